@@ -1,0 +1,3 @@
+from rpgpd_torch.cli.main import main
+
+main()

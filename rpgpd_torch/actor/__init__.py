@@ -1,0 +1,1 @@
+"""The softmax actor and the regression that moves it."""

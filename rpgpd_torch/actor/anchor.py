@@ -1,0 +1,24 @@
+"""The policy that the actor is regularised toward."""
+
+import torch
+from torch import Tensor
+
+# No action's log-probability in the anchor falls below this, so one that was ruled out on early evidence,
+# or under early pressure from a constraint, is always a few updates from returning.
+FLOOR = -12.0
+
+
+class Anchor:
+    """A copy of the policy that follows it at `rate`.
+
+    With `entropy`, the reference measure is 1 rather than a distribution, so the regulariser
+    −log(π / anchor) is the paper's entropy bonus.
+    """
+
+    def __init__(self, log_probs: Tensor, rate: float, *, entropy: bool) -> None:
+        self.rate, self.entropy = rate, entropy
+        self.log_probs = torch.zeros_like(log_probs) if entropy else log_probs.clone()
+
+    def follow(self, log_probs: Tensor) -> None:
+        if self.rate > 0:
+            self.log_probs = self.log_probs.lerp(log_probs, self.rate).log_softmax(-2).clamp_(min=FLOOR)

@@ -1,0 +1,1 @@
+"""The `rpgpd` command: argument parsing and printing."""

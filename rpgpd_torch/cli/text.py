@@ -1,0 +1,43 @@
+"""Results as text for a person."""
+
+from typing import Any
+
+
+def exact_text(exact: dict[str, Any]) -> str:
+    lines = ["Exact, from the known model:", f"return {exact['reward']:.6f}"]
+    if exact["optimal_reward"] is not None:
+        lines[1] += f" (optimum {exact['optimal_reward']:.6f}, gap {exact['reward_gap']:.6f})"
+    lines += [f"{name} {total:.6f}" for name, total in exact["totals"].items()]
+    lines.append("within every budget" if exact["feasible"] else "not within every budget")
+    return "\n  ".join(lines)
+
+
+def training_text(summary: dict[str, Any]) -> str:
+    return (
+        f"Trained for {summary['steps']:,} steps ({summary['episodes']:,} episodes, {summary['updates']:,} updates) "
+        f"in {summary['seconds']:.0f} s. Coreset kappa_G: {summary['kappa']:.3g}."
+    )
+
+
+def solution_text(solution: dict[str, Any]) -> str:
+    lines = [f"{name}: {reason}" for name, reason in solution["out_of_reach"].items()]
+    if solution["optimum"]:
+        lines.append(f"Optimum: {_figures(solution['optimum'])}")
+    if solution["saddle"]:
+        lines.append(f"Regularised saddle, tau {solution['saddle']['tau']:g}: {_figures(solution['saddle'])}")
+    lines.append(f"Uniform policy: {_figures(solution['uniform'])}")
+    lines.append(f"Best return without budgets: {solution['unconstrained_reward']:.6f}")
+    lines += [f"Best {name} on its own: {limit:.6f}" for name, limit in solution["limits"].items()]
+    if solution["slater_margin"] is not None:
+        lines.append(f"Slater margin: {solution['slater_margin']:.6f}")
+    if solution["multiplier_cap"] is not None:
+        lines.append(f"The paper's multiplier cap: {solution['multiplier_cap']:.4f}")
+    return "\n".join(lines)
+
+
+def _figures(policy: dict[str, Any]) -> str:
+    parts = [f"return {policy['reward']:.6f}"]
+    for name, total in policy["totals"].items():
+        price = f" (multiplier {policy['multipliers'][name]:.6f})" if "multipliers" in policy else ""
+        parts.append(f"{name} {total:.6f}{price}")
+    return ", ".join(parts)

@@ -1,0 +1,127 @@
+"""Budgets on the expected episode total of a signal."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rpgpd_torch.errors import InputError
+
+
+class Step(NamedTuple):
+    """One transition, as a signal function sees it."""
+
+    observation: Any
+    action: Any
+    reward: float
+    next_observation: Any
+    terminated: bool
+    info: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A bound on the expected episode total of a per-step signal.
+
+    Args:
+        name: The label in reports, and the `info` key to read when there is no `signal`.
+        at_most: Upper bound, in the signal's units. Give this or `at_least`.
+        at_least: Lower bound.
+        signal: Maps a `Step` to a number.
+        episode_range: The lowest and highest total one episode can have. It makes the certificate exact.
+    """
+
+    name: str
+    _: KW_ONLY
+    at_most: float | None = None
+    at_least: float | None = None
+    signal: Callable[[Step], Any] | None = None
+    episode_range: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f"a constraint's name must be non-empty text, found {self.name!r}.")
+        if (self.at_most is None) == (self.at_least is None):
+            raise InputError(
+                f"constraint '{self.name}': give exactly one of at_most and at_least. "
+                "For both, use two constraints with the same signal."
+            )
+        side = "at_least" if self.at_most is None else "at_most"
+        object.__setattr__(self, side, self._number(side, getattr(self, side)))
+        if self.signal is not None and not callable(self.signal):
+            raise InputError(
+                f"constraint '{self.name}': signal must be a function of a step, found {self.signal!r}."
+            )
+        if self.episode_range is not None:
+            ends = self.episode_range if isinstance(self.episode_range, Sequence) else ()
+            span = tuple(self._number("episode_range", end) for end in ends)
+            if len(span) != 2 or span[0] >= span[1]:
+                raise InputError(
+                    f"constraint '{self.name}': episode_range must be (low, high) with low < high, "
+                    f"found {self.episode_range!r}."
+                )
+            object.__setattr__(self, "episode_range", span)
+
+    def _number(self, field: str, value: Any) -> float:
+        try:
+            number = math.nan if isinstance(value, str | bool) else float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(f"constraint '{self.name}': {field} must be a finite number, found {value!r}.")
+        return number
+
+    def check_totals(self, totals: np.ndarray) -> None:
+        """Refuse episode totals outside `episode_range`, which would void the certificate."""
+        if self.episode_range is not None:
+            low, high = self.episode_range
+            rounding = 1e-6 * (high - low)
+            outside = totals[(totals < low - rounding) | (totals > high + rounding)]
+            if len(outside):
+                raise InputError(
+                    f"constraint '{self.name}': an episode's total was {outside[0]:g}, outside its "
+                    f"episode_range ({low:g}, {high:g}). Widen the range."
+                )
+
+    @property
+    def budget(self) -> float:
+        """The bound, whichever side it is on."""
+        bound = self.at_least if self.at_most is None else self.at_most
+        assert bound is not None
+        return bound
+
+    @property
+    def sign(self) -> float:
+        """+1 when more of the signal is better (`at_least`), −1 when less is."""
+        return 1.0 if self.at_most is None else -1.0
+
+
+@dataclass(frozen=True)
+class Budgets:
+    """The constraints as tensors, `[constraint]` each."""
+
+    signs: Tensor
+    bounds: Tensor
+
+    @classmethod
+    def of(cls, constraints: Sequence[Constraint], device: torch.device | str = "cpu") -> "Budgets":
+        return cls(
+            torch.tensor([each.sign for each in constraints], dtype=torch.float64, device=device),
+            torch.tensor([each.budget for each in constraints], dtype=torch.float64, device=device),
+        )
+
+    def __len__(self) -> int:
+        return len(self.bounds)
+
+    @property
+    def signal_signs(self) -> Tensor:
+        """`signs` with the reward's +1 in front, `[signal]`."""
+        return torch.cat([self.signs.new_ones(1), self.signs])
+
+    def gaps(self, totals: Tensor) -> Tensor:
+        """Return how far totals `[..., constraint]` are beyond their bounds: negative when kept."""
+        return self.signs * (self.bounds - totals)

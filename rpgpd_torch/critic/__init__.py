@@ -1,0 +1,1 @@
+"""Optimistic policy evaluation, one head per component."""

@@ -1,0 +1,1 @@
+"""Weighted transitions, and the collectors that gather them."""

@@ -1,0 +1,117 @@
+"""Sampling a known model with tensors, for many independent runs at once."""
+
+import math
+
+import numpy as np
+import torch
+from einops import rearrange
+from torch import Tensor
+
+from rpgpd_torch.data.collector import Batch
+from rpgpd_torch.data.transitions import Tally
+from rpgpd_torch.envs.model import Model
+
+
+def multinomial_counts(trials: Tensor, probability: Tensor, generator: torch.Generator) -> Tensor:
+    """Share `trials` `[...]` among the categories of `probability` `[category, ...]`, by chained binomials.
+
+    The cost does not depend on the number of trials.
+    """
+    remaining = probability.flip(0).cumsum(0).flip(0)
+    # torch.binomial accepts NaN and values above 1 in silence.
+    conditional = (probability / remaining).nan_to_num(0.0).clamp(0, 1)
+    drawn = []
+    for chance in conditional[:-1]:
+        drawn.append(torch.binomial(trials, chance.expand_as(trials), generator=generator))
+        trials = trials - drawn[-1]
+    return torch.stack([*drawn, trials])
+
+
+class Simulator:
+    """Draws episodes one by one when they are few, and as counts when that is cheaper."""
+
+    def __init__(self, model: Model, seed: np.random.SeedSequence) -> None:
+        self.model = model
+        device = model.initial.device
+        self.generator = torch.Generator(device).manual_seed(int(seed.generate_state(1, np.uint64)[0]))
+        outcomes = len(model.successor)
+        self.source = torch.arange(model.actions * model.states, device=device).repeat(outcomes)
+        self.thresholds = model.by_stage(
+            rearrange(
+                model.probability.cumsum(1), "stage outcome action state -> stage (action state) outcome"
+            )
+        )
+        signals = model.signals.expand(-1, -1, outcomes, -1, -1)
+        self.signals = model.by_stage(rearrange(signals, "stage signal ... -> stage (...) signal"))
+
+    def collect(self, policy: Tensor, episodes: int, tally: Tally) -> Batch:
+        if episodes > len(self.source):
+            return self.collect_counts(policy, episodes, tally)
+        return self.collect_episodes(policy, episodes, tally)
+
+    def totals(self, policy: Tensor, episodes: int) -> np.ndarray:
+        *_, signals = self._episodes(policy, episodes)
+        return signals.sum(0)[0].cpu().numpy()
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+    def collect_episodes(self, policy: Tensor, episodes: int, tally: Tally) -> Batch:
+        running, source, target, signals = self._episodes(policy, episodes)
+        stage, run, _ = at = running.nonzero(as_tuple=True)
+        tally.add_steps(run, stage, source[at], target[at], signals[at])
+        return Batch(episodes, int(running.sum((0, 2)).max()), signals.sum((0, 2)))
+
+    def collect_counts(self, policy: Tensor, episodes: int, tally: Tally) -> Batch:
+        model = self.model
+        present = multinomial_counts(
+            policy.new_full(policy.shape[:1], episodes), model.initial, self.generator
+        ).T
+        stages = []
+        for rule, probability in zip(policy.unbind(1), model.by_stage(model.probability), strict=True):
+            chosen = multinomial_counts(present, rule.transpose(0, 1), self.generator).transpose(0, 1)
+            stages.append(multinomial_counts(chosen, probability, self.generator).transpose(0, 1))
+            present = model.arrivals(stages[-1])
+        counts = torch.stack(stages, dim=1)
+        trials = (counts if model.signals.shape[2] > 1 else counts.sum(2, keepdim=True))[:, :, None]
+        if model.bernoulli:
+            sums = squares = torch.binomial(
+                *torch.broadcast_tensors(trials, model.signals), generator=self.generator
+            )
+            lowest, highest = (sums == trials).double(), (sums > 0).double()
+        else:
+            sums = trials * model.signals
+            squares, lowest, highest = sums * model.signals, model.signals, model.signals
+        sums, squares = (each.sum(3).flatten(-2) for each in (sums, squares))
+        tally.add_counts(self.source, model.successor.flatten(), counts.flatten(2), sums, squares)
+        tally.add_extremes(
+            torch.where(trials > 0, lowest, math.inf).amin((1, 3)).flatten(-2),
+            torch.where(trials > 0, highest, -math.inf).amax((1, 3)).flatten(-2),
+        )
+        return Batch(episodes, int(counts.flatten(1).sum(1).max()), sums.sum((1, 3)))
+
+    def _episodes(self, policy: Tensor, episodes: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return whether each step happened, its pair, its target and its signals: `[stage, run, episode]`."""
+        model, shape = self.model, (len(policy), episodes)
+        state = torch.multinomial(
+            model.initial.expand(len(policy), -1), episodes, True, generator=self.generator
+        )
+        running = torch.ones_like(state, dtype=torch.bool)
+        steps = []
+        for stage, rule in enumerate(policy.unbind(1)):
+            first, second = self._uniform((2, *shape))
+            chances = rule.gather(2, state[:, None].expand(-1, model.actions - 1, -1))
+            source = (chances.cumsum(1) <= first[:, None]).sum(1) * model.states + state
+            outcome = (self.thresholds[stage][source][..., :-1] <= second[..., None]).sum(-1)
+            edge = outcome * (model.actions * model.states) + source
+            target = model.successor.take(edge)
+            steps.append((running, source, target, self.signals[stage][edge]))
+            running = running & (target < model.states)
+            state = target.clamp(max=model.states - 1)
+        running, source, target, signals = (torch.stack(each) for each in zip(*steps, strict=True))
+        if model.bernoulli:
+            signals = (self._uniform(signals.shape) < signals).double()
+        return running, source, target, signals * running[..., None]
+
+    def _uniform(self, shape: tuple[int, ...]) -> Tensor:
+        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.source.device)

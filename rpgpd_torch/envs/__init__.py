@@ -1,0 +1,1 @@
+"""Problems: finite models and Gymnasium environments."""

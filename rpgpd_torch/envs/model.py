@@ -1,0 +1,54 @@
+"""A fully known finite problem, stored as lists of outcomes."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Model:
+    """Dynamics and signals of a finite problem. Only evaluation and the simulator may read it.
+
+    A stage or outcome axis of size 1 stands for "the same everywhere".
+
+    Attributes:
+        initial: `[state]`, the distribution of the first state.
+        probability: `[stage, outcome, action, state]`.
+        successor: `[outcome, action, state]`. The index `states` means that the episode ends.
+        signals: Means, `[stage, signal, outcome, action, state]`. Signal 0 is the reward.
+        bernoulli: Whether a signal is observed as a 0/1 draw with that mean, rather than as the mean.
+    """
+
+    horizon: int
+    initial: Tensor
+    probability: Tensor
+    successor: Tensor
+    signals: Tensor
+    bernoulli: bool = False
+
+    @property
+    def states(self) -> int:
+        return self.successor.shape[-1]
+
+    @property
+    def actions(self) -> int:
+        return self.successor.shape[-2]
+
+    def to(self, device: torch.device | str) -> "Model":
+        moved = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor)}
+        return replace(self, **moved)  # type: ignore[arg-type]
+
+    def by_stage(self, tensor: Tensor) -> Tensor:
+        """Give a leading stage axis its full length, without copying."""
+        return tensor.expand(self.horizon, *tensor.shape[1:])
+
+    def mean_signals(self) -> Tensor:
+        """Return the expected signals of one step, `[stage, signal, action, state]`."""
+        return self.by_stage((self.signals * self.probability[:, None]).sum(2))
+
+    def arrivals(self, flow: Tensor) -> Tensor:
+        """Sum `[..., outcome, action, state]` by the state each outcome leads to, giving `[..., state]`."""
+        flat = flow.flatten(-3)
+        landed = flat.new_zeros(*flat.shape[:-1], self.states + 1)
+        return landed.scatter_add_(-1, self.successor.flatten().expand_as(flat), flat)[..., :-1]

@@ -1,0 +1,1 @@
+"""Ground truth from a known model, and certificates from fresh episodes."""

@@ -1,0 +1,66 @@
+"""Confidence intervals for the mean of independent episode totals. `risk` is the error chance of each end."""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import brentq
+
+# The most of its capital that the betting bound stakes on one episode.
+MOST_STAKE = 0.75
+
+
+class Interval(NamedTuple):
+    lower: float
+    upper: float
+    method: Literal["binomial", "betting", "approximate"]
+
+
+def bounded_interval(totals: np.ndarray, span: tuple[float, float], risk: float) -> Interval:
+    """Return finite-sample bounds for totals known to lie in `span`.
+
+    The data picks the method, so each gets half of the risk.
+    """
+    low, high = span
+    shares = ((totals - low) / (high - low)).clip(0, 1)
+    coin = np.isin(shares, (0, 1)).all()
+    upper = binomial_upper if coin else betting_upper
+    ends = high - (high - low) * upper(1 - shares, risk / 2), low + (high - low) * upper(shares, risk / 2)
+    return Interval(max(ends[0], low), min(ends[1], high), "binomial" if coin else "betting")
+
+
+def approximate_interval(totals: np.ndarray, jump: float, risk: float) -> Interval:
+    """Return a t interval, widened for a rare deviation of size `jump` that the sample may have missed."""
+    count, mean = len(totals), float(totals.mean())
+    deviation = float(totals.std(ddof=1)) if count > 1 else 0.0
+    radius = stats.t.isf(risk, max(count - 1, 1)) * deviation / math.sqrt(count)
+    radius = float(radius) + max(jump, float(np.ptp(totals))) * math.log(1 / risk) / count
+    return Interval(mean - radius, mean + radius, "approximate")
+
+
+def binomial_upper(outcomes: np.ndarray, risk: float) -> float:
+    """The Clopper-Pearson bound on the mean of 0/1 outcomes."""
+    ones = outcomes.sum()
+    return 1.0 if ones == len(outcomes) else float(stats.beta.isf(risk, ones + 1, len(outcomes) - ones))
+
+
+def betting_upper(shares: np.ndarray, risk: float) -> float:
+    """Bound the mean of values in [0, 1] by betting, after Waudby-Smith and Ramdas.
+
+    A gambler bets that each value falls below a candidate mean, with stakes set from earlier values alone.
+    At the true mean the game is fair, so by Markov's inequality the capital reaches 1 / risk with chance at
+    most `risk`. Candidates at which it does are ruled out.
+    """
+    goal, seen = math.log(1 / risk), np.arange(2, len(shares) + 2)
+    means = (0.5 + shares.cumsum()) / seen
+    variances = (0.25 + np.square(shares - means).cumsum()) / seen
+    stakes = np.sqrt(2 * goal / (len(shares) * np.r_[0.25, variances[:-1]]))
+
+    def excess(mean: float) -> float:
+        allowed = np.minimum(stakes, MOST_STAKE / max(1 - mean, 1e-12))
+        return float(np.log1p(allowed * (mean - shares)).sum()) - goal
+
+    if excess(1.0) <= 0:
+        return 1.0
+    return max(float(brentq(excess, 0.0, 1.0, xtol=1e-14)), float(shares.mean()))

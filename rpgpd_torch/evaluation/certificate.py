@@ -1,0 +1,115 @@
+"""The certificate: what fresh episodes say about each budget."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+Verdict = Literal["met", "violated", "undecided"]
+
+
+@dataclass(frozen=True)
+class OutOfReach:
+    """Why a budget cannot be kept.
+
+    Attributes:
+        best: The exact limit if `proven`, otherwise the best mean that any policy was seen to reach.
+        proven: Whether a known model or the stated range shows it, rather than a failed effort to keep it.
+        jointly: Whether the budget could be kept alone, but not together with the others.
+    """
+
+    best: float
+    proven: bool
+    jointly: bool = False
+
+    def __str__(self) -> str:
+        if self.jointly and self.proven:
+            return f"no policy can keep all the budgets together; alone, this one could reach {self.best:.6g}"
+        if self.proven:
+            return f"no policy can keep this budget: the exact limit is {self.best:.6g}"
+        company = " together with the others" if self.jointly else ""
+        return (
+            f"this budget looks impossible to keep{company}: training gave it full priority, "
+            f"and the best value seen is {self.best:.6g}"
+        )
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One constraint's part of a certificate.
+
+    Attributes:
+        lower, upper: Bounds on the expected total. Those of all constraints hold together.
+        method: "binomial" and "betting" hold at any sample size; "approximate" has no such guarantee.
+        share_over_budget: The share of single episodes on the wrong side of the budget.
+        episodes_to_decide: If undecided, roughly how many episodes would decide; None if no number would.
+        training_total, training_mean: The signal summed over all training episodes, and per episode.
+    """
+
+    name: str
+    side: Literal["at_most", "at_least"]
+    budget: float
+    verdict: Verdict
+    mean: float
+    lower: float
+    upper: float
+    method: str
+    share_over_budget: float
+    episodes_to_decide: int | None = None
+    training_total: float | None = None
+    training_mean: float | None = None
+    out_of_reach: OutOfReach | None = None
+
+    def __str__(self) -> str:
+        lines = [
+            f"{self.name} {'<=' if self.side == 'at_most' else '>='} {self.budget:g}: {self.verdict}",
+            f"mean {self.mean:.5g}, between {self.lower:.5g} and {self.upper:.5g} ({self.method} bounds)",
+            f"{self.share_over_budget:.1%} of single episodes were beyond the budget, which is on the mean",
+        ]
+        if self.training_total is not None:
+            lines.append(
+                f"training spent {self.training_total:,.6g} in all, {self.training_mean:.4g} an episode"
+            )
+        if self.out_of_reach:
+            lines.append(str(self.out_of_reach))
+        elif self.episodes_to_decide:
+            lines.append(f"about {self.episodes_to_decide:,} episodes would decide")
+        elif self.verdict == "undecided":
+            lines.append("the mean is exactly on the budget, so no number of episodes can show it is inside")
+        if self.method == "approximate":
+            lines.append("give an episode_range for bounds that hold at any sample size")
+        return "\n    ".join(lines)
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Evidence from `episodes` fresh episodes of the frozen, sampling policy.
+
+    Attributes:
+        reward, reward_error: The mean return and its standard error. The confidence does not cover them.
+    """
+
+    confidence: float
+    episodes: int
+    reward: float
+    reward_error: float
+    constraints: tuple[Finding, ...]
+
+    @property
+    def verdict(self) -> Verdict:
+        """ "met" if every constraint is, "violated" if any is, otherwise "undecided"."""
+        verdicts = {each.verdict for each in self.constraints}
+        if "violated" in verdicts:
+            return "violated"
+        return "undecided" if "undecided" in verdicts else "met"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the certificate as plain values, ready for JSON."""
+        return {"verdict": self.verdict, **asdict(self), "constraints": list(map(asdict, self.constraints))}
+
+    def __str__(self) -> str:
+        return "\n  ".join(
+            [
+                f"Verdict: {self.verdict} ({self.confidence * 100:g}% confidence, {self.episodes:,} fresh episodes)",
+                f"return {self.reward:.5g} (standard error {self.reward_error:.2g})",
+                *map(str, self.constraints),
+            ]
+        )

@@ -1,0 +1,1 @@
+"""Feature maps shared by the actor and the critic."""

@@ -1,0 +1,83 @@
+"""Turning metrics into points of the learning curves."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.evaluation import exact
+from rpgpd_torch.evaluation.saddle import Saddle
+from rpgpd_torch.evaluation.truth import Truth
+from rpgpd_torch.metrics import Metrics
+
+POINTS_PER_ALLOWANCE = 200
+
+Point = dict[str, dict[str, float]]
+"""Values by line and then by chart. The line "" is what training observed."""
+
+
+class Curves:
+    """Averages the episodes between points, and adds the exact figures where the model is known.
+
+    Args:
+        log_probs: Returns the current policy, `[stage, action, state]`. Only called with a known model.
+    """
+
+    def __init__(
+        self,
+        constraints: Sequence[Constraint],
+        truth: Truth | None,
+        saddle: Saddle | None,
+        log_probs: Callable[[], Tensor],
+    ) -> None:
+        self.constraints, self.truth, self.saddle, self.log_probs = constraints, truth, saddle, log_probs
+        self.sums = torch.zeros(1 + len(constraints), dtype=torch.float64, device="cpu")
+        self.episodes = self.plotted_episodes = 0
+        self.plotted_progress = -1.0
+
+    def add(self, metrics: Metrics) -> Point | None:
+        """Take in an update; return a point if one is due."""
+        means = torch.cat([metrics.reward[:1], metrics.totals[0]]).cpu()
+        self.sums = self.sums + (metrics.episodes - self.episodes) * means
+        self.episodes = metrics.episodes
+        if abs(metrics.progress - self.plotted_progress) < 1 / POINTS_PER_ALLOWANCE and not metrics.last:
+            return None
+        point = {
+            "": {
+                **self._totals(self.sums / (self.episodes - self.plotted_episodes)),
+                **self._by_name("multipliers", metrics.multipliers[0]),
+                **self._by_name("margins", metrics.margins[0]),
+                "learner/entropy": float(metrics.entropy[0]),
+                "learner/bonus": float(metrics.bonus[0]),
+                "learner/actor_fit_error": float(metrics.actor_error[0]),
+                "learner/critic_fit_error": float(metrics.critic_error[0]),
+                "learner/steps_per_second": metrics.steps_per_second,
+            },
+            "budget": {f"constraints/{each.name}": each.budget for each in self.constraints},
+        }
+        if self.truth is not None:
+            self._add_exact(point, self.truth, metrics.multipliers[0].cpu())
+        self.sums = torch.zeros_like(self.sums)
+        self.plotted_episodes, self.plotted_progress = self.episodes, metrics.progress
+        return point
+
+    def _add_exact(self, point: Point, truth: Truth, multipliers: Tensor) -> None:
+        log_probs = self.log_probs().cpu()
+        totals = exact.totals(truth.model, log_probs.exp())
+        point["exact"] = self._totals(totals)
+        point[""] |= self._by_name("exact/constraint_gap", truth.budgets.gaps(totals[1:]))
+        if truth.optimum is not None:
+            point["optimum"] = {"return": float(truth.optimum.totals[0])}
+            point[""]["exact/reward_gap"] = float(truth.optimum.totals[0] - totals[0])
+        if self.saddle is not None:
+            point[""]["exact/potential"] = float(self.saddle.potential(log_probs, multipliers))
+
+    def _totals(self, totals: Tensor) -> dict[str, float]:
+        return {"return": float(totals[0]), **self._by_name("constraints", totals[1:])}
+
+    def _by_name(self, group: str, values: Tensor) -> dict[str, float]:
+        return {
+            f"{group}/{each.name}": value
+            for each, value in zip(self.constraints, values.tolist(), strict=True)
+        }

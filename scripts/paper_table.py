@@ -1,0 +1,94 @@
+"""Reproduce the paper's table of late fluctuations, and draw its gap curves.
+
+Run as `.venv/bin/python scripts/paper_table.py`. The defaults are the paper's full size.
+"""
+
+import resource
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+import typer
+from matplotlib.figure import Figure
+
+from rpgpd_torch import RPGPD
+from rpgpd_torch.config_file import load_config
+from rpgpd_torch.evaluation import exact
+from rpgpd_torch.metrics import Metrics
+
+# Medians over 30 seeds, from the table in Tran et al.
+PUBLISHED = {("on", 0.02): 0.0027, ("on", 0.0): 0.2234, ("off", 0.02): 0.0068, ("off", 0.0): 0.1790}
+RECORD_EVERY, TAIL_SHARE = 10, 2000 / 15000
+
+
+def gap_curves(mode: str, tau: float, seeds: int, updates: int, seed: int) -> np.ndarray:
+    """Return the exact constraint gap and reward gap, `[gap, checkpoint, seed]`."""
+    config = load_config(f"paper-{mode}-policy", [f"tau={tau}", f"seed={seed}", "device=cpu"])
+    agent = RPGPD._from_config(config, runs=seeds)
+    truth = agent._problem.truth
+    assert truth and truth.optimum
+    best, gaps = truth.optimum.totals[0], []
+
+    def record(metrics: Metrics) -> None:
+        if metrics.updates % RECORD_EVERY == 0:
+            totals = exact.totals(truth.model, agent._loop.actor().exp())
+            gaps.append(torch.stack([truth.budgets.gaps(totals[:, 1:])[:, 0], best - totals[:, 0]]))
+
+    agent.learn(updates=updates, callback=record)
+    return torch.stack(gaps, dim=1).numpy()
+
+
+def fluctuation(gaps: np.ndarray) -> np.ndarray:
+    """Return each seed's range from the 10th to the 90th percentile, over the last checkpoints."""
+    low, high = np.quantile(gaps[-round(TAIL_SHARE * len(gaps)) :], [0.1, 0.9], axis=0)
+    return high - low
+
+
+def draw(curves: dict[tuple[str, float], np.ndarray], path: Path) -> None:
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    titles = "Constraint gap (above 0: violated)", "Reward gap"
+    for panel, (axes, title) in enumerate(zip(figure.subplots(1, 2), titles, strict=True)):
+        for (mode, tau), gaps in curves.items():
+            axes.plot(
+                RECORD_EVERY * np.arange(1, gaps.shape[1] + 1),
+                gaps[panel, :, 0],
+                color="tab:blue" if mode == "on" else "tab:orange",
+                label=f"{mode}-policy, τ = {tau:g}",
+                **({"lw": 1.6, "zorder": 3} if tau else {"lw": 0.7, "ls": "--", "alpha": 0.7}),
+            )
+        axes.axhline(0, color="black", lw=0.5)
+        axes.set(title=title, xlabel="update")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
+
+
+def main(
+    seeds: int = 30, updates: int = 15_000, seed: int = 0, figure: Path = Path("runs/paper-gaps.png")
+) -> None:
+    torch.set_num_threads(1)
+    began, curves = time.perf_counter(), {}
+    print(
+        "| Sampling | τ | Fluctuation, median [quartiles] | Paper | Ratio | Final violation, median | Feasible |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    for (mode, tau), published in PUBLISHED.items():
+        curves[mode, tau] = gaps = gap_curves(mode, tau, seeds, updates, seed)
+        first, median, third = np.quantile(fluctuation(gaps[0]), [0.25, 0.5, 0.75])
+        last = gaps[0, -1]
+        print(
+            f"| {mode}-policy | {tau:g} | {median:.4f} [{first:.4f}, {third:.4f}] | {published:.4f} "
+            f"| {median / published:.2f} | {np.median(last.clip(min=0)):.4f} | {(last <= 0).sum()} of {seeds} |",
+            flush=True,
+        )
+    draw(curves, figure)
+    print("\nThe paper gives no bonus radius. Ours, 0.4, was fitted to the on-policy cell with τ = 0.")
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(
+        f"Took {time.perf_counter() - began:.0f} s and {megabytes:.0f} MB. The first seed's curves: {figure}"
+    )
+
+
+if __name__ == "__main__":
+    typer.run(main)
