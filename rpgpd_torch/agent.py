@@ -10,8 +10,6 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
 from rpgpd_torch import assembly
 from rpgpd_torch.allowance import Allowance
 from rpgpd_torch.config import Amount, CertificateConfig, Config, Settings, validate
@@ -21,7 +19,6 @@ from rpgpd_torch.envs.problem import EnvSource, Problem
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.evaluation.certificate import Certificate
 from rpgpd_torch.evaluation.certify import certify
-from rpgpd_torch.evaluation.truth import Truth
 from rpgpd_torch.ledger import Ledger
 from rpgpd_torch.metrics import Callback
 from rpgpd_torch.policy import LogitTable, Policy
@@ -116,9 +113,7 @@ class RPGPD:
         problem, updates = self._problem, self._loop.spent.updates
         if self._snapshot is None or self._snapshot[0] != updates:
             tables = map(LogitTable, self._loop.actor())
-            policies = [
-                Policy(each, problem.observations, problem.actions, problem.horizon) for each in tables
-            ]
+            policies = [Policy(each, problem.observations, problem.actions, problem.horizon) for each in tables]
             for run, policy in enumerate(policies):
                 policy.seed(stream(self._settings.seed, Stream.ACTING, updates, run))
             self._snapshot = updates, policies
@@ -172,5 +167,5 @@ class RPGPD:
         settings, truth = self._settings, self._problem.truth
         # A moving anchor takes the regulariser's bias away, which leaves the optimum itself as the target.
         tau = settings.tau if settings.method == "paper" and not settings.anchor_rate else 0.0
-        saddle = truth and truth.saddle(tau or 0.0, settings.multiplier_cap or math.inf)
+        saddle = truth.saddle(tau or 0.0, settings.multiplier_cap or math.inf) if truth else None
         return Curves(self._problem.constraints, truth, saddle, lambda: self._loop.actor()[0])

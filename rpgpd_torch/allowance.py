@@ -7,7 +7,7 @@ from rpgpd_torch.config import Amount, Settings
 from rpgpd_torch.errors import InputError
 
 # Unless the user fixes the batch, an allowance is spread over about this many updates.
-OFF_POLICY_UPDATES, ON_POLICY_UPDATES = 400, 100
+OFF_POLICY_UPDATES, ON_POLICY_UPDATES = 400, 200
 # The batch when the allowance is itself a number of updates.
 OFF_POLICY_EPISODES, ON_POLICY_EPISODES = 32, 1000
 
@@ -39,13 +39,9 @@ class Allowance:
             raise InputError("say how much to train: give one of steps, episodes and updates.")
         ((unit, size),) = amount.given().items()
         if unit == "steps" and size < settings.horizon:
-            raise InputError(
-                f"steps is {size}, but one episode can take {settings.horizon}. Allow at least that."
-            )
+            raise InputError(f"steps is {size}, but one episode can take {settings.horizon}. Allow at least that.")
         on_policy = settings.sampling == "on_policy"
-        return cls(
-            unit, size, getattr(spent, unit), settings.horizon, settings.episodes_per_update, on_policy
-        )
+        return cls(unit, size, getattr(spent, unit), settings.horizon, settings.episodes_per_update, on_policy)
 
     def used(self, spent: Spent) -> int:
         return getattr(spent, self.unit) - self.start

@@ -136,15 +136,11 @@ def _describe(schema: type[BaseModel], fault: Any) -> tuple[str, str]:
     section = _SECTIONS.get(location[0], schema) if len(location) > 1 else schema
     if fault["type"] == "extra_forbidden":
         path = ".".join(map(str, location))
-        hint = (
-            suggest(location[-1], section.model_fields) or f" The keys are {', '.join(section.model_fields)}."
-        )
+        hint = suggest(location[-1], section.model_fields) or f" The keys are {', '.join(section.model_fields)}."
         return path, f"unknown key '{path}'.{hint}"
     # A union adds the name of each alternative to the location.
     path = ".".join(
-        str(part)
-        for part in location
-        if isinstance(part, int) or part in section.model_fields or part == location[0]
+        str(part) for part in location if isinstance(part, int) or part in section.model_fields or part == location[0]
     )
     if fault["type"] == "missing":
         return path, f"{path}: this key is required."

@@ -20,9 +20,7 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     path = _locate(str(source))
     values = read_yaml(path)
     if not isinstance(values, dict):
-        raise InputError(
-            f"{path} must hold keys and values, such as 'env:' and 'constraints:'; found {values!r}."
-        )
+        raise InputError(f"{path} must hold keys and values, such as 'env:' and 'constraints:'; found {values!r}.")
     require_version(path, values.get("version", FORMAT_VERSION), FORMAT_VERSION)
     for override in overrides:
         _apply(values, override)
@@ -37,9 +35,7 @@ def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
     """Import what the config names."""
     constraints = []
     for index, each in enumerate(config.constraints):
-        signal = each.signal and references.resolve(
-            each.signal, f"constraints.{index}.signal", config.import_paths
-        )
+        signal = each.signal and references.resolve(each.signal, f"constraints.{index}.signal", config.import_paths)
         constraints.append(Constraint(**{**each.model_dump(), "signal": signal}))
     if config.env.id is not None:
         return registered(config.env.id, config.env.kwargs, config.horizon), constraints
@@ -54,8 +50,7 @@ def describe(env: EnvSource, constraints: Sequence[Constraint], settings: Settin
             **settings.model_dump(),
             "env": {"id": env} if isinstance(env, str) else {"factory": references.name_of(env)},
             "constraints": [
-                {**vars(each), "signal": each.signal and references.name_of(each.signal)}
-                for each in constraints
+                {**vars(each), "signal": each.signal and references.name_of(each.signal)} for each in constraints
             ],
         }
     )

@@ -53,9 +53,7 @@ class Constraint:
         side = "at_least" if self.at_most is None else "at_most"
         object.__setattr__(self, side, self._number(side, getattr(self, side)))
         if self.signal is not None and not callable(self.signal):
-            raise InputError(
-                f"constraint '{self.name}': signal must be a function of a step, found {self.signal!r}."
-            )
+            raise InputError(f"constraint '{self.name}': signal must be a function of a step, found {self.signal!r}.")
         if self.episode_range is not None:
             ends = self.episode_range if isinstance(self.episode_range, Sequence) else ()
             span = tuple(self._number("episode_range", end) for end in ends)

@@ -48,9 +48,7 @@ class Dual:
         return before if forecast is None else self.multipliers
 
 
-def _implicit_step(
-    start: Tensor, damped: Tensor, gaps: Tensor, rates: DualRates, forecast: Forecast
-) -> Tensor:
+def _implicit_step(start: Tensor, damped: Tensor, gaps: Tensor, rates: DualRates, forecast: Forecast) -> Tensor:
     """Solve λ = clip(damped + step_size · gap(λ)), the minimum of a convex function, by projected Newton."""
 
     def measure(multipliers: Tensor) -> tuple[Tensor, Tensor]:

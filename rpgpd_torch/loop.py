@@ -10,13 +10,13 @@ from rpgpd_torch.actor.anchor import Anchor
 from rpgpd_torch.actor.fit import ActorFit
 from rpgpd_torch.actor.softmax import LinearSoftmax
 from rpgpd_torch.allowance import Allowance, Spent
-from rpgpd_torch.audit import Audit
 from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.critic.ensemble import CriticEnsemble
 from rpgpd_torch.data.collector import Batch, Collector
 from rpgpd_torch.data.replay import Replay
 from rpgpd_torch.dual import Dual
 from rpgpd_torch.forecast import Forecast
+from rpgpd_torch.judge import Judge
 from rpgpd_torch.metrics import Metrics
 from rpgpd_torch.schedule import Schedule
 
@@ -27,7 +27,6 @@ class Loop:
 
     Attributes:
         lookahead: Whether the multipliers answer to the next policy rather than the current one.
-        correct: Whether the audit corrects the totals that the multipliers follow.
     """
 
     budgets: Budgets
@@ -38,10 +37,9 @@ class Loop:
     actor_fit: ActorFit
     critic: CriticEnsemble
     dual: Dual
-    audit: Audit
+    judge: Judge
     schedule: Schedule
     lookahead: bool
-    correct: bool
     spent: Spent = field(default_factory=Spent)
 
     def run(self, allowance: Allowance) -> Iterator[Metrics]:
@@ -54,15 +52,13 @@ class Loop:
         probs = log_probs.exp()
 
         batch = self._collect(probs, allowance)
-        self.audit.observe(batch.means, batch.episodes)
 
         data = self.replay.transitions()
-        noise = (self.audit.variance * self.spent.episodes / self.spent.steps).sqrt()
+        noise = (self.judge.variance * self.spent.episodes / self.spent.steps).sqrt()
         optimism = self.schedule.optimism(data, noise, progress)
         estimate = self.critic(log_probs, self.anchor.log_probs, data, optimism)
-        totals = self.audit.correct(estimate.totals) if self.correct else estimate.totals
+        totals, errors = self.judge.assess(estimate.totals, batch.means, batch.episodes, progress)
         gaps = self.budgets.gaps(totals[:, 1:])
-        errors = self.audit.standard_error(batch.episodes if self.replay.on_policy else self.spent.episodes)
         rates = self.schedule.rates(estimate, self.dual.multipliers, gaps, errors, progress)
 
         increments = estimate.scalarize(self.dual.multipliers * signs, rates.tau)
@@ -78,7 +74,7 @@ class Loop:
 
         after = self.actor()
         self.anchor.follow(after)
-        self.audit.expect(estimate.totals_after(after))
+        self.judge.expect(estimate.change(after))
         self.spent.updates += 1
         return Metrics(
             **vars(self.spent),

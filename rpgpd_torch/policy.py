@@ -34,9 +34,7 @@ class Policy(nn.Module):
     def probs(self, observations: Iterable[Any], stage: int) -> Tensor:
         """Return `[n, actions]` for a sequence of raw observations at one stage, counted from 0."""
         if not isinstance(observations, Iterable):
-            raise InputError(
-                f"probs takes a sequence of observations, found {observations!r}. Put it in a list."
-            )
+            raise InputError(f"probs takes a sequence of observations, found {observations!r}. Put it in a list.")
         device = next(self.parameters()).device
         states = torch.tensor(
             [self.observations.index(each) for each in observations], dtype=torch.int64, device=device

@@ -33,9 +33,7 @@ def resolve(reference: str, key: str, paths: Sequence[str]) -> Callable[..., Any
     try:
         found = reduce(getattr, attribute.split("."), module)
     except AttributeError:
-        raise InputError(
-            f"{key}: '{module_name}' has no '{attribute}'.{suggest(attribute, dir(module))}"
-        ) from None
+        raise InputError(f"{key}: '{module_name}' has no '{attribute}'.{suggest(attribute, dir(module))}") from None
     if not callable(found):
         raise InputError(f"{key}: '{reference}' is not a function, found {type(found).__name__}.")
     return found

@@ -65,9 +65,7 @@ class Parameters:
 
 def log_factor(instance: Instance, run: Parameters, delta: float, large: float = 1.0) -> float:
     """Return ι, the logarithm that the union bound over iterates, stages and covers leaves."""
-    count = (
-        run.updates * instance.horizon * (instance.constraints + 1) * instance.actions * (1 + instance.cap)
-    )
+    count = run.updates * instance.horizon * (instance.constraints + 1) * instance.actions * (1 + instance.cap)
     if run.batch is None:
         count *= (instance.critic_dim + instance.actor_dim) * (1 + instance.kappa + instance.actor_bias)
     else:
@@ -75,9 +73,7 @@ def log_factor(instance: Instance, run: Parameters, delta: float, large: float =
     return math.log(large * count / (delta * min(1.0, run.tau)))
 
 
-def confidence_radii(
-    instance: Instance, run: Parameters, delta: float, large: float = 1.0
-) -> tuple[float, float]:
+def confidence_radii(instance: Instance, run: Parameters, delta: float, large: float = 1.0) -> tuple[float, float]:
     """Return the linear critic's bonus radius for the reward and utilities, and that for the entropy."""
     cover = instance.critic_dim**2 + instance.critic_dim + (instance.actor_dim if run.batch is None else 0)
     radius = large * instance.horizon * math.sqrt(cover * log_factor(instance, run, delta, large))
@@ -110,9 +106,7 @@ def initial_potential_bound(instance: Instance) -> float:
     return instance.horizon * math.log(instance.actions) + radius**2 / 2
 
 
-def potential_drift(
-    instance: Instance, tau: float, step_size: float, local_norm: float, critic_error: float
-) -> float:
+def potential_drift(instance: Instance, tau: float, step_size: float, local_norm: float, critic_error: float) -> float:
     """Return the most that one update adds to Φ after contracting it by 1 − ητ."""
     dual_slope_squared = instance.constraints * (instance.horizon + tau * instance.cap) ** 2
     second_order = step_size**2 / 2 * (instance.horizon * local_norm + dual_slope_squared)
@@ -201,9 +195,7 @@ def _precision(instance: Instance, accuracy: float) -> float:
 
 def _accuracy_log(instance: Instance, accuracy: float) -> float:
     horizon, log = instance.horizon, instance.log_actions
-    return math.log(
-        math.e + (horizon**4 * log + horizon**5 * (log / instance.slater_margin) ** 2) / accuracy**2
-    )
+    return math.log(math.e + (horizon**4 * log + horizon**5 * (log / instance.slater_margin) ** 2) / accuracy**2)
 
 
 def _updates(instance: Instance, accuracy: float, damping: float, large: float) -> int:

@@ -16,13 +16,14 @@ DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)+([eE][-+]?\d+)?")
 class _Loader(yaml.SafeLoader):
     """Reads numbers as YAML 1.2 does: `1e-3` is one, `010` is ten and `1:30` is text."""
 
-    def construct_yaml_int(self, node: yaml.ScalarNode) -> Any:
-        digits = node.value.replace("_", "")
-        return int(digits) if re.fullmatch(r"[-+]?\d+", digits) else node.value
+
+def _integer(loader: _Loader, node: yaml.Node) -> int | str:
+    digits = node.value.replace("_", "")
+    return int(digits) if re.fullmatch(r"[-+]?\d+", digits) else node.value
 
 
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float",
     re.compile(r"[-+]?(\d[\d_]*\.?[\d_]*|\.\d[\d_]*)[eE][-+]?\d+$"),
@@ -59,9 +60,7 @@ def parse_yaml(text: str, source: str) -> Any:
         raise InputError(f"{source}, line {line}: {problem}.") from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
-        raise InputError(
-            f"{source}, line {line}: found the control character {error.character:#x}."
-        ) from None
+        raise InputError(f"{source}, line {line}: found the control character {error.character:#x}.") from None
     except RecursionError:
         raise InputError(f"{source} is nested more deeply than the limit of {MOST_DEPTH} levels.") from None
     except ValueError as error:
@@ -80,9 +79,7 @@ def _decode(raw: bytes, path: Path) -> str:
         return raw.decode(encoding)
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8."
-        ) from None
+        raise InputError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
 
 
 def _check(root: yaml.Node, text: str) -> None:
@@ -109,9 +106,7 @@ def _check_entries(mapping: yaml.MappingNode, text: str) -> None:
                 raise _at(key, f"the key '{key.value}' is given twice; it is also on line {lines[key.value]}")
             lines[key.value] = key.start_mark.line + 1
         # Between braces, "0,05" parses as the value 0 and a stray key, so look at the text itself.
-        if isinstance(value, yaml.ScalarNode) and (
-            number := DECIMAL_COMMA.match(text, value.start_mark.index)
-        ):
+        if isinstance(value, yaml.ScalarNode) and (number := DECIMAL_COMMA.match(text, value.start_mark.index)):
             raise _at(value, f"'{number[0]}' has a comma. Write decimals with a point and thousands with _")
 
 

@@ -1,12 +1,13 @@
 """Draw a run's return and constraints from its TensorBoard events: `learning_curve.py RUN PICTURE`."""
 
 from pathlib import Path
+from typing import Any
 
 import typer
 from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-LINES = {
+LINES: dict[str, dict[str, Any]] = {
     "": {"label": "observed in training", "color": "tab:blue", "alpha": 0.35, "lw": 1},
     "exact": {"label": "exact", "color": "tab:blue", "lw": 1.8},
     "optimum": {"label": "optimum within the budget", "color": "black", "ls": ":"},
@@ -22,9 +23,7 @@ def main(run: Path, picture: Path) -> None:
         for line, source in events.items():
             if chart in source.Tags()["scalars"]:
                 points = source.Scalars(chart)
-                axes.plot(
-                    [each.step / 1e6 for each in points], [each.value for each in points], **LINES[line]
-                )
+                axes.plot([each.step / 1e6 for each in points], [each.value for each in points], **LINES[line])
                 if line == "budget" and points[0].value > 0:
                     axes.set_ylim(0, 4 * points[0].value)
         axes.set(title=chart.removeprefix("constraints/"), xlabel="million environment steps")

@@ -64,14 +64,10 @@ def draw(curves: dict[tuple[str, float], np.ndarray], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def main(
-    seeds: int = 30, updates: int = 15_000, seed: int = 0, figure: Path = Path("runs/paper-gaps.png")
-) -> None:
+def main(seeds: int = 30, updates: int = 15_000, seed: int = 0, figure: Path = Path("runs/paper-gaps.png")) -> None:
     torch.set_num_threads(1)
     began, curves = time.perf_counter(), {}
-    print(
-        "| Sampling | τ | Fluctuation, median [quartiles] | Paper | Ratio | Final violation, median | Feasible |"
-    )
+    print("| Sampling | τ | Fluctuation, median [quartiles] | Paper | Ratio | Final violation, median | Feasible |")
     print("|---|---|---|---|---|---|---|")
     for (mode, tau), published in PUBLISHED.items():
         curves[mode, tau] = gaps = gap_curves(mode, tau, seeds, updates, seed)
@@ -85,9 +81,7 @@ def main(
     draw(curves, figure)
     print("\nThe paper gives no bonus radius. Ours, 0.4, was fitted to the on-policy cell with τ = 0.")
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(
-        f"Took {time.perf_counter() - began:.0f} s and {megabytes:.0f} MB. The first seed's curves: {figure}"
-    )
+    print(f"Took {time.perf_counter() - began:.0f} s and {megabytes:.0f} MB. The first seed's curves: {figure}")
 
 
 if __name__ == "__main__":

@@ -93,18 +93,14 @@ def table_row(name: str, variant: str, results: list[dict[str, Any]]) -> str:
     def column(key: str) -> list[Any]:
         return [each[key] for each in results]
 
-    totals = ", ".join(
-        f"{statistics.median(t[key] for t in column('totals')):.4g}" for key in results[0]["totals"]
-    )
+    totals = ", ".join(f"{statistics.median(t[key] for t in column('totals')):.4g}" for key in results[0]["totals"])
     cells = [
         name,
         variant,
         sum(column("feasible")),
         column("verdict").count("met") if results[0]["verdict"] else "-",
         sum(column("reached")),
-        f"{statistics.median(column('reward')):.4f} ({min(column('reward')):.4f})"
-        if name != "random"
-        else "-",
+        f"{statistics.median(column('reward')):.4f} ({min(column('reward')):.4f})" if name != "random" else "-",
         f"{statistics.median(column('share')):.1%} ({min(column('share')):.1%})",
         totals if name != "random" else "-",
         f"{statistics.median(column('seconds')):.0f}",
@@ -118,9 +114,7 @@ def main(
     seeds: int = 20,
     first_seed: int = 0,
     workers: int = 2,
-    simulate: Annotated[
-        bool, typer.Option(help="Sample the known model instead of stepping Gymnasium.")
-    ] = False,
+    simulate: Annotated[bool, typer.Option(help="Sample the known model instead of stepping Gymnasium.")] = False,
     certify: bool = True,
     results: Path = Path("runs/quality"),
 ) -> None:
@@ -140,12 +134,8 @@ def main(
             for name in rows or ROWS
             for each in variant or ["default"]
         }
-        print(
-            f"Counts are out of {seeds} seeds; other figures are medians, with the worst seed in brackets.\n"
-        )
-        print(
-            "| Problem | Settings | Feasible | Certified | Reward reached | Reward | Of the way | Totals | Seconds |"
-        )
+        print(f"Counts are out of {seeds} seeds; other figures are medians, with the worst seed in brackets.\n")
+        print("| Problem | Settings | Feasible | Certified | Reward reached | Reward | Of the way | Totals | Seconds |")
         print("|---" * 9 + "|")
         for (name, each), futures in pending.items():
             print(table_row(name, each, [future.result() for future in futures]), flush=True)

@@ -3,22 +3,24 @@
 import torch
 from torch import Tensor
 
-# No action's log-probability in the anchor falls below this, so one that was ruled out on early evidence,
-# or under early pressure from a constraint, is always a few updates from returning.
-FLOOR = -12.0
+# On-policy the floor is higher, because an action that no batch contains cannot be judged.
+OFF_POLICY_FLOOR, ON_POLICY_FLOOR = -10.0, -7.0
 
 
 class Anchor:
     """A copy of the policy that follows it at `rate`.
 
+    No action's log-probability falls below `floor`, so one that was ruled out on early evidence, or under
+    early pressure from a constraint, is always a few updates from returning.
+
     With `entropy`, the reference measure is 1 rather than a distribution, so the regulariser
     −log(π / anchor) is the paper's entropy bonus.
     """
 
-    def __init__(self, log_probs: Tensor, rate: float, *, entropy: bool) -> None:
-        self.rate, self.entropy = rate, entropy
+    def __init__(self, log_probs: Tensor, rate: float, floor: float, *, entropy: bool) -> None:
+        self.rate, self.floor = rate, floor
         self.log_probs = torch.zeros_like(log_probs) if entropy else log_probs.clone()
 
     def follow(self, log_probs: Tensor) -> None:
         if self.rate > 0:
-            self.log_probs = self.log_probs.lerp(log_probs, self.rate).log_softmax(-2).clamp_(min=FLOOR)
+            self.log_probs = self.log_probs.lerp(log_probs, self.rate).log_softmax(-2).clamp_(min=self.floor)

@@ -32,9 +32,7 @@ class Coreset:
         return cls(state, action.repeat(features.states), other.repeat(features.states), weight)
 
     @classmethod
-    def given(
-        cls, rows: Sequence[Sequence[float]], features: PairFeatures, device: torch.device
-    ) -> "Coreset":
+    def given(cls, rows: Sequence[Sequence[float]], features: PairFeatures, device: torch.device) -> "Coreset":
         """Build from rows of `[state, action, other]`, each with an optional fourth entry, its weight."""
         limits = features.states, features.actions, features.actions
         for row in rows:
@@ -67,9 +65,7 @@ def g_optimal(features: PairFeatures, device: torch.device) -> Coreset:
     points = left[:, singular.square() > RANK_TOLERANCE * singular[0].square()]
     rank = points.shape[1]
     if rank == 0:
-        raise InputError(
-            "features: every action of a state has the same features, so no policy can be learnt."
-        )
+        raise InputError("features: every action of a state has the same features, so no policy can be learnt.")
     weight = torch.zeros_like(everything.weight)
     unexplained = points
     for _ in range(rank):
@@ -78,9 +74,7 @@ def g_optimal(features: PairFeatures, device: torch.device) -> Coreset:
         axis = unexplained[farthest] / unexplained[farthest].norm()
         unexplained = unexplained - torch.outer(unexplained @ axis, axis)
     while True:
-        leverage, worst = (
-            (points * torch.linalg.solve((points.T * weight) @ points, points.T).T).sum(1).max(0)
-        )
+        leverage, worst = (points * torch.linalg.solve((points.T * weight) @ points, points.T).T).sum(1).max(0)
         if leverage <= DESIGN_SLACK * rank:
             break
         share = (leverage / rank - 1) / (leverage - 1)

@@ -23,9 +23,7 @@ class ActorFit:
             rows = coreset.feature_differences(actor.features)
             weighted = coreset.weight[:, None] * rows
             # G is singular by construction, which rules out lstsq on CUDA.
-            self.projector = weighted @ torch.linalg.pinv(
-                rows.T @ weighted, rtol=RANK_TOLERANCE, hermitian=True
-            )
+            self.projector = weighted @ torch.linalg.pinv(rows.T @ weighted, rtol=RANK_TOLERANCE, hermitian=True)
 
     def objective(self, change: Tensor, increments: Tensor) -> Tensor:
         fitted = self.coreset.differences(self.actor.logits(change))
@@ -47,7 +45,7 @@ class ActorFit:
     def step(self, increments: Tensor) -> Tensor:
         """Apply increments `[run, stage, action, state]`; return the fit's root mean squared error, `[run]`."""
         change = self.solve(increments)
-        self.actor.weights += change
+        self.actor.weights.add_(change)
         if self.projector is None and self.solver == "closed_form":
             return change.new_zeros(len(change))
         return self.objective(change, increments).mean(-1).sqrt()

@@ -28,13 +28,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Source = Annotated[
-    str, typer.Argument(metavar="CONFIG", help="A YAML file, or the name of a built-in config.")
-]
+Source = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file, or the name of a built-in config.")]
 Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run directory.")]
-Overrides = Annotated[
-    list[str] | None, typer.Argument(metavar="[KEY.PATH=VALUE]...", help="Config overrides.")
-]
+Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY.PATH=VALUE]...", help="Config overrides.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
@@ -81,21 +77,15 @@ def solve(source: Source, overrides: Overrides = None, as_json: AsJson = False) 
 def evaluate(
     run: Run,
     overrides: Overrides = None,
-    episodes: Annotated[
-        int | None, typer.Option(help="Play exactly this many. Default: until decided.")
-    ] = None,
-    confidence: Annotated[
-        float | None, typer.Option(help="Of all the bounds together. Default: 0.95.")
-    ] = None,
+    episodes: Annotated[int | None, typer.Option(help="Play exactly this many. Default: until decided.")] = None,
+    confidence: Annotated[float | None, typer.Option(help="Of all the bounds together. Default: 0.95.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Certify a saved policy on fresh episodes. Exits with 3 unless every constraint is met."""
     flags = {"episodes": episodes, "confidence": confidence}
     chosen = [f"certificate.{key}={value}" for key, value in flags.items() if value is not None]
     certificate, exact = evaluate_run(run, [*(overrides or []), *chosen])
-    _print(
-        {**certificate.to_dict(), "exact": exact}, [certificate, exact and text.exact_text(exact)], as_json
-    )
+    _print({**certificate.to_dict(), "exact": exact}, [certificate, exact and text.exact_text(exact)], as_json)
     if certificate.verdict != "met":
         raise typer.Exit(NOT_MET)
 

@@ -32,7 +32,8 @@ class CriticEnsemble(nn.Module):
     """One linear head per component, all sharing one covariance.
 
     The components are the signals with bonuses, the regulariser and, with `plain_heads`, the signals again
-    without bonuses.
+    without bonuses. With `skip_untried`, an action that the data lacks is given its state's average value;
+    a single batch lacks most rare actions, and says nothing for or against them.
     """
 
     def __init__(
@@ -43,12 +44,14 @@ class CriticEnsemble(nn.Module):
         *,
         ridge: float,
         plain_heads: bool,
+        skip_untried: bool = False,
         solver: Solver = "closed_form",
     ) -> None:
         """`shape` is the number of runs, stages and signals."""
         super().__init__()
         runs, self.horizon, self.signals = shape
         self.features, self.ridge, self.plain_heads, self.solver = features, ridge, plain_heads, solver
+        self.skip_untried = skip_untried
         components = self.signals * (1 + plain_heads) + 1
         zeros = torch.zeros(runs, self.horizon, components, features.dim, dtype=torch.float64, device=device)
         self.weights = nn.Parameter(zeros, requires_grad=False)
@@ -69,6 +72,9 @@ class CriticEnsemble(nn.Module):
         runs, _, components, _ = self.weights.shape
         grid = self.features.actions, self.features.states
         probs, surprise = log_probs.exp(), anchor - log_probs
+        if self.skip_untried:
+            tried = data.visits.unflatten(-1, grid) > 0
+            probs = torch.nn.functional.normalize(probs * tried, p=1, dim=2, eps=1e-300)
         precision = self.features.precision(data.visits, self.ridge)
         width = self.features.width(precision)
         radii = self._components(optimism.radii, optimism.regulariser_radius, 0 * optimism.radii)[..., None]
@@ -82,19 +88,18 @@ class CriticEnsemble(nn.Module):
         action_values = probs.new_empty(runs, self.horizon, components, *grid)
         reward_targets = []
         columns = probs[:, :, None], data.counts[:, :, None], data.visits, sums, precision, width[:, :, None]
-        stages = zip(
-            *map(self._stages, (*columns, low, high, known, self.weights, action_values)), strict=True
-        )
+        stages = zip(*map(self._stages, (*columns, low, high, known, self.weights, action_values)), strict=True)
         for rule, counts, visits, paid, inverse, spread, floor, ceiling, immediate, weights, q in stages:
             targets = paid.scatter_add(2, source, values.gather(2, target).mul_(counts))
             weights.copy_(self._regress(targets, visits, inverse))
-            torch.clamp(
-                torch.addcmul(self.features(weights), radii, spread), floor, ceiling, out=q.flatten(2)
-            )
+            torch.clamp(torch.addcmul(self.features(weights), radii, spread), floor, ceiling, out=q.flatten(2))
             values[..., :-1] = (rule * q).sum(2)
             values[:, self.signals] += immediate
             reward_targets.append(targets[:, 0])
 
+        if self.skip_untried:
+            average = (probs[:, :, None] * action_values).sum(3, keepdim=True)
+            action_values = torch.where(tried[:, :, None], action_values, average)
         plain = slice(-self.signals, None) if self.plain_heads else slice(self.signals)
         occupancy = self._occupancy(probs, data)
         return Estimate(

@@ -1,6 +1,7 @@
 """What policy evaluation hands to the actor and the multipliers."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -30,6 +31,15 @@ class Estimate:
     bonus: Tensor
     fit_error: Tensor
 
+    @cached_property
+    def probs(self) -> Tensor:
+        return self.log_probs.exp()
+
+    @cached_property
+    def state_values(self) -> Tensor:
+        """The policy's average of `plain`, `[run, stage, signal, state]`."""
+        return (self.probs[:, :, None] * self.plain).sum(3)
+
     def scalarize(self, prices: Tensor, tau: Tensor) -> Tensor:
         """Return Q of the reward + Σ prices · signals + τ · regulariser, `[run, stage, action, state]`.
 
@@ -42,10 +52,10 @@ class Estimate:
             values.addcmul_(price[:, None, None, None], self.optimistic[:, :, index])
         return values
 
-    def totals_after(self, log_probs: Tensor) -> Tensor:
-        """Forecast the totals `[run, signal]` of a nearby policy, by the performance difference lemma."""
-        shift = self.occupancy[:, :, None] * (log_probs.exp() - self.log_probs.exp())
-        return self.totals + (self.plain.flatten(3) @ shift.flatten(2)[..., None]).sum((1, 3))
+    def change(self, log_probs: Tensor) -> Tensor:
+        """Forecast how a nearby policy's totals differ, `[run, signal]`, by the performance difference lemma."""
+        shift = self.occupancy[:, :, None] * (log_probs.exp() - self.probs)
+        return (self.plain.flatten(3) @ shift.flatten(2)[..., None]).sum((1, 3))
 
     def episode_sum(self, values: Tensor) -> Tensor:
         """Sum `[run, stage, state]` along an episode, in expectation, giving `[run]`."""

@@ -53,14 +53,10 @@ def _outcomes(tally: Tally, run: int) -> Outcomes:
     variance = tally.squares[run].sum(0)[signal, pair] / visits.sum(0) - mean.square()
     precision = ((mean - low) * (high - mean) / variance).nan_to_num(1.0).clamp(1, MOST_PRECISION)
     heads = ((sums - low * visits) / (high - low)).clamp(min=0).minimum(visits)
-    coins = rearrange(
-        [heads * precision, (visits - heads) * precision], "face stage coin -> stage (coin face)"
-    )
+    coins = rearrange([heads * precision, (visits - heads) * precision], "face stage coin -> stage (coin face)")
 
     source, kinds = tally.transitions().source, 1 + tally.sums.shape[2]
     variable = torch.cat([source * kinds, repeat(pair * kinds + 1 + signal, "coin -> (coin 2)")])
     variable, order = variable.sort(stable=True)
     counts = torch.cat([tally.counts[run], coins], dim=1)[:, order]
-    return Outcomes(
-        *(each.cpu().numpy() for each in (counts, variable, variable // kinds, tally.visits[run]))
-    )
+    return Outcomes(*(each.cpu().numpy() for each in (counts, variable, variable // kinds, tally.visits[run])))

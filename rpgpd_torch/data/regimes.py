@@ -59,9 +59,7 @@ class _Block:
         variable = outcomes.variable[columns]
         columns = columns[np.bincount(variable)[variable] > 1]
         self.counts = outcomes.counts[stages][:, columns]
-        _, self.starts, self.sizes = np.unique(
-            outcomes.variable[columns], return_index=True, return_counts=True
-        )
+        _, self.starts, self.sizes = np.unique(outcomes.variable[columns], return_index=True, return_counts=True)
         self.owner = np.searchsorted(pairs, outcomes.pair[columns[self.starts]])
 
     def divide(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -102,9 +100,7 @@ class _Block:
     def _change_point(self) -> np.ndarray:
         running = self.counts.cumsum(0)
         total, before = running[-1], running[:-1]
-        gains = (
-            self._log_likelihood(before) + self._log_likelihood(total - before) - self._log_likelihood(total)
-        )
+        gains = self._log_likelihood(before) + self._log_likelihood(total - before) - self._log_likelihood(total)
         return np.arange(len(running)) <= (gains - self.sizes).clip(min=0).sum(1).argmax()
 
     def _pattern(self, residuals: np.ndarray) -> np.ndarray:
@@ -113,9 +109,7 @@ class _Block:
         side = scores > (scores.min() + scores.max()) / 2
         overall = self._frequencies(self.counts.sum(0))
         for _ in range(4):
-            inside, outside = (
-                self._frequencies(self.counts[each].sum(0) + overall) for each in (side, ~side)
-            )
+            inside, outside = (self._frequencies(self.counts[each].sum(0) + overall) for each in (side, ~side))
             side = self.counts @ np.log(inside / outside) > 0
         return side
 

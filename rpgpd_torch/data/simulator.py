@@ -37,9 +37,7 @@ class Simulator:
         outcomes = len(model.successor)
         self.source = torch.arange(model.actions * model.states, device=device).repeat(outcomes)
         self.thresholds = model.by_stage(
-            rearrange(
-                model.probability.cumsum(1), "stage outcome action state -> stage (action state) outcome"
-            )
+            rearrange(model.probability.cumsum(1), "stage outcome action state -> stage (action state) outcome")
         )
         signals = model.signals.expand(-1, -1, outcomes, -1, -1)
         self.signals = model.by_stage(rearrange(signals, "stage signal ... -> stage (...) signal"))
@@ -64,9 +62,7 @@ class Simulator:
 
     def collect_counts(self, policy: Tensor, episodes: int, tally: Tally) -> Batch:
         model = self.model
-        present = multinomial_counts(
-            policy.new_full(policy.shape[:1], episodes), model.initial, self.generator
-        ).T
+        present = multinomial_counts(policy.new_full(policy.shape[:1], episodes), model.initial, self.generator).T
         stages = []
         for rule, probability in zip(policy.unbind(1), model.by_stage(model.probability), strict=True):
             chosen = multinomial_counts(present, rule.transpose(0, 1), self.generator).transpose(0, 1)
@@ -75,9 +71,8 @@ class Simulator:
         counts = torch.stack(stages, dim=1)
         trials = (counts if model.signals.shape[2] > 1 else counts.sum(2, keepdim=True))[:, :, None]
         if model.bernoulli:
-            sums = squares = torch.binomial(
-                *torch.broadcast_tensors(trials, model.signals), generator=self.generator
-            )
+            tosses, chances = torch.broadcast_tensors(trials, model.signals)
+            sums = squares = torch.binomial(tosses, chances, generator=self.generator)
             lowest, highest = (sums == trials).double(), (sums > 0).double()
         else:
             sums = trials * model.signals
@@ -93,9 +88,7 @@ class Simulator:
     def _episodes(self, policy: Tensor, episodes: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return whether each step happened, its pair, its target and its signals: `[stage, run, episode]`."""
         model, shape = self.model, (len(policy), episodes)
-        state = torch.multinomial(
-            model.initial.expand(len(policy), -1), episodes, True, generator=self.generator
-        )
+        state = torch.multinomial(model.initial.expand(len(policy), -1), episodes, True, generator=self.generator)
         running = torch.ones_like(state, dtype=torch.bool)
         steps = []
         for stage, rule in enumerate(policy.unbind(1)):

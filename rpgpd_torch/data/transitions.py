@@ -36,9 +36,7 @@ class Transitions:
 class Tally:
     """Running counts of every transition seen, stage by stage."""
 
-    def __init__(
-        self, runs: int, horizon: int, signals: int, actions: int, states: int, device: torch.device
-    ) -> None:
+    def __init__(self, runs: int, horizon: int, signals: int, actions: int, states: int, device: torch.device) -> None:
         self.states = states
         self.sums = torch.zeros(runs, horizon, signals, actions * states, dtype=torch.float64, device=device)
         self.squares = torch.zeros_like(self.sums)
@@ -74,15 +72,11 @@ class Tally:
         self.sums.mT.index_put_((run, stage, source), signals, accumulate=True)
         self.squares.mT.index_put_((run, stage, source), signals.square(), accumulate=True)
         _, count, pairs = self.lowest.shape
-        cells = (
-            (run[:, None] * count + torch.arange(count, device=run.device)) * pairs + source[:, None]
-        ).flatten()
+        cells = ((run[:, None] * count + torch.arange(count, device=run.device)) * pairs + source[:, None]).flatten()
         self.lowest.view(-1).scatter_reduce_(0, cells, signals.flatten(), "amin")
         self.highest.view(-1).scatter_reduce_(0, cells, signals.flatten(), "amax")
 
-    def add_counts(
-        self, source: Tensor, target: Tensor, counts: Tensor, sums: Tensor, squares: Tensor
-    ) -> None:
+    def add_counts(self, source: Tensor, target: Tensor, counts: Tensor, sums: Tensor, squares: Tensor) -> None:
         """Add merged steps, shaped as in `Transitions`."""
         edge = self.edges(source, target)
         self.counts.scatter_add_(2, edge.expand_as(counts), counts)

@@ -102,9 +102,7 @@ class FiniteCMDP:
                 f"stage axis; found shape {list(means.shape)}."
             )
         if self.bernoulli and (means.min() < 0 or means.max() > 1):
-            raise InputError(
-                f"{name} runs from {means.min():g} to {means.max():g}, but bernoulli=True needs [0, 1]."
-            )
+            raise InputError(f"{name} runs from {means.min():g} to {means.max():g}, but bernoulli=True needs [0, 1].")
         return means.reshape(-1, self.states, self.actions)
 
     def _horizon(self, horizon: int | None) -> int:

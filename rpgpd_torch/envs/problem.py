@@ -49,9 +49,7 @@ class Problem:
             self.observations = Indexer.of(self.sample.observation_space, "observation")
             self.actions = Indexer.of(self.sample.action_space, "action")
         else:
-            raise InputError(
-                f"the environment function returned {self.sample!r}, not a gymnasium.Env or a FiniteCMDP."
-            )
+            raise InputError(f"the environment function returned {self.sample!r}, not a gymnasium.Env or a FiniteCMDP.")
 
     @cached_property
     def _model(self) -> Model | UnknownModelError:
@@ -69,7 +67,7 @@ class Problem:
 
     @cached_property
     def truth(self) -> Truth | None:
-        return self.model and Truth(self.model, self.constraints)
+        return Truth(self.model, self.constraints) if self.model else None
 
     def require_model(self) -> Model:
         """Return the model, or raise the reason why it is not known."""
@@ -108,9 +106,7 @@ def _horizon(env: gym.Env, horizon: int | None) -> int:
         env = env.env
     if horizon is None:
         if not limits:
-            raise InputError(
-                "the environment has no time limit. Give a horizon: the most steps in an episode."
-            )
+            raise InputError("the environment has no time limit. Give a horizon: the most steps in an episode.")
         return min(limits)
     if limits and min(limits) < horizon:
         raise InputError(

@@ -70,7 +70,8 @@ def read_model(env: gym.Env, constraints: Sequence[Constraint], horizon: int) ->
         total = probability[:, action, state].sum()
         raise InputError(f"P: the row for state {state}, action {action} sums to {total:.6g}, not 1.")
     initial = np.array(core.initial_state_distrib, dtype=np.float64)
-    return Model(horizon, *map(torch.from_numpy, (initial, probability[None], successor, signals[None])))
+    tensor = torch.from_numpy
+    return Model(horizon, tensor(initial), tensor(probability[None]), tensor(successor), tensor(signals[None]))
 
 
 def _tabulated_signals(constraints: Sequence[Constraint], step: Step) -> list[float]:

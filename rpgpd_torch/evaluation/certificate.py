@@ -65,9 +65,7 @@ class Finding:
             f"{self.share_over_budget:.1%} of single episodes were beyond the budget, which is on the mean",
         ]
         if self.training_total is not None:
-            lines.append(
-                f"training spent {self.training_total:,.6g} in all, {self.training_mean:.4g} an episode"
-            )
+            lines.append(f"training spent {self.training_total:,.6g} in all, {self.training_mean:.4g} an episode")
         if self.out_of_reach:
             lines.append(str(self.out_of_reach))
         elif self.episodes_to_decide:

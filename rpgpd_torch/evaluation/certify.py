@@ -32,9 +32,7 @@ def certify(
     findings = []
     for constraint, finding, seen in zip(constraints, certificate.constraints, experience, strict=True):
         if training_episodes:
-            finding = replace(
-                finding, training_total=seen.total, training_mean=seen.total / training_episodes
-            )
+            finding = replace(finding, training_total=seen.total, training_mean=seen.total / training_episodes)
         reason = truth.out_of_reach.get(constraint.name) if truth else _suspect(constraint, finding, seen)
         if reason and reason.proven and not reason.jointly:
             finding = replace(finding, verdict="violated", episodes_to_decide=None)
@@ -50,9 +48,7 @@ def certify(
 def _suspect(constraint: Constraint, finding: Finding, seen: Experience) -> OutOfReach | None:
     """Without a model, a budget is out of reach if its multiplier's cap was not enough to keep it."""
     sign, budget = constraint.sign, constraint.budget
-    beyond_range = constraint.episode_range and all(
-        sign * (budget - end) > 0 for end in constraint.episode_range
-    )
+    beyond_range = constraint.episode_range and all(sign * (budget - end) > 0 for end in constraint.episode_range)
     if not (beyond_range or (finding.verdict == "violated" and seen.pressed)):
         return None
     best = finding.mean if seen.best is None else sign * max(sign * finding.mean, sign * seen.best)

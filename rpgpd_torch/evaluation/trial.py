@@ -58,7 +58,7 @@ def examine(constraint: Constraint, totals: np.ndarray, jump: float, risk: float
     else:
         # A signal that has never moved, in training or here, gives no hint of how far it could.
         interval = approximate_interval(totals, jump or float(np.ptp(totals)) or max(abs(budget), 1.0), risk)
-    worst, best = sorted((constraint.sign * (end - budget) for end in interval[:2]))
+    worst, best = sorted(constraint.sign * (end - budget) for end in interval[:2])
     verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
     needed = None
     if verdict == "undecided" and mean != budget:

@@ -43,12 +43,12 @@ class Truth:
         """Return the point that a method with this lasting `tau` heads for; the optimum if it is 0."""
         if tau > 0:
             return regularised_saddle(self.model, self.budgets, tau, cap)
-        return self.optimum and Saddle.at(self.model, self.optimum.policy, self.optimum.multipliers)
+        return Saddle.at(self.model, self.optimum.policy, self.optimum.multipliers) if self.optimum else None
 
     def assess(self, policy: Tensor) -> dict[str, Any]:
         """Return the exact figures of a policy `[stage, action, state]` beside the optimum."""
         totals = exact.totals(self.model, policy)
-        best = self.optimum and float(self.optimum.totals[0])
+        best = float(self.optimum.totals[0]) if self.optimum else None
         return {
             **self._named(totals),
             "feasible": bool((self.budgets.gaps(totals[1:]) <= programme.TOLERANCE).all()),

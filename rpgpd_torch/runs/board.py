@@ -18,9 +18,7 @@ class Board:
         for line, values in point.items():
             if values and line not in self.writers:
                 # Without purge_step on the first run too, the first resume shows doubled steps.
-                self.writers[line] = SummaryWriter(
-                    self.directory / line, purge_step=self.first_step, flush_secs=5
-                )
+                self.writers[line] = SummaryWriter(self.directory / line, purge_step=self.first_step, flush_secs=5)
             for chart, value in values.items():
                 self.writers[line].add_scalar(chart, value, step)
 

@@ -77,7 +77,4 @@ class Curves:
         return {"return": float(totals[0]), **self._by_name("constraints", totals[1:])}
 
     def _by_name(self, group: str, values: Tensor) -> dict[str, float]:
-        return {
-            f"{group}/{each.name}": value
-            for each, value in zip(self.constraints, values.tolist(), strict=True)
-        }
+        return {f"{group}/{each.name}": value for each, value in zip(self.constraints, values.tolist(), strict=True)}

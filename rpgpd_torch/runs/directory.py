@@ -44,9 +44,7 @@ class RunDirectory:
         write_atomically(self.path / SUMMARY_FILE, json.dumps(summary, indent=2) + "\n")
 
     def _taken(self) -> InputError:
-        return InputError(
-            f"the run directory {self.path} already exists, and is never overwritten. Choose another."
-        )
+        return InputError(f"the run directory {self.path} already exists, and is never overwritten. Choose another.")
 
 
 def unused_path(stem: Path) -> Path:

@@ -31,11 +31,9 @@ def evaluate_run(directory: Path, overrides: Sequence[str]) -> tuple[Certificate
         )
     table = policy.network.get_parameter("logits").softmax(1)
     experience = [Experience(**summary["training"].get(each.name, {})) for each in problem.constraints]
-    with closing(
-        assembly.build_collector(problem, config, stream(config.seed, Stream.EVALUATING))
-    ) as collector:
+    with closing(assembly.build_collector(problem, config, stream(config.seed, Stream.EVALUATING))) as collector:
         play = partial(collector.totals, table[None].to(assembly.choose_device(config.device)))
         certificate = certify(
             play, problem.constraints, config.certificate, experience, summary["episodes"], problem.truth
         )
-    return certificate, problem.truth and problem.truth.assess(table)
+    return certificate, problem.truth.assess(table) if problem.truth else None

@@ -38,8 +38,6 @@ def load_policy(run_dir: str | os.PathLike[str]) -> Policy:
             header = json.loads((file.metadata() or {})["rpgpd"])
             require_version(path, header["version"], POLICY_VERSION)
             network = LogitTable(file.get_tensor("logits").clone())
-        return Policy(
-            network, Indexer(**header["observations"]), Indexer(**header["actions"]), header["horizon"]
-        )
+        return Policy(network, Indexer(**header["observations"]), Indexer(**header["actions"]), header["horizon"])
     except (SafetensorError, KeyError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is damaged, or is not an rpgpd policy: {error}") from error

@@ -26,9 +26,7 @@ def random_problem(seed: int) -> tuple[FiniteCMDP, list[Constraint]]:
         costs = 0.4 * rewards + 0.6 * random.random((len(names), states, actions))
         at_most = random.random(len(names)) < 0.5
         signals = dict(zip(names, np.where(at_most[:, None, None], costs, 1 - costs), strict=True))
-        env = FiniteCMDP(
-            random.permuted(transitions, axis=-1), rewards, signals, horizon=horizon, bernoulli=True
-        )
+        env = FiniteCMDP(random.permuted(transitions, axis=-1), rewards, signals, horizon=horizon, bernoulli=True)
         model = env.model([Constraint(name, at_most=0) for name in names])
         greedy, _ = exact.best_response(model, model.mean_signals()[:, 0])
         uniform, greediest = exact.totals(model, torch.stack([exact.uniform_policy(model), greedy]))[:, 1:]
