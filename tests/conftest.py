@@ -1,0 +1,25 @@
+import sys
+
+import pytest
+import torch
+from hypothesis import settings
+
+from rpgpd_torch.cli.main import main
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)
+
+
+@pytest.fixture
+def rpgpd(tmp_path, monkeypatch, capsys):
+    """Run the command in an empty directory; return its exit status, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(each) for each in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+import torch
+from pytest import approx
+from scipy import stats
+
+from rpgpd_torch.data.collector import EnvironmentCollector
+from rpgpd_torch.data.simulator import Simulator, multinomial_counts
+from rpgpd_torch.data.transitions import Tally
+from rpgpd_torch.envs.pool import Pool
+from rpgpd_torch.evaluation import exact
+from tests.problems import CPU, built_in, random_cmdp
+
+
+def test_counts_and_episodes_have_the_same_distribution():
+    env, constraints = random_cmdp(0, terminal=[3], bernoulli=True)
+    simulator = Simulator(env.model(constraints), np.random.SeedSequence(0))
+    runs = 4000
+    policy = torch.as_tensor(np.random.default_rng(0).dirichlet(np.ones(3), (3, 4))).mT.expand(runs, -1, -1, -1)
+    samples = []
+    for collect in (simulator.collect_counts, simulator.collect_episodes):
+        tally = Tally(runs, 3, 2, 3, 4, CPU)
+        batch = collect(policy, 20, tally)
+        # Sums across stages and pairs also test how the counts depend on one another.
+        columns = tally.visits.flatten(1), tally.sums.flatten(1), tally.visits.sum(1), tally.visits.sum(2), batch.sums
+        samples.append(torch.cat(columns, dim=1).numpy())
+    assert stats.ks_2samp(*samples, method="asymp").pvalue.min() > 0.01 / samples[0].shape[1]
+
+
+def test_chained_binomials_have_multinomial_moments():
+    chances = np.array([0.5, 0.0, 0.3, 0.2, 0.0])
+    trials = torch.full((40_000,), 50.0, dtype=torch.float64)
+    counts = multinomial_counts(trials, torch.as_tensor(chances)[:, None], torch.Generator().manual_seed(0)).numpy()
+    assert counts.mean(1) == approx(50 * chances, abs=0.06)
+    assert np.cov(counts) == approx(50 * (np.diag(chances) - np.outer(chances, chances)), abs=0.3)
+
+
+@pytest.mark.parametrize("config", [["frozen-lake", "env.id=FrozenLake-v1"], ["cliff"], ["taxi"]])
+def test_real_episodes_agree_with_the_model_read_from_the_table(config):
+    problem = built_in(*config, "horizon=12")
+    policy = exact.uniform_policy(problem.model)
+    totals = EnvironmentCollector(Pool(problem, 16), np.random.SeedSequence(0)).totals(policy[None], 1500)
+    distance = np.abs(totals.mean(0) - exact.totals(problem.model, policy).numpy())
+    assert (distance < 4 * totals.std(0) / np.sqrt(len(totals))).all()
