@@ -114,7 +114,12 @@ def _value_spread(estimate: Estimate) -> Tensor:
 
 
 def _action_variance(estimate: Estimate) -> Tensor:
-    """Return how fast each total answers to its multiplier, per unit of step size, `[run, constraint]`."""
+    """Bound how fast each total answers to its multiplier, per unit of step size, `[run, constraint]`.
+
+    Constraints that pull the same way answer to one another's multipliers too, so their correlations add up.
+    """
     advantages = (estimate.plain - estimate.state_values[:, :, :, None])[:, :, 1:]
-    variance = (estimate.probs[:, :, None] * advantages.square()).sum(3)
-    return (estimate.occupancy[:, :, None] * variance).sum((1, 3))
+    weight = estimate.occupancy[:, :, None] * estimate.probs
+    covariance = torch.einsum("rhas,rhcas,rhdas->rcd", weight, advantages, advantages)
+    deviation = covariance.diagonal(dim1=1, dim2=2).sqrt()
+    return deviation * (covariance.abs() / deviation[:, None]).nan_to_num(0.0).sum(-1)

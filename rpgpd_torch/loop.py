@@ -70,7 +70,7 @@ class Loop:
         multipliers = self.dual.step(gaps + rates.margins, rates.dual, forecast)
         if forecast is not None:
             increments = forecast.increments(multipliers)
-        actor_error = self.actor_fit.step(increments)
+        actor_error = self.actor_fit.step(self.anchor.limit(log_probs, increments))
 
         after = self.actor()
         self.anchor.follow(after)
