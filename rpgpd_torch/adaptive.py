@@ -46,7 +46,7 @@ class Pace:
 
 
 OFF_POLICY = Pace(radius=(0.3, 0.001), noise_radius=2.0, move=(2.0, 0.1), steady=EXPLORING, memory=0.0, response=0.05)
-ON_POLICY = Pace(radius=(0.03, 0.001), noise_radius=0.5, move=(0.6, 0.06), steady=0.0, memory=0.97, response=0.4)
+ON_POLICY = Pace(radius=(0.03, 0.001), noise_radius=0.5, move=(0.6, 0.03), steady=0.0, memory=0.97, response=0.4)
 
 
 def between(ends: tuple[float, float], share: float) -> float:
@@ -56,6 +56,8 @@ def between(ends: tuple[float, float], share: float) -> float:
 
 class AdaptiveSchedule:
     """A signal's scale is the range of one step's value plus the spread of its value among states."""
+
+    saved = ("spread", "regret")
 
     def __init__(self, choices: Choices, budgets: Budgets, runs: int, pace: Pace, *, lookahead: bool) -> None:
         self.choices, self.budgets, self.pace, self.lookahead = choices, budgets, pace, lookahead
@@ -83,7 +85,7 @@ class AdaptiveSchedule:
         price = self.scale[:, :1] / self.scale[:, 1:]
         dual_step_size = GROWTH * (multipliers + 0.01 * price) / ((gaps + margins).abs() + errors[:, 1:])
         if not self.lookahead:
-            leverage = step_size[:, None] * _action_variance(estimate)
+            leverage = step_size[:, None] * action_variance(estimate)
             dual_step_size = 1 / (1 / dual_step_size + leverage / self.pace.response)
         dual = DualRates(
             torch.ones_like(price) * chosen(self.choices.dual_step_size, dual_step_size),
@@ -113,7 +115,7 @@ def _value_spread(estimate: Estimate) -> Tensor:
     return (highest.amax(3) - lowest.amin(3)).amax(1).clamp(min=0)
 
 
-def _action_variance(estimate: Estimate) -> Tensor:
+def action_variance(estimate: Estimate) -> Tensor:
     """Bound how fast each total answers to its multiplier, per unit of step size, `[run, constraint]`.
 
     Constraints that pull the same way answer to one another's multipliers too, so their correlations add up.

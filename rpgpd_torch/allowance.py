@@ -10,15 +10,23 @@ from rpgpd_torch.errors import InputError
 OFF_POLICY_UPDATES, ON_POLICY_UPDATES = 400, 200
 # The batch when the allowance is itself a number of updates.
 OFF_POLICY_EPISODES, ON_POLICY_EPISODES = 32, 1000
+# A neural update holds its batch in memory, so a long allowance gets more updates instead of larger ones.
+NEURAL_STEPS, NEURAL_EPISODES = 10_000, (4, 32)
 
 
 @dataclass
 class Spent:
-    """Running counts of what training has used."""
+    """Running counts of what training has used, and the mean length of the latest episodes."""
 
     steps: int = 0
     episodes: int = 0
     updates: int = 0
+    latest_length: float = 0.0
+
+    saved = ("steps", "episodes", "updates", "latest_length")
+
+    def counts(self) -> dict[str, int]:
+        return {"steps": self.steps, "episodes": self.episodes, "updates": self.updates}
 
 
 @dataclass(frozen=True)
@@ -31,9 +39,10 @@ class Allowance:
     horizon: int
     episodes_per_update: int | None
     on_policy: bool
+    neural: bool
 
     @classmethod
-    def of(cls, amount: Amount, spent: Spent, settings: Settings) -> "Allowance":
+    def of(cls, amount: Amount, spent: Spent, settings: Settings, *, neural: bool) -> "Allowance":
         assert settings.horizon is not None
         if not amount.given():
             raise InputError("say how much to train: give one of steps, episodes and updates.")
@@ -41,7 +50,12 @@ class Allowance:
         if unit == "steps" and size < settings.horizon:
             raise InputError(f"steps is {size}, but one episode can take {settings.horizon}. Allow at least that.")
         on_policy = settings.sampling == "on_policy"
-        return cls(unit, size, getattr(spent, unit), settings.horizon, settings.episodes_per_update, on_policy)
+        return cls(unit, size, getattr(spent, unit), settings.horizon, settings.episodes_per_update, on_policy, neural)
+
+    @property
+    def total(self) -> Amount:
+        """What the run will have spent in all."""
+        return Amount(**{self.unit: self.start + self.amount})
 
     def used(self, spent: Spent) -> int:
         return getattr(spent, self.unit) - self.start
@@ -61,11 +75,15 @@ class Allowance:
         if self.episodes_per_update:
             return self.episodes_per_update
         if self.unit == "updates":
-            return ON_POLICY_EPISODES if self.on_policy else OFF_POLICY_EPISODES
-        length = 1.0
-        if self.unit == "steps":
-            length = spent.steps / spent.episodes if spent.episodes else self.horizon
-        wanted = self.amount / length / (ON_POLICY_UPDATES if self.on_policy else OFF_POLICY_UPDATES)
-        left = (self.amount - self.used(spent)) / length
+            return ON_POLICY_EPISODES if self.on_policy and not self.neural else OFF_POLICY_EPISODES
+        length = spent.steps / spent.episodes if spent.episodes else self.horizon
+        if self.neural and spent.episodes:
+            length = spent.latest_length
+        per_episode = length if self.unit == "steps" else 1.0
+        updates = ON_POLICY_UPDATES if self.on_policy or self.neural else OFF_POLICY_UPDATES
+        wanted, left = self.amount / per_episode / updates, (self.amount - self.used(spent)) / per_episode
+        if self.neural:
+            fewest, always_affordable = NEURAL_EPISODES
+            wanted = min(max(wanted, fewest), max(NEURAL_STEPS / length, always_affordable))
         # A sliver left over for the last update would make the last policy the noisiest.
         return math.ceil(2 * left if left < 1.5 * wanted else wanted)

@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from rpgpd_torch.errors import InputError, suggest
+from rpgpd_torch.references import UNNAMED
 
 FORMAT_VERSION = 1
+FEATURES = "one_hot", "fourier", "mlp", "cnn"
 
 
 def _not_boolean(value: Any) -> Any:
@@ -33,12 +35,19 @@ class Settings(_Strict):
     horizon: Count | None = None
     seed: Annotated[Integer, Field(ge=0)] = 0
     device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
-    features: Literal["one_hot"] | None = None
     method: Literal["anchored", "paper"] = "anchored"
     sampling: Literal["off_policy", "on_policy"] = "off_policy"
     episodes_per_update: Count | None = None
-    num_envs: Count = 64
+    checkpoint_seconds: NonNegative = 30.0
+
+    reward_weights: Annotated[list[Number], Field(min_length=1)] | None = None
+    action_grid: Annotated[Integer, Field(ge=2)] | list[Annotated[Integer, Field(ge=2)]] | None = None
+    action_masks: bool = True
+    num_envs: Count = 128
     simulate: bool = False
+    workers: Annotated[Integer, Field(ge=0)] = 0
+    engine: Literal["local", "ray"] = "local"
+    ray_address: str | None = None
 
     step_size: Positive | None = None
     tau: NonNegative | None = None
@@ -49,9 +58,43 @@ class Settings(_Strict):
     margin: NonNegative | None = None
     bonus_radius: NonNegative | None = None
     ridge: Positive | None = None
+
     pool_stages: bool | Literal["auto"] | None = None
-    solver: Literal["closed_form", "autograd"] = "closed_form"
+    solver: Literal["closed_form", "autograd"] | None = None
     coreset: Annotated[list[list[Integer | Number]], Field(min_length=1)] | None = None
+
+    features: str | None = None
+    pretrained: Annotated[str, Field(min_length=1)] | None = None
+    image_size: Count | None = None
+    trained_layers: Annotated[Integer, Field(ge=0)] | Literal["all"] | None = None
+    unfreeze_after: Count | None = None
+    share_features: bool | None = None
+    width: Annotated[Count, Field(le=4096)] | None = None
+    actor_width: Annotated[Count, Field(le=4096)] | None = None
+    critic: Literal["linear", "mlp"] | None = None
+    function_class: str | None = None
+    learning_rate: Positive | None = None
+    feature_learning_rate: Positive | None = None
+    critic_epochs: Positive | None = None
+    actor_epochs: Positive | None = None
+    minibatch_size: Count | None = None
+    replay_size: Count | None = None
+    replay_ratio: NonNegative | None = None
+
+    @field_validator("features")
+    @classmethod
+    def _names_features(cls, name: str | None) -> str | None:
+        if name is not None and name not in FEATURES and name != UNNAMED and ":" not in name:
+            raise ValueError(f"should be {', '.join(FEATURES)} or module:function")
+        return name
+
+    @model_validator(mode="after")
+    def _ray_is_asked_for(self) -> Self:
+        if self.ray_address and self.engine != "ray":
+            raise ValueError("ray_address needs engine=ray")
+        if self.engine == "ray" and not self.workers:
+            raise ValueError("engine=ray needs workers: how many collect at once")
+        return self
 
     @model_validator(mode="after")
     def _damping_is_a_share(self) -> Self:
@@ -149,6 +192,8 @@ def _describe(schema: type[BaseModel], fault: Any) -> tuple[str, str]:
         message = f"should be a mapping with keys among {', '.join(_SECTIONS.get(location[0], schema).model_fields)}"
     elif path == "device":
         message = "should be auto, cpu, cuda or cuda:N"
+    elif path == "trained_layers":
+        message = "should be a number of layers, or all"
     elif path == "pool_stages":
         message = "should be true, false or auto"
     if not location:

@@ -28,22 +28,34 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     if path.parent == BUILT_IN:
         return config
     folders = [str((path.parent / each).resolve()) for each in config.import_paths or ["."]]
-    return config.model_copy(update={"import_paths": folders})
+    beside = path.parent / config.pretrained if config.pretrained else None
+    pretrained = str(beside.resolve()) if beside and beside.exists() else config.pretrained
+    return config.model_copy(update={"import_paths": folders, "pretrained": pretrained})
 
 
 def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
     """Import what the config names."""
+    return open_env(config), open_constraints(config)
+
+
+def open_constraints(config: Config) -> list[Constraint]:
     constraints = []
     for index, each in enumerate(config.constraints):
-        signal = each.signal and references.resolve(each.signal, f"constraints.{index}.signal", config.import_paths)
+        signal = references.follow(each.signal, f"constraints.{index}.signal", config.import_paths)
         constraints.append(Constraint(**{**each.model_dump(), "signal": signal}))
+    return constraints
+
+
+def open_env(config: Config) -> EnvSource:
     if config.env.id is not None:
-        return registered(config.env.id, config.env.kwargs, config.horizon), constraints
+        if ":" in config.env.id:
+            references.search(config.import_paths)
+        return registered(config.env.id, config.env.kwargs)
     factory = references.resolve(str(config.env.factory), "env.factory", config.import_paths)
-    return partial(_call_factory, factory, config.env.kwargs), constraints
+    return partial(_call_factory, factory, config.env.kwargs)
 
 
-def describe(env: EnvSource, constraints: Sequence[Constraint], settings: Settings) -> Config:
+def describe(env: EnvSource, constraints: Sequence[Constraint], settings: Settings, others: Sequence[object]) -> Config:
     """Return the config of a run started from Python, naming its functions where they have names."""
     return Config.model_validate(
         {
@@ -52,8 +64,17 @@ def describe(env: EnvSource, constraints: Sequence[Constraint], settings: Settin
             "constraints": [
                 {**vars(each), "signal": each.signal and references.name_of(each.signal)} for each in constraints
             ],
+            "import_paths": references.folders_of([env, *(each.signal for each in constraints), *others]),
         }
     )
+
+
+def with_overrides(config: Config, overrides: dict[str, Any]) -> Config:
+    """Replace top-level keys, checking the result."""
+    kept = config.model_dump(
+        exclude=set(Amount.model_fields) if overrides.keys() & Amount.model_fields.keys() else None
+    )
+    return validate(Config, kept | overrides)
 
 
 def _call_factory(factory: Any, kwargs: dict[str, Any]) -> Any:

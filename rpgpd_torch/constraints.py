@@ -17,7 +17,7 @@ class Step(NamedTuple):
 
     observation: Any
     action: Any
-    reward: float
+    reward: Any
     next_observation: Any
     terminated: bool
     info: Mapping[str, Any]
@@ -31,7 +31,8 @@ class Constraint:
         name: The label in reports, and the `info` key to read when there is no `signal`.
         at_most: Upper bound, in the signal's units. Give this or `at_least`.
         at_least: Lower bound.
-        signal: Maps a `Step` to a number.
+        signal: Maps a `Step` to a number. Text picks a value instead: `'speed'` is `info['speed']`, `'cost[1]'`
+            an entry of a vector, and `'-reward[0]'` the negated first entry of a reward vector.
         episode_range: The lowest and highest total one episode can have. It makes the certificate exact.
     """
 
@@ -39,7 +40,7 @@ class Constraint:
     _: KW_ONLY
     at_most: float | None = None
     at_least: float | None = None
-    signal: Callable[[Step], Any] | None = None
+    signal: Callable[[Step], Any] | str | None = None
     episode_range: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
@@ -52,8 +53,8 @@ class Constraint:
             )
         side = "at_least" if self.at_most is None else "at_most"
         object.__setattr__(self, side, self._number(side, getattr(self, side)))
-        if self.signal is not None and not callable(self.signal):
-            raise InputError(f"constraint '{self.name}': signal must be a function of a step, found {self.signal!r}.")
+        if not (self.signal is None or callable(self.signal) or isinstance(self.signal, str)):
+            raise InputError(f"constraint '{self.name}': signal must be a function or a key, found {self.signal!r}.")
         if self.episode_range is not None:
             ends = self.episode_range if isinstance(self.episode_range, Sequence) else ()
             span = tuple(self._number("episode_range", end) for end in ends)

@@ -26,6 +26,8 @@ class DualRates:
 class Dual:
     """Multipliers `[run, constraint]`, pulled toward an anchor that follows them at `anchor_rate`."""
 
+    saved = ("multipliers", "anchor")
+
     def __init__(self, runs: int, constraints: int, anchor_rate: float, device: torch.device) -> None:
         self.anchor_rate = anchor_rate
         self.multipliers = torch.zeros(runs, constraints, dtype=torch.float64, device=device)

@@ -1,7 +1,9 @@
 """The error that means "your input needs mending"."""
 
+import importlib
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class InputError(ValueError):
@@ -12,6 +14,17 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     """Return " Did you mean 'x'?" for the choice nearest to `word`, or nothing if none is near."""
     nearest = get_close_matches(str(word), list(choices), n=1)
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+def require_extra(module: str, extra: str) -> Any:
+    """Import a module that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"this needs {module}, which cannot be imported ({error}). "
+            f"Install rpgpd-torch with the extra '{extra}': pip install '.[{extra}]' in its checkout."
+        ) from error
 
 
 def require_version(source: object, found: object, newest: int) -> None:

@@ -24,6 +24,9 @@ class Judge(ABC):
         variance: Of one episode's total, plus whatever the forecasts get wrong.
     """
 
+    least_share = 0.0
+    saved = ("expected", "bias", "variance", "episodes", "weight", "squared_weight")
+
     def __init__(self, runs: int, signs: Tensor) -> None:
         """`signs`, `[signal]`, is +1 where more is better."""
         self.signs = signs
@@ -49,7 +52,7 @@ class Judge(ABC):
             self.expected = observed  # Nothing was forecast for the first batch.
         self.weight = kept * self.weight + episodes
         self.squared_weight = kept**2 * self.squared_weight + episodes
-        surprise, share = observed - self.expected - self.bias, episodes / self.weight
+        surprise, share = observed - self.expected - self.bias, max(episodes / self.weight, self.least_share)
         self.variance = self.variance.lerp(episodes * surprise.square(), share)
         return surprise, share
 
@@ -76,6 +79,9 @@ class Auditor(Believer):
 
 class Observer(Judge):
     """For a critic that knows only recent data, and so overfits its forecasts: follows the batches alone."""
+
+    # Episodes can be short early on and long later, and then their number says little about what is recent.
+    least_share = 1 / AVERAGED_BATCHES
 
     def assess(self, estimated: Tensor, observed: Tensor, episodes: int, progress: float) -> tuple[Tensor, Tensor]:
         surprise, _ = self._surprise(observed, episodes)

@@ -31,6 +31,8 @@ class Experience:
 class Ledger:
     """Running sums `[run, constraint]`, fed with each update's metrics."""
 
+    saved = ("total", "best", "jump", "pressed", "episodes", "stretch_total", "stretch_episodes", "stretch_progress")
+
     def __init__(self, runs: int, signs: Tensor) -> None:
         self.signs = signs
         self.total = signs.new_zeros(runs, len(signs))

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from torch import Tensor
 
 from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.critic.ensemble import Optimism
 from rpgpd_torch.critic.estimate import Estimate
+from rpgpd_torch.data.sample import Sample
 from rpgpd_torch.data.transitions import Transitions
 from rpgpd_torch.dual import DualRates
 
@@ -40,7 +41,7 @@ class Choices:
 class Schedule(Protocol):
     """`progress` runs from 0 to 1 over the allowance."""
 
-    def optimism(self, data: Transitions, noise: Tensor, progress: float) -> Optimism:
+    def optimism(self, data: Any, noise: Tensor, progress: float) -> Optimism:
         """`noise`, `[run, signal]`, is the standard deviation that one step adds to an episode's total."""
 
     def rates(self, estimate: Estimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float) -> Rates:
@@ -57,6 +58,8 @@ def chosen(choice: float | None, default: T) -> float | T:
 class PaperSchedule:
     """Constant settings, for signals in [0, 1]."""
 
+    saved = ()
+
     def __init__(self, choices: Choices, budgets: Budgets, actions: int) -> None:
         assert choices.step_size is not None and choices.tau is not None and choices.bonus_radius is not None
         self.signs = budgets.signal_signs
@@ -66,7 +69,7 @@ class PaperSchedule:
         dual = chosen(choices.dual_step_size, self.step_size), self.step_size * self.tau
         self.dual = DualRates(*self.signs.new_tensor([*dual, chosen(choices.multiplier_cap, math.inf)]))
 
-    def optimism(self, data: Transitions, noise: Tensor, progress: float) -> Optimism:
+    def optimism(self, data: Transitions | Sample, noise: Tensor, progress: float) -> Optimism:
         radii = (self.radius * self.signs).expand_as(data.low)
         return Optimism(radii, data.low, data.high.clamp(min=1.0), self.entropy_radius)
 

@@ -4,9 +4,12 @@ An environment and an action sampler given the same integer draw the same number
 estimate. So no part is ever given the seed itself.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 
 import numpy as np
+import torch
 
 
 class Stream(IntEnum):
@@ -14,7 +17,25 @@ class Stream(IntEnum):
     CERTIFYING = 1
     ACTING = 2
     EVALUATING = 3
+    WEIGHTS = 4
+    FITTING = 5
 
 
 def stream(seed: int, purpose: Stream, *index: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed, spawn_key=(purpose, *index))
+
+
+def torch_generator(seed: np.random.SeedSequence, device: torch.device) -> torch.Generator:
+    return torch.Generator(device).manual_seed(_integer(seed))
+
+
+@contextmanager
+def borrowed_global_state(seed: np.random.SeedSequence) -> Iterator[None]:
+    """Layers draw their first weights from the CPU's global generator, so seed it, and then put it back."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(_integer(seed))
+        yield
+
+
+def _integer(seed: np.random.SeedSequence) -> int:
+    return int(seed.generate_state(1, np.uint64)[0])

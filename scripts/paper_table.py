@@ -6,6 +6,7 @@ Run as `.venv/bin/python scripts/paper_table.py`. The defaults are the paper's f
 import resource
 import time
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -26,13 +27,13 @@ def gap_curves(mode: str, tau: float, seeds: int, updates: int, seed: int) -> np
     """Return the exact constraint gap and reward gap, `[gap, checkpoint, seed]`."""
     config = load_config(f"paper-{mode}-policy", [f"tau={tau}", f"seed={seed}", "device=cpu"])
     agent = RPGPD._from_config(config, runs=seeds)
-    truth = agent._problem.truth
+    truth = agent._learner.problem.truth
     assert truth and truth.optimum
     best, gaps = truth.optimum.totals[0], []
 
     def record(metrics: Metrics) -> None:
         if metrics.updates % RECORD_EVERY == 0:
-            totals = exact.totals(truth.model, agent._loop.actor().exp())
+            totals = exact.totals(truth.model, agent._learner.loop.actor.rule())
             gaps.append(torch.stack([truth.budgets.gaps(totals[:, 1:])[:, 0], best - totals[:, 0]]))
 
     agent.learn(updates=updates, callback=record)
@@ -43,6 +44,12 @@ def fluctuation(gaps: np.ndarray) -> np.ndarray:
     """Return each seed's range from the 10th to the 90th percentile, over the last checkpoints."""
     low, high = np.quantile(gaps[-round(TAIL_SHARE * len(gaps)) :], [0.1, 0.9], axis=0)
     return high - low
+
+
+def median_interval(values: np.ndarray) -> np.ndarray:
+    """Return a 95% bootstrap interval: how far the median could move with other seeds."""
+    resampled = np.random.default_rng(0).choice(values, (2000, len(values)))
+    return np.quantile(np.median(resampled, axis=1), [0.025, 0.975])
 
 
 def draw(curves: dict[tuple[str, float], np.ndarray], path: Path) -> None:
@@ -64,18 +71,28 @@ def draw(curves: dict[tuple[str, float], np.ndarray], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def main(seeds: int = 30, updates: int = 15_000, seed: int = 0, figure: Path = Path("runs/paper-gaps.png")) -> None:
+def main(
+    seeds: int = 30,
+    updates: int = 15_000,
+    seed: int = 0,
+    cell: Annotated[int | None, typer.Option(min=1, max=4, help="Only this row of the table.")] = None,
+    figure: Path = Path("runs/paper-gaps.png"),
+) -> None:
     torch.set_num_threads(1)
     began, curves = time.perf_counter(), {}
-    print("| Sampling | τ | Fluctuation, median [quartiles] | Paper | Ratio | Final violation, median | Feasible |")
+    print(
+        "| Sampling | τ | Fluctuation, median [quartiles] | Paper | Ratio (95% interval) | Final violation, median | Feasible |"
+    )
     print("|---|---|---|---|---|---|---|")
-    for (mode, tau), published in PUBLISHED.items():
+    for (mode, tau), published in list(PUBLISHED.items())[slice(cell - 1, cell) if cell else slice(None)]:
         curves[mode, tau] = gaps = gap_curves(mode, tau, seeds, updates, seed)
         first, median, third = np.quantile(fluctuation(gaps[0]), [0.25, 0.5, 0.75])
+        low, high = median_interval(fluctuation(gaps[0])) / published
         last = gaps[0, -1]
         print(
             f"| {mode}-policy | {tau:g} | {median:.4f} [{first:.4f}, {third:.4f}] | {published:.4f} "
-            f"| {median / published:.2f} | {np.median(last.clip(min=0)):.4f} | {(last <= 0).sum()} of {seeds} |",
+            f"| {median / published:.2f} ({low:.2f} to {high:.2f}) "
+            f"| {np.median(last.clip(min=0)):.4f} | {(last <= 0).sum()} of {seeds} |",
             flush=True,
         )
     draw(curves, figure)

@@ -1,34 +1,34 @@
-"""The quality benchmark: one set of defaults on every row, judged by exact evaluation of the last iterate.
+"""The quality benchmark: one set of defaults on every row.
 
-Run as `.venv/bin/python scripts/quality.py [ROW ...]`. Seeds from 1000 up were used for tuning, and the default
-seeds, 0 to 19, were not. Finished runs are kept in `--results` and skipped when the script is run again.
+Run as `.venv/bin/python scripts/quality.py [ROW ...]`. Where the model is known the last iterate is evaluated
+exactly, and elsewhere on its certificate's episodes. Seeds from 1000 up were used for tuning, and the default
+seeds, from 0, were not. Finished runs are kept in `--results` and skipped when the script is run again.
 """
 
 import json
 import statistics
-import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Annotated, Any
 
-import torch
 import typer
 
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.config_file import load_config, open_problem
 from rpgpd_torch.envs.problem import EnvSource
 from rpgpd_torch.evaluation import exact
+from rpgpd_torch.parallel.engines import LocalEngine
 from rpgpd_torch.tasks.random_finite import random_problem
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": {"method": "paper"},
     "paper-tau-0": {"method": "paper", "tau": 0.0},
-    "default-tau-0": {"tau": 0.0},
+    "stable-bonus": {"critic": "mlp"},
+    "no-bonus": {"bonus_radius": 0.0},
 }
 SHARE_OF_THE_WAY = 0.95
 
@@ -41,11 +41,17 @@ class Row:
     horizon: int | None
     allowance: dict[str, Any]
     target: float | None = None
+    seeds: int = 20
 
 
-def built_in(name: str, *overrides: str, target: float | None = None) -> Row:
+def built_in(name: str, *overrides: str, **row: Any) -> Row:
+    """`{seed}` in an override stands for the run's seed."""
+
+    def problem(seed: int) -> tuple[EnvSource, list[Constraint]]:
+        return open_problem(load_config(name, [each.format(seed=seed) for each in overrides]))
+
     config = load_config(name, overrides)
-    return Row(lambda seed: open_problem(config), config.horizon, config.given(), target)
+    return Row(problem, config.horizon, config.given(), **row)
 
 
 ROWS = {
@@ -58,52 +64,59 @@ ROWS = {
     "power-control": built_in("power-control"),
     "taxi": built_in("taxi"),
     "random": Row(random_problem, None, {"episodes": 100_000}),
+    "acrobot": built_in("acrobot", target=-125, seeds=10),
+    "lander": built_in("lander", target=200, seeds=10),
+    "lock": built_in("lock", "env.kwargs.code={seed}", target=0.5, seeds=10),
 }
 
 
 def measure(name: str, variant: str, seed: int, simulate: bool, certify: bool) -> dict[str, Any]:
-    torch.set_num_threads(1)
-    row, began = ROWS[name], time.perf_counter()
+    row = ROWS[name]
     agent = RPGPD(*row.problem(seed), horizon=row.horizon, seed=seed, simulate=simulate, **VARIANTS[variant])
-    agent.learn(**row.allowance)
-    seconds, truth = time.perf_counter() - began, agent._problem.truth
-    assert truth is not None
-    figures = agent._summary()["exact"]
-    uniform = float(exact.totals(truth.model, exact.uniform_policy(truth.model))[0])
-    share = (figures["reward"] - uniform) / (figures["optimal_reward"] - uniform)
-    reached = share >= SHARE_OF_THE_WAY if row.target is None else figures["reward"] >= row.target
-    certificate = agent.certify() if certify else None
+    summary, truth = agent.learn(**row.allowance)._learner.summary(), agent._learner.problem.truth
+    certificate = agent.certify() if certify or truth is None else None
+    if truth is None:
+        assert certificate is not None
+        findings = zip(certificate.constraints, agent._learner.problem.constraints, strict=True)
+        figures = {
+            "reward": certificate.reward,
+            "totals": {each.name: each.mean for each in certificate.constraints},
+            "feasible": all(constraint.sign * (each.mean - each.budget) >= 0 for each, constraint in findings),
+            "share": None,
+        }
+    else:
+        figures, uniform = summary["exact"], float(exact.totals(truth.model, exact.uniform_policy(truth.model))[0])
+        figures["share"] = (figures["reward"] - uniform) / (figures["optimal_reward"] - uniform)
     return {
         **figures,
-        "share": share,
-        "reached": reached,
-        "seconds": seconds,
+        "reached": figures["share"] >= SHARE_OF_THE_WAY if row.target is None else figures["reward"] >= row.target,
+        "multipliers": summary["multipliers"],
+        "seconds": summary["seconds"],
         "verdict": certificate and certificate.verdict,
         "certificate_episodes": certificate and certificate.episodes,
     }
-
-
-def cached(path: Path, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    if not path.exists():
-        path.write_text(json.dumps(compute()))
-    return json.loads(path.read_text())
 
 
 def table_row(name: str, variant: str, results: list[dict[str, Any]]) -> str:
     def column(key: str) -> list[Any]:
         return [each[key] for each in results]
 
-    totals = ", ".join(f"{statistics.median(t[key] for t in column('totals')):.4g}" for key in results[0]["totals"])
+    def median_and_worst(key: str, form: str) -> str:
+        values = column(key)
+        return "-" if None in values else f"{statistics.median(values):{form}} ({min(values):{form}})"
+
+    same_problem = name != "random"
+    totals = (statistics.median(each[key] for each in column("totals")) for key in results[0]["totals"])
     cells = [
         name,
         variant,
+        len(results),
         sum(column("feasible")),
         column("verdict").count("met") if results[0]["verdict"] else "-",
         sum(column("reached")),
-        f"{statistics.median(column('reward')):.4f} ({min(column('reward')):.4f})" if name != "random" else "-",
-        f"{statistics.median(column('share')):.1%} ({min(column('share')):.1%})",
-        totals if name != "random" else "-",
-        f"{statistics.median(column('seconds')):.0f}",
+        median_and_worst("reward", ".4g") if same_problem else "-",
+        median_and_worst("share", ".1%"),
+        ", ".join(f"{each:.4g}" for each in totals) if same_problem else "-",
     ]
     return f"| {' | '.join(map(str, cells))} |"
 
@@ -111,7 +124,7 @@ def table_row(name: str, variant: str, results: list[dict[str, Any]]) -> str:
 def main(
     rows: Annotated[list[str] | None, typer.Argument(help=f"Among {', '.join(ROWS)}. Default: all.")] = None,
     variant: Annotated[list[str] | None, typer.Option(help=f"Among {', '.join(VARIANTS)}.")] = None,
-    seeds: int = 20,
+    seeds: Annotated[int | None, typer.Option(help="Default: 20 for a table, 10 for a network.")] = None,
     first_seed: int = 0,
     workers: int = 2,
     simulate: Annotated[bool, typer.Option(help="Sample the known model instead of stepping Gymnasium.")] = False,
@@ -121,24 +134,23 @@ def main(
     if unknown := [*(set(rows or ()) - set(ROWS)), *(set(variant or ()) - set(VARIANTS))]:
         raise typer.BadParameter(f"unknown rows or variants: {', '.join(unknown)}")
     results.mkdir(parents=True, exist_ok=True)
-    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
-        pending = {
-            (name, each): [
-                pool.submit(
-                    cached,
-                    results / f"{name}_{each}_{seed}{'_simulated' * simulate}{'_certified' * certify}.json",
-                    partial(measure, name, each, seed, simulate, certify),
-                )
-                for seed in range(first_seed, first_seed + seeds)
-            ]
-            for name in rows or ROWS
-            for each in variant or ["default"]
-        }
-        print(f"Counts are out of {seeds} seeds; other figures are medians, with the worst seed in brackets.\n")
-        print("| Problem | Settings | Feasible | Certified | Reward reached | Reward | Of the way | Totals | Seconds |")
-        print("|---" * 9 + "|")
-        for (name, each), futures in pending.items():
-            print(table_row(name, each, [future.result() for future in futures]), flush=True)
+    print("Figures are medians over the seeds, with the worst seed in brackets.\n")
+    print("| Problem | Settings | Seeds | Feasible | Certified | Reward reached | Reward | Of the way | Totals |")
+    print("|---" * 9 + "|")
+    with closing(LocalEngine(workers)) as engine:
+        for name, each in ((name, each) for name in rows or ROWS for each in variant or ["default"]):
+            paths = {
+                seed: results / f"{name}_{each}_{seed}{'_simulated' * simulate}{'_certified' * certify}.json"
+                for seed in range(first_seed, first_seed + (seeds or ROWS[name].seeds))
+            }
+            missing = [seed for seed, path in paths.items() if not path.exists()]
+            for position, result in engine.run(
+                [partial(measure, name, each, seed, simulate, certify) for seed in missing]
+            ):
+                if isinstance(result, Exception):
+                    raise result
+                paths[missing[position]].write_text(json.dumps(result))
+            print(table_row(name, each, [json.loads(path.read_text()) for path in paths.values()]), flush=True)
 
 
 if __name__ == "__main__":

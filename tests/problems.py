@@ -15,7 +15,7 @@ CPU = torch.device("cpu")
 
 def built_in(name, *overrides):
     config = load_config(name, overrides)
-    return Problem(*open_problem(config), config.horizon)
+    return Problem(*open_problem(config), config)
 
 
 def random_cmdp(seed, constraints=1, states=4, actions=3, horizon=3, **options):

@@ -93,6 +93,6 @@ def test_a_wrong_critic_cannot_hide_a_cost():
 def test_exploration_outlasts_the_constraint():
     config = load_config("frozen-lake", ["env.id=FrozenLake-v1", "constraints.hole.at_most=0.1", "simulate=true"])
     agent = RPGPD._from_config(config.model_copy(update={"episodes_per_update": 300})).learn(steps=3_000_000)
-    figures = agent._summary()["exact"]
+    figures = agent._learner.summary()["exact"]
     assert figures["feasible"]
     assert figures["reward"] > 0.4

@@ -27,7 +27,7 @@ def exact_estimate(model, log_probs):
 
 
 def with_exact_critic(agent):
-    agent._loop.critic = lambda log_probs, *_: exact_estimate(agent._problem.model, log_probs)
+    agent._learner.loop.critic = lambda log_probs, *_: exact_estimate(agent._learner.problem.model, log_probs)
     return agent
 
 
@@ -37,7 +37,7 @@ def with_exact_critic(agent):
 def test_iterate_15000_has_the_reference_values(tau, expected):
     """The values come from a separate NumPy implementation. The parts are stepped directly, for speed."""
     agent = RPGPD._from_config(load_config("paper-on-policy", [f"tau={tau}", "device=cpu"]))
-    loop, model = agent._loop, agent._problem.model
+    loop, model = agent._learner.loop, agent._learner.problem.model
     rates = loop.schedule.rates(None, None, None, torch.zeros(1, 2, dtype=torch.float64), 0.0)
     with torch.inference_mode():
         for _ in range(15_000 - 1):
@@ -53,7 +53,7 @@ def test_the_potential_obeys_its_recursion(seed, count):
     """Φ' ≤ (1 − ητ)Φ + second-order terms. Those are taken as they occur, which is far tighter than their bound."""
     tau, step_size = 0.3, 0.02
     agent = RPGPD(*random_cmdp(seed, count), method="paper", tau=tau, step_size=step_size, device="cpu")
-    loop, truth = with_exact_critic(agent)._loop, agent._problem.truth
+    loop, truth = with_exact_critic(agent)._learner.loop, agent._learner.problem.truth
     saddle = truth.saddle(tau)
     margin = programme.slater_margin(truth.model, truth.budgets)
     instance = theory.Instance(3, 3, count, margin, 12, 12)
@@ -72,9 +72,9 @@ def test_the_potential_obeys_its_recursion(seed, count):
 def test_the_loop_converges_to_the_regularised_saddle():
     agent = RPGPD(*random_cmdp(5, 2), method="paper", tau=0.1, step_size=0.4, device="cpu")
     with_exact_critic(agent).learn(updates=500)
-    saddle = agent._problem.truth.saddle(0.1)
+    saddle = agent._learner.problem.truth.saddle(0.1)
     assert saddle.multipliers.max() > 0.1
-    assert float(saddle.potential(agent._loop.actor(), agent._loop.dual.multipliers)) < 1e-9
+    assert float(saddle.potential(agent._learner.loop.actor(), agent._learner.loop.dual.multipliers)) < 1e-9
 
 
 def test_sampled_runs_settle_with_regularisation_and_swing_without():
@@ -102,5 +102,5 @@ def test_the_first_update_is_the_written_formula():
     tight = type(constraints[0])("s0", at_most=constraints[0].budget - 0.25)
     agent = with_exact_critic(RPGPD(env, [tight], method="paper", tau=0.0, step_size=0.5, device="cpu"))
     agent.learn(updates=1)
-    assert math.isclose(float(agent._loop.dual.multipliers), 0.5 * 0.2)
+    assert math.isclose(float(agent._learner.loop.dual.multipliers), 0.5 * 0.2)
     torch.testing.assert_close(agent.policy.probs(range(4), 2), (0.5 * env.rewards[2]).softmax(1).float())

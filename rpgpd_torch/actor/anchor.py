@@ -3,10 +3,18 @@
 import torch
 from torch import Tensor
 
+from rpgpd_torch.actor.softmax import FORBIDDEN
+
 # On-policy the floor is higher, because an action that no batch contains cannot be judged.
 OFF_POLICY_FLOOR, ON_POLICY_FLOOR = -10.0, -7.0
 # Once a policy is certain its steps are huge, and logits left to run would take many updates to come back.
 DEEPEST = -30.0
+
+
+def limit_depth(log_probs: Tensor, increments: Tensor, deepest: float) -> Tensor:
+    """Shorten the increments that would take an allowed action's log-probability below `deepest`."""
+    least = (log_probs + increments).amax(-2, keepdim=True) + deepest - log_probs
+    return torch.where(log_probs > FORBIDDEN / 2, increments.maximum(least), increments)
 
 
 class Anchor:
@@ -19,15 +27,17 @@ class Anchor:
     −log(π / anchor) is the paper's entropy bonus.
     """
 
+    saved = ("log_probs",)
+
     def __init__(self, log_probs: Tensor, rate: float, floor: float, *, entropy: bool) -> None:
         self.rate, self.floor = rate, floor
         self.log_probs = torch.zeros_like(log_probs) if entropy else log_probs.clone()
 
+    def at(self, data: object) -> Tensor:
+        return self.log_probs
+
     def limit(self, log_probs: Tensor, increments: Tensor) -> Tensor:
-        """Shorten the increments that would take a log-probability below `DEEPEST`. The paper's method has no limit."""
-        if self.rate == 0:
-            return increments
-        return increments.maximum((log_probs + increments).amax(-2, keepdim=True) + DEEPEST - log_probs)
+        return limit_depth(log_probs, increments, DEEPEST) if self.rate else increments
 
     def follow(self, log_probs: Tensor) -> None:
         if self.rate > 0:

@@ -15,6 +15,8 @@ class ActorFit:
     Increments are `[..., action, state]` and weight changes `[..., dim]`.
     """
 
+    saved = ()
+
     def __init__(self, actor: LinearSoftmax, coreset: Coreset, solver: Solver = "closed_form") -> None:
         self.actor, self.coreset, self.solver = actor, coreset, solver
         self.kappa = kappa(coreset, actor.features)
@@ -41,6 +43,10 @@ class ActorFit:
     def project(self, increments: Tensor) -> Tensor:
         """Return the increments that the actor would really take."""
         return increments if self.projector is None else self.actor.logits(self.solve(increments))
+
+    def fit(self, log_probs: Tensor, increments: Tensor, data: object) -> Tensor:
+        """The table is linear in its weights, so only the increments matter."""
+        return self.step(increments)
 
     def step(self, increments: Tensor) -> Tensor:
         """Apply increments `[run, stage, action, state]`; return the fit's root mean squared error, `[run]`."""

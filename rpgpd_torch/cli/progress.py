@@ -34,7 +34,10 @@ def progress_bar(names: Sequence[str]) -> Iterator[Callback]:
         if not console.is_terminal and int(10 * done) > tenths:
             tenths = int(10 * done)
             console.print(f"{done:4.0%}  {text}")
+        if metrics.last:
+            bar.stop()
+            console.print("Certifying on fresh episodes...")
 
-    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
+    with Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False) as bar:
         task = bar.add_task("", total=1.0)
         yield show

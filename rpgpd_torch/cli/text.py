@@ -15,8 +15,8 @@ def exact_text(exact: dict[str, Any]) -> str:
 def training_text(summary: dict[str, Any]) -> str:
     return (
         f"Trained for {summary['steps']:,} steps ({summary['episodes']:,} episodes, {summary['updates']:,} updates) "
-        f"in {summary['seconds']:.0f} s. Coreset kappa_G: {summary['kappa']:.3g}."
-    )
+        f"in {summary['seconds']:.0f} s."
+    ) + ("" if summary["kappa"] is None else f" Coreset kappa_G: {summary['kappa']:.3g}.")
 
 
 def solution_text(solution: dict[str, Any]) -> str:
@@ -41,3 +41,31 @@ def _figures(policy: dict[str, Any]) -> str:
         price = f" (multiplier {policy['multipliers'][name]:.6f})" if "multipliers" in policy else ""
         parts.append(f"{name} {total:.6f}{price}")
     return ", ".join(parts)
+
+
+def check_text(found: dict[str, Any]) -> str:
+    lines = [
+        f"No faults found. Horizon {found['horizon']}, {found['actions']} actions, {found['observations']}.",
+        f"A random policy, over {found['episodes']} episodes:",
+        f"  return {found['reward']:.5g}",
+    ]
+    for each in found["constraints"]:
+        lines.append(
+            f"  {each['name']} {each['mean']:.5g} (from {each['lowest']:.5g} to {each['highest']:.5g}); "
+            f"the budget is {each['side'].replace('_', ' ')} {each['budget']:g}"
+        )
+        if each["out_of_reach"]:
+            lines.append(f"    {each['out_of_reach']}")
+    return "\n".join(lines)
+
+
+def sweep_text(results: dict[str, Any]) -> str:
+    lines = ["Medians [quartiles] over the seeds:"]
+    for row in results["table"]:
+        settings = [f"{key}={row[key]}" for key in results["runs"][0]["settings"]]
+        parts = [f"{row['met']} of {row['runs']} met", *[f"{row['failed']} failed"] * bool(row["failed"])]
+        for name in (key.removesuffix(".median") for key in row if key.endswith(".median")):
+            first, median, third = (row[f"{name}.{each}"] for each in ("q1", "median", "q3"))
+            parts.append(f"{name.removeprefix('total.')} {median:.5g} [{first:.5g}, {third:.5g}]")
+        lines.append(f"  {' '.join(settings) or 'all'}: {', '.join(parts)}")
+    return "\n".join(lines)

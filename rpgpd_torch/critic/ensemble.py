@@ -20,12 +20,16 @@ class Optimism:
         radii: `[run, signal]`, the bonus per unit of width. Negative for a cost, where less is better.
         low, high: `[run, signal]`, the range of one step's value; a head is truncated to its multiples.
         regulariser_radius: The same as `radii`, for the regulariser's head.
+        exploring: False when every radius is zero, so that no width is needed.
+        tempering: How far a neural actor's anchor is flattened toward uniform, from 0 to 1.
     """
 
     radii: Tensor
     low: Tensor
     high: Tensor
     regulariser_radius: float = 0.0
+    exploring: bool = True
+    tempering: float | Tensor = 0.0
 
 
 class CriticEnsemble(nn.Module):
@@ -72,6 +76,9 @@ class CriticEnsemble(nn.Module):
         runs, _, components, _ = self.weights.shape
         grid = self.features.actions, self.features.states
         probs, surprise = log_probs.exp(), anchor - log_probs
+        tried = None
+        if data.blocked is not None:
+            tried, surprise = ~data.blocked[None, None], surprise.masked_fill(data.blocked, 0.0)
         if self.skip_untried:
             tried = data.visits.unflatten(-1, grid) > 0
             probs = torch.nn.functional.normalize(probs * tried, p=1, dim=2, eps=1e-300)
@@ -97,7 +104,7 @@ class CriticEnsemble(nn.Module):
             values[:, self.signals] += immediate
             reward_targets.append(targets[:, 0])
 
-        if self.skip_untried:
+        if tried is not None:
             average = (probs[:, :, None] * action_values).sum(3, keepdim=True)
             action_values = torch.where(tried[:, :, None], action_values, average)
         plain = slice(-self.signals, None) if self.plain_heads else slice(self.signals)

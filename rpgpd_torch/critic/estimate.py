@@ -20,6 +20,7 @@ class Estimate:
         occupancy: `[run, stage, state]`, how often an episode is in each state.
         bonus: `[run]`, the reward bonus that an episode collects.
         fit_error: `[run]`, the root mean squared distance of the reward head from its mean targets.
+        spread: `[run, signal]`, the typical size of a sampled advantage, from a critic that samples them.
     """
 
     log_probs: Tensor
@@ -30,6 +31,7 @@ class Estimate:
     occupancy: Tensor
     bonus: Tensor
     fit_error: Tensor
+    spread: Tensor | None = None
 
     @cached_property
     def probs(self) -> Tensor:

@@ -1,14 +1,20 @@
-"""Playing a tabulated policy in Gymnasium environments."""
+"""Playing a policy in Gymnasium environments."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rpgpd_torch.data.transitions import Tally
-from rpgpd_torch.envs.pool import Episodes, Pool
+from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.pool import Rule
+
+# The most uniform numbers that are drawn at once: one for each stage of each episode.
+MOST_DRAWS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -34,44 +40,77 @@ class Batch:
 
 
 class Collector(Protocol):
-    """A source of episodes. Policies are probabilities, `[run, stage, action, state]`."""
+    """A source of episodes. A policy is a table of probabilities, `[run, stage, action, state]`, or a `Rule`."""
 
-    def collect(self, policy: Tensor, episodes: int, tally: Tally) -> Batch:
-        """Play `episodes` episodes in each run and add them to `tally`."""
+    def collect(self, policy: Any, episodes: int, store: Any) -> Batch:
+        """Play `episodes` episodes in each run and add them to `store`."""
 
-    def totals(self, policy: Tensor, episodes: int) -> np.ndarray:
+    def totals(self, policy: Any, episodes: int) -> np.ndarray:
         """Play a single run's policy and return each episode's totals, `[episode, signal]`."""
 
     def close(self) -> None:
         """Release the environments. They are made again when next needed."""
 
 
+class Player(Protocol):
+    """A `Pool`, here or spread over workers."""
+
+    horizon: int
+
+    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True) -> Episodes: ...
+
+    def close(self) -> None: ...
+
+
+class TableRule:
+    """The `Rule` of a single run's table."""
+
+    def __init__(self, policy: Tensor) -> None:
+        (self.table,) = policy.mT.cpu().numpy()
+
+    def __call__(self, states: np.ndarray, stage: int) -> np.ndarray:
+        return self.table[stage][states]
+
+
 class EnvironmentCollector:
-    """Collects by really stepping a pool of environments."""
+    """Collects by really stepping environments."""
 
-    def __init__(self, pool: Pool, seed: np.random.SeedSequence) -> None:
-        self.pool = pool
+    saved = ("resets", "choices")
+
+    def __init__(
+        self, player: Player, constraints: Sequence[Constraint], seed: np.random.SeedSequence, device: torch.device
+    ) -> None:
+        self.player, self.constraints, self.device = player, constraints, device
         self.resets, self.choices = map(np.random.default_rng, seed.spawn(2))
+        self._warned = False
 
-    def collect(self, policy: Tensor, episodes: int, tally: Tally) -> Batch:
-        played = self._play(policy, episodes)
-        target = np.where(played.terminated, tally.states, played.next_state)
-        columns = played.stage, played.action * tally.states + played.state, target, played.signals
-        stage, source, ends, signals = (torch.as_tensor(each, device=policy.device) for each in columns)
-        tally.add_steps(torch.zeros_like(stage), stage, source, ends, signals)
-        return Batch(episodes, len(stage), signals.sum(0, keepdim=True))
+    def collect(self, policy: Tensor | Rule, episodes: int, store: Any) -> Batch:
+        played = self.play(policy, episodes, keep=True)
+        store.add_episodes(played)
+        sums = torch.as_tensor(played.signals.sum(0, keepdims=True), device=self.device)
+        return Batch(episodes, len(played.actions), sums)
 
-    def totals(self, policy: Tensor, episodes: int) -> np.ndarray:
-        return self._play(policy, episodes).totals()
+    def totals(self, policy: Tensor | Rule, episodes: int) -> np.ndarray:
+        return self.play(policy, episodes, keep=False).totals()
 
     def close(self) -> None:
-        self.pool.close()
+        self.player.close()
 
-    def _play(self, policy: Tensor, episodes: int) -> Episodes:
-        (table,) = policy.cpu().numpy()
-
-        def choose(states: np.ndarray, stage: int) -> np.ndarray:
-            thresholds = table[stage, :-1].take(states, axis=1).cumsum(0)
-            return (thresholds <= self.choices.random(len(states))).sum(0)
-
-        return self.pool.play(choose, episodes, self.resets)
+    def play(self, policy: Tensor | Rule, episodes: int, *, keep: bool) -> Episodes:
+        rule, horizon = TableRule(policy) if isinstance(policy, Tensor) else policy, self.player.horizon
+        seeds, most = self.resets.integers(2**31, size=episodes), max(MOST_DRAWS // horizon, 1)
+        shares = [seeds[first : first + most] for first in range(0, episodes, most)]
+        played = Episodes.join(
+            [self.player.play(rule, each, self.choices.random((len(each), horizon)), keep) for each in shares]
+        )
+        for constraint, totals in zip(self.constraints, played.totals().T[1:], strict=True):
+            constraint.check_totals(totals)
+        shortest = played.lengths[~played.terminated].min(initial=horizon)
+        if shortest < horizon and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"the environment truncated an episode after {shortest} steps, before the horizon of {horizon}. "
+                "The critic treats it as cut short, not as ended; budgets apply to the steps that were played.",
+                stacklevel=1,
+            )
+        return played

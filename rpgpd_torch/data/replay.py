@@ -14,10 +14,16 @@ RETEST_GROWTH = 1.06
 class Replay:
     """Keeps a tally between updates, and decides which stages share their data."""
 
+    saved = ("tally", "labels", "tested_at")
+
     def __init__(self, tally: Tally, *, on_policy: bool, pool_stages: bool | Literal["auto"]) -> None:
         self.tally, self.on_policy, self.pool_stages = tally, on_policy, pool_stages
         self.labels: Tensor | None = None
         self.tested_at = 0.0
+
+    @property
+    def masked(self) -> bool:
+        return self.tally.allowed is not None
 
     def open(self) -> Tally:
         """Return the tally that the next batch is to be added to."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from rpgpd_torch.data.collector import Batch
 from rpgpd_torch.data.transitions import Tally
 from rpgpd_torch.envs.model import Model
+from rpgpd_torch.streams import torch_generator
 
 
 def multinomial_counts(trials: Tensor, probability: Tensor, generator: torch.Generator) -> Tensor:
@@ -30,10 +31,12 @@ def multinomial_counts(trials: Tensor, probability: Tensor, generator: torch.Gen
 class Simulator:
     """Draws episodes one by one when they are few, and as counts when that is cheaper."""
 
+    saved = ("generator",)
+
     def __init__(self, model: Model, seed: np.random.SeedSequence) -> None:
         self.model = model
         device = model.initial.device
-        self.generator = torch.Generator(device).manual_seed(int(seed.generate_state(1, np.uint64)[0]))
+        self.generator = torch_generator(seed, device)
         outcomes = len(model.successor)
         self.source = torch.arange(model.actions * model.states, device=device).repeat(outcomes)
         self.thresholds = model.by_stage(

@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from rpgpd_torch.envs.episodes import Episodes
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Transitions:
         sums: `[run, stage, signal, pair]`.
         starts: `[run, state]`, the observed distribution of first states.
         low, high: `[run, signal]`, the extremes of one step's signal, widened to include 0.
+        blocked: `[action, state]`, the pairs that masks have never allowed; None without masks.
     """
 
     source: Tensor
@@ -31,10 +35,13 @@ class Transitions:
     starts: Tensor
     low: Tensor
     high: Tensor
+    blocked: Tensor | None = None
 
 
 class Tally:
     """Running counts of every transition seen, stage by stage."""
+
+    saved = ("sums", "squares", "visits", "counts", "lowest", "highest", "keys", "allowed")
 
     def __init__(self, runs: int, horizon: int, signals: int, actions: int, states: int, device: torch.device) -> None:
         self.states = states
@@ -45,6 +52,7 @@ class Tally:
         self.lowest = self.sums.new_full((runs, signals, actions * states), math.inf)
         self.highest = -self.lowest
         self.keys = torch.zeros(0, dtype=torch.int64, device=device)
+        self.allowed: np.ndarray | None = None
 
     def clear(self) -> None:
         """Forget the transitions, but not the extremes of the signals."""
@@ -62,6 +70,19 @@ class Tally:
         counts[..., torch.searchsorted(merged, self.keys)] = self.counts
         self.keys, self.counts = merged, counts
         return torch.searchsorted(merged, keys)
+
+    def add_episodes(self, played: Episodes) -> None:
+        """Count a single run's episodes."""
+        states = played.observations
+        target = np.roll(states, -1)
+        target[played.lengths.cumsum() - 1] = np.where(played.terminated, self.states, played.last_observations)
+        columns = played.stages, played.actions * self.states + states, target, played.signals
+        stage, source, ends, signals = (torch.as_tensor(each, device=self.sums.device) for each in columns)
+        self.add_steps(torch.zeros_like(stage), stage, source, ends, signals)
+        if self.allowed is None and played.masks is not None:
+            self.allowed = np.zeros((self.states, played.masks.shape[1]), bool)
+        if self.allowed is not None:
+            np.logical_or.at(self.allowed, states, True if played.masks is None else played.masks)
 
     def add_steps(self, run: Tensor, stage: Tensor, source: Tensor, target: Tensor, signals: Tensor) -> None:
         """Count single steps: `signals` is `[step, signal]` and the rest are `[step]`."""
@@ -94,4 +115,7 @@ class Tally:
         starts = self.visits[:, 0].unflatten(-1, (-1, self.states)).sum(1)
         starts = starts / starts.sum(-1, keepdim=True)
         low, high = self.lowest.amin(-1).clamp(max=0), self.highest.amax(-1).clamp(min=0)
-        return Transitions(source, target, self.counts, self.visits, self.sums, starts, low, high)
+        blocked = None
+        if self.allowed is not None:
+            blocked = torch.as_tensor(self.allowed.any(1) & ~self.allowed.T, device=low.device)
+        return Transitions(source, target, self.counts, self.visits, self.sums, starts, low, high, blocked)

@@ -82,17 +82,18 @@ class FiniteCMDP:
         )
 
     def _signal(self, constraint: Constraint) -> Tensor:
-        if constraint.signal is not None:
+        key = constraint.signal or constraint.name
+        if not isinstance(key, str):
             raise InputError(
                 f"constraint '{constraint.name}': a FiniteCMDP takes its signals as arrays, not functions. "
                 f"Pass signals={{'{constraint.name}': ...}} to it."
             )
-        if constraint.name not in self.signals:
+        if key not in self.signals:
             raise InputError(
                 f"constraint '{constraint.name}': the FiniteCMDP has no such signal "
-                f"(signals: {', '.join(self.signals) or 'none'}).{suggest(constraint.name, self.signals)}"
+                f"(signals: {', '.join(self.signals) or 'none'}).{suggest(key, self.signals)}"
             )
-        return self.signals[constraint.name]
+        return self.signals[key]
 
     def _means(self, name: str, values: Any) -> Tensor:
         means = _finite(name, values)

@@ -1,139 +1,135 @@
-"""Stepping many Gymnasium environments side by side.
+"""Playing whole episodes in lockstep, so that one call of the policy serves many environments."""
 
-Gymnasium's vector environments are not used: their autoreset inserts dummy steps, and their batched `info`
-fills gaps with zeros and casts every cost to the first environment's dtype.
-"""
-
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from rpgpd_torch.constraints import Step
+from rpgpd_torch.envs.copies import Copies, SeparateCopies, VectorCopies
+from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.problem import Problem
-from rpgpd_torch.envs.signals import as_number, read_signals
 from rpgpd_torch.errors import InputError
 
-Chooser = Callable[[np.ndarray, int], np.ndarray]
-"""Maps state indices and their common stage to action indices."""
-
-
-@dataclass(frozen=True)
-class Episodes:
-    """Whole episodes as flat arrays, `[step]` each except `signals`, `[step, signal]`."""
-
-    count: int
-    episode: np.ndarray
-    stage: np.ndarray
-    state: np.ndarray
-    action: np.ndarray
-    next_state: np.ndarray
-    terminated: np.ndarray
-    signals: np.ndarray
-
-    def totals(self) -> np.ndarray:
-        """Return `[episode, signal]`."""
-        return np.stack([np.bincount(self.episode, each, self.count) for each in self.signals.T], axis=1)
+Rule = Callable[[np.ndarray, int], np.ndarray]
+"""Maps encoded observations and their common stage to probabilities `[n, action]`, up to a factor in each row."""
 
 
 class Pool:
-    """Copies of one environment that play episodes in lockstep, so one policy call serves them all."""
+    """Each episode follows from its own seed and draws, so how episodes are shared out does not change them."""
 
     def __init__(self, problem: Problem, size: int) -> None:
         assert problem.make is not None
-        self.make, self.constraints, self.horizon = problem.make, problem.constraints, problem.horizon
-        self.observations, self.actions, self.size = problem.observations, problem.actions, size
-        self.envs: list[gym.Env] = []
-        self._warned = False
+        self.make, self.size, self.vectorised = problem.make, size, problem.vectorised
+        self.signals, self.horizon, self.use_masks = problem.signals, problem.horizon, problem.use_masks
+        self.observations, self.actions = problem.observations, problem.actions
+        self.copies: Copies | None = None
 
-    def play(self, choose: Chooser, episodes: int, random: np.random.Generator) -> Episodes:
-        """Play `episodes` whole episodes. `random` seeds the environments, and nothing else does."""
-        rows: list[tuple[Any, ...]] = []
-        signals: list[float] = []
-        for first in range(0, episodes, self.size):
-            envs = self._environments(min(self.size, episodes - first))
-            # Seeding costs as much as several steps, so later waves continue the first one's streams.
-            seeds = [None] * len(envs) if first else random.integers(2**31, size=len(envs)).tolist()
-            self._wave(envs, seeds, choose, first, rows, signals)
-        episode, stage, state, action, next_state, terminated = np.array(rows, dtype=np.int64).T
-        values = np.array(signals).reshape(len(rows), -1)
-        played = Episodes(episodes, episode, stage, state, action, next_state, terminated > 0, values)
-        for constraint, totals in zip(self.constraints, played.totals().T[1:], strict=True):
-            constraint.check_totals(totals)
-        return played
+    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True) -> Episodes:
+        """Play one episode for each seed.
+
+        Args:
+            draws: `[episode, stage]`, the uniform numbers that pick the actions.
+            keep: Whether to return the observations, which take most of the memory.
+        """
+        if self.copies is None:
+            self.copies = VectorCopies(self.make()) if self.vectorised else SeparateCopies(self.make, self.size)
+        waves = [slice(first, first + self.copies.size) for first in range(0, len(seeds), self.copies.size)]
+        return Episodes.join([self._wave(self.copies, rule, seeds[each], draws[each], keep) for each in waves])
 
     def close(self) -> None:
-        while self.envs:
-            self.envs.pop().close()
+        if self.copies is not None:
+            self.copies.close()
+            self.copies = None
 
-    def _environments(self, count: int) -> list[gym.Env]:
-        while len(self.envs) < count:
-            env = self.make()
-            if any(env.unwrapped is other.unwrapped for other in self.envs):
-                raise InputError(
-                    "the environment function returned the same object twice. "
-                    "Make it build a new environment on each call, or set num_envs=1."
-                )
-            self.envs.append(env)
-        return self.envs[:count]
-
-    def _wave(
-        self,
-        envs: list[gym.Env],
-        seeds: Sequence[int | None],
-        choose: Chooser,
-        first: int,
-        rows: list[tuple[Any, ...]],
-        signals: list[float],
-    ) -> None:
-        index, action_of = self.observations.index, self.actions.value
-        running = []
-        for episode, (env, seed) in enumerate(zip(envs, seeds, strict=True), first):
-            observation = _unpack(env.reset(seed=seed), 2, "reset() must return (observation, info)")[0]
-            running.append((episode, env, observation, index(observation)))
+    def _wave(self, copies: Copies, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool) -> Episodes:
+        read, use_masks, new = self.signals.read, self.use_masks, tuple.__new__
+        running, latest = list(range(len(seeds))), []
+        offered: dict[int, np.ndarray] = {}
+        for slot, result in enumerate(copies.reset(seeds.tolist())):
+            observation, info = unpack_reset(result)
+            latest.append(snapshot(observation))
+            if use_masks and "action_mask" in info:
+                offered[slot] = self.actions.read_mask(info["action_mask"])
+        terminated = np.zeros(len(seeds), bool)
+        stages: list[tuple[Any, ...]] = []
+        values: list[Any] = []
         for stage in range(self.horizon):
-            choices = choose(np.array([each[3] for each in running]), stage).tolist()
-            continuing = []
-            for (episode, env, observation, state), choice in zip(running, choices, strict=True):
-                action = action_of(choice)
-                following, reward, terminated, truncated, info = step_once(env, action)
-                step = Step(observation, action, as_number(reward), following, bool(terminated), info)
-                signals += read_signals(self.constraints, step)
-                # The observation after termination is never used, and some environments leave it invalid.
-                next_state = state if terminated else index(following)
-                rows.append((episode, stage, state, choice, next_state, step.terminated))
-                if not (terminated or truncated):
-                    continuing.append((episode, env, following, next_state))
-                elif not terminated and stage + 1 < self.horizon:
-                    self._warn_truncated(stage + 1)
+            slots, codes = np.array(running), self.observations.encode([latest[slot] for slot in running])
+            masks = self._masks(offered, running) if offered else None
+            choices = sample_actions(rule(codes, stage), draws[slots, stage], masks)
+            stages.append((slots, codes if keep else None, choices, masks))
+            actions, continuing, offered = self.actions.values(choices), [], {}
+            for slot, action, result in zip(running, actions, copies.step(running, actions), strict=True):
+                following, reward, ended, truncated, info = (
+                    result if type(result) is tuple and len(result) == 5 else unpack_step(result)
+                )
+                if type(following) is not int:
+                    following = snapshot(following)
+                read(new(Step, (latest[slot], action, reward, following, ended, info)), values)
+                if ended:
+                    # This observation is never used, and some environments leave it invalid.
+                    terminated[slot] = True
+                    continue
+                latest[slot] = following
+                if not truncated:
+                    continuing.append(slot)
+                    if use_masks and "action_mask" in info and stage + 1 < self.horizon:
+                        offered[slot] = self.actions.read_mask(info["action_mask"])
             running = continuing
             if not running:
-                return
+                break
+        played = self._in_order(stages, self.signals.check(values), terminated)
+        return replace(played, last_observations=self.observations.encode(latest)) if keep else played
 
-    def _warn_truncated(self, steps: int) -> None:
-        if not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"the environment truncated an episode after {steps} steps, before the horizon of "
-                f"{self.horizon}. The critic treats it as cut short, not as ended; budgets apply to the "
-                "steps that were played.",
-                stacklevel=1,
-            )
+    def _masks(self, offered: dict[int, np.ndarray], running: list[int]) -> np.ndarray:
+        everything = np.ones(self.actions.size, bool)
+        return np.array([offered.get(slot, everything) for slot in running])
+
+    def _in_order(self, stages: list[tuple[Any, ...]], signals: np.ndarray, terminated: np.ndarray) -> Episodes:
+        slots, codes, choices, masks = zip(*stages, strict=True)
+        episode = np.concatenate(slots)
+        order, nothing, allowed = episode.argsort(kind="stable"), np.empty(0), None
+        if any(each is not None for each in masks):
+            filled = [
+                self._masks({}, list(at)) if each is None else each for at, each in zip(slots, masks, strict=True)
+            ]
+            allowed = np.concatenate(filled)[order]
+        observations = nothing if codes[0] is None else np.concatenate(codes)[order]
+        actions = np.concatenate(choices)[order]
+        return Episodes(np.bincount(episode), terminated, nothing, observations, actions, signals[order], allowed)
 
 
-def step_once(env: gym.Env, action: Any) -> tuple[Any, ...]:
-    """Step `env`, moving the cost of a six-value step into `info`."""
-    result: Any = env.step(action)
-    if isinstance(result, tuple | list) and len(result) == 6:
-        observation, reward, cost, terminated, truncated, info = result
-        return observation, reward, terminated, truncated, {**info, "cost": cost}
-    return _unpack(result, 5, "step() must return (observation, reward, terminated, truncated, info)")
+def sample_actions(probs: np.ndarray, draws: np.ndarray, masks: np.ndarray | None = None) -> np.ndarray:
+    """Invert each row's distribution function at its uniform draw."""
+    if masks is not None:
+        # An allowed action stays possible even if the policy had ruled it out.
+        probs = (probs.astype(np.float64) + 1e-300) * masks
+    thresholds = probs.cumsum(1, dtype=np.float64)
+    return (thresholds[:, :-1] <= draws[:, None] * thresholds[:, -1:]).sum(1)
 
 
-def _unpack(result: Any, length: int, rule: str) -> Any:
-    if not isinstance(result, tuple | list) or len(result) != length:
-        raise InputError(f"the environment's {rule}, found {result!r}.")
-    return result
+def snapshot(observation: Any) -> Any:
+    """Copy an observation, since an environment may write the next one into the same buffer."""
+    return observation.copy() if type(observation) is np.ndarray else copy.deepcopy(observation)
+
+
+def unpack_reset(result: Any) -> tuple[Any, Any]:
+    if not isinstance(result, tuple | list) or len(result) != 2 or not hasattr(result[1], "keys"):
+        raise InputError(f"the environment's reset() must return (observation, info), found {result!r}.")
+    return result[0], result[1]
+
+
+def unpack_step(result: Any) -> Any:
+    """Return a step's five values, moving the cost of a six-value step into `info`."""
+    if not isinstance(result, tuple | list) or len(result) not in (5, 6):
+        raise InputError(
+            "the environment's step() must return (observation, reward, terminated, truncated, info), "
+            f"with an optional cost after the reward; found {result!r}."
+        )
+    if len(result) == 5:
+        return result
+    observation, reward, cost, terminated, truncated, info = result
+    return observation, reward, terminated, truncated, {**info, "cost": cost}

@@ -1,23 +1,113 @@
 """Reading the reward and each constraint's signal from one step of an environment."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from rpgpd_torch.constraints import Constraint, Step
 from rpgpd_torch.errors import InputError, suggest
 
+# Values of these types need no conversion, and cannot change after they are read.
+PLAIN = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.bool_})
+SELECTOR = re.compile(r"(?P<minus>-?)(?P<key>.+?)(\[(?P<index>\d+)\])?")
+
+
+@dataclass(frozen=True)
+class Selector:
+    """Reads `key`, `key[2]` or `-key[2]` from `info`. The key `reward` is the step's reward, unless `from_info`."""
+
+    name: str
+    key: str
+    index: int | None = None
+    negated: bool = False
+    from_info: bool = True
+
+    @classmethod
+    def parse(cls, name: str, text: str) -> "Selector":
+        parts = SELECTOR.fullmatch(text.strip())
+        if parts is None:
+            raise InputError(f"constraint '{name}': signal should look like 'key' or 'key[0]', found {text!r}.")
+        index = None if parts["index"] is None else int(parts["index"])
+        return cls(name, parts["key"], index, bool(parts["minus"]), parts["key"] != "reward")
+
+    def __call__(self, step: Step) -> Any:
+        try:
+            value = step.info[self.key] if self.from_info else step.reward
+        except KeyError:
+            keys = sorted(map(str, step.info))
+            raise InputError(
+                f"constraint '{self.name}': step() returned no info['{self.key}'] "
+                f"(keys: {', '.join(keys) or 'none'}). Rename it, or give a signal.{suggest(self.key, keys)}"
+            ) from None
+        if self.index is not None:
+            try:
+                value = value[self.index]
+            except (IndexError, TypeError, KeyError):
+                raise InputError(
+                    f"constraint '{self.name}': {self.key} is {value!r}, with no entry {self.index}."
+                ) from None
+        return -as_number(value, self.name) if self.negated else value
+
+
+class Signals:
+    """Turns a step into numbers: the reward, then one for each constraint.
+
+    Args:
+        reward_weights: What each entry of a reward vector counts for.
+    """
+
+    def __init__(self, constraints: Sequence[Constraint], reward_weights: Sequence[float] | None = None) -> None:
+        self.constraints, self.reward_weights = constraints, reward_weights
+        self.readers = [(each.name, _reader(each)) for each in constraints]
+
+    def read(self, step: Step, values: list[Any]) -> None:
+        """Append the step's numbers to `values`. They still need `check`."""
+        reward = step.reward
+        values.append(reward if type(reward) in PLAIN and self.reward_weights is None else self._reward(reward))
+        for name, reader in self.readers:
+            try:
+                value = reader(step)
+            except InputError:
+                raise
+            except Exception as error:
+                raise InputError(
+                    f"constraint '{name}': its signal function raised {type(error).__name__}: {error}"
+                ) from error
+            values.append(value if type(value) in PLAIN else as_number(value, name))
+
+    def check(self, values: list[Any]) -> np.ndarray:
+        """Return what `read` appended as `[step, signal]`, refusing what is not finite."""
+        table = np.array(values, dtype=np.float64).reshape(-1, 1 + len(self.readers))
+        if not np.isfinite(table).all():
+            row, column = np.argwhere(~np.isfinite(table))[0]
+            as_number(table[row, column], self.readers[column - 1][0] if column else None)
+        return table
+
+    def _reward(self, reward: Any) -> float:
+        if self.reward_weights is None:
+            return as_number(reward)
+        entries = np.ravel(reward.tolist() if hasattr(reward, "tolist") else reward)
+        if len(entries) != len(self.reward_weights):
+            raise InputError(f"reward_weights has {len(self.reward_weights)} entries, but the reward is {reward!r}.")
+        return sum(weight * as_number(each) for weight, each in zip(self.reward_weights, entries, strict=True))
+
 
 def as_number(value: Any, name: str | None = None) -> float:
-    """Return a finite float from a number, boolean or one-element array.
+    """Return a finite float from a number, boolean or one-element array or tensor.
 
     Args:
         name: The constraint that the value belongs to; None for the reward.
     """
     try:
-        number = value if type(value) is float else _scalar(value)
+        number = _scalar(value)
     except (TypeError, ValueError, RuntimeError):
         fault = f"is {value!r}, not a single number"
+        if isinstance(value, list | tuple) or getattr(value, "ndim", False):
+            fault += ". Give reward_weights" if name is None else ". Pick an entry, with a signal such as 'cost[0]'"
     else:
         if math.isfinite(number):
             return number
@@ -27,32 +117,16 @@ def as_number(value: Any, name: str | None = None) -> float:
 
 
 def _scalar(value: Any) -> float:
-    if isinstance(value, int):
-        return float(value)
+    if isinstance(value, list | tuple):
+        (value,) = value
     if isinstance(value, str | bytes):
         raise TypeError
     return float(value.item() if hasattr(value, "item") else value)
 
 
-def read_signals(constraints: Sequence[Constraint], step: Step) -> list[float]:
-    """Return the step's reward, then one value per constraint."""
-    values = [step.reward]
-    for constraint in constraints:
-        name = constraint.name
-        if constraint.signal is not None:
-            try:
-                value = constraint.signal(step)
-            except Exception as error:
-                raise InputError(
-                    f"constraint '{name}': its signal function raised {type(error).__name__}: {error}"
-                ) from error
-        elif name in step.info:
-            value = step.info[name]
-        else:
-            keys = sorted(map(str, step.info))
-            raise InputError(
-                f"constraint '{name}': step() returned no info['{name}'] "
-                f"(keys: {', '.join(keys) or 'none'}). Rename it, or give a signal.{suggest(name, keys)}"
-            )
-        values.append(as_number(value, name))
-    return values
+def _reader(constraint: Constraint) -> Callable[[Step], Any]:
+    if constraint.signal is None:
+        return Selector(constraint.name, constraint.name)
+    if isinstance(constraint.signal, str):
+        return Selector.parse(constraint.name, constraint.signal)
+    return constraint.signal

@@ -1,18 +1,18 @@
 """Reading the model of a Gymnasium environment that publishes its transition table, `P`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
+from gymnasium.spaces import Discrete
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, RecordEpisodeStatistics, TimeLimit
 
-from rpgpd_torch.constraints import Constraint, Step
+from rpgpd_torch.constraints import Step
 from rpgpd_torch.envs.finite import SUM_TOLERANCE
 from rpgpd_torch.envs.model import Model
-from rpgpd_torch.envs.signals import as_number, read_signals
-from rpgpd_torch.envs.spaces import Indexer
+from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.errors import InputError
 
 HARMLESS_WRAPPERS = (TimeLimit, OrderEnforcing, PassiveEnvChecker, RecordEpisodeStatistics)
@@ -43,27 +43,22 @@ class _NoInfo(Mapping[str, Any]):
         return 0
 
 
-def read_model(env: gym.Env, constraints: Sequence[Constraint], horizon: int) -> Model:
+def read_model(env: Any, readers: Signals, horizon: int) -> Model:
     """Tabulate `env.unwrapped.P`, or raise `UnknownModelError` if playing `env` could differ from it."""
     _require_faithful_table(env)
     core: Any = env.unwrapped
-    states, actions = Indexer.of(env.observation_space, "observation"), Indexer.of(env.action_space, "action")
-    listed = {
-        (action, state): core.P[states.value(state)][actions.value(action)]
-        for action in range(actions.size)
-        for state in range(states.size)
-    }
-    shape = (max(map(len, listed.values())), actions.size, states.size)
-    probability, successor = np.zeros(shape), np.full(shape, states.size)
-    signals = np.zeros((1 + len(constraints), *shape))
+    states, actions = int(env.observation_space.n), int(env.action_space.n)
+    listed = {(action, state): core.P[state][action] for action in range(actions) for state in range(states)}
+    shape = (max(map(len, listed.values())), actions, states)
+    probability, successor = np.zeros(shape), np.full(shape, states)
+    signals = np.zeros((1 + len(readers.constraints), *shape))
     for (action, state), outcomes in listed.items():
         for outcome, (chance, following, reward, done) in enumerate(outcomes):
             at = outcome, action, state
             probability[at] = chance
             if not done:
-                successor[at] = states.index(following)
-            step = Step(states.value(state), actions.value(action), as_number(reward), following, done, {})
-            signals[:, *at] = _tabulated_signals(constraints, step)
+                successor[at] = following
+            signals[:, *at] = _tabulated_signals(readers, Step(state, action, reward, following, done, {}))
     wrong = np.argwhere(~(np.abs(probability.sum(0) - 1) <= SUM_TOLERANCE))
     if len(wrong):
         action, state = wrong[0]
@@ -74,10 +69,12 @@ def read_model(env: gym.Env, constraints: Sequence[Constraint], horizon: int) ->
     return Model(horizon, tensor(initial), tensor(probability[None]), tensor(successor), tensor(signals[None]))
 
 
-def _tabulated_signals(constraints: Sequence[Constraint], step: Step) -> list[float]:
+def _tabulated_signals(readers: Signals, step: Step) -> list[float]:
     info = _NoInfo()
+    values: list[float] = []
     try:
-        values = read_signals(constraints, step._replace(info=info))
+        readers.read(step._replace(info=info), values)
+        readers.check(values)
     except InputError as error:
         # The table also lists steps that cannot happen, and a signal may fail on those alone.
         if not info.touched:
@@ -89,6 +86,8 @@ def _tabulated_signals(constraints: Sequence[Constraint], step: Step) -> list[fl
 
 def _require_faithful_table(env: gym.Env) -> None:
     core = env.unwrapped
+    if not all(isinstance(each, Discrete) and each.start == 0 for each in (env.observation_space, env.action_space)):
+        raise UnknownModelError("states and actions are not numbered from 0")
     if not (hasattr(core, "P") and hasattr(core, "initial_state_distrib")):
         raise UnknownModelError("the environment has no P and initial_state_distrib")
     while isinstance(env, gym.Wrapper):

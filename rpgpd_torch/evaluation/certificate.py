@@ -66,6 +66,11 @@ class Finding:
         ]
         if self.training_total is not None:
             lines.append(f"training spent {self.training_total:,.6g} in all, {self.training_mean:.4g} an episode")
+        return "\n    ".join([*lines, *self.remarks()])
+
+    def remarks(self) -> list[str]:
+        """Return what the reader can do about the verdict."""
+        lines = []
         if self.out_of_reach:
             lines.append(str(self.out_of_reach))
         elif self.episodes_to_decide:
@@ -74,7 +79,7 @@ class Finding:
             lines.append("the mean is exactly on the budget, so no number of episodes can show it is inside")
         if self.method == "approximate":
             lines.append("give an episode_range for bounds that hold at any sample size")
-        return "\n    ".join(lines)
+        return lines
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,7 @@ class Certificate:
 
     @property
     def verdict(self) -> Verdict:
-        """ "met" if every constraint is, "violated" if any is, otherwise "undecided"."""
+        """Met if every constraint is, violated if any is, otherwise undecided."""
         verdicts = {each.verdict for each in self.constraints}
         if "violated" in verdicts:
             return "violated"
@@ -102,6 +107,15 @@ class Certificate:
     def to_dict(self) -> dict[str, Any]:
         """Return the certificate as plain values, ready for JSON."""
         return {"verdict": self.verdict, **asdict(self), "constraints": list(map(asdict, self.constraints))}
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> "Certificate":
+        """Read what `to_dict` returned."""
+        findings = (
+            Finding(**{**each, "out_of_reach": each["out_of_reach"] and OutOfReach(**each["out_of_reach"])})
+            for each in values["constraints"]
+        )
+        return cls(values["confidence"], values["episodes"], values["reward"], values["reward_error"], tuple(findings))
 
     def __str__(self) -> str:
         return "\n  ".join(

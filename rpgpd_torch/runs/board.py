@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
 from rpgpd_torch.runs.curves import Point
@@ -22,6 +23,22 @@ class Board:
             for chart, value in values.items():
                 self.writers[line].add_scalar(chart, value, step)
 
+    def flush(self) -> None:
+        for writer in self.writers.values():
+            writer.flush()
+
     def close(self) -> None:
         while self.writers:
             self.writers.popitem()[1].close()
+
+
+def read_board(directory: Path) -> dict[str, dict[str, tuple[list[int], list[float]]]]:
+    """Return steps and values by chart and then by line, without those that a resume replaced."""
+    charts: dict[str, dict[str, tuple[list[int], list[float]]]] = {}
+    for line in ("", "exact", "optimum", "budget"):
+        if (directory / line).is_dir():
+            events = EventAccumulator(str(directory / line), {"scalars": 0}).Reload()
+            for chart in events.Tags()["scalars"]:
+                points = events.Scalars(chart)
+                charts.setdefault(chart, {})[line] = [each.step for each in points], [each.value for each in points]
+    return charts

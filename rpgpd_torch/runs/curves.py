@@ -24,6 +24,8 @@ class Curves:
         log_probs: Returns the current policy, `[stage, action, state]`. Only called with a known model.
     """
 
+    saved = ("sums", "episodes", "plotted_episodes", "plotted_progress")
+
     def __init__(
         self,
         constraints: Sequence[Constraint],
@@ -39,7 +41,7 @@ class Curves:
     def add(self, metrics: Metrics) -> Point | None:
         """Take in an update; return a point if one is due."""
         means = torch.cat([metrics.reward[:1], metrics.totals[0]]).cpu()
-        self.sums = self.sums + (metrics.episodes - self.episodes) * means
+        self.sums = self.sums.cpu() + (metrics.episodes - self.episodes) * means
         self.episodes = metrics.episodes
         if abs(metrics.progress - self.plotted_progress) < 1 / POINTS_PER_ALLOWANCE and not metrics.last:
             return None

@@ -1,50 +1,109 @@
-"""A run directory and the files in it."""
+"""A run directory, its lock and its text files."""
 
 import itertools
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
+from filelock import FileLock, Timeout
 
 from rpgpd_torch.config import Config
 from rpgpd_torch.errors import InputError, require_version
-from rpgpd_torch.runs.files import write_atomically
+from rpgpd_torch.runs.checkpoint import CHECKPOINT_FILE
+from rpgpd_torch.runs.files import DamagedFileError, write_atomically
 
-CONFIG_FILE, SUMMARY_FILE, SUMMARY_VERSION = "config.yaml", "summary.json", 1
+CONFIG_FILE, SUMMARY_FILE, LOCK_FILE, SUMMARY_VERSION = "config.yaml", "summary.json", ".lock", 1
+# What a process leaves if it is killed before its config is on disk.
+LEFTOVERS = LOCK_FILE, f".{CONFIG_FILE}.partial"
 
 
 class RunDirectory:
-    """A new run's directory. Nothing is created until there is something to keep, so a run that fails on its
-    first step does not block its own retry."""
+    """Only the holder of the lock writes, and only if nobody else has written since it last looked.
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.claimed = path.absolute(), False
-        nearest = next(each for each in (self.path, *self.path.parents) if each.exists())
-        if not nearest.is_dir():
-            raise InputError(f"the run directory {path} cannot be made: {nearest} is a file.")
-        if nearest == self.path and any(path.iterdir()):
-            raise self._taken()
+    Attributes:
+        claimed: Whether the directory holds this run's config.
+    """
+
+    def __init__(self, path: Path, *, existing: bool = False) -> None:
+        self.path, self.claimed = path.absolute(), existing
+        self._missing = [each for each in (self.path, *self.path.parents) if not each.exists()]
+        self._lock = FileLock(self.path / LOCK_FILE, timeout=0)
+        if existing:
+            require_run(path)
+        else:
+            self._require_unused()
+        self._seen = self._stamp()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Hold the lock. The system releases it when its process dies, however that happens."""
+        outermost = not self._lock.is_locked
+        if not self.claimed:
+            self._require_unused()
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"another process is writing the run {self.path}. Wait for it, or stop it.") from None
+        try:
+            if not self.claimed:
+                self._require_unused()
+            if outermost and self._stamp() != self._seen:
+                raise InputError(
+                    f"another process has trained the run {self.path} since it was opened. Resume it again."
+                )
+            try:
+                yield
+            finally:
+                self._seen = self._stamp()
+        finally:
+            self._lock.release()
+            if outermost and not self.claimed:
+                self._remove_if_unused()
 
     def write_config(self, config: Config) -> None:
-        if not self.claimed:
-            self.path.mkdir(parents=True, exist_ok=True)
-            try:
-                (self.path / CONFIG_FILE).touch(exist_ok=False)
-            except FileExistsError:
-                raise self._taken() from None
-            self.claimed = True
         values = config.model_dump(mode="json")
         first = {key: values[key] for key in ("version", "env", "horizon", "constraints")}
-        write_atomically(
-            self.path / CONFIG_FILE, yaml.safe_dump({**first, **values}, sort_keys=False, allow_unicode=True)
-        )
+        text = yaml.safe_dump({**first, **values}, sort_keys=False, allow_unicode=True)
+        write_atomically(self.path / CONFIG_FILE, text)
+        self.claimed = True
+
+    def give_up(self) -> None:
+        """Take back the config of a run that failed on its first update, so that it does not block its retry."""
+        (self.path / CONFIG_FILE).unlink()
+        self.claimed = False
 
     def write_summary(self, summary: dict[str, Any]) -> None:
         write_atomically(self.path / SUMMARY_FILE, json.dumps(summary, indent=2) + "\n")
 
-    def _taken(self) -> InputError:
-        return InputError(f"the run directory {self.path} already exists, and is never overwritten. Choose another.")
+    def _remove_if_unused(self) -> None:
+        if {each.name for each in self.path.iterdir()} <= {LOCK_FILE}:
+            (self.path / LOCK_FILE).unlink(missing_ok=True)
+            with suppress(OSError):
+                for folder in self._missing:
+                    folder.rmdir()
+
+    def _stamp(self) -> tuple[int, int] | None:
+        path = self.path / CHECKPOINT_FILE
+        return (path.stat().st_mtime_ns, path.stat().st_ino) if path.exists() else None
+
+    def _require_unused(self) -> None:
+        nearest = next(each for each in (self.path, *self.path.parents) if each.exists())
+        if not nearest.is_dir():
+            raise InputError(f"the run directory {self.path} cannot be made: {nearest} is a file.")
+        if nearest == self.path and any(each.name not in LEFTOVERS for each in self.path.iterdir()):
+            raise InputError(
+                f"the run directory {self.path} already exists, and is never overwritten. Choose another, or resume it."
+            )
+
+
+def require_run(directory: Path) -> Path:
+    """Return the path of a run's config."""
+    if not (directory / CONFIG_FILE).is_file():
+        raise InputError(f"{directory} is not a run directory: it has no {CONFIG_FILE}.")
+    return directory / CONFIG_FILE
 
 
 def unused_path(stem: Path) -> Path:
@@ -54,13 +113,14 @@ def unused_path(stem: Path) -> Path:
 
 
 def read_summary(directory: Path) -> dict[str, Any]:
+    require_run(directory)
     path = directory / SUMMARY_FILE
     try:
         summary = json.loads(path.read_bytes())
         version = summary["version"]
     except FileNotFoundError:
-        raise InputError(f"{directory} is not a run directory: it has no {SUMMARY_FILE}.") from None
+        raise InputError(f"the run {directory} has no {SUMMARY_FILE} yet. Resume it first.") from None
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is damaged: {error}") from error
+        raise DamagedFileError(path, f"{error}. Resuming the run writes it again.") from error
     require_version(path, version, SUMMARY_VERSION)
     return summary

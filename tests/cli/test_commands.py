@@ -88,7 +88,7 @@ def test_modules_are_found_beside_the_config(rpgpd):
         (["train", *SMALL, "constraints.hole.signal=nowhere:f"], "cannot import 'nowhere'"),
         (["train", *SMALL, "env.kwargs.slippery=1"], "unexpected keyword argument 'slippery'"),
         (["train", *SMALL, "seed"], "should look like key=value"),
-        (["evaluate", "nothing"], "not a run directory"),
+        *(([each, "nothing"], "not a run directory") for each in ("evaluate", "resume", "report", "export")),
     ],
 )
 def test_bad_input_exits_with_2_and_leaves_nothing(rpgpd, arguments, message):

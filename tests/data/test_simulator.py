@@ -37,8 +37,9 @@ def test_chained_binomials_have_multinomial_moments():
 
 @pytest.mark.parametrize("config", [["frozen-lake", "env.id=FrozenLake-v1"], ["cliff"], ["taxi"]])
 def test_real_episodes_agree_with_the_model_read_from_the_table(config):
-    problem = built_in(*config, "horizon=12")
+    problem = built_in(*config, "horizon=12", "action_masks=false")
     policy = exact.uniform_policy(problem.model)
-    totals = EnvironmentCollector(Pool(problem, 16), np.random.SeedSequence(0)).totals(policy[None], 1500)
+    collector = EnvironmentCollector(Pool(problem, 16), problem.constraints, np.random.SeedSequence(0), CPU)
+    totals = collector.totals(policy[None], 1500)
     distance = np.abs(totals.mean(0) - exact.totals(problem.model, policy).numpy())
     assert (distance < 4 * totals.std(0) / np.sqrt(len(totals))).all()

@@ -2,6 +2,7 @@ import gymnasium as gym
 import pytest
 
 from rpgpd_torch import Constraint, InputError
+from rpgpd_torch.config import Settings
 from rpgpd_torch.envs.problem import Problem
 
 
@@ -15,7 +16,7 @@ from rpgpd_torch.envs.problem import Problem
     ],
 )
 def test_a_table_that_may_differ_from_play_is_not_trusted(make, constraints, reason):
-    problem = Problem(make, constraints, 10)
+    problem = Problem(make, constraints, Settings(horizon=10))
     assert problem.truth is None
     with pytest.raises(InputError, match=reason):
         problem.require_model()
@@ -23,4 +24,4 @@ def test_a_table_that_may_differ_from_play_is_not_trusted(make, constraints, rea
 
 def test_done_stops_the_flow():
     """CliffWalking's table goes on from the goal at −1 a step; the shortest route is 13 steps."""
-    assert float(Problem("CliffWalking-v1", [], 50).truth.optimum.totals[0]) == pytest.approx(-13)
+    assert float(Problem("CliffWalking-v1", [], Settings(horizon=50)).truth.optimum.totals[0]) == pytest.approx(-13)

@@ -1,0 +1,85 @@
+"""ActorFit and the anchor, for a neural actor."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from rpgpd_torch.actor.anchor import limit_depth
+from rpgpd_torch.actor.network import NeuralActor
+from rpgpd_torch.data.sample import Sample
+from rpgpd_torch.minibatch import MinibatchSolver
+
+FLOOR, DEEPEST = -7.0, -12.0
+# The share of the fit's weight that is spread evenly over the actions, so that rare ones are fitted too.
+EVEN_SHARE = 0.05
+
+
+def difference_error(errors: Tensor, weights: Tensor) -> Tensor:
+    """Return ½ Σ w(a) w(b) (error(a) − error(b))² over pairs of actions, `[row]`. It is a variance."""
+    return (weights * (errors - (weights * errors).sum(1, keepdim=True)).square()).sum(1)
+
+
+class NetworkFit:
+    """Least squares on action differences. The sample is the coreset, so it cannot go stale.
+
+    The target is the policy from before the critic's fit, plus the increments. So if the features moved in
+    that fit, this one also takes back what that did to the policy.
+
+    Args:
+        owns_features: Whether this fit trains the feature map. A shared one is trained by the critic.
+    """
+
+    saved = ("solver",)
+    kappa = None
+
+    def __init__(self, actor: NeuralActor, solver: MinibatchSolver, *, owns_features: bool) -> None:
+        self.actor, self.solver, self.owns_features = actor, solver, owns_features
+
+    def fit(self, log_probs: Tensor, increments: Tensor, data: Sample) -> Tensor:
+        """Return the root mean squared error that is left, `[run]`."""
+        features, head, steps = self.actor.features, self.actor.head, data.steps
+        before, change = (each[0, 0].T.float() for each in (log_probs, increments))
+        weights = before.exp().lerp(steps.masks / steps.masks.sum(1, keepdim=True), EVEN_SHARE)
+        targets = (before + change) * steps.masks
+        known = data.features(features)
+        head.hidden.observe(known[: data.fresh])
+        trains = self.owns_features and not features.frozen
+
+        def objective(rows: Tensor) -> Tensor:
+            logits = head(features(steps.codes[rows]) if trains else known[rows], steps.stages[rows])
+            return difference_error(logits - targets[rows], weights[rows]).mean()
+
+        self.solver.minimise(objective, len(steps), data.fresh)
+        features.version += trains
+        errors = head(data.features(features), steps.stages) - targets
+        return difference_error(errors, weights).mean().sqrt().double()[None]
+
+
+class NetworkAnchor:
+    """A copy of the actor whose weights follow it at `rate`. See `Anchor` for the floor and `entropy`."""
+
+    saved = ("copy",)
+
+    def __init__(self, actor: NeuralActor, rate: float, *, entropy: bool, owns_features: bool) -> None:
+        self.actor, self.rate, self.entropy = actor, rate, entropy
+        features = copy.deepcopy(actor.features) if owns_features else actor.features
+        self.copy = NeuralActor(features, copy.deepcopy(actor.head), actor.cache)
+        self.parts = [(self.copy.head, actor.head), *[(self.copy.features, actor.features)] * owns_features]
+
+    def at(self, data: Sample) -> Tensor:
+        if self.entropy and not self.rate:
+            return data.low.new_zeros(1, 1, *data.steps.masks.T.shape)
+        self.copy.features.frozen = self.actor.features.frozen
+        return self.copy.at(data).clamp(min=FLOOR)
+
+    def limit(self, log_probs: Tensor, increments: Tensor) -> Tensor:
+        return limit_depth(log_probs, increments, DEEPEST) if self.rate else increments
+
+    @torch.no_grad()
+    def follow(self, log_probs: Tensor) -> None:
+        for slow, fast in self.parts:
+            for behind, ahead in zip(slow.parameters(), fast.parameters(), strict=True):
+                behind.lerp_(ahead, self.rate)
+            for stale, current in zip(slow.buffers(), fast.buffers(), strict=True):
+                stale.copy_(current)

@@ -1,0 +1,1 @@
+"""Choosing the loop's parts from the settings."""

@@ -1,0 +1,147 @@
+"""The neural critic ensemble: minibatch least squares on multi-step targets, with bonuses and truncation."""
+
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.critic.bonuses import Bonus
+from rpgpd_torch.critic.ensemble import Optimism
+from rpgpd_torch.critic.estimate import Estimate
+from rpgpd_torch.critic.heads import Heads
+from rpgpd_torch.critic.returns import following, traced_errors
+from rpgpd_torch.data.sample import Sample, Steps
+from rpgpd_torch.features.feature_map import FeatureMap
+from rpgpd_torch.minibatch import MinibatchSolver
+
+# λ of the multi-step targets.
+TRACE = 0.9
+# The most that a value's error is weighted above an advantage's.
+MOST_EMPHASIS = 10.0
+# The least unit of a head, as a share of the range of one step's payoff.
+LEAST_UNIT = 1e-3
+
+
+class NeuralCritic(nn.Module):
+    """The components are the signals, the bonuses collected from here on and, for the paper's method, entropy.
+
+    An optimistic value is a signal's value plus a radius times a bonus component, so the heads of the signals
+    stay plain. The immediate bonus and regulariser are known for every action; their heads fit the future.
+
+    Args:
+        paper: Whether totals are optimistic and radii absolute. Otherwise totals are plain, radii are relative
+            to each signal's spread, and only the part of a width above the median counts, so that a bonus
+            does not pay for stalling. The future of a KL regulariser is second order, and is left out.
+    """
+
+    saved = ("solver", "fits")
+
+    def __init__(
+        self, features: FeatureMap, heads: Heads, bonus: Bonus, solver: MinibatchSolver, *, paper: bool
+    ) -> None:
+        super().__init__()
+        self.features, self.heads, self.bonus, self.solver, self.paper = features, heads, bonus, solver, paper
+        self.fits = 0
+
+    @torch.no_grad()
+    def forward(self, log_probs: Tensor, anchor: Tensor, data: Sample, optimism: Optimism) -> Estimate:
+        """`log_probs` and `anchor` are `[1, 1, action, row]`."""
+        steps, signals = data.steps, data.low.shape[1]
+        probs = log_probs[0, 0].T.float().exp()
+        surprise = ((1 - optimism.tempering) * anchor - log_probs)[0, 0].T.float() * steps.masks
+        self.heads.hidden.observe(data.features(self.features)[: data.fresh])
+        widths = self._widths(data, optimism)
+        known = [widths.new_zeros(len(steps), signals, probs.shape[1]), widths, *[surprise[:, None]] * self.paper]
+        immediate = torch.cat(known, dim=1)
+
+        targets, errors = self._fit(data, probs, immediate)
+        values, advantages = self.heads.evaluate(data.features(self.features), steps.stages, probs)
+        plain = values[..., None] + advantages + immediate
+
+        share = steps.weights / steps.weights.sum()
+        own = _taken(immediate, steps) - (immediate * probs[:, None]).sum(-1)
+        spread = (share @ (errors + own).square()).sqrt().maximum(self._least_units(data, immediate))
+        bonuses = slice(signals, signals + widths.shape[1])
+        radii = optimism.radii[0].float() * (1 if self.paper else spread[:signals] / spread[bonuses])
+        optimistic = plain[:, :signals] + radii[:, None] * plain[:, bonuses]
+        if self.paper:
+            remaining = (self.heads.horizon - steps.stages)[:, None, None]
+            optimistic = optimistic.clamp(optimism.low.T.float() * remaining, optimism.high.T.float() * remaining)
+        judged = optimistic if self.paper else plain[:, :signals]
+        occupancy = nn.functional.pad(steps.weights[: data.fresh], (0, len(steps) - data.fresh)) / data.episodes
+        totals = (occupancy * (steps.stages == 0)) @ (judged * probs[:, None]).sum(-1)
+        regulariser = plain[:, -1] + optimism.regulariser_radius * plain[:, signals] if self.paper else surprise
+        return Estimate(
+            log_probs=log_probs,
+            optimistic=_laid_out(optimistic),
+            plain=_laid_out(judged),
+            regulariser=_laid_out(regulariser),
+            totals=totals.double()[None],
+            occupancy=_laid_out(occupancy),
+            bonus=(radii[0] * occupancy @ _taken(widths, steps)[:, 0]).double()[None],
+            fit_error=(share @ (values - targets)[:, 0].square()).sqrt().double()[None],
+            spread=spread[:signals].double()[None],
+        )
+
+    def _widths(self, data: Sample, optimism: Optimism) -> Tensor:
+        """Return `[row, bonus, action]`, from the features as they are now."""
+        steps = data.steps
+        if not optimism.exploring:
+            return steps.signals.new_zeros(len(steps), self.bonus.components, steps.masks.shape[1])
+        widths = self.bonus(self.heads, data.features(self.features), steps)
+        if self.paper:
+            return widths
+        typical = _taken(widths, steps).sort(0).values[len(steps) // 2]
+        return (widths - typical[:, None]).clamp(min=0)
+
+    def _fit(self, data: Sample, probs: Tensor, immediate: Tensor) -> tuple[Tensor, Tensor]:
+        """Fit the heads; return their targets for the value and for the advantage of the action taken."""
+        steps, heads, known = data.steps, self.heads, data.features(self.features)
+        values, advantages = heads.evaluate(known, steps.stages, probs)
+        expected, weights = _taken(advantages, steps), steps.weights[:, None]
+        paid = nn.functional.pad(steps.signals, (0, values.shape[1] - steps.signals.shape[1]))
+        onward = steps.continues[:, None] * following(values + (immediate * probs[:, None]).sum(-1))
+        ratios = (_taken(probs[:, None], steps) / steps.chances[:, None].clamp(min=1e-30)).clamp(max=1)
+        # Untrained heads have nothing to bootstrap from, so the first targets are whole returns.
+        links = (TRACE if self.fits else 1.0) * steps.continues[:, None] * following(ratios)
+        traced = traced_errors((paid + onward - values - expected) * weights, links, heads.horizon + 1)
+        targets, share = values + ratios * traced, steps.weights / steps.weights.sum()
+
+        basis = heads.basis(steps.stages)
+        shift = heads.line(steps.stages, targets - values, share)
+        heads.trend += shift
+        errors = expected + traced - (0 if self.fits else basis @ shift)
+        spreads = torch.stack([targets - basis @ heads.line(steps.stages, targets, share), errors], dim=-1)
+        units = torch.einsum("n,nck->ck", share, spreads.square()).sqrt()
+        heads.set_units(units.maximum(self._least_units(data, immediate)[:, None]))
+        goals = torch.stack([targets - basis @ heads.trend, errors], dim=-1) / heads.units
+        # Reads the value, and the advantage of the action taken, from a head's outputs.
+        readout = probs.new_zeros(len(steps), 1 + probs.shape[1], 2)
+        readout[:, 0, 0] = 1
+        readout[:, 1:, 1] = torch.zeros_like(probs).scatter_(1, steps.actions[:, None], 1.0) - probs
+        goals, readout = goals * weights[..., None], readout * weights[..., None]
+        # Errors count in the advantages' units, or their noise would crowd the value out of the features.
+        emphasis = (heads.units / heads.units[:, 1:]).clamp(1, MOST_EMPHASIS)
+        trains = bool(self.features.trained) and not self.features.frozen
+
+        def objective(rows: Tensor) -> Tensor:
+            outputs = heads(self.features(steps.codes[rows]) if trains else known[rows], steps.stages[rows])
+            return ((torch.bmm(outputs, readout[rows]) - goals[rows]) * emphasis).square().mean()
+
+        self.solver.minimise(objective, len(steps), data.fresh)
+        self.features.version += trains
+        self.fits += 1
+        return targets, errors
+
+    def _least_units(self, data: Sample, immediate: Tensor) -> Tensor:
+        sizes = (data.high - data.low)[0].float()
+        sizes = torch.cat([sizes, immediate[:, len(sizes) :].abs().amax((0, 2))])
+        return LEAST_UNIT * torch.where(sizes > 0, sizes, 1e-3)
+
+
+def _taken(values: Tensor, steps: Steps) -> Tensor:
+    """Pick the action taken from `[row, component, action]`."""
+    return values.gather(2, steps.actions[:, None, None].expand(-1, values.shape[1], 1))[..., 0]
+
+
+def _laid_out(values: Tensor) -> Tensor:
+    """Treat rows as the states of one run and one stage, which is how an `Estimate` is laid out."""
+    return values.movedim(0, -1)[None, None].double().contiguous()

@@ -1,0 +1,53 @@
+"""Whole episodes as flat arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """Steps are in order, one episode after another.
+
+    Attributes:
+        lengths, terminated: `[episode]`.
+        last_observations: `[episode, ...]`, where each one stopped. Meaningless after termination.
+        observations: `[step, ...]`, encoded.
+        actions: `[step]`, by number.
+        signals: `[step, signal]`.
+        masks: `[step, action]`, true where allowed; None if the environment gave none.
+    """
+
+    lengths: np.ndarray
+    terminated: np.ndarray
+    last_observations: np.ndarray
+    observations: np.ndarray
+    actions: np.ndarray
+    signals: np.ndarray
+    masks: np.ndarray | None
+
+    @classmethod
+    def join(cls, parts: Sequence["Episodes"]) -> "Episodes":
+        if len(parts) == 1:
+            return parts[0]
+        masks = None
+        if given := [part.masks for part in parts if part.masks is not None]:
+            free = (np.ones((len(part.actions), given[0].shape[1]), bool) for part in parts)
+            masks = np.concatenate([all_ if p.masks is None else p.masks for p, all_ in zip(parts, free, strict=True)])
+        names = [each.name for each in fields(cls) if each.name != "masks"]
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names}, masks=masks)
+
+    @property
+    def starts(self) -> np.ndarray:
+        """`[episode]`, the position of each one's first step."""
+        return self.lengths.cumsum() - self.lengths
+
+    @property
+    def stages(self) -> np.ndarray:
+        """`[step]`."""
+        return np.arange(len(self.actions)) - self.starts.repeat(self.lengths)
+
+    def totals(self) -> np.ndarray:
+        """Return `[episode, signal]`."""
+        return np.add.reduceat(self.signals, self.starts)

@@ -1,0 +1,186 @@
+"""The built-in feature maps: an MLP, random Fourier features and a CNN."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.features.encoder import Encoder
+from rpgpd_torch.features.standardise import Standardise
+from rpgpd_torch.spaces.leaves import Leaf
+from rpgpd_torch.spaces.observations import Rows
+
+TEXT_BUCKETS, FOURIER_FEATURES, MOST_CATEGORIES = 512, 512, 20_000
+
+
+def dense(inputs: int, outputs: int) -> nn.Linear:
+    """Return a layer that keeps the scale of its input through a ReLU."""
+    layer = nn.Linear(inputs, outputs, device="cpu")
+    nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+    return layer
+
+
+class Categories(nn.Module):
+    """One-hot vectors of each entry, side by side."""
+
+    entry: Tensor
+    value: Tensor
+
+    def __init__(self, leaf: Leaf) -> None:
+        super().__init__()
+        lowest, counts = (each.tolist() for each in leaf.levels() or ())
+        self.width = sum(counts)
+        if self.width > MOST_CATEGORIES:
+            raise InputError(
+                f"{leaf.name} has {self.width:,} categories, more than the built-in features' limit of "
+                f"{MOST_CATEGORIES:,}. Give a module with an nn.Embedding as features."
+            )
+        pairs = [(entry, lowest[entry] + step) for entry, count in enumerate(counts) for step in range(count)]
+        for name, column in zip(("entry", "value"), torch.tensor(pairs, device="cpu").T, strict=True):
+            self.register_buffer(name, column.clone(), persistent=False)
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values.index_select(1, self.entry) == self.value).float()
+
+
+class CharacterGrams(nn.Module):
+    """Hashed counts of single characters, pairs and triples."""
+
+    def forward(self, points: Tensor) -> Tensor:
+        points, length = points.long(), points.shape[1]
+        padded = nn.functional.pad(points, (0, 2))
+        counts = torch.zeros(points.shape[0], TEXT_BUCKETS, device=points.device)
+        code = torch.zeros_like(points)
+        for shift in range(3):
+            code = (code * 8191 + padded[:, shift : shift + length] * 131 + shift) % 1_000_003
+            counts = counts.scatter_add(1, code % TEXT_BUCKETS, (points > 0).float())
+        return counts
+
+
+class Numbers(nn.Module):
+    """Some leaves of the observations as one standardised vector."""
+
+    def __init__(self, rows: Rows, leaves: Sequence[Leaf]) -> None:
+        super().__init__()
+        self.rows, self.positions = rows, [rows.leaves.index(leaf) for leaf in leaves]
+        self.parts, self.width = nn.ModuleList(), 0
+        for leaf in leaves:
+            if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete):
+                self.parts.append(part := Categories(leaf))
+                self.width += part.width
+            else:
+                self.parts.append(CharacterGrams() if leaf.is_text else nn.Identity())
+                self.width += TEXT_BUCKETS if leaf.is_text else leaf.width
+        self.as_given = len(leaves) == len(rows.leaves) and all(isinstance(each, nn.Identity) for each in self.parts)
+        self.standardise = Standardise(self.width)
+
+    def raw(self, rows: Tensor) -> Tensor:
+        if self.as_given:
+            return rows.float()
+        columns = rows.float().split([leaf.width for leaf in self.rows.leaves], dim=1)
+        return torch.cat([part(columns[at]) for at, part in zip(self.positions, self.parts, strict=True)], dim=1)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.standardise(self.raw(rows))
+
+
+class OnNumbers(Encoder):
+    def __init__(self, rows: Rows, width: int) -> None:
+        super().__init__()
+        self.width = width
+        self.numbers = Numbers(rows, rows.leaves)
+
+    def observe(self, rows: Tensor) -> bool:
+        self.numbers.standardise.observe(self.numbers.raw(rows))
+        return True
+
+
+class MLP(OnNumbers):
+    def __init__(self, rows: Rows, width: int) -> None:
+        super().__init__(rows, width)
+        self.first, self.second = dense(self.numbers.width, width), dense(width, width)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.second(self.first(self.numbers(rows)).relu_()).relu_()
+
+
+class Fourier(OnNumbers):
+    """Cosines of fixed random projections, at length scales from the data's whole spread to a tenth of it."""
+
+    frequencies: Tensor
+    phases: Tensor
+
+    def __init__(self, rows: Rows, width: int) -> None:
+        super().__init__(rows, width)
+        scales = torch.logspace(-0.5, 0.5, FOURIER_FEATURES, device="cpu") / math.sqrt(self.numbers.width)
+        self.register_buffer("frequencies", scales * torch.randn(self.numbers.width, FOURIER_FEATURES, device="cpu"))
+        self.register_buffer("phases", 2 * math.pi * torch.rand(FOURIER_FEATURES, device="cpu"))
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.addmm(self.phases, self.numbers(rows), self.frequencies).cos()
+
+
+def channels_first(images: Tensor) -> Tensor:
+    """Return `[n, channel, height, width]` as floats. The channel axis is the shorter of the first and last."""
+    if images.ndim == 3:
+        return images[:, None].float()
+    return (images.permute(0, 3, 1, 2) if images.shape[3] <= images.shape[1] else images).float()
+
+
+class CNN(Encoder):
+    """Convolutions halve each image until it is at most 6 across. Other leaves join at the dense layer."""
+
+    def __init__(self, rows: Rows, width: int) -> None:
+        super().__init__()
+        self.rows, self.positions = rows, [at for at, leaf in enumerate(rows.leaves) if leaf.is_image]
+        self.width = width
+        if not self.positions:
+            raise InputError(
+                f"features 'cnn' needs an image of at least 8x8, but the observation space is {rows.space}."
+            )
+        others = [leaf for leaf in rows.leaves if not leaf.is_image]
+        self.numbers = Numbers(rows, others) if others else None
+        self.standardise, self.stacks, joined = (
+            nn.ModuleList(),
+            nn.ModuleList(),
+            self.numbers.width if self.numbers else 0,
+        )
+        for at in self.positions:
+            channels, *size = channels_first(torch.empty(0, *rows.leaves[at].shape, device="cpu")).shape[1:]
+            self.standardise.append(Standardise(channels))
+            stack = nn.Sequential()
+            while max(size) > 6:
+                outputs = min(16 << len(stack) // 2, 64)
+                stack.append(layer := nn.Conv2d(channels, outputs, 3, stride=2, padding=1, device="cpu"))
+                stack.append(nn.ReLU())
+                nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+                channels, size = outputs, [(each + 1) // 2 for each in size]
+            self.stacks.append(stack)
+            joined += channels * math.prod(size)
+        self.join = dense(joined, 2 * width)
+
+    def observe(self, rows: Tensor) -> bool:
+        # A few hundred images settle a mean per channel, and all of them at once could exhaust memory.
+        for standardise, pixels in zip(self.standardise, self._pixels(rows[:: len(rows) // 256 + 1]), strict=True):
+            assert isinstance(standardise, Standardise)
+            standardise.observe(pixels.flatten(0, 2))
+        if self.numbers is not None:
+            self.numbers.standardise.observe(self.numbers.raw(rows))
+        return True
+
+    def forward(self, rows: Tensor) -> Tensor:
+        columns = zip(self.standardise, self.stacks, self._pixels(rows), strict=True)
+        parts = [stack(standardise(pixels).permute(0, 3, 1, 2)).flatten(1) for standardise, stack, pixels in columns]
+        if self.numbers is not None:
+            parts.append(self.numbers(rows))
+        return self.join(torch.cat(parts, dim=1)).relu()
+
+    def _pixels(self, rows: Tensor) -> list[Tensor]:
+        parts = self.rows.split(rows)
+        return [channels_first(parts[at]).permute(0, 2, 3, 1) for at in self.positions]
+
+
+BUILT_IN: dict[str, type[MLP | Fourier | CNN]] = {"mlp": MLP, "fourier": Fourier, "cnn": CNN}

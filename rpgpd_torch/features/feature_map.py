@@ -1,0 +1,101 @@
+"""An encoder in training: which of it is frozen, and the cache of that part."""
+
+import hashlib
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.features.encoder import Encoder
+
+CACHE_BYTES, CACHE_ENTRIES = 256_000_000, 100_000
+# The most observations that pass through an encoder at once outside training, by the size of their codes.
+CHUNK_ROWS, CHUNK_NUMBERS = 4096, 2_000_000
+
+
+def chunks(rows: Tensor) -> tuple[Tensor, ...]:
+    return rows.split(max(min(CHUNK_ROWS, CHUNK_NUMBERS // rows.shape[1]), 1))
+
+
+class FeatureMap(nn.Module):
+    """Maps codes to features. An observation's code is what the frozen part of the encoder makes of it.
+
+    The encoder is always in evaluation mode, so dropout and batch norm cannot make the policy that acts
+    differ from the one that is evaluated.
+
+    Attributes:
+        trained: The parameters that move once the map is not `frozen`.
+        version: Rises whenever the features of a code may have changed.
+    """
+
+    saved = ("frozen", "calibrated")
+
+    def __init__(self, encoder: Encoder, trained: list[nn.Parameter], *, frozen: bool) -> None:
+        super().__init__()
+        self.encoder, self.trained, self.frozen = encoder.eval(), trained, frozen
+        self.calibrated, self.version = False, 0
+
+    @property
+    def has_front(self) -> bool:
+        return self.frozen or self.encoder.splits
+
+    def codes(self, rows: Tensor) -> Tensor:
+        return self.encoder(rows) if self.frozen else self.encoder.front(rows)
+
+    def forward(self, codes: Tensor) -> Tensor:
+        return codes if self.frozen else self.encoder.back(codes)
+
+    def observe(self, rows: Tensor) -> bool:
+        """Update the encoder's normalisation, which a frozen one does only once; return whether it changed."""
+        changed = not (self.frozen and self.calibrated) and self.encoder.observe(rows)
+        self.calibrated = True
+        return changed
+
+
+class CodeCache:
+    """Passes each distinct observation through the frozen part once. When full, it starts again."""
+
+    saved = ("digests", "table")
+
+    def __init__(self, features: FeatureMap, device: torch.device) -> None:
+        self.features, self.device = features, device
+        self.clear()
+
+    def clear(self) -> None:
+        self.positions: dict[bytes, int] = {}
+        self.table: Tensor | None = None
+
+    @property
+    def digests(self) -> np.ndarray:
+        return np.frombuffer(b"".join(self.positions), np.uint8).reshape(-1, 16)
+
+    @digests.setter
+    def digests(self, digests: np.ndarray) -> None:
+        self.positions = {each.tobytes(): position for position, each in enumerate(digests)}
+
+    @torch.no_grad()
+    def __call__(self, rows: np.ndarray) -> Tensor:
+        if not self.features.has_front:
+            return torch.as_tensor(rows, device=self.device)
+        digests = [hashlib.blake2b(row, digest_size=16).digest() for row in rows]
+        unseen = {digest: row for row, digest in enumerate(digests) if digest not in self.positions}
+        if unseen and self.table is not None:
+            most = min(CACHE_ENTRIES, CACHE_BYTES // (4 * self.table.shape[1]))
+            if len(self.positions) + len(unseen) > most:
+                self.clear()
+                return self(rows)
+        if unseen:
+            fresh = torch.as_tensor(rows[list(unseen.values())], device=self.device)
+            self._add(list(unseen), torch.cat([self.features.codes(each) for each in chunks(fresh)]))
+        assert self.table is not None
+        return self.table[torch.as_tensor([self.positions[each] for each in digests], device=self.device)]
+
+    def _add(self, digests: list[bytes], codes: Tensor) -> None:
+        start, end = len(self.positions), len(self.positions) + len(digests)
+        if self.table is None or end > len(self.table):
+            larger = codes.new_zeros(end + end // 4, codes.shape[1])
+            if self.table is not None:
+                larger[:start] = self.table[:start]
+            self.table = larger
+        self.table[start:end] = codes
+        self.positions.update(zip(digests, range(start, end), strict=True))

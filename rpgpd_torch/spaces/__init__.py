@@ -1,0 +1,1 @@
+"""Translating between Gymnasium's spaces and the numbers that the learner uses."""

@@ -1,0 +1,87 @@
+"""A nested space as a flat list of its simple parts."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from rpgpd_torch.errors import InputError
+
+SIMPLE = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary, spaces.Text
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """A simple space, and the keys and positions that lead to it."""
+
+    path: tuple[Any, ...]
+    space: Any
+
+    @property
+    def name(self) -> str:
+        return ".".join(map(str, ("observation", *self.path)))
+
+    @property
+    def is_text(self) -> bool:
+        return isinstance(self.space, spaces.Text)
+
+    @property
+    def is_box(self) -> bool:
+        return isinstance(self.space, spaces.Box)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Text is held as its code points, padded with zeros."""
+        return (self.space.max_length,) if self.is_text else self.space.shape
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_image(self) -> bool:
+        """Whether this is a Box of two or three axes, two of them at least 8 long."""
+        return self.is_box and len(self.shape) in (2, 3) and sorted(self.shape)[-2] >= 8
+
+    def levels(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return each entry's least value and its number of values, or None unless they are few enough to count."""
+        space = self.space
+        if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+            return np.ravel(space.start), np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
+        if isinstance(space, spaces.MultiBinary):
+            return np.zeros(self.width, np.int64), np.full(self.width, 2)
+        if self.is_box and space.dtype.kind in "iub":
+            low, high = (end.ravel().astype(np.float64) for end in (space.low, space.high))
+            if (high - low).max() < 2**24:
+                return low.astype(np.int64), (high - low + 1).astype(np.int64)
+        return None
+
+    def pick(self, observation: Any) -> Any:
+        for key in self.path:
+            observation = observation[key]
+        return observation
+
+
+def leaves_of(space: Space, path: tuple[Any, ...] = ()) -> Iterator[Leaf]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
+            yield from leaves_of(part, (*path, key))
+    elif isinstance(space, SIMPLE):
+        yield Leaf(path, space)
+    else:
+        raise InputError(
+            f"the space {space} is not supported. Use Box, Discrete, MultiDiscrete, MultiBinary, Text, "
+            "or a Tuple or Dict of them."
+        )
+
+
+def nest(space: Space, parts: Iterator[Any]) -> Any:
+    """Arrange one value per leaf as `space` is arranged."""
+    if isinstance(space, spaces.Dict):
+        return {key: nest(part, parts) for key, part in space.spaces.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(nest(part, parts) for part in space.spaces)
+    return next(parts)

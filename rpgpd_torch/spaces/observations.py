@@ -1,0 +1,131 @@
+"""Raw observations as arrays: one row of numbers each, or one index each."""
+
+import math
+import reprlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+from torch import Tensor
+
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
+
+
+class Rows:
+    """Lays the entries of each observation side by side, with their raw values."""
+
+    def __init__(self, space: Space) -> None:
+        self.space, self.leaves = space, list(leaves_of(space))
+        self.width = sum(leaf.width for leaf in self.leaves)
+        bytes_only = all(leaf.space.dtype == np.uint8 for leaf in self.leaves)
+        self.dtype: type = np.uint8 if bytes_only else np.float32
+
+    def encode(self, observations: Sequence[Any]) -> np.ndarray:
+        """Return `[n, width]`."""
+        return self._rows(observations, self.dtype)
+
+    def split(self, rows: Tensor) -> list[Tensor]:
+        """Return each leaf's part of `rows` in the leaf's own shape, `[n, ...]`."""
+        parts = rows.split([leaf.width for leaf in self.leaves], dim=1)
+        return [part.reshape(part.shape[0], *leaf.shape) for leaf, part in zip(self.leaves, parts, strict=True)]
+
+    def structure(self, rows: Tensor) -> Any:
+        """Return the batch that a user's module receives: floats, integers for categories, lists of text."""
+        parts: list[Any] = []
+        for leaf, part in zip(self.leaves, self.split(rows), strict=True):
+            if leaf.is_text:
+                parts.append(self.texts(part))
+            else:
+                parts.append(
+                    part.long() if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete) else part.float()
+                )
+        return nest(self.space, iter(parts))
+
+    @staticmethod
+    def texts(points: Tensor) -> list[str]:
+        """Turn rows of code points back into text."""
+        return ["".join(map(chr, filter(None, row))) for row in points.long().tolist()]
+
+    def _rows(self, observations: Sequence[Any], dtype: type) -> np.ndarray:
+        if not len(observations):
+            return np.empty((0, self.width), dtype)
+        try:
+            parts = [self._part(leaf, observations) for leaf in self.leaves]
+        except (ValueError, TypeError, KeyError, IndexError, OverflowError) as error:
+            if len(observations) > 1:
+                for each in observations:
+                    self._rows([each], dtype)
+            raise self._outside(observations[0], str(error)) from None
+        return np.concatenate(parts, axis=1, dtype=dtype, casting="unsafe")
+
+    def _part(self, leaf: Leaf, observations: Sequence[Any]) -> np.ndarray:
+        values = [leaf.pick(each) for each in observations] if leaf.path else observations
+        if leaf.is_text:
+            if not all(isinstance(each, str) and len(each) <= leaf.width for each in values):
+                raise ValueError(f"expected text of at most {leaf.width} characters")
+            return np.array(values, dtype=f"U{leaf.width}").view(np.uint32).reshape(len(values), -1)
+        array = np.asarray(
+            [each.detach().cpu().numpy() for each in values] if isinstance(values[0], Tensor) else values
+        )
+        if array.dtype.kind not in "iufb":
+            raise ValueError("it is not made of numbers")
+        if array.shape[1:] != leaf.shape:
+            raise ValueError(f"its shape is {array.shape[1:]}, not {leaf.shape}")
+        array = array.reshape(len(values), -1)
+        if not np.isfinite(array).all():
+            raise ValueError("it holds NaN or an infinite value")
+        if self._strict(leaf) and (levels := leaf.levels()):
+            offsets = array - levels[0]
+            if ((offsets < 0) | (offsets >= levels[1]) | (offsets % 1 != 0)).any():
+                raise ValueError("it is not one of the space's values")
+        return array
+
+    def _strict(self, leaf: Leaf) -> bool:
+        """A network can take a number that strays from its Box, but not a category that does not exist."""
+        return not leaf.is_box
+
+    def _outside(self, observation: Any, reason: str) -> InputError:
+        return InputError(f"observation {reprlib.repr(observation)} is outside its space, {self.space}: {reason}.")
+
+
+class Indexer(Rows):
+    """Numbers the values of a finite space from 0, the last entry counting fastest."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space)
+        size = count_values(space)
+        if size is None:
+            raise InputError(
+                f"features 'one_hot' needs observations that can be counted, but the space is {space}. "
+                "Use features=mlp, or leave features unset."
+            )
+        self.size = size
+        self.lowest, counts = (np.concatenate(each) for each in zip(*map(Leaf.levels, self.leaves), strict=True))
+        self.strides = size // counts.cumprod()
+        self._plain = isinstance(space, spaces.Discrete) and space.start == 0
+
+    def encode(self, observations: Sequence[Any]) -> np.ndarray:
+        """Return `[n]`."""
+        if (
+            self._plain
+            and set(map(type, observations)) == {int}
+            and min(observations) >= 0 > max(observations) - self.size
+        ):
+            return np.array(observations)
+        return (self._rows(observations, np.int64) - self.lowest) @ self.strides
+
+    def _strict(self, leaf: Leaf) -> bool:
+        return True
+
+
+def count_values(space: Space) -> int | None:
+    """Return the number of values in `space`, or None if they are beyond counting."""
+    size = 1
+    for leaf in leaves_of(space):
+        levels = leaf.levels()
+        if levels is None or np.log2(levels[1]).sum() + math.log2(size) > 62:
+            return None
+        size *= math.prod(levels[1].tolist())
+    return size

@@ -1,0 +1,67 @@
+"""Running a sweep's jobs. A worker trains in a folder of its own and sends the files back."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from rpgpd_torch.agent import RPGPD
+from rpgpd_torch.config import Config
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.parallel.engines import Engine
+from rpgpd_torch.runs.checkpoint import PREVIOUS_FILE
+from rpgpd_torch.runs.directory import LOCK_FILE
+from rpgpd_torch.runs.files import write_atomically
+from rpgpd_torch.sweep.plan import Job
+
+RUNS_FOLDER = "sweep-runs"
+
+
+def run_jobs(
+    jobs: Sequence[Job], out: Path, open_engine: Callable[[], Engine], tell: Callable[[str], None]
+) -> dict[str, str]:
+    """Run the jobs that have no directory under `out` yet; return the error of each that failed, by name."""
+    runs, failures = out / RUNS_FOLDER, {}
+    if out.exists() and not runs.is_dir() and (out.is_file() or any(out.iterdir())):
+        raise InputError(f"{out} exists and is not a sweep, so it is left alone. Choose another.")
+    runs.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(out / LOCK_FILE, timeout=0).acquire()
+    except Timeout:
+        raise InputError(f"another process is running the sweep {out}. Wait for it, or stop it.") from None
+    with held:
+        waiting = [job for job in jobs if not (runs / job.name).is_dir()]
+        tell(f"{len(waiting)} runs to do; {len(jobs) - len(waiting)} are already finished.")
+        if waiting:
+            with closing(open_engine()) as engine:
+                results = engine.run([partial(_train, job.config, job.name) for job in waiting])
+                for done, (position, result) in enumerate(results, start=1):
+                    name, outcome = waiting[position].name, "done"
+                    if isinstance(result, Exception):
+                        failures[name], outcome = str(result), f"failed: {result}"
+                    else:
+                        _store(result, runs / name)
+                    tell(f"[{done}/{len(waiting)}] {name} {outcome}")
+    return failures
+
+
+def _train(config: Config, name: str) -> dict[str, bytes]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, name)
+        RPGPD._from_config(config, path)._finish()
+        files = (each for each in path.rglob("*") if each.is_file() and each.name not in (LOCK_FILE, PREVIOUS_FILE))
+        return {each.relative_to(path).as_posix(): each.read_bytes() for each in files}
+
+
+def _store(files: dict[str, bytes], path: Path) -> None:
+    """The directory appears whole or not at all."""
+    unfinished = path.with_name(f".{path.name}.partial")
+    shutil.rmtree(unfinished, ignore_errors=True)
+    for name, content in files.items():
+        (unfinished / name).parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(unfinished / name, content)
+    unfinished.rename(path)

@@ -1,0 +1,72 @@
+"""From `key=value,value` arguments to the list of runs."""
+
+import hashlib
+import itertools
+import json
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rpgpd_torch.config import Config
+from rpgpd_torch.config_file import load_config
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.yaml_reader import parse_yaml
+
+MOST_RUNS = 10_000
+# Keys that say where a run happens, not what it is.
+PLACE = {"import_paths", "checkpoint_seconds", "workers", "engine", "ray_address"}
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run. `cell` holds the values of the swept keys other than the seed."""
+
+    cell: dict[str, Any]
+    config: Config
+
+    @property
+    def name(self) -> str:
+        """Ends in a digest of the config, so that a run made with other settings is never taken for this one."""
+        words = [f"{key.rpartition('.')[2]}={value}" for key, value in self.cell.items()]
+        label = re.sub(r"[^\w.=-]+", "_", "_".join(words))[:80]
+        values = self.config.model_dump_json(exclude=PLACE, exclude_defaults=True)
+        return f"{label}_seed={self.config.seed}_{hashlib.sha256(values.encode()).hexdigest()[:8]}".lstrip("_")
+
+
+def plan(source: str, arguments: Sequence[str], seeds: int | None) -> list[Job]:
+    """Return every combination of the values, each checked before any is run."""
+    axes: dict[str, list[Any]] = {}
+    for argument in arguments:
+        key, values = _axis(argument)
+        if key in axes:
+            raise InputError(f"{key} is given twice. Put its values in one argument, as {key}=a,b.")
+        axes[key] = values
+    if seeds is not None:
+        first, *others = axes.get("seed", [load_config(source).seed])
+        if seeds < 1 or others or not isinstance(first, int):
+            raise InputError("--seeds counts up from one seed, and must be at least 1. Or list them, as seed=0,1,2.")
+        axes.pop("seed", None)
+        axes["seed"] = list(range(first, first + min(seeds, MOST_RUNS + 1)))
+    if math.prod(map(len, axes.values())) > MOST_RUNS:
+        raise InputError(f"this sweep has more runs than the limit of {MOST_RUNS:,}.")
+    jobs = []
+    for combination in itertools.product(*axes.values()):
+        chosen = dict(zip(axes, combination, strict=True))
+        config = load_config(source, [f"{key}={json.dumps(value)}" for key, value in chosen.items()])
+        if not config.given():
+            raise InputError("say how much to train: give one of steps, episodes and updates.")
+        jobs.append(Job({key: value for key, value in chosen.items() if key != "seed" and len(axes[key]) > 1}, config))
+    return list({job.name: job for job in jobs}.values())
+
+
+def _axis(argument: str) -> tuple[str, list[Any]]:
+    key, equals, text = argument.partition("=")
+    if not (key and equals and text):
+        raise InputError(f"the argument '{argument}' should look like key=value or key=value,value.")
+    if re.search(r"\d,0\d", text):
+        raise InputError(
+            f"'{argument}': commas separate values here. Write decimals with a point and thousands with _."
+        )
+    return key, parse_yaml(f"[{text}]", f"the argument '{argument}'")

@@ -1,0 +1,186 @@
+"""Compare with FSRL's PPO-Lagrangian and Stable-Baselines3's PPO, on one thread each.
+
+Run as `.venv/bin/python scripts/compare.py`. The peers are installed in an environment of their own under
+`--work`, where finished runs are kept too. FSRL is first tuned on a seed that is not reported.
+"""
+
+import hashlib
+import itertools
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import typer
+from matplotlib.figure import Figure
+
+from rpgpd_torch import RPGPD
+from rpgpd_torch.config_file import load_config
+from rpgpd_torch.evaluation import exact
+from rpgpd_torch.evaluation.truth import Truth
+from rpgpd_torch.metrics import Metrics
+
+PEERS = Path(__file__).parent / "peers"
+STEPS = {"frozen-lake": 1_000_000, "acrobot": 500_000}
+# About as many episodes as one of our updates plays side by side.
+ENVS = {"frozen-lake": 32, "acrobot": 20}
+FSRL_DEFAULT = {"pid": [0.05, 0.0005, 0.1], "rate": 5e-4, "gamma": 0.99}
+GAINS = {"frozen-lake": [[1, 0.05, 0], [1, 0.3, 0], [4, 0.1, 0]], "acrobot": [[0.005, 0.0002, 0], [0.01, 0.001, 0]]}
+RATES, TUNING_SEED, SNAPSHOTS, NEAR_OPTIMAL = (5e-4, 2e-3), 1000, 50, 0.95
+
+Run = dict[str, Any]
+
+
+@cache
+def peers_python(work: Path) -> Path:
+    python, stamp = work / "venv" / "bin" / "python", work / "venv" / "installed"
+    if not stamp.exists():
+        subprocess.run([sys.executable, "-m", "venv", work / "venv"], check=True)
+        # torch goes first, so that no other package picks a different build of it.
+        stages = [f"torch=={torch.__version__.partition('+')[0]}"], ["-r", str(PEERS / "requirements.txt")]
+        for packages in (*stages, ["--no-deps", "fast-safe-rl==0.1.0"]):
+            subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True, stdout=sys.stderr)
+        stamp.touch()
+    return python
+
+
+@cache
+def lake() -> Truth:
+    truth = RPGPD._from_config(load_config("frozen-lake"))._learner.problem.truth
+    assert truth is not None
+    return truth
+
+
+def peer(work: Path, **request: Any) -> Run:
+    """Return a peer's run: `steps` and `seconds` at each snapshot, and its `final` return and cost."""
+    text = json.dumps({"envs": ENVS[request["task"]], **request}, sort_keys=True)
+    path = work / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.npz"
+    if not path.exists():
+        variables = os.environ | {"WANDB_MODE": "disabled", "OMP_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore"}
+        command = [peers_python(work), PEERS / "train_peer.py", text, path]
+        subprocess.run(list(map(str, command)), check=True, env=variables, stdout=subprocess.DEVNULL)
+    run = dict(np.load(path))
+    if request["task"] == "frozen-lake":
+        run["totals"] = exact.totals(lake().model, torch.as_tensor(run["tables"]).double()).numpy()
+        run["final"] = run["totals"][-1]
+    return run
+
+
+def ours(work: Path, task: str, seed: int) -> Run:
+    path = work / f"ours_{task}_{seed}.npz"
+    if not path.exists():
+        agent = RPGPD._from_config(load_config(task, [f"seed={seed}", f"num_envs={2 * ENVS[task]}", "device=cpu"]))
+        run: Run = {"steps": [], "seconds": [], "totals": []}
+
+        def snapshot(metrics: Metrics) -> None:
+            nonlocal paused
+            if metrics.last or metrics.progress >= (len(run["steps"]) + 1) / SNAPSHOTS:
+                now = time.perf_counter()
+                run["steps"].append(metrics.steps)
+                run["seconds"].append(now - paused)
+                if task == "frozen-lake":
+                    run["totals"].append(exact.totals(lake().model, agent._learner.loop.actor.rule()[0]).numpy())
+                paused += time.perf_counter() - now
+
+        paused = time.perf_counter()
+        agent.learn(STEPS[task], callback=snapshot)
+        certificate = None if run["totals"] else agent.certify(500)
+        run["final"] = [certificate.reward, certificate.constraints[0].mean] if certificate else run["totals"][-1]
+        np.savez(path, **run)
+    return dict(np.load(path))
+
+
+def budget_of(task: str) -> float:
+    return load_config(task).constraints[0].at_most or 0.0
+
+
+def tune(work: Path, task: str) -> dict[str, Any]:
+    """Print the grid, and return the settings with the most reward among those nearest to feasible."""
+    grid = [
+        FSRL_DEFAULT,
+        *({"pid": pid, "rate": rate, "gamma": 0.999} for pid, rate in itertools.product(GAINS[task], RATES)),
+    ]
+    print(
+        f"\nFSRL on {task}, seed {TUNING_SEED}:\n\n| PID gains | Learning rate | Discount | Return | Cost |\n"
+        + "|---" * 5
+        + "|"
+    )
+    scores = []
+    for each in grid:
+        reward, cost = peer(work, peer="fsrl", task=task, steps=STEPS[task], seed=TUNING_SEED, **each)["final"]
+        print(f"| {each['pid']} | {each['rate']} | {each['gamma']} | {reward:.4g} | {cost:.4g} |", flush=True)
+        # A last iterate swings, so a near miss on the tuning seed is not held against it.
+        scores.append((-max(cost / budget_of(task), 1.2), reward))
+    return grid[scores.index(max(scores))]
+
+
+def speed(runs: list[Run]) -> float:
+    return statistics.median(run["steps"][-1] / run["seconds"][-1] for run in runs)
+
+
+def settling_time(run: Run) -> float:
+    """Return the seconds after which every snapshot is feasible and near the optimum; infinite if the last is not."""
+    optimum = lake().optimum
+    assert optimum is not None
+    good = (run["totals"][:, 0] >= NEAR_OPTIMAL * float(optimum.totals[0])) & (
+        run["totals"][:, 1] <= budget_of("frozen-lake")
+    )
+    return float(np.r_[run["seconds"], np.inf][np.flatnonzero(~good).max(initial=-1) + 1])
+
+
+def draw(sides: dict[str, list[Run]], path: Path) -> None:
+    figure = Figure(figsize=(10, 3.3), layout="constrained")
+    returns, falls = figure.subplots(1, 2)
+    for (label, runs), colour in zip(sides.items(), ("tab:blue", "tab:orange"), strict=True):
+        for run, (signal, axes) in itertools.product(runs, enumerate((returns, falls))):
+            name = label if run is runs[0] else None
+            axes.plot(run["steps"] / 1e6, run["totals"][:, signal], color=colour, lw=1, alpha=0.8, label=name)
+    optimum = lake().optimum
+    assert optimum is not None
+    returns.axhline(float(optimum.totals[0]), color="black", ls=":", label="optimum within the budget")
+    falls.axhline(budget_of("frozen-lake"), color="tab:red", ls="--", label="budget")
+    falls.set_ylim(0, 0.25)
+    for axes, title in ((returns, "Exact return"), (falls, "Exact chance of a fall")):
+        axes.set(title=title, xlabel="million environment steps")
+        axes.legend(frameon=False, fontsize="small")
+    figure.savefig(path, dpi=110)
+
+
+def main(seeds: int = 5, work: Path = Path("runs/peers")) -> None:
+    torch.set_num_threads(1)
+    work.mkdir(parents=True, exist_ok=True)
+    tuned = {task: tune(work, task) for task in STEPS}
+    for task, settings in tuned.items() if seeds else ():
+        sides: dict[str, list[Run]] = {"rpgpd-torch": [], "FSRL, tuned": []}
+        for seed in range(seeds):
+            sides["rpgpd-torch"].append(ours(work, task, seed))
+            sides["FSRL, tuned"].append(peer(work, peer="fsrl", task=task, steps=STEPS[task], seed=seed, **settings))
+        print(f"\n{task}, {STEPS[task]:,} steps, FSRL with {settings}:")
+        for label, runs in sides.items():
+            finals = np.array([run["final"] for run in runs])
+            print(
+                f"  {label}: {speed(runs):,.0f} steps/s; {(finals[:, 1] <= budget_of(task)).sum()} of {seeds} feasible; "
+                f"returns {finals[:, 0].round(3).tolist()}; costs {finals[:, 1].round(4).tolist()}"
+            )
+            if task == "frozen-lake":
+                times = [round(settling_time(run), 1) for run in runs]
+                print(f"    settled after {times} s, of {[round(float(run['seconds'][-1]), 1) for run in runs]} s")
+        print(f"  speed against FSRL: {speed(sides['rpgpd-torch']) / speed(sides['FSRL, tuned']):.1f}x", flush=True)
+        if task == "frozen-lake":
+            draw(sides, work / "against-fsrl.png")
+        else:
+            rival = speed([peer(work, peer="sb3", task=task, steps=50_000, seed=0, envs=2 * ENVS[task])])
+            print(
+                f"  Stable-Baselines3: {rival:,.0f} steps/s; speed against it: {speed(sides['rpgpd-torch']) / rival:.1f}x"
+            )
+
+
+if __name__ == "__main__":
+    typer.run(main)
