@@ -29,6 +29,8 @@ CAP, RISING = (0.03, 1000.0), 0.8
 # One update changes a multiplier by at most `GROWTH` of itself plus `START` prices, and a gap of `QUIET` standard
 # errors gets half of that. It closes at most the share `RESPONSE` of a gap.
 GROWTH, START, QUIET, RESPONSE = 0.25, 0.3, 5.0, 0.5
+# Beyond this many prices the signal already steers the policy. More mostly drowns the reward, so growth slows.
+DOMINANT = 5.0
 # The multipliers' anchor follows this much more slowly than the actor's. A network takes many updates to answer
 # a new price, and meanwhile a faster anchor would wind the multiplier up far beyond the right one.
 SLOWER = 4.0
@@ -61,7 +63,8 @@ class NeuralSchedule:
 
         errors, price = (errors + 1e-4 * spread)[:, 1:], spread[:, :1] / spread[:, 1:]
         margins = (choices.margin * errors).minimum(MOST_MARGIN * self.room)
-        growing = GROWTH * (multipliers + START * price) / ((gaps + margins).abs() + QUIET * errors)
+        pressure = multipliers / (1 + (gaps + margins > 0) * multipliers / (DOMINANT * price))
+        growing = GROWTH * (pressure + START * price) / ((gaps + margins).abs() + QUIET * errors)
         dual_step_size = 1 / (1 / growing + step_size[:, None] * action_variance(estimate) / RESPONSE)
         dual = DualRates(
             torch.ones_like(price) * chosen(choices.dual_step_size, dual_step_size),

@@ -1,35 +1,37 @@
 """Least squares by Adam on minibatches, for networks. Nothing here waits on the host."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
 # However small the batch, a fit takes this many steps; a small batch gets smaller minibatches first.
 FEWEST_STEPS, SMALLEST_MINIBATCH = 16, 32
+WIDEST_AT_FULL_RATE = 160
+
+
+def by_fan_in(parameter: nn.Parameter, rate: float) -> float:
+    """Slow a layer with many inputs. Adam moves every weight alike, and the sum would switch its units off."""
+    return rate * min(1.0, WIDEST_AT_FULL_RATE / parameter.shape[-1]) if parameter.ndim == 2 else rate
 
 
 class MinibatchSolver:
     """The learning rate falls to zero within each fit, so the weights come to rest rather than jitter.
 
     Args:
-        groups: Parameters with their learning rate.
+        rates: Each parameter's learning rate.
         epochs: Rows visited in a fit, per fresh row.
     """
 
     saved = ("optimiser",)
 
-    def __init__(
-        self,
-        groups: Iterable[tuple[Iterable[nn.Parameter], float]],
-        epochs: float,
-        size: int,
-        generator: torch.Generator,
-    ) -> None:
-        self.epochs, self.size, self.generator = epochs, size, generator
-        listed = [{"params": list(parameters), "peak": rate} for parameters, rate in groups]
-        self.parameters = [each for group in listed for each in group["params"]]  # type: ignore[attr-defined]
+    def __init__(self, rates: dict[nn.Parameter, float], epochs: float, size: int, generator: torch.Generator) -> None:
+        self.epochs, self.size, self.generator, self.parameters = epochs, size, generator, list(rates)
+        listed = [
+            {"params": [each for each in rates if rates[each] == rate], "peak": rate}
+            for rate in dict.fromkeys(rates.values())
+        ]
         fused = all(each.device.type in ("cpu", "cuda") for each in self.parameters)
         self.optimiser = torch.optim.Adam(listed, betas=(0.9, 0.99), fused=fused)
 

@@ -80,6 +80,11 @@ def confidence_radii(instance: Instance, run: Parameters, delta: float, large: f
     return radius, radius * instance.log_actions
 
 
+def oversampling(most_points: int, log_cover: float, delta: float, large: float = 1.0) -> float:
+    """Return C_s · ℓ_M for StableBonus. `log_cover` is the log of the size of the function class's cover."""
+    return large * (math.log(64 * most_points / delta) + 2 * log_cover)
+
+
 def largest_step_size(instance: Instance, tau: float) -> float:
     """Return the largest η with ητ ≤ 1/4 and ηH(1 + Iλ_max + τ log|A|) ≤ 1/4, for 0 < τ ≤ 1."""
     if not 0 < tau <= 1:

@@ -31,9 +31,25 @@ PEERS = Path(__file__).parent / "peers"
 STEPS = {"frozen-lake": 1_000_000, "acrobot": 500_000}
 # About as many episodes as one of our updates plays side by side.
 ENVS = {"frozen-lake": 32, "acrobot": 20}
-FSRL_DEFAULT = {"pid": [0.05, 0.0005, 0.1], "rate": 5e-4, "gamma": 0.99}
-GAINS = {"frozen-lake": [[1, 0.05, 0], [1, 0.3, 0], [4, 0.1, 0]], "acrobot": [[0.005, 0.0002, 0], [0.01, 0.001, 0]]}
-RATES, TUNING_SEED, SNAPSHOTS, NEAR_OPTIMAL = (5e-4, 2e-3), 1000, 50, 0.95
+# PID gains, learning rate and discount. The first of each is FSRL's default.
+DEFAULT_GAINS = [0.05, 0.0005, 0.1]
+GRID: dict[str, list[tuple[list[float], float, float]]] = {
+    "frozen-lake": [
+        (DEFAULT_GAINS, 5e-4, 0.99),
+        (DEFAULT_GAINS, 5e-4, 0.999),
+        (DEFAULT_GAINS, 2e-3, 0.99),
+        ([0.2, 0.005, 0], 5e-4, 0.995),
+        ([1, 0.05, 0], 5e-4, 0.999),
+        ([1, 0.05, 0], 2e-3, 0.999),
+    ],
+    "acrobot": [
+        (DEFAULT_GAINS, 5e-4, 0.99),
+        ([0.002, 0.0001, 0], 2e-3, 0.99),
+        ([0.005, 0.0003, 0], 5e-4, 0.99),
+        ([0.005, 0.0003, 0], 2e-3, 0.999),
+    ],
+}
+TUNING_SEED, SNAPSHOTS, NEAR_OPTIMAL = 1000, 50, 0.95
 
 Run = dict[str, Any]
 
@@ -103,10 +119,7 @@ def budget_of(task: str) -> float:
 
 def tune(work: Path, task: str) -> dict[str, Any]:
     """Print the grid, and return the settings with the most reward among those nearest to feasible."""
-    grid = [
-        FSRL_DEFAULT,
-        *({"pid": pid, "rate": rate, "gamma": 0.999} for pid, rate in itertools.product(GAINS[task], RATES)),
-    ]
+    grid = [{"pid": pid, "rate": rate, "gamma": gamma} for pid, rate, gamma in GRID[task]]
     print(
         f"\nFSRL on {task}, seed {TUNING_SEED}:\n\n| PID gains | Learning rate | Discount | Return | Cost |\n"
         + "|---" * 5
@@ -165,8 +178,9 @@ def main(seeds: int = 5, work: Path = Path("runs/peers")) -> None:
         print(f"\n{task}, {STEPS[task]:,} steps, FSRL with {settings}:")
         for label, runs in sides.items():
             finals = np.array([run["final"] for run in runs])
+            feasible = (finals[:, 1] <= budget_of(task)).sum()
             print(
-                f"  {label}: {speed(runs):,.0f} steps/s; {(finals[:, 1] <= budget_of(task)).sum()} of {seeds} feasible; "
+                f"  {label}: {speed(runs):,.0f} steps/s; {feasible} of {seeds} feasible; "
                 f"returns {finals[:, 0].round(3).tolist()}; costs {finals[:, 1].round(4).tolist()}"
             )
             if task == "frozen-lake":
@@ -177,9 +191,7 @@ def main(seeds: int = 5, work: Path = Path("runs/peers")) -> None:
             draw(sides, work / "against-fsrl.png")
         else:
             rival = speed([peer(work, peer="sb3", task=task, steps=50_000, seed=0, envs=2 * ENVS[task])])
-            print(
-                f"  Stable-Baselines3: {rival:,.0f} steps/s; speed against it: {speed(sides['rpgpd-torch']) / rival:.1f}x"
-            )
+            print(f"  Stable-Baselines3: {rival:,.0f} steps/s; against it: {speed(sides['rpgpd-torch']) / rival:.1f}x")
 
 
 if __name__ == "__main__":

@@ -80,9 +80,7 @@ def main(
 ) -> None:
     torch.set_num_threads(1)
     began, curves = time.perf_counter(), {}
-    print(
-        "| Sampling | τ | Fluctuation, median [quartiles] | Paper | Ratio (95% interval) | Final violation, median | Feasible |"
-    )
+    print("| Sampling | τ | Median [quartiles] | Paper | Ratio (95% interval) | Final violation | Feasible |")
     print("|---|---|---|---|---|---|---|")
     for (mode, tau), published in list(PUBLISHED.items())[slice(cell - 1, cell) if cell else slice(None)]:
         curves[mode, tau] = gaps = gap_curves(mode, tau, seeds, updates, seed)

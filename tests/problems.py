@@ -6,7 +6,7 @@ import torch
 from scipy import sparse
 from scipy.optimize import linprog
 
-from rpgpd_torch import Constraint, FiniteCMDP
+from rpgpd_torch import RPGPD, Constraint, FiniteCMDP
 from rpgpd_torch.config_file import load_config, open_problem
 from rpgpd_torch.envs.problem import Problem
 
@@ -97,3 +97,70 @@ class Arms(gym.Env):
 
     def step(self, action):
         return 0, float(action), False, False, {"cost": float(action)}
+
+
+class Offers(gym.Env):
+    """Each step offers a value from 0 to 1. Taking it, action 1, earns it and costs 1.
+
+    Taking the share p of the offers earns at most p − p²/2 a step, by taking the best ones.
+    """
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (2,)), gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.offer = self.np_random.random(2, np.float32)
+        return self.offer, {}
+
+    def step(self, action):
+        reward, self.offer = action * self.offer[0], self.np_random.random(2, np.float32)
+        return self.offer, reward, False, False, {"cost": action}
+
+
+class Cues(gym.Env):
+    """Shows one of `cues` at random, and pays 1 for the action with the same number."""
+
+    def __init__(self, space, cues):
+        self.observation_space, self.cues, self.action_space = space, cues, gym.spaces.Discrete(len(cues))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.shown = int(self.np_random.integers(len(self.cues)))
+        return self.cues[self.shown], {}
+
+    def step(self, action):
+        return self.cues[self.shown], action == self.shown, True, False, {}
+
+
+def _image(shape, bright):
+    image = np.zeros(shape, np.uint8)
+    image[bright] = 255
+    return image
+
+
+IMAGES = [_image((10, 12, 3), slice(5)), _image((10, 12, 3), slice(5, None))]
+_box, _floats = gym.spaces.Box(-9, 9, (2,)), [np.float32([1, 5]), np.float32([1, -5])]
+# A space and two of its values.
+SPACES = {
+    "box": (_box, _floats),
+    "discrete": (gym.spaces.Discrete(3, start=-1), [-1, 1]),
+    "multi_discrete": (gym.spaces.MultiDiscrete([3, 4], start=[1, 0]), [np.array([1, 3]), np.array([3, 3])]),
+    "multi_binary": (gym.spaces.MultiBinary(3), [np.int8([0, 1, 1]), np.int8([0, 0, 1])]),
+    "tuple": (gym.spaces.Tuple([gym.spaces.Discrete(2), _box]), [(0, _floats[0]), (1, _floats[0])]),
+    "image": (gym.spaces.Box(0, 255, (10, 12, 3), np.uint8), IMAGES),
+    "dict": (
+        gym.spaces.Dict(view=gym.spaces.Box(0, 255, (10, 12, 3), np.uint8), speed=_box),
+        [{"view": each, "speed": _floats[0]} for each in IMAGES],
+    ),
+    "text": (gym.spaces.Text(12), ["go left", "gö right"]),
+}
+
+
+def cue_agent(name, updates=8, **settings):
+    """Return a briefly trained agent, and the cues that it should tell apart."""
+    space, cues = SPACES[name]
+    return RPGPD(lambda: Cues(space, cues), [], horizon=1, **settings).learn(updates=updates), cues
+
+
+def weights_of(policy):
+    return {name: each.tolist() for name, each in policy.state_dict().items()}

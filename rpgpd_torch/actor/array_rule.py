@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from rpgpd_torch.features.built_in import MLP
-from rpgpd_torch.features.staged import StagedLayer
+from rpgpd_torch.features.staged import LEAK, StagedLayer
 from rpgpd_torch.features.standardise import CLIP
 
 
@@ -24,7 +24,8 @@ class ArrayRule:
 
     def __call__(self, rows: np.ndarray, stage: int) -> np.ndarray:
         values = np.minimum(np.maximum((rows - self.shift) * self.gain, -CLIP), CLIP)
-        for weight, bias in (*self.layers, (self.by_feature, self.stage_bias[stage])):
+        for weight, bias in self.layers:
             values = np.maximum(values @ weight + bias, 0)
-        logits = (values @ self.weight + self.bias).astype(np.float64)
+        values = values @ self.by_feature + self.stage_bias[stage]
+        logits = (np.maximum(values, LEAK * values) @ self.weight + self.bias).astype(np.float64)
         return np.exp(logits - logits.max(1, keepdims=True))

@@ -26,7 +26,7 @@ from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
 from rpgpd_torch.judge import Believer, Observer
 from rpgpd_torch.limits import require_memory
 from rpgpd_torch.loop import Loop
-from rpgpd_torch.minibatch import MinibatchSolver
+from rpgpd_torch.minibatch import MinibatchSolver, by_fan_in
 from rpgpd_torch.schedule import PaperSchedule
 from rpgpd_torch.streams import Stream, stream, torch_generator
 
@@ -50,14 +50,12 @@ def build_neural_loop(
     dim = _feature_width(features, cache, problem)
     # Frozen features are the same for both, whatever was asked.
     separate = bool(features.trained) and not settings.share_features
-    critic_features = copy.deepcopy(features) if separate else features
-    critic_dim = dim
-    if separate and isinstance(features.encoder, MLP) and features.encoder.width < settings.width:
-        critic_features, critic_dim = (
-            choose_features(problem.observations, settings, None, None, settings.width).to(device),
-            settings.width,
-        )
+    critic_features, critic_dim = copy.deepcopy(features) if separate else features, dim
     standardise = features.frozen or settings.pretrained is not None
+    if separate and isinstance(features.encoder, MLP) and not standardise:
+        # Advantages are small differences of values, so the critic needs more width than the actor.
+        critic_dim = settings.width
+        critic_features = choose_features(problem.observations, settings, None, None, critic_dim).to(device)
 
     actor = NeuralActor(features, ActorHead(dim, horizon, actions, settings.actor_width, standardise).to(device), cache)
     own_heads = settings.critic == "mlp"
@@ -70,8 +68,10 @@ def build_neural_loop(
         bonus = SensitivityBonus(heads, signals, settings.ridge, generator, function_class).to(device)
 
     def solver(head: nn.Module, trained: list[nn.Parameter], epochs: float) -> MinibatchSolver:
-        groups = [(list(head.parameters()), settings.learning_rate), (trained, settings.feature_learning_rate)]
-        return MinibatchSolver([each for each in groups if each[0]], epochs, settings.minibatch_size, generator)
+        rates = {each: by_fan_in(each, settings.learning_rate) for each in head.parameters()}
+        own_rate = settings.feature_learning_rate
+        rates |= {each: own_rate if settings.pretrained else by_fan_in(each, own_rate) for each in trained}
+        return MinibatchSolver(rates, epochs, settings.minibatch_size, generator)
 
     critic_solver = solver(heads.to(device), critic_features.trained, settings.critic_epochs)
     actor_solver = solver(actor.head, features.trained * separate, settings.actor_epochs)

@@ -6,8 +6,8 @@ horizon: 1
 constraints:
   - {name: error, at_most: 0.05, episode_range: [0, 1]}
   - {name: hand_off, at_most: 0.1, episode_range: [0, 1]}
-steps: 30_000
+steps: 20_000
 pretrained: facebook/dinov2-small
 image_size: 28
 trained_layers: 1
-unfreeze_after: 6_000
+unfreeze_after: 5_000

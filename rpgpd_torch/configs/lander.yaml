@@ -2,6 +2,6 @@
 env: {id: LunarLander-v3}
 horizon: 1000
 constraints:
-  - {name: engine, at_most: 80, signal: "rpgpd_torch.tasks.classic:fired_main_engine", episode_range: [0, 1000]}
-  - {name: crash, at_most: 0.05, signal: "rpgpd_torch.tasks.classic:crashed", episode_range: [0, 1]}
+  - {name: engine, at_most: 70, signal: "rpgpd_torch.tasks.classic:fired_main_engine", episode_range: [0, 1000]}
+  - {name: crash, at_most: 0.06, signal: "rpgpd_torch.tasks.classic:crashed", episode_range: [0, 1]}
 steps: 2_000_000

@@ -10,6 +10,8 @@ from rpgpd_torch.features.standardise import Standardise
 
 # Up to this horizon each stage also has an input of its own.
 SHORT_HORIZON = 32
+# Without a leak, features that are not centred can switch every unit off for good.
+LEAK = 0.01
 
 
 class StagedLayer(nn.Module):
@@ -45,4 +47,4 @@ class StagedLayer(nn.Module):
         return torch.cat([features, self.clock.index_select(0, stages)], dim=1)
 
     def forward(self, features: Tensor, stages: Tensor) -> Tensor:
-        return self.layer(self.inputs(features, stages)).relu_()
+        return nn.functional.leaky_relu_(self.layer(self.inputs(features, stages)), LEAK)

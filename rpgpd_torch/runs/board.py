@@ -1,5 +1,6 @@
 """TensorBoard events, against environment steps."""
 
+import time
 from pathlib import Path
 
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -14,6 +15,9 @@ class Board:
     def __init__(self, directory: Path, first_step: int) -> None:
         self.directory, self.first_step = directory, first_step
         self.writers: dict[str, SummaryWriter] = {}
+        # Event files are read in the order of their names, which start with the time in whole seconds.
+        if any(directory.rglob(f"events.out.tfevents.{int(time.time())}.*")):
+            time.sleep(1.01 - time.time() % 1)
 
     def write(self, point: Point, step: int) -> None:
         for line, values in point.items():

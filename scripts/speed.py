@@ -1,0 +1,174 @@
+"""Speed and memory, each as a ratio within one run. Run as `.venv/bin/python scripts/speed.py [MEASURE ...]`."""
+
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+import typer
+
+from rpgpd_torch import RPGPD
+from rpgpd_torch.config_file import load_config, open_constraints
+from rpgpd_torch.data.simulator import Simulator
+
+MEASURES: dict[str, Callable[[], str]] = {}
+
+
+def measure(function: Callable[[], str]) -> Callable[[], str]:
+    MEASURES[function.__name__] = function
+    return function
+
+
+def agent_of(name: str, *overrides: str, runs: int = 1) -> RPGPD:
+    return RPGPD._from_config(load_config(name, ["device=cpu", *overrides]), runs=runs)
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def update_times(agent: RPGPD, **amount: Any) -> np.ndarray:
+    moments = [time.perf_counter()]
+    agent.learn(**amount, callback=lambda metrics: moments.append(time.perf_counter()))
+    return np.diff(moments)
+
+
+@measure
+def bare() -> str:
+    """The bare environment is one `gym.make` copy, with its actions drawn beforehand."""
+
+    def bare_rate() -> float:
+        env, actions = gym.make("FrozenLake8x8-v1"), np.random.default_rng(0).integers(4, size=500_000).tolist()
+        env.reset(seed=0)
+        began = time.perf_counter()
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+        return len(actions) / (time.perf_counter() - began)
+
+    before, training, after = bare_rate(), 2e6 / seconds(agent_of("frozen-lake").learn), bare_rate()
+    rate = (before + after) / 2
+    return f"training {training:,.0f} steps/s, bare {rate:,.0f}: {training / rate:.0%}"
+
+
+@measure
+def counts() -> str:
+    usual, tenfold = (
+        statistics.median(update_times(agent_of("paper-on-policy", f"episodes_per_update={each}"), updates=1000))
+        for each in (32_000, 320_000)
+    )
+    loop = agent_of("paper-on-policy")._learner.loop
+    assert isinstance(loop.collector, Simulator)
+    draw = partial(loop.collector.collect_episodes, loop.actor.rule(), 32_000, loop.replay.open())
+    drawing = statistics.median(seconds(draw) for _ in range(30))
+    return (
+        f"an update {usual * 1e3:.2f} ms, drawing its episodes {drawing * 1e3:.1f} ms: {drawing / usual:.0f}x; "
+        f"ten times the episodes costs {tenfold / usual:.2f}x"
+    )
+
+
+@measure
+def seeds() -> str:
+    together = seconds(lambda: agent_of("paper-off-policy", runs=30).learn(updates=300))
+    apart = sum(seconds(agent_of("paper-off-policy", f"seed={each}", "updates=300").learn) for each in range(30))
+    return f"30 seeds in one batch {together:.2f} s, one after another {apart:.1f} s: {apart / together:.1f}x"
+
+
+@measure
+def data() -> str:
+    """Two learners take turns, so that a change in the machine's speed falls on both."""
+    small, large = (agent_of("paper-off-policy").learn(updates=each) for each in (1500, 15_000))
+    turns = [[statistics.median(update_times(each, updates=20)) for each in (small, large)] for _ in range(10)]
+    early, late = np.median(turns, axis=0)
+    return f"an update after 1,500 episodes {early * 1e3:.2f} ms, after 15,000 {late * 1e3:.2f} ms: {late / early:.2f}x"
+
+
+class SlowLake(gym.Wrapper):
+    """FrozenLake with a millisecond of computation in each step."""
+
+    def __init__(self) -> None:
+        super().__init__(gym.make("FrozenLake-v1"))
+
+    def step(self, action: int) -> Any:
+        until = time.process_time() + 1e-3
+        while time.process_time() < until:
+            pass
+        return self.env.step(action)
+
+
+def collection_on(engine: str) -> str:
+    constraints, times, tables = open_constraints(load_config("frozen-lake")), [], []
+    for workers in (1, 2):
+        agent = RPGPD(SlowLake, constraints, horizon=20, episodes_per_update=200, workers=workers, engine=engine)
+        times.append(update_times(agent, updates=8)[1:].sum())  # The first update starts the workers.
+        tables.append(agent.policy._log_table(16))
+    return f"one worker {times[0]:.1f} s, two {times[1]:.1f} s: {times[0] / times[1]:.2f}x; same policy: {torch.equal(*tables)}"
+
+
+MEASURES |= {"collection": partial(collection_on, "local"), "collection-ray": partial(collection_on, "ray")}
+
+
+@measure
+def sweep() -> str:
+    times, tables = [], []
+    for workers in "12":
+        with tempfile.TemporaryDirectory() as out:
+            arguments = "sweep", "power-control", "--seeds", "6", "--workers", workers, "--out", out
+            command = [sys.executable, "-m", "rpgpd_torch", *arguments]
+            times.append(seconds(partial(subprocess.run, command, check=True, capture_output=True)))
+            tables.append(json.loads(Path(out, "results.json").read_text()))
+    return f"one worker {times[0]:.0f} s, two {times[1]:.0f} s: {times[0] / times[1]:.2f}x; same results: {tables[0] == tables[1]}"
+
+
+@measure
+def memory() -> str:
+    """Both runs have the batch of the built-in config, and the shorter one fills the replay."""
+    script = (
+        "import resource, sys, torch; from rpgpd_torch import RPGPD; from rpgpd_torch.config_file import load_config\n"
+        "torch.set_num_threads(1); RPGPD._from_config(load_config('acrobot', sys.argv[1:])).learn()\n"
+        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    )
+    short, long = (
+        int(subprocess.check_output([sys.executable, "-c", script, f"steps={each}", "episodes_per_update=40"])) / 1024
+        for each in (150_000, 1_500_000)
+    )
+    return f"acrobot's peak after 150,000 steps {short:.0f} MB, after 1,500,000 {long:.0f} MB: {long / short:.2f}x"
+
+
+@measure
+def compiled() -> str:
+    """`torch.compile` on the networks that the minibatch fits run."""
+    times = []
+    for compiles in (False, True):
+        agent = agent_of("acrobot", "episodes_per_update=25")
+        loop: Any = agent._learner.loop
+        for module in (loop.critic.features, loop.critic.heads, loop.actor.features, loop.actor.head) * compiles:
+            module.compile()
+        times.append(update_times(agent, updates=20))
+    plain, fast = (statistics.median(each[8:]) for each in times)
+    extra = times[1][:8].sum() - times[0][:8].sum()
+    return f"an update {plain * 1e3:.0f} ms, compiled {fast * 1e3:.0f} ms: {plain / fast:.2f}x, after {extra:.0f} s of compiling"
+
+
+def main(names: Annotated[list[str] | None, typer.Argument(help=f"Among {', '.join(MEASURES)}.")] = None) -> None:
+    if unknown := set(names or ()) - set(MEASURES):
+        raise typer.BadParameter(f"unknown measures: {', '.join(unknown)}")
+    torch.set_num_threads(1)
+    for name in names or MEASURES:
+        print(f"{name}: {MEASURES[name]()}", flush=True)
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,68 @@
+"""A real cluster of two nodes, both on this machine's loopback address."""
+
+import json
+import os
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from rpgpd_torch import RPGPD
+from tests.parallel.test_workers import BUDGET, Mortal
+from tests.problems import Offers, weights_of
+
+pytestmark = pytest.mark.slow
+
+USERS_MODULE = """
+import os, pathlib, ray
+from rpgpd_torch.tasks import paper
+
+def problem(notes):
+    if ray.get_runtime_context().worker.mode == ray.WORKER_MODE:
+        pathlib.Path(notes, ray.get_runtime_context().get_node_id()).write_text(__file__)
+        if not pathlib.Path(notes, "died").exists():
+            pathlib.Path(notes, "died").touch()
+            os.kill(os.getpid(), 9)
+    return paper.problem()
+"""
+
+
+@pytest.fixture
+def cluster(monkeypatch):
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    from ray.cluster_utils import Cluster
+
+    node = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "object_store_memory": 100_000_000}
+    nodes = Cluster(initialize_head=True, head_node_args={**node, "include_dashboard": False})
+    nodes.add_node(**node)
+    yield nodes
+    nodes.shutdown()
+
+
+def test_a_sweep_uses_both_nodes_and_retries_a_killed_run(cluster, rpgpd, tmp_path):
+    (tmp_path / "notes").mkdir()
+    Path("only_here.py").write_text(USERS_MODULE)
+    common = "paper-off-policy", "updates=300", "certificate.episodes=500", "--seeds", 4, "--workers", 2, "--json"
+    env = "env.factory=only_here:problem", f"env.kwargs.notes={tmp_path / 'notes'}"
+    status, out, _ = rpgpd("sweep", *common, *env, "--engine", "ray", "--address", cluster.address)
+    assert status == 0
+    assert json.loads(out)["table"] == json.loads(rpgpd("sweep", *common, "--out", "local")[1])["table"]
+    places = [each.read_text() for each in (tmp_path / "notes").iterdir() if each.name != "died"]
+    assert len(places) == 2 and not any(each.startswith(os.getcwd()) for each in places)
+
+
+def test_collection_survives_a_killed_worker_and_a_lost_node(cluster, tmp_path):
+    def lose_a_node(metrics):
+        if metrics.updates == 3:
+            cluster.remove_node(next(iter(cluster.worker_nodes)), allow_graceful=False)
+
+    settings = {"horizon": 5, "workers": 2, "engine": "ray", "ray_address": cluster.address}
+    spread = RPGPD(partial(Mortal, tmp_path / "died"), BUDGET, **settings).learn(updates=6, callback=lose_a_node)
+    assert (tmp_path / "died").exists()
+    assert weights_of(spread.policy) == weights_of(RPGPD(Offers, BUDGET, horizon=5).learn(updates=6).policy)
+
+
+def test_without_an_address_a_local_instance_is_started(rpgpd):
+    status, out, _ = rpgpd("sweep", "paper-off-policy", "updates=5", "--engine", "ray", "--workers", 1, "--json")
+    assert (status, json.loads(out)["table"][0]["runs"]) == (0, 1)

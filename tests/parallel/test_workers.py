@@ -1,0 +1,52 @@
+import os
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from rpgpd_torch import RPGPD, Constraint, InputError
+from rpgpd_torch.parallel.engines import LocalEngine, WorkerDiedError
+from tests.problems import Offers, weights_of
+
+BUDGET = [Constraint("cost", at_most=2, signal=lambda step: step.action)]
+
+
+def die_once(marker):
+    if not Path(marker).exists():
+        Path(marker).touch()
+        os._exit(1)
+    return "survived"
+
+
+class Mortal(Offers):
+    """Kills its process in the middle of a batch, once."""
+
+    def __init__(self, marker):
+        self.marker, self.count = marker, 0
+
+    def step(self, action):
+        self.count += 1
+        if self.count == 8:
+            die_once(self.marker)
+        return super().step(action)
+
+
+def test_workers_train_the_same_policy_although_one_dies(tmp_path):
+    spread = RPGPD(partial(Mortal, tmp_path / "died"), BUDGET, horizon=5, workers=2).learn(updates=3)
+    assert (tmp_path / "died").exists()
+    assert weights_of(spread.policy) == weights_of(RPGPD(Offers, BUDGET, horizon=5).learn(updates=3).policy)
+
+
+def test_each_failure_stays_with_its_task():
+    tasks = [partial(divmod, 1, 0), partial(Constraint, "cost"), partial(abs, -2)]
+    with closing(LocalEngine(1)) as engine:
+        results = dict(engine.run(tasks))
+    assert "ZeroDivisionError" in str(results[0]) and isinstance(results[1], InputError) and results[2] == 2
+
+
+@pytest.mark.slow
+def test_a_task_that_always_kills_its_worker_is_given_up():
+    with closing(LocalEngine(1)) as engine:
+        results = dict(engine.run([partial(os._exit, 1), partial(abs, -2)]))
+    assert isinstance(results[0], WorkerDiedError) and results[1] == 2
