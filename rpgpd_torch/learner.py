@@ -114,8 +114,7 @@ class Learner:
         self.trials += 1
         with closing(build_collector(self.problem, self.settings, seed)) as collector:
             play = partial(collector.totals, rule[run, None] if isinstance(rule, torch.Tensor) else rule)
-            experience, truth = self.ledger.experience(run), self.problem.truth
-            self.certificate = certify(play, self.problem.constraints, request, experience, self.ledger.episodes, truth)
+            self.certificate = certify(play, self.problem, request, self.ledger.experience(run), self.ledger.episodes)
         return self.certificate
 
     def summary(self) -> dict[str, Any]:

@@ -25,6 +25,7 @@ class Loop:
     Attributes:
         lookahead: Maps increments to those that the actor would really take. With it, the multipliers answer
             to the next policy rather than the current one.
+        differentiates: Whether any part uses autograd. Without its bookkeeping, small tensors are a fifth faster.
     """
 
     budgets: Budgets
@@ -38,15 +39,17 @@ class Loop:
     judge: Judge
     schedule: Schedule
     lookahead: Callable[[Tensor], Tensor] | None = None
+    differentiates: bool = True
     spent: Spent = field(default_factory=Spent)
 
     saved = ("collector", "replay", "actor", "anchor", "actor_fit", "critic", "dual", "judge", "schedule", "spent")
 
     def run(self, allowance: Allowance) -> Iterator[Metrics]:
         while allowance.affordable(self.spent):
-            yield self.update(allowance)
+            with torch.no_grad() if self.differentiates else torch.inference_mode():
+                metrics = self.update(allowance)
+            yield metrics
 
-    @torch.no_grad()
     def update(self, allowance: Allowance) -> Metrics:
         began, progress, signs = time.perf_counter(), allowance.progress(self.spent), self.budgets.signs
 

@@ -65,5 +65,6 @@ def build_table_loop(problem: Problem, settings: Settings, runs: int, device: to
         dual=Dual(runs, len(budgets), settings.anchor_rate, device),
         judge=(Believer if not anchored else Observer if on_policy else Auditor)(runs, budgets.signal_signs),
         schedule=schedule,
+        differentiates=settings.solver == "autograd",
         lookahead=actor_fit.project if settings.lookahead else None,
     )

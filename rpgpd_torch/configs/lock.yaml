@@ -3,4 +3,4 @@ env: {factory: "rpgpd_torch.tasks.lock:CombinationLock", kwargs: {depth: 15, cod
 horizon: 15
 constraints:
   - {name: force, at_most: 10, episode_range: [0, 15]}
-steps: 150_000
+steps: 300_000

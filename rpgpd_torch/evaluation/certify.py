@@ -7,26 +7,26 @@ import numpy as np
 
 from rpgpd_torch.config import CertificateConfig
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.problem import Problem
 from rpgpd_torch.evaluation.certificate import Certificate, Finding, OutOfReach
 from rpgpd_torch.evaluation.trial import looks_up_to, run_trial
-from rpgpd_torch.evaluation.truth import Truth
 from rpgpd_torch.ledger import Experience
 
 # Training aims a few of its own standard errors inside each budget, so deciding takes about as many episodes
-# as training had. An open-ended trial may take this many times more.
-TRIAL_TO_TRAINING, SHORTEST_TRIAL = 12, 4000
+# as training had. An open-ended trial may take this many times more. A network aims further inside.
+TABLE_TRIAL, NETWORK_TRIAL, SHORTEST_TRIAL = 12, 1, 4000
 
 
 def certify(
     play: Callable[[int], np.ndarray],
-    constraints: Sequence[Constraint],
+    problem: Problem,
     request: CertificateConfig,
     experience: Sequence[Experience],
     training_episodes: int,
-    truth: Truth | None,
 ) -> Certificate:
     """Play exactly `request.episodes` episodes or, without that, as many as the verdict needs."""
-    most = max(SHORTEST_TRIAL, TRIAL_TO_TRAINING * training_episodes)
+    constraints, truth = problem.constraints, problem.truth
+    most = max(SHORTEST_TRIAL, (TABLE_TRIAL if problem.tabular else NETWORK_TRIAL) * training_episodes)
     looks = [request.episodes] if request.episodes else looks_up_to(most)
     certificate = run_trial(play, constraints, looks, request.confidence, [each.jump for each in experience])
     findings = []

@@ -1,9 +1,9 @@
 """The linear programme over occupancy measures: the exact optimum and the Slater margin.
 
-Written out, the programme has a variable per stage, state and action, and simplex or interior-point solvers
-need minutes for Taxi. Its feasible set is the convex hull of the deterministic policies, so it is solved by
-column generation instead: HiGHS mixes the policies found so far, and dynamic programming on the sparse
-outcome lists proposes the next, until none improves the mixture. The result is the same optimum.
+Written out, the programme has a variable per stage, state and action: 150,000 for Taxi. Its feasible set is the
+convex hull of the deterministic policies, so it is solved by column generation instead: HiGHS mixes the
+policies found so far, and dynamic programming on the sparse outcome lists proposes the next, until none
+improves the mixture. The result is the same optimum.
 """
 
 import math

@@ -58,8 +58,7 @@ class SavedRun:
         experience = [Experience(**self.summary["training"].get(each.name, {})) for each in problem.constraints]
         with closing(build_collector(problem, config, stream(config.seed, Stream.EVALUATING))) as collector:
             play = partial(collector.totals, self.rule())
-            episodes = self.summary["episodes"]
-            return certify(play, problem.constraints, config.certificate, experience, episodes, problem.truth)
+            return certify(play, problem, config.certificate, experience, self.summary["episodes"])
 
     def exact(self) -> dict[str, Any] | None:
         truth = self.problem.truth
