@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from rpgpd_torch import references
-from rpgpd_torch.config import Amount, CertificateConfig, Config, Settings, validate
+from rpgpd_torch.config import OBJECTS, Amount, CertificateConfig, Config, Settings, validate
 from rpgpd_torch.config_file import describe, load_config, open_constraints, open_env, open_problem, with_overrides
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.problem import EnvSource, Problem
@@ -20,8 +20,6 @@ from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory, require_run
 from rpgpd_torch.runs.recorder import Recorder
 
-# Settings that Python may give as objects, and a config as `module:function`.
-OBJECTS = "features", "function_class"
 # What may change when a run is resumed. The rest is part of what the checkpoint means.
 CHANGEABLE = (
     *Amount.model_fields,

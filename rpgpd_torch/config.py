@@ -10,6 +10,8 @@ from rpgpd_torch.references import UNNAMED
 
 FORMAT_VERSION = 1
 FEATURES = "one_hot", "fourier", "mlp", "cnn"
+# Settings that Python may give as objects, and a config as `module:function`.
+OBJECTS = "features", "function_class"
 
 
 def _not_boolean(value: Any) -> Any:

@@ -81,7 +81,7 @@ class Learner:
         return Allowance.of(more, self.begun, self.settings, neural=not self.problem.tabular)
 
     def train(self, allowance: Allowance) -> Generator[Metrics]:
-        began, self.certificate = time.perf_counter(), None
+        began = time.perf_counter()
         with closing(self.loop.collector):
             for metrics in self.loop.run(allowance):
                 if not (metrics.actor_error + metrics.critic_error + metrics.multipliers.sum()).isfinite().all():
@@ -90,6 +90,7 @@ class Learner:
                         "floating point, or a step size or learning rate is too high."
                     )
                 self.ledger(metrics)
+                self.certificate = None
                 self.seconds += time.perf_counter() - began
                 began = time.perf_counter()
                 yield metrics

@@ -108,13 +108,17 @@ class SlowLake(gym.Wrapper):
         return self.env.step(action)
 
 
+def one_against_two(times: list[float], same: bool) -> str:
+    return f"one worker {times[0]:.1f} s, two {times[1]:.1f} s: {times[0] / times[1]:.2f}x; same results: {same}"
+
+
 def collection_on(engine: str) -> str:
     constraints, times, tables = open_constraints(load_config("frozen-lake")), [], []
     for workers in (1, 2):
         agent = RPGPD(SlowLake, constraints, horizon=20, episodes_per_update=200, workers=workers, engine=engine)
         times.append(update_times(agent, updates=8)[1:].sum())  # The first update starts the workers.
         tables.append(agent.policy._log_table(16))
-    return f"one worker {times[0]:.1f} s, two {times[1]:.1f} s: {times[0] / times[1]:.2f}x; same policy: {torch.equal(*tables)}"
+    return one_against_two(times, torch.equal(*tables))
 
 
 MEASURES |= {"collection": partial(collection_on, "local"), "collection-ray": partial(collection_on, "ray")}
@@ -129,7 +133,7 @@ def sweep() -> str:
             command = [sys.executable, "-m", "rpgpd_torch", *arguments]
             times.append(seconds(partial(subprocess.run, command, check=True, capture_output=True)))
             tables.append(json.loads(Path(out, "results.json").read_text()))
-    return f"one worker {times[0]:.0f} s, two {times[1]:.0f} s: {times[0] / times[1]:.2f}x; same results: {tables[0] == tables[1]}"
+    return one_against_two(times, tables[0] == tables[1])
 
 
 @measure
@@ -159,7 +163,7 @@ def compiled() -> str:
         times.append(update_times(agent, updates=20))
     plain, fast = (statistics.median(each[8:]) for each in times)
     extra = times[1][:8].sum() - times[0][:8].sum()
-    return f"an update {plain * 1e3:.0f} ms, compiled {fast * 1e3:.0f} ms: {plain / fast:.2f}x, after {extra:.0f} s of compiling"
+    return f"an update {plain * 1e3:.0f} ms, compiled {fast * 1e3:.0f}: {plain / fast:.2f}x; compiling {extra:.0f} s"
 
 
 def main(names: Annotated[list[str] | None, typer.Argument(help=f"Among {', '.join(MEASURES)}.")] = None) -> None:

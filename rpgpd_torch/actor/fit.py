@@ -1,5 +1,7 @@
 """ActorFit: move the actor's logits by a target increment, up to a constant in each state."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,21 +15,27 @@ class ActorFit:
     """Weighted least squares on action differences over a coreset, taking the solution of minimum norm.
 
     Increments are `[..., action, state]` and weight changes `[..., dim]`.
+
+    Args:
+        coreset: None stands for every pair of actions at every state, which one-hot features fit exactly in
+            closed form. Listing those would take memory that grows with the square of the actions.
     """
 
     saved = ()
 
-    def __init__(self, actor: LinearSoftmax, coreset: Coreset, solver: Solver = "closed_form") -> None:
+    def __init__(self, actor: LinearSoftmax, coreset: Coreset | None, solver: Solver = "closed_form") -> None:
         self.actor, self.coreset, self.solver = actor, coreset, solver
-        self.kappa = kappa(coreset, actor.features)
+        states, actions = actor.features.states, actor.features.actions
+        self.kappa = math.sqrt(states * (actions - 1)) if coreset is None else kappa(coreset, actor.features)
         self.projector: Tensor | None = None
-        if not isinstance(actor.features, OneHot):
+        if coreset is not None and not isinstance(actor.features, OneHot):
             rows = coreset.feature_differences(actor.features)
             weighted = coreset.weight[:, None] * rows
             # G is singular by construction, which rules out lstsq on CUDA.
             self.projector = weighted @ torch.linalg.pinv(rows.T @ weighted, rtol=RANK_TOLERANCE, hermitian=True)
 
     def objective(self, change: Tensor, increments: Tensor) -> Tensor:
+        assert self.coreset is not None
         fitted = self.coreset.differences(self.actor.logits(change))
         return squared_error(fitted, self.coreset.differences(increments), self.coreset.weight)
 
@@ -35,7 +43,7 @@ class ActorFit:
         if self.solver == "autograd":
             like = increments.new_empty(*increments.shape[:-2], self.actor.features.dim)
             return minimise(lambda change: self.objective(change, increments), like)
-        if self.projector is None:
+        if self.coreset is None or self.projector is None:
             # One-hot features fit every difference exactly, and the shortest such change is centred.
             return (increments - increments.mean(-2, keepdim=True)).flatten(-2)
         return self.coreset.differences(increments) @ self.projector

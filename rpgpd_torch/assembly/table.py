@@ -29,7 +29,7 @@ def build_table_loop(problem: Problem, settings: Settings, runs: int, device: to
     actions, states = problem.actions.size, problem.observations.size
     shape = runs, problem.horizon, 1 + len(problem.constraints)
     require_memory(
-        8 * states * actions * (runs * problem.horizon * (16 + 10 * shape[2]) + 3 * actions**2),
+        8 * states * actions * runs * problem.horizon * (16 + 10 * shape[2]),
         f"a table of {states:,} states, {actions:,} actions and {problem.horizon:,} stages",
         "Lower the horizon, or use neural features.",
     )
@@ -37,9 +37,8 @@ def build_table_loop(problem: Problem, settings: Settings, runs: int, device: to
     features: PairFeatures = OneHot(actions, states)
     if problem.features is not None and settings.features is None:
         features = FeatureTable(problem.features.to(device))
-    coreset = Coreset.given(settings.coreset, features, device) if settings.coreset else g_optimal(features, device)
     actor = LinearSoftmax(features, runs, problem.horizon, device)
-    actor_fit = ActorFit(actor, coreset, settings.solver)
+    actor_fit = ActorFit(actor, _coreset(features, settings, device), settings.solver)
     choices, budgets, pace = choices_of(settings), parts["budgets"], ON_POLICY if on_policy else OFF_POLICY
     schedule: Schedule = (
         AdaptiveSchedule(choices, budgets, runs, pace, lookahead=bool(settings.lookahead))
@@ -68,3 +67,15 @@ def build_table_loop(problem: Problem, settings: Settings, runs: int, device: to
         differentiates=settings.solver == "autograd",
         lookahead=actor_fit.project if settings.lookahead else None,
     )
+
+
+def _coreset(features: PairFeatures, settings: Settings, device: torch.device) -> Coreset | None:
+    one_hot = isinstance(features, OneHot)
+    if one_hot and not settings.coreset and settings.solver == "closed_form":
+        return None
+    triplets = features.states * features.actions**2 // 2
+    needed = 8 * triplets * (features.actions**2 if one_hot else 4 * features.dim)
+    require_memory(
+        needed, f"a coreset among {triplets:,} pairs of actions", "Use features=one_hot with the default solver."
+    )
+    return Coreset.given(settings.coreset, features, device) if settings.coreset else g_optimal(features, device)

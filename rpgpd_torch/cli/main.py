@@ -169,11 +169,6 @@ def sweep(
     if address and engine != "ray":
         raise InputError("--address needs --engine ray.")
     jobs, out = plan(source, axes or [], seeds), out or Path("runs", f"{Path(source).stem}-sweep")
-    # A mistake that every run shares is bad input. Opening the problem also imports what Ray must be sent.
-    if not any(
-        key.startswith(("env", "constraints")) and not key.endswith(("at_most", "at_least")) for key in jobs[0].cell
-    ):
-        open_problem(jobs[0].config)
     start = partial(open_engine, engine, workers or psutil.cpu_count(logical=False) or 1, address)
     failures = run_jobs(jobs, out, start, partial(typer.echo, err=True))
     results = gather(jobs, out, failures)

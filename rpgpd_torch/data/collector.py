@@ -12,9 +12,12 @@ from torch import Tensor
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.pool import Rule
+from rpgpd_torch.limits import require_memory
 
 # The most uniform numbers that are drawn at once: one for each stage of each episode.
 MOST_DRAWS = 4_000_000
+# The least that an episode takes while it is played and kept.
+BYTES_PER_EPISODE = 200
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,7 @@ class EnvironmentCollector:
 
     def play(self, policy: Tensor | Rule, episodes: int, *, keep: bool) -> Episodes:
         rule, horizon = TableRule(policy) if isinstance(policy, Tensor) else policy, self.player.horizon
+        require_memory(episodes * BYTES_PER_EPISODE, f"a batch of {episodes:,} episodes", "Lower episodes_per_update.")
         seeds, most = self.resets.integers(2**31, size=episodes), max(MOST_DRAWS // horizon, 1)
         shares = [seeds[first : first + most] for first in range(0, episodes, most)]
         played = Episodes.join(

@@ -1,6 +1,7 @@
 """Running tasks on worker processes, here or on a Ray cluster. A task whose worker dies is run again."""
 
 import os
+import signal
 import sys
 import threading
 import time
@@ -145,7 +146,8 @@ def _perform(paths: list[str], task: bytes) -> bytes:
 
 
 def _end_with(parent: int) -> None:
-    """A worker whose parent was killed would otherwise go on for ever."""
+    """A worker whose parent was killed would otherwise go on for ever. Ctrl-C is for the parent to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):

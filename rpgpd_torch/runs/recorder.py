@@ -3,17 +3,18 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 from rpgpd_torch.config import Config
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.evaluation.certificate import Certificate
 from rpgpd_torch.learner import Learner
 from rpgpd_torch.metrics import Callback, Metrics
 from rpgpd_torch.runs.board import Board
 from rpgpd_torch.runs.checkpoint import Checkpoint, write_checkpoint
 from rpgpd_torch.runs.curves import Curves
-from rpgpd_torch.runs.directory import SUMMARY_VERSION, RunDirectory
+from rpgpd_torch.runs.directory import SUMMARY_VERSION, RunDirectory, read_summary
 from rpgpd_torch.runs.interrupts import deferred_interrupts
 from rpgpd_torch.runs.policy_file import describe_policy, save_policy
 from rpgpd_torch.runs.report import write_report
@@ -34,6 +35,7 @@ class Recorder:
         if checkpoint is not None:
             self._require_fit(checkpoint)
             checkpoint.restore(self.parts, learner.device)
+            self._restore_certificate()
 
     def record(self, updates: Iterator[Metrics], config: Config, callback: Callback | None) -> None:
         """Run `updates` to the end."""
@@ -85,6 +87,13 @@ class Recorder:
         write_checkpoint(self.directory.path, policy, self.parts, keep_current=self.current_is_whole)
         self.current_is_whole = True
         self.write_results()
+
+    def _restore_certificate(self) -> None:
+        """A summary that is missing or damaged is simply written again."""
+        with suppress(InputError):
+            summary = read_summary(self.directory.path)
+            if summary["certificate"] and summary["updates"] == self.learner.loop.spent.updates:
+                self.learner.certificate = Certificate.from_dict(summary["certificate"])
 
     def _require_fit(self, checkpoint: Checkpoint) -> None:
         now = describe_policy(self.learner.policies[0])

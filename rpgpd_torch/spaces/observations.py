@@ -76,15 +76,15 @@ class Rows:
         array = array.reshape(len(values), -1)
         if not np.isfinite(array).all():
             raise ValueError("it holds NaN or an infinite value")
-        if self._strict(leaf) and (levels := leaf.levels()):
+        if self._strict(leaf, array) and (levels := leaf.levels()):
             offsets = array - levels[0]
             if ((offsets < 0) | (offsets >= levels[1]) | (offsets % 1 != 0)).any():
                 raise ValueError("it is not one of the space's values")
         return array
 
-    def _strict(self, leaf: Leaf) -> bool:
-        """A network can take a number that strays from its Box, but not a category that does not exist."""
-        return not leaf.is_box
+    def _strict(self, leaf: Leaf, array: np.ndarray) -> bool:
+        """A network can take a number that strays from its Box, unless storing it as a byte would change it."""
+        return not leaf.is_box or (self.dtype is np.uint8 and array.dtype != np.uint8)
 
     def _outside(self, observation: Any, reason: str) -> InputError:
         return InputError(f"observation {reprlib.repr(observation)} is outside its space, {self.space}: {reason}.")
@@ -116,7 +116,7 @@ class Indexer(Rows):
             return np.array(observations)
         return (self._rows(observations, np.int64) - self.lowest) @ self.strides
 
-    def _strict(self, leaf: Leaf) -> bool:
+    def _strict(self, leaf: Leaf, array: np.ndarray) -> bool:
         return True
 
 

@@ -182,6 +182,11 @@ def test_joint_and_gridded_actions(space, grid, best, tmp_path):
     assert space.contains(action) and action.tolist() == best
 
 
+def test_a_table_takes_the_most_joint_actions():
+    env = scripted(lambda env, a: (0, a.sum(), True, False, {}), action_space=MultiDiscrete([32, 32]))
+    assert RPGPD(env, [], horizon=1).learn(updates=2).policy.probs([0], 0).shape == (1, 1024)
+
+
 @pytest.mark.parametrize(
     ("env", "settings", "message"),
     [
@@ -200,6 +205,11 @@ def test_joint_and_gridded_actions(space, grid, best, tmp_path):
         (scripted(lambda env, a: (0, 0.0, False, False, {"cost": "1"})), {}, "not a single number"),
         (scripted(None, Box(0, 1, (2,)), start=np.float32([0, np.nan])), {}, "holds NaN"),
         (scripted(None, Box(0, 1, (2,)), start=np.zeros(3)), {}, r"its shape is \(3,\), not \(2,\)"),
+        (
+            scripted(None, Box(0, 255, (8, 8), np.uint8), start=np.full((8, 8), 0.5)),
+            {},
+            "not one of the space's values",
+        ),
         (scripted(None, info={"action_mask": [0, 0]}), {}, "allows no action"),
         (scripted(None, info={"action_mask": [1, 1, 1]}), {}, "for each of 2 actions"),
     ],

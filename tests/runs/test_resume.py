@@ -119,6 +119,17 @@ def test_a_full_disk_stops_the_run_and_loses_one_interval(tmp_path, monkeypatch)
     assert not list(tmp_path.glob(".*.partial"))
 
 
+def test_resuming_a_finished_run_keeps_its_certificate_until_the_policy_changes(tmp_path):
+    def saved():
+        return json.loads((tmp_path / "summary.json").read_text())["certificate"]
+
+    certificate = arms(tmp_path).learn(updates=2).certify(10)
+    agent = RPGPD.resume(tmp_path).learn()
+    assert saved() == certificate.to_dict()
+    agent.learn(updates=1)
+    assert saved() is None
+
+
 def test_a_stale_agent_cannot_write_over_newer_training(tmp_path):
     stale = arms(tmp_path).learn(updates=2)
     RPGPD.resume(tmp_path).learn(updates=2)
