@@ -3,10 +3,6 @@
 import copy
 import io
 import json
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +13,7 @@ from torch import Tensor, nn
 from rpgpd_torch.errors import InputError, require_extra
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
+from rpgpd_torch.quiet import quiet
 from rpgpd_torch.runs.files import write_atomically
 from rpgpd_torch.spaces.observations import Indexer
 
@@ -80,7 +77,8 @@ def export_policy(policy: "Policy", path: Path) -> None:
     if graph.takes_tokens:
         facts["tokenizer"] = graph.network.encoder.tokenizer.to_str()
     try:
-        with _quiet():
+        # The exporter warns about its own internals, and about torchvision operators that no policy uses.
+        with quiet("torch.onnx"):
             shapes = (tuple({0: batch} for _ in examples),)
             program = torch.export.export(graph, tuple(examples.values()), dynamic_shapes=shapes)
             content = (_as_onnx if path.suffix == ".onnx" else _as_archive)(program, list(examples), json.dumps(facts))
@@ -105,16 +103,3 @@ def _as_archive(program: Any, names: list[str], facts: str) -> bytes:
         node.meta.pop("stack_trace", None)
     torch.export.save(program, content, extra_files={"rpgpd": facts})
     return content.getvalue()
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The exporter warns about its own internals, and about torchvision operators that no policy uses."""
-    logger = logging.getLogger("torch.onnx")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logger.setLevel(level)

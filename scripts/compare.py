@@ -38,6 +38,7 @@ GRID: dict[str, list[tuple[list[float], float, float]]] = {
         (DEFAULT_GAINS, 5e-4, 0.99),
         (DEFAULT_GAINS, 5e-4, 0.999),
         (DEFAULT_GAINS, 2e-3, 0.99),
+        ([0.02, 0.0002, 0], 5e-4, 0.995),
         ([0.2, 0.005, 0], 5e-4, 0.995),
         ([1, 0.05, 0], 5e-4, 0.999),
         ([1, 0.05, 0], 2e-3, 0.999),
@@ -46,7 +47,7 @@ GRID: dict[str, list[tuple[list[float], float, float]]] = {
         (DEFAULT_GAINS, 5e-4, 0.99),
         ([0.002, 0.0001, 0], 2e-3, 0.99),
         ([0.005, 0.0003, 0], 5e-4, 0.99),
-        ([0.005, 0.0003, 0], 2e-3, 0.999),
+        ([0.0002, 0.00001, 0], 1e-3, 0.99),
     ],
 }
 TUNING_SEED, SNAPSHOTS, NEAR_OPTIMAL = 1000, 50, 0.95
@@ -129,8 +130,8 @@ def tune(work: Path, task: str) -> dict[str, Any]:
     for each in grid:
         reward, cost = peer(work, peer="fsrl", task=task, steps=STEPS[task], seed=TUNING_SEED, **each)["final"]
         print(f"| {each['pid']} | {each['rate']} | {each['gamma']} | {reward:.4g} | {cost:.4g} |", flush=True)
-        # A last iterate swings, so a near miss on the tuning seed is not held against it.
-        scores.append((-max(cost / budget_of(task), 1.2), reward))
+        # A last iterate swings, so a near miss on the tuning seed only costs a twentieth of its return.
+        scores.append((-max(cost / budget_of(task), 1.2), reward - (cost > budget_of(task)) * abs(reward) / 20))
     return grid[scores.index(max(scores))]
 
 

@@ -69,12 +69,14 @@ def counts() -> str:
         statistics.median(update_times(agent_of("paper-on-policy", f"episodes_per_update={each}"), updates=1000))
         for each in (32_000, 320_000)
     )
+    batched = statistics.median(update_times(agent_of("paper-on-policy", runs=30), updates=200)) / 30
     loop = agent_of("paper-on-policy")._learner.loop
     assert isinstance(loop.collector, Simulator)
     draw = partial(loop.collector.collect_episodes, loop.actor.rule(), 32_000, loop.replay.open())
     drawing = statistics.median(seconds(draw) for _ in range(30))
     return (
-        f"an update {usual * 1e3:.2f} ms, drawing its episodes {drawing * 1e3:.1f} ms: {drawing / usual:.0f}x; "
+        f"an update {usual * 1e3:.2f} ms, drawing its episodes {drawing * 1e3:.1f} ms: {drawing / usual:.0f}x "
+        f"({drawing / batched:.0f}x for each of 30 seeds in a batch); "
         f"ten times the episodes costs {tenfold / usual:.2f}x"
     )
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
+from rpgpd_torch.quiet import quiet
 from rpgpd_torch.runs.curves import Point
 
 
@@ -41,7 +42,9 @@ def read_board(directory: Path) -> dict[str, dict[str, tuple[list[int], list[flo
     charts: dict[str, dict[str, tuple[list[int], list[float]]]] = {}
     for line in ("", "exact", "optimum", "budget"):
         if (directory / line).is_dir():
-            events = EventAccumulator(str(directory / line), {"scalars": 0}).Reload()
+            # Purging is expected after a resume, but TensorBoard logs each one as a warning.
+            with quiet("tensorboard"):
+                events = EventAccumulator(str(directory / line), {"scalars": 0}).Reload()
             for chart in events.Tags()["scalars"]:
                 points = events.Scalars(chart)
                 charts.setdefault(chart, {})[line] = [each.step for each in points], [each.value for each in points]

@@ -1,7 +1,6 @@
 """A real cluster of two nodes, both on this machine's loopback address."""
 
 import json
-import os
 from functools import partial
 from pathlib import Path
 
@@ -14,12 +13,13 @@ from tests.problems import Offers, weights_of
 pytestmark = pytest.mark.slow
 
 USERS_MODULE = """
-import os, pathlib, ray
+import os, pathlib, ray, sys
 from rpgpd_torch.tasks import paper
 
 def problem(notes):
     if ray.get_runtime_context().worker.mode == ray.WORKER_MODE:
-        pathlib.Path(notes, ray.get_runtime_context().get_node_id()).write_text(__file__)
+        copies = [each for each in sys.path if "py_modules" in each and pathlib.Path(each, "only_here.py").exists()]
+        pathlib.Path(notes, ray.get_runtime_context().get_node_id()).write_text("sent" if copies else "not sent")
         if not pathlib.Path(notes, "died").exists():
             pathlib.Path(notes, "died").touch()
             os.kill(os.getpid(), 9)
@@ -30,7 +30,7 @@ def problem(notes):
 @pytest.fixture
 def cluster(monkeypatch):
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
-    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # Keeps every node on the loopback address.
     from ray.cluster_utils import Cluster
 
     node = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "object_store_memory": 100_000_000}
@@ -48,8 +48,8 @@ def test_a_sweep_uses_both_nodes_and_retries_a_killed_run(cluster, rpgpd, tmp_pa
     status, out, _ = rpgpd("sweep", *common, *env, "--engine", "ray", "--address", cluster.address)
     assert status == 0
     assert json.loads(out)["table"] == json.loads(rpgpd("sweep", *common, "--out", "local")[1])["table"]
-    places = [each.read_text() for each in (tmp_path / "notes").iterdir() if each.name != "died"]
-    assert len(places) == 2 and not any(each.startswith(os.getcwd()) for each in places)
+    by_node = [each.read_text() for each in (tmp_path / "notes").iterdir() if each.name != "died"]
+    assert by_node == ["sent", "sent"]
 
 
 def test_collection_survives_a_killed_worker_and_a_lost_node(cluster, tmp_path):
