@@ -95,6 +95,7 @@ def ours(work: Path, task: str, seed: int) -> Run:
     if not path.exists():
         agent = RPGPD._from_config(load_config(task, [f"seed={seed}", f"num_envs={2 * ENVS[task]}", "device=cpu"]))
         run: Run = {"steps": [], "seconds": [], "totals": []}
+        paused = time.perf_counter()
 
         def snapshot(metrics: Metrics) -> None:
             nonlocal paused
@@ -106,7 +107,6 @@ def ours(work: Path, task: str, seed: int) -> Run:
                     run["totals"].append(exact.totals(lake().model, agent._learner.loop.actor.rule()[0]).numpy())
                 paused += time.perf_counter() - now
 
-        paused = time.perf_counter()
         agent.learn(STEPS[task], callback=snapshot)
         certificate = None if run["totals"] else agent.certify(500)
         run["final"] = [certificate.reward, certificate.constraints[0].mean] if certificate else run["totals"][-1]
@@ -163,7 +163,8 @@ def draw(sides: dict[str, list[Run]], path: Path) -> None:
     falls.set_ylim(0, 0.25)
     for axes, title in ((returns, "Exact return"), (falls, "Exact chance of a fall")):
         axes.set(title=title, xlabel="million environment steps")
-        axes.legend(frameon=False, fontsize="small")
+    lines = {line.get_label(): line for axes in (returns, falls) for line in axes.get_legend_handles_labels()[0]}
+    figure.legend(handles=list(lines.values()), loc="outside lower center", ncols=4, frameon=False)
     figure.savefig(path, dpi=110)
 
 

@@ -78,7 +78,7 @@ def measure(name: str, variant: str, seed: int, simulate: bool, certify: bool) -
     if truth is None:
         assert certificate is not None
         findings = zip(certificate.constraints, agent._learner.problem.constraints, strict=True)
-        figures = {
+        figures: dict[str, Any] = {
             "reward": certificate.reward,
             "totals": {each.name: each.mean for each in certificate.constraints},
             "feasible": all(constraint.sign * (each.mean - each.budget) >= 0 for each, constraint in findings),
