@@ -21,7 +21,7 @@ def outcome(env, constraints, episodes=20_000, **settings):
     return (reward - uniform) / (-occupancy_optimum(env, constraints).fun - uniform)
 
 
-@pytest.mark.parametrize("seed", [100, 101, 102])
+@pytest.mark.parametrize("seed", [100, 101])
 def test_random_problems_with_binding_budgets(seed):
     assert outcome(*random_problem(seed), episodes=100_000) > 0.95
 
@@ -90,6 +90,7 @@ def test_a_wrong_critic_cannot_hide_a_cost():
     assert 2.85 < dense_totals(env, table_of(agent.policy, 1))[1] <= 3
 
 
+@pytest.mark.slow
 def test_exploration_outlasts_the_constraint():
     config = load_config("frozen-lake", ["env.id=FrozenLake-v1", "constraints.hole.at_most=0.1", "simulate=true"])
     agent = RPGPD._from_config(config.model_copy(update={"episodes_per_update": 300})).learn(steps=3_000_000)

@@ -16,7 +16,7 @@ BUDGET = [Constraint("cost", at_most=3, episode_range=(0, 10))]
 SMALL = {"horizon": 10, "width": 32, "actor_width": 32}
 
 
-@pytest.mark.parametrize("sampling", ["off_policy", "on_policy"])
+@pytest.mark.parametrize("sampling", ["off_policy", pytest.param("on_policy", marks=pytest.mark.slow)])
 def test_it_keeps_a_budget_and_takes_the_best_offers(sampling):
     certificate = RPGPD(Offers, BUDGET, sampling=sampling, **SMALL).learn(steps=50_000).certify()
     share = certificate.constraints[0].mean / 10

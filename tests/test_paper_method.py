@@ -77,6 +77,7 @@ def test_the_loop_converges_to_the_regularised_saddle():
     assert float(saddle.potential(agent._learner.loop.actor(), agent._learner.loop.dual.multipliers)) < 1e-9
 
 
+@pytest.mark.slow
 def test_sampled_runs_settle_with_regularisation_and_swing_without():
     def swing(tau):
         overrides = [f"tau={tau}", "step_size=0.2", "bonus_radius=0.1", "episodes_per_update=1e6"]
