@@ -78,8 +78,7 @@ class AdaptiveSchedule:
     def rates(self, estimate: Estimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float) -> Rates:
         self.spread = _value_spread(estimate)
         errors = errors + 1e-6 * self.scale
-        step_size = self._step_size(estimate, multipliers, errors, progress)
-        tau = torch.ones_like(step_size) * chosen(self.choices.tau, DAMPING / step_size)
+        step_size = chosen_step_size(self.choices, self._step_size(estimate, multipliers, errors, progress))
         margins = self.choices.margin * errors[:, 1:]
 
         price = self.scale[:, :1] / self.scale[:, 1:]
@@ -87,12 +86,8 @@ class AdaptiveSchedule:
         if not self.lookahead:
             leverage = step_size[:, None] * action_variance(estimate)
             dual_step_size = 1 / (1 / dual_step_size + leverage / self.pace.response)
-        dual = DualRates(
-            torch.ones_like(price) * chosen(self.choices.dual_step_size, dual_step_size),
-            (step_size * tau)[:, None],
-            torch.ones_like(price) * chosen(self.choices.multiplier_cap, price * between(CAP, progress / EXPLORING)),
-        )
-        return Rates(step_size, tau, dual, margins)
+        cap = price * between(CAP, progress / EXPLORING)
+        return chosen_rates(self.choices, step_size, dual_step_size, cap, margins)
 
     def _step_size(self, estimate: Estimate, multipliers: Tensor, errors: Tensor, progress: float) -> Tensor:
         """Divide by what a greedy step would gain per decision, but never by less than the noise."""
@@ -102,10 +97,25 @@ class AdaptiveSchedule:
         self.regret = regret.maximum(pace.memory * self.regret)
         noise = errors[:, 0] + (multipliers * errors[:, 1:]).sum(-1) + 1e-4 * self.scale[:, 0]
         move = between(pace.move, (progress - pace.steady) / (1 - pace.steady))
-        step_size = move * estimate.occupancy.sum((1, 2)) / (self.regret + noise)
-        if self.choices.tau:
-            step_size = step_size.clamp(max=DAMPING / self.choices.tau)
-        return torch.ones_like(step_size) * chosen(self.choices.step_size, step_size)
+        return move * estimate.occupancy.sum((1, 2)) / (self.regret + noise)
+
+
+def chosen_step_size(choices: Choices, adaptive: Tensor) -> Tensor:
+    """Return the user's step size, or else the adaptive one, shortened to suit the user's τ."""
+    if choices.tau:
+        adaptive = adaptive.clamp(max=DAMPING / choices.tau)
+    return torch.ones_like(adaptive) * chosen(choices.step_size, adaptive)
+
+
+def chosen_rates(choices: Choices, step_size: Tensor, dual_step_size: Tensor, cap: Tensor, margins: Tensor) -> Rates:
+    """Put the user's τ, dual step size and cap in place of the adaptive ones."""
+    tau = torch.ones_like(step_size) * chosen(choices.tau, DAMPING / step_size)
+    dual = DualRates(
+        torch.ones_like(cap) * chosen(choices.dual_step_size, dual_step_size),
+        (step_size * tau)[:, None],
+        torch.ones_like(cap) * chosen(choices.multiplier_cap, cap),
+    )
+    return Rates(step_size, tau, dual, margins)
 
 
 def _value_spread(estimate: Estimate) -> Tensor:

@@ -37,7 +37,7 @@ class Judge(ABC):
         self.weight = self.squared_weight = 0.0
 
     @abstractmethod
-    def assess(self, estimated: Tensor, observed: Tensor, episodes: int, progress: float) -> tuple[Tensor, Tensor]:
+    def assess(self, estimated: Tensor, observed: Tensor, episodes: int) -> tuple[Tensor, Tensor]:
         """Return the totals to follow and their standard errors, from the critic's and a batch's means."""
 
     def expect(self, change: Tensor) -> None:
@@ -60,7 +60,7 @@ class Judge(ABC):
 class Believer(Judge):
     """Takes the critic at its word, as the paper does."""
 
-    def assess(self, estimated: Tensor, observed: Tensor, episodes: int, progress: float) -> tuple[Tensor, Tensor]:
+    def assess(self, estimated: Tensor, observed: Tensor, episodes: int) -> tuple[Tensor, Tensor]:
         surprise, share = self._surprise(observed, episodes)
         self.bias, self.expected = self.bias + share * surprise, estimated
         return estimated, (self.variance / self.episodes).sqrt()
@@ -69,8 +69,8 @@ class Believer(Judge):
 class Auditor(Believer):
     """For a critic fitted on all the data: trusts it until the batches prove a bias, then removes that."""
 
-    def assess(self, estimated: Tensor, observed: Tensor, episodes: int, progress: float) -> tuple[Tensor, Tensor]:
-        _, error = super().assess(estimated, observed, episodes, progress)
+    def assess(self, estimated: Tensor, observed: Tensor, episodes: int) -> tuple[Tensor, Tensor]:
+        _, error = super().assess(estimated, observed, episodes)
         bias_variance = self.variance * self.squared_weight / self.weight**2
         luck = torch.where(self.signs * self.bias < 0, BAD_LUCK, GOOD_LUCK)
         doubt = (1 - luck.square() * bias_variance / self.bias.square()).nan_to_num(0.0).clamp(min=0)
@@ -83,7 +83,7 @@ class Observer(Judge):
     # Episodes can be short early on and long later, and then their number says little about what is recent.
     least_share = 1 / AVERAGED_BATCHES
 
-    def assess(self, estimated: Tensor, observed: Tensor, episodes: int, progress: float) -> tuple[Tensor, Tensor]:
+    def assess(self, estimated: Tensor, observed: Tensor, episodes: int) -> tuple[Tensor, Tensor]:
         surprise, _ = self._surprise(observed, episodes)
         self.expected = self.expected + GAIN * surprise
         return self.expected, (self.variance / (episodes * AVERAGED_BATCHES)).sqrt()

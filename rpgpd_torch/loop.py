@@ -59,7 +59,7 @@ class Loop:
         log_probs = self.actor.at(data)
         noise = (self.judge.variance * self.spent.episodes / self.spent.steps).sqrt()
         estimate = self.critic(log_probs, self.anchor.at(data), data, self.schedule.optimism(data, noise, progress))
-        totals, errors = self.judge.assess(estimate.totals, batch.means, batch.episodes, progress)
+        totals, errors = self.judge.assess(estimate.totals, batch.means, batch.episodes)
         gaps = self.budgets.gaps(totals[:, 1:])
         rates = self.schedule.rates(estimate, self.dual.multipliers, gaps, errors, progress)
 

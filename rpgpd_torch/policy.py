@@ -60,7 +60,11 @@ class Policy(nn.Module):
             masks = np.array([self.actions.read_mask(each) for each in action_mask])
             if len(masks) != len(encoded):
                 raise InputError(f"action_mask has {len(masks)} masks for {len(encoded)} observations.")
-        return self._probs(encoded, self._stage(stage), masks)
+        device = self._device
+        stages = torch.full((len(encoded),), self._stage(stage), device=device)
+        allowed = None if masks is None else torch.as_tensor(masks, device=device)
+        with torch.no_grad():
+            return self(torch.as_tensor(encoded, device=device), stages, allowed)
 
     def act(self, observation: Any, stage: int, action_mask: Any = None) -> Any:
         """Sample an action that `env.step` accepts."""
@@ -81,14 +85,6 @@ class Policy(nn.Module):
     @property
     def _device(self) -> torch.device:
         return next(self.parameters()).device
-
-    def _probs(self, encoded: np.ndarray, stage: int, masks: np.ndarray | None) -> Tensor:
-        device = self._device
-        allowed = None if masks is None else torch.as_tensor(masks, device=device)
-        with torch.no_grad():
-            return self(
-                torch.as_tensor(encoded, device=device), torch.full((len(encoded),), stage, device=device), allowed
-            )
 
     def _stage(self, stage: Any) -> int:
         if not hasattr(stage, "__index__") or not 0 <= operator.index(stage) < self.horizon:
