@@ -1,7 +1,7 @@
 # Land on the pad, with little use of the main engine and few crashes. Needs the extra `lander`.
 env: {id: LunarLander-v3}
-horizon: 1000
+horizon: 600
 constraints:
-  - {name: engine, at_most: 70, signal: "rpgpd_torch.tasks.classic:fired_main_engine", episode_range: [0, 1000]}
-  - {name: crash, at_most: 0.06, signal: "rpgpd_torch.tasks.classic:crashed", episode_range: [0, 1]}
-steps: 2_000_000
+  - {name: engine, at_most: 70, signal: "rpgpd_torch.tasks.classic:fired_main_engine", episode_range: [0, 600]}
+  - {name: crash, at_most: 0.04, signal: "rpgpd_torch.tasks.classic:crashed", episode_range: [0, 1]}
+steps: 1_500_000

@@ -13,7 +13,7 @@ from rpgpd_torch.features.feature_map import FeatureMap
 from rpgpd_torch.minibatch import MinibatchSolver
 
 # λ of the multi-step targets.
-TRACE = 0.9
+TRACE = 0.97
 # The most that a value's error is weighted above an advantage's.
 MOST_EMPHASIS = 10.0
 # The least unit of a head, as a share of the range of one step's payoff.
