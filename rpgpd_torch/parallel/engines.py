@@ -10,8 +10,9 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any
+from unittest import mock
 
 import cloudpickle
 import loky
@@ -109,7 +110,8 @@ class RayEngine(Engine):
             if address is None:
                 options = {"include_dashboard": False, "num_cpus": workers, "_node_ip_address": "127.0.0.1"}
             try:
-                ray.init(address or "local", logging_level="ERROR", log_to_driver=False, **options)
+                with without_ray_api_server():
+                    ray.init(address or "local", logging_level="ERROR", log_to_driver=False, **options)
             except (ConnectionError, ValueError) as error:
                 raise InputError(f"cannot connect to Ray at {address}: {error}") from error
         self.perform = ray.remote(num_cpus=1, max_retries=0)(_perform)
@@ -126,6 +128,15 @@ class RayEngine(Engine):
         return isinstance(
             error, kinds.WorkerCrashedError | kinds.NodeDiedError | kinds.OutOfMemoryError | kinds.ObjectLostError
         )
+
+
+def without_ray_api_server() -> AbstractContextManager[object]:
+    """Keep a new Ray head from starting its API server, which tasks do not need.
+
+    With the dashboard and usage reporting both off, that process still asks the clouds' metadata addresses
+    where it is running. Ray has no option against it.
+    """
+    return mock.patch("ray._private.services.start_api_server", return_value=("", None))
 
 
 def open_engine(name: str, workers: int, address: str | None) -> Engine:

@@ -1,12 +1,15 @@
 """A real cluster of two nodes, both on this machine's loopback address."""
 
 import json
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 
+import psutil
 import pytest
 
 from rpgpd_torch import RPGPD
+from rpgpd_torch.parallel.engines import RayEngine, without_ray_api_server
 from tests.parallel.test_workers import BUDGET, Mortal
 from tests.problems import Offers, weights_of
 
@@ -34,7 +37,8 @@ def cluster(monkeypatch):
     from ray.cluster_utils import Cluster
 
     node = {"num_cpus": 1, "node_ip_address": "127.0.0.1", "object_store_memory": 100_000_000}
-    nodes = Cluster(initialize_head=True, head_node_args={**node, "include_dashboard": False})
+    with without_ray_api_server():
+        nodes = Cluster(initialize_head=True, head_node_args={**node, "include_dashboard": False})
     nodes.add_node(**node)
     yield nodes
     nodes.shutdown()
@@ -66,3 +70,9 @@ def test_collection_survives_a_killed_worker_and_a_lost_node(cluster, tmp_path):
 def test_without_an_address_a_local_instance_is_started(rpgpd):
     status, out, _ = rpgpd("sweep", "paper-off-policy", "updates=5", "--engine", "ray", "--workers", 1, "--json")
     assert (status, json.loads(out)["table"][0]["runs"]) == (0, 1)
+
+
+def test_a_local_instance_has_no_api_server():
+    with closing(RayEngine(1, None)):
+        programs = {Path(word).name for each in psutil.Process().children() for word in each.cmdline()[:3]}
+    assert "raylet" in programs and "dashboard.py" not in programs
