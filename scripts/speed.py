@@ -44,6 +44,15 @@ def update_times(agent: RPGPD, **amount: Any) -> np.ndarray:
     return np.diff(moments)
 
 
+def update_time(agent: RPGPD, updates: int) -> float:
+    return statistics.median(update_times(agent, updates=updates))
+
+
+def in_turns(timers: list[Callable[[], float]], turns: int) -> np.ndarray:
+    """Return each timer's median. They take turns, so that a change in the machine's speed falls on all."""
+    return np.median([[each() for each in timers] for _ in range(turns)], axis=0)
+
+
 @measure
 def bare() -> str:
     """The bare environment is one `gym.make` copy, with its actions drawn beforehand."""
@@ -65,18 +74,15 @@ def bare() -> str:
 
 @measure
 def counts() -> str:
-    usual, tenfold = (
-        statistics.median(update_times(agent_of("paper-on-policy", f"episodes_per_update={each}"), updates=1000))
-        for each in (32_000, 320_000)
-    )
-    batched = statistics.median(update_times(agent_of("paper-on-policy", runs=30), updates=200)) / 30
     loop = agent_of("paper-on-policy")._learner.loop
     assert isinstance(loop.collector, Simulator)
     draw = partial(loop.collector.collect_episodes, loop.actor.rule(), 32_000, loop.replay.open())
-    drawing = statistics.median(seconds(draw) for _ in range(30))
+    agents = [agent_of("paper-on-policy", f"episodes_per_update={each}") for each in (32_000, 320_000)]
+    timers = [partial(update_time, each, 50) for each in (*agents, agent_of("paper-on-policy", runs=30))]
+    usual, tenfold, thirty, drawing = in_turns([*timers, partial(seconds, draw)], 20)
     return (
         f"an update {usual * 1e3:.2f} ms, drawing its episodes {drawing * 1e3:.1f} ms: {drawing / usual:.0f}x "
-        f"({drawing / batched:.0f}x for each of 30 seeds in a batch); "
+        f"({30 * drawing / thirty:.0f}x for each of 30 seeds in a batch); "
         f"ten times the episodes costs {tenfold / usual:.2f}x"
     )
 
@@ -90,10 +96,8 @@ def seeds() -> str:
 
 @measure
 def data() -> str:
-    """Two learners take turns, so that a change in the machine's speed falls on both."""
-    small, large = (agent_of("paper-off-policy").learn(updates=each) for each in (1500, 15_000))
-    turns = [[statistics.median(update_times(each, updates=20)) for each in (small, large)] for _ in range(10)]
-    early, late = np.median(turns, axis=0)
+    agents = [agent_of("paper-off-policy").learn(updates=each) for each in (1500, 15_000)]
+    early, late = in_turns([partial(update_time, each, 20) for each in agents], 10)
     return f"an update after 1,500 episodes {early * 1e3:.2f} ms, after 15,000 {late * 1e3:.2f} ms: {late / early:.2f}x"
 
 
@@ -153,19 +157,27 @@ def memory() -> str:
     return f"acrobot's peak after 150,000 steps {short:.0f} MB, after 1,500,000 {long:.0f} MB: {long / short:.2f}x"
 
 
-@measure
-def compiled() -> str:
-    """`torch.compile` on the networks that the minibatch fits run."""
-    times = []
-    for compiles in (False, True):
-        agent = agent_of("acrobot", "episodes_per_update=25")
-        loop: Any = agent._learner.loop
-        for module in (loop.critic.features, loop.critic.heads, loop.actor.features, loop.actor.head) * compiles:
-            module.compile()
-        times.append(update_times(agent, updates=20))
-    plain, fast = (statistics.median(each[8:]) for each in times)
-    extra = times[1][:8].sum() - times[0][:8].sum()
-    return f"an update {plain * 1e3:.0f} ms, compiled {fast * 1e3:.0f}: {plain / fast:.2f}x; compiling {extra:.0f} s"
+def compiled_against_plain(arguments: tuple[str, ...], parts: Callable[[Any], list[Any]], updates: int) -> str:
+    """`parts` picks the modules to compile from the loop."""
+    plain, fast = agents = [agent_of(*arguments) for _ in range(2)]
+    for module in parts(fast._learner.loop):
+        module.compile()
+    warming = [seconds(partial(each.learn, updates=4)) for each in (plain, fast)]
+    before, after = in_turns([partial(update_time, each, updates) for each in agents], 5)
+    return (
+        f"an update {before * 1e3:.1f} ms, compiled {after * 1e3:.1f} ms: {before / after:.2f}x; "
+        f"compiling {warming[1] - warming[0]:.0f} s"
+    )
+
+
+def networks(loop: Any) -> list[Any]:
+    return [loop.critic.features, loop.critic.heads, loop.actor.features, loop.actor.head]
+
+
+MEASURES |= {
+    "compiled-networks": partial(compiled_against_plain, ("acrobot", "episodes_per_update=25"), networks, 3),
+    "compiled-table": partial(compiled_against_plain, ("paper-on-policy",), lambda loop: [loop.critic], 100),
+}
 
 
 def main(names: Annotated[list[str] | None, typer.Argument(help=f"Among {', '.join(MEASURES)}.")] = None) -> None:
