@@ -4,4 +4,4 @@ horizon: 600
 constraints:
   - {name: engine, at_most: 70, signal: "rpgpd_torch.tasks.classic:fired_main_engine", episode_range: [0, 600]}
   - {name: crash, at_most: 0.04, signal: "rpgpd_torch.tasks.classic:crashed", episode_range: [0, 1]}
-steps: 1_500_000
+steps: 3_000_000
