@@ -75,6 +75,9 @@ class LocalEngine(Engine):
     def __init__(self, workers: int) -> None:
         super().__init__(workers)
         self.executors: dict[int, Any] = {}
+        # loky restarts a worker that grows by 300 MB, and warns of a leak. A replay alone can take that much.
+        growth = psutil.virtual_memory().total // (2 * workers)
+        self.variables = {"OMP_NUM_THREADS": "1", "LOKY_MAX_MEMORY_LEAK_SIZE": str(growth)}
 
     def close(self) -> None:
         while self.executors:
@@ -84,7 +87,7 @@ class LocalEngine(Engine):
         for _ in range(ATTEMPTS):
             if slot not in self.executors:
                 self.executors[slot] = loky.ProcessPoolExecutor(
-                    1, env={"OMP_NUM_THREADS": "1"}, initializer=_end_with, initargs=(os.getpid(),)
+                    1, env=self.variables, initializer=_end_with, initargs=(os.getpid(),)
                 )
             try:
                 return self.executors[slot].submit(_perform, sys.path, task)

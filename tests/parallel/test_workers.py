@@ -1,4 +1,6 @@
 import os
+import sys
+import time
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -50,3 +52,16 @@ def test_a_task_that_always_kills_its_worker_is_given_up():
     with closing(LocalEngine(1)) as engine:
         results = dict(engine.run([partial(os._exit, 1), partial(abs, -2)]))
     assert isinstance(results[0], WorkerDiedError) and results[1] == 2
+
+
+def grow_by(megabytes):
+    time.sleep(1.1)  # loky looks at a worker's memory at most once a second.
+    sys.kept = b"x" * (megabytes << 20)
+    return os.getpid()
+
+
+@pytest.mark.slow
+def test_a_worker_that_holds_a_large_run_is_not_taken_for_a_leak():
+    with closing(LocalEngine(1)) as engine:
+        processes = dict(engine.run([partial(grow_by, each) for each in (0, 400, 0)]))
+    assert len(set(processes.values())) == 1
