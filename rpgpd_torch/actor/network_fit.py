@@ -63,7 +63,7 @@ class NetworkAnchor:
 
     def __init__(self, actor: NeuralActor, rate: float, *, entropy: bool, owns_features: bool) -> None:
         self.actor, self.rate, self.entropy = actor, rate, entropy
-        features = copy.deepcopy(actor.features) if owns_features else actor.features
+        features = actor.features.fork() if owns_features else actor.features
         self.copy = NeuralActor(features, copy.deepcopy(actor.head), actor.cache)
         self.parts = [(self.copy.head, actor.head), *[(self.copy.features, actor.features)] * owns_features]
 
@@ -80,6 +80,7 @@ class NetworkAnchor:
     def follow(self, log_probs: Tensor) -> None:
         for slow, fast in self.parts:
             for behind, ahead in zip(slow.parameters(), fast.parameters(), strict=True):
-                behind.lerp_(ahead, self.rate)
+                if behind is not ahead:
+                    behind.lerp_(ahead, self.rate)
             for stale, current in zip(slow.buffers(), fast.buffers(), strict=True):
                 stale.copy_(current)

@@ -73,6 +73,6 @@ def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
         "ridge": 1.0,
         "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
         "features": None if settings.pretrained else "cnn" if images else "mlp",
-        "share_features": images or settings.pretrained is not None,
+        "share_features": images and settings.pretrained is None,
         "feature_learning_rate": rate / 20 if settings.pretrained else rate,
     }

@@ -50,7 +50,7 @@ def build_neural_loop(
     dim = _feature_width(features, cache, problem)
     # Frozen features are the same for both, whatever was asked.
     separate = bool(features.trained) and not settings.share_features
-    critic_features, critic_dim = copy.deepcopy(features) if separate else features, dim
+    critic_features, critic_dim = features.fork() if separate else features, dim
     standardise = features.frozen or settings.pretrained is not None
     if separate and isinstance(features.encoder, MLP) and not standardise:
         # Advantages are small differences of values, so the critic needs more width than the actor.

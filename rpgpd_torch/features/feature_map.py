@@ -1,5 +1,6 @@
 """An encoder in training: which of it is frozen, and the cache of that part."""
 
+import copy
 import hashlib
 
 import numpy as np
@@ -38,6 +39,10 @@ class FeatureMap(nn.Module):
     @property
     def has_front(self) -> bool:
         return self.frozen or self.encoder.splits
+
+    def fork(self) -> "FeatureMap":
+        """Return a copy that trains apart. Weights that never move are shared, since they can be most of a model."""
+        return copy.deepcopy(self, {id(each): each for each in set(self.parameters()) - set(self.trained)})
 
     def codes(self, rows: Tensor) -> Tensor:
         return self.encoder(rows) if self.frozen else self.encoder.front(rows)
