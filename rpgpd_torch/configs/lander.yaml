@@ -2,6 +2,6 @@
 env: {id: LunarLander-v3}
 horizon: 600
 constraints:
-  - {name: engine, at_most: 70, signal: "rpgpd_torch.tasks.classic:fired_main_engine", episode_range: [0, 600]}
-  - {name: crash, at_most: 0.04, signal: "rpgpd_torch.tasks.classic:crashed", episode_range: [0, 1]}
+  - {name: engine, at_most: 63, signal: "rpgpd_torch.tasks.classic:fired_main_engine", episode_range: [0, 600]}
+  - {name: crash, at_most: 0.06, signal: "rpgpd_torch.tasks.classic:crashed", episode_range: [0, 1]}
 steps: 3_000_000
