@@ -135,7 +135,7 @@ def sweep() -> str:
     times, tables = [], []
     for workers in "12":
         with tempfile.TemporaryDirectory() as out:
-            arguments = "sweep", "power-control", "--seeds", "6", "--workers", workers, "--out", out
+            arguments = "sweep", "power-control", "--seeds", "16", "--workers", workers, "--out", out
             command = [sys.executable, "-m", "rpgpd_torch", *arguments]
             times.append(seconds(partial(subprocess.run, command, check=True, capture_output=True)))
             tables.append(json.loads(Path(out, "results.json").read_text()))
