@@ -1,10 +1,36 @@
 """Reinforcement learning under budgets: one policy, with evidence that it keeps them."""
 
-from rpgpd_torch.agent import RPGPD
-from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.finite import FiniteCMDP
-from rpgpd_torch.errors import InputError
-from rpgpd_torch.evaluation.certificate import Certificate
-from rpgpd_torch.runs.policy_file import load_policy
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rpgpd_torch.agent import RPGPD
+    from rpgpd_torch.certificate.certificate import Certificate
+    from rpgpd_torch.constraints import Constraint
+    from rpgpd_torch.envs.finite import FiniteCMDP
+    from rpgpd_torch.errors import InputError
+    from rpgpd_torch.policy.file import load_policy
 
 __all__ = ["RPGPD", "Certificate", "Constraint", "FiniteCMDP", "InputError", "load_policy"]
+
+# The module of each name. It is imported on first use, so that the command can answer before PyTorch loads.
+_MODULES = {
+    "RPGPD": "agent",
+    "Certificate": "certificate.certificate",
+    "Constraint": "constraints",
+    "FiniteCMDP": "envs.finite",
+    "InputError": "errors",
+    "load_policy": "policy.file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    if name in ("constraints", "critic", "errors", "tasks", "theory"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

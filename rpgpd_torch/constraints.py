@@ -124,3 +124,29 @@ class Budgets:
     def gaps(self, totals: Tensor) -> Tensor:
         """Return how far totals `[..., constraint]` are beyond their bounds: negative when kept."""
         return self.signs * (self.bounds - totals)
+
+
+@dataclass(frozen=True)
+class OutOfReach:
+    """Why a budget cannot be kept.
+
+    Attributes:
+        best: The exact limit if `proven`, otherwise the best mean that any policy was seen to reach.
+        proven: Whether a known model or the stated range shows it, rather than a failed effort to keep it.
+        jointly: Whether the budget could be kept alone, but not together with the others.
+    """
+
+    best: float
+    proven: bool
+    jointly: bool = False
+
+    def __str__(self) -> str:
+        if self.jointly and self.proven:
+            return f"no policy can keep all the budgets together; alone, this one could reach {self.best:.6g}"
+        if self.proven:
+            return f"no policy can keep this budget: the exact limit is {self.best:.6g}"
+        company = " together with the others" if self.jointly else ""
+        return (
+            f"this budget looks impossible to keep{company}: training gave it full priority, "
+            f"and the best value seen is {self.best:.6g}"
+        )

@@ -1,13 +1,22 @@
-"""The error that means "your input needs mending"."""
+"""The error that means "your input needs mending", the guards that raise it, and control of warnings."""
 
 import importlib
-from collections.abc import Iterable
+import logging
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
+
+import psutil
 
 
 class InputError(ValueError):
     """A config, environment or file cannot be used. The command line prints it and exits with status 2."""
+
+
+class MissingExtraError(InputError):
+    """A package that only an extra installs cannot be imported."""
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
@@ -21,7 +30,7 @@ def require_extra(module: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(
+        raise MissingExtraError(
             f"this needs {module}, which cannot be imported ({error}). "
             f"Install rpgpd-torch with the extra '{extra}': pip install '.[{extra}]' in its checkout."
         ) from error
@@ -33,3 +42,26 @@ def require_version(source: object, found: object, newest: int) -> None:
         raise InputError(
             f"{source} has format version {found!r}, but this release reads up to {newest}. Upgrade rpgpd-torch."
         )
+
+
+def require_memory(needed: float, subject: str, advice: str) -> None:
+    """Refuse, before anything is allocated, what memory cannot hold. `needed` is in bytes."""
+    limit = psutil.virtual_memory().total
+    if needed > limit:
+        raise InputError(
+            f"{subject} would need about {needed / 1e9:,.0f} GB, more than the limit: this machine's "
+            f"{limit / 1e9:,.0f} GB of memory. {advice}"
+        )
+
+
+@contextmanager
+def quiet(library: str) -> Iterator[None]:
+    """Silence a library's warnings that users can do nothing about."""
+    logger = logging.getLogger(library)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)

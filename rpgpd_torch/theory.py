@@ -45,7 +45,7 @@ class Instance:
 
     @property
     def actor_error(self) -> float:
-        """ε_act: the KL progress that ActorFit can lose, per unit of step size."""
+        """ε_act: the KL progress that LinearFit can lose, per unit of step size."""
         return 2 * (self.kappa + 1) * self.actor_bias
 
     def payoff_bound(self, tau: float) -> float:

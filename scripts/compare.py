@@ -21,11 +21,12 @@ import torch
 import typer
 from matplotlib.figure import Figure
 
-from rpgpd_torch import RPGPD
-from rpgpd_torch.config_file import load_config
-from rpgpd_torch.evaluation import exact
-from rpgpd_torch.evaluation.truth import Truth
-from rpgpd_torch.metrics import Metrics
+from rpgpd_torch.exact import evaluation
+from rpgpd_torch.exact.solution import ExactSolution
+from rpgpd_torch.runs.run import Run
+from rpgpd_torch.settings.files import load_config
+from rpgpd_torch.settings.schema import Amount, CertificateConfig
+from rpgpd_torch.training.metrics import Metrics
 
 PEERS = Path(__file__).parent / "peers"
 STEPS = {"frozen-lake": 1_000_000, "acrobot": 500_000}
@@ -52,7 +53,7 @@ GRID: dict[str, list[tuple[list[float], float, float]]] = {
 }
 TUNING_SEED, SNAPSHOTS, NEAR_OPTIMAL = 1000, 50, 0.95
 
-Run = dict[str, Any]
+Trace = dict[str, Any]
 
 
 @cache
@@ -69,13 +70,11 @@ def peers_python(work: Path) -> Path:
 
 
 @cache
-def lake() -> Truth:
-    truth = RPGPD._from_config(load_config("frozen-lake"))._learner.problem.truth
-    assert truth is not None
-    return truth
+def lake() -> ExactSolution:
+    return Run.start(load_config("frozen-lake")).problem.require_solution()
 
 
-def peer(work: Path, **request: Any) -> Run:
+def peer(work: Path, **request: Any) -> Trace:
     """Return a peer's run: `steps` and `seconds` at each snapshot, and its `final` return and cost."""
     text = json.dumps({"envs": ENVS[request["task"]], **request}, sort_keys=True)
     path = work / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.npz"
@@ -85,16 +84,16 @@ def peer(work: Path, **request: Any) -> Run:
         subprocess.run(list(map(str, command)), check=True, env=variables, stdout=subprocess.DEVNULL)
     run = dict(np.load(path))
     if request["task"] == "frozen-lake":
-        run["totals"] = exact.totals(lake().model, torch.as_tensor(run["tables"]).double()).numpy()
+        run["totals"] = evaluation.totals(lake().model, torch.as_tensor(run["tables"]).double()).numpy()
         run["final"] = run["totals"][-1]
     return run
 
 
-def ours(work: Path, task: str, seed: int) -> Run:
+def ours(work: Path, task: str, seed: int) -> Trace:
     path = work / f"ours_{task}_{seed}.npz"
     if not path.exists():
-        agent = RPGPD._from_config(load_config(task, [f"seed={seed}", f"num_envs={2 * ENVS[task]}", "device=cpu"]))
-        run: Run = {"steps": [], "seconds": [], "totals": []}
+        training = Run.start(load_config(task, [f"seed={seed}", f"num_envs={2 * ENVS[task]}", "device=cpu"]))
+        run: Trace = {"steps": [], "seconds": [], "totals": []}
         paused = time.perf_counter()
 
         def snapshot(metrics: Metrics) -> None:
@@ -104,11 +103,11 @@ def ours(work: Path, task: str, seed: int) -> Run:
                 run["steps"].append(metrics.steps)
                 run["seconds"].append(now - paused)
                 if task == "frozen-lake":
-                    run["totals"].append(exact.totals(lake().model, agent._learner.loop.actor.rule()[0]).numpy())
+                    run["totals"].append(evaluation.totals(lake().model, training.learner.log_table().exp()).numpy())
                 paused += time.perf_counter() - now
 
-        agent.learn(STEPS[task], callback=snapshot)
-        certificate = None if run["totals"] else agent.certify(500)
+        training.learn(Amount(steps=STEPS[task]), snapshot)
+        certificate = None if run["totals"] else training.certify(CertificateConfig(episodes=500))
         run["final"] = [certificate.reward, certificate.constraints[0].mean] if certificate else run["totals"][-1]
         np.savez(path, **run)
     return dict(np.load(path))
@@ -135,11 +134,11 @@ def tune(work: Path, task: str) -> dict[str, Any]:
     return grid[scores.index(max(scores))]
 
 
-def speed(runs: list[Run]) -> float:
+def speed(runs: list[Trace]) -> float:
     return statistics.median(run["steps"][-1] / run["seconds"][-1] for run in runs)
 
 
-def settling_time(run: Run) -> float:
+def settling_time(run: Trace) -> float:
     """Return the seconds after which every snapshot is feasible and near the optimum; infinite if the last is not."""
     optimum = lake().optimum
     assert optimum is not None
@@ -149,7 +148,7 @@ def settling_time(run: Run) -> float:
     return float(np.r_[run["seconds"], np.inf][np.flatnonzero(~good).max(initial=-1) + 1])
 
 
-def draw(sides: dict[str, list[Run]], path: Path) -> None:
+def draw(sides: dict[str, list[Trace]], path: Path) -> None:
     figure = Figure(figsize=(10, 3.3), layout="constrained")
     returns, falls = figure.subplots(1, 2)
     for (label, runs), colour in zip(sides.items(), ("tab:blue", "tab:orange"), strict=True):
@@ -173,7 +172,7 @@ def main(seeds: int = 5, work: Path = Path("runs/peers")) -> None:
     work.mkdir(parents=True, exist_ok=True)
     tuned = {task: tune(work, task) for task in STEPS}
     for task, settings in tuned.items() if seeds else ():
-        sides: dict[str, list[Run]] = {"rpgpd-torch": [], "FSRL, tuned": []}
+        sides: dict[str, list[Trace]] = {"rpgpd-torch": [], "FSRL, tuned": []}
         for seed in range(seeds):
             sides["rpgpd-torch"].append(ours(work, task, seed))
             sides["FSRL, tuned"].append(peer(work, peer="fsrl", task=task, steps=STEPS[task], seed=seed, **settings))

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 import typer
 
-from rpgpd_torch import RPGPD
-from rpgpd_torch.config_file import load_config
-from rpgpd_torch.policy import Policy
+from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.runs.run import Run
+from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.tasks.digits import HAND_OFF, Digits
 
 FEATURES = {
@@ -32,7 +32,7 @@ def main(seeds: int = 3) -> None:
     print("| Features | Seed | Held out: right, errors, hand-offs | Training images: the same |\n" + "|---" * 4 + "|")
     for name, overrides in FEATURES.items():
         for seed in range(seeds):
-            policy = RPGPD._from_config(load_config("digits", [*overrides, f"seed={seed}"])).learn().policy
+            policy = Run.start(load_config("digits", [*overrides, f"seed={seed}"])).learn().learner.policies[0]
             cells = (", ".join(f"{each:.3f}" for each in shares(policy, split)) for split in ("held_out", "train"))
             print(f"| {name} | {seed} | {' | '.join(cells)} |", flush=True)
 

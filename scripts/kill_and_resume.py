@@ -13,7 +13,7 @@ from pathlib import Path
 import typer
 
 from rpgpd_torch.cli.main import main as rpgpd
-from rpgpd_torch.runs.board import read_board
+from rpgpd_torch.runs.events import read_events
 
 RUNS = {
     "linear": ["frozen-lake", "steps=300000", "episodes_per_update=20"],
@@ -59,10 +59,10 @@ def main(kills: int = 20, seed: int = 0) -> None:
             done = 0
             for _ in range(kills):
                 done += attempt(arguments, killed, chance.uniform(0, longest))
-                reached.add(max(read_board(killed).get("return", {"": ([0], [])})[""][0], default=0))
+                reached.add(max(read_events(killed).get("return", {"": ([0], [])})[""][0], default=0))
             attempt(arguments, killed, None)
             same = len({(each / "policy.safetensors").read_bytes() for each in (alone, killed)}) == 1
-            curves = [{**read_board(each), "learner/steps_per_second": {}} for each in (alone, killed)]
+            curves = [{**read_events(each), "learner/steps_per_second": {}} for each in (alone, killed)]
             print(
                 f"{name}: {done} kills at {len(reached)} different steps up to {max(reached):,}; "
                 f"same policy file: {same}; same TensorBoard curves: {curves[0] == curves[1]}",

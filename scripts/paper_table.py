@@ -13,10 +13,12 @@ import torch
 import typer
 from matplotlib.figure import Figure
 
-from rpgpd_torch import RPGPD
-from rpgpd_torch.config_file import load_config
-from rpgpd_torch.evaluation import exact
-from rpgpd_torch.metrics import Metrics
+from rpgpd_torch.actor.linear import LinearSoftmax
+from rpgpd_torch.exact import evaluation
+from rpgpd_torch.runs.run import Run
+from rpgpd_torch.settings.files import load_config
+from rpgpd_torch.settings.schema import Amount
+from rpgpd_torch.training.metrics import Metrics
 
 # Medians over 30 seeds, from the table in Tran et al.
 PUBLISHED = {("on", 0.02): 0.0027, ("on", 0.0): 0.2234, ("off", 0.02): 0.0068, ("off", 0.0): 0.1790}
@@ -26,17 +28,17 @@ RECORD_EVERY, TAIL_SHARE = 10, 2000 / 15000
 def gap_curves(mode: str, tau: float, seeds: int, updates: int, seed: int) -> np.ndarray:
     """Return the exact constraint gap and reward gap, `[gap, checkpoint, seed]`."""
     config = load_config(f"paper-{mode}-policy", [f"tau={tau}", f"seed={seed}", "device=cpu"])
-    agent = RPGPD._from_config(config, runs=seeds)
-    truth = agent._learner.problem.truth
-    assert truth and truth.optimum
-    best, gaps = truth.optimum.totals[0], []
+    run = Run.start(config, runs=seeds)
+    solution, actor = run.problem.require_solution(), run.learner.loop.actor
+    assert solution.optimum and isinstance(actor, LinearSoftmax)
+    best, gaps = solution.optimum.totals[0], []
 
     def record(metrics: Metrics) -> None:
         if metrics.updates % RECORD_EVERY == 0:
-            totals = exact.totals(truth.model, agent._learner.loop.actor.rule())
-            gaps.append(torch.stack([truth.budgets.gaps(totals[:, 1:])[:, 0], best - totals[:, 0]]))
+            totals = evaluation.totals(solution.model, actor.probs())
+            gaps.append(torch.stack([solution.budgets.gaps(totals[:, 1:])[:, 0], best - totals[:, 0]]))
 
-    agent.learn(updates=updates, callback=record)
+    run.learn(Amount(updates=updates), record)
     return torch.stack(gaps, dim=1).numpy()
 
 

@@ -17,10 +17,10 @@ from typing import Annotated, Any
 import typer
 
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.config_file import load_config, open_problem
-from rpgpd_torch.envs.problem import EnvSource
-from rpgpd_torch.evaluation import exact
+from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.parallel.engines import LocalEngine
+from rpgpd_torch.settings.files import load_config
+from rpgpd_torch.settings.objects import open_problem
 from rpgpd_torch.tasks.random_finite import random_problem
 
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -72,12 +72,14 @@ ROWS = {
 
 def measure(name: str, variant: str, seed: int, simulate: bool, certify: bool) -> dict[str, Any]:
     row = ROWS[name]
-    agent = RPGPD(*row.problem(seed), horizon=row.horizon, seed=seed, simulate=simulate, **VARIANTS[variant])
-    summary, truth = agent.learn(**row.allowance)._learner.summary(), agent._learner.problem.truth
-    certificate = agent.certify() if certify or truth is None else None
-    if truth is None:
+    env, constraints = row.problem(seed)
+    agent = RPGPD(env, constraints, horizon=row.horizon, seed=seed, simulate=simulate, **VARIANTS[variant])
+    untrained = agent.exact()  # A policy starts uniform.
+    summary = agent.learn(**row.allowance).summary()
+    certificate = agent.certify() if certify or untrained is None else None
+    if untrained is None:
         assert certificate is not None
-        findings = zip(certificate.constraints, agent._learner.problem.constraints, strict=True)
+        findings = zip(certificate.constraints, constraints, strict=True)
         figures: dict[str, Any] = {
             "reward": certificate.reward,
             "totals": {each.name: each.mean for each in certificate.constraints},
@@ -85,7 +87,7 @@ def measure(name: str, variant: str, seed: int, simulate: bool, certify: bool) -
             "share": None,
         }
     else:
-        figures, uniform = summary["exact"], float(exact.totals(truth.model, exact.uniform_policy(truth.model))[0])
+        figures, uniform = summary["exact"], untrained["reward"]
         figures["share"] = (figures["reward"] - uniform) / (figures["optimal_reward"] - uniform)
     return {
         **figures,
@@ -139,8 +141,9 @@ def main(
     print("|---" * 9 + "|")
     with closing(LocalEngine(workers)) as engine:
         for name, each in ((name, each) for name in rows or ROWS for each in variant or ["default"]):
+            suffix = ("_simulated" if simulate else "") + ("_certified" if certify else "")
             paths = {
-                seed: results / f"{name}_{each}_{seed}{'_simulated' * simulate}{'_certified' * certify}.json"
+                seed: results / f"{name}_{each}_{seed}{suffix}.json"
                 for seed in range(first_seed, first_seed + (seeds or ROWS[name].seeds))
             }
             missing = [seed for seed, path in paths.items() if not path.exists()]

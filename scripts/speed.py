@@ -17,8 +17,13 @@ import torch
 import typer
 
 from rpgpd_torch import RPGPD
-from rpgpd_torch.config_file import load_config, open_constraints
-from rpgpd_torch.data.simulator import Simulator
+from rpgpd_torch.data.collector import ModelCollector
+from rpgpd_torch.policy.policy import log_table
+from rpgpd_torch.runs.run import Run
+from rpgpd_torch.settings.files import load_config
+from rpgpd_torch.settings.objects import open_constraints
+from rpgpd_torch.settings.schema import Amount
+from rpgpd_torch.training.metrics import Callback
 
 MEASURES: dict[str, Callable[[], str]] = {}
 
@@ -28,8 +33,8 @@ def measure(function: Callable[[], str]) -> Callable[[], str]:
     return function
 
 
-def agent_of(name: str, *overrides: str, runs: int = 1) -> RPGPD:
-    return RPGPD._from_config(load_config(name, ["device=cpu", *overrides]), runs=runs)
+def run_of(name: str, *overrides: str, runs: int = 1) -> Run:
+    return Run.start(load_config(name, ["device=cpu", *overrides]), runs=runs)
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -38,14 +43,14 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def update_times(agent: RPGPD, **amount: Any) -> np.ndarray:
+def update_times(learn: Callable[[Callback], object]) -> np.ndarray:
     moments = [time.perf_counter()]
-    agent.learn(**amount, callback=lambda metrics: moments.append(time.perf_counter()))
+    learn(lambda metrics: moments.append(time.perf_counter()))
     return np.diff(moments)
 
 
-def update_time(agent: RPGPD, updates: int) -> float:
-    return statistics.median(update_times(agent, updates=updates))
+def update_time(run: Run, updates: int) -> float:
+    return statistics.median(update_times(partial(run.learn, Amount(updates=updates))))
 
 
 def in_turns(timers: list[Callable[[], float]], turns: int) -> np.ndarray:
@@ -67,18 +72,18 @@ def bare() -> str:
                 env.reset()
         return len(actions) / (time.perf_counter() - began)
 
-    before, training, after = bare_rate(), 2e6 / seconds(agent_of("frozen-lake").learn), bare_rate()
+    before, training, after = bare_rate(), 2e6 / seconds(run_of("frozen-lake").learn), bare_rate()
     rate = (before + after) / 2
     return f"training {training:,.0f} steps/s, bare {rate:,.0f}: {training / rate:.0%}"
 
 
 @measure
 def counts() -> str:
-    loop = agent_of("paper-on-policy")._learner.loop
-    assert isinstance(loop.collector, Simulator)
-    draw = partial(loop.collector.collect_episodes, loop.actor.rule(), 32_000, loop.replay.open())
-    agents = [agent_of("paper-on-policy", f"episodes_per_update={each}") for each in (32_000, 320_000)]
-    timers = [partial(update_time, each, 50) for each in (*agents, agent_of("paper-on-policy", runs=30))]
+    collector = run_of("paper-on-policy").learner.loop.collector
+    assert isinstance(collector, ModelCollector)
+    draw = partial(collector.simulator.collect_episodes, collector.probs(), 32_000, collector.counter)
+    runs = [run_of("paper-on-policy", f"episodes_per_update={each}") for each in (32_000, 320_000)]
+    timers = [partial(update_time, each, 50) for each in (*runs, run_of("paper-on-policy", runs=30))]
     usual, tenfold, thirty, drawing = in_turns([*timers, partial(seconds, draw)], 20)
     return (
         f"an update {usual * 1e3:.2f} ms, drawing its episodes {drawing * 1e3:.1f} ms: {drawing / usual:.0f}x "
@@ -89,15 +94,15 @@ def counts() -> str:
 
 @measure
 def seeds() -> str:
-    together = seconds(lambda: agent_of("paper-off-policy", runs=30).learn(updates=300))
-    apart = sum(seconds(agent_of("paper-off-policy", f"seed={each}", "updates=300").learn) for each in range(30))
+    together = seconds(lambda: run_of("paper-off-policy", runs=30).learn(Amount(updates=300)))
+    apart = sum(seconds(run_of("paper-off-policy", f"seed={each}", "updates=300").learn) for each in range(30))
     return f"30 seeds in one batch {together:.2f} s, one after another {apart:.1f} s: {apart / together:.1f}x"
 
 
 @measure
 def data() -> str:
-    agents = [agent_of("paper-off-policy").learn(updates=each) for each in (1500, 15_000)]
-    early, late = in_turns([partial(update_time, each, 20) for each in agents], 10)
+    runs = [run_of("paper-off-policy").learn(Amount(updates=each)) for each in (1500, 15_000)]
+    early, late = in_turns([partial(update_time, each, 20) for each in runs], 10)
     return f"an update after 1,500 episodes {early * 1e3:.2f} ms, after 15,000 {late * 1e3:.2f} ms: {late / early:.2f}x"
 
 
@@ -122,8 +127,9 @@ def collection_on(engine: str) -> str:
     constraints, times, tables = open_constraints(load_config("frozen-lake")), [], []
     for workers in (1, 2):
         agent = RPGPD(SlowLake, constraints, horizon=20, episodes_per_update=200, workers=workers, engine=engine)
-        times.append(update_times(agent, updates=8)[1:].sum())  # The first update starts the workers.
-        tables.append(agent.policy._log_table(16))
+        each_update = update_times(partial(lambda agent, timer: agent.learn(updates=8, callback=timer), agent))
+        times.append(each_update[1:].sum())  # The first update starts the workers.
+        tables.append(log_table(agent.policy, 16))
     return one_against_two(times, torch.equal(*tables))
 
 
@@ -146,8 +152,9 @@ def sweep() -> str:
 def memory() -> str:
     """Both runs have the batch of the built-in config, and the shorter one fills the replay."""
     script = (
-        "import resource, sys, torch; from rpgpd_torch import RPGPD; from rpgpd_torch.config_file import load_config\n"
-        "torch.set_num_threads(1); RPGPD._from_config(load_config('acrobot', sys.argv[1:])).learn()\n"
+        "import resource, sys, torch\n"
+        "from rpgpd_torch.runs.run import Run; from rpgpd_torch.settings.files import load_config\n"
+        "torch.set_num_threads(1); Run.start(load_config('acrobot', sys.argv[1:])).learn()\n"
         "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     )
     short, long = (
@@ -159,11 +166,11 @@ def memory() -> str:
 
 def compiled_against_plain(arguments: tuple[str, ...], parts: Callable[[Any], list[Any]], updates: int) -> str:
     """`parts` picks the modules to compile from the loop."""
-    plain, fast = agents = [agent_of(*arguments) for _ in range(2)]
-    for module in parts(fast._learner.loop):
+    plain, fast = runs = [run_of(*arguments) for _ in range(2)]
+    for module in parts(fast.learner.loop):
         module.compile()
-    warming = [seconds(partial(each.learn, updates=4)) for each in (plain, fast)]
-    before, after = in_turns([partial(update_time, each, updates) for each in agents], 5)
+    warming = [seconds(partial(each.learn, Amount(updates=4))) for each in (plain, fast)]
+    before, after = in_turns([partial(update_time, each, updates) for each in runs], 5)
     return (
         f"an update {before * 1e3:.1f} ms, compiled {after * 1e3:.1f} ms: {before / after:.2f}x; "
         f"compiling {warming[1] - warming[0]:.0f} s"

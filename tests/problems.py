@@ -7,8 +7,10 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from rpgpd_torch import RPGPD, Constraint, FiniteCMDP
-from rpgpd_torch.config_file import load_config, open_problem
-from rpgpd_torch.envs.problem import Problem
+from rpgpd_torch.settings.files import load_config
+from rpgpd_torch.settings.objects import open_problem
+from rpgpd_torch.settings.schema import Settings
+from rpgpd_torch.training.problem import Problem
 
 CPU = torch.device("cpu")
 
@@ -16,6 +18,12 @@ CPU = torch.device("cpu")
 def built_in(name, *overrides):
     config = load_config(name, overrides)
     return Problem(*open_problem(config), config)
+
+
+def agent_from(name, *overrides, runs=1):
+    """Return the agent of a built-in config."""
+    config = load_config(name, overrides)
+    return RPGPD(*open_problem(config), runs=runs, **config.model_dump(include=set(Settings.model_fields)))
 
 
 def random_cmdp(seed, constraints=1, states=4, actions=3, horizon=3, **options):
@@ -78,7 +86,7 @@ def occupancy_optimum(env, constraints):
 
 def table_of(policy, states):
     """Read a policy through its public face, as `[stage, state, action]`."""
-    return np.stack([policy.probs(range(states), stage).double().numpy() for stage in range(policy.horizon)])
+    return np.stack([policy.probs(range(states), stage).cpu().double().numpy() for stage in range(policy.horizon)])
 
 
 def two_arms(reward=1.0, cost=1.0, horizon=5, **options):

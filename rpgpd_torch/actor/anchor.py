@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
-from rpgpd_torch.actor.softmax import FORBIDDEN
+from rpgpd_torch.data.counts import TransitionCounts
+from rpgpd_torch.spaces.actions import FORBIDDEN
 
-# On-policy the floor is higher, because an action that no batch contains cannot be judged.
+# The anchor's least log-probability. On-policy it is higher, because an action that no batch contains cannot be judged.
 OFF_POLICY_FLOOR, ON_POLICY_FLOOR = -10.0, -7.0
-# Once a policy is certain its steps are huge, and logits left to run would take many updates to come back.
+# The actor's least log-probability. Once a policy is certain its steps are huge, and logits left to run would take
+# many updates to come back.
 DEEPEST = -30.0
 
 
@@ -17,7 +19,7 @@ def limit_depth(log_probs: Tensor, increments: Tensor, deepest: float) -> Tensor
     return torch.where(log_probs > FORBIDDEN / 2, increments.maximum(least), increments)
 
 
-class Anchor:
+class TableAnchor:
     """A copy of the policy that follows it at `rate`.
 
     No action's log-probability falls below `floor`, so one that was ruled out on early evidence, or under
@@ -27,18 +29,16 @@ class Anchor:
     −log(π / anchor) is the paper's entropy bonus.
     """
 
-    saved = ("log_probs",)
-
     def __init__(self, log_probs: Tensor, rate: float, floor: float, *, entropy: bool) -> None:
         self.rate, self.floor = rate, floor
-        self.log_probs = torch.zeros_like(log_probs) if entropy else log_probs.clone()
+        self.table = torch.zeros_like(log_probs) if entropy else log_probs.clone()
 
-    def at(self, data: object) -> Tensor:
-        return self.log_probs
+    def log_probs(self, data: TransitionCounts) -> Tensor:
+        return self.table
 
     def limit(self, log_probs: Tensor, increments: Tensor) -> Tensor:
         return limit_depth(log_probs, increments, DEEPEST) if self.rate else increments
 
     def follow(self, log_probs: Tensor) -> None:
         if self.rate > 0:
-            self.log_probs = self.log_probs.lerp(log_probs, self.rate).log_softmax(-2).clamp_(min=self.floor)
+            self.table = self.table.lerp(log_probs, self.rate).log_softmax(-2).clamp_(min=self.floor)

@@ -7,15 +7,20 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.actor.array_rule import ArrayRule
-from rpgpd_torch.actor.softmax import FORBIDDEN
-from rpgpd_torch.data.sample import Sample
+from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.features.built_in import MLP
 from rpgpd_torch.features.encoder import Encoder
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
 from rpgpd_torch.features.staged import StagedLayer
+from rpgpd_torch.spaces.actions import FORBIDDEN
 
-# A network with fewer weights than this acts faster from a copy on the CPU, beside the environments.
+# The most weights of a network that acts from a copy on the CPU, where it is faster, beside the environments.
 SMALL_NETWORK = 1_000_000
+
+
+def masked_log_probs(logits: Tensor, masks: Tensor) -> Tensor:
+    """Map logits `[row, action]` to log-probabilities laid out as a table's are, `[1, 1, action, row]`."""
+    return logits.masked_fill(~masks, FORBIDDEN).log_softmax(1).T[None, None].double()
 
 
 class ActorHead(nn.Module):
@@ -61,16 +66,15 @@ class NetworkRule:
         return NetworkRule(features, head, CodeCache(features, torch.device("cpu")))
 
 
-class NeuralActor(nn.Module):
+class NetworkActor(nn.Module):
     def __init__(self, features: FeatureMap, head: ActorHead, cache: CodeCache) -> None:
         super().__init__()
         self.features, self.head, self.cache = features, head, cache
 
     @torch.no_grad()
-    def at(self, data: Sample) -> Tensor:
-        """Return log-probabilities at the sample's rows, laid out as `[run, stage, action, state]`."""
-        logits = self.head(data.features(self.features), data.steps.stages)
-        return logits.masked_fill(~data.steps.masks, FORBIDDEN).log_softmax(1).T[None, None].double()
+    def log_probs(self, data: StepBatch) -> Tensor:
+        """Return log-probabilities at the batch's rows."""
+        return masked_log_probs(self.head(data.features(self.features), data.steps.stages), data.steps.masks)
 
     def rule(self) -> NetworkRule | ArrayRule:
         encoder, head = self.features.encoder, self.head

@@ -3,13 +3,15 @@
 import copy
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rpgpd_torch.actor.anchor import limit_depth
-from rpgpd_torch.actor.network import NeuralActor
-from rpgpd_torch.data.sample import Sample
-from rpgpd_torch.minibatch import MinibatchSolver
+from rpgpd_torch.actor.network import NetworkActor, masked_log_probs
+from rpgpd_torch.actor.step import ActorStep
+from rpgpd_torch.data.step_batch import StepBatch
+from rpgpd_torch.solvers.minibatch import MinibatchSolver
 
+# The least log-probabilities of the anchor and of the actor.
 FLOOR, DEEPEST = -7.0, -12.0
 # The share of the fit's weight that is spread evenly over the actions, so that rare ones are fitted too.
 EVEN_SHARE = 0.05
@@ -21,7 +23,7 @@ def difference_error(errors: Tensor, weights: Tensor) -> Tensor:
 
 
 class NetworkFit:
-    """Least squares on action differences. The sample is the coreset, so it cannot go stale.
+    """Least squares on action differences. The batch of steps is the coreset, so it cannot go stale.
 
     The target is the policy from before the critic's fit, plus the increments. So if the features moved in
     that fit, this one also takes back what that did to the policy.
@@ -30,14 +32,12 @@ class NetworkFit:
         owns_features: Whether this fit trains the feature map. A shared one is trained by the critic.
     """
 
-    saved = ("solver",)
     kappa = None
 
-    def __init__(self, actor: NeuralActor, solver: MinibatchSolver, *, owns_features: bool) -> None:
+    def __init__(self, actor: NetworkActor, solver: MinibatchSolver, *, owns_features: bool) -> None:
         self.actor, self.solver, self.owns_features = actor, solver, owns_features
 
-    def fit(self, log_probs: Tensor, increments: Tensor, data: Sample) -> Tensor:
-        """Return the root mean squared error that is left, `[run]`."""
+    def step(self, log_probs: Tensor, increments: Tensor, data: StepBatch) -> ActorStep:
         features, head, steps = self.actor.features, self.actor.head, data.steps
         before, change = (each[0, 0].T.float() for each in (log_probs, increments))
         weights = before.exp().lerp(steps.masks / steps.masks.sum(1, keepdim=True), EVEN_SHARE)
@@ -51,34 +51,36 @@ class NetworkFit:
             return difference_error(logits - targets[rows], weights[rows]).mean()
 
         self.solver.minimise(objective, len(steps), data.fresh)
-        features.version += trains
-        errors = head(data.features(features), steps.stages) - targets
-        return difference_error(errors, weights).mean().sqrt().double()[None]
+        if trains:
+            features.version += 1
+        logits = head(data.features(features), steps.stages)
+        error = difference_error(logits - targets, weights).mean().sqrt()
+        return ActorStep(masked_log_probs(logits, steps.masks), error.double()[None])
 
 
 class NetworkAnchor:
-    """A copy of the actor whose weights follow it at `rate`. See `Anchor` for the floor and `entropy`."""
+    """A copy of the actor whose weights follow it at `rate`. See `TableAnchor` for the floor and `entropy`."""
 
-    saved = ("copy",)
-
-    def __init__(self, actor: NeuralActor, rate: float, *, entropy: bool, owns_features: bool) -> None:
+    def __init__(self, actor: NetworkActor, rate: float, *, entropy: bool, owns_features: bool) -> None:
         self.actor, self.rate, self.entropy = actor, rate, entropy
         features = actor.features.fork() if owns_features else actor.features
-        self.copy = NeuralActor(features, copy.deepcopy(actor.head), actor.cache)
-        self.parts = [(self.copy.head, actor.head), *[(self.copy.features, actor.features)] * owns_features]
+        self.copy = NetworkActor(features, copy.deepcopy(actor.head), actor.cache)
+        self.followers: list[tuple[nn.Module, nn.Module]] = [(self.copy.head, actor.head)]
+        if owns_features:
+            self.followers.append((self.copy.features, actor.features))
 
-    def at(self, data: Sample) -> Tensor:
+    def log_probs(self, data: StepBatch) -> Tensor:
         if self.entropy and not self.rate:
             return data.low.new_zeros(1, 1, *data.steps.masks.T.shape)
         self.copy.features.frozen = self.actor.features.frozen
-        return self.copy.at(data).clamp(min=FLOOR)
+        return self.copy.log_probs(data).clamp(min=FLOOR)
 
     def limit(self, log_probs: Tensor, increments: Tensor) -> Tensor:
         return limit_depth(log_probs, increments, DEEPEST) if self.rate else increments
 
     @torch.no_grad()
     def follow(self, log_probs: Tensor) -> None:
-        for slow, fast in self.parts:
+        for slow, fast in self.followers:
             for behind, ahead in zip(slow.parameters(), fast.parameters(), strict=True):
                 if behind is not ahead:
                     behind.lerp_(ahead, self.rate)

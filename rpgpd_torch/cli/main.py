@@ -1,37 +1,25 @@
-"""The commands of `rpgpd`. Results go to stdout and progress to stderr."""
+"""The arguments of `rpgpd`. Results go to stdout and progress to stderr.
+
+PyTorch takes seconds to import, so help is printed and configs are checked before anything loads it.
+"""
 
 import json
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-import psutil
-import torch
 import typer
 
-from rpgpd_torch.agent import RPGPD
-from rpgpd_torch.cli import text
-from rpgpd_torch.cli.progress import progress_bar
-from rpgpd_torch.config_file import load_config, open_problem
-from rpgpd_torch.envs.check import check_problem
-from rpgpd_torch.envs.problem import Problem
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.parallel.engines import open_engine
-from rpgpd_torch.runs.animation import ANIMATION_FILE, write_animation
-from rpgpd_torch.runs.directory import require_run, unused_path
-from rpgpd_torch.runs.report import REPORT_FILE, write_report
-from rpgpd_torch.runs.saved_run import SavedRun, open_policy
-from rpgpd_torch.schedule import PAPER_TAU
-from rpgpd_torch.sweep.execute import run_jobs
-from rpgpd_torch.sweep.plan import plan
-from rpgpd_torch.sweep.results import gather, write_results
 
-FAILED, BAD_INPUT, NOT_MET = 1, 2, 3
+if TYPE_CHECKING:
+    from rpgpd_torch.cli.commands import Result
+    from rpgpd_torch.settings.schema import Config
+
+BAD_INPUT = 2
 
 app = typer.Typer(
     help="Reinforcement learning under budgets: one policy, with evidence that it keeps them.",
@@ -62,15 +50,19 @@ def train(
     as_json: AsJson = False,
 ) -> None:
     """Train a policy, certify it and save it."""
-    config = load_config(source, overrides or [])
-    out = out or unused_path(Path("runs", Path(source).stem))
-    _finish(context, RPGPD._from_config(config, out), out, as_json)
+    config = _config(source, overrides)
+    from rpgpd_torch.cli import commands
+
+    _print(context, commands.train(config, Path(source).stem, out), as_json)
 
 
 @app.command()
 def resume(context: typer.Context, run: Run, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Finish a run from its checkpoint. With steps=N, go on until it has N steps in all."""
-    _finish(context, RPGPD._resume(run, load_config(require_run(run), overrides or [])), run, as_json)
+    config = _run_config(run, overrides)
+    from rpgpd_torch.cli import commands
+
+    _print(context, commands.resume(run, config), as_json)
 
 
 @app.command()
@@ -82,20 +74,19 @@ def check(
     as_json: AsJson = False,
 ) -> None:
     """Validate a config and play a few episodes, without training."""
-    config = load_config(source, overrides or [])
-    found = check_problem(RPGPD._from_config(config)._learner.problem, episodes, config.num_envs)
-    _print(context, found, [text.check_text(found)], as_json)
+    config = _config(source, overrides)
+    from rpgpd_torch.cli import commands
+
+    _print(context, commands.check(config, episodes), as_json)
 
 
 @app.command()
 def solve(context: typer.Context, source: Source, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Print the exact optimum of a finite problem whose model is known."""
-    config = load_config(source, overrides or [])
-    problem = Problem(*open_problem(config), config)
-    problem.require_model()
-    assert problem.truth is not None
-    solution = problem.truth.solution(PAPER_TAU if config.tau is None else config.tau, config.multiplier_cap)
-    _print(context, solution, [text.solution_text(solution)], as_json)
+    config = _config(source, overrides)
+    from rpgpd_torch.cli import commands
+
+    _print(context, commands.solve(config), as_json)
 
 
 @app.command()
@@ -105,27 +96,24 @@ def evaluate(
     overrides: Overrides = None,
     episodes: Annotated[int | None, typer.Option(help="Play exactly this many. Default: until decided.")] = None,
     confidence: Annotated[float | None, typer.Option(help="Of all the bounds together. Default: 0.95.")] = None,
-    render: Annotated[bool, typer.Option("--render", help=f"Also save one episode as RUN/{ANIMATION_FILE}.")] = False,
+    render: Annotated[bool, typer.Option("--render", help="Also save one episode as RUN/episode.gif.")] = False,
     as_json: AsJson = False,
 ) -> None:
     """Certify a saved policy on fresh episodes. Exits with 3 unless every constraint is met."""
     flags = {"episodes": episodes, "confidence": confidence}
     chosen = [f"certificate.{key}={value}" for key, value in flags.items() if value is not None]
-    saved = SavedRun(run, [*(overrides or []), *chosen])
-    if render:
-        write_animation(saved, run / ANIMATION_FILE)
-        typer.echo(f"Saved {run / ANIMATION_FILE}", err=True)
-    certificate, exact = saved.certify(), saved.exact()
-    _print(context, {**certificate.to_dict(), "exact": exact}, [certificate, exact and text.exact_text(exact)], as_json)
-    if certificate.verdict != "met":
-        raise typer.Exit(NOT_MET)
+    config = _run_config(run, ["device=auto", *(overrides or []), *chosen])
+    from rpgpd_torch.cli import commands
+
+    _print(context, commands.evaluate(run, config, render), as_json)
 
 
 @app.command()
 def report(context: typer.Context, run: Run, as_json: AsJson = False) -> None:
     """Write RUN/report.html again, also for a run that is unfinished."""
-    path = write_report(run)
-    _print(context, {"report": str(path)}, [path], as_json)
+    from rpgpd_torch.cli import commands
+
+    _print(context, commands.report(run), as_json)
 
 
 @app.command()
@@ -141,13 +129,11 @@ def export(
     suffixes = [suffix for name, suffix in (("torch", ".pt2"), ("onnx", ".onnx")) if kind in (name, None)]
     if out and kind and out.suffix not in suffixes:
         raise InputError(f"--format {kind} writes a {suffixes[0]} file, but --out is {out}.")
-    policy, _ = open_policy(run, overrides or [])
+    config = _run_config(run, overrides)
     paths = [out] if out else [run / f"policy{suffix}" for suffix in suffixes]
-    for path in paths:
-        policy.export(path)
-    if policy.masked:
-        typer.echo("This policy was trained with action masks: multiply by the mask, and renormalise.", err=True)
-    _print(context, {"files": list(map(str, paths))}, paths, as_json)
+    from rpgpd_torch.cli import commands
+
+    _print(context, commands.export(run, config, paths, onnx_is_optional=len(paths) > 1), as_json)
 
 
 @app.command()
@@ -163,54 +149,36 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Train every combination of the values. Exits with 1 if a run failed; the others are kept."""
-    # Matplotlib takes a while to import.
-    from rpgpd_torch.sweep.plot import draw_sweep
+    from rpgpd_torch.sweep.plan import plan
 
     if address and engine != "ray":
         raise InputError("--address needs --engine ray.")
     jobs, out = plan(source, axes or [], seeds), out or Path("runs", f"{Path(source).stem}-sweep")
-    start = partial(open_engine, engine, workers or psutil.cpu_count(logical=False) or 1, address)
-    failures = run_jobs(jobs, out, start, partial(typer.echo, err=True))
-    results = gather(jobs, out, failures)
-    write_results(results, out)
-    draw_sweep(jobs, results, out / "sweep.png")
-    saved = f"Saved results.csv, results.json and sweep.png in {out}"
-    _print(context, results, [text.sweep_text(results), saved], as_json)
-    if failures:
-        raise typer.Exit(FAILED)
+    from rpgpd_torch.cli import commands
+
+    _print(context, commands.sweep(jobs, out, engine, workers, address), as_json)
 
 
-def _finish(context: typer.Context, agent: RPGPD, out: Path, as_json: bool) -> None:
-    problem = agent._learner.problem
-    for name, reason in problem.truth.out_of_reach.items() if problem.truth else ():
-        typer.echo(f"warning: {name}: {reason}.", err=True)
-    try:
-        with progress_bar([each.name for each in problem.constraints]) as show:
-            certificate = agent._finish(show)
-    except BaseException:
-        if agent._learner.loop.spent.updates:
-            typer.echo(f"Stopped. To go on from the last checkpoint: rpgpd resume {out}", err=True)
-        raise
-    assert agent._recorder is not None
-    summary = agent._recorder.summary()
-    lines = [
-        text.training_text(summary),
-        certificate,
-        summary["exact"] and text.exact_text(summary["exact"]),
-        f"Saved in {out}. See {out / REPORT_FILE}, or: tensorboard --logdir {out}",
-    ]
-    _print(context, {**summary, "run_dir": str(out)}, lines, as_json)
+def _config(source: str | Path, overrides: list[str] | None) -> "Config":
+    from rpgpd_torch.settings.files import load_config
+
+    return load_config(source, overrides or [])
 
 
-def _print(context: typer.Context, result: dict[str, Any], lines: Sequence[object], as_json: bool) -> None:
-    shown = json.dumps(result, indent=2) if as_json else "\n".join(str(line) for line in lines if line)
+def _run_config(run: Path, overrides: list[str] | None) -> "Config":
+    from rpgpd_torch.settings.files import require_run
+
+    return _config(require_run(run), overrides)
+
+
+def _print(context: typer.Context, result: "Result", as_json: bool) -> None:
+    shown = json.dumps(result.values, indent=2) if as_json else "\n".join(str(line) for line in result.lines if line)
     typer.echo(shown, context.obj)
+    if result.status:
+        raise typer.Exit(result.status)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    if "OMP_NUM_THREADS" not in os.environ:
-        # The usual tensors are too small to share out, and one thread gives the same run on any number of cores.
-        torch.set_num_threads(1)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: typer.echo(f"warning: {message}", err=True)

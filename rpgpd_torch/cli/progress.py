@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from rpgpd_torch.metrics import Callback, Metrics
+from rpgpd_torch.training.metrics import Callback, Metrics
 
 SMOOTHING = 0.1
 

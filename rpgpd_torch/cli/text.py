@@ -63,7 +63,9 @@ def sweep_text(results: dict[str, Any]) -> str:
     lines = ["Medians [quartiles] over the seeds:"]
     for row in results["table"]:
         settings = [f"{key}={row[key]}" for key in results["runs"][0]["settings"]]
-        parts = [f"{row['met']} of {row['runs']} met", *[f"{row['failed']} failed"] * bool(row["failed"])]
+        parts = [f"{row['met']} of {row['runs']} met"]
+        if row["failed"]:
+            parts.append(f"{row['failed']} failed")
         for name in (key.removesuffix(".median") for key in row if key.endswith(".median")):
             first, median, third = (row[f"{name}.{each}"] for each in ("q1", "median", "q3"))
             parts.append(f"{name.removeprefix('total.')} {median:.5g} [{first:.5g}, {third:.5g}]")

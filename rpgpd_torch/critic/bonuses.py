@@ -10,10 +10,11 @@ from torch import Tensor, nn
 from rpgpd_torch.critic.function_classes import FunctionClass, LinearisedClass, elliptical_width
 from rpgpd_torch.critic.heads import Heads
 from rpgpd_torch.critic.stable_bonus import StableBonus
-from rpgpd_torch.data.sample import Steps
+from rpgpd_torch.data.step_batch import Steps
 
-# With this α, a linearised class gives widths on the scale of the covariance bonus.
+# StableBonus's α. With this value, a linearised class gives widths on the scale of the covariance bonus.
 RADIUS = 1 / 28
+# StableBonus's oversampling, and the length to which the hidden layer's gradient is sketched.
 OVERSAMPLING, SKETCH = 8.0, 32
 
 
@@ -49,8 +50,8 @@ class SensitivityBonus(nn.Module):
         function_class: Builds the class from the length of a gradient. The default is the linearised MLP.
     """
 
-    left: Tensor
-    right: Tensor
+    output_sketch: Tensor
+    input_sketch: Tensor
 
     def __init__(
         self,
@@ -63,21 +64,23 @@ class SensitivityBonus(nn.Module):
         super().__init__()
         self.components, self.generator = signals, generator
         width, inputs = heads.weight.shape[-1], heads.hidden.layer.in_features
-        self.register_buffer("left", torch.randn(width, SKETCH, device="cpu"))
-        self.register_buffer("right", torch.randn(inputs, SKETCH, device="cpu") / math.sqrt(SKETCH))
+        self.register_buffer("output_sketch", torch.randn(width, SKETCH, device="cpu"))
+        self.register_buffer("input_sketch", torch.randn(inputs, SKETCH, device="cpu") / math.sqrt(SKETCH))
         dim = width + SKETCH
         self.functions = function_class(dim) if function_class else LinearisedClass(dim, math.sqrt(7 * RADIUS / ridge))
 
     def forward(self, heads: Heads, features: Tensor, steps: Steps) -> Tensor:
         accuracy = math.sqrt(RADIUS / len(steps))
         bonus = StableBonus(self.functions, RADIUS, len(steps), accuracy, accuracy / 10, OVERSAMPLING)
-        sketched = heads.hidden.inputs(features, steps.stages) @ self.right
+        sketched = heads.hidden.inputs(features, steps.stages) @ self.input_sketch
         hidden = heads.hidden(features, steps.stages).unflatten(1, (heads.groups, -1))
         widths = []
         for signal in range(self.components):
             own, active = hidden[:, signal], (hidden[:, signal] > 0).float()
             for outputs, counts in zip(heads.weight[signal, 1:], _counts(steps), strict=True):
-                points = _unit_scale(torch.cat([own, (active @ (outputs[:, None] * self.left)) * sketched], dim=1))
+                points = _unit_scale(
+                    torch.cat([own, (active @ (outputs[:, None] * self.output_sketch)) * sketched], dim=1)
+                )
                 widths.append(bonus(torch.zeros_like(points[0]), points, counts, points, self.generator))
         return torch.stack(widths, dim=1).unflatten(1, (self.components, -1))
 

@@ -20,7 +20,6 @@ class Estimate:
         occupancy: `[run, stage, state]`, how often an episode is in each state.
         bonus: `[run]`, the reward bonus that an episode collects.
         fit_error: `[run]`, the root mean squared distance of the reward head from its mean targets.
-        spread: `[run, signal]`, the typical size of a sampled advantage, from a critic that samples them.
     """
 
     log_probs: Tensor
@@ -31,7 +30,6 @@ class Estimate:
     occupancy: Tensor
     bonus: Tensor
     fit_error: Tensor
-    spread: Tensor | None = None
 
     @cached_property
     def probs(self) -> Tensor:
@@ -62,3 +60,21 @@ class Estimate:
     def episode_sum(self, values: Tensor) -> Tensor:
         """Sum `[run, stage, state]` along an episode, in expectation, giving `[run]`."""
         return (self.occupancy * values).sum((1, 2))
+
+    def action_variance(self) -> Tensor:
+        """Bound how fast each total answers to its multiplier, per unit of step size, `[run, constraint]`.
+
+        Constraints that pull the same way answer to one another's multipliers too, so their correlations add up.
+        """
+        advantages = (self.plain - self.state_values[:, :, :, None])[:, :, 1:]
+        weight = self.occupancy[:, :, None] * self.probs
+        covariance = torch.einsum("rhas,rhcas,rhdas->rcd", weight, advantages, advantages)
+        deviation = covariance.diagonal(dim1=1, dim2=2).sqrt()
+        return deviation * (covariance.abs() / deviation[:, None]).nan_to_num(0.0).sum(-1)
+
+
+@dataclass(frozen=True)
+class NetworkEstimate(Estimate):
+    """`spread`, `[run, signal]`, is the typical size of a sampled advantage."""
+
+    spread: Tensor

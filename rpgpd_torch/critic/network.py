@@ -4,13 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.critic.bonuses import Bonus
-from rpgpd_torch.critic.ensemble import Optimism
-from rpgpd_torch.critic.estimate import Estimate
+from rpgpd_torch.critic.estimate import NetworkEstimate
 from rpgpd_torch.critic.heads import Heads
+from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.critic.returns import following, traced_errors
-from rpgpd_torch.data.sample import Sample, Steps
+from rpgpd_torch.data.step_batch import StepBatch, Steps
 from rpgpd_torch.features.feature_map import FeatureMap
-from rpgpd_torch.minibatch import MinibatchSolver
+from rpgpd_torch.solvers.minibatch import MinibatchSolver
 
 # λ of the multi-step targets.
 TRACE = 0.97
@@ -20,7 +20,7 @@ MOST_EMPHASIS = 10.0
 LEAST_UNIT = 1e-3
 
 
-class NeuralCritic(nn.Module):
+class NetworkCritic(nn.Module):
     """The components are the signals, the bonuses collected from here on and, for the paper's method, entropy.
 
     An optimistic value is a signal's value plus a radius times a bonus component, so the heads of the signals
@@ -32,8 +32,6 @@ class NeuralCritic(nn.Module):
             does not pay for stalling. The future of a KL regulariser is second order, and is left out.
     """
 
-    saved = ("solver", "fits")
-
     def __init__(
         self, features: FeatureMap, heads: Heads, bonus: Bonus, solver: MinibatchSolver, *, paper: bool
     ) -> None:
@@ -42,14 +40,16 @@ class NeuralCritic(nn.Module):
         self.fits = 0
 
     @torch.no_grad()
-    def forward(self, log_probs: Tensor, anchor: Tensor, data: Sample, optimism: Optimism) -> Estimate:
+    def evaluate(self, log_probs: Tensor, anchor: Tensor, data: StepBatch, optimism: Optimism) -> NetworkEstimate:
         """`log_probs` and `anchor` are `[1, 1, action, row]`."""
         steps, signals = data.steps, data.low.shape[1]
         probs = log_probs[0, 0].T.float().exp()
         surprise = ((1 - optimism.tempering) * anchor - log_probs)[0, 0].T.float() * steps.masks
         self.heads.hidden.observe(data.features(self.features)[: data.fresh])
         widths = self._widths(data, optimism)
-        known = [widths.new_zeros(len(steps), signals, probs.shape[1]), widths, *[surprise[:, None]] * self.paper]
+        known = [widths.new_zeros(len(steps), signals, probs.shape[1]), widths]
+        if self.paper:
+            known.append(surprise[:, None])
         immediate = torch.cat(known, dim=1)
 
         targets, errors = self._fit(data, probs, immediate)
@@ -69,7 +69,7 @@ class NeuralCritic(nn.Module):
         occupancy = nn.functional.pad(steps.weights[: data.fresh], (0, len(steps) - data.fresh)) / data.episodes
         totals = (occupancy * (steps.stages == 0)) @ (judged * probs[:, None]).sum(-1)
         regulariser = plain[:, -1] + optimism.regulariser_radius * plain[:, signals] if self.paper else surprise
-        return Estimate(
+        return NetworkEstimate(
             log_probs=log_probs,
             optimistic=_laid_out(optimistic),
             plain=_laid_out(judged),
@@ -81,7 +81,7 @@ class NeuralCritic(nn.Module):
             spread=spread[:signals].double()[None],
         )
 
-    def _widths(self, data: Sample, optimism: Optimism) -> Tensor:
+    def _widths(self, data: StepBatch, optimism: Optimism) -> Tensor:
         """Return `[row, bonus, action]`, from the features as they are now."""
         steps = data.steps
         if not optimism.exploring:
@@ -92,7 +92,7 @@ class NeuralCritic(nn.Module):
         typical = _taken(widths, steps).sort(0).values[len(steps) // 2]
         return (widths - typical[:, None]).clamp(min=0)
 
-    def _fit(self, data: Sample, probs: Tensor, immediate: Tensor) -> tuple[Tensor, Tensor]:
+    def _fit(self, data: StepBatch, probs: Tensor, immediate: Tensor) -> tuple[Tensor, Tensor]:
         """Fit the heads; return their targets for the value and for the advantage of the action taken."""
         steps, heads, known = data.steps, self.heads, data.features(self.features)
         values, advantages = heads.evaluate(known, steps.stages, probs)
@@ -127,11 +127,12 @@ class NeuralCritic(nn.Module):
             return ((torch.bmm(outputs, readout[rows]) - goals[rows]) * emphasis).square().mean()
 
         self.solver.minimise(objective, len(steps), data.fresh)
-        self.features.version += trains
+        if trains:
+            self.features.version += 1
         self.fits += 1
         return targets, errors
 
-    def _least_units(self, data: Sample, immediate: Tensor) -> Tensor:
+    def _least_units(self, data: StepBatch, immediate: Tensor) -> Tensor:
         sizes = (data.high - data.low)[0].float()
         sizes = torch.cat([sizes, immediate[:, len(sizes) :].abs().amax((0, 2))])
         return LEAST_UNIT * torch.where(sizes > 0, sizes, 1e-3)

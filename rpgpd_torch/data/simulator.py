@@ -7,8 +7,8 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from rpgpd_torch.data.collector import Batch
-from rpgpd_torch.data.transitions import Tally
+from rpgpd_torch.data.counts import TransitionCounter
+from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.envs.model import Model
 from rpgpd_torch.streams import torch_generator
 
@@ -31,8 +31,6 @@ def multinomial_counts(trials: Tensor, probability: Tensor, generator: torch.Gen
 class Simulator:
     """Draws episodes one by one when they are few, and as counts when that is cheaper."""
 
-    saved = ("generator",)
-
     def __init__(self, model: Model, seed: np.random.SeedSequence) -> None:
         self.model = model
         device = model.initial.device
@@ -45,25 +43,22 @@ class Simulator:
         signals = model.signals.expand(-1, -1, outcomes, -1, -1)
         self.signals = model.by_stage(rearrange(signals, "stage signal ... -> stage (...) signal"))
 
-    def collect(self, policy: Tensor, episodes: int, tally: Tally) -> Batch:
+    def collect(self, policy: Tensor, episodes: int, counter: TransitionCounter) -> BatchTotals:
         if episodes > len(self.source):
-            return self.collect_counts(policy, episodes, tally)
-        return self.collect_episodes(policy, episodes, tally)
+            return self.collect_counts(policy, episodes, counter)
+        return self.collect_episodes(policy, episodes, counter)
 
     def totals(self, policy: Tensor, episodes: int) -> np.ndarray:
         *_, signals = self._episodes(policy, episodes)
         return signals.sum(0)[0].cpu().numpy()
 
-    def close(self) -> None:
-        """There is nothing to release."""
-
-    def collect_episodes(self, policy: Tensor, episodes: int, tally: Tally) -> Batch:
+    def collect_episodes(self, policy: Tensor, episodes: int, counter: TransitionCounter) -> BatchTotals:
         running, source, target, signals = self._episodes(policy, episodes)
         stage, run, _ = at = running.nonzero(as_tuple=True)
-        tally.add_steps(run, stage, source[at], target[at], signals[at])
-        return Batch(episodes, int(running.sum((0, 2)).max()), signals.sum((0, 2)))
+        counter.add_steps(run, stage, source[at], target[at], signals[at])
+        return BatchTotals(episodes, int(running.sum((0, 2)).max()), signals.sum((0, 2)))
 
-    def collect_counts(self, policy: Tensor, episodes: int, tally: Tally) -> Batch:
+    def collect_counts(self, policy: Tensor, episodes: int, counter: TransitionCounter) -> BatchTotals:
         model = self.model
         present = multinomial_counts(policy.new_full(policy.shape[:1], episodes), model.initial, self.generator).T
         stages = []
@@ -81,12 +76,12 @@ class Simulator:
             sums = trials * model.signals
             squares, lowest, highest = sums * model.signals, model.signals, model.signals
         sums, squares = (each.sum(3).flatten(-2) for each in (sums, squares))
-        tally.add_counts(self.source, model.successor.flatten(), counts.flatten(2), sums, squares)
-        tally.add_extremes(
+        counter.add_counts(self.source, model.successor.flatten(), counts.flatten(2), sums, squares)
+        counter.add_extremes(
             torch.where(trials > 0, lowest, math.inf).amin((1, 3)).flatten(-2),
             torch.where(trials > 0, highest, -math.inf).amax((1, 3)).flatten(-2),
         )
-        return Batch(episodes, int(counts.flatten(1).sum(1).max()), sums.sum((1, 3)))
+        return BatchTotals(episodes, int(counts.flatten(1).sum(1).max()), sums.sum((1, 3)))
 
     def _episodes(self, policy: Tensor, episodes: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return whether each step happened, its pair, its target and its signals: `[stage, run, episode]`."""

@@ -10,8 +10,10 @@ import numpy as np
 from rpgpd_torch.constraints import Step
 from rpgpd_torch.envs.copies import Copies, SeparateCopies, VectorCopies
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.problem import Problem
+from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.spaces.actions import Actions, sample_actions
+from rpgpd_torch.spaces.observations import Rows
 
 Rule = Callable[[np.ndarray, int], np.ndarray]
 """Maps encoded observations and their common stage to probabilities `[n, action]`, up to a factor in each row."""
@@ -20,11 +22,20 @@ Rule = Callable[[np.ndarray, int], np.ndarray]
 class Pool:
     """Each episode follows from its own seed and draws, so how episodes are shared out does not change them."""
 
-    def __init__(self, problem: Problem, size: int) -> None:
-        assert problem.make is not None
-        self.make, self.size, self.vectorised = problem.make, size, problem.vectorised
-        self.signals, self.horizon, self.use_masks = problem.signals, problem.horizon, problem.use_masks
-        self.observations, self.actions = problem.observations, problem.actions
+    def __init__(
+        self,
+        make: Callable[[], Any],
+        size: int,
+        vectorised: bool,
+        signals: Signals,
+        horizon: int,
+        use_masks: bool,
+        observations: Rows,
+        actions: Actions,
+    ) -> None:
+        self.make, self.size, self.vectorised = make, size, vectorised
+        self.signals, self.horizon, self.use_masks = signals, horizon, use_masks
+        self.observations, self.actions = observations, actions
         self.copies: Copies | None = None
 
     def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True) -> Episodes:
@@ -100,15 +111,6 @@ class Pool:
         observations = nothing if codes[0] is None else np.concatenate(codes)[order]
         actions = np.concatenate(choices)[order]
         return Episodes(np.bincount(episode), terminated, nothing, observations, actions, signals[order], allowed)
-
-
-def sample_actions(probs: np.ndarray, draws: np.ndarray, masks: np.ndarray | None = None) -> np.ndarray:
-    """Invert each row's distribution function at its uniform draw."""
-    if masks is not None:
-        # An allowed action stays possible even if the policy had ruled it out.
-        probs = (probs.astype(np.float64) + 1e-300) * masks
-    thresholds = probs.cumsum(1, dtype=np.float64)
-    return (thresholds[:, :-1] <= draws[:, None] * thresholds[:, -1:]).sum(1)
 
 
 def snapshot(observation: Any) -> Any:

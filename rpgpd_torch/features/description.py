@@ -1,6 +1,7 @@
 """An encoder's architecture as plain JSON values, and the encoder again from those."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
@@ -11,8 +12,11 @@ from rpgpd_torch.features.encoder import Custom, Encoder
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.spaces.observations import Rows
 
+OwnFeatures = nn.Module | Callable[..., nn.Module]
+"""A user's module, or a function that builds one."""
 
-def as_module(features: Any, rows: Rows) -> nn.Module | None:
+
+def as_module(features: OwnFeatures | None, rows: Rows) -> nn.Module | None:
     """Return the user's module. A function builds it, from the observation space if it needs an argument."""
     if features is None or isinstance(features, nn.Module):
         return features

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -29,8 +30,6 @@ class FeatureMap(nn.Module):
         version: Rises whenever the features of a code may have changed.
     """
 
-    saved = ("frozen", "calibrated")
-
     def __init__(self, encoder: Encoder, trained: list[nn.Parameter], *, frozen: bool) -> None:
         super().__init__()
         self.encoder, self.trained, self.frozen = encoder.eval(), trained, frozen
@@ -50,6 +49,10 @@ class FeatureMap(nn.Module):
     def forward(self, codes: Tensor) -> Tensor:
         return codes if self.frozen else self.encoder.back(codes)
 
+    @torch.no_grad()
+    def evaluate(self, codes: Tensor) -> Tensor:
+        return torch.cat([self(each) for each in chunks(codes)])
+
     def observe(self, rows: Tensor) -> bool:
         """Update the encoder's normalisation, which a frozen one does only once; return whether it changed."""
         changed = not (self.frozen and self.calibrated) and self.encoder.observe(rows)
@@ -59,8 +62,6 @@ class FeatureMap(nn.Module):
 
 class CodeCache:
     """Passes each distinct observation through the frozen part once. When full, it starts again."""
-
-    saved = ("digests", "table")
 
     def __init__(self, features: FeatureMap, device: torch.device) -> None:
         self.features, self.device = features, device
@@ -104,3 +105,35 @@ class CodeCache:
             self.table = larger
         self.table[start:end] = codes
         self.positions.update(zip(digests, range(start, end), strict=True))
+
+
+class TrainingCoder:
+    """Turns training's observations into codes, and meanwhile updates and unfreezes the feature maps.
+
+    Args:
+        maps: Every feature map that reads the codes.
+        unfreeze_after: The number of steps after which frozen maps start to train.
+    """
+
+    def __init__(self, cache: CodeCache, maps: Sequence[FeatureMap], unfreeze_after: int | None) -> None:
+        self.cache, self.maps, self.unfreeze_after = cache, maps, unfreeze_after
+        self.steps_seen = 0
+
+    def observe(self, rows: np.ndarray) -> bool:
+        """Take in a batch's observations; return whether the codes made so far are now void."""
+        due = self.unfreeze_after is not None and self.steps_seen >= self.unfreeze_after
+        unfreezing = due and self.maps[0].frozen
+        if unfreezing:
+            for each in self.maps:
+                each.frozen = False
+            # Codes so far are the whole encoder's output, and cannot be trained through.
+            self.cache.clear()
+        self.steps_seen += len(rows)
+        on_device = torch.as_tensor(rows, device=self.cache.device)
+        for each in self.maps:
+            if each.observe(on_device) and each.has_front:
+                self.cache.clear()
+        return unfreezing
+
+    def codes(self, rows: np.ndarray) -> Tensor:
+        return self.cache(rows)

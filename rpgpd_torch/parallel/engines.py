@@ -19,8 +19,8 @@ import loky
 import psutil
 import torch
 
-from rpgpd_torch import references
 from rpgpd_torch.errors import InputError, require_extra
+from rpgpd_torch.settings import references
 
 ATTEMPTS = 3
 

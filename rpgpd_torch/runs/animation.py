@@ -9,10 +9,10 @@ import gymnasium as gym
 import torch
 from PIL import Image
 
-from rpgpd_torch.data.collector import EnvironmentCollector
-from rpgpd_torch.envs.pool import Pool
+from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.runs.files import write_atomically
+from rpgpd_torch.files import write_atomically
+from rpgpd_torch.policy.rules import rule_of
 from rpgpd_torch.runs.saved_run import SavedRun
 from rpgpd_torch.streams import Stream, stream
 
@@ -48,11 +48,11 @@ def write_animation(run: SavedRun, path: Path) -> None:
     env = problem.make() if problem.make and not problem.vectorised else None
     if env is None or "rgb_array" not in env.metadata.get("render_modes", ()):
         raise InputError("the environment cannot draw: 'rgb_array' is not among its metadata['render_modes'].")
-    filmed, pool = _Filmed(env), Pool(problem, 1)
+    filmed, pool = _Filmed(env), problem.pool(1)
     pool.make = lambda: filmed
     seed = stream(run.config.seed, Stream.EVALUATING, 1)
-    with closing(EnvironmentCollector(pool, problem.constraints, seed, torch.device("cpu"))) as collector:
-        collector.totals(run.rule(), 1)
+    with closing(Sampler(pool, problem.constraints, seed)) as sampler:
+        sampler.play(rule_of(run.policy, torch.device("cpu"), cached=False), 1, keep=False)
     content, (first, *rest) = io.BytesIO(), filmed.frames
     milliseconds = max(1000 / (env.metadata.get("render_fps") or 10), 20)
     first.save(content, "GIF", save_all=True, append_images=rest, duration=milliseconds, loop=0)

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from rpgpd_torch.runs.board import read_board
+from rpgpd_torch.runs.events import read_events
 
 LINES: dict[str, dict[str, Any]] = {
     "": {"label": "observed in training", "color": "tab:blue", "lw": 1},
@@ -19,8 +19,9 @@ LINES: dict[str, dict[str, Any]] = {
 
 def draw_curves(directory: Path, *, multipliers: bool = True) -> Figure:
     """Draw the return, each constraint against its budget and, if asked, each multiplier."""
-    charts = read_board(directory)
-    names = [name for name in charts if name.startswith(("constraints/", "multipliers/")[: 1 + multipliers])]
+    charts = read_events(directory)
+    groups = ("constraints/", "multipliers/") if multipliers else ("constraints/",)
+    names = [name for name in charts if name.startswith(groups)]
     names = ["return", *sorted(names, key=lambda name: name.partition("/")[::-1])]
     rows = [["return", "return"], *zip(names[1::2], names[2::2], strict=True)] if multipliers else [names]
     figure = Figure(figsize=(5 * len(rows[0]), 3 * len(rows)), layout="constrained")

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.evaluation import exact
-from rpgpd_torch.evaluation.saddle import Saddle
-from rpgpd_torch.evaluation.truth import Truth
-from rpgpd_torch.metrics import Metrics
+from rpgpd_torch.exact import evaluation
+from rpgpd_torch.exact.saddle import Saddle
+from rpgpd_torch.exact.solution import ExactSolution
+from rpgpd_torch.training.metrics import Metrics
 
 POINTS_PER_ALLOWANCE = 200
 
@@ -24,16 +24,14 @@ class Curves:
         log_probs: Returns the current policy, `[stage, action, state]`. Only called with a known model.
     """
 
-    saved = ("sums", "episodes", "plotted_episodes", "plotted_progress")
-
     def __init__(
         self,
         constraints: Sequence[Constraint],
-        truth: Truth | None,
+        solution: ExactSolution | None,
         saddle: Saddle | None,
         log_probs: Callable[[], Tensor],
     ) -> None:
-        self.constraints, self.truth, self.saddle, self.log_probs = constraints, truth, saddle, log_probs
+        self.constraints, self.solution, self.saddle, self.log_probs = constraints, solution, saddle, log_probs
         self.sums = torch.zeros(1 + len(constraints), dtype=torch.float64, device="cpu")
         self.episodes = self.plotted_episodes = 0
         self.plotted_progress = -1.0
@@ -58,20 +56,20 @@ class Curves:
             },
             "budget": {f"constraints/{each.name}": each.budget for each in self.constraints},
         }
-        if self.truth is not None:
-            self._add_exact(point, self.truth, metrics.multipliers[0].cpu())
+        if self.solution is not None:
+            self._add_exact(point, self.solution, metrics.multipliers[0].cpu())
         self.sums = torch.zeros_like(self.sums)
         self.plotted_episodes, self.plotted_progress = self.episodes, metrics.progress
         return point
 
-    def _add_exact(self, point: Point, truth: Truth, multipliers: Tensor) -> None:
+    def _add_exact(self, point: Point, solution: ExactSolution, multipliers: Tensor) -> None:
         log_probs = self.log_probs().cpu()
-        totals = exact.totals(truth.model, log_probs.exp())
+        totals = evaluation.totals(solution.model, log_probs.exp())
         point["exact"] = self._totals(totals)
-        point[""] |= self._by_name("exact/constraint_gap", truth.budgets.gaps(totals[1:]))
-        if truth.optimum is not None:
-            point["optimum"] = {"return": float(truth.optimum.totals[0])}
-            point[""]["exact/reward_gap"] = float(truth.optimum.totals[0] - totals[0])
+        point[""] |= self._by_name("exact/constraint_gap", solution.budgets.gaps(totals[1:]))
+        if solution.optimum is not None:
+            point["optimum"] = {"return": float(solution.optimum.totals[0])}
+            point[""]["exact/reward_gap"] = float(solution.optimum.totals[0] - totals[0])
         if self.saddle is not None:
             point[""]["exact/potential"] = float(self.saddle.potential(log_probs, multipliers))
 

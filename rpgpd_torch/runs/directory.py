@@ -10,12 +10,13 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
-from rpgpd_torch.config import Config
 from rpgpd_torch.errors import InputError, require_version
+from rpgpd_torch.files import DamagedFileError, write_atomically
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_FILE
-from rpgpd_torch.runs.files import DamagedFileError, write_atomically
+from rpgpd_torch.settings.files import CONFIG_FILE, require_run
+from rpgpd_torch.settings.schema import Config
 
-CONFIG_FILE, SUMMARY_FILE, LOCK_FILE, SUMMARY_VERSION = "config.yaml", "summary.json", ".lock", 1
+SUMMARY_FILE, LOCK_FILE, SUMMARY_VERSION = "summary.json", ".lock", 1
 # What a process leaves if it is killed before its config is on disk.
 LEFTOVERS = LOCK_FILE, f".{CONFIG_FILE}.partial"
 
@@ -97,13 +98,6 @@ class RunDirectory:
             raise InputError(
                 f"the run directory {self.path} already exists, and is never overwritten. Choose another, or resume it."
             )
-
-
-def require_run(directory: Path) -> Path:
-    """Return the path of a run's config."""
-    if not (directory / CONFIG_FILE).is_file():
-        raise InputError(f"{directory} is not a run directory: it has no {CONFIG_FILE}.")
-    return directory / CONFIG_FILE
 
 
 def unused_path(stem: Path) -> Path:

@@ -6,18 +6,21 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from typing import Any
 
-from rpgpd_torch.config import Config
+from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.evaluation.certificate import Certificate
-from rpgpd_torch.learner import Learner
-from rpgpd_torch.metrics import Callback, Metrics
-from rpgpd_torch.runs.board import Board
+from rpgpd_torch.exact.saddle import Saddle
+from rpgpd_torch.exact.solution import ExactSolution
+from rpgpd_torch.policy.file import describe_policy, save_policy
 from rpgpd_torch.runs.checkpoint import Checkpoint, write_checkpoint
 from rpgpd_torch.runs.curves import Curves
 from rpgpd_torch.runs.directory import SUMMARY_VERSION, RunDirectory, read_summary
+from rpgpd_torch.runs.events import EventWriter
 from rpgpd_torch.runs.interrupts import deferred_interrupts
-from rpgpd_torch.runs.policy_file import describe_policy, save_policy
 from rpgpd_torch.runs.report import write_report
+from rpgpd_torch.settings.resolved import MethodSettings, PaperRates
+from rpgpd_torch.settings.schema import Config
+from rpgpd_torch.training.learner import Learner
+from rpgpd_torch.training.metrics import Callback, Metrics
 
 
 class Recorder:
@@ -25,13 +28,13 @@ class Recorder:
 
     def __init__(self, directory: RunDirectory, learner: Learner, checkpoint: Checkpoint | None = None) -> None:
         self.directory, self.learner = directory, learner
-        settings, problem = learner.settings, learner.problem
-        # A moving anchor takes the regulariser's bias away, which leaves the optimum itself as the target.
-        tau = settings.tau if settings.method == "paper" and not settings.anchor_rate else 0.0
-        saddle = problem.truth.saddle(tau or 0.0, settings.multiplier_cap or math.inf) if problem.truth else None
-        self.curves = Curves(problem.constraints, problem.truth, saddle, learner.log_table)
+        problem = learner.problem
+        saddle = _fixed_point(problem.solution, learner.settings) if problem.solution else None
+        self.curves = Curves(problem.constraints, problem.solution, saddle, learner.log_table)
         self.parts = {"learner": learner, "curves": self.curves}
         self.current_is_whole = not (checkpoint and checkpoint.damaged)
+        self.written_updates: int | None = None
+        self.written_summary: dict[str, Any] | None = None
         if checkpoint is not None:
             self._require_fit(checkpoint)
             checkpoint.restore(self.parts, learner.device)
@@ -45,31 +48,34 @@ class Recorder:
             try:
                 self._record(updates, config.checkpoint_seconds, callback)
             except Exception:
-                if is_new and not self.learner.loop.spent.updates:
+                if is_new and not self.learner.spent.updates:
                     self.directory.give_up()
                 raise
             self.write_results()
 
-    def write_results(self, *, report: bool = False) -> None:
-        """Write what follows from the checkpoint: the policy, the summary and perhaps the report."""
+    def write_results(self) -> None:
+        """Write what follows from the checkpoint, the policy and the summary, unless they are up to date."""
+        updates, summary = self.learner.spent.updates, versioned_summary(self.learner)
         with self.directory.held():
-            save_policy(self.learner.policies[0], self.directory.path)
-            self.directory.write_summary(self.summary())
-            if report:
-                write_report(self.directory.path)
+            if self.written_updates != updates:
+                save_policy(self.learner.policies[0], self.directory.path)
+            if self.written_summary != summary:
+                self.directory.write_summary(summary)
+        self.written_updates, self.written_summary = updates, summary
 
-    def summary(self) -> dict[str, Any]:
-        return {"version": SUMMARY_VERSION, **self.learner.summary()}
+    def write_report(self) -> None:
+        with self.directory.held():
+            write_report(self.directory.path)
 
     def _record(self, updates: Iterator[Metrics], interval: float, callback: Callback | None) -> None:
         due = -math.inf
-        board = Board(self.directory.path, self.learner.loop.spent.steps + 1)
-        with closing(board), deferred_interrupts() as raise_if_asked:
+        events = EventWriter(self.directory.path, self.learner.spent.steps + 1)
+        with closing(events), deferred_interrupts() as raise_if_asked:
             for metrics in updates:
                 if point := self.curves.add(metrics):
-                    board.write(point, metrics.steps)
+                    events.write(point, metrics.steps)
                 if saved := metrics.last or time.monotonic() >= due:
-                    self._checkpoint(board)
+                    self._checkpoint(events)
                     due = time.monotonic() + interval
                 try:
                     if callback is not None:
@@ -77,12 +83,12 @@ class Recorder:
                     raise_if_asked()
                 except BaseException:
                     if not saved:
-                        self._checkpoint(board)
+                        self._checkpoint(events)
                     raise
 
-    def _checkpoint(self, board: Board) -> None:
+    def _checkpoint(self, events: EventWriter) -> None:
         # The curves go first, so that they never end before the state that a resume starts from.
-        board.flush()
+        events.flush()
         policy = describe_policy(self.learner.policies[0])
         write_checkpoint(self.directory.path, policy, self.parts, keep_current=self.current_is_whole)
         self.current_is_whole = True
@@ -92,7 +98,7 @@ class Recorder:
         """A summary that is missing or damaged is simply written again."""
         with suppress(InputError):
             summary = read_summary(self.directory.path)
-            if summary["certificate"] and summary["updates"] == self.learner.loop.spent.updates:
+            if summary["certificate"] and summary["updates"] == self.learner.spent.updates:
                 self.learner.certificate = Certificate.from_dict(summary["certificate"])
 
     def _require_fit(self, checkpoint: Checkpoint) -> None:
@@ -100,3 +106,15 @@ class Recorder:
         for key in ("horizon", "observations", "actions", "action_grid", "head"):
             if now[key] != checkpoint.policy[key]:
                 raise InputError(f"the run was trained with {key} {checkpoint.policy[key]}, but now has {now[key]}.")
+
+
+def versioned_summary(learner: Learner) -> dict[str, Any]:
+    return {"version": SUMMARY_VERSION, **learner.summary()}
+
+
+def _fixed_point(solution: ExactSolution, settings: MethodSettings) -> Saddle | None:
+    """Return the point that the method heads for. With a moving anchor that is the optimum itself."""
+    rates = settings.rates
+    if isinstance(rates, PaperRates) and not settings.anchor_rate:
+        return solution.saddle(rates.tau, rates.multiplier_cap or math.inf)
+    return solution.saddle(0.0)

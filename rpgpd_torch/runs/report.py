@@ -6,9 +6,10 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rpgpd_torch.evaluation.certificate import Certificate
-from rpgpd_torch.runs.directory import read_summary, require_run
-from rpgpd_torch.runs.files import write_atomically
+from rpgpd_torch.certificate.certificate import Certificate
+from rpgpd_torch.files import write_atomically
+from rpgpd_torch.runs.directory import read_summary
+from rpgpd_torch.settings.files import require_run
 
 REPORT_FILE = "report.html"
 

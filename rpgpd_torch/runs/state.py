@@ -1,14 +1,18 @@
 """The state of the loop's parts as JSON values and tensors, so that a checkpoint needs no pickle.
 
-A part lists the attributes that training changes in `saved`. A module's weights and buffers are saved too.
+`checkpoint_names` says what is stored of each part. A module's weights and buffers are stored too.
 """
 
 import zlib
+from functools import reduce
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from rpgpd_torch.runs.checkpoint_names import STATE, WEIGHTS, Names
 
 Tree = Any
 
@@ -36,12 +40,16 @@ class Capture:
         if isinstance(value, torch.optim.Optimizer):
             return {"optimiser": self(value.state_dict()["state"])}
         if isinstance(value, nn.Module):
-            extras = {name: self._attributes(each) for name, each in value.named_modules() if hasattr(each, "saved")}
-            return {"weights": self(dict(value.state_dict())), "modules": extras}
+            weights = {_stored_path(value, path): each for path, each in value.state_dict().items()}
+            with_state = [(path, each) for path, each in value.named_modules() if isinstance(each, tuple(STATE))]
+            extras = {_stored_path(value, path): self._attributes(each) for path, each in with_state}
+            return {"weights": self(weights), "modules": extras}
+        if not isinstance(value, tuple(STATE)):
+            raise TypeError(f"the checkpoint's format has no entry for {type(value).__name__}")
         return {"attributes": self._attributes(value)}
 
     def _attributes(self, part: Any) -> dict[str, Tree]:
-        return {name: self(getattr(part, name)) for name in part.saved}
+        return {name: self(attrgetter(attribute)(part)) for name, attribute in _names(STATE, part).items()}
 
     def _name(self, tensor: Tensor) -> str:
         """Features that the actor and the critic share are stored once."""
@@ -77,9 +85,11 @@ class Restore:
             case {"optimiser": state}:
                 current.load_state_dict({**current.state_dict(), "state": self(None, state)})
             case {"weights": weights, "modules": modules}:
-                current.load_state_dict(self(None, weights))
+                paths = {_stored_path(current, path): path for path in current.state_dict()}
+                current.load_state_dict({paths.get(name, name): each for name, each in self(None, weights).items()})
+                inner = {_stored_path(current, path): each for path, each in current.named_modules()}
                 for name, attributes in modules.items():
-                    self._attributes(current.get_submodule(name), attributes)
+                    self._attributes(inner[name], attributes)
             case {"attributes": attributes}:
                 self._attributes(current, attributes)
             case _:
@@ -88,4 +98,21 @@ class Restore:
 
     def _attributes(self, part: Any, attributes: dict[str, Tree]) -> None:
         for name, tree in attributes.items():
-            setattr(part, name, self(getattr(part, name), tree))
+            *parents, attribute = _names(STATE, part)[name].split(".")
+            owner = reduce(getattr, parents, part)
+            setattr(owner, attribute, self(getattr(owner, attribute), tree))
+
+
+def _names(table: Names, part: object) -> dict[str, str]:
+    """Return attributes by stored name, for the nearest of the part's classes that `table` lists."""
+    return next((table[kind] for kind in type(part).__mro__ if kind in table), {})
+
+
+def _stored_path(module: nn.Module, path: str) -> str:
+    """Translate a dotted path inside a module, such as a key of its `state_dict`, into stored names."""
+    names, owner = [], module
+    for attribute in path.split("."):
+        stored = {each: name for name, each in _names(WEIGHTS, owner).items()}
+        names.append(stored.get(attribute, attribute))
+        owner = getattr(owner, attribute, owner)
+    return ".".join(names)

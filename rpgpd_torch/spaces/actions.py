@@ -12,6 +12,8 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.leaves import Leaf
 
 MOST_ACTIONS = 1024
+# The logit of a forbidden action. It is finite, so that differences of logits stay numbers.
+FORBIDDEN = -1e4
 
 
 class Actions:
@@ -77,3 +79,12 @@ class Actions:
         if len(counts) != space.low.size:
             raise InputError(f"action_grid has {len(counts)} entries, but the action space has {space.low.size} axes.")
         return counts
+
+
+def sample_actions(probs: np.ndarray, draws: np.ndarray, masks: np.ndarray | None = None) -> np.ndarray:
+    """Invert each row's distribution function at its uniform draw."""
+    if masks is not None:
+        # An allowed action stays possible even if the policy had ruled it out.
+        probs = (probs.astype(np.float64) + 1e-300) * masks
+    thresholds = probs.cumsum(1, dtype=np.float64)
+    return (thresholds[:, :-1] <= draws[:, None] * thresholds[:, -1:]).sum(1)

@@ -9,13 +9,15 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from rpgpd_torch.agent import RPGPD
-from rpgpd_torch.config import Config
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.files import write_atomically
 from rpgpd_torch.parallel.engines import Engine
 from rpgpd_torch.runs.checkpoint import PREVIOUS_FILE
 from rpgpd_torch.runs.directory import LOCK_FILE
-from rpgpd_torch.runs.files import write_atomically
+from rpgpd_torch.runs.run import Run
+from rpgpd_torch.settings import references
+from rpgpd_torch.settings.objects import open_problem
+from rpgpd_torch.settings.schema import OBJECTS, Config
 from rpgpd_torch.sweep.plan import Job
 
 RUNS_FOLDER = "sweep-runs"
@@ -25,6 +27,8 @@ def run_jobs(
     jobs: Sequence[Job], out: Path, open_engine: Callable[[], Engine], tell: Callable[[str], None]
 ) -> dict[str, str]:
     """Run the jobs that have no directory under `out` yet; return the error of each that failed, by name."""
+    for job in jobs:
+        _import_code(job.config)
     runs, failures = out / RUNS_FOLDER, {}
     if out.exists() and not runs.is_dir() and (out.is_file() or any(out.iterdir())):
         raise InputError(f"{out} exists and is not a sweep, so it is left alone. Choose another.")
@@ -52,7 +56,7 @@ def run_jobs(
 def _train(config: Config, name: str) -> dict[str, bytes]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, name)
-        RPGPD._from_config(config, path)._finish()
+        Run.start(config, path).finish()
         files = (each for each in path.rglob("*") if each.is_file() and each.name not in (LOCK_FILE, PREVIOUS_FILE))
         return {each.relative_to(path).as_posix(): each.read_bytes() for each in files}
 
@@ -65,3 +69,10 @@ def _store(files: dict[str, bytes], path: Path) -> None:
         (unfinished / name).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(unfinished / name, content)
     unfinished.rename(path)
+
+
+def _import_code(config: Config) -> None:
+    """This finds a wrong name before anything runs, and shows which modules a cluster must be sent."""
+    open_problem(config)
+    for key in OBJECTS:
+        references.follow(getattr(config, key), key, config.import_paths)

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from rpgpd_torch import references
-from rpgpd_torch.config import OBJECTS, Config
-from rpgpd_torch.config_file import load_config, open_problem
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.yaml_reader import parse_yaml
+from rpgpd_torch.settings.files import load_config
+from rpgpd_torch.settings.schema import Config
+from rpgpd_torch.settings.yaml_reader import parse_yaml
 
 MOST_RUNS = 10_000
 # Keys that say where a run happens, not what it is.
@@ -58,16 +57,8 @@ def plan(source: str, arguments: Sequence[str], seeds: int | None) -> list[Job]:
         config = load_config(source, [f"{key}={json.dumps(value)}" for key, value in chosen.items()])
         if not config.given():
             raise InputError("say how much to train: give one of steps, episodes and updates.")
-        _import_code(config)
         jobs.append(Job({key: value for key, value in chosen.items() if key != "seed" and len(axes[key]) > 1}, config))
     return list({job.name: job for job in jobs}.values())
-
-
-def _import_code(config: Config) -> None:
-    """This finds a wrong name before anything runs, and shows which modules a cluster must be sent."""
-    open_problem(config)
-    for key in OBJECTS:
-        references.follow(getattr(config, key), key, config.import_paths)
 
 
 def _axis(argument: str) -> tuple[str, list[Any]]:

@@ -10,10 +10,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from rpgpd_torch.config_file import open_problem
-from rpgpd_torch.envs.problem import Problem
-from rpgpd_torch.evaluation.truth import Truth
+from rpgpd_torch.exact.solution import ExactSolution
+from rpgpd_torch.settings.objects import open_problem
 from rpgpd_torch.sweep.plan import Job
+from rpgpd_torch.training.problem import Problem
 
 MARKERS, CURVE_POINTS = {"met": "o", "undecided": "s", "violated": "X"}, 25
 
@@ -70,7 +70,7 @@ def _draw_price(axes: Any, finished: list[tuple[Job, dict[str, Any]]], key: str)
 def _optimum(problem: Problem, index: int, side: str, budget: float) -> float:
     constraints = list(problem.constraints)
     constraints[index] = replace(constraints[index], **{side: budget})  # type: ignore[arg-type]
-    optimum = Truth(problem.require_model(), constraints).optimum
+    optimum = ExactSolution(problem.require_model(), constraints).optimum
     return float(optimum.totals[0]) if optimum else np.nan
 
 

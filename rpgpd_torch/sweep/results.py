@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from rpgpd_torch.files import write_atomically
 from rpgpd_torch.runs.directory import read_summary
-from rpgpd_torch.runs.files import write_atomically
 from rpgpd_torch.sweep.execute import RUNS_FOLDER
 from rpgpd_torch.sweep.plan import Job
 

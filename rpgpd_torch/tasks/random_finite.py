@@ -5,7 +5,7 @@ import torch
 
 from rpgpd_torch.constraints import Budgets, Constraint
 from rpgpd_torch.envs.finite import FiniteCMDP
-from rpgpd_torch.evaluation import exact, programme
+from rpgpd_torch.exact import evaluation, programme
 
 
 def random_problem(seed: int) -> tuple[FiniteCMDP, list[Constraint]]:
@@ -28,8 +28,8 @@ def random_problem(seed: int) -> tuple[FiniteCMDP, list[Constraint]]:
         signals = dict(zip(names, np.where(at_most[:, None, None], costs, 1 - costs), strict=True))
         env = FiniteCMDP(random.permuted(transitions, axis=-1), rewards, signals, horizon=horizon, bernoulli=True)
         model = env.model([Constraint(name, at_most=0) for name in names])
-        greedy, _ = exact.best_response(model, model.mean_signals()[:, 0])
-        uniform, greediest = exact.totals(model, torch.stack([exact.uniform_policy(model), greedy]))[:, 1:]
+        greedy, _ = evaluation.best_response(model, model.mean_signals()[:, 0])
+        uniform, greediest = evaluation.totals(model, torch.stack([evaluation.uniform_policy(model), greedy]))[:, 1:]
         bounds = uniform.lerp(greediest, 0.4).tolist()
         constraints = [
             Constraint(

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from rpgpd_torch import FiniteCMDP
+from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.pooling import find_labels
 from rpgpd_torch.data.simulator import Simulator
-from rpgpd_torch.data.transitions import Tally
-from rpgpd_torch.evaluation import exact
+from rpgpd_torch.exact import evaluation
 from tests.problems import CPU
 
 STAGES = np.arange(12)
@@ -20,9 +20,9 @@ def labels_of(regime, changing):
     else:
         rewards = np.stack([rewards, 1 - rewards])[regime]
     model = FiniteCMDP(moves, rewards, initial=[0.5, 0.5], bernoulli=True).model([])
-    tally = Tally(1, len(regime), 1, 2, 2, CPU)
-    Simulator(model, np.random.SeedSequence(0)).collect(exact.uniform_policy(model)[None], 1000, tally)
-    return find_labels(tally)
+    counter = TransitionCounter(1, len(regime), 1, 2, 2, CPU)
+    Simulator(model, np.random.SeedSequence(0)).collect(evaluation.uniform_policy(model)[None], 1000, counter)
+    return find_labels(counter)
 
 
 def test_stages_that_behave_alike_are_all_pooled():

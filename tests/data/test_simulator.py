@@ -4,11 +4,11 @@ import torch
 from pytest import approx
 from scipy import stats
 
-from rpgpd_torch.data.collector import EnvironmentCollector
+from rpgpd_torch.actor.linear import TableRule
+from rpgpd_torch.data.counts import TransitionCounter
+from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator, multinomial_counts
-from rpgpd_torch.data.transitions import Tally
-from rpgpd_torch.envs.pool import Pool
-from rpgpd_torch.evaluation import exact
+from rpgpd_torch.exact import evaluation
 from tests.problems import CPU, built_in, random_cmdp
 
 
@@ -19,10 +19,16 @@ def test_counts_and_episodes_have_the_same_distribution():
     policy = torch.as_tensor(np.random.default_rng(0).dirichlet(np.ones(3), (3, 4))).mT.expand(runs, -1, -1, -1)
     samples = []
     for collect in (simulator.collect_counts, simulator.collect_episodes):
-        tally = Tally(runs, 3, 2, 3, 4, CPU)
-        batch = collect(policy, 20, tally)
+        counter = TransitionCounter(runs, 3, 2, 3, 4, CPU)
+        batch = collect(policy, 20, counter)
         # Sums across stages and pairs also test how the counts depend on one another.
-        columns = tally.visits.flatten(1), tally.sums.flatten(1), tally.visits.sum(1), tally.visits.sum(2), batch.sums
+        columns = (
+            counter.visits.flatten(1),
+            counter.sums.flatten(1),
+            counter.visits.sum(1),
+            counter.visits.sum(2),
+            batch.sums,
+        )
         samples.append(torch.cat(columns, dim=1).numpy())
     assert stats.ks_2samp(*samples, method="asymp").pvalue.min() > 0.01 / samples[0].shape[1]
 
@@ -38,8 +44,8 @@ def test_chained_binomials_have_multinomial_moments():
 @pytest.mark.parametrize("config", [["frozen-lake", "env.id=FrozenLake-v1"], ["cliff"], ["taxi"]])
 def test_real_episodes_agree_with_the_model_read_from_the_table(config):
     problem = built_in(*config, "horizon=12", "action_masks=false")
-    policy = exact.uniform_policy(problem.model)
-    collector = EnvironmentCollector(Pool(problem, 16), problem.constraints, np.random.SeedSequence(0), CPU)
-    totals = collector.totals(policy[None], 1500)
-    distance = np.abs(totals.mean(0) - exact.totals(problem.model, policy).numpy())
+    policy = evaluation.uniform_policy(problem.model)
+    sampler = Sampler(problem.pool(16), problem.constraints, np.random.SeedSequence(0))
+    totals = sampler.play(TableRule(policy), 1500, keep=False).totals()
+    distance = np.abs(totals.mean(0) - evaluation.totals(problem.model, policy).numpy())
     assert (distance < 4 * totals.std(0) / np.sqrt(len(totals))).all()

@@ -11,9 +11,9 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrap
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
-from rpgpd_torch.assembly.shared import build_collector
-from rpgpd_torch.config import Settings
-from rpgpd_torch.envs.problem import Problem
+from rpgpd_torch.settings.schema import Settings
+from rpgpd_torch.training.collection import build_sampler
+from rpgpd_torch.training.problem import Problem
 from tests.problems import Arms, Offers
 
 COST = [Constraint("cost", at_most=1)]
@@ -42,8 +42,8 @@ def scripted(step, observation_space=None, action_space=None, start=0, info=None
 def play(env, constraints=COST, episodes=6, horizon=3, **settings):
     settings = Settings(horizon=horizon, **settings)
     problem = Problem(env, constraints, settings)
-    with closing(build_collector(problem, settings, np.random.SeedSequence(0))) as collector:
-        return collector.play(lambda codes, stage: np.ones((len(codes), problem.actions.size)), episodes, keep=True)
+    with closing(build_sampler(problem, settings, np.random.SeedSequence(0))) as sampler:
+        return sampler.play(lambda codes, stage: np.ones((len(codes), problem.actions.size)), episodes, keep=True)
 
 
 @pytest.mark.parametrize(
@@ -134,10 +134,12 @@ def test_truncation_is_not_termination(features):
     """Each step pays 1. Half the episodes are cut short after the first, which says nothing about its value."""
     env = scripted(lambda env, a: (1, 1.0, False, env.stage == 1 and env.np_random.random() < 0.5, {}))
     agent, estimates = RPGPD(env, [], horizon=3, features=features), []
-    agent._learner.loop.critic.register_forward_hook(lambda *call: estimates.append(float(call[-1].totals)))
+    critic = agent._run.learner.loop.critic
+    evaluate = critic.evaluate
+    critic.evaluate = lambda *arguments: estimates.append(evaluate(*arguments)) or estimates[-1]
     with pytest.warns(UserWarning, match="truncated an episode after 1 steps"):
         agent.learn(updates=12)
-    assert estimates[-1] == approx(3, abs=0.1)
+    assert float(estimates[-1].totals) == approx(3, abs=0.1)
 
 
 def test_actions_and_environments_do_not_share_random_numbers():

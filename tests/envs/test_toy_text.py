@@ -2,8 +2,8 @@ import gymnasium as gym
 import pytest
 
 from rpgpd_torch import Constraint, InputError
-from rpgpd_torch.config import Settings
-from rpgpd_torch.envs.problem import Problem
+from rpgpd_torch.settings.schema import Settings
+from rpgpd_torch.training.problem import Problem
 
 
 @pytest.mark.parametrize(
@@ -17,11 +17,11 @@ from rpgpd_torch.envs.problem import Problem
 )
 def test_a_table_that_may_differ_from_play_is_not_trusted(make, constraints, reason):
     problem = Problem(make, constraints, Settings(horizon=10))
-    assert problem.truth is None
+    assert problem.solution is None
     with pytest.raises(InputError, match=reason):
         problem.require_model()
 
 
 def test_done_stops_the_flow():
     """CliffWalking's table goes on from the goal at −1 a step; the shortest route is 13 steps."""
-    assert float(Problem("CliffWalking-v1", [], Settings(horizon=50)).truth.optimum.totals[0]) == pytest.approx(-13)
+    assert float(Problem("CliffWalking-v1", [], Settings(horizon=50)).solution.optimum.totals[0]) == pytest.approx(-13)

@@ -47,7 +47,7 @@ def test_frozen_weights_stay_bit_identical_and_each_observation_is_seen_once():
     module, seen = layers(nn.BatchNorm1d(8)).requires_grad_(False), Counter()
     before = copy.deepcopy(module)
     module.register_forward_pre_hook(lambda _, inputs: seen.update(map(tuple, inputs[0].tolist())))
-    cue_agent("box", features=module)[0].certify(50)
+    cue_agent("box", features=module)
     assert not moved(module, before)
     assert seen[1.0, 5.0] == 1 == max(seen.values())
 
@@ -81,7 +81,7 @@ def test_dropout_and_batch_norm_cannot_change_the_policy():
     agent, cues = cue_agent("box", features=layers(nn.Dropout(0.5), nn.BatchNorm1d(8)))
     policy, rows = agent.policy.train(), agent.policy.observations.encode(cues)
     assert_close(policy.probs(cues[:1], 0), policy.probs(cues, 0)[:1])
-    assert_close(torch.as_tensor(agent._learner.loop.actor.rule()(rows, 0)).float(), policy.probs(cues, 0))
+    assert_close(torch.as_tensor(agent._run.learner.loop.actor.rule()(rows, 0)).float(), policy.probs(cues, 0))
 
 
 def test_a_policy_with_a_users_module_needs_one_like_it(tmp_path):

@@ -51,7 +51,7 @@ def test_the_last_block_is_tuned_and_the_run_outlives_its_source(kind, tmp_path)
         each for each, old in zip(encoder.parameters(), original.parameters(), strict=True) if not each.equal(old)
     }
     assert changed and changed <= last
-    loop = agent._learner.loop
+    loop = agent._run.learner.loop
     ours, theirs = (set(each.features.parameters()) for each in (loop.actor, loop.critic))
     assert ours - theirs == set(loop.actor.features.encoder.layers()[-1].parameters())
     rows = torch.as_tensor(agent.policy.observations.encode(cues))

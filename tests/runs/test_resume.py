@@ -13,9 +13,8 @@ import pytest
 import torch
 from pytest import approx
 
-from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
-from rpgpd_torch.runs import files
-from rpgpd_torch.runs.board import read_board
+from rpgpd_torch import RPGPD, Constraint, InputError, files, load_policy
+from rpgpd_torch.runs.events import read_events
 from tests.features.test_features import layers
 from tests.problems import Arms, Offers, random_cmdp, weights_of
 
@@ -77,10 +76,10 @@ def test_a_fault_in_the_environment_leaves_the_last_good_checkpoint(fault, tmp_p
 
     with pytest.raises((RuntimeError, InputError)):
         RPGPD(Fragile, BUDGET, horizon=5, method="paper", out=tmp_path).learn(updates=10)
-    assert len(read_board(tmp_path)["return"][""][0]) == 6  # Five more than the checkpoint has.
+    assert len(read_events(tmp_path)["return"][""][0]) == 6  # Five more than the checkpoint has.
     resumed = RPGPD.resume(tmp_path, Arms).learn()
     assert weights_of(resumed.policy) == weights_of(arms(None).learn(updates=10).policy)
-    for lines in read_board(tmp_path).values():
+    for lines in read_events(tmp_path).values():
         assert all(steps == list(range(160, 1601, 160)) for steps, _ in lines.values())
 
 
@@ -90,7 +89,7 @@ def test_a_signal_saves_the_update_in_hand(number, error, tmp_path):
     with pytest.raises(error):
         arms(tmp_path).learn(updates=9, callback=lambda metrics: metrics.updates == 4 and signal.raise_signal(number))
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert RPGPD.resume(tmp_path)._learner.loop.spent.updates == 4
+    assert RPGPD.resume(tmp_path)._run.learner.loop.spent.updates == 4
 
 
 @pytest.mark.parametrize("damage", [lambda raw: raw[:-9], lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), lambda raw: b""])
@@ -100,7 +99,7 @@ def test_a_damaged_checkpoint_loses_one_interval(damage, tmp_path):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.warns(UserWarning, match="Going on from checkpoint-previous"):
         resumed = RPGPD.resume(tmp_path)
-    assert resumed._learner.loop.spent.updates == 4
+    assert resumed._run.learner.loop.spent.updates == 4
     assert weights_of(resumed.learn().policy) == weights_of(finished.policy)
 
 
@@ -115,7 +114,7 @@ def test_a_full_disk_stops_the_run_and_loses_one_interval(tmp_path, monkeypatch)
     with pytest.raises(OSError, match=r"cannot write .*checkpoint.safetensors: No space left"):
         arms(tmp_path, checkpoint_seconds=0).learn(updates=9, callback=fill)
     monkeypatch.undo()
-    assert RPGPD.resume(tmp_path)._learner.loop.spent.updates == 3
+    assert RPGPD.resume(tmp_path)._run.learner.loop.spent.updates == 3
     assert not list(tmp_path.glob(".*.partial"))
 
 
@@ -162,7 +161,7 @@ def test_a_second_process_is_refused_and_kill_9_loses_nothing(rpgpd):
     assert (status, "another process is writing" in err) == (2, True)
     assert rpgpd("resume", "killed")[0] == rpgpd("train", *arguments, "--out", "alone")[0] == 0
     assert Path("killed/policy.safetensors").read_bytes() == Path("alone/policy.safetensors").read_bytes()
-    assert read_board(Path("killed"))["return"] == read_board(Path("alone"))["return"]
+    assert read_events(Path("killed"))["return"] == read_events(Path("alone"))["return"]
 
 
 def test_load_policy_imports_nothing_that_the_run_names(rpgpd):
@@ -182,7 +181,7 @@ def test_a_stored_run_of_format_1_opens_whole(name, rpgpd):
     for policy in (load_policy("run"), RPGPD.resume("run").policy):
         probs = policy.probs(map(np.array, expected["observations"]), expected["stage"])
         torch.testing.assert_close(probs, torch.tensor(expected["probs"]))
-    assert RPGPD.resume("run")._learner.summary()["multipliers"] == approx(expected["multipliers"])
+    assert RPGPD.resume("run").summary()["multipliers"] == approx(expected["multipliers"])
     assert rpgpd("report", "run")[0] == 0
     assert json.loads(rpgpd("evaluate", "run", "--json")[1])["episodes"] == 50
     assert json.loads(rpgpd("resume", "run", "--json")[1])["updates"] == 8

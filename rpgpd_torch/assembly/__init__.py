@@ -1,1 +1,0 @@
-"""Choosing the loop's parts from the settings."""

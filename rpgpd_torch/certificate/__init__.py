@@ -1,0 +1,1 @@
+"""What fresh episodes say about each budget."""

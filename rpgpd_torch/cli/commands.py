@@ -1,0 +1,131 @@
+"""What each command does, once its arguments have been read. Importing this loads PyTorch, and sets its threads."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+import typer
+
+from rpgpd_torch.cli import text
+from rpgpd_torch.cli.check import check_problem
+from rpgpd_torch.cli.progress import progress_bar
+from rpgpd_torch.errors import MissingExtraError
+from rpgpd_torch.parallel.engines import open_engine
+from rpgpd_torch.runs.animation import ANIMATION_FILE, write_animation
+from rpgpd_torch.runs.directory import unused_path
+from rpgpd_torch.runs.report import REPORT_FILE, write_report
+from rpgpd_torch.runs.run import Run
+from rpgpd_torch.runs.saved_run import SavedRun, open_policy
+from rpgpd_torch.settings.objects import open_problem
+from rpgpd_torch.settings.schema import Config
+from rpgpd_torch.sweep.execute import run_jobs
+from rpgpd_torch.sweep.plan import Job
+from rpgpd_torch.sweep.results import gather, write_results
+from rpgpd_torch.training.defaults import PAPER_TAU
+from rpgpd_torch.training.problem import Problem
+
+FAILED, NOT_MET = 1, 3
+
+if "OMP_NUM_THREADS" not in os.environ:
+    # One thread. The usual tensors are too small to share out, and it gives the same run on any number of cores.
+    torch.set_num_threads(1)
+
+
+@dataclass(frozen=True)
+class Result:
+    """A command's result as JSON `values` and as `lines` of text, of which empty ones are left out."""
+
+    values: dict[str, Any]
+    lines: Sequence[object]
+    status: int = 0
+
+
+def train(config: Config, name: str, out: Path | None) -> Result:
+    out = out or unused_path(Path("runs", name))
+    return _finish(Run.start(config, out), out)
+
+
+def resume(directory: Path, config: Config) -> Result:
+    return _finish(Run.resume(directory, config), directory)
+
+
+def check(config: Config, episodes: int) -> Result:
+    found = check_problem(Run.start(config).problem, episodes, config.num_envs)
+    return Result(found, [text.check_text(found)])
+
+
+def solve(config: Config) -> Result:
+    solution = Problem(*open_problem(config), config).require_solution()
+    figures = solution.describe(PAPER_TAU if config.tau is None else config.tau, config.multiplier_cap)
+    return Result(figures, [text.solution_text(figures)])
+
+
+def evaluate(directory: Path, config: Config, render: bool) -> Result:
+    saved = SavedRun(directory, config)
+    if render:
+        write_animation(saved, directory / ANIMATION_FILE)
+        typer.echo(f"Saved {directory / ANIMATION_FILE}", err=True)
+    certificate, exact = saved.certify(), saved.exact()
+    lines = [certificate, exact and text.exact_text(exact)]
+    return Result({**certificate.to_dict(), "exact": exact}, lines, 0 if certificate.verdict == "met" else NOT_MET)
+
+
+def report(directory: Path) -> Result:
+    path = write_report(directory)
+    return Result({"report": str(path)}, [path])
+
+
+def export(directory: Path, config: Config, paths: list[Path], onnx_is_optional: bool) -> Result:
+    policy, written, missing = open_policy(directory, config), [], {}
+    for path in paths:
+        try:
+            policy.export(path)
+        except MissingExtraError as error:
+            if not (onnx_is_optional and path.suffix == ".onnx"):
+                raise
+            missing[str(path)] = str(error)
+            typer.echo(f"warning: {path} was not written: {error}", err=True)
+        else:
+            written.append(str(path))
+    if policy.masked:
+        typer.echo("This policy was trained with action masks: multiply by the mask, and renormalise.", err=True)
+    return Result({"files": written, "missing": missing}, written)
+
+
+def sweep(jobs: Sequence[Job], out: Path, engine: str, workers: int | None, address: str | None) -> Result:
+    # Matplotlib takes a while to import.
+    from rpgpd_torch.sweep.plot import draw_sweep
+
+    start = partial(open_engine, engine, workers or psutil.cpu_count(logical=False) or 1, address)
+    failures = run_jobs(jobs, out, start, partial(typer.echo, err=True))
+    results = gather(jobs, out, failures)
+    write_results(results, out)
+    draw_sweep(jobs, results, out / "sweep.png")
+    saved = f"Saved results.csv, results.json and sweep.png in {out}"
+    return Result(results, [text.sweep_text(results), saved], FAILED if failures else 0)
+
+
+def _finish(run: Run, out: Path) -> Result:
+    problem = run.problem
+    for name, reason in problem.solution.out_of_reach.items() if problem.solution else ():
+        typer.echo(f"warning: {name}: {reason}.", err=True)
+    try:
+        with progress_bar([each.name for each in problem.constraints]) as show:
+            certificate = run.finish(show)
+    except BaseException:
+        if run.learner.spent.updates:
+            typer.echo(f"Stopped. To go on from the last checkpoint: rpgpd resume {out}", err=True)
+        raise
+    summary = run.summary()
+    lines = [
+        text.training_text(summary),
+        certificate,
+        summary["exact"] and text.exact_text(summary["exact"]),
+        f"Saved in {out}. See {out / REPORT_FILE}, or: tensorboard --logdir {out}",
+    ]
+    return Result({**summary, "run_dir": str(out)}, lines)

@@ -1,0 +1,147 @@
+"""The linear critic ensemble: a backward sweep of ridge regressions, with bonuses and truncation."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.critic.estimate import Estimate
+from rpgpd_torch.critic.optimism import Optimism
+from rpgpd_torch.data.counts import TransitionCounts
+from rpgpd_torch.features.finite import PairFeatures
+from rpgpd_torch.solvers.least_squares import Solver, minimise, squared_error
+
+
+class LinearCritic(nn.Module):
+    """One linear head per component, all sharing one covariance.
+
+    The components are the signals with bonuses, the regulariser and, with `plain_heads`, the signals again
+    without bonuses. With `skip_untried`, an action that the data lacks is given its state's average value;
+    a single batch lacks most rare actions, and says nothing for or against them.
+    """
+
+    def __init__(
+        self,
+        features: PairFeatures,
+        shape: tuple[int, int, int],
+        device: torch.device,
+        *,
+        ridge: float,
+        plain_heads: bool,
+        skip_untried: bool = False,
+        solver: Solver = "closed_form",
+    ) -> None:
+        """`shape` is the number of runs, stages and signals."""
+        super().__init__()
+        runs, self.horizon, self.signals = shape
+        self.features, self.ridge, self.plain_heads, self.solver = features, ridge, plain_heads, solver
+        self.skip_untried = skip_untried
+        components = 2 * self.signals + 1 if plain_heads else self.signals + 1
+        zeros = torch.zeros(runs, self.horizon, components, features.dim, dtype=torch.float64, device=device)
+        self.weights = nn.Parameter(zeros, requires_grad=False)
+
+    def objective(self, weights: Tensor, targets: Tensor, visits: Tensor) -> Tensor:
+        """Return the ridge loss of one stage, `[run, component]`, up to a constant.
+
+        Args:
+            weights: `[run, component, dim]`.
+            targets: Mean regression targets, `[run, component, pair]`.
+            visits: `[run, pair]`.
+        """
+        error = squared_error(self.features(weights), targets, visits[:, None])
+        return error + self.ridge * weights.square().sum(-1)
+
+    def evaluate(self, log_probs: Tensor, anchor: Tensor, data: TransitionCounts, optimism: Optimism) -> Estimate:
+        """Evaluate a policy. `log_probs` and `anchor` are `[run, stage, action, state]`."""
+        runs, _, components, _ = self.weights.shape
+        grid = self.features.actions, self.features.states
+        probs, surprise = log_probs.exp(), anchor - log_probs
+        tried = None
+        if data.blocked is not None:
+            tried, surprise = ~data.blocked[None, None], surprise.masked_fill(data.blocked, 0.0)
+        if self.skip_untried:
+            tried = data.visits.unflatten(-1, grid) > 0
+            probs = torch.nn.functional.normalize(probs * tried, p=1, dim=2, eps=1e-300)
+        precision = self.features.precision(data.visits, self.ridge)
+        width = self.features.width(precision)
+        radii = self._components(optimism.radii, optimism.regulariser_radius, 0 * optimism.radii)[..., None]
+        low, high = self._limits(data, optimism)
+        # The regulariser's immediate term is known, so its head regresses the future alone.
+        sums = self._components(data.sums.mT, 0.0, data.sums.mT).mT.contiguous()
+        known = torch.nn.functional.pad((probs * surprise).sum(2), (0, 1))
+        source, target = (each.expand(runs, components, -1) for each in (data.source, data.target))
+
+        values = probs.new_zeros(runs, components, grid[1] + 1)
+        action_values = probs.new_empty(runs, self.horizon, components, *grid)
+        reward_targets = []
+        columns = probs[:, :, None], data.counts[:, :, None], data.visits, sums, precision, width[:, :, None]
+        stages = zip(*map(self._stages, (*columns, low, high, known, self.weights, action_values)), strict=True)
+        for rule, counts, visits, paid, inverse, spread, floor, ceiling, immediate, weights, q in stages:
+            targets = paid.scatter_add(2, source, values.gather(2, target).mul_(counts))
+            weights.copy_(self._regress(targets, visits, inverse))
+            torch.clamp(torch.addcmul(self.features(weights), radii, spread), floor, ceiling, out=q.flatten(2))
+            values[..., :-1] = (rule * q).sum(2)
+            values[:, self.signals] += immediate
+            reward_targets.append(targets[:, 0])
+
+        if tried is not None:
+            average = (probs[:, :, None] * action_values).sum(3, keepdim=True)
+            action_values = torch.where(tried[:, :, None], action_values, average)
+        plain = slice(-self.signals, None) if self.plain_heads else slice(self.signals)
+        occupancy = self._occupancy(probs, data)
+        return Estimate(
+            log_probs=log_probs,
+            optimistic=action_values[:, :, : self.signals],
+            plain=action_values[:, :, plain],
+            regulariser=action_values[:, :, self.signals] + surprise,
+            totals=(values[:, plain, :-1] * data.starts[:, None]).sum(-1),
+            occupancy=occupancy,
+            bonus=optimism.radii[:, 0] * (occupancy * (probs * width.unflatten(-1, grid)).sum(2)).sum((1, 2)),
+            fit_error=self._fit_error(torch.stack(reward_targets[::-1], dim=1), data.visits),
+        )
+
+    def _regress(self, sums: Tensor, visits: Tensor, precision: Tensor) -> Tensor:
+        if self.solver == "closed_form":
+            return self.features.solve(precision, sums)
+        targets = sums / visits.clamp(min=1)[:, None]
+        return minimise(lambda weights: self.objective(weights, targets, visits), self.weights[:, 0])
+
+    def _stages(self, tensor: Tensor) -> tuple[Tensor, ...]:
+        """Split `[run, stage, ...]` by stage, last first. A stage axis of size 1 serves every stage."""
+        if tensor.shape[1] == 1:
+            return (tensor[:, 0],) * self.horizon
+        return tensor.unbind(1)[::-1]
+
+    def _components(self, optimistic: Tensor, regulariser: float, plain: Tensor) -> Tensor:
+        """Lay out per-signal values along a last, component axis."""
+        columns = [optimistic, torch.full_like(optimistic[..., :1], regulariser)]
+        if self.plain_heads:
+            columns.append(plain)
+        return torch.cat(columns, dim=-1)
+
+    def _limits(self, data: TransitionCounts, optimism: Optimism) -> tuple[Tensor, Tensor]:
+        """Return each head's range at each stage, `[run, stage, component, 1]` twice."""
+        remaining = torch.arange(self.horizon, 0, -1, dtype=torch.float64, device=data.low.device)[:, None]
+        low = self._components(optimism.low, 0.0, data.low)[:, None] * remaining
+        high = self._components(optimism.high, 0.0, data.high)[:, None] * remaining
+        if self.plain_heads:
+            low[..., self.signals] = -math.inf  # A negated KL divergence.
+        else:
+            high[..., self.signals] = (remaining[:, 0] - 1) * math.log(self.features.actions)
+        return low[..., None], high[..., None]
+
+    def _occupancy(self, probs: Tensor, data: TransitionCounts) -> Tensor:
+        """Push the observed starts through the observed transitions, giving `[run, stage, state]`."""
+        states = self.features.states
+        chances = data.counts / data.visits.clamp(min=1)[..., data.source]
+        source, target = (each.expand(len(probs), -1) for each in (data.source, data.target))
+        nowhere = probs.new_zeros(len(probs), states + 1)
+        present = [data.starts]
+        for rule, chance in zip(probs.unbind(1)[:-1], self._stages(chances)[::-1], strict=False):
+            flow = (rule * present[-1][:, None]).flatten(1).gather(1, source).mul_(chance)
+            present.append(nowhere.scatter_add(1, target, flow)[:, :-1])
+        return torch.stack(present, dim=1)
+
+    def _fit_error(self, sums: Tensor, visits: Tensor) -> Tensor:
+        error = squared_error(self.features(self.weights[:, :, 0]), sums / visits.clamp(min=1), visits)
+        return (error.mean(1) / visits.sum(2).mean(1)).sqrt()

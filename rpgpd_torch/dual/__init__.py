@@ -1,0 +1,1 @@
+"""The multipliers, and the constraint totals that they follow."""

@@ -1,0 +1,25 @@
+"""The step sizes of one update. A schedule chooses them."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The first two are `[run]`, and the others broadcast to `[run, constraint]`.
+
+    Attributes:
+        step_size, tau: The actor's η, and the regulariser's weight τ.
+        dual_step_size: The multipliers' η.
+        damping: ητ, the share of the distance to their anchor that a step of the multipliers removes.
+        cap: The most that a multiplier may be.
+        margins: How far inside each budget to aim, in the signal's units.
+    """
+
+    step_size: Tensor
+    tau: Tensor
+    dual_step_size: Tensor
+    damping: Tensor
+    cap: Tensor
+    margins: Tensor

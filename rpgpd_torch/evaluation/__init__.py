@@ -1,1 +1,0 @@
-"""Ground truth from a known model, and certificates from fresh episodes."""

@@ -1,0 +1,1 @@
+"""Exact figures from a known model. Nothing here reaches the learner."""

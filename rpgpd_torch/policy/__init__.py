@@ -1,0 +1,1 @@
+"""The policy that users keep, its file and its export."""

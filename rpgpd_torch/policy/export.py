@@ -1,0 +1,101 @@
+"""A policy as an ONNX or `torch.export` graph: raw observations and stages in, probabilities out."""
+
+import copy
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.errors import InputError, quiet, require_extra
+from rpgpd_torch.features.encoder import Custom
+from rpgpd_torch.features.hugging_face import HuggingFace
+from rpgpd_torch.files import write_atomically
+from rpgpd_torch.spaces.observations import Indexer, Rows
+
+# The size of the traced batch. The exporter would take 0 or 1 for a fixed size.
+EXAMPLE_BATCH = 3
+
+
+class _Graph(nn.Module):
+    """Takes one input for each leaf of the observation space, or the tokens of a text model, and then the stages."""
+
+    lowest: Tensor
+    strides: Tensor
+
+    def __init__(self, network: nn.Module, rows: Rows) -> None:
+        super().__init__()
+        self.network: Any = copy.deepcopy(network).cpu().eval()
+        self.rows, encoder = rows, getattr(self.network, "encoder", None)
+        self.takes_tokens = isinstance(encoder, HuggingFace) and encoder.is_text
+        if isinstance(encoder, Custom) and any(leaf.is_text for leaf in self.rows.leaves):
+            raise InputError("a module of your own that takes text cannot be exported, since a graph has no strings.")
+        if isinstance(self.rows, Indexer):
+            self.register_buffer("lowest", torch.as_tensor(self.rows.lowest))
+            self.register_buffer("strides", torch.as_tensor(self.rows.strides))
+
+    def examples(self) -> dict[str, Tensor]:
+        stage = {"stage": torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)}
+        if self.takes_tokens:
+            shape = EXAMPLE_BATCH, self.network.encoder.preparation["tokens"]
+            return {name: torch.ones(shape, dtype=torch.int64) for name in ("input_ids", "attention_mask")} | stage
+        inputs = {}
+        for leaf in self.rows.leaves:
+            values = np.zeros((EXAMPLE_BATCH, *leaf.shape), np.int64 if leaf.is_text else leaf.space.dtype)
+            if levels := leaf.levels():
+                values[:] = levels[0].reshape(leaf.shape)
+            inputs[leaf.name] = torch.as_tensor(values)
+        return inputs | stage
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        *parts, stages = inputs
+        indexed = isinstance(self.rows, Indexer)
+        flat = (each[:, None] if each.ndim == 1 else each.flatten(1) for each in parts)
+        rows = torch.cat([each.long() if indexed else each.float() for each in flat], dim=1)
+        if self.takes_tokens:
+            logits = self.network.head(self.network.encoder.run(rows), stages)
+        else:
+            logits = self.network(((rows - self.lowest) * self.strides).sum(1) if indexed else rows, stages)
+        return logits.softmax(-1).float()
+
+
+def export_policy(network: nn.Module, rows: Rows, facts: dict[str, Any], path: Path) -> None:
+    """`facts` are stored beside the graph, as JSON."""
+    if path.suffix not in (".onnx", ".pt2"):
+        raise InputError(f"an exported policy's name must end in .onnx or .pt2, found {path}.")
+    if path.suffix == ".onnx":
+        require_extra("onnxscript", "onnx")
+    graph, batch = _Graph(network, rows), torch.export.Dim.DYNAMIC
+    examples = graph.examples()
+    if graph.takes_tokens:
+        facts = facts | {"tokenizer": graph.network.encoder.tokenizer.to_str()}
+    try:
+        # The exporter warns about its own internals, and about torchvision operators that no policy uses.
+        with quiet("torch.onnx"):
+            shapes = (tuple({0: batch} for _ in examples),)
+            program = torch.export.export(graph, tuple(examples.values()), dynamic_shapes=shapes)
+            content = (_as_onnx if path.suffix == ".onnx" else _as_archive)(program, list(examples), json.dumps(facts))
+    except Exception as error:
+        raise InputError(f"PyTorch cannot export this policy's features: {type(error).__name__}: {error}") from error
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, content)
+
+
+def _as_onnx(program: Any, names: list[str], facts: str) -> bytes:
+    exported: Any = torch.onnx.export(program, input_names=names, output_names=["probabilities"], verbose=False)
+    exported.model.metadata_props["rpgpd"] = facts
+    # The nodes' notes hold the paths of source files.
+    for node in exported.model.graph.all_nodes():
+        node.metadata_props.clear()
+    return exported.model_proto.SerializeToString()
+
+
+def _as_archive(program: Any, names: list[str], facts: str) -> bytes:
+    content = io.BytesIO()
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)
+    torch.export.save(program, content, extra_files={"rpgpd": facts})
+    return content.getvalue()

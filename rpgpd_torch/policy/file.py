@@ -1,0 +1,80 @@
+"""The saved policy: one safetensors file, with its description as JSON in the header."""
+
+import copy
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from rpgpd_torch.actor.linear import LogitTable
+from rpgpd_torch.actor.network import ActorHead, Network
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.features.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
+from rpgpd_torch.files import pack, unpack, write_atomically
+from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.description import describe_space, rebuild_space
+from rpgpd_torch.spaces.observations import Indexer, Rows
+from rpgpd_torch.streams import borrowed_global_state
+
+POLICY_FILE, POLICY_VERSION = "policy.safetensors", 1
+
+
+def describe_policy(policy: Policy) -> dict[str, Any]:
+    network = policy.network
+    return {
+        "version": POLICY_VERSION,
+        "horizon": policy.horizon,
+        "observations": describe_space(policy.observations.space),
+        "actions": describe_space(policy.actions.space),
+        "action_grid": policy.actions.grid,
+        "masked": policy.masked,
+        "encoder": describe_encoder(network.encoder) if isinstance(network, Network) else None,
+        "head": network.head.sizes if isinstance(network, Network) else None,
+    }
+
+
+def save_policy(policy: Policy, directory: Path) -> None:
+    write_atomically(directory / POLICY_FILE, pack(describe_policy(policy), policy.network.state_dict()))
+
+
+def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = None) -> Policy:
+    """Open the policy of a run directory, or a policy file, on the CPU. Nothing is unpickled or imported by name.
+
+    Args:
+        features: If the run used your own module: a new one like it, or a function that builds one. The saved
+            weights go into a copy.
+    """
+    path = Path(run_dir)
+    path = path if path.is_file() else path / POLICY_FILE
+    if not path.is_file():
+        raise InputError(f"there is no policy at {path}. Give the directory that training wrote.")
+    header, tensors = unpack(path, POLICY_VERSION)
+    if "encoder" not in header:
+        raise InputError(f"{path} is not a policy. Give {POLICY_FILE}, or the directory that holds it.")
+    space, actions = (
+        rebuild_space(header["observations"]),
+        Actions(rebuild_space(header["actions"]), header["action_grid"]),
+    )
+    if features is not None and (header["encoder"] or {}).get("kind") != "custom":
+        raise InputError(f"{path} holds everything it needs, so leave features unset.")
+    if header["encoder"] is None:
+        return Policy(LogitTable(tensors["logits"]), Indexer(space), actions, header["horizon"], header["masked"])
+    rows = Rows(space)
+    with borrowed_global_state(np.random.SeedSequence(0)):
+        network = _network(header, tensors, rows, actions, copy.deepcopy(as_module(features, rows)))
+    return Policy(network, rows, actions, header["horizon"], header["masked"])
+
+
+def _network(
+    header: dict[str, Any], tensors: dict[str, Tensor], rows: Rows, actions: Actions, module: nn.Module | None
+) -> Network:
+    head = ActorHead(horizon=header["horizon"], actions=actions.size, **header["head"])
+    network = Network(rebuild_encoder(header["encoder"], rows, module), head).cpu()
+    try:
+        network.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise InputError(f"features: the module is not like the one that was trained. {error}") from error
+    return network.requires_grad_(False)

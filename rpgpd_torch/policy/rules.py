@@ -1,0 +1,25 @@
+"""A policy in the form that plays environments."""
+
+import torch
+from torch import Tensor
+
+from rpgpd_torch.actor.linear import TableRule
+from rpgpd_torch.actor.network import Network, NetworkActor
+from rpgpd_torch.envs.pool import Rule
+from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
+from rpgpd_torch.policy.policy import Policy
+
+
+def table_probs(policy: Policy) -> Tensor:
+    """Return the probabilities of a policy that is a table, `[stage, action, state]`."""
+    return policy.network.get_parameter("logits").softmax(1)
+
+
+def rule_of(policy: Policy, device: torch.device, *, cached: bool) -> Rule:
+    """A network is moved to `device`. If `cached`, its encoder sees each distinct observation once."""
+    network = policy.network
+    if not isinstance(network, Network):
+        return TableRule(table_probs(policy))
+    network.to(device)
+    features = FeatureMap(network.encoder, [], frozen=cached)
+    return NetworkActor(features, network.head, CodeCache(features, device)).rule()

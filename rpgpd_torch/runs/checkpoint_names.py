@@ -1,0 +1,110 @@
+"""The checkpoint's format: what is stored of each part, and under which name.
+
+A key is a stored name, and never changes without a new format version and a migration. Its value is the attribute
+that holds it today, so renaming an attribute changes that value and nothing on disk.
+"""
+
+from rpgpd_torch.actor.anchor import TableAnchor
+from rpgpd_torch.actor.linear import LinearSoftmax
+from rpgpd_torch.actor.linear_fit import LinearFit
+from rpgpd_torch.actor.network_fit import NetworkAnchor, NetworkFit
+from rpgpd_torch.critic.bonuses import SensitivityBonus
+from rpgpd_torch.critic.network import NetworkCritic
+from rpgpd_torch.data.collector import EnvironmentCollector, ModelCollector
+from rpgpd_torch.data.count_replay import CountReplay
+from rpgpd_torch.data.counts import TransitionCounter
+from rpgpd_torch.data.step_replay import StepReplay
+from rpgpd_torch.dual.multipliers import Dual
+from rpgpd_torch.dual.totals import RunningTotals
+from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
+from rpgpd_torch.runs.curves import Curves
+from rpgpd_torch.schedules.network import NetworkSchedule
+from rpgpd_torch.schedules.paper import PaperSchedule
+from rpgpd_torch.schedules.table import TableSchedule
+from rpgpd_torch.solvers.minibatch import MinibatchSolver
+from rpgpd_torch.training.allowance import Spent
+from rpgpd_torch.training.costs import TrainingCosts
+from rpgpd_torch.training.learner import Learner
+from rpgpd_torch.training.loop import Loop
+
+Names = dict[type, dict[str, str]]
+
+# The state that training changes, besides the weights and buffers of modules.
+STATE: Names = {
+    Learner: {"loop": "loop", "ledger": "costs", "begun": "spent_before", "seconds": "seconds", "trials": "trials"},
+    Loop: {
+        "collector": "collector",
+        "replay": "replay",
+        "actor": "actor",
+        "anchor": "anchor",
+        "actor_fit": "actor_fit",
+        "critic": "critic",
+        "dual": "dual",
+        "judge": "totals",
+        "schedule": "schedule",
+        "spent": "spent",
+    },
+    Spent: {"steps": "steps", "episodes": "episodes", "updates": "updates", "latest_length": "latest_length"},
+    EnvironmentCollector: {"resets": "sampler.resets", "choices": "sampler.choices"},
+    ModelCollector: {"generator": "simulator.generator"},
+    CountReplay: {"tally": "counter", "labels": "labels", "tested_at": "tested_at"},
+    TransitionCounter: {
+        "sums": "sums",
+        "squares": "squares",
+        "visits": "visits",
+        "counts": "counts",
+        "lowest": "lowest",
+        "highest": "highest",
+        "keys": "keys",
+        "allowed": "allowed",
+    },
+    StepReplay: {
+        "columns": "columns",
+        "low": "low",
+        "high": "high",
+        "seen": "coder.steps_seen",
+        "masked": "masked",
+        "cache": "coder.cache",
+        "generator": "generator",
+    },
+    CodeCache: {"digests": "digests", "table": "table"},
+    FeatureMap: {"frozen": "frozen", "calibrated": "calibrated"},
+    LinearSoftmax: {"blocked": "blocked"},
+    TableAnchor: {"log_probs": "table"},
+    NetworkAnchor: {"copy": "copy"},
+    LinearFit: {},
+    NetworkFit: {"solver": "solver"},
+    NetworkCritic: {"solver": "solver", "fits": "fits"},
+    MinibatchSolver: {"optimiser": "optimiser"},
+    Dual: {"multipliers": "multipliers", "anchor": "anchor"},
+    RunningTotals: {
+        "expected": "expected",
+        "bias": "bias",
+        "variance": "variance",
+        "episodes": "episodes",
+        "weight": "weight",
+        "squared_weight": "squared_weight",
+    },
+    PaperSchedule: {},
+    TableSchedule: {"spread": "spread", "regret": "regret"},
+    NetworkSchedule: {"tempering": "tempering"},
+    TrainingCosts: {
+        "total": "total",
+        "best": "best",
+        "jump": "jump",
+        "pressed": "pressed",
+        "episodes": "episodes",
+        "stretch_total": "stretch_total",
+        "stretch_episodes": "stretch_episodes",
+        "stretch_progress": "stretch_progress",
+    },
+    Curves: {
+        "sums": "sums",
+        "episodes": "episodes",
+        "plotted_episodes": "plotted_episodes",
+        "plotted_progress": "plotted_progress",
+    },
+}
+
+# The layers, weights and buffers that are not stored under their name in PyTorch's `state_dict`.
+WEIGHTS: Names = {SensitivityBonus: {"left": "output_sketch", "right": "input_sketch"}}

@@ -1,0 +1,116 @@
+"""A run: a learner with its config and, if it has one, its directory. The command, sweeps and `RPGPD` all use it."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing, nullcontext
+from pathlib import Path
+from typing import Any, Self
+
+from rpgpd_torch.certificate.certificate import Certificate
+from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.source import EnvSource
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.runs.changes import require_same_run
+from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
+from rpgpd_torch.runs.directory import RunDirectory
+from rpgpd_torch.runs.recorder import Recorder, versioned_summary
+from rpgpd_torch.settings import references
+from rpgpd_torch.settings.files import load_config, require_run
+from rpgpd_torch.settings.objects import open_constraints, open_env, open_problem
+from rpgpd_torch.settings.schema import OBJECTS, Amount, CertificateConfig, Config
+from rpgpd_torch.training.learner import Learner, OwnCode
+from rpgpd_torch.training.metrics import Callback
+from rpgpd_torch.training.problem import Problem
+
+
+class Run:
+    """Trains and certifies, and keeps the directory up to date.
+
+    Args:
+        objects: The user's objects by config key. The others are imported by the names in `config`.
+        runs: Independent runs to train in one batch.
+
+    Attributes:
+        config: With its defaults filled in, and the amount that the run will have spent in all.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        config: Config,
+        objects: Mapping[str, object],
+        directory: RunDirectory | None,
+        runs: int = 1,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        encoder = checkpoint.policy["encoder"] if checkpoint else None
+        self.problem, self.learner = problem, Learner(problem, config, runs, _own_code(config, objects), encoder)
+        self.config = config.model_copy(update=self.learner.settings.as_keys())
+        self.recorder = None if directory is None else Recorder(directory, self.learner, checkpoint)
+
+    @classmethod
+    def start(cls, config: Config, out: Path | None = None, runs: int = 1) -> Self:
+        directory = None if out is None else RunDirectory(out)
+        return cls(Problem(*open_problem(config), config), config, {}, directory, runs)
+
+    @classmethod
+    def resume(
+        cls,
+        path: Path,
+        config: Config,
+        env: EnvSource | None = None,
+        constraints: Sequence[Constraint] | None = None,
+        objects: Mapping[str, object] | None = None,
+    ) -> Self:
+        """Open a run at its checkpoint. `config` is its own, with any overrides; the others replace what it names."""
+        directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
+        with directory.held():
+            checkpoint = read_checkpoint(path)
+        problem = Problem(open_env(config) if env is None else env, constraints or open_constraints(config), config)
+        require_same_run(saved, config, problem.constraints)
+        return cls(problem, config, objects or {}, directory, 1, checkpoint)
+
+    def learn(self, more: Amount | None = None, callback: Callback | None = None) -> Self:
+        """Train for that much `more`. Without an amount, train up to the config's."""
+        self._train(more, callback)
+        if self.recorder is not None:
+            self.recorder.write_report()
+        return self
+
+    def certify(self, request: CertificateConfig, run: int = 0) -> Certificate:
+        certificate = self.learner.certify(request, run)
+        if self.recorder is not None and self.recorder.directory.claimed:
+            self.recorder.write_results()
+            self.recorder.write_report()
+        return certificate
+
+    def finish(self, callback: Callback | None = None) -> Certificate:
+        """Do what the config says: train, then certify."""
+        with self.recorder.directory.held() if self.recorder else nullcontext():
+            self._train(None, callback)
+            return self.certify(self.config.certificate)
+
+    def summary(self) -> dict[str, Any]:
+        return versioned_summary(self.learner)
+
+    def _train(self, more: Amount | None, callback: Callback | None) -> None:
+        learner = self.learner
+        allowance = learner.allow_more(more) if more and more.given() else learner.allow_up_to(self.config)
+        self.config = self.config.model_copy(update=dict(allowance.total))
+        with closing(learner.train(allowance)) as updates:
+            if self.recorder is not None:
+                self.recorder.record(updates, self.config, callback)
+                return
+            for metrics in updates:
+                if callback is not None:
+                    callback(metrics)
+
+
+def _own_code(config: Config, objects: Mapping[str, object]) -> OwnCode:
+    found = {}
+    for key in OBJECTS:
+        named = objects[key] if key in objects else references.follow(getattr(config, key), key, config.import_paths)
+        if callable(named):
+            found[key] = named
+    if config.function_class and "function_class" not in found:
+        raise InputError(f"function_class: should look like 'my_module:my_function', found {config.function_class!r}.")
+    return OwnCode(**found)

@@ -1,0 +1,1 @@
+"""The step sizes, bonus radii and margins of each update."""

@@ -1,0 +1,1 @@
+"""Every setting: its schema, config files, and the objects that they name."""

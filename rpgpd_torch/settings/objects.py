@@ -1,0 +1,54 @@
+"""Between a `Config` and the live objects that it names."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.source import EnvSource, registered
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.settings import references
+from rpgpd_torch.settings.schema import Config, Settings
+
+
+def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
+    """Import what the config names."""
+    return open_env(config), open_constraints(config)
+
+
+def open_constraints(config: Config) -> list[Constraint]:
+    constraints = []
+    for index, each in enumerate(config.constraints):
+        signal = references.follow(each.signal, f"constraints.{index}.signal", config.import_paths)
+        constraints.append(Constraint(**{**each.model_dump(), "signal": signal}))
+    return constraints
+
+
+def open_env(config: Config) -> EnvSource:
+    if config.env.id is not None:
+        if ":" in config.env.id:
+            references.search(config.import_paths)
+        return registered(config.env.id, config.env.kwargs)
+    factory = references.resolve(str(config.env.factory), "env.factory", config.import_paths)
+    return partial(_call_factory, factory, config.env.kwargs)
+
+
+def describe(env: EnvSource, constraints: Sequence[Constraint], settings: Settings, others: Sequence[object]) -> Config:
+    """Return the config of a run started from Python, naming its functions where they have names."""
+    return Config.model_validate(
+        {
+            **settings.model_dump(),
+            "env": {"id": env} if isinstance(env, str) else {"factory": references.name_of(env)},
+            "constraints": [
+                {**vars(each), "signal": each.signal and references.name_of(each.signal)} for each in constraints
+            ],
+            "import_paths": references.folders_of([env, *(each.signal for each in constraints), *others]),
+        }
+    )
+
+
+def _call_factory(factory: Any, kwargs: dict[str, Any]) -> Any:
+    try:
+        return factory(**kwargs)
+    except TypeError as error:
+        raise InputError(f"env.factory cannot be called with env.kwargs {kwargs}: {error}") from error

@@ -1,0 +1,89 @@
+"""`module:function` references, which let a config name the user's code."""
+
+import importlib
+import sys
+import sysconfig
+from collections.abc import Callable, Sequence
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from rpgpd_torch.errors import InputError, suggest
+
+# Stands in a saved config for an object that was passed from Python and has no importable name.
+UNNAMED = "<python>"
+
+
+def search(paths: Sequence[str]) -> None:
+    """Put `paths` and the working directory on the path for good: a module may import its neighbours later."""
+    sys.path[:0] = [path for path in dict.fromkeys([*paths, str(Path.cwd())]) if path not in sys.path]
+    importlib.invalidate_caches()
+
+
+def is_reference(value: Any) -> bool:
+    return isinstance(value, str) and (":" in value or value == UNNAMED)
+
+
+def follow(value: Any, key: str, paths: Sequence[str]) -> Any:
+    """Resolve `value` if it is a reference, and return anything else as it is."""
+    return resolve(value, key, paths) if is_reference(value) else value
+
+
+def resolve(reference: str, key: str, paths: Sequence[str]) -> Callable[..., Any]:
+    """Import the function that `reference` names, looking in `paths` and the working directory too."""
+    if reference == UNNAMED:
+        raise InputError(
+            f"{key} was a Python object without an importable name, such as a lambda. "
+            f"Name it with {key}=module:function, or pass it to RPGPD.resume."
+        )
+    module_name, _, attribute = reference.partition(":")
+    if not module_name or not attribute:
+        raise InputError(f"{key}: should look like 'my_module:my_function', found {reference!r}.")
+    search(paths)
+    try:
+        module = importlib.import_module(module_name)
+    except Exception as error:
+        raise InputError(f"{key}: cannot import '{module_name}': {type(error).__name__}: {error}") from error
+    try:
+        found = reduce(getattr, attribute.split("."), module)
+    except AttributeError:
+        raise InputError(f"{key}: '{module_name}' has no '{attribute}'.{suggest(attribute, dir(module))}") from None
+    if not callable(found):
+        raise InputError(f"{key}: '{reference}' is not a function, found {type(found).__name__}.")
+    return found
+
+
+def name_of(function: object) -> str:
+    """Return a reference that another process could resolve, or `UNNAMED`. Text is its own name."""
+    if isinstance(function, str):
+        return function
+    module, name = getattr(function, "__module__", ""), getattr(function, "__qualname__", "")
+    importable = module != "__main__" and getattr(sys.modules.get(module), name, None) is function
+    return f"{module}:{name}" if importable else UNNAMED
+
+
+def own_modules() -> dict[str, Path]:
+    """Return the user's top-level modules and packages that are imported but not installed, with their places."""
+    installed = [
+        Path(__file__).parents[1],
+        *(Path(sysconfig.get_path(each)) for each in ("stdlib", "purelib", "scripts")),
+    ]
+    found = {}
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(file, str) and "." not in name and not name.startswith("__"):
+            place = Path(file).parent if Path(file).name == "__init__.py" else Path(file)
+            if (
+                place.stem == name
+                and "site-packages" not in place.parts
+                and not any(map(place.is_relative_to, installed))
+            ):
+                found[name] = place.absolute()
+    return found
+
+
+def folders_of(functions: Sequence[object]) -> list[str]:
+    """Return the folders that another process must search to import `functions`."""
+    names = [name_of(each).partition(":")[0].partition(".")[0] for each in functions if callable(each)]
+    places = own_modules() if set(names) - {UNNAMED} else {}
+    return list(dict.fromkeys(str(places[name].parent) for name in names if name in places))

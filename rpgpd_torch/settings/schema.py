@@ -1,0 +1,203 @@
+"""Every setting, with its range. A config file and the arguments of `RPGPD` are checked by the same models."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from rpgpd_torch.errors import InputError, suggest
+from rpgpd_torch.settings.references import UNNAMED
+
+FORMAT_VERSION = 1
+FEATURES = "one_hot", "fourier", "mlp", "cnn"
+# Settings that Python may give as objects, and a config as `module:function`.
+OBJECTS = "features", "function_class"
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Integer = Annotated[int, BeforeValidator(_not_boolean)]
+Count = Annotated[Integer, Field(ge=1)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Settings(_Strict):
+    """How to learn. docs/configuration.md describes each key; None leaves it to the method."""
+
+    horizon: Count | None = None
+    seed: Annotated[Integer, Field(ge=0)] = 0
+    device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
+    method: Literal["anchored", "paper"] = "anchored"
+    sampling: Literal["off_policy", "on_policy"] = "off_policy"
+    episodes_per_update: Count | None = None
+    checkpoint_seconds: NonNegative = 30.0
+
+    reward_weights: Annotated[list[Number], Field(min_length=1)] | None = None
+    action_grid: Annotated[Integer, Field(ge=2)] | list[Annotated[Integer, Field(ge=2)]] | None = None
+    action_masks: bool = True
+    num_envs: Count = 128
+    simulate: bool = False
+    workers: Annotated[Integer, Field(ge=0)] = 0
+    engine: Literal["local", "ray"] = "local"
+    ray_address: str | None = None
+
+    step_size: Positive | None = None
+    tau: NonNegative | None = None
+    anchor_rate: Annotated[Number, Field(ge=0, le=1)] | None = None
+    dual_step_size: Positive | None = None
+    multiplier_cap: Positive | None = None
+    lookahead: bool | None = None
+    margin: NonNegative | None = None
+    bonus_radius: NonNegative | None = None
+    ridge: Positive | None = None
+
+    pool_stages: bool | Literal["auto"] | None = None
+    solver: Literal["closed_form", "autograd"] | None = None
+    coreset: Annotated[list[list[Integer | Number]], Field(min_length=1)] | None = None
+
+    features: str | None = None
+    pretrained: Annotated[str, Field(min_length=1)] | None = None
+    image_size: Count | None = None
+    trained_layers: Annotated[Integer, Field(ge=0)] | Literal["all"] | None = None
+    unfreeze_after: Count | None = None
+    share_features: bool | None = None
+    width: Annotated[Count, Field(le=4096)] | None = None
+    actor_width: Annotated[Count, Field(le=4096)] | None = None
+    critic: Literal["linear", "mlp"] | None = None
+    function_class: str | None = None
+    learning_rate: Positive | None = None
+    feature_learning_rate: Positive | None = None
+    critic_epochs: Positive | None = None
+    actor_epochs: Positive | None = None
+    minibatch_size: Count | None = None
+    replay_size: Count | None = None
+    replay_ratio: NonNegative | None = None
+
+    @field_validator("features")
+    @classmethod
+    def _names_features(cls, name: str | None) -> str | None:
+        if name is not None and name not in FEATURES and name != UNNAMED and ":" not in name:
+            raise ValueError(f"should be {', '.join(FEATURES)} or module:function")
+        return name
+
+    @model_validator(mode="after")
+    def _ray_is_asked_for(self) -> Self:
+        if self.ray_address and self.engine != "ray":
+            raise ValueError("ray_address needs engine=ray")
+        if self.engine == "ray" and not self.workers:
+            raise ValueError("engine=ray needs workers: how many collect at once")
+        return self
+
+    @model_validator(mode="after")
+    def _damping_is_a_share(self) -> Self:
+        if self.step_size and self.tau and self.step_size * self.tau > 1:
+            raise ValueError(f"step_size * tau must be at most 1, found {self.step_size * self.tau:g}")
+        return self
+
+
+class Amount(_Strict):
+    """How much to train, in one of three units."""
+
+    steps: Count | None = None
+    episodes: Count | None = None
+    updates: Count | None = None
+
+    @model_validator(mode="after")
+    def _one_unit(self) -> Self:
+        if len(self.given()) > 1:
+            raise ValueError(f"give one of steps, episodes and updates, found {' and '.join(self.given())}")
+        return self
+
+    def given(self) -> dict[str, int]:
+        return {unit: getattr(self, unit) for unit in Amount.model_fields if getattr(self, unit) is not None}
+
+
+class EnvConfig(_Strict):
+    id: str | None = None
+    factory: str | None = None
+    kwargs: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.id is None) == (self.factory is None):
+            raise ValueError("give exactly one of id and factory")
+        return self
+
+
+class ConstraintConfig(_Strict):
+    name: str
+    at_most: Number | None = None
+    at_least: Number | None = None
+    signal: str | None = None
+    episode_range: tuple[Number, Number] | None = None
+
+
+class CertificateConfig(_Strict):
+    episodes: Count | None = None
+    confidence: Annotated[Number, Field(gt=0, lt=1)] = 0.95
+
+
+class Config(Amount, Settings):
+    """A config file: the problem, the amount of training and the settings."""
+
+    version: Literal[1] = 1
+    env: EnvConfig
+    constraints: list[ConstraintConfig]
+    certificate: CertificateConfig = CertificateConfig()
+    import_paths: list[str] = []
+
+
+Checked = TypeVar("Checked", bound=BaseModel)
+_SECTIONS: dict[Any, type[BaseModel]] = {
+    "env": EnvConfig,
+    "constraints": ConstraintConfig,
+    "certificate": CertificateConfig,
+}
+
+
+def validate(schema: type[Checked], values: Mapping[str, Any]) -> Checked:
+    """Check `values`, reporting each fault by its key path."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        faults: dict[str, str] = {}
+        for fault in error.errors():
+            faults.setdefault(*_describe(schema, fault))
+        raise InputError("\n".join(faults.values())) from None
+
+
+def _describe(schema: type[BaseModel], fault: Any) -> tuple[str, str]:
+    location = fault["loc"]
+    section = _SECTIONS.get(location[0], schema) if len(location) > 1 else schema
+    if fault["type"] == "extra_forbidden":
+        path = ".".join(map(str, location))
+        hint = suggest(location[-1], section.model_fields) or f" The keys are {', '.join(section.model_fields)}."
+        return path, f"unknown key '{path}'.{hint}"
+    # A union adds the name of each alternative to the location.
+    path = ".".join(
+        str(part) for part in location if isinstance(part, int) or part in section.model_fields or part == location[0]
+    )
+    if fault["type"] == "missing":
+        return path, f"{path}: this key is required."
+    message = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if fault["type"] == "model_type":
+        message = f"should be a mapping with keys among {', '.join(_SECTIONS.get(location[0], schema).model_fields)}"
+    elif path == "device":
+        message = "should be auto, cpu, cuda or cuda:N"
+    elif path == "trained_layers":
+        message = "should be a number of layers, or all"
+    elif path == "pool_stages":
+        message = "should be true, false or auto"
+    if not location:
+        return message, f"{message}."
+    return path, f"{path}: {message}, found {fault['input']!r}."

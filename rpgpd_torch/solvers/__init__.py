@@ -1,0 +1,1 @@
+"""Least squares, in full and on minibatches."""

@@ -1,0 +1,51 @@
+"""Least squares by Adam on minibatches, for networks. Nothing here waits on the host."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+# However small the batch, a fit takes this many steps; a small batch gets smaller minibatches first.
+FEWEST_STEPS, SMALLEST_MINIBATCH = 16, 32
+WIDEST_AT_FULL_RATE = 160
+
+
+def by_fan_in(parameter: nn.Parameter, rate: float) -> float:
+    """Slow a layer with many inputs. Adam moves every weight alike, and the sum would switch its units off."""
+    return rate * min(1.0, WIDEST_AT_FULL_RATE / parameter.shape[-1]) if parameter.ndim == 2 else rate
+
+
+class MinibatchSolver:
+    """The learning rate falls to zero within each fit, so the weights come to rest rather than jitter.
+
+    Args:
+        rates: Each parameter's learning rate.
+        epochs: Rows visited in a fit, per fresh row.
+    """
+
+    def __init__(self, rates: dict[nn.Parameter, float], epochs: float, size: int, generator: torch.Generator) -> None:
+        self.epochs, self.size, self.generator, self.parameters = epochs, size, generator, list(rates)
+        listed = [
+            {"params": [each for each in rates if rates[each] == rate], "peak": rate}
+            for rate in dict.fromkeys(rates.values())
+        ]
+        fused = all(each.device.type in ("cpu", "cuda") for each in self.parameters)
+        self.optimiser = torch.optim.Adam(listed, betas=(0.9, 0.99), fused=fused)
+
+    def minimise(self, objective: Callable[[Tensor], Tensor], rows: int, fresh: int) -> None:
+        """`objective` maps the positions of a minibatch among `rows` to its loss."""
+        visits = self.epochs * fresh
+        size = min(self.size, max(int(visits / FEWEST_STEPS), SMALLEST_MINIBATCH), rows)
+        steps, device = max(math.ceil(visits / size), FEWEST_STEPS), self.parameters[0].device
+        passes = [
+            torch.randperm(rows, generator=self.generator, device=device) for _ in range(steps * size // rows + 1)
+        ]
+        for step, positions in enumerate(torch.cat(passes)[: steps * size].view(steps, size)):
+            for group in self.optimiser.param_groups:
+                group["lr"] = group["peak"] * (1 - step / steps)
+            with torch.enable_grad():
+                objective(positions).backward(inputs=self.parameters)
+            self.optimiser.step()
+            for each in self.parameters:
+                each.grad = None

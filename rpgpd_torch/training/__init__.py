@@ -1,0 +1,1 @@
+"""The loop, the interfaces of its parts, and building them from the settings."""

@@ -1,0 +1,88 @@
+"""How much one call to `learn` may spend, and how it is shared among updates."""
+
+import math
+from dataclasses import dataclass
+
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.settings.resolved import MethodSettings, NetworkSettings
+from rpgpd_torch.settings.schema import Amount
+
+# The number of updates that an allowance is spread over, unless the user fixes the batch.
+OFF_POLICY_UPDATES, ON_POLICY_UPDATES = 400, 200
+# The batch when the allowance is itself a number of updates.
+OFF_POLICY_EPISODES, ON_POLICY_EPISODES = 32, 1000
+# The most steps in a network's batch, and the fewest episodes that it has and may always have. A batch is held in
+# memory, so a long allowance gets more updates instead of larger ones.
+NEURAL_STEPS, NEURAL_EPISODES = 10_000, (4, 32)
+
+
+@dataclass
+class Spent:
+    """Running counts of what training has used, and the mean length of the latest episodes."""
+
+    steps: int = 0
+    episodes: int = 0
+    updates: int = 0
+    latest_length: float = 0.0
+
+    def counts(self) -> dict[str, int]:
+        return {"steps": self.steps, "episodes": self.episodes, "updates": self.updates}
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """`amount` more of `unit`, counted from `start`. Episodes are whole, and steps are never overspent."""
+
+    unit: str
+    amount: int
+    start: int
+    horizon: int
+    episodes_per_update: int | None
+    on_policy: bool
+    neural: bool
+
+    @classmethod
+    def of(cls, amount: Amount, spent: Spent, settings: MethodSettings) -> "Allowance":
+        if not amount.given():
+            raise InputError("say how much to train: give one of steps, episodes and updates.")
+        ((unit, size),) = amount.given().items()
+        if unit == "steps" and size < settings.horizon:
+            raise InputError(f"steps is {size}, but one episode can take {settings.horizon}. Allow at least that.")
+        start, neural = getattr(spent, unit), isinstance(settings, NetworkSettings)
+        return cls(unit, size, start, settings.horizon, settings.episodes_per_update, settings.on_policy, neural)
+
+    @property
+    def total(self) -> Amount:
+        """What the run will have spent in all."""
+        return Amount(**{self.unit: self.start + self.amount})
+
+    def used(self, spent: Spent) -> int:
+        return getattr(spent, self.unit) - self.start
+
+    def progress(self, spent: Spent) -> float:
+        return self.used(spent) / self.amount
+
+    def affordable(self, spent: Spent) -> float:
+        """Return how many more episodes are sure to fit."""
+        left = self.amount - self.used(spent)
+        if self.unit == "updates":
+            return math.inf if left > 0 else 0
+        return left // self.horizon if self.unit == "steps" else left
+
+    def batch(self, spent: Spent) -> int:
+        """Return the number of episodes that the next update should have."""
+        if self.episodes_per_update:
+            return self.episodes_per_update
+        if self.unit == "updates":
+            return ON_POLICY_EPISODES if self.on_policy and not self.neural else OFF_POLICY_EPISODES
+        length = spent.steps / spent.episodes if spent.episodes else self.horizon
+        if self.neural and spent.episodes:
+            length = spent.latest_length
+        per_episode = length if self.unit == "steps" else 1.0
+        updates = ON_POLICY_UPDATES if self.on_policy or self.neural else OFF_POLICY_UPDATES
+        wanted, left = self.amount / per_episode / updates, (self.amount - self.used(spent)) / per_episode
+        if self.neural:
+            fewest, always_affordable = NEURAL_EPISODES
+            wanted = min(max(wanted, fewest), max(NEURAL_STEPS / length, always_affordable))
+        # A sliver left over for the last update would make the last policy the noisiest.
+        return math.ceil(2 * left if left < 1.5 * wanted else wanted)

@@ -1,0 +1,104 @@
+"""The loop of a finite problem with frozen features."""
+
+import torch
+
+from rpgpd_torch.actor.anchor import OFF_POLICY_FLOOR, ON_POLICY_FLOOR, TableAnchor
+from rpgpd_torch.actor.coreset import Coreset, g_optimal
+from rpgpd_torch.actor.linear import LinearSoftmax
+from rpgpd_torch.actor.linear_fit import LinearFit
+from rpgpd_torch.constraints import Budgets
+from rpgpd_torch.critic.estimate import Estimate
+from rpgpd_torch.critic.linear import LinearCritic
+from rpgpd_torch.data.collector import EnvironmentCollector, ModelCollector
+from rpgpd_torch.data.count_replay import CountReplay
+from rpgpd_torch.data.counts import TransitionCounter, TransitionCounts
+from rpgpd_torch.data.sampler import Sampler
+from rpgpd_torch.data.simulator import Simulator
+from rpgpd_torch.dual.lookahead import LookaheadDual
+from rpgpd_torch.dual.multipliers import Dual
+from rpgpd_torch.dual.totals import BiasCorrectedTotals, CriticTotals, ObservedTotals, RunningTotals
+from rpgpd_torch.errors import require_memory
+from rpgpd_torch.features.finite import FeatureTable, OneHot, PairFeatures
+from rpgpd_torch.schedules.paper import PaperSchedule
+from rpgpd_torch.schedules.table import OFF_POLICY, ON_POLICY, TableSchedule
+from rpgpd_torch.settings.resolved import PaperRates, TableSettings
+from rpgpd_torch.training.interfaces import Collector, Schedule
+from rpgpd_torch.training.loop import Loop
+from rpgpd_torch.training.problem import Problem
+
+
+def build_table_loop(
+    problem: Problem, settings: TableSettings, source: Sampler | Simulator, runs: int, device: torch.device
+) -> Loop[TransitionCounts, Estimate]:
+    actions, states, signals = problem.actions.size, problem.states, 1 + len(problem.constraints)
+    require_memory(
+        8 * states * actions * runs * problem.horizon * (16 + 10 * signals),
+        f"a table of {states:,} states, {actions:,} actions and {problem.horizon:,} stages",
+        "Lower the horizon, or use neural features.",
+    )
+    features: PairFeatures = OneHot(actions, states)
+    if problem.features is not None and settings.features is None:
+        features = FeatureTable(problem.features.to(device))
+    budgets = Budgets.of(problem.constraints, device)
+
+    actor = LinearSoftmax(features, runs, problem.horizon, device)
+    actor_fit = LinearFit(actor, _coreset(features, settings, device), settings.solver)
+    floor = ON_POLICY_FLOOR if settings.on_policy else OFF_POLICY_FLOOR
+    critic = LinearCritic(
+        features,
+        (runs, problem.horizon, signals),
+        device,
+        ridge=settings.ridge,
+        plain_heads=not settings.paper,
+        skip_untried=not settings.paper and settings.on_policy and isinstance(features, OneHot),
+        solver=settings.solver,
+    )
+    dual = Dual(runs, budgets, settings.anchor_rate)
+    if settings.lookahead:
+        dual = LookaheadDual(runs, budgets, settings.anchor_rate, actor_fit.project)
+
+    counter = TransitionCounter(runs, problem.horizon, signals, actions, states, device)
+    collector: Collector
+    if isinstance(source, Simulator):
+        collector = ModelCollector(source, actor.probs, counter)
+    else:
+        collector = EnvironmentCollector(source, actor.rule, counter, device)
+    return Loop(
+        collector=collector,
+        replay=CountReplay(counter, on_policy=settings.on_policy, pool_stages=settings.pool_stages),
+        critic=critic,
+        totals=_totals(settings, runs, budgets),
+        dual=dual,
+        actor=actor,
+        anchor=TableAnchor(actor(), settings.anchor_rate, floor, entropy=settings.paper),
+        actor_fit=actor_fit,
+        schedule=_schedule(settings, runs, budgets, actions),
+        differentiates=settings.solver == "autograd",
+    )
+
+
+def _totals(settings: TableSettings, runs: int, budgets: Budgets) -> RunningTotals:
+    if settings.paper:
+        return CriticTotals(runs, budgets.signal_signs)
+    if settings.on_policy:
+        return ObservedTotals(runs, budgets.signal_signs)
+    return BiasCorrectedTotals(runs, budgets.signal_signs)
+
+
+def _schedule(settings: TableSettings, runs: int, budgets: Budgets, actions: int) -> Schedule[Estimate]:
+    if isinstance(settings.rates, PaperRates):
+        return PaperSchedule(settings.rates, settings.margin, budgets, actions)
+    constants = ON_POLICY if settings.on_policy else OFF_POLICY
+    return TableSchedule(settings.rates, settings.margin, budgets, runs, constants, lookahead=settings.lookahead)
+
+
+def _coreset(features: PairFeatures, settings: TableSettings, device: torch.device) -> Coreset | None:
+    one_hot = isinstance(features, OneHot)
+    if one_hot and not settings.coreset and settings.solver == "closed_form":
+        return None
+    triplets = features.states * features.actions**2 // 2
+    needed = 8 * triplets * (features.actions**2 if one_hot else 4 * features.dim)
+    require_memory(
+        needed, f"a coreset among {triplets:,} pairs of actions", "Use features=one_hot with the default solver."
+    )
+    return Coreset.given(settings.coreset, features, device) if settings.coreset else g_optimal(features, device)

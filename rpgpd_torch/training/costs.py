@@ -1,0 +1,41 @@
+"""What training spent and saw of each constraint's signal, kept for the certificate."""
+
+import torch
+from torch import Tensor
+
+from rpgpd_torch.certificate.certify import CostRecord
+from rpgpd_torch.training.metrics import Metrics
+
+# The share of an allowance over which means are compared: long enough to be more than noise.
+STRETCH = 0.1
+
+
+class TrainingCosts:
+    """Running sums `[run, constraint]`, fed with each update's metrics."""
+
+    def __init__(self, runs: int, signs: Tensor) -> None:
+        self.signs = signs
+        self.total = signs.new_zeros(runs, len(signs))
+        self.best = torch.full_like(self.total, -torch.inf)
+        self.jump = torch.zeros_like(self.total)
+        self.pressed = torch.zeros_like(self.total, dtype=torch.bool)
+        self.episodes = 0
+        self.stretch_total, self.stretch_episodes, self.stretch_progress = self.total, 0, 0.0
+
+    def add(self, metrics: Metrics) -> None:
+        self.total = self.total + (metrics.episodes - self.episodes) * metrics.totals
+        self.episodes = metrics.episodes
+        self.jump, self.pressed = self.jump.maximum(metrics.jumps), metrics.at_cap
+        if abs(metrics.progress - self.stretch_progress) >= STRETCH:
+            mean = (self.total - self.stretch_total) / (self.episodes - self.stretch_episodes)
+            if metrics.progress > self.stretch_progress:
+                self.best = self.best.maximum(self.signs * mean)
+            self.stretch_total, self.stretch_episodes = self.total, self.episodes
+            self.stretch_progress = metrics.progress
+
+    def records(self, run: int) -> list[CostRecord]:
+        columns = self.total, self.signs * self.best, self.jump, self.pressed
+        return [
+            CostRecord(total, best if abs(best) < torch.inf else None, jump, pressed)
+            for total, best, jump, pressed in zip(*(each[run].tolist() for each in columns), strict=True)
+        ]

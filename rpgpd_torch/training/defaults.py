@@ -1,0 +1,90 @@
+"""The settings that follow from the method and the problem."""
+
+from dataclasses import fields
+from typing import Any, TypeVar
+
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.settings.resolved import FixedRates, NetworkSettings, PaperRates, TableSettings
+from rpgpd_torch.settings.schema import Settings, validate
+from rpgpd_torch.training.problem import Problem
+
+PAPER_TAU = 0.02
+PAPER = {"tau": PAPER_TAU, "bonus_radius": 0.4, "margin": 0.0, "anchor_rate": 0.0, "ridge": 1.0}
+ANCHORED = {"margin": 3.8, "anchor_rate": 0.2}
+BY_METHOD: dict[tuple[str, str], dict[str, Any]] = {
+    ("paper", "off_policy"): {**PAPER, "step_size": 0.05},
+    ("paper", "on_policy"): {**PAPER, "step_size": 0.02},
+    ("anchored", "off_policy"): {**ANCHORED, "ridge": 1e-6},
+    ("anchored", "on_policy"): {**ANCHORED, "ridge": 1e-2, "margin": 6.0},
+}
+NEURAL: dict[str, Any] = {
+    "width": 128,
+    "actor_width": 64,
+    "critic": "linear",
+    "learning_rate": 2e-3,
+    "critic_epochs": 5.0,
+    "actor_epochs": 3.0,
+    "minibatch_size": 512,
+    "replay_size": 100_000,
+    "replay_ratio": 1.0,
+}
+# A network's margin. Its last iterate strays further from its aim than a table's.
+NEURAL_MARGIN = 5.0
+TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
+NEURAL_ONLY = (
+    *NEURAL,
+    *("pretrained", "image_size", "trained_layers", "unfreeze_after", "share_features"),
+    *("function_class", "feature_learning_rate"),
+)
+
+
+Resolved = TypeVar("Resolved", TableSettings, NetworkSettings, PaperRates, FixedRates)
+
+
+def resolve(settings: Settings, problem: Problem) -> TableSettings | NetworkSettings:
+    """Fill in the defaults, and refuse keys that do not apply to the problem."""
+    given = {key: value for key, value in settings if value is not None and key in Settings.model_fields}
+    for key in given.keys() & set(NEURAL_ONLY if problem.tabular else TABLE_ONLY):
+        if problem.tabular:
+            raise InputError(
+                f"{key} is for neural features, but this problem gets a table. Set features=mlp, or drop it."
+            )
+        raise InputError(f"{key} is for a table of states, but this problem gets neural features. Drop it.")
+    if settings.workers and problem.make is None:
+        raise InputError("workers step environments, but this problem is sampled from its model. Drop workers.")
+    defaults = {**BY_METHOD[settings.method, settings.sampling], "horizon": problem.horizon}
+    defaults |= _table(settings, problem) if problem.tabular else _neural(settings, problem)
+    values = dict(validate(Settings, defaults | given))
+    values["rates"] = _pick(PaperRates, values) if settings.method == "paper" else _pick(FixedRates, values)
+    return _pick(TableSettings, values) if problem.tabular else _pick(NetworkSettings, values)
+
+
+def _pick(kind: type[Resolved], values: dict[str, Any]) -> Resolved:
+    return kind(**{each.name: values[each.name] for each in fields(kind)})
+
+
+def _table(settings: Settings, problem: Problem) -> dict[str, Any]:
+    anchored, own_features = settings.method == "anchored", problem.features is not None and settings.features is None
+    return {
+        "features": None if own_features else "one_hot",
+        "solver": "closed_form",
+        "lookahead": anchored and settings.sampling == "off_policy",
+        # Shared features let one state's data speak for another at a different stage, which no test on a
+        # single pair can check.
+        "pool_stages": "auto" if anchored and not own_features else False,
+    }
+
+
+def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
+    if settings.function_class and settings.critic != "mlp":
+        raise InputError("function_class is for StableBonus, which needs critic=mlp.")
+    images = any(leaf.is_image for leaf in problem.observations.leaves)
+    rate = settings.learning_rate or NEURAL["learning_rate"]
+    return {
+        **NEURAL,
+        "ridge": 1.0,
+        "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
+        "features": None if settings.pretrained else "cnn" if images else "mlp",
+        "share_features": images and settings.pretrained is None,
+        "feature_learning_rate": rate / 20 if settings.pretrained else rate,
+    }

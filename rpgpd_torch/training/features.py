@@ -1,0 +1,109 @@
+"""From the settings to a feature map, with any pretrained weights in it."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.features.built_in import BUILT_IN
+from rpgpd_torch.features.description import OwnFeatures, as_module, rebuild_encoder
+from rpgpd_torch.features.encoder import Custom, Encoder
+from rpgpd_torch.features.feature_map import FeatureMap
+from rpgpd_torch.features.hugging_face import HuggingFace
+from rpgpd_torch.policy.file import POLICY_FILE, load_policy
+from rpgpd_torch.settings.resolved import NetworkSettings
+from rpgpd_torch.spaces.description import describe_space
+from rpgpd_torch.spaces.observations import Rows
+
+WEIGHT_SUFFIXES = ".safetensors", ".pt", ".pth", ".bin"
+
+
+def choose_features(
+    rows: Rows, settings: NetworkSettings, own: OwnFeatures | None, resumed: dict[str, Any] | None, width: int
+) -> FeatureMap:
+    """Build the encoder, and decide which of it is trained and when.
+
+    Args:
+        own: The user's module, or a function that builds it.
+        resumed: The description of a resumed run's encoder, which then needs no pretrained source.
+    """
+    module = as_module(own, rows)
+    encoder = rebuild_encoder(resumed, rows, module) if resumed else _encoder(rows, settings, module, width)
+    count, layers = settings.trained_layers, len(encoder.layers())
+    if isinstance(count, int) and count > layers:
+        raise InputError(f"trained_layers is {count}, but the features have {layers} layers. Use that many, or all.")
+    if count is None:
+        fixed = settings.pretrained is not None and not settings.unfreeze_after
+        trained = [] if fixed else [each for each in encoder.parameters() if each.requires_grad]
+    elif count == "all":
+        trained = list(encoder.parameters())
+    else:
+        trained = encoder.train_last(count) if count else []
+    trained = list(dict.fromkeys(trained))
+    for each in trained:
+        each.requires_grad_()
+    if settings.unfreeze_after and not trained:
+        raise InputError("unfreeze_after is set, but no layer is to be trained. Set trained_layers too.")
+    # Fourier features cost less than looking them up, and their normalisation goes on learning.
+    idle = not trained and (settings.features != "fourier" or settings.pretrained is not None)
+    features = FeatureMap(encoder, trained, frozen=idle or bool(settings.unfreeze_after))
+    features.calibrated = settings.pretrained is not None
+    return features
+
+
+def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None, width: int) -> Encoder:
+    source = settings.pretrained
+    path = Path(source or "")
+    if source and ((path / POLICY_FILE).is_file() or path.name == POLICY_FILE):
+        return _from_run(path, rows, settings, module)
+    if source and not (path.is_file() or path.suffix in WEIGHT_SUFFIXES):
+        if settings.features is not None:
+            raise InputError(
+                f"pretrained: '{source}' is neither a weights file nor a run directory. If it names a "
+                "Hugging Face model, leave features unset."
+            )
+        return HuggingFace.fetch(source, rows, settings.image_size)
+    default = "cnn" if any(leaf.is_image for leaf in rows.leaves) else "mlp"
+    encoder = BUILT_IN[settings.features or default](rows, width) if module is None else Custom(rows, module)
+    if source:
+        try:
+            (encoder if module is None else module).load_state_dict(_read_weights(path))
+        except (RuntimeError, TypeError) as error:
+            raise InputError(f"pretrained: the weights in {path} do not fit the features. {error}") from error
+    return encoder
+
+
+def _from_run(path: Path, rows: Rows, settings: NetworkSettings, module: nn.Module | None) -> Encoder:
+    policy = load_policy(path, features=module)
+    encoder = getattr(policy.network, "encoder", None)
+    if not isinstance(encoder, Encoder):
+        raise InputError(f"pretrained: the run {path} learnt a table, which has no features to reuse.")
+    if describe_space(policy.observations.space) != describe_space(rows.space):
+        raise InputError(f"pretrained: the run {path} saw {policy.observations.space}, but this one has {rows.space}.")
+    if settings.features in BUILT_IN and not isinstance(encoder, BUILT_IN[settings.features]):
+        raise InputError(
+            f"pretrained: the run {path} did not use '{settings.features}' features. Leave features unset."
+        )
+    if module is None:
+        return encoder.requires_grad_()
+    module.load_state_dict(encoder.get_submodule("module").state_dict())
+    return Custom(rows, module)
+
+
+def _read_weights(path: Path) -> dict[str, Tensor]:
+    if not path.is_file():
+        raise InputError(f"pretrained: there is no file at {path}.")
+    try:
+        if path.suffix == ".safetensors":
+            return load_file(path)
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except (SafetensorError, pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
+        raise InputError(
+            f"pretrained: {path} is not a plain state_dict. Objects are never unpickled; save the weights with "
+            "safetensors, or with torch.save(module.state_dict(), path)."
+        ) from error

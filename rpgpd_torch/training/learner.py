@@ -1,0 +1,156 @@
+"""A loop with everything that belongs to its run: the problem, the allowance in hand, and what was spent."""
+
+import time
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from rpgpd_torch.certificate.certificate import Certificate
+from rpgpd_torch.critic.function_classes import FunctionClass
+from rpgpd_torch.data.sampler import Sampler
+from rpgpd_torch.data.simulator import Simulator
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.features.description import OwnFeatures
+from rpgpd_torch.policy.policy import Policy, log_table
+from rpgpd_torch.settings.resolved import TableSettings
+from rpgpd_torch.settings.schema import Amount, CertificateConfig, Settings
+from rpgpd_torch.streams import Stream, borrowed_global_state, stream
+from rpgpd_torch.training.allowance import Allowance, Spent
+from rpgpd_torch.training.build_network import build_network_loop
+from rpgpd_torch.training.build_table import build_table_loop
+from rpgpd_torch.training.certification import certify_policy
+from rpgpd_torch.training.collection import build_sampler
+from rpgpd_torch.training.costs import TrainingCosts
+from rpgpd_torch.training.defaults import resolve
+from rpgpd_torch.training.device import choose_device
+from rpgpd_torch.training.features import choose_features
+from rpgpd_torch.training.loop import AnyLoop
+from rpgpd_torch.training.metrics import Metrics, gather_metrics
+from rpgpd_torch.training.problem import Problem
+
+
+@dataclass(frozen=True)
+class OwnCode:
+    """The user's objects that the settings of these names stand for, if any."""
+
+    features: OwnFeatures | None = None
+    function_class: Callable[[int], FunctionClass] | None = None
+
+
+class Learner:
+    """Builds the loop, and trains and certifies with it. It writes nothing.
+
+    Args:
+        encoder: The description of a resumed run's encoder.
+
+    Attributes:
+        given: The settings as they were given. `settings` has their defaults filled in.
+        spent_before: What had been spent when the latest allowance began.
+    """
+
+    def __init__(
+        self, problem: Problem, given: Settings, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
+    ) -> None:
+        self.problem, self.given, self.runs, self.device = problem, given, runs, choose_device(given.device)
+        self.settings = resolve(given, problem)
+        if runs > 1 and problem.make is not None:
+            raise InputError("runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model.")
+        self.loop = self._build_loop(own, encoder)
+        self.costs = TrainingCosts(runs, self.loop.dual.budgets.signs)
+        self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
+        self.certificate: Certificate | None = None
+        self._snapshot: tuple[int, list[Policy]] | None = None
+
+    def _build_loop(self, own: OwnCode, encoder: dict[str, Any] | None) -> AnyLoop:
+        problem, settings, seed = self.problem, self.settings, stream(self.settings.seed, Stream.TRAINING)
+        if isinstance(settings, TableSettings):
+            source: Sampler | Simulator
+            if problem.make is None:
+                source = Simulator(problem.require_model().to(self.device), seed)
+            else:
+                source = build_sampler(problem, self.given, seed)
+            return build_table_loop(problem, settings, source, self.runs, self.device)
+        sampler = build_sampler(problem, self.given, seed)
+        with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
+            features = choose_features(problem.observations, settings, own.features, encoder, settings.actor_width)
+            return build_network_loop(problem, settings, sampler, features, own.function_class, self.device)
+
+    @property
+    def spent(self) -> Spent:
+        return self.loop.spent
+
+    def allow_more(self, amount: Amount) -> Allowance:
+        allowance = Allowance.of(amount, self.spent, self.settings)
+        self.spent_before = replace(self.spent)
+        return allowance
+
+    def allow_up_to(self, total: Amount) -> Allowance:
+        """Go on with the latest allowance, until the run has spent `total` in all."""
+        for unit, size in total.given().items():
+            if size < (spent := getattr(self.spent, unit)):
+                raise InputError(
+                    f"{unit} is the run's new total, and it has already spent {spent:,}. Give more than that."
+                )
+        more = {unit: max(size - getattr(self.spent_before, unit), 1) for unit, size in total.given().items()}
+        return Allowance.of(Amount(**more), self.spent_before, self.settings)
+
+    def train(self, allowance: Allowance) -> Generator[Metrics]:
+        began = time.perf_counter()
+        with closing(self.loop.collector):
+            for update in self.loop.run(allowance):
+                metrics = gather_metrics(update, self.loop, allowance, time.perf_counter() - began)
+                del update  # It holds the whole batch, which need not outlast the next one's collection.
+                if not (metrics.actor_error + metrics.critic_error + metrics.multipliers.sum()).isfinite().all():
+                    raise InputError(
+                        f"update {metrics.updates} gave NaN. The features returned NaN, a signal is too large for "
+                        "floating point, or a step size or learning rate is too high."
+                    )
+                self.costs.add(metrics)
+                self.certificate = None
+                self.seconds += time.perf_counter() - began
+                yield metrics
+                began = time.perf_counter()
+
+    @property
+    def policies(self) -> list[Policy]:
+        """A frozen copy of each run's policy."""
+        problem, updates = self.problem, self.spent.updates
+        if self._snapshot is None or self._snapshot[0] != updates:
+            interface = problem.observations, problem.actions, problem.horizon, self.loop.replay.masked
+            policies = [Policy(each, *interface) for each in self.loop.actor.networks()]
+            for run, policy in enumerate(policies):
+                policy.seed(stream(self.settings.seed, Stream.ACTING, updates, run))
+            self._snapshot = updates, policies
+        return self._snapshot[1]
+
+    def log_table(self, run: int = 0) -> Tensor:
+        """Return a run's log-probabilities, `[stage, action, state]`, for a known model."""
+        return log_table(self.policies[run], self.problem.require_model().states)
+
+    def exact(self, run: int = 0) -> dict[str, Any] | None:
+        """Return a run's exact figures, if the model is known."""
+        solution = self.problem.solution
+        return solution.assess(self.log_table(run).exp()) if solution else None
+
+    def certify(self, request: CertificateConfig, run: int) -> Certificate:
+        problem, seed = self.problem, stream(self.settings.seed, Stream.CERTIFYING, self.trials)
+        self.trials += 1
+        self.certificate = certify_policy(
+            self.policies[run], problem, self.given, seed, request, self.costs.records(run), self.spent.episodes
+        )
+        return self.certificate
+
+    def summary(self) -> dict[str, Any]:
+        names = [each.name for each in self.problem.constraints]
+        return {
+            **self.spent.counts(),
+            "seconds": self.seconds,
+            "kappa": self.loop.actor_fit.kappa,
+            "multipliers": dict(zip(names, self.loop.dual.multipliers[0].tolist(), strict=True)),
+            "training": dict(zip(names, map(asdict, self.costs.records(0)), strict=True)),
+            "exact": self.exact(),
+            "certificate": self.certificate and self.certificate.to_dict(),
+        }
