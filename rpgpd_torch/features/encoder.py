@@ -1,9 +1,16 @@
 """What every neural feature map offers, and the wrapper of a user's own module."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.observations import Rows
+
+# The forward passes in which training mode changes nothing but `dropout`.
+PLAIN_RECURRENCES = nn.RNN.forward, nn.LSTM.forward, nn.GRU.forward
 
 
 class Encoder(nn.Module):
@@ -44,12 +51,39 @@ class Custom(Encoder):
     def __init__(self, rows: Rows, module: nn.Module) -> None:
         super().__init__()
         self.rows, self.module = rows, module
+        self.recurrent = [each for each in module.modules() if isinstance(each, nn.RNNBase)]
 
     def forward(self, rows: Tensor) -> Tensor:
-        features = self.module(self.rows.structure(rows))
+        batch = self.rows.structure(rows)
+        if self.recurrent and torch.is_grad_enabled() and any(each.requires_grad for each in self.parameters()):
+            with _allowing_backward(self.recurrent):
+                features = self.module(batch)
+        else:
+            features = self.module(batch)
         if not isinstance(features, Tensor) or features.ndim != 2 or features.shape[0] != rows.shape[0]:
             found = list(features.shape) if isinstance(features, Tensor) else type(features).__name__
             raise InputError(
                 f"features: for {len(rows)} observations the module must return [{len(rows)}, d], found {found}."
             )
         return features.float()
+
+
+@contextmanager
+def _allowing_backward(layers: list[nn.RNNBase]) -> Iterator[None]:
+    """Run recurrent layers in training mode without dropout, since cuDNN has no backward pass in evaluation mode.
+
+    A subclass with its own `forward` may be random in training mode, so it goes without cuDNN instead.
+    """
+    with ExitStack() as undo:
+
+        def change(owner: object, name: str, value: object) -> None:
+            undo.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
+
+        for layer in layers:
+            if type(layer).forward in PLAIN_RECURRENCES:
+                change(layer, "training", True)
+                change(layer, "dropout", 0.0)
+            else:
+                change(torch.backends.cudnn, "enabled", False)
+        yield
