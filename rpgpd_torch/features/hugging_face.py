@@ -2,44 +2,51 @@
 
 import inspect
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, require_extra
-from rpgpd_torch.features.built_in import channels_first
 from rpgpd_torch.features.encoder import Encoder
+from rpgpd_torch.features.pixels import BilinearPixels, Pixels, measure_processor
+from rpgpd_torch.features.shortcut import Shortcut, agree, hidden_before, possible_shortcuts, same_features
+from rpgpd_torch.features.tokens import cut, describe_tokenizer, longest, open_tokenizer, tokenise
 from rpgpd_torch.spaces.observations import Rows
 
-MOST_TOKENS = 128
-
-
-class _ReachedError(Exception):
-    """Ends a forward pass at the first trained block, carrying that block's input."""
+# Texts of different lengths, on which a model is checked.
+EXAMPLE_TEXTS = ["go", "go left, then right", "turn right"]
+# The starts of the keys in a config that can point at code elsewhere.
+BARRED_KEYS = "_", "auto_map", "attn_implementation", "experts_implementation"
 
 
 class HuggingFace(Encoder):
     """Averages the model's last hidden state over tokens or positions.
 
     Args:
-        preparation: How observations become the model's inputs, as plain values.
+        preparation: How observations become the model's inputs, as plain values. A policy stored by version 0.1
+            has no `part`, `trims`, `takes_mask` or `resample`, and reads its inputs as it did then.
+
+    Attributes:
+        model: The `part` of the given model that reads the observations.
+        trims: Whether a batch of text is padded only to its longest.
+        shortcut: How `back` skips the frozen blocks, if it does.
+        hidden_shape: The shape in which a code holds the input of the first trained block.
     """
 
     def __init__(self, rows: Rows, model: Any, preparation: dict[str, Any]) -> None:
         super().__init__()
-        self.rows, self.model, self.preparation = rows, model.eval(), preparation
-        self.is_text = rows.leaves[0].is_text
+        self.rows, self.config, self.preparation = rows, model.config, preparation
+        self.model = model.get_submodule(preparation.get("part", "")).eval()
+        self.is_text, self.trims = rows.leaves[0].is_text, preparation.get("trims", False)
         if self.is_text:
-            self.tokenizer = require_extra("tokenizers", "pretrained").Tokenizer.from_str(preparation["tokenizer"])
-            self.tokenizer.enable_truncation(preparation["tokens"])
-            self.tokenizer.enable_padding(pad_id=preparation["pad_id"], length=preparation["tokens"])
-        self.resizable = "interpolate_pos_encoding" in inspect.signature(model.forward).parameters
-        self.first_trained, self.hidden_shape, self.returns_tuple = 0, torch.Size(), False
+            self.tokenizer = open_tokenizer(preparation)
+        else:
+            self.pixels = (Pixels if "resample" in preparation else BilinearPixels)(rows, preparation)
+        self.resizable = "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
+        self.shortcut: Shortcut | None = None
+        self.hidden_shape: tuple[int, ...] = ()
 
     @classmethod
     def fetch(cls, name: str, rows: Rows, image_size: int | None) -> "HuggingFace":
@@ -52,122 +59,179 @@ class HuggingFace(Encoder):
             )
         try:
             model = transformers.AutoModel.from_pretrained(name, dtype=torch.float32, trust_remote_code=False)
-            if model.main_input_name != ("input_ids" if leaf.is_text else "pixel_values"):
-                raise ValueError(f"it takes {model.main_input_name}, but the observation space is {rows.space}")
+            part = _part_for(model, rows)
+            reader = model.get_submodule(part)
             if leaf.is_text:
-                tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
-                tokens = min(leaf.width + 2, MOST_TOKENS, getattr(model.config, "max_position_embeddings", MOST_TOKENS))
-                text = tokenizer.backend_tokenizer.to_str()
-                return cls(rows, model, {"tokenizer": text, "tokens": tokens, "pad_id": tokenizer.pad_token_id or 0})
-            # The image processors need torchvision, and an exported policy needs these steps as tensor operations.
-            stated = json.loads(Path(transformers.utils.cached_file(name, "preprocessor_config.json")).read_bytes())
-        except (OSError, ValueError) as error:
+                preparation = describe_tokenizer(name, reader)
+            else:
+                preparation = measure_processor(name, rows, getattr(reader.config, "num_channels", 3), image_size)
+        except (OSError, ValueError, ImportError) as error:
             raise InputError(f"pretrained: '{name}' cannot be used as a Hugging Face model: {error}") from error
-        if not leaf.space.is_bounded():
+        if model.config.model_type == "vit_mae":
+            # It hides a random share of the patches, even in evaluation mode.
+            model.config.mask_ratio = 0.0
+        encoder = cls(rows, model, preparation | {"part": part})
+        try:
+            with torch.no_grad():
+                features = encoder.run(encoder._examples())
+                if leaf.is_text:
+                    encoder.trims = encoder.preparation["trims"] = encoder._ignores_padding(features)
+        except Exception as error:
             raise InputError(
-                "a pretrained image model needs finite bounds on the observation space, to scale pixels by."
-            )
-        size = stated.get("crop_size") or stated.get("size") or 224
-        return cls(
-            rows,
-            model,
-            {
-                "size": image_size or (size if isinstance(size, int) else min(size.values())),
-                "range": [float(np.min(leaf.space.low)), float(np.max(leaf.space.high))],
-                "mean": stated.get("image_mean", [0.0]),
-                "std": stated.get("image_std", [1.0]),
-            },
-        )
+                f"pretrained: '{name}' fails on observations from {rows.space}"
+                f"{f' at image_size {image_size}' if image_size else ''}: {type(error).__name__}: {error}"
+            ) from error
+        return encoder
 
     @classmethod
     def rebuild(cls, rows: Rows, description: dict[str, Any]) -> "HuggingFace":
         """Build the architecture from `describe`, offline. Only transformers' own model classes can be named."""
         transformers = require_extra("transformers", "pretrained")
-        # These keys can point at code elsewhere.
-        barred = "_", "auto_map", "attn_implementation", "experts_implementation"
-        values = {key: value for key, value in description["config"].items() if not key.startswith(barred)}
-        config = transformers.AutoConfig.for_model(**values)
+        config = transformers.AutoConfig.for_model(**_without_barred_keys(description["config"]))
         model = transformers.AutoModel.from_config(config, dtype=torch.float32, trust_remote_code=False)
         return cls(rows, model, description["preparation"])
 
     def describe(self) -> dict[str, Any]:
-        return {"config": json.loads(self.model.config.to_json_string(use_diff=False)), "preparation": self.preparation}
+        return {"config": json.loads(self.config.to_json_string(use_diff=False)), "preparation": self.preparation}
 
     def layers(self) -> list[nn.Module]:
-        """Return the model's main list of blocks."""
+        """Return the model's main list of blocks. In a model of several resolutions, these are its stages."""
         lists = [each for each in self.model.modules() if isinstance(each, nn.ModuleList)]
         return list(max(lists, key=lambda each: sum(map(torch.numel, each.parameters())), default=[]))
 
     def train_last(self, count: int) -> list[nn.Parameter]:
         self.model.requires_grad_(False)
-        self.first_trained = len(self.layers()) - count
-        self.splits = self.first_trained > 0
-        if self.splits:
-
-            def note(block: nn.Module, inputs: Any, output: Any) -> None:
-                self.returns_tuple = isinstance(output, tuple)
-
-            with torch.no_grad(), self.layers()[0].register_forward_hook(note):
-                blank = torch.zeros(1, self.rows.width, device=self.model.device)
-                self.hidden_shape = self._hidden(self._prepare(blank)).shape[1:]
-        return [each for block in self.layers()[-count:] for each in block.parameters()]
+        blocks = self.layers()
+        self.splits = count < len(blocks) and self._find_shortcut(len(blocks) - count)
+        if not self.splits:
+            self.shortcut = None
+        return [each for block in blocks[-count:] for each in block.parameters()]
 
     def forward(self, rows: Tensor) -> Tensor:
-        return self.run(self._prepare(rows))
+        return self.run(self._trim(self._prepare(rows)))
 
     def front(self, rows: Tensor) -> Tensor:
-        if not self.splits:
-            return rows
-        prepared = self._prepare(rows)
-        return torch.cat([prepared, self._hidden(prepared).flatten(1)], dim=1)
+        return self._codes(self._prepare(rows)) if self.splits else rows
 
     def back(self, codes: Tensor) -> Tensor:
-        if not self.splits:
-            return self(codes)
-        prepared, hidden = codes.tensor_split([codes.shape[1] - self.hidden_shape.numel()], dim=1)
-        with self._skipping_to(hidden.unflatten(1, self.hidden_shape)):
-            return self.run(prepared)
-
-    def _prepare(self, rows: Tensor) -> Tensor:
-        """Tokenise text, giving ids and then the attention mask. Images stay small until they are needed."""
-        if not self.is_text:
-            return rows.float()
-        texts = self.rows.texts(rows)
-        tokens = [each.ids + each.attention_mask for each in self.tokenizer.encode_batch(texts)]
-        return torch.tensor(tokens, dtype=torch.float32, device=rows.device)
+        return self._from_codes(codes) if self.splits else self(codes)
 
     def run(self, prepared: Tensor) -> Tensor:
-        """Return the features of tokenised text, or of raw images."""
+        """Return the features of tokenised text, or of raw images. No shape depends on a value, so it exports."""
         if self.is_text:
             ids, mask = prepared.long().chunk(2, dim=1)
-            hidden = self.model(input_ids=ids, attention_mask=mask).last_hidden_state
+            masking = {"attention_mask": mask} if self.preparation.get("takes_mask", True) else {}
+            hidden = self.model(input_ids=ids, **masking).last_hidden_state
             return (hidden * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
-        (low, high), size = self.preparation["range"], self.preparation["size"]
-        images = (channels_first(self.rows.split(prepared)[0]) - low) / (high - low)
-        images = nn.functional.interpolate(images, (size, size), mode="bilinear")
-        mean, deviation = (images.new_tensor(self.preparation[key])[:, None, None] for key in ("mean", "std"))
-        options = {"interpolate_pos_encoding": True} if self.resizable else {}
-        hidden = self.model(pixel_values=(images - mean) / deviation, **options).last_hidden_state
+        pixels = self.pixels(prepared)
+        options: dict[str, Any] = {"interpolate_pos_encoding": True} if self.resizable else {}
+        if self.config.model_type == "vit_mae" and self.config.mask_ratio == 0:
+            # It shuffles the patches by sorting this noise, which is otherwise random.
+            patches = math.prod(each // self.config.patch_size for each in pixels.shape[2:])
+            options["noise"] = torch.arange(patches, device=pixels.device).float().expand(pixels.shape[0], -1)
+        hidden = self.model(pixel_values=pixels, **options).last_hidden_state
         return hidden.mean((2, 3)) if hidden.ndim == 4 else hidden.mean(1)
 
-    def _hidden(self, prepared: Tensor) -> Tensor:
-        def stop(block: nn.Module, inputs: Any) -> None:
-            reached.append(inputs[0])
-            raise _ReachedError
+    def _prepare(self, rows: Tensor) -> Tensor:
+        """Tokenise text. Images stay small until they are needed."""
+        return tokenise(self.tokenizer, self.rows.texts(rows), rows.device) if self.is_text else rows.float()
 
-        reached: list[Tensor] = []
-        with self.layers()[self.first_trained].register_forward_pre_hook(stop), suppress(_ReachedError):
-            self.run(prepared)
-        return reached[0]
+    def _trim(self, prepared: Tensor) -> Tensor:
+        return cut(prepared, longest(prepared)) if self.trims else prepared
 
-    @contextmanager
-    def _skipping_to(self, hidden: Tensor) -> Iterator[None]:
-        """Make the frozen blocks hand on `hidden` at once. The model's own code still wires up the rest."""
-        frozen = self.layers()[: self.first_trained]
-        for block in frozen:
-            block.forward = lambda *_, **__: (hidden,) if self.returns_tuple else hidden
+    def _examples(self) -> Tensor:
+        """Return a small prepared batch."""
+        device = next(self.model.parameters()).device
+        if self.is_text:
+            return tokenise(self.tokenizer, EXAMPLE_TEXTS, device)
+        low, high = self.preparation["range"]
+        shares = torch.rand(2, self.rows.width, generator=torch.Generator().manual_seed(0), device="cpu")
+        return low + (high - low) * shares.to(device)
+
+    def _ignores_padding(self, padded: Tensor) -> bool:
+        """Return whether the examples' features are the same without padding. A convolution over tokens sees it."""
         try:
-            yield
-        finally:
-            for block in frozen:
-                del block.forward
+            alone = [self.run(cut(each, longest(each))) for each in self._examples().split(1)]
+        except (RuntimeError, ValueError, IndexError):
+            # A model that pools tokens can fail on a short text.
+            return False
+        return same_features(torch.cat(alone), padded)
+
+    @torch.no_grad()
+    def _find_shortcut(self, first_trained: int) -> bool:
+        """Keep the first shortcut that gives the whole model's features; return whether there is one."""
+        blocks, examples = self.layers(), self._examples()
+        if self.trims:
+            # An example that overflows its code would not take the shortcut.
+            examples[:, self.preparation["tokens"] + self._usual_tokens() :] = 0
+
+        def whole() -> Tensor:
+            return self.run(self._trim(examples))
+
+        def shortened() -> Tensor:
+            # As in the replay, codes that were made apart are used together.
+            return self._from_codes(codes)
+
+        for shortcut in possible_shortcuts(blocks, first_trained, whole):
+            self.shortcut = shortcut
+            try:
+                shape = hidden_before(blocks[first_trained], whole).shape[1:]
+                self.hidden_shape = (self._usual_tokens(), *shape[1:]) if self.trims else tuple(shape)
+                codes = torch.cat([self._codes(each) for each in examples.split(1)])
+            except (RuntimeError, LookupError, AttributeError):
+                # The block's input is not one tensor with a row for each observation.
+                return False
+            if agree(blocks[first_trained:], whole, shortened):
+                return True
+        return False
+
+    def _usual_tokens(self) -> int:
+        """Return how many tokens a code has room for: one for each byte of the space's texts, and two to mark the ends.
+
+        Room for all would fill the replay with padding.
+        """
+        space = self.rows.leaves[0].space
+        character_bytes = max((len(each.encode(errors="replace")) for each in space.character_set), default=1)
+        return min(character_bytes * space.max_length + 2, self.preparation["tokens"])
+
+    def _codes(self, prepared: Tensor) -> Tensor:
+        """Return the prepared observations, each followed by its input to the first trained block."""
+        assert self.shortcut is not None
+        hidden = hidden_before(self.layers()[self.shortcut.first_trained], lambda: self.run(self._trim(prepared)))
+        if self.trims:
+            # Negative padding cuts.
+            hidden = nn.functional.pad(hidden, (0, 0, 0, self.hidden_shape[0] - hidden.shape[1]))
+        return torch.cat([prepared, hidden.flatten(1)], dim=1)
+
+    def _from_codes(self, codes: Tensor) -> Tensor:
+        assert self.shortcut is not None
+        prepared, hidden = codes.tensor_split([codes.shape[1] - math.prod(self.hidden_shape)], dim=1)
+        prepared, hidden = self._trim(prepared), hidden.unflatten(1, self.hidden_shape)
+        if self.trims:
+            length = prepared.shape[1] // 2
+            if length > hidden.shape[1]:
+                # A text did not fit in its code, so the frozen blocks run again.
+                return self.run(prepared)
+            hidden = hidden[:, :length]
+        # Some blocks change their input in place, and the codes belong to the replay.
+        with self.shortcut.taken(self.layers(), hidden.clone()):
+            return self.run(prepared)
+
+
+def _part_for(model: Any, rows: Rows) -> str:
+    """Return the name of the submodule that reads the observations: a tower of CLIP, T5's encoder, or "" for all."""
+    is_text, children = rows.leaves[0].is_text, dict(model.named_children()).keys()
+    if children >= {"text_model", "vision_model"}:
+        return "text_model" if is_text else "vision_model"
+    if model.main_input_name != ("input_ids" if is_text else "pixel_values"):
+        raise InputError(f"it takes {model.main_input_name}, but the observation space is {rows.space}")
+    return "encoder" if is_text and children >= {"encoder", "decoder"} else ""
+
+
+def _without_barred_keys(config: dict[str, Any]) -> dict[str, Any]:
+    """Each tower's own config is cleaned too."""
+    return {
+        key: _without_barred_keys(value) if isinstance(value, dict) else value
+        for key, value in config.items()
+        if not key.startswith(BARRED_KEYS)
+    }

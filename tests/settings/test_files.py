@@ -79,6 +79,6 @@ def test_every_built_in_config_opens(path):
 
 
 def test_the_reference_lists_every_key():
-    page = (Path(__file__).parents[1] / "docs" / "configuration.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text(encoding="utf-8")
     first_cells = " ".join(re.findall(r"^\|([^|]*)\|", page, re.MULTILINE))
     assert {key.partition(".")[0] for key in re.findall(r"`([a-z_.]+)`", first_cells)} >= Config.model_fields.keys()
