@@ -1,0 +1,116 @@
+"""The families' exact figures, against played episodes and against the programme over occupancies."""
+
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from pytest import approx
+from scipy import sparse
+from scipy.optimize import linprog
+
+from rpgpd_torch import Constraint
+from scripts.families import __main__ as runner
+from scripts.families.problems import FAMILIES, draw
+
+instance_of = cache(lambda family: draw(family, 1000))
+
+
+class Arbitrary:
+    """A policy that depends on every entry of the observation, and on the stage."""
+
+    def __init__(self, env):
+        seen = np.array([env.reset(seed=seed)[0] for seed in range(100)])
+        self.centre, self.scale = seen.mean(0), seen.std(0)
+        self.weights = np.random.default_rng(0).normal(size=(seen.shape[1], env.action_space.n))
+
+    def probs(self, observations, stage):
+        logits = np.tanh((np.array(observations) - self.centre) / self.scale) @ self.weights
+        return torch.as_tensor(logits / (2 + stage % 2)).softmax(1)
+
+
+def play(instance, policy, episodes):
+    envs, random = [instance.env() for _ in range(episodes)], np.random.default_rng(1)
+    running = {index: env.reset(seed=index)[0] for index, env in enumerate(envs)}
+    totals = np.zeros((episodes, 1 + len(instance.constraints)))
+    for stage in range(instance.horizon):
+        thresholds = policy.probs(list(running.values()), stage).numpy().cumsum(1)[:, :-1]
+        for index, action in zip(list(running), (thresholds < random.random((len(running), 1))).sum(1), strict=True):
+            running[index], reward, ended, _, info = envs[index].step(action)
+            totals[index] += [reward, *(info[each.name] for each in instance.constraints)]
+            if ended:
+                del running[index]
+    return totals
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_exact_totals_are_those_of_played_episodes(family):
+    instance = instance_of(family)
+    policy = Arbitrary(instance.env())
+    totals = play(instance, policy, min(60_000 // instance.horizon, 5000))
+    errors = totals.std(0) / np.sqrt(len(totals))
+    assert (np.abs(totals.mean(0) - instance.evaluate(policy)) <= 4 * errors).all()
+    for constraint, column in zip(instance.constraints, totals.T[1:], strict=True):
+        constraint.check_totals(column)
+
+
+def best_by_occupancies(model, constraints):
+    states, actions, _ = model.means.shape
+    leaving = sparse.kron(sparse.eye(model.horizon * states), np.ones((1, actions)))
+    flow = leaving - sparse.kron(sparse.eye(model.horizon, k=-1), model.transitions.T)
+    payoffs = np.tile(model.means.reshape(states * actions, -1), (model.horizon, 1)).T
+    rows = [-each.sign * row / each.budget for each, row in zip(constraints, payoffs[1:], strict=True)]
+    starts = np.r_[model.initial, np.zeros((model.horizon - 1) * states)]
+    return -linprog(-payoffs[0], rows, [-each.sign for each in constraints], flow, starts).fun
+
+
+@pytest.mark.parametrize("family", ["rare", "opposed", "sparse", "mixed"])
+def test_the_optimum_is_that_of_the_programme_over_occupancies(family):
+    instance = instance_of(family)
+    assert instance.optimal == approx(best_by_occupancies(instance.model, instance.constraints), rel=1e-5)
+
+
+@pytest.mark.parametrize("family", ["delayed", "one-step", "quadratic"])
+def test_the_optimum_of_a_large_model_is_its_least_dual_value(family):
+    instance = instance_of(family)
+    budget, span = instance.constraints[0].budget, instance.optimal - instance.trivial
+    low, high = 0.0, span / budget
+    for _ in range(16):
+        price = (low + high) / 2
+        reward, cost = instance.model.greedy([1, -price])
+        low, high = (price, high) if cost > budget else (low, price)
+    assert reward - price * (cost - budget) == approx(instance.optimal, abs=1e-4 * span)
+
+
+def test_the_quadrature_gives_the_closed_form_of_a_drifting_position():
+    instance = instance_of("quadratic")
+    plant = instance.env().plant
+    variances = np.cumsum(plant.growth ** (2 * np.arange(instance.horizon)))
+    assert instance.trivial == approx(-plant.units[0] * variances.sum(), rel=1e-4)
+
+
+def test_budgets_that_no_policy_keeps_have_no_optimum():
+    with pytest.raises(ValueError, match="no policy"):
+        instance_of("rare").model.optimum([Constraint("jam", at_most=-1)])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_seed_fixes_an_episode(family):
+    env = instance_of(family).env()
+
+    def episode(seed):
+        first = env.reset(seed=seed)[0]
+        return np.r_[first, env.step(1)[0]].tolist()
+
+    assert episode(3) == episode(3) != episode(4)
+
+
+def test_the_runner_adds_each_run_once(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(runner, "draw", lambda family, number: replace(draw(family, number), steps=300))
+    results = tmp_path / "results.jsonl"
+    for instances in (1, 2):
+        runner.main(["mixed"], instances, 1000, results)
+    assert [json.loads(line)["instance"] for line in results.read_text().splitlines()] == [1000, 1001]
+    assert "| mixed | 2 |" in capsys.readouterr().out
