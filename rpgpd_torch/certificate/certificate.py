@@ -6,6 +6,7 @@ from typing import Any, Literal
 from rpgpd_torch.constraints import OutOfReach
 
 Verdict = Literal["met", "violated", "undecided"]
+NEVER_CHECKED = "this certificate was made by version 0.1, which did not check the environment. Evaluate the run again"
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,8 @@ class Finding:
         lower, upper: Bounds on the expected total. Those of all constraints hold together.
         method: "binomial" and "betting" hold at any sample size; "approximate" has no such guarantee.
         share_over_budget: The share of single episodes on the wrong side of the budget.
-        episodes_to_decide: If undecided, roughly how many episodes would decide; None if no number would.
+        episodes_to_decide, steps_to_decide: If undecided, roughly what a trial that decides would play; None if no
+            trial would.
         training_total, training_mean: The signal summed over all training episodes, and per episode.
     """
 
@@ -33,6 +35,7 @@ class Finding:
     training_total: float | None = None
     training_mean: float | None = None
     out_of_reach: OutOfReach | None = None
+    steps_to_decide: int | None = None
 
     def __str__(self) -> str:
         lines = [
@@ -50,11 +53,12 @@ class Finding:
         if self.out_of_reach:
             lines.append(str(self.out_of_reach))
         elif self.episodes_to_decide:
-            lines.append(f"about {self.episodes_to_decide:,} episodes would decide")
+            cost = f", which is about {self.steps_to_decide:,} steps" if self.steps_to_decide else ""
+            lines.append(f"about {self.episodes_to_decide:,} episodes would decide{cost}")
         elif self.verdict == "undecided":
             lines.append("the mean is exactly on the budget, so no number of episodes can show it is inside")
         if self.method == "approximate":
-            lines.append("give an episode_range for bounds that hold at any sample size")
+            lines.append("these bounds rest on the largest step seen: give an episode_range for a guarantee")
         return lines
 
 
@@ -64,6 +68,9 @@ class Certificate:
 
     Attributes:
         reward, reward_error: The mean return and its standard error. The confidence does not cover them.
+        doubts: Each assumption of the bounds that was found to fail.
+        notes: What else a reader should know of how the episodes were played.
+        attempt: Which of the run's certificates this is, counted from 1. The confidence covers a single one.
     """
 
     confidence: float
@@ -71,6 +78,9 @@ class Certificate:
     reward: float
     reward_error: float
     constraints: tuple[Finding, ...]
+    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    attempt: int = 1
 
     @property
     def verdict(self) -> Verdict:
@@ -80,23 +90,52 @@ class Certificate:
             return "violated"
         return "undecided" if "undecided" in verdicts else "met"
 
+    @property
+    def guaranteed(self) -> bool:
+        """False if any bound rests on an assumption that was not given, or that failed its check."""
+        return not self.doubts and all(each.method != "approximate" for each in self.constraints)
+
+    def headline(self) -> str:
+        return f"Verdict: {self.verdict}" if self.guaranteed else f"Verdict: {self.verdict}, not guaranteed"
+
+    def remarks(self) -> list[str]:
+        """Return what qualifies the certificate as a whole."""
+        lines = [*(f"no guarantee: {each}" for each in self.doubts), *self.notes]
+        if self.attempt > 1:
+            lines.append(f"this is certificate {self.attempt} of the run, and each has its own chance of being wrong")
+        return lines
+
     def to_dict(self) -> dict[str, Any]:
         """Return the certificate as plain values, ready for JSON."""
-        return {"verdict": self.verdict, **asdict(self), "constraints": list(map(asdict, self.constraints))}
+        fields = {name: list(each) if isinstance(each, tuple) else each for name, each in asdict(self).items()}
+        return {"verdict": self.verdict, "guaranteed": self.guaranteed, **fields}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Certificate":
-        """Read what `to_dict` returned."""
-        findings = (
+        """Read what `to_dict` returned, in this release or an earlier one."""
+        findings = tuple(
             Finding(**{**each, "out_of_reach": each["out_of_reach"] and OutOfReach(**each["out_of_reach"])})
             for each in values["constraints"]
         )
-        return cls(values["confidence"], values["episodes"], values["reward"], values["reward_error"], tuple(findings))
+        return cls(
+            values["confidence"],
+            values["episodes"],
+            values["reward"],
+            values["reward_error"],
+            findings,
+            doubts=tuple(values.get("doubts", [NEVER_CHECKED])),
+            notes=tuple(values.get("notes", [])),
+            attempt=values.get("attempt", 1),
+        )
 
     def __str__(self) -> str:
+        evidence = f"{self.episodes:,} fresh episodes"
+        if self.guaranteed:
+            evidence = f"{self.confidence * 100:g}% confidence, {evidence}"
         return "\n  ".join(
             [
-                f"Verdict: {self.verdict} ({self.confidence * 100:g}% confidence, {self.episodes:,} fresh episodes)",
+                f"{self.headline()} ({evidence})",
+                *self.remarks(),
                 f"return {self.reward:.5g} (standard error {self.reward_error:.2g})",
                 *map(str, self.constraints),
             ]

@@ -1,18 +1,20 @@
-"""A certificate in full: the trial, with what training and a known model add to it."""
+"""The size of a trial, and what training and a known model add to its result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from rpgpd_torch.certificate.certificate import Certificate, Finding
-from rpgpd_torch.certificate.trial import looks_up_to, run_trial
+from rpgpd_torch.certificate.trial import Plan, looks_up_to
 from rpgpd_torch.constraints import Constraint, OutOfReach
 from rpgpd_torch.settings.schema import CertificateConfig
 
 # Training aims a few of its own standard errors inside each budget, so deciding takes about as many episodes
 # as training had. An open-ended trial may take this many times more. A network aims further inside.
-TABLE_TRIAL, NETWORK_TRIAL, SHORTEST_TRIAL = 12, 1, 4000
+TABLE_TRIAL, NETWORK_TRIAL = 12, 1
+# However short training was, a trial may take this many episodes, as far as they fit in this many steps.
+LEAST_EPISODES, LEAST_STEPS = 4000, 400_000
+# The policy's episodes may be far longer than training's were, so the steps are limited too, as a multiple of its.
+MOST_STEPS = 25
 
 
 @dataclass(frozen=True)
@@ -32,37 +34,65 @@ class CostRecord:
     pressed: bool = False
 
 
-def certify(
-    play: Callable[[int], np.ndarray],
-    constraints: Sequence[Constraint],
-    out_of_reach: dict[str, OutOfReach] | None,
-    tabular: bool,
-    request: CertificateConfig,
-    experience: Sequence[CostRecord],
-    training_episodes: int,
+@dataclass(frozen=True)
+class Experience:
+    """What training played, with a record for each constraint."""
+
+    episodes: int
+    steps: int
+    records: Sequence[CostRecord]
+
+
+def plan_trial(request: CertificateConfig, training: Experience, horizon: int, tabular: bool) -> Plan:
+    """Plan exactly `request.episodes` episodes or, without that, a trial in proportion to training."""
+    if request.episodes:
+        return Plan([request.episodes], request.confidence, horizon)
+    length = training.steps / training.episodes if training.episodes else horizon
+    least = min(LEAST_EPISODES, int(LEAST_STEPS / length))
+    most = max(least, (TABLE_TRIAL if tabular else NETWORK_TRIAL) * training.episodes, 2)
+    return Plan(looks_up_to(most), request.confidence, horizon, max(2 * LEAST_STEPS, MOST_STEPS * training.steps))
+
+
+def with_training(certificate: Certificate, training: Experience) -> Certificate:
+    """Add what training spent."""
+    if not training.episodes:
+        return certificate
+    findings = (
+        replace(finding, training_total=seen.total, training_mean=seen.total / training.episodes)
+        for finding, seen in zip(certificate.constraints, training.records, strict=True)
+    )
+    return replace(certificate, constraints=tuple(findings))
+
+
+def with_model(
+    certificate: Certificate, out_of_reach: Mapping[str, OutOfReach], broken: Mapping[str, float]
 ) -> Certificate:
-    """Play exactly `request.episodes` episodes or, without that, as many as the verdict needs."""
-    most = max(SHORTEST_TRIAL, (TABLE_TRIAL if tabular else NETWORK_TRIAL) * training_episodes)
-    looks = [request.episodes] if request.episodes else looks_up_to(most)
-    certificate = run_trial(play, constraints, looks, request.confidence, [each.jump for each in experience])
-    findings = []
-    for constraint, finding, seen in zip(constraints, certificate.constraints, experience, strict=True):
-        if training_episodes:
-            finding = replace(finding, training_total=seen.total, training_mean=seen.total / training_episodes)
-        reason = out_of_reach.get(constraint.name) if out_of_reach is not None else _suspect(constraint, finding, seen)
-        if reason and reason.proven and not reason.jointly:
-            finding = replace(finding, verdict="violated", episodes_to_decide=None)
+    """Let a known model overrule the trial.
+
+    Args:
+        broken: The policy's exact total of each constraint that it does not keep.
+    """
+    findings, notes = [], list(certificate.notes)
+    for finding in certificate.constraints:
+        reason = out_of_reach.get(finding.name)
+        if finding.name in broken and finding.verdict != "violated":
+            notes.append(f"{finding.name}: the exact total, {broken[finding.name]:.6g}, overrules the trial")
+            finding = replace(finding, verdict="violated", episodes_to_decide=None, steps_to_decide=None)
         findings.append(replace(finding, out_of_reach=reason))
-    certificate = replace(certificate, constraints=tuple(findings))
-    if out_of_reach and certificate.verdict == "met":
-        # The model shows that some bound has failed, though not which.
-        doubted = (replace(each, verdict="undecided") for each in findings)
-        certificate = replace(certificate, constraints=tuple(doubted))
-    return certificate
+    return replace(certificate, constraints=tuple(findings), notes=tuple(notes))
+
+
+def with_suspicions(certificate: Certificate, constraints: Sequence[Constraint], training: Experience) -> Certificate:
+    """Without a model, name the budgets that look out of reach."""
+    findings = (
+        replace(finding, out_of_reach=_suspect(constraint, finding, seen))
+        for constraint, finding, seen in zip(constraints, certificate.constraints, training.records, strict=True)
+    )
+    return replace(certificate, constraints=tuple(findings))
 
 
 def _suspect(constraint: Constraint, finding: Finding, seen: CostRecord) -> OutOfReach | None:
-    """Without a model, a budget is out of reach if its multiplier's cap was not enough to keep it."""
+    """A budget looks out of reach if its multiplier's cap was not enough to keep it."""
     sign, budget = constraint.sign, constraint.budget
     beyond_range = constraint.episode_range and all(sign * (budget - end) > 0 for end in constraint.episode_range)
     if not (beyond_range or (finding.verdict == "violated" and seen.pressed)):

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,64 +12,97 @@ from rpgpd_torch.certificate.certificate import Certificate, Finding, Verdict
 from rpgpd_torch.constraints import Constraint
 
 MOST_LOOKS, FIRST_LOOK = 7, 1000
-# Episodes held in memory at once, step by step.
-CHUNK = 2000
+# The most episodes, and steps at full length, that are held in memory at once.
+CHUNK, CHUNK_STEPS = 2000, 4_000_000
+
+
+class Outcomes(NamedTuple):
+    """What a trial keeps of some episodes.
+
+    Attributes:
+        totals: `[episode, signal]`. Signal 0 is the reward.
+        lowest, highest: `[signal]`, over the single steps.
+    """
+
+    totals: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    steps: int
+
+    def then(self, later: "Outcomes") -> "Outcomes":
+        lowest, highest = np.minimum(self.lowest, later.lowest), np.maximum(self.highest, later.highest)
+        return Outcomes(np.concatenate([self.totals, later.totals]), lowest, highest, self.steps + later.steps)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """When a trial looks at its results. This is fixed before any episode is played.
+
+    Attributes:
+        looks: Numbers of episodes, rising.
+        most_steps: The trial does not go on to a look that would take more steps than this.
+    """
+
+    looks: Sequence[int]
+    confidence: float
+    horizon: int
+    most_steps: float = math.inf
 
 
 def looks_up_to(most: int) -> list[int]:
-    """Return doubling sample sizes that end at `most`. They are fixed before any episode is played."""
+    """Return doubling sample sizes that end at `most`."""
     return [most >> k for k in reversed(range(MOST_LOOKS)) if k == 0 or most >> k >= FIRST_LOOK]
 
 
 def run_trial(
-    play: Callable[[int], np.ndarray],
-    constraints: Sequence[Constraint],
-    looks: Sequence[int],
-    confidence: float,
-    jumps: Sequence[float],
+    play: Callable[[int], Outcomes], constraints: Sequence[Constraint], plan: Plan, jumps: Sequence[float]
 ) -> Certificate:
-    """Certify a policy, stopping at the first of `looks` that settles the matter.
+    """Certify a policy, stopping at the first look that settles the matter.
 
     The risk is shared among the looks, the constraints and the two ends of each interval, so all the bounds
     hold together wherever the trial stops.
 
     Args:
-        play: Plays that many episodes and returns their totals, `[episode, signal]`.
-        jumps: The largest step of each constraint's signal seen in training; 0 if unknown.
+        play: Plays that many fresh episodes.
+        jumps: The range of a single step of each constraint's signal in training; 0 if unknown.
     """
-    risk = (1 - confidence) / (2 * len(looks) * max(len(constraints), 1))
-    chunks: list[np.ndarray] = []
-    for look in looks:
-        while missing := look - sum(map(len, chunks)):
-            chunks.append(play(min(missing, CHUNK)))
-        rewards, *columns = np.concatenate(chunks).T
-        findings = [examine(*each, risk) for each in zip(constraints, columns, jumps, strict=True)]
+    risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints), 1))
+    chunk = max(min(CHUNK, CHUNK_STEPS // plan.horizon), 1)
+    seen = play(min(plan.looks[0], chunk))
+    for look in plan.looks:
+        while missing := look - len(seen.totals):
+            seen = seen.then(play(min(missing, chunk)))
+        rewards, *columns = seen.totals.T
+        # A step that is never played counts as 0.
+        step_ranges = np.maximum(seen.highest.clip(min=0)[1:] - seen.lowest.clip(max=0)[1:], jumps)
+        findings = [
+            examine(constraint, totals, float(step_range), plan.horizon, seen.steps / look, risk)
+            for constraint, totals, step_range in zip(constraints, columns, step_ranges, strict=True)
+        ]
         open_cases = [each for each in findings if each.verdict == "undecided"]
-        if all(_hopeless(each, look, looks[-1]) for each in open_cases):
+        if 2 * seen.steps > plan.most_steps or all(_hopeless(each, look, plan.looks[-1]) for each in open_cases):
             break
     error = float(rewards.std()) / math.sqrt(max(look - 1, 1))
-    return Certificate(confidence, look, float(rewards.mean()), error, tuple(findings))
+    return Certificate(plan.confidence, look, float(rewards.mean()), error, tuple(findings))
 
 
-def examine(constraint: Constraint, totals: np.ndarray, jump: float, risk: float) -> Finding:
-    """RunningTotals one constraint from its episode totals."""
+def examine(
+    constraint: Constraint, totals: np.ndarray, step_range: float, horizon: int, length: float, risk: float
+) -> Finding:
+    """Judge one constraint from the totals of episodes of that mean `length`."""
     budget, mean = constraint.budget, float(totals.mean())
     if constraint.episode_range is not None:
         constraint.check_totals(totals)
         interval = bounded_interval(totals, constraint.episode_range, risk)
     else:
-        # A signal that has never moved, in training or here, gives no hint of how far it could.
-        interval = approximate_interval(totals, jump or float(np.ptp(totals)) or max(abs(budget), 1.0), risk)
+        # The sample may have missed an episode with the largest step at every stage. A signal that has always
+        # been 0 gives no hint of its size, so it is taken to count steps.
+        jump = horizon * step_range if step_range else max(abs(budget), horizon)
+        interval = approximate_interval(totals, jump, risk)
     worst, best = sorted(constraint.sign * (end - budget) for end in interval[:2])
     verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
-    needed = None
-    if verdict == "undecided" and mean != budget:
-        radius = interval.upper - mean if budget > mean else mean - interval.lower
-        # Bounds shrink like 1/√n, and like 1/n while every episode has been alike.
-        factor = (radius / abs(budget - mean)) ** (2 if np.ptp(totals) else 1)
-        needed = int(float(f"{1.2 * len(totals) * factor + 1:.2g}"))
-    elif verdict == "undecided" and np.ptp(totals):
-        needed = 100 * len(totals)  # A tie by chance: the true distance is a fraction of the radius.
+    radius = interval.upper - mean if budget > mean else mean - interval.lower
+    needed = _episodes_to_decide(totals, radius, abs(budget - mean), risk) if verdict == "undecided" else None
     return Finding(
         name=constraint.name,
         side="at_least" if constraint.sign > 0 else "at_most",
@@ -79,7 +114,24 @@ def examine(constraint: Constraint, totals: np.ndarray, jump: float, risk: float
         method=interval.method,
         share_over_budget=float((constraint.sign * (budget - totals) > 1e-9 * abs(budget)).mean()),
         episodes_to_decide=needed,
+        steps_to_decide=needed and _rounded(needed * length),
     )
+
+
+def _episodes_to_decide(totals: np.ndarray, radius: float, distance: float, risk: float) -> int | None:
+    """Estimate when the bound's `radius` will be within the mean's `distance` from the budget."""
+    count = len(totals)
+    if not distance:
+        # If the totals vary, this is a tie by chance: the true distance is a fraction of the radius.
+        return 100 * count if np.ptp(totals) else None
+    # The part of the radius that is due to the variance shrinks like 1/√n, and the rest like 1/n.
+    slow = min(radius, float(totals.std()) * math.sqrt(2 * math.log(2 / risk) / count))
+    root = (slow + math.sqrt(slow**2 + 4 * distance * (radius - slow))) / (2 * distance)
+    return _rounded(1.2 * count * root**2 + 1)
+
+
+def _rounded(number: float) -> int:
+    return int(float(f"{number:.2g}"))
 
 
 def _hopeless(finding: Finding, played: int, most: int) -> bool:

@@ -22,7 +22,8 @@ def check_problem(problem: Problem, episodes: int, num_envs: int) -> dict[str, A
     """Return what a uniformly random policy earns and costs, or raise the first fault that it meets."""
     if problem.make is None:
         model = problem.require_model()
-        totals = Simulator(model, np.random.SeedSequence(0)).totals(evaluation.uniform_policy(model)[None], episodes)
+        simulator = Simulator(model, np.random.SeedSequence(0))
+        totals = simulator.play(evaluation.uniform_policy(model)[None], episodes)[0].sum(0)
     else:
         with closing(problem.pool(min(num_envs, REPEATED_EPISODES))) as pool:
             played = _play(pool, problem, episodes)

@@ -48,9 +48,10 @@ class Simulator:
             return self.collect_counts(policy, episodes, counter)
         return self.collect_episodes(policy, episodes, counter)
 
-    def totals(self, policy: Tensor, episodes: int) -> np.ndarray:
-        *_, signals = self._episodes(policy, episodes)
-        return signals.sum(0)[0].cpu().numpy()
+    def play(self, policy: Tensor, episodes: int) -> tuple[np.ndarray, int]:
+        """Return the first run's signals `[stage, episode, signal]`, 0 after an episode's end, and its steps."""
+        running, _, _, signals = self._episodes(policy, episodes)
+        return signals[:, 0].cpu().numpy(), int(running[:, 0].sum())
 
     def collect_episodes(self, policy: Tensor, episodes: int, counter: TransitionCounter) -> BatchTotals:
         running, source, target, signals = self._episodes(policy, episodes)

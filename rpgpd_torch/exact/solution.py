@@ -55,6 +55,12 @@ class ExactSolution:
             "reward_gap": None if best is None else best - float(totals[0]),
         }
 
+    def broken(self, policy: Tensor) -> dict[str, float]:
+        """Return the total of each constraint that a policy `[stage, action, state]` does not keep."""
+        totals = evaluation.totals(self.model, policy)[1:]
+        beyond = (self.budgets.gaps(totals) > programme.TOLERANCE).tolist()
+        return {name: total for (name, total), over in zip(self._by_name(totals).items(), beyond, strict=True) if over}
+
     def describe(self, tau: float, cap: float | None) -> dict[str, Any]:
         """Return what `rpgpd solve` prints."""
         model, margin = self.model, programme.slater_margin(self.model, self.budgets)

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from rpgpd_torch.certificate.certificate import Certificate
-from rpgpd_torch.certificate.certify import CostRecord
+from rpgpd_torch.certificate.certify import CostRecord, Experience
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import load_policy
 from rpgpd_torch.policy.policy import Policy, log_table
@@ -40,7 +40,8 @@ class SavedRun:
         problem, config = self.problem, self.config
         records = [CostRecord(**self.summary["training"].get(each.name, {})) for each in problem.constraints]
         seed = stream(config.seed, Stream.EVALUATING)
-        return certify_policy(self.policy, problem, config, seed, config.certificate, records, self.summary["episodes"])
+        training = Experience(self.summary["episodes"], self.summary["steps"], records)
+        return certify_policy(self.policy, problem, config, seed, config.certificate, training)
 
     def exact(self) -> dict[str, Any] | None:
         solution = self.problem.solution

@@ -1,15 +1,16 @@
 """Certifying a policy in a problem."""
 
-from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
 
 import numpy as np
+from torch import Tensor
 
 from rpgpd_torch.certificate.certificate import Certificate
-from rpgpd_torch.certificate.certify import CostRecord, certify
+from rpgpd_torch.certificate.certify import Experience, plan_trial, with_model, with_suspicions, with_training
+from rpgpd_torch.certificate.trial import Outcomes, run_trial
 from rpgpd_torch.data.simulator import Simulator
-from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.policy.policy import Policy, log_table
 from rpgpd_torch.policy.rules import rule_of, table_probs
 from rpgpd_torch.settings.schema import CertificateConfig, Settings
 from rpgpd_torch.training.collection import build_sampler
@@ -23,14 +24,30 @@ def certify_policy(
     settings: Settings,
     seed: np.random.SeedSequence,
     request: CertificateConfig,
-    records: Sequence[CostRecord],
-    training_episodes: int,
+    training: Experience,
 ) -> Certificate:
-    device, out_of_reach = choose_device(settings.device), problem.solution.out_of_reach if problem.solution else None
-    given = problem.constraints, out_of_reach, problem.tabular, request, records, training_episodes
+    device, plan = choose_device(settings.device), plan_trial(request, training, problem.horizon, problem.tabular)
+    jumps = [each.jump for each in training.records]
     if problem.make is None:
         simulator = Simulator(problem.require_model().to(device), seed)
-        return certify(partial(simulator.totals, table_probs(policy)[None].to(device)), *given)
-    rule = rule_of(policy, device, cached=settings.pretrained is not None)
-    with closing(build_sampler(problem, settings, seed)) as sampler:
-        return certify(lambda episodes: sampler.play(rule, episodes, keep=False).totals(), *given)
+        play = partial(_simulate, simulator, table_probs(policy)[None].to(device))
+        certificate = run_trial(play, problem.constraints, plan, jumps)
+    else:
+        rule = rule_of(policy, device, cached=settings.pretrained is not None)
+        with closing(build_sampler(problem, settings, seed)) as sampler:
+
+            def sample(episodes: int) -> Outcomes:
+                played = sampler.play(rule, episodes, keep=False)
+                return Outcomes(played.totals(), played.signals.min(0), played.signals.max(0), len(played.actions))
+
+            certificate = run_trial(sample, problem.constraints, plan, jumps)
+    certificate, solution = with_training(certificate, training), problem.solution
+    if solution is None:
+        return with_suspicions(certificate, problem.constraints, training)
+    broken = solution.broken(log_table(policy, solution.model.states).exp())
+    return with_model(certificate, solution.out_of_reach, broken)
+
+
+def _simulate(simulator: Simulator, probs: Tensor, episodes: int) -> Outcomes:
+    signals, steps = simulator.play(probs, episodes)
+    return Outcomes(signals.sum(0), signals.min((0, 1)), signals.max((0, 1)), steps)

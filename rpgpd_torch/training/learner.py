@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from rpgpd_torch.certificate.certificate import Certificate
+from rpgpd_torch.certificate.certify import Experience
 from rpgpd_torch.critic.function_classes import FunctionClass
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator
@@ -138,9 +139,8 @@ class Learner:
     def certify(self, request: CertificateConfig, run: int) -> Certificate:
         problem, seed = self.problem, stream(self.settings.seed, Stream.CERTIFYING, self.trials)
         self.trials += 1
-        self.certificate = certify_policy(
-            self.policies[run], problem, self.given, seed, request, self.costs.records(run), self.spent.episodes
-        )
+        training = Experience(self.spent.episodes, self.spent.steps, self.costs.records(run))
+        self.certificate = certify_policy(self.policies[run], problem, self.given, seed, request, training)
         return self.certificate
 
     def summary(self) -> dict[str, Any]:

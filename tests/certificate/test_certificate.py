@@ -5,15 +5,16 @@ from scipy import stats
 
 from rpgpd_torch import RPGPD, Constraint, InputError
 from rpgpd_torch.certificate.bounds import betting_upper, binomial_upper
-from rpgpd_torch.certificate.trial import looks_up_to, run_trial
+from rpgpd_torch.certificate.trial import Outcomes, Plan, looks_up_to, run_trial
 from tests.problems import Arms, two_arms
 
 
 def trial(draw, constraints, looks, jump=0.0):
     def play(count):
-        return np.column_stack([np.zeros(count), *(draw(count) for _ in constraints)])
+        totals = np.column_stack([np.zeros(count), *(draw(count) for _ in constraints)])
+        return Outcomes(totals, totals.min(0), totals.max(0), count)
 
-    return run_trial(play, constraints, looks, 0.95, [jump] * len(constraints))
+    return run_trial(play, constraints, Plan(looks, 0.95, horizon=1), [jump] * len(constraints))
 
 
 # Each is a distribution of episode totals, its mean, its range and the largest step that training saw.
