@@ -18,13 +18,15 @@ from rpgpd_torch.settings.objects import describe
 from rpgpd_torch.settings.schema import OBJECTS, Amount, CertificateConfig, Settings, validate
 from rpgpd_torch.training.metrics import Callback
 from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.progress import Progress
 
 
 class RPGPD:
     """Learns one policy that earns the most reward within the constraints.
 
     Args:
-        env: A Gymnasium id, a function without arguments that returns an environment, or a `FiniteCMDP`.
+        env: A Gymnasium id, an environment, a function without arguments that builds one, or a `FiniteCMDP`.
+            A function is faster than an environment, since many copies can then be played at once.
         out: A new directory for the config, curves, checkpoint, policy and report. Without it nothing is written.
         runs: Independent runs to train in one batch, for a `FiniteCMDP` or with `simulate=True`.
         settings: Any learning key of a config file: `horizon`, `seed`, `device`, `features` and so on.
@@ -56,19 +58,22 @@ class RPGPD:
         run_dir: str | os.PathLike[str],
         env: EnvSource | None = None,
         constraints: Sequence[Constraint] | None = None,
+        *,
+        code_moved: bool = False,
         **settings: Any,
     ) -> Self:
         """Open a run at its checkpoint. Then `learn()` finishes it as configured, and `learn(steps)` adds to it.
 
         Args:
             env, constraints: Needed only if the run's config could not name them, as with a lambda.
+            code_moved: Your word that the environment and the signals are the same, where they seem to have changed.
             settings: Likewise `features` and `function_class`; and `device`, `workers` and other keys that do
                 not change what is learnt.
         """
         objects = {key: settings.pop(key) for key in OBJECTS if callable(settings.get(key))}
         config = with_overrides(load_config(require_run(Path(run_dir))), settings)
         agent = cls.__new__(cls)
-        agent._run = Run.resume(Path(run_dir), config, env, constraints, objects)
+        agent._run = Run.resume(Path(run_dir), config, env, constraints, objects, code_moved)
         return agent
 
     def learn(
@@ -78,14 +83,17 @@ class RPGPD:
         episodes: int | None = None,
         updates: int | None = None,
         callback: Callback | None = None,
+        progress: bool | None = None,
     ) -> Self:
         """Train for that much more. Each call explores first and then settles, so prefer one long call.
 
         Without an amount, finish what an earlier call or a resumed run had been given.
 
         Args:
-            callback: Called with the `Metrics` of every update.
+            callback: Called with the `Metrics` of every update. It ends training early by calling their `stop()`.
+            progress: Whether to show it. By default a bar is drawn in a terminal or a notebook.
         """
+        self._run.progress = Progress(progress)
         self._run.learn(validate(Amount, {"steps": steps, "episodes": episodes, "updates": updates}), callback)
         return self
 
@@ -99,15 +107,27 @@ class RPGPD:
         """The policy of each of the `runs`."""
         return self._run.learner.policies
 
-    def certify(self, episodes: int | None = None, confidence: float = 0.95, *, run: int = 0) -> Certificate:
+    def certify(
+        self,
+        episodes: int | None = None,
+        confidence: float = 0.95,
+        *,
+        run: int = 0,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> Certificate:
         """Play fresh episodes with the frozen, sampling policy, and judge every budget.
 
         Args:
             episodes: Play exactly this many. By default the trial stops once the verdict is clear.
             run: Which of the `runs` to certify.
+            seed: Repeats a trial. By default each call plays new episodes.
+            progress: As in `learn`.
         """
         request = validate(CertificateConfig, {"episodes": episodes, "confidence": confidence})
-        return self._run.certify(request, self._existing(run))
+        self._run.progress = Progress(progress)
+        chosen = None if seed is None else validate(Settings, {"seed": seed}).seed
+        return self._run.certify(request, self._existing(run), chosen)
 
     def exact(self, *, run: int = 0) -> dict[str, Any] | None:
         """Return the policy's exact return and totals beside the optimum, or None if the model is not known."""
@@ -116,6 +136,11 @@ class RPGPD:
     def summary(self) -> dict[str, Any]:
         """Return what `summary.json` holds: what was spent, the multipliers, exact figures and the certificate."""
         return self._run.summary()
+
+    def close(self) -> None:
+        """Close a copy of the environment that was kept open, as with `num_envs=1`. Your own instance stays open."""
+        if self._run.problem.source is not None:
+            self._run.problem.source.close()
 
     def _existing(self, run: int) -> int:
         if run not in range(self._run.learner.runs):

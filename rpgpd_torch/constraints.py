@@ -12,15 +12,30 @@ from torch import Tensor
 from rpgpd_torch.errors import InputError
 
 
-class Step(NamedTuple):
-    """One transition, as a signal function sees it."""
-
+class _Transition(NamedTuple):
     observation: Any
     action: Any
     reward: Any
     next_observation: Any
     terminated: bool
     info: Mapping[str, Any]
+
+
+class Step(_Transition):
+    """One transition, as a signal function sees it. It unpacks into the six fields above.
+
+    Attributes:
+        stage: The step's place in its episode, counted from 0.
+        truncated: Whether a time limit or the horizon ends the episode here.
+    """
+
+    stage: int = 0
+    truncated: bool = False
+
+    @property
+    def last(self) -> bool:
+        """Whether this is the episode's final step, however it ends."""
+        return bool(self.terminated or self.truncated)
 
 
 @dataclass(frozen=True)

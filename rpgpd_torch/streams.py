@@ -25,6 +25,13 @@ def stream(seed: int, purpose: Stream, *index: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(seed, spawn_key=(purpose, *index))
 
 
+def trial_stream(run_seed: int, attempt: int, given_seed: int | None) -> np.random.SeedSequence:
+    """Return the episodes of a run's certificate of that number, or those of a seed that the user gave."""
+    if given_seed is None:
+        return stream(run_seed, Stream.CERTIFYING, attempt - 1)
+    return stream(given_seed, Stream.EVALUATING)
+
+
 def torch_generator(seed: np.random.SeedSequence, device: torch.device) -> torch.Generator:
     return torch.Generator(device).manual_seed(_integer(seed))
 

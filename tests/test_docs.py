@@ -1,12 +1,19 @@
 """The manual's samples run, in the order of their page. A block that starts with `# file: NAME` is saved."""
 
+import dataclasses
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 
+import rpgpd_torch
 from rpgpd_torch import RPGPD
+from rpgpd_torch.certificate.certificate import Finding
+from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.training.metrics import Metrics
+from tests.problems import two_arms
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -18,16 +25,17 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 )
 def test_the_samples_run(page, rpgpd, monkeypatch):
     if page.name == "README.md":
-        # Its sample is a full-length run.
+        # Its samples are full-length runs.
         learn = RPGPD.learn
         monkeypatch.setattr(RPGPD, "learn", lambda agent, steps: learn(agent, steps // 1000))
+        monkeypatch.setattr("rpgpd_torch.certificate.certify.LEAST_EPISODES", 50)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if saved := re.match(r"# file: (.+)", code):
             Path(saved[1]).write_text(code)
         elif language == "python":
             exec(code, names)
-        else:
+        elif language == "sh":
             for program, *arguments in map(shlex.split, code.splitlines()):
                 status, _, err = rpgpd(*arguments)
                 assert (program, status) == ("rpgpd", 0), err
@@ -41,3 +49,38 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
+
+
+def test_the_architecture_names_files_that_exist():
+    named = re.findall(r"`([\w/-]+(?:/|\.py))`", (ROOT / "docs/architecture.md").read_text("utf-8"))
+    assert [each for each in named if not ((ROOT / "rpgpd_torch" / each).exists() or (ROOT / each).exists())] == []
+    assert {f"{each.parent.name}/" for each in (ROOT / "rpgpd_torch").glob("*/__init__.py")} <= set(named)
+
+
+def signature_of(function):
+    parameters = [each for each in inspect.signature(function).parameters.values() if each.name != "self"]
+    return str(inspect.Signature([each.replace(annotation=each.empty) for each in parameters]))
+
+
+def test_the_api_reference_agrees_with_the_code():
+    first_cells = " ".join(re.findall(r"^\|([^|]*)\|", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE))
+    listed = dict(re.findall(r"`(?!rpgpd_torch)([\w.]+)([^`]*)`", first_cells))
+    owners = {name: getattr(rpgpd_torch, name) for name in rpgpd_torch.__all__}
+    owners |= {"Policy": RPGPD(two_arms(), []).policy, "Finding": Finding, "Metrics": Metrics}
+    expected = {*rpgpd_torch.__all__} - {"Certificate"}
+    expected |= {f"RPGPD.{name}" for name in vars(RPGPD) if not name.startswith("_")}
+    expected |= {f"Policy.{name}" for name in vars(Policy) if not name.startswith("_")} - {
+        "Policy.train",
+        "Policy.forward",
+    }
+    fields = {
+        f"{kind.__name__}.{each.name}"
+        for kind in (rpgpd_torch.Certificate, Finding, Metrics)
+        for each in dataclasses.fields(kind)
+        if not each.name.startswith("_")
+    }
+    assert expected | fields <= listed.keys()
+    for name in listed.keys() - fields:
+        owner, _, member = name.partition(".")
+        found = getattr(owners[owner], member) if member else owners[owner]
+        assert listed[name] == (signature_of(found) if callable(found) and name != "InputError" else ""), name

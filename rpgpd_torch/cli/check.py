@@ -1,6 +1,6 @@
 """Trying an environment out before training on it."""
 
-from contextlib import closing
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,37 +8,31 @@ import torch
 
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator
-from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.checks.findings import EnvironmentWarning
 from rpgpd_torch.envs.pool import Pool
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.spaces.observations import Rows
-from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.certification import check_features
+from rpgpd_torch.training.learner import Learner
 
-REPEATED_EPISODES = 4
 
-
-def check_problem(problem: Problem, episodes: int, num_envs: int) -> dict[str, Any]:
+def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
     """Return what a uniformly random policy earns and costs, or raise the first fault that it meets."""
-    if problem.make is None:
+    problem, notes = learner.problem, []
+    if problem.source is None:
         model = problem.require_model()
         simulator = Simulator(model, np.random.SeedSequence(0))
         totals = simulator.play(evaluation.uniform_policy(model)[None], episodes)[0].sum(0)
     else:
-        with closing(problem.pool(min(num_envs, REPEATED_EPISODES))) as pool:
-            played = _play(pool, problem, episodes)
-            _require_repeatable(*(_play(pool, problem, REPEATED_EPISODES) for _ in range(2)))
-        if not problem.tabular:
-            _require_within_bounds(
-                problem.observations, np.concatenate([played.observations, played.last_observations])
-            )
-        totals = played.totals()
+        totals, notes = _play_checked(learner, episodes), problem.audit.findings.notes
     reasons = problem.solution.out_of_reach if problem.solution else {}
     return {
         "episodes": episodes,
         "horizon": problem.horizon,
         "observations": str(problem.observations.space),
         "actions": problem.actions.size,
+        "notes": notes,
         "reward": float(totals[:, 0].mean()),
         "constraints": [
             {
@@ -55,24 +49,20 @@ def check_problem(problem: Problem, episodes: int, num_envs: int) -> dict[str, A
     }
 
 
-def _play(pool: Pool, problem: Problem, episodes: int) -> Episodes:
-    collector = Sampler(pool, problem.constraints, np.random.SeedSequence(0))
-    return collector.play(lambda codes, stage: np.ones((len(codes), problem.actions.size)), episodes, keep=True)
-
-
-def _require_repeatable(first: Episodes, second: Episodes) -> None:
-    if not np.array_equal(first.observations[first.starts], second.observations[second.starts]):
-        fault = "two resets with the same seed gave different observations"
-    elif not (
-        np.array_equal(first.observations, second.observations) and np.array_equal(first.signals, second.signals)
-    ):
-        fault = "the same seed and the same actions gave different episodes"
-    else:
-        return
-    raise InputError(
-        f"reset() ignores its seed: {fault}. Call super().reset(seed=seed), draw every random number from "
-        "self.np_random, and carry nothing over between episodes. Otherwise no run can be repeated."
-    )
+def _play_checked(learner: Learner, episodes: int) -> np.ndarray:
+    """Return the episodes' totals. What would void a certificate is an error here, instead of a warning."""
+    problem = learner.problem
+    sampler = Sampler(Pool(problem.require_source(), problem.spec), problem.constraints, np.random.SeedSequence(0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EnvironmentWarning)
+        with problem.in_use():
+            check_features(learner.policies[0], problem)
+            played = sampler.play(lambda rows, stage: np.ones((len(rows), problem.actions.size)), episodes, keep=True)
+    if doubts := problem.audit.findings.doubts:
+        raise InputError("\n".join(f"{each}." for each in doubts))
+    if not problem.tabular:
+        _require_within_bounds(problem.observations, np.concatenate([played.observations, played.last_observations]))
+    return played.totals()
 
 
 def _require_within_bounds(rows: Rows, observations: np.ndarray) -> None:

@@ -12,15 +12,15 @@ import torch
 import typer
 
 from rpgpd_torch.cli import text
-from rpgpd_torch.cli.check import check_problem
-from rpgpd_torch.cli.progress import progress_bar
+from rpgpd_torch.cli.check import check_learner
 from rpgpd_torch.errors import MissingExtraError
 from rpgpd_torch.parallel.engines import open_engine
-from rpgpd_torch.runs.animation import ANIMATION_FILE, write_animation
+from rpgpd_torch.runs.animation import write_animation
 from rpgpd_torch.runs.directory import unused_path
 from rpgpd_torch.runs.report import REPORT_FILE, write_report
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.saved_run import SavedRun, open_policy
+from rpgpd_torch.runs.superseded import ANIMATION_FILE
 from rpgpd_torch.settings.objects import open_problem
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.sweep.execute import run_jobs
@@ -28,6 +28,7 @@ from rpgpd_torch.sweep.plan import Job
 from rpgpd_torch.sweep.results import gather, write_results
 from rpgpd_torch.training.defaults import PAPER_TAU
 from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.progress import Progress
 
 FAILED, NOT_MET = 1, 3
 
@@ -45,17 +46,17 @@ class Result:
     status: int = 0
 
 
-def train(config: Config, name: str, out: Path | None) -> Result:
+def train(config: Config, name: str, out: Path | None, quiet: bool) -> Result:
     out = out or unused_path(Path("runs", name))
-    return _finish(Run.start(config, out), out)
+    return _finish(Run.start(config, out), out, quiet)
 
 
-def resume(directory: Path, config: Config) -> Result:
-    return _finish(Run.resume(directory, config), directory)
+def resume(directory: Path, config: Config, code_moved: bool, quiet: bool) -> Result:
+    return _finish(Run.resume(directory, config, code_moved=code_moved), directory, quiet)
 
 
 def check(config: Config, episodes: int) -> Result:
-    found = check_problem(Run.start(config).problem, episodes, config.num_envs)
+    found = check_learner(Run.start(config).learner, episodes)
     return Result(found, [text.check_text(found)])
 
 
@@ -65,12 +66,12 @@ def solve(config: Config) -> Result:
     return Result(figures, [text.solution_text(figures)])
 
 
-def evaluate(directory: Path, config: Config, render: bool) -> Result:
+def evaluate(directory: Path, config: Config, render: bool, seed: int | None, quiet: bool) -> Result:
     saved = SavedRun(directory, config)
     if render:
         write_animation(saved, directory / ANIMATION_FILE)
         typer.echo(f"Saved {directory / ANIMATION_FILE}", err=True)
-    certificate, exact = saved.certify(), saved.exact()
+    certificate, exact = saved.certify(seed, Progress(not quiet)), saved.exact()
     lines = [certificate, exact and text.exact_text(exact)]
     return Result({**certificate.to_dict(), "exact": exact}, lines, 0 if certificate.verdict == "met" else NOT_MET)
 
@@ -110,13 +111,12 @@ def sweep(jobs: Sequence[Job], out: Path, engine: str, workers: int | None, addr
     return Result(results, [text.sweep_text(results), saved], FAILED if failures else 0)
 
 
-def _finish(run: Run, out: Path) -> Result:
-    problem = run.problem
+def _finish(run: Run, out: Path, quiet: bool) -> Result:
+    problem, run.progress = run.problem, Progress(not quiet)
     for name, reason in problem.solution.out_of_reach.items() if problem.solution else ():
         typer.echo(f"warning: {name}: {reason}.", err=True)
     try:
-        with progress_bar([each.name for each in problem.constraints]) as show:
-            certificate = run.finish(show)
+        certificate = run.finish()
     except BaseException:
         if run.learner.spent.updates:
             typer.echo(f"Stopped. To go on from the last checkpoint: rpgpd resume {out}", err=True)

@@ -32,6 +32,7 @@ Source = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file, or t
 Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run directory.")]
 Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY.PATH=VALUE]...", help="Config overrides.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 
 
 @app.callback()
@@ -47,22 +48,30 @@ def train(
     source: Source,
     overrides: Overrides = None,
     out: Annotated[Path | None, typer.Option(help="A new run directory. Default: runs/NAME.")] = None,
+    quiet: Quiet = False,
     as_json: AsJson = False,
 ) -> None:
     """Train a policy, certify it and save it."""
     config = _config(source, overrides)
     from rpgpd_torch.cli import commands
 
-    _print(context, commands.train(config, Path(source).stem, out), as_json)
+    _print(context, commands.train(config, Path(source).stem, out, quiet), as_json)
 
 
 @app.command()
-def resume(context: typer.Context, run: Run, overrides: Overrides = None, as_json: AsJson = False) -> None:
+def resume(
+    context: typer.Context,
+    run: Run,
+    overrides: Overrides = None,
+    code_moved: Annotated[bool, typer.Option("--code-moved", help="The environment and signals are the same.")] = False,
+    quiet: Quiet = False,
+    as_json: AsJson = False,
+) -> None:
     """Finish a run from its checkpoint. With steps=N, go on until it has N steps in all."""
     config = _run_config(run, overrides)
     from rpgpd_torch.cli import commands
 
-    _print(context, commands.resume(run, config), as_json)
+    _print(context, commands.resume(run, config, code_moved, quiet), as_json)
 
 
 @app.command()
@@ -97,15 +106,17 @@ def evaluate(
     episodes: Annotated[int | None, typer.Option(help="Play exactly this many. Default: until decided.")] = None,
     confidence: Annotated[float | None, typer.Option(help="Of all the bounds together. Default: 0.95.")] = None,
     render: Annotated[bool, typer.Option("--render", help="Also save one episode as RUN/episode.gif.")] = False,
+    quiet: Quiet = False,
     as_json: AsJson = False,
 ) -> None:
-    """Certify a saved policy on fresh episodes. Exits with 3 unless every constraint is met."""
+    """Certify a saved policy on new episodes, or on those of seed=N. Exits with 3 unless every constraint is met."""
     flags = {"episodes": episodes, "confidence": confidence}
     chosen = [f"certificate.{key}={value}" for key, value in flags.items() if value is not None]
     config = _run_config(run, ["device=auto", *(overrides or []), *chosen])
+    seed = config.seed if any(each.startswith("seed=") for each in overrides or []) else None
     from rpgpd_torch.cli import commands
 
-    _print(context, commands.evaluate(run, config, render), as_json)
+    _print(context, commands.evaluate(run, config, render, seed, quiet), as_json)
 
 
 @app.command()

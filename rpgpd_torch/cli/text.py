@@ -46,6 +46,7 @@ def _figures(policy: dict[str, Any]) -> str:
 def check_text(found: dict[str, Any]) -> str:
     lines = [
         f"No faults found. Horizon {found['horizon']}, {found['actions']} actions, {found['observations']}.",
+        *(f"Note: {each}." for each in found["notes"]),
         f"A random policy, over {found['episodes']} episodes:",
         f"  return {found['reward']:.5g}",
     ]
@@ -64,6 +65,8 @@ def sweep_text(results: dict[str, Any]) -> str:
     for row in results["table"]:
         settings = [f"{key}={row[key]}" for key in results["runs"][0]["settings"]]
         parts = [f"{row['met']} of {row['runs']} met"]
+        if unsure := row["runs"] - row["failed"] - row["guaranteed"]:
+            parts.append(f"{unsure} without a guarantee")
         if row["failed"]:
             parts.append(f"{row['failed']} failed")
         for name in (key.removesuffix(".median") for key in row if key.endswith(".median")):

@@ -23,6 +23,10 @@ class CountReplay:
     def masked(self) -> bool:
         return self.counter.allowed is not None
 
+    @property
+    def needs_masks(self) -> bool:
+        return self.counter.masks_vary
+
     def begin_update(self) -> None:
         if self.on_policy:
             self.counter.clear()

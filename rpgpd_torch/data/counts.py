@@ -51,6 +51,7 @@ class TransitionCounter:
         self.highest = -self.lowest
         self.keys = torch.zeros(0, dtype=torch.int64, device=device)
         self.allowed: np.ndarray | None = None
+        self.masks_vary = False
 
     def clear(self) -> None:
         """Forget the transitions, but not the extremes of the signals."""
@@ -80,7 +81,9 @@ class TransitionCounter:
         if self.allowed is None and played.masks is not None:
             self.allowed = np.zeros((self.states, played.masks.shape[1]), bool)
         if self.allowed is not None:
-            np.logical_or.at(self.allowed, states, True if played.masks is None else played.masks)
+            masks = True if played.masks is None else played.masks
+            np.logical_or.at(self.allowed, states, masks)
+            self.masks_vary |= bool((self.allowed[states] != masks).any())
 
     def add_steps(self, run: Tensor, stage: Tensor, source: Tensor, target: Tensor, signals: Tensor) -> None:
         """Count single steps: `signals` is `[step, signal]` and the rest are `[step]`."""

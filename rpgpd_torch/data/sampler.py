@@ -2,29 +2,18 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.pool import Rule
+from rpgpd_torch.envs.pool import Player, Rule
 from rpgpd_torch.errors import require_memory
 
 # The most uniform numbers that are drawn at once: one for each stage of each episode.
 MOST_DRAWS = 4_000_000
 # The least that an episode takes while it is played and kept.
 BYTES_PER_EPISODE = 200
-
-
-class Player(Protocol):
-    """A `Pool`, here or spread over workers."""
-
-    horizon: int
-
-    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True) -> Episodes: ...
-
-    def close(self) -> None: ...
 
 
 class Sampler:

@@ -51,6 +51,10 @@ class StepReplay:
         self.pending: list[Episodes] = []
         self.masked = False
 
+    @property
+    def needs_masks(self) -> bool:
+        return self.masked
+
     def begin_update(self) -> None:
         self.pending = []
 

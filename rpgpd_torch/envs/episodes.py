@@ -38,6 +38,30 @@ class Episodes:
         names = [each.name for each in fields(cls) if each.name != "masks"]
         return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names}, masks=masks)
 
+    def select(self, episodes: Sequence[int] | np.ndarray) -> "Episodes":
+        """Return the episodes at these positions."""
+        starts = self.starts
+        steps = np.concatenate([np.arange(starts[each], starts[each] + self.lengths[each]) for each in episodes])
+        positions, kept = np.asarray(episodes), len(self.observations) > 0
+        return Episodes(
+            self.lengths[positions],
+            self.terminated[positions],
+            self.last_observations[positions] if kept else self.last_observations,
+            self.observations[steps] if kept else self.observations,
+            self.actions[steps],
+            self.signals[steps],
+            None if self.masks is None else self.masks[steps],
+        )
+
+    def matches(self, other: "Episodes") -> bool:
+        """Whether the same things happened, apart from rounding. Observations count if both have kept them."""
+        if not (np.array_equal(self.lengths, other.lengths) and np.array_equal(self.terminated, other.terminated)):
+            return False
+        pairs = [(self.signals, other.signals), (self.actions, other.actions)]
+        if len(self.observations) and len(other.observations):
+            pairs.append((self.observations, other.observations))
+        return all(np.array_equal(*pair) or np.allclose(*pair, rtol=1e-6, atol=0) for pair in pairs)
+
     @property
     def starts(self) -> np.ndarray:
         """`[episode]`, the position of each one's first step."""

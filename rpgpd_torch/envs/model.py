@@ -18,6 +18,7 @@ class Model:
         successor: `[outcome, action, state]`. The index `states` means that the episode ends.
         signals: Means, `[stage, signal, outcome, action, state]`. Signal 0 is the reward.
         bernoulli: Whether a signal is observed as a 0/1 draw with that mean, rather than as the mean.
+        allowed: `[action, state]`, where the environment gives masks. A policy is played within them.
     """
 
     horizon: int
@@ -26,6 +27,7 @@ class Model:
     successor: Tensor
     signals: Tensor
     bernoulli: bool = False
+    allowed: Tensor | None = None
 
     @property
     def states(self) -> int:
@@ -38,6 +40,10 @@ class Model:
     def to(self, device: torch.device | str) -> "Model":
         moved = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor)}
         return replace(self, **moved)  # type: ignore[arg-type]
+
+    def as_played(self, log_probs: Tensor) -> Tensor:
+        """Return the probabilities with which a policy `[stage, action, state]` acts, once masks are applied."""
+        return log_probs.exp() if self.allowed is None else log_probs.masked_fill(~self.allowed, -torch.inf).softmax(1)
 
     def by_stage(self, tensor: Tensor) -> Tensor:
         """Give a leading stage axis its full length, without copying."""

@@ -1,5 +1,6 @@
 """Reading the reward and each constraint's signal from one step of an environment."""
 
+import copy
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rpgpd_torch.constraints import Constraint, Step
+from rpgpd_torch.envs.signal_state import copier, keeps_state
 from rpgpd_torch.errors import InputError, suggest
 
 # Values of these types need no conversion, and cannot change after they are read.
@@ -58,11 +60,26 @@ class Signals:
 
     Args:
         reward_weights: What each entry of a reward vector counts for.
+
+    Attributes:
+        copiers: For each signal that keeps state in an object, what makes a fresh one.
+        in_sequence: Whether any signal keeps state. Not all state can be copied, so it sees one episode after another.
     """
 
     def __init__(self, constraints: Sequence[Constraint], reward_weights: Sequence[float] | None = None) -> None:
         self.constraints, self.reward_weights = constraints, reward_weights
         self.readers = [(each.name, _reader(each)) for each in constraints]
+        stateful = {each.name: copier(each.signal) for each in constraints if keeps_state(each.signal)}
+        self.copiers = {name: each for name, each in stateful.items() if each is not None}
+        self.in_sequence = bool(stateful)
+
+    def for_episode(self) -> "Signals":
+        """Return signals that have seen no step."""
+        if not self.copiers:
+            return self
+        own = copy.copy(self)
+        own.readers = [(name, self.copiers[name]() if name in self.copiers else each) for name, each in self.readers]
+        return own
 
     def read(self, step: Step, values: list[Any]) -> None:
         """Append the step's numbers to `values`. They still need `check`."""

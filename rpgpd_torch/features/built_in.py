@@ -125,23 +125,32 @@ class Fourier(OnNumbers):
 
 def channels_first(images: Tensor) -> Tensor:
     """Return `[n, channel, height, width]` as floats. The channel axis is the shorter of the first and last."""
+    if images.ndim == 5:  # The frames of a stack are laid side by side, as channels.
+        frames = channels_first(images.flatten(0, 1))
+        return frames.reshape(images.shape[0], images.shape[1] * frames.shape[1], *frames.shape[2:])
     if images.ndim == 3:
         return images[:, None].float()
     return (images.permute(0, 3, 1, 2) if images.shape[3] <= images.shape[1] else images).float()
 
 
 class CNN(Encoder):
-    """Convolutions halve each image until it is at most 6 across. Other leaves join at the dense layer."""
+    """Convolutions halve each image until it is at most 6 across. Other leaves join at the dense layer.
 
-    def __init__(self, rows: Rows, width: int) -> None:
+    Args:
+        stacks_are_images: False in a policy of format 1, which read a stack of colour frames as plain numbers.
+    """
+
+    def __init__(self, rows: Rows, width: int, stacks_are_images: bool = True) -> None:
         super().__init__()
-        self.rows, self.positions = rows, [at for at, leaf in enumerate(rows.leaves) if leaf.is_image]
-        self.width = width
+        self.rows, self.width, self.stacks_are_images = rows, width, stacks_are_images
+        self.positions = [
+            at for at, leaf in enumerate(rows.leaves) if leaf.is_image or (leaf.is_stack and stacks_are_images)
+        ]
         if not self.positions:
             raise InputError(
                 f"features 'cnn' needs an image of at least 8x8, but the observation space is {rows.space}."
             )
-        others = [leaf for leaf in rows.leaves if not leaf.is_image]
+        others = [leaf for at, leaf in enumerate(rows.leaves) if at not in self.positions]
         self.numbers = Numbers(rows, others) if others else None
         self.standardise, self.stacks, joined = (
             nn.ModuleList(),

@@ -7,7 +7,7 @@ from typing import Any
 from torch import nn
 
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.features.built_in import BUILT_IN
+from rpgpd_torch.features.built_in import BUILT_IN, CNN
 from rpgpd_torch.features.encoder import Custom, Encoder
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.spaces.observations import Rows
@@ -34,6 +34,8 @@ def describe_encoder(encoder: Encoder) -> dict[str, Any]:
         return {"kind": "hugging_face", **encoder.describe()}
     if isinstance(encoder, Custom):
         return {"kind": "custom", "class": type(encoder.module).__name__}
+    if isinstance(encoder, CNN):
+        return {"kind": "cnn", "width": encoder.width, "stacks_are_images": encoder.stacks_are_images}
     return {"kind": next(name for name, kind in BUILT_IN.items() if type(encoder) is kind), "width": encoder.width}
 
 
@@ -41,6 +43,8 @@ def rebuild_encoder(description: dict[str, Any], rows: Rows, module: nn.Module |
     """Return the architecture, without its weights."""
     if description["kind"] == "hugging_face":
         return HuggingFace.rebuild(rows, description)
+    if description["kind"] == "cnn":
+        return CNN(rows, description["width"], description.get("stacks_are_images", False))
     if description["kind"] != "custom":
         return BUILT_IN[description["kind"]](rows, description["width"])
     if module is None:

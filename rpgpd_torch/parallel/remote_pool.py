@@ -1,6 +1,7 @@
 """Collection on workers, for a simulator that is too slow for one process."""
 
 import uuid
+import warnings
 from functools import partial
 
 import cloudpickle
@@ -20,17 +21,32 @@ class RemotePool:
     with its worker is simply played again."""
 
     def __init__(self, pool: Pool, engine: str, workers: int, address: str | None) -> None:
-        self.horizon, self.options, self.name = pool.horizon, (engine, workers, address), uuid.uuid4().hex
-        try:
-            self.pickled = cloudpickle.dumps(pool)
-        except Exception as error:
-            raise InputError(
-                f"workers: the environment function or a signal cannot be sent to them: {error}"
-            ) from error
+        self.pool, self.horizon, self.options = pool, pool.horizon, (engine, workers, address)
         self.engine: Engine | None = None
+        self.has_warned = False
+        self._pickle()
+
+    def _pickle(self) -> None:
+        self.name, self.width = uuid.uuid4().hex, self.pool.source.width
+        try:
+            self.pickled = cloudpickle.dumps(self.pool)
+        except Exception as error:
+            raise InputError(f"workers: the environment or a signal cannot be sent to them: {error}") from error
 
     def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True) -> Episodes:
-        self.engine = self.engine or open_engine(*self.options)
+        source = self.pool.source
+        if source.local:
+            if not self.has_warned:
+                self.has_warned = True
+                warnings.warn(
+                    "workers are not used, since their copies would repeat each other's episodes.", stacklevel=1
+                )
+            return self.pool.play(rule, seeds, draws, keep)
+        if source.width != self.width:  # A check has found that fewer copies can play at once.
+            self._pickle()
+        if self.engine is None:
+            source.release()  # The workers may need the licence or the device that a copy here holds.
+            self.engine = open_engine(*self.options)
         portable = rule.on_cpu() if hasattr(rule, "on_cpu") else rule
         shares = np.array_split(np.arange(len(seeds)), min(self.engine.workers, len(seeds)))
         tasks = [partial(_play, self.name, self.pickled, portable, seeds[each], draws[each], keep) for each in shares]
@@ -50,6 +66,6 @@ class RemotePool:
 def _play(name: str, pickled: bytes, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool) -> Episodes:
     if name not in _pools:
         while _pools:
-            _pools.popitem()[1].close()
+            _pools.popitem()[1].source.close()
         _pools[name] = cloudpickle.loads(pickled)
     return _pools[name].play(rule, seeds, draws, keep)

@@ -84,6 +84,13 @@ def export_policy(network: nn.Module, rows: Rows, facts: dict[str, Any], path: P
     write_atomically(path, content)
 
 
+def is_export(path: Path) -> bool:
+    """Whether `export_policy` wrote this file. Both formats hold the name of the facts as plain text."""
+    return (
+        path.suffix in (".onnx", ".pt2") and path.is_file() and (path.stem == "policy" or b"rpgpd" in path.read_bytes())
+    )
+
+
 def _as_onnx(program: Any, names: list[str], facts: str) -> bytes:
     exported: Any = torch.onnx.export(program, input_names=names, output_names=["probabilities"], verbose=False)
     exported.model.metadata_props["rpgpd"] = facts

@@ -13,13 +13,13 @@ from rpgpd_torch.actor.network import ActorHead, Network
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
 from rpgpd_torch.files import pack, unpack, write_atomically
-from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.policy.policy import Masking, Policy
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
 from rpgpd_torch.spaces.observations import Indexer, Rows
 from rpgpd_torch.streams import borrowed_global_state
 
-POLICY_FILE, POLICY_VERSION = "policy.safetensors", 1
+POLICY_FILE, POLICY_VERSION = "policy.safetensors", 2
 
 
 def describe_policy(policy: Policy) -> dict[str, Any]:
@@ -31,6 +31,8 @@ def describe_policy(policy: Policy) -> dict[str, Any]:
         "actions": describe_space(policy.actions.space),
         "action_grid": policy.actions.grid,
         "masked": policy.masked,
+        "needs_masks": policy.masking.needed,
+        "masks_in_observation": policy.masking.in_observation,
         "encoder": describe_encoder(network.encoder) if isinstance(network, Network) else None,
         "head": network.head.sizes if isinstance(network, Network) else None,
     }
@@ -60,12 +62,15 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
     )
     if features is not None and (header["encoder"] or {}).get("kind") != "custom":
         raise InputError(f"{path} holds everything it needs, so leave features unset.")
+    if header["version"] == 1:
+        header |= {"needs_masks": header["masked"] and header["encoder"] is not None, "masks_in_observation": False}
+    masking = Masking(header["masked"], header["needs_masks"], header["masks_in_observation"])
     if header["encoder"] is None:
-        return Policy(LogitTable(tensors["logits"]), Indexer(space), actions, header["horizon"], header["masked"])
+        return Policy(LogitTable(tensors["logits"]), Indexer(space), actions, header["horizon"], masking)
     rows = Rows(space)
     with borrowed_global_state(np.random.SeedSequence(0)):
         network = _network(header, tensors, rows, actions, copy.deepcopy(as_module(features, rows)))
-    return Policy(network, rows, actions, header["horizon"], header["masked"])
+    return Policy(network, rows, actions, header["horizon"], masking)
 
 
 def _network(

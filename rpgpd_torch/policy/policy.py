@@ -2,9 +2,10 @@
 
 import operator
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,7 +14,22 @@ from torch import Tensor, nn
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.export import export_policy
 from rpgpd_torch.spaces.actions import FORBIDDEN, Actions, sample_actions
+from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.observations import Rows
+
+
+class Masking(NamedTuple):
+    """How a policy stands to action masks.
+
+    Attributes:
+        trained: Whether training had masks.
+        needed: Whether it acts otherwise without them.
+        in_observation: Whether it reads them from the observation.
+    """
+
+    trained: bool = False
+    needed: bool = False
+    in_observation: bool = False
 
 
 class Policy(nn.Module):
@@ -21,13 +37,18 @@ class Policy(nn.Module):
 
     Args:
         network: Maps encoded observations and their stages, `[n]`, to logits `[n, action]`.
+
+    Attributes:
         masked: Whether it was trained with action masks, and so should be given them.
     """
 
-    def __init__(self, network: nn.Module, observations: Rows, actions: Actions, horizon: int, masked: bool) -> None:
+    def __init__(
+        self, network: nn.Module, observations: Rows, actions: Actions, horizon: int, masking: Masking
+    ) -> None:
         super().__init__()
         self.network, self.observations, self.actions = network, observations, actions
-        self.horizon, self.masked = horizon, masked
+        self.horizon, self.masking, self.masked = horizon, masking, masking.trained
+        self._warned = False
         self._random = np.random.default_rng()
         self.eval()
 
@@ -53,19 +74,35 @@ class Policy(nn.Module):
         """
         if not isinstance(observations, Iterable) or isinstance(observations, str | Mapping):
             raise InputError(f"probs takes a sequence of observations, found {observations!r}. Put it in a list.")
-        encoded, masks = self.observations.encode(list(observations)), None
+        observations = list(observations)
+        encoded, masks = self.observations.encode(observations), None
+        if action_mask is None and self.masking.in_observation and observations:
+            action_mask = [each[MASK_KEY] for each in observations]
         if action_mask is not None:
             masks = np.array([self.actions.read_mask(each) for each in action_mask])
             if len(masks) != len(encoded):
                 raise InputError(f"action_mask has {len(masks)} masks for {len(encoded)} observations.")
+        elif self.masking.needed and not self._warned:
+            self._warned = True
+            warnings.warn(
+                "this policy was trained and certified with action masks, but was given none. It may take forbidden "
+                "actions, and its certificate does not apply. Pass action_mask.",
+                stacklevel=2,
+            )
         device = self._device
         stages = torch.full((len(encoded),), self._stage(stage), device=device)
         allowed = None if masks is None else torch.as_tensor(masks, device=device)
         with torch.no_grad():
             return self(torch.as_tensor(encoded, device=device), stages, allowed)
 
-    def act(self, observation: Any, stage: int, action_mask: Any = None) -> Any:
+    def act(self, observation: Any, stage: int, action_mask: Any = None, *, deterministic: bool = False) -> Any:
         """Sample an action that `env.step` accepts."""
+        if deterministic:
+            raise InputError(
+                "deterministic=True is not offered, because only the sampling policy is certified. The best policy "
+                "within a budget often has to mix actions, so always taking the likeliest can break the budget. "
+                "For repeatable actions, call policy.seed(0)."
+            )
         probs = self.probs([observation], stage, None if action_mask is None else [action_mask])
         return self.actions.values(sample_actions(probs.cpu().numpy(), self._random.random(1)))[0]
 

@@ -1,7 +1,6 @@
 """One episode of a saved policy as an animated GIF."""
 
 import io
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +9,15 @@ import torch
 from PIL import Image
 
 from rpgpd_torch.data.sampler import Sampler
+from rpgpd_torch.envs.pool import Pool
+from rpgpd_torch.envs.source import Source
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.policy.rules import rule_of
 from rpgpd_torch.runs.saved_run import SavedRun
 from rpgpd_torch.streams import Stream, stream
 
-ANIMATION_FILE, LARGEST_SIDE = "episode.gif", 480
+LARGEST_SIDE = 480
 
 
 class _Filmed(gym.Wrapper):
@@ -45,14 +46,14 @@ class _Filmed(gym.Wrapper):
 
 def write_animation(run: SavedRun, path: Path) -> None:
     problem = run.problem
-    env = problem.make() if problem.make and not problem.vectorised else None
-    if env is None or "rgb_array" not in env.metadata.get("render_modes", ()):
+    env = problem.source.take(1)[0] if problem.source else None
+    if not isinstance(env, gym.Env) or "rgb_array" not in env.metadata.get("render_modes", ()):
         raise InputError("the environment cannot draw: 'rgb_array' is not among its metadata['render_modes'].")
-    filmed, pool = _Filmed(env), problem.pool(1)
-    pool.make = lambda: filmed
-    seed = stream(run.config.seed, Stream.EVALUATING, 1)
-    with closing(Sampler(pool, problem.constraints, seed)) as sampler:
-        sampler.play(rule_of(run.policy, torch.device("cpu"), cached=False), 1, keep=False)
+    mode, filmed = env.unwrapped.render_mode, _Filmed(env)
+    pool = Pool(Source(lambda: filmed, filmed, 1, owned=False), problem.spec)
+    sampler = Sampler(pool, problem.constraints, stream(run.config.seed, Stream.EVALUATING, 1))
+    sampler.play(rule_of(run.policy, torch.device("cpu"), cached=False), 1, keep=False)
+    env.unwrapped.render_mode = mode
     content, (first, *rest) = io.BytesIO(), filmed.frames
     milliseconds = max(1000 / (env.metadata.get("render_fps") or 10), 20)
     first.save(content, "GIF", save_all=True, append_images=rest, duration=milliseconds, loop=0)

@@ -57,6 +57,7 @@ STATE: Names = {
         "highest": "highest",
         "keys": "keys",
         "allowed": "allowed",
+        "masks_vary": "masks_vary",
     },
     StepReplay: {
         "columns": "columns",

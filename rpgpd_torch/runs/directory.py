@@ -16,7 +16,7 @@ from rpgpd_torch.runs.checkpoint import CHECKPOINT_FILE
 from rpgpd_torch.settings.files import CONFIG_FILE, require_run
 from rpgpd_torch.settings.schema import Config
 
-SUMMARY_FILE, LOCK_FILE, SUMMARY_VERSION = "summary.json", ".lock", 1
+SUMMARY_FILE, LOCK_FILE, SUMMARY_VERSION = "summary.json", ".lock", 2
 # What a process leaves if it is killed before its config is on disk.
 LEFTOVERS = LOCK_FILE, f".{CONFIG_FILE}.partial"
 

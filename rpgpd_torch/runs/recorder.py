@@ -15,8 +15,10 @@ from rpgpd_torch.runs.checkpoint import Checkpoint, write_checkpoint
 from rpgpd_torch.runs.curves import Curves
 from rpgpd_torch.runs.directory import SUMMARY_VERSION, RunDirectory, read_summary
 from rpgpd_torch.runs.events import EventWriter
+from rpgpd_torch.runs.fingerprint import Fingerprint
 from rpgpd_torch.runs.interrupts import deferred_interrupts
 from rpgpd_torch.runs.report import write_report
+from rpgpd_torch.runs.superseded import set_aside_stale_files
 from rpgpd_torch.settings.resolved import MethodSettings, PaperRates
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.training.learner import Learner
@@ -33,6 +35,7 @@ class Recorder:
         self.curves = Curves(problem.constraints, problem.solution, saddle, learner.log_table)
         self.parts = {"learner": learner, "curves": self.curves}
         self.current_is_whole = not (checkpoint and checkpoint.damaged)
+        self.fingerprint: Fingerprint | None = None
         self.written_updates: int | None = None
         self.written_summary: dict[str, Any] | None = None
         if checkpoint is not None:
@@ -40,7 +43,7 @@ class Recorder:
             checkpoint.restore(self.parts, learner.device)
             self._restore_certificate()
 
-    def record(self, updates: Iterator[Metrics], config: Config, callback: Callback | None) -> None:
+    def record(self, updates: Iterator[Metrics], config: Config, callback: Callback) -> None:
         """Run `updates` to the end."""
         with self.directory.held():
             is_new = not self.directory.claimed
@@ -67,7 +70,7 @@ class Recorder:
         with self.directory.held():
             write_report(self.directory.path)
 
-    def _record(self, updates: Iterator[Metrics], interval: float, callback: Callback | None) -> None:
+    def _record(self, updates: Iterator[Metrics], interval: float, callback: Callback) -> None:
         due = -math.inf
         events = EventWriter(self.directory.path, self.learner.spent.steps + 1)
         with closing(events), deferred_interrupts() as raise_if_asked:
@@ -78,17 +81,22 @@ class Recorder:
                     self._checkpoint(events)
                     due = time.monotonic() + interval
                 try:
-                    if callback is not None:
-                        callback(metrics)
+                    callback(metrics)
                     raise_if_asked()
                 except BaseException:
                     if not saved:
                         self._checkpoint(events)
                     raise
+                if metrics.stopped and not saved:
+                    self._checkpoint(events)
 
     def _checkpoint(self, events: EventWriter) -> None:
         # The curves go first, so that they never end before the state that a resume starts from.
         events.flush()
+        set_aside_stale_files(self.directory.path)
+        if self.fingerprint is None:
+            self.fingerprint = Fingerprint.of(self.learner.problem)
+            self.fingerprint.write(self.directory.path)
         policy = describe_policy(self.learner.policies[0])
         write_checkpoint(self.directory.path, policy, self.parts, keep_current=self.current_is_whole)
         self.current_is_whole = True

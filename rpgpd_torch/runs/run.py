@@ -1,5 +1,6 @@
 """A run: a learner with its config and, if it has one, its directory. The command, sweeps and `RPGPD` all use it."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
 from pathlib import Path
@@ -9,17 +10,20 @@ from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.runs.changes import require_same_run
+from rpgpd_torch.runs.attempts import count_attempt
+from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory
+from rpgpd_torch.runs.fingerprint import Fingerprint
 from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.files import load_config, require_run
-from rpgpd_torch.settings.objects import open_constraints, open_env, open_problem
+from rpgpd_torch.settings.objects import open_constraints, open_env, open_problem, with_objects
 from rpgpd_torch.settings.schema import OBJECTS, Amount, CertificateConfig, Config
 from rpgpd_torch.training.learner import Learner, OwnCode
-from rpgpd_torch.training.metrics import Callback
+from rpgpd_torch.training.metrics import Callback, Metrics
 from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.progress import Progress
 
 
 class Run:
@@ -31,6 +35,7 @@ class Run:
 
     Attributes:
         config: With its defaults filled in, and the amount that the run will have spent in all.
+        progress: How training and trials show their progress.
     """
 
     def __init__(
@@ -45,6 +50,7 @@ class Run:
         encoder = checkpoint.policy["encoder"] if checkpoint else None
         self.problem, self.learner = problem, Learner(problem, config, runs, _own_code(config, objects), encoder)
         self.config = config.model_copy(update=self.learner.settings.as_keys())
+        self.progress, self.has_warned = Progress(), False
         self.recorder = None if directory is None else Recorder(directory, self.learner, checkpoint)
 
     @classmethod
@@ -60,14 +66,31 @@ class Run:
         env: EnvSource | None = None,
         constraints: Sequence[Constraint] | None = None,
         objects: Mapping[str, object] | None = None,
+        code_moved: bool = False,
     ) -> Self:
-        """Open a run at its checkpoint. `config` is its own, with any overrides; the others replace what it names."""
+        """Open a run at its checkpoint. `config` is its own, with any overrides; the others replace what it names.
+
+        Args:
+            code_moved: The user's word that the environment and the signals are the same as before.
+        """
         directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
         with directory.held():
-            checkpoint = read_checkpoint(path)
+            checkpoint, before = read_checkpoint(path), Fingerprint.read(path)
         problem = Problem(open_env(config) if env is None else env, constraints or open_constraints(config), config)
         require_same_run(saved, config, problem.constraints)
-        return cls(problem, config, objects or {}, directory, 1, checkpoint)
+        run = cls(problem, config, objects or {}, directory, 1, checkpoint)
+        if checkpoint is None:
+            return run
+        with problem.in_use():
+            after = Fingerprint.of(problem)
+        if code_moved:
+            with directory.held():
+                after.write(path)
+        else:
+            require_same_code(saved, with_objects(config, env, constraints), before, after)
+        if before is not None and problem.source is not None:
+            problem.audit.doubt_restart(before.origin)
+        return run
 
     def learn(self, more: Amount | None = None, callback: Callback | None = None) -> Self:
         """Train for that much `more`. Without an amount, train up to the config's."""
@@ -76,17 +99,21 @@ class Run:
             self.recorder.write_report()
         return self
 
-    def certify(self, request: CertificateConfig, run: int = 0) -> Certificate:
-        certificate = self.learner.certify(request, run)
-        if self.recorder is not None and self.recorder.directory.claimed:
-            self.recorder.write_results()
-            self.recorder.write_report()
+    def certify(self, request: CertificateConfig, run: int = 0, seed: int | None = None) -> Certificate:
+        learner, recorder = self.learner, self.recorder
+        if recorder is None or not recorder.directory.claimed:
+            return learner.certify(request, run, seed, self.progress)
+        known = max(learner.trials, learner.certificate.attempt if learner.certificate else 0)
+        learner.trials = count_attempt(recorder.directory.path, known) - 1
+        certificate = learner.certify(request, run, seed, self.progress)
+        recorder.write_results()
+        recorder.write_report()
         return certificate
 
-    def finish(self, callback: Callback | None = None) -> Certificate:
+    def finish(self) -> Certificate:
         """Do what the config says: train, then certify."""
         with self.recorder.directory.held() if self.recorder else nullcontext():
-            self._train(None, callback)
+            self._train(None, None)
             return self.certify(self.config.certificate)
 
     def summary(self) -> dict[str, Any]:
@@ -96,13 +123,30 @@ class Run:
         learner = self.learner
         allowance = learner.allow_more(more) if more and more.given() else learner.allow_up_to(self.config)
         self.config = self.config.model_copy(update=dict(allowance.total))
-        with closing(learner.train(allowance)) as updates:
-            if self.recorder is not None:
-                self.recorder.record(updates, self.config, callback)
-                return
-            for metrics in updates:
+        names = [each.name for each in self.problem.constraints]
+        with closing(learner.train(allowance)) as updates, self.progress.of_training(names) as show:
+
+            def after_update(metrics: Metrics) -> None:
+                show(metrics)
                 if callback is not None:
-                    callback(metrics)
+                    self._check_answer(callback(metrics))
+
+            if self.recorder is not None:
+                self.recorder.record(updates, self.config, after_update)
+            else:
+                for metrics in updates:
+                    after_update(metrics)
+
+    def _check_answer(self, answer: object) -> None:
+        """Other libraries stop when a callback returns False."""
+        is_flag = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
+        if is_flag and not self.has_warned and getattr(answer, "ndim", 0) == 0 and not answer:
+            self.has_warned = True
+            warnings.warn(
+                "the callback returned False, but its return value is ignored. To end training early and keep the "
+                "result, call metrics.stop() in it.",
+                stacklevel=1,
+            )
 
 
 def _own_code(config: Config, objects: Mapping[str, object]) -> OwnCode:

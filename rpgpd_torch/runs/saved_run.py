@@ -1,5 +1,8 @@
 """A run on disk, opened for playing its policy."""
 
+import secrets
+import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,15 +10,18 @@ from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.certify import CostRecord, Experience
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import load_policy
-from rpgpd_torch.policy.policy import Policy, log_table
+from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.directory import read_summary
+from rpgpd_torch.runs.fingerprint import Fingerprint
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.objects import open_problem
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.spaces.description import describe_space
-from rpgpd_torch.streams import Stream, stream
-from rpgpd_torch.training.certification import certify_policy
+from rpgpd_torch.streams import trial_stream
+from rpgpd_torch.training.certification import certify_policy, exact_probs
 from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.progress import Progress
 
 
 def open_policy(directory: Path, config: Config) -> Policy:
@@ -25,10 +31,10 @@ def open_policy(directory: Path, config: Config) -> Policy:
 
 
 class SavedRun:
-    """The directory is only read."""
+    """Nothing is written to the directory but the count of certificates."""
 
     def __init__(self, directory: Path, config: Config) -> None:
-        self.summary = read_summary(directory)
+        self.directory, self.summary = directory, read_summary(directory)
         self.policy, self.config = open_policy(directory, config), config
         self.problem = Problem(*open_problem(self.config), self.config)
         trained, given = _interface(self.policy), _interface(self.problem)
@@ -36,16 +42,35 @@ class SavedRun:
             if given[key] != value:
                 raise InputError(f"the policy was trained with {key} {value}, but the config gives {given[key]}.")
 
-    def certify(self) -> Certificate:
-        problem, config = self.problem, self.config
-        records = [CostRecord(**self.summary["training"].get(each.name, {})) for each in problem.constraints]
-        seed = stream(config.seed, Stream.EVALUATING)
-        training = Experience(self.summary["episodes"], self.summary["steps"], records)
-        return certify_policy(self.policy, problem, config, seed, config.certificate, training)
+    def certify(self, seed: int | None, progress: Progress) -> Certificate:
+        """Without a `seed`, each call plays new episodes."""
+        problem, config, summary = self.problem, self.config, self.summary
+        records = [CostRecord(**summary["training"].get(each.name, {})) for each in problem.constraints]
+        training = Experience(summary["episodes"], summary["steps"], records)
+        known = summary["certificate"].get("attempt", 1) if summary["certificate"] else 0
+        try:
+            attempt = count_attempt(self.directory, known)
+        except OSError as error:
+            warnings.warn(f"this certificate cannot be counted in the run: {error}", stacklevel=1)
+            attempt, seed = known + 1, secrets.randbits(63) if seed is None else seed
+        draws = trial_stream(config.seed, attempt, seed)
+        if problem.source is not None and (trained_on := Fingerprint.read(self.directory)):
+            problem.audit.doubt_restart(trained_on.origin)
+        certificate = certify_policy(
+            self.policy,
+            problem,
+            config,
+            draws,
+            config.certificate,
+            training,
+            progress,
+            cached=config.pretrained is not None,
+        )
+        return replace(certificate, attempt=attempt)
 
     def exact(self) -> dict[str, Any] | None:
         solution = self.problem.solution
-        return solution.assess(log_table(self.policy, solution.model.states).exp()) if solution else None
+        return solution.assess(exact_probs(self.policy, self.problem)) if solution else None
 
 
 def _interface(side: Policy | Problem) -> dict[str, Any]:

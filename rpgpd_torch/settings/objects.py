@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any
 
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.source import EnvSource, registered
+from rpgpd_torch.envs.registry import registered
+from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.schema import Config, Settings
@@ -45,6 +46,14 @@ def describe(env: EnvSource, constraints: Sequence[Constraint], settings: Settin
             "import_paths": references.folders_of([env, *(each.signal for each in constraints), *others]),
         }
     )
+
+
+def with_objects(config: Config, env: EnvSource | None, constraints: Sequence[Constraint] | None) -> Config:
+    """Return the config with the names of the objects that stand in for what it names."""
+    given = describe("" if env is None else env, constraints or [], Settings(), [])
+    if env is not None:
+        config = config.model_copy(update={"env": given.env})
+    return config.model_copy(update={"constraints": given.constraints}) if constraints else config
 
 
 def _call_factory(factory: Any, kwargs: dict[str, Any]) -> Any:

@@ -10,6 +10,7 @@ from gymnasium import Space, spaces
 
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.leaves import Leaf
+from rpgpd_torch.spaces.masks import read_mask
 
 MOST_ACTIONS = 1024
 # The logit of a forbidden action. It is finite, so that differences of logits stay numbers.
@@ -52,18 +53,8 @@ class Actions:
         return picked.tolist() if isinstance(self.space, spaces.Discrete) else list(picked)
 
     def read_mask(self, mask: Any) -> np.ndarray:
-        """Return `[action]`, true where allowed. A MultiDiscrete mask may also be one mask for each entry."""
-        try:
-            if isinstance(mask, tuple) and len(mask) == len(self.counts) and np.ndim(mask[0]) == 1:
-                mask = np.stack(np.meshgrid(*mask, indexing="ij")).all(0)
-            allowed = np.array(mask.tolist() if hasattr(mask, "detach") else mask, dtype=bool).reshape(self.size)
-        except (ValueError, TypeError):
-            raise InputError(
-                f"action_mask must hold one 0 or 1 for each of {self.size} actions, found {mask!r}."
-            ) from None
-        if not allowed.any():
-            raise InputError("action_mask allows no action, although the episode goes on.")
-        return allowed
+        """Return `[action]`, true where allowed."""
+        return read_mask(mask, self.counts, self.space)
 
     def _grid_counts(self) -> list[int]:
         space = self.space

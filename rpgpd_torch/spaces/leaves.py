@@ -46,11 +46,18 @@ class Leaf:
         """Whether this is a Box of two or three axes, two of them at least 8 long."""
         return self.is_box and len(self.shape) in (2, 3) and sorted(self.shape)[-2] >= 8
 
+    @property
+    def is_stack(self) -> bool:
+        """Whether this is a Box of several colour images: one axis more than `is_image` allows."""
+        return self.is_box and len(self.shape) == 4 and sorted(self.shape[1:])[-2] >= 8
+
     def levels(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return each entry's least value and its number of values, or None unless they are few enough to count."""
         space = self.space
         if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-            return np.ravel(space.start), np.ravel(space.n if isinstance(space, spaces.Discrete) else space.nvec)
+            # The space's own dtype may be unsigned, or too narrow for products of these.
+            counts = space.n if isinstance(space, spaces.Discrete) else space.nvec
+            return np.ravel(space.start).astype(np.int64), np.ravel(counts).astype(np.int64)
         if isinstance(space, spaces.MultiBinary):
             return np.zeros(self.width, np.int64), np.full(self.width, 2)
         if self.is_box and space.dtype.kind in "iub":

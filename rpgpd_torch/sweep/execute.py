@@ -57,7 +57,7 @@ def _train(config: Config, name: str) -> dict[str, bytes]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, name)
         Run.start(config, path).finish()
-        files = (each for each in path.rglob("*") if each.is_file() and each.name not in (LOCK_FILE, PREVIOUS_FILE))
+        files = (each for each in path.rglob("[!.]*") if each.is_file() and each.name != PREVIOUS_FILE)
         return {each.relative_to(path).as_posix(): each.read_bytes() for each in files}
 
 

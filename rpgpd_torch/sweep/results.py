@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.runs.directory import read_summary
 from rpgpd_torch.sweep.execute import RUNS_FOLDER
@@ -41,6 +42,7 @@ def _row(runs: list[dict[str, Any]]) -> dict[str, Any]:
     finished = [run for run in runs if run["certificate"]]
     met = sum(run["certificate"]["verdict"] == "met" for run in finished)
     row = {**runs[0]["settings"], "runs": len(runs), "failed": len(runs) - len(finished), "met": met}
+    row["guaranteed"] = sum(Certificate.from_dict(run["certificate"]).guaranteed for run in finished)
     figures: dict[str, list[float]] = {}
     for run in finished:
         named = {"reward": run["certificate"]["reward"]}

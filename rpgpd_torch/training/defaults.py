@@ -50,7 +50,7 @@ def resolve(settings: Settings, problem: Problem) -> TableSettings | NetworkSett
                 f"{key} is for neural features, but this problem gets a table. Set features=mlp, or drop it."
             )
         raise InputError(f"{key} is for a table of states, but this problem gets neural features. Drop it.")
-    if settings.workers and problem.make is None:
+    if settings.workers and problem.source is None:
         raise InputError("workers step environments, but this problem is sampled from its model. Drop workers.")
     defaults = {**BY_METHOD[settings.method, settings.sampling], "horizon": problem.horizon}
     defaults |= _table(settings, problem) if problem.tabular else _neural(settings, problem)
@@ -78,7 +78,7 @@ def _table(settings: Settings, problem: Problem) -> dict[str, Any]:
 def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
     if settings.function_class and settings.critic != "mlp":
         raise InputError("function_class is for StableBonus, which needs critic=mlp.")
-    images = any(leaf.is_image for leaf in problem.observations.leaves)
+    images = any(leaf.is_image or leaf.is_stack for leaf in problem.observations.leaves)
     rate = settings.learning_rate or NEURAL["learning_rate"]
     return {
         **NEURAL,

@@ -68,7 +68,7 @@ def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None, wi
                 "Hugging Face model, leave features unset."
             )
         return HuggingFace.fetch(source, rows, settings.image_size)
-    default = "cnn" if any(leaf.is_image for leaf in rows.leaves) else "mlp"
+    default = "cnn" if any(leaf.is_image or leaf.is_stack for leaf in rows.leaves) else "mlp"
     encoder = BUILT_IN[settings.features or default](rows, width) if module is None else Custom(rows, module)
     if source:
         try:

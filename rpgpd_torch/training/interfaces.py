@@ -30,13 +30,17 @@ class Collector(Protocol):
         """Play that many episodes with the actor in each run, and add them to the replay."""
 
     def close(self) -> None:
-        """Release the environments. They are made again when next needed."""
+        """Stop any workers. They are started again when next needed."""
 
 
 class Replay(Protocol[Data]):
     @property
     def masked(self) -> bool:
         """Whether the environment has given action masks."""
+
+    @property
+    def needs_masks(self) -> bool:
+        """Whether the policy is another one without them. A table remembers masks that follow from the state."""
 
     def begin_update(self) -> None:
         """Make way for fresh episodes."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.certify import Experience
 from rpgpd_torch.critic.function_classes import FunctionClass
@@ -15,15 +16,16 @@ from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures
-from rpgpd_torch.policy.policy import Policy, log_table
+from rpgpd_torch.policy.policy import Masking, Policy, log_table
 from rpgpd_torch.settings.resolved import TableSettings
 from rpgpd_torch.settings.schema import Amount, CertificateConfig, Settings
-from rpgpd_torch.streams import Stream, borrowed_global_state, stream
+from rpgpd_torch.spaces.masks import holds_mask
+from rpgpd_torch.streams import Stream, borrowed_global_state, stream, trial_stream
 from rpgpd_torch.training.allowance import Allowance, Spent
 from rpgpd_torch.training.build_network import build_network_loop
 from rpgpd_torch.training.build_table import build_table_loop
-from rpgpd_torch.training.certification import certify_policy
-from rpgpd_torch.training.collection import build_sampler
+from rpgpd_torch.training.certification import certify_policy, check_features, exact_probs
+from rpgpd_torch.training.collection import build_player
 from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.defaults import resolve
 from rpgpd_torch.training.device import choose_device
@@ -31,6 +33,7 @@ from rpgpd_torch.training.features import choose_features
 from rpgpd_torch.training.loop import AnyLoop
 from rpgpd_torch.training.metrics import Metrics, gather_metrics
 from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Learner:
     ) -> None:
         self.problem, self.given, self.runs, self.device = problem, given, runs, choose_device(given.device)
         self.settings = resolve(given, problem)
-        if runs > 1 and problem.make is not None:
+        if runs > 1 and problem.source is not None:
             raise InputError("runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model.")
         self.loop = self._build_loop(own, encoder)
         self.costs = TrainingCosts(runs, self.loop.dual.budgets.signs)
@@ -69,12 +72,12 @@ class Learner:
         problem, settings, seed = self.problem, self.settings, stream(self.settings.seed, Stream.TRAINING)
         if isinstance(settings, TableSettings):
             source: Sampler | Simulator
-            if problem.make is None:
+            if problem.source is None:
                 source = Simulator(problem.require_model().to(self.device), seed)
             else:
-                source = build_sampler(problem, self.given, seed)
+                source = Sampler(build_player(problem, self.given), problem.constraints, seed)
             return build_table_loop(problem, settings, source, self.runs, self.device)
-        sampler = build_sampler(problem, self.given, seed)
+        sampler = Sampler(build_player(problem, self.given), problem.constraints, seed)
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
             features = choose_features(problem.observations, settings, own.features, encoder, settings.actor_width)
             return build_network_loop(problem, settings, sampler, features, own.function_class, self.device)
@@ -99,8 +102,13 @@ class Learner:
         return Allowance.of(Amount(**more), self.spent_before, self.settings)
 
     def train(self, allowance: Allowance) -> Generator[Metrics]:
-        began = time.perf_counter()
-        with closing(self.loop.collector):
+        """Yield each update's metrics, until the allowance is spent or the reader calls their `stop`."""
+        if not allowance.affordable(self.spent):
+            return
+        with self.problem.in_use(), closing(self.loop.collector):
+            if not self.problem.tabular:
+                check_features(self.policies[0], self.problem)
+            began = time.perf_counter()
             for update in self.loop.run(allowance):
                 metrics = gather_metrics(update, self.loop, allowance, time.perf_counter() - began)
                 del update  # It holds the whole batch, which need not outlast the next one's collection.
@@ -113,6 +121,8 @@ class Learner:
                 self.certificate = None
                 self.seconds += time.perf_counter() - began
                 yield metrics
+                if metrics.stopped:
+                    break
                 began = time.perf_counter()
 
     @property
@@ -120,7 +130,9 @@ class Learner:
         """A frozen copy of each run's policy."""
         problem, updates = self.problem, self.spent.updates
         if self._snapshot is None or self._snapshot[0] != updates:
-            interface = problem.observations, problem.actions, problem.horizon, self.loop.replay.masked
+            replay, in_observation = self.loop.replay, problem.use_masks and holds_mask(problem.observations.space)
+            masking = Masking(replay.masked, replay.needs_masks, in_observation)
+            interface = problem.observations, problem.actions, problem.horizon, masking
             policies = [Policy(each, *interface) for each in self.loop.actor.networks()]
             for run, policy in enumerate(policies):
                 policy.seed(stream(self.settings.seed, Stream.ACTING, updates, run))
@@ -134,13 +146,19 @@ class Learner:
     def exact(self, run: int = 0) -> dict[str, Any] | None:
         """Return a run's exact figures, if the model is known."""
         solution = self.problem.solution
-        return solution.assess(self.log_table(run).exp()) if solution else None
+        return solution.assess(exact_probs(self.policies[run], self.problem)) if solution else None
 
-    def certify(self, request: CertificateConfig, run: int) -> Certificate:
-        problem, seed = self.problem, stream(self.settings.seed, Stream.CERTIFYING, self.trials)
+    def certify(self, request: CertificateConfig, run: int, seed: int | None, progress: Progress) -> Certificate:
+        """Without a `seed`, each trial plays episodes of its own."""
         self.trials += 1
+        draws = trial_stream(self.settings.seed, self.trials, seed)
         training = Experience(self.spent.episodes, self.spent.steps, self.costs.records(run))
-        self.certificate = certify_policy(self.policies[run], problem, self.given, seed, request, training)
+        policy, actor = self.policies[run], self.loop.actor
+        cached = isinstance(actor, NetworkActor) and actor.features.has_front
+        certificate = certify_policy(
+            policy, self.problem, self.given, draws, request, training, progress, cached=cached
+        )
+        self.certificate = replace(certificate, attempt=self.trials)
         return self.certificate
 
     def summary(self) -> dict[str, Any]:

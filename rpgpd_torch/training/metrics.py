@@ -1,7 +1,7 @@
 """The record of an update that callbacks get."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -47,6 +47,16 @@ class Metrics:
     actor_error: Tensor
     critic_error: Tensor
     steps_per_second: float
+    _stops: list[bool] = field(default_factory=list, repr=False, compare=False)
+
+    def stop(self) -> None:
+        """End training after this update, and keep the result. `learn()` without an amount would finish it."""
+        self._stops.append(True)
+
+    @property
+    def stopped(self) -> bool:
+        """Whether a callback has called `stop`."""
+        return bool(self._stops)
 
 
 Callback = Callable[[Metrics], object]
@@ -57,7 +67,9 @@ def gather_metrics(update: Update, loop: AnyLoop, allowance: Allowance, seconds:
     batch, data, estimate, dual_step, actor_step = update
     entropy = estimate.episode_sum(-(estimate.probs * estimate.log_probs).sum(2))
     return Metrics(
-        **loop.spent.counts(),
+        steps=loop.spent.steps,
+        episodes=loop.spent.episodes,
+        updates=loop.spent.updates,
         progress=allowance.progress(loop.spent),
         last=not allowance.affordable(loop.spent),
         reward=batch.means[:, 0],

@@ -1,7 +1,9 @@
 """One view of whatever the user passed as `env`."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
+from typing import Any
 
 import gymnasium as gym
 from gymnasium.spaces import Discrete
@@ -9,12 +11,14 @@ from gymnasium.vector import VectorEnv
 from torch import Tensor
 
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.batch import EnvironmentSpec
+from rpgpd_torch.envs.checks.audit import Audit
 from rpgpd_torch.envs.finite import FiniteCMDP
+from rpgpd_torch.envs.layers import horizon_of
 from rpgpd_torch.envs.model import Model
 from rpgpd_torch.envs.model_env import ModelEnv
-from rpgpd_torch.envs.pool import Pool
 from rpgpd_torch.envs.signals import Signals
-from rpgpd_torch.envs.source import EnvSource, horizon_of, open_source, registered, space_of
+from rpgpd_torch.envs.source import EnvSource, Source, open_source
 from rpgpd_torch.envs.toy_text import UnknownModelError, read_model
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.exact.solution import ExactSolution
@@ -30,35 +34,43 @@ class Problem:
     """An environment with its constraints and horizon.
 
     Attributes:
-        make: Builds a Gymnasium environment; None when the known model is sampled with tensors instead.
-        vectorised: Whether what `make` builds is a vector environment.
+        sample: What the environment's spaces and model are read from. It may have been closed.
+        source: Its copies; None when the known model is sampled with tensors instead.
         features: `[state, action, dim]`, if the problem brings its own.
         observations: An `Indexer` when the learner works on a table of states, else `Rows`.
     """
 
     def __init__(self, env: EnvSource, constraints: Sequence[Constraint], settings: Settings | None = None) -> None:
         settings = settings or Settings()
-        self.constraints, self.use_masks = _distinct(constraints), settings.action_masks
+        self.constraints = _distinct(constraints)
         self.signals = Signals(self.constraints, settings.reward_weights)
-        self.make, self.sample = open_source(registered(env, {}) if isinstance(env, str) else env)
-        self.vectorised = isinstance(self.sample, VectorEnv)
+        self.use_masks = settings.action_masks and not settings.simulate
+        opened = open_source(env, settings.num_envs)
+        self.source = opened if isinstance(opened, Source) else None
+        self.sample = opened.envs[0] if isinstance(opened, Source) else opened
         self.features: Tensor | None = None
         if isinstance(self.sample, FiniteCMDP):
             self.horizon, self.features = settings.horizon or self.sample.horizon, self.sample.features
             space, action_space = Discrete(self.sample.states), Discrete(self.sample.actions)
         else:
             self.horizon = horizon_of(self.sample, settings.horizon)
-            prefix = "single_" if self.vectorised else ""
-            space, action_space = (space_of(self.sample, f"{prefix}{role}_space") for role in ("observation", "action"))
-            self.sample.close()
+            space, action_space = _space_of(self.sample, "observation"), _space_of(self.sample, "action")
         self.actions = Actions(action_space, settings.action_grid)
         self.observations = Indexer(space) if self._wants_table(space, settings) else Rows(space)
-        if isinstance(self.sample, FiniteCMDP) or settings.simulate:
-            model = self.require_model()
-            self.make = None
-            if not self.tabular:
-                self.make = partial(ModelEnv, model, [each.name for each in self.constraints])
-                self.signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
+        if isinstance(self.sample, VectorEnv):
+            self.model  # noqa: B018  Its members' processes can only be asked while it is open.
+        if self.source is None or settings.simulate:
+            self._play_the_model(settings.num_envs)
+        elif settings.num_envs == 1 and not settings.workers:
+            self.source.kept = True
+        self.spec = EnvironmentSpec(self.observations, self.actions, self.signals, self.horizon, self.use_masks)
+
+    def _play_the_model(self, width: int) -> None:
+        model, self.source = self.require_model(), None
+        if not self.tabular:
+            make = partial(ModelEnv, model, [each.name for each in self.constraints])
+            self.source = Source(make, make(), width, owned=True)
+            self.signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
 
     @property
     def tabular(self) -> bool:
@@ -69,18 +81,17 @@ class Problem:
         """The number of states of a table."""
         return Indexer(self.observations.space).size
 
-    def pool(self, size: int) -> Pool:
-        assert self.make is not None
-        return Pool(
-            self.make,
-            size,
-            self.vectorised,
-            self.signals,
-            self.horizon,
-            self.use_masks,
-            self.observations,
-            self.actions,
-        )
+    def require_source(self) -> Source:
+        assert self.source is not None
+        return self.source
+
+    @cached_property
+    def audit(self) -> Audit:
+        return Audit(self.require_source(), self.spec)
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """Check the environment before and after training or a trial, and then release its copies."""
+        return nullcontext() if self.source is None else self.audit.use()
 
     @property
     def model(self) -> Model | None:
@@ -108,7 +119,7 @@ class Problem:
         if isinstance(self.sample, FiniteCMDP):
             return self.sample.model(self.constraints, self.horizon)
         try:
-            return read_model(self.sample, self.signals, self.horizon)
+            return read_model(self.sample, self.signals, self.horizon, self.use_masks)
         except UnknownModelError as error:
             return error
 
@@ -119,6 +130,14 @@ class Problem:
         return isinstance(space, Discrete) or (
             size is not None and self.horizon * size * self.actions.size <= SMALL_TABLE
         )
+
+
+def _space_of(env: Any, role: str) -> Any:
+    name = f"single_{role}_space" if isinstance(env, VectorEnv) else f"{role}_space"
+    space = getattr(env, name, None)
+    if not isinstance(space, gym.Space):
+        raise InputError(f"the environment's {name} must be a Gymnasium space, found {space!r}.")
+    return space
 
 
 def _distinct(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:

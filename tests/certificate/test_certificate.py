@@ -1,9 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 from pytest import approx
 from scipy import stats
 
-from rpgpd_torch import RPGPD, Constraint, InputError
+from rpgpd_torch import RPGPD, Certificate, Constraint, FiniteCMDP, InputError
 from rpgpd_torch.certificate.bounds import betting_upper, binomial_upper
 from rpgpd_torch.certificate.trial import Outcomes, Plan, looks_up_to, run_trial
 from tests.problems import Arms, two_arms
@@ -88,8 +90,9 @@ def test_the_certificate_reports_what_training_spent_and_labels_approximate_boun
         spent.append(step.action)
         return step.action
 
-    agent = RPGPD(Arms, [Constraint("cost", at_most=2, signal=cost)], horizon=5).learn(updates=5)
-    total = sum(spent)
+    agent, counts = RPGPD(Arms, [Constraint("cost", at_most=2, signal=cost)], horizon=5), []
+    agent.learn(updates=5, callback=lambda metrics: counts.append(len(spent)))
+    total = sum(spent[counts[-1] - 5 * 32 * 5 : counts[-1]])  # The checks play a few episodes before and after.
     certificate = agent.certify(episodes=50)
     assert (certificate.episodes, certificate.constraints[0].training_total) == (50, approx(total))
     assert "approximate bounds" in str(certificate)
@@ -106,3 +109,44 @@ def test_without_a_model_an_impossible_budget_is_named_with_the_best_value_seen(
     assert certificate.verdict == "violated"
     assert certificate.constraints[0].out_of_reach.best == approx(0, abs=0.01)
     assert "looks impossible to keep" in str(certificate)
+
+
+@pytest.mark.parametrize("step", [0.0, 3.0, -3.0])
+def test_without_a_range_the_bounds_allow_for_a_whole_episode_of_the_largest_step(step):
+    class Brief(Arms):
+        def step(self, action):
+            return 0, 0.0, True, False, {"cost": step}
+
+    (finding,) = RPGPD(Brief, [Constraint("cost", at_most=step + 0.1)], horizon=500).certify(200).constraints
+    assert finding.upper - step == approx(500 * (abs(step) or 1) * np.log(40) / 200)
+    assert finding.verdict == "undecided"
+
+
+@pytest.mark.parametrize("span", [None, (0, 5)])
+def test_only_bounds_with_a_range_claim_a_guarantee_anywhere(span, tmp_path):
+    agent = RPGPD(Arms, [Constraint("cost", at_most=4.9, episode_range=span)], horizon=2, out=tmp_path)
+    certificate, promised = agent.learn(updates=1).certify(100), span is not None
+    saved = json.loads((tmp_path / "summary.json").read_text())["certificate"]
+    assert (certificate.verdict, certificate.guaranteed, saved["guaranteed"]) == ("met", promised, promised)
+    assert Certificate.from_dict(saved) == certificate
+    for text in (str(certificate), (tmp_path / "report.html").read_text(encoding="utf-8")):
+        assert ("95% confidence" in text, "met, not guaranteed" in text) == (promised, not promised)
+
+
+def test_a_known_model_overrules_a_trial_that_missed_a_rare_cost():
+    transitions = np.zeros((2, 2, 2))
+    transitions[:, :, 0] = 1
+    env = FiniteCMDP(transitions, np.zeros((2, 2)), {"cost": [[1, 1], [1e9, 0]]}, horizon=1, initial=[1 - 1e-6, 1e-6])
+    certificate = RPGPD(env, [Constraint("cost", at_most=2)]).certify(100)
+    assert (certificate.constraints[0].upper < 2, certificate.verdict) == (True, "violated")
+    assert "the exact total, 501, overrules the trial" in str(certificate)
+
+
+def test_with_long_episodes_the_trial_is_in_proportion_and_says_what_deciding_would_cost(monkeypatch):
+    monkeypatch.setattr("rpgpd_torch.certificate.certify.LEAST_STEPS", 4000)
+    budget = [Constraint("cost", at_most=120, episode_range=(0, 200))]
+    certificate = RPGPD(Arms, budget, horizon=200, method="paper").learn(episodes=1).certify()
+    (finding,) = certificate.constraints
+    assert (certificate.episodes, finding.verdict) == (20, "undecided")
+    assert finding.steps_to_decide == approx(200 * finding.episodes_to_decide, rel=0.05)
+    assert f"about {finding.steps_to_decide:,} steps" in str(certificate)

@@ -22,6 +22,11 @@ class Unseeded(Offers):
         return super().reset(seed=next(COUNTER))
 
 
+class SeedsItself(Offers):
+    def reset(self, *, seed=None, options=None):
+        return super().reset(seed=0)
+
+
 class Drifting(Offers):
     def step(self, action):
         return *super().step(action)[:4], {"cost": next(COUNTER)}
@@ -58,13 +63,18 @@ def test_check_shows_a_random_policys_cost_beside_the_budget(rpgpd):
         ("Offers", "fuel", "returned no info['fuel'] (keys: cost)"),
         ("NotFinite", "cost", "the signal is NaN"),
         ("Straying", "cost", "observation[1] was 1.5, outside its space"),
-        ("Unseeded", "cost", "ignores its seed: two resets"),
+        ("SeedsItself", "cost", "every episode the same random numbers"),
         ("Drifting", "cost", "the same seed and the same actions gave different episodes"),
     ],
 )
 def test_check_finds_faults(rpgpd, env, name, message):
     status, _, err = rpgpd("check", config(env, name))
     assert status == 2 and message in err
+
+
+def test_check_notes_what_is_unusual_but_valid(rpgpd):
+    status, out, _ = rpgpd("check", config("Unseeded"))
+    assert status == 0 and "Note: reset() ignores its seed" in out
 
 
 def test_a_multi_objective_environment_trains_from_a_config_alone(rpgpd):

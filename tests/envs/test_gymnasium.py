@@ -11,8 +11,9 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrap
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
+from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.settings.schema import Settings
-from rpgpd_torch.training.collection import build_sampler
+from rpgpd_torch.training.collection import build_player
 from rpgpd_torch.training.problem import Problem
 from tests.problems import Arms, Offers
 
@@ -42,7 +43,7 @@ def scripted(step, observation_space=None, action_space=None, start=0, info=None
 def play(env, constraints=COST, episodes=6, horizon=3, **settings):
     settings = Settings(horizon=horizon, **settings)
     problem = Problem(env, constraints, settings)
-    with closing(build_sampler(problem, settings, np.random.SeedSequence(0))) as sampler:
+    with closing(Sampler(build_player(problem, settings), constraints, np.random.SeedSequence(0))) as sampler:
         return sampler.play(lambda codes, stage: np.ones((len(codes), problem.actions.size)), episodes, keep=True)
 
 

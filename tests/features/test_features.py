@@ -47,9 +47,10 @@ def test_frozen_weights_stay_bit_identical_and_each_observation_is_seen_once():
     module, seen = layers(nn.BatchNorm1d(8)).requires_grad_(False), Counter()
     before = copy.deepcopy(module)
     module.register_forward_pre_hook(lambda _, inputs: seen.update(map(tuple, inputs[0].tolist())))
-    cue_agent("box", features=module)
+    cue_agent("box", features=module)[0].certify(50)
     assert not moved(module, before)
-    assert seen[1.0, 5.0] == 1 == max(seen.values())
+    # Training and the trial each run the module once on an observation, and twice on the last to check it.
+    assert seen == {(1.0, -5.0): 2 * (1 + 1), (1.0, 5.0): 2 * (1 + 2)}
 
 
 @pytest.mark.parametrize("shared", [True, False])

@@ -76,7 +76,9 @@ class Page(HTMLParser):
 
 def test_the_report_is_offline_starts_with_the_verdict_and_keeps_names_as_text(tmp_path):
     name = "<script>alert(1)</script> $x^{$"
-    agent = RPGPD(two_arms(), [Constraint(name, at_most=9, signal="cost")], out=tmp_path).learn(updates=5)
+    agent = RPGPD(two_arms(), [Constraint(name, at_most=9, signal="cost", episode_range=(0, 5))], out=tmp_path).learn(
+        updates=5
+    )
     assert Page(tmp_path / "report.html").text[0] == "Verdict: not certified"
     agent.certify()
     page = Page(tmp_path / "report.html")

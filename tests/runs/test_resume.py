@@ -64,18 +64,18 @@ def test_an_interrupted_run_ends_on_the_same_policy_bit_for_bit(name, tmp_path):
 
 @pytest.mark.parametrize("fault", [RuntimeError("the simulator broke"), float("nan")])
 def test_a_fault_in_the_environment_leaves_the_last_good_checkpoint(fault, tmp_path):
-    calls = iter(range(10**6))
+    updates = []
 
     class Fragile(Arms):
         def step(self, action):
-            if next(calls) < 1000:
+            if len(updates) < 6:
                 return super().step(action)
             if isinstance(fault, Exception):
                 raise fault
             return 0, fault, False, False, {"cost": 0}
 
     with pytest.raises((RuntimeError, InputError)):
-        RPGPD(Fragile, BUDGET, horizon=5, method="paper", out=tmp_path).learn(updates=10)
+        RPGPD(Fragile, BUDGET, horizon=5, method="paper", out=tmp_path).learn(updates=10, callback=updates.append)
     assert len(read_events(tmp_path)["return"][""][0]) == 6  # Five more than the checkpoint has.
     resumed = RPGPD.resume(tmp_path, Arms).learn()
     assert weights_of(resumed.policy) == weights_of(arms(None).learn(updates=10).policy)
@@ -87,7 +87,7 @@ def test_a_fault_in_the_environment_leaves_the_last_good_checkpoint(fault, tmp_p
 def test_a_signal_saves_the_update_in_hand(number, error, tmp_path):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(error):
-        arms(tmp_path).learn(updates=9, callback=lambda metrics: metrics.updates == 4 and signal.raise_signal(number))
+        arms(tmp_path).learn(updates=9, callback=lambda metrics: metrics.updates != 4 or signal.raise_signal(number))
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
     assert RPGPD.resume(tmp_path)._run.learner.loop.spent.updates == 4
 
@@ -173,10 +173,11 @@ def test_load_policy_imports_nothing_that_the_run_names(rpgpd):
     assert "named_features" not in sys.modules
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["table", "neural"])
-def test_a_stored_run_of_format_1_opens_whole(name, rpgpd):
+def test_a_stored_run_opens_whole(name, version, rpgpd):
     """These runs were stopped halfway. Never make them again: later releases must open them as they are."""
-    shutil.copytree(Path(__file__).parent / "format-1" / name, "run")
+    shutil.copytree(Path(__file__).parent / f"format-{version}" / name, "run")
     expected = json.loads(Path("run/expected.json").read_text())
     for policy in (load_policy("run"), RPGPD.resume("run").policy):
         probs = policy.probs(map(np.array, expected["observations"]), expected["stage"])

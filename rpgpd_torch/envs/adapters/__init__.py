@@ -1,0 +1,1 @@
+"""An adapter to the batched interface for each kind of environment."""

@@ -1,0 +1,79 @@
+"""What the checks can find, in words for the user."""
+
+import warnings
+from dataclasses import dataclass, field
+
+_SEED_ADVICE = "Call super().reset(seed=seed), and draw every random number from self.np_random"
+
+# These are valid. The certificate notes them.
+UNSEEDED = (
+    "reset() ignores its seed, or not all randomness follows from it, so runs cannot be repeated and trials play "
+    "one copy. The certificate holds if the episodes are truly random"
+)
+TWINS = (
+    "every copy of the environment starts with the same random numbers ({}), so one copy plays all episodes in "
+    f"sequence. That is right but slow. {_SEED_ADVICE}"
+)
+INTERFERENCE = (
+    "an episode played alone differs from the same episode played beside another, as when all copies drive one "
+    "simulator. So one episode is played at a time, which is right but slow. Each worker has a simulator of its own: "
+    "try num_envs=1 with workers"
+)
+
+# These void the guarantee.
+CONSTANT_SEED = f"reset() gives every episode the same random numbers ({{}}), whatever its seed. {_SEED_ADVICE}"
+MEMORY = (
+    "the same seed and the same actions gave different episodes, depending on the episodes before. State outlives "
+    "reset(), in the environment or in a signal. Reset all of it"
+)
+UNLIKE_COPIES = (
+    "copies of the environment differ: one seed gives each another episode, so the result depends on num_envs. Draw "
+    "what varies in reset(), or put the variants in a SyncVectorEnv"
+)
+TWIN_MEMBERS = f"members of the vector environment repeat each other's random numbers ({{}}). {_SEED_ADVICE}"
+MEMBER_INTERFERENCE = (
+    "an episode of the vector environment changes with the actions in its other copies, as when all drive one "
+    "simulator. Pass a single environment, or use an AsyncVectorEnv"
+)
+RESTARTED = (
+    "the environment ignores its seed and has been made again with the same random numbers ({}), so it repeats "
+    f"episodes that this run has already used. {_SEED_ADVICE}"
+)
+ORDERED = (
+    "the trial's totals of {} depend on the order of the episodes, so the episodes are not independent. State "
+    "outlives reset(), or the copies share their randomness"
+)
+
+
+class EnvironmentWarning(UserWarning):
+    """A check has found something in the environment."""
+
+
+@dataclass
+class Findings:
+    """What is known of an environment so far.
+
+    Attributes:
+        seeded: Whether an episode follows from its seed and actions.
+        notes: What is unusual, but valid.
+        doubts: What voids the guarantee.
+    """
+
+    seeded: bool = True
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            warnings.warn(f"{text}.", EnvironmentWarning, stacklevel=1)
+
+    def doubt(self, text: str) -> None:
+        if text not in self.doubts:
+            self.doubts.append(text)
+            warnings.warn(f"{text}. Until then, certificates carry no guarantee.", EnvironmentWarning, stacklevel=1)
+
+    def unseeded(self) -> None:
+        if self.seeded:
+            self.seeded = False
+            self.notes.append(UNSEEDED)

@@ -1,0 +1,235 @@
+"""The check of an environment before its first use.
+
+Episodes alone can hide a fault: a cost that is due once in a thousand times looks the same under every seed. So the
+generators' states are read as well. A difference between episodes counts as a fault only if it comes up every time.
+Otherwise it is randomness that the seed does not control, which is valid.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from rpgpd_torch.envs.adapters.separate import SeparateBatch
+from rpgpd_torch.envs.checks import findings as found
+from rpgpd_torch.envs.checks.findings import Findings
+from rpgpd_torch.envs.checks.replays import GeneratorStates, Replayer, Script, all_match
+from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.generators import GLOBAL_GENERATORS, digests, find_generators
+from rpgpd_torch.envs.layers import members
+
+# A difference must be seen this many times, or in this many scripts, before it is more than chance.
+ENOUGH = 3
+
+Pass = list[Episodes]
+"""The result of every script."""
+
+
+class Probe:
+    """Plays a few episodes, and sets the source up to play in a way that is right for it.
+
+    Attributes:
+        reference: What the scripts give; None if that varies.
+        observations: A few of their observations, encoded.
+        origin: The first states of the generators that ignore the seed, by path.
+    """
+
+    def __init__(self, replayer: Replayer, findings: Findings) -> None:
+        self.replayer, self.source, self.findings = replayer, replayer.source, findings
+        self.reference: Pass | None = None
+        self.observations = np.empty(0)
+        self.origin: dict[str, str] = {}
+
+    def run(self) -> None:
+        replayer, scripts = self.replayer, self.replayer.scripts
+        forwards, states = map(list, zip(*map(replayer.watched, scripts), strict=True))
+        backwards, again = (list(each)[::-1] for each in zip(*map(replayer.watched, scripts[::-1]), strict=True))
+        self.observations = np.stack([each.observations[-1] for each in forwards])
+        if running := _running(states, again):
+            self.findings.unseeded()
+            self.origin = {path: self.source.birth.get(path) or _first_state(states, path) for path in running}
+            self._check_twins(states[0])
+            self._check_shared(running)
+            replayer.pinned = running
+            forwards, backwards = replayer.each(), replayer.each(backwards=True)
+        idle = [] if running else _drawn_once(scripts, states, forwards)
+        if stuck := _repeated_noise(states, running) or [path for path in idle if replayer.is_reseeded(path)]:
+            self.findings.doubt(found.CONSTANT_SEED.format(_names(stuck)))
+
+        if all_match(forwards, backwards):
+            self.reference = forwards
+            self._check_members() if replayer.is_vector else self._check_copies(forwards)
+        elif self._has_memory([forwards, backwards]):
+            self.findings.doubt(found.MEMORY)
+            self._keep_one_copy()
+        else:
+            self.findings.unseeded()
+        if not self.findings.seeded and self.source.adapter is not SeparateBatch:
+            # A new one might start the same numbers again.
+            self.source.kept = self.source.local = True
+
+    def _check_twins(self, first: GeneratorStates) -> None:
+        """Do the generators that ignore the seed start alike in every copy?"""
+        source = self.source
+        if members(source.envs[0]):
+            counts = Counter((_in_any_member(path), state) for path, state in source.birth.items())
+            if twins := [path for path, state in self.origin.items() if counts[_in_any_member(path), state] > 1]:
+                self.findings.doubt(found.TWIN_MEMBERS.format(_names(twins)))
+        elif self._has_second_copy():
+            _, second = self.replayer.watched(self.replayer.scripts[0], copy=1)
+            twins = [
+                path
+                for path in self.origin
+                if path in second.start
+                and (second.before.get(path) == self.origin[path] or second.start[path] == first.start.get(path))
+            ]
+            if twins:
+                self.findings.note(found.TWINS.format(_names(twins)))
+                self._keep_one_copy()
+
+    def _check_shared(self, running: list[str]) -> None:
+        """Workers would each get a copy of a generator that exists before the environment is made."""
+        generators, existing = self.replayer.generators(0), find_generators(make=self.source.make).values()
+        if any(generators.get(path) in existing for path in running if path not in GLOBAL_GENERATORS):
+            self.source.local = True
+
+    def _check_copies(self, alone: Pass) -> None:
+        """Is an episode the same beside others, and in another copy?"""
+        replayer, source = self.replayer, self.source
+        is_separate = source.adapter is SeparateBatch
+        if source.width == 1 or (is_separate and not self._has_second_copy()):
+            return
+        try:
+            together = replayer.together()
+            if all_match(alone, together):
+                return
+            if not _recurs(replayer.together, together):
+                self._varies()
+                return
+            unlike = is_separate and all_match(replayer.each(), alone) and not all_match(replayer.each(copy=1), alone)
+        except Exception:  # The same episodes were played alone without a fault.
+            unlike = False
+        if unlike:
+            self.findings.doubt(found.UNLIKE_COPIES)
+            self.reference = None
+            return
+        source.go_alone()
+        if _recurs(replayer.each, alone):
+            self.findings.note(found.INTERFERENCE)
+        elif is_separate and _recurs(replayer.each, replayer.each()):
+            self.findings.doubt(found.UNLIKE_COPIES)
+        else:
+            self._varies()
+
+    def _check_members(self) -> None:
+        """Is an episode of a vector environment the same whatever is done in the other slots?
+
+        A batched simulator may rightly draw all its noise from one generator, so only members are checked.
+        """
+        assert self.reference is not None
+        if not members(self.source.envs[0]) or self.origin:
+            return
+        for script, usual in zip(self.replayer.scripts, self.reference, strict=True):
+            changed = Script(script.seeds, np.vstack([script.draws[:1], 0.999999 - script.draws[1:]]))
+
+            def both(script: Script = script, changed: Script = changed) -> Pass:
+                return [self.replayer.alone(each).select([0]) for each in (script, changed)]
+
+            if not (other := self.replayer.alone(changed).select([0])).matches(usual.select([0])):
+                if _recurs(both, [usual.select([0]), other]):
+                    self.findings.doubt(found.MEMBER_INTERFERENCE)
+                else:
+                    self._varies()
+                return
+
+    def _has_memory(self, passes: list[Pass]) -> bool:
+        """The scripts gave other episodes backwards than forwards. Is that state, rather than chance?"""
+        while len(passes) < 2 * ENOUGH:
+            passes.append(self.replayer.each(backwards=len(passes) % 2 == 1))
+        first, *later = passes
+        if all(all_match(each, later[position % 2]) for position, each in enumerate(later)):
+            order_matters = not all_match(*later[:2])
+            was_worn_in = sum(not one.matches(other) for one, other in zip(first, later[1], strict=True)) >= ENOUGH
+            if order_matters or was_worn_in:
+                return True
+        if sum(map(_drifts, zip(*passes, strict=True))) >= ENOUGH:
+            return True
+        # Chance would not take a new copy through the same history.
+        return self._has_second_copy() and all(
+            all_match(self.replayer.each(backwards=position % 2 == 1, copy=1), each)
+            for position, each in enumerate(passes)
+        )
+
+    def _has_second_copy(self) -> bool:
+        return self.source.adapter is SeparateBatch and len(self.source.take(2)) == 2
+
+    def _keep_one_copy(self) -> None:
+        if self.source.adapter is SeparateBatch:
+            self.source.go_alone()
+            self.source.take(1)
+        self.source.kept = self.source.local = True
+
+    def _varies(self) -> None:
+        self.reference = None
+        self.findings.unseeded()
+
+
+def _recurs(play: Callable[[], Pass], result: Pass) -> bool:
+    return all(all_match(play(), result) for _ in range(ENOUGH - 1))
+
+
+def _running(first: Sequence[GeneratorStates], second: Sequence[GeneratorStates]) -> list[str]:
+    """Return the generators that are used, and that the same seed does not put in the same state."""
+    return sorted(
+        {
+            path
+            for one, other in zip(first, second, strict=True)
+            for path in one.touched() | other.touched()
+            if one.start.get(path) != other.start.get(path)
+        }
+    )
+
+
+def _in_any_member(path: str) -> str:
+    return re.sub(r"\.envs\.\d+", ".envs", path)
+
+
+def _first_state(states: Sequence[GeneratorStates], path: str) -> str:
+    return next((each.start[path] for each in states if path in each.start), "")
+
+
+def _repeated_noise(states: Sequence[GeneratorStates], running: list[str]) -> list[str]:
+    """Return the generators that steps draw from, and that different seeds put in the same state."""
+    uses = Counter(state for each in states for state in {each.start[path] for path in each.stepped()})
+    return [path for each in states for path in each.stepped() - set(running) if uses[each.start[path]] > 1]
+
+
+def _drawn_once(scripts: Sequence[Script], states: Sequence[GeneratorStates], played: Pass) -> list[str]:
+    """Return the generators that every reset leaves in one state, if nothing else is random.
+
+    Beside other randomness, such a generator is no fault: it may lay out a fixed map.
+    """
+    starts = np.concatenate([each.observations[each.starts] for each in played])
+    if any(each.stepped() for each in states) or (starts != starts[0]).any():
+        return []
+    drawn = []
+    for script, each in zip(scripts, states, strict=True):
+        unused = digests({str(seed): np.random.default_rng(seed) for seed in script.seeds}).values()
+        drawn.append({each.start[path]: path for path in each.touched() if each.start[path] not in unused})
+    return list(drawn[0].values()) if all(each.keys() <= drawn[0].keys() for each in drawn) else []
+
+
+def _drifts(replays: Sequence[Episodes]) -> bool:
+    """Whether a total, or a first observation, rises or falls with every replay of one script."""
+    figures = [np.append(each.totals()[0], each.observations[0]).astype(float) for each in replays]
+    changes: Any = np.diff(figures, axis=0)
+    # Among the many entries of an observation, one would do so by chance. All that change must.
+    steady, signals = (changes > 0).all(0) | (changes < 0).all(0), replays[0].signals.shape[1]
+    moving = changes[:, signals:].any(0)
+    return bool(steady[:signals].any() or (moving.any() and steady[signals:][moving].all()))
+
+
+def _names(paths: Sequence[str]) -> str:
+    return ", ".join(sorted(set(paths))[:2])

@@ -1,0 +1,174 @@
+"""Playing the same few episodes again and again, with the same seeds and draws."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rpgpd_torch.envs.adapters.vector import VectorBatch
+from rpgpd_torch.envs.batch import EnvironmentSpec
+from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.generators import digests, find_generators, get_state, reseed, set_state
+from rpgpd_torch.envs.pool import play_episodes
+from rpgpd_torch.envs.source import Source
+
+# The number of scripts for ordinary environments, and for a vector environment with the episodes in each.
+SCRIPTS, VECTOR_SCRIPTS, VECTOR_EPISODES = 8, 4, 4
+# An episode of a check is cut short after this many steps.
+MOST_STAGES = 1000
+
+
+class Script(NamedTuple):
+    """What decides one wave of episodes: `seeds`, `[episode]`, and the `draws` of its actions, `[episode, stage]`."""
+
+    seeds: np.ndarray
+    draws: np.ndarray
+
+
+@dataclass
+class GeneratorStates:
+    """The digests of the generators by path: before an episode's reset, after it, and at its end."""
+
+    before: dict[str, str]
+    start: dict[str, str]
+    end: dict[str, str]
+
+    def touched(self) -> set[str]:
+        return {path for path, state in self.start.items() if state != self.before.get(path)} | self.stepped()
+
+    def stepped(self) -> set[str]:
+        """Return the generators that the steps drew from."""
+        return {path for path, state in self.start.items() if state != self.end.get(path)}
+
+
+class Replayer:
+    """Plays scripts on a source's copies.
+
+    Attributes:
+        pinned: The paths of generators that ignore the seed. They are set from it while a script plays, so that
+            whatever still varies is not due to them, and are then put back.
+    """
+
+    def __init__(self, source: Source, spec: EnvironmentSpec) -> None:
+        self.source, self.spec = source, replace(spec, horizon=min(spec.horizon, MOST_STAGES))
+        self.is_vector = source.adapter is VectorBatch
+        self.pinned: Collection[str] = ()
+        source.take(1)
+        count, size = (
+            (VECTOR_SCRIPTS, min(source.envs[0].num_envs, VECTOR_EPISODES)) if self.is_vector else (SCRIPTS, 1)
+        )
+        random = np.random.default_rng(0)
+        # Training and trials draw their seeds from below 2**31 at random, so these are as good as unused.
+        seeds, draws = random.integers(2**31, size=(count, size)), random.random((count, size, self.spec.horizon))
+        # Holding one action reaches extremes that random actions do not.
+        draws[-2], draws[-1] = 0.0, 0.999999
+        self.scripts = list(map(Script, seeds, draws))
+
+    def alone(self, script: Script, copy: int = 0) -> Episodes:
+        return self._play(script, copy, 1, self._pin)
+
+    def each(self, *, backwards: bool = False, copy: int = 0) -> list[Episodes]:
+        """Play every script alone. The results are in the scripts' order."""
+        direction = -1 if backwards else 1
+        return [self.alone(script, copy) for script in self.scripts[::direction]][::direction]
+
+    def together(self) -> list[Episodes]:
+        """Play the scripts side by side, in ordinary environments."""
+        seeds, draws = map(np.concatenate, zip(*self.scripts, strict=True))
+        played = self._play(Script(seeds, draws), 0, 2, self._pin)
+        return [played.select([position]) for position in range(len(seeds))]
+
+    def watched(self, script: Script, copy: int = 0) -> tuple[Episodes, GeneratorStates]:
+        """Play a script alone with nothing pinned, and see what becomes of the generators."""
+        states = GeneratorStates(digests(self.generators(copy)), {}, {})
+
+        def watch(env: Any, copy: int) -> Any:
+            return _Watched(env, lambda: states.start.update(digests(self.generators(copy))))
+
+        played = self._play(script, copy, 1, watch)
+        states.end = digests(self.generators(copy))
+        return played, states
+
+    def is_reseeded(self, path: str) -> bool:
+        """Whether a reset puts this generator back in its present state, after it has been disturbed."""
+        generator = self.generators(0)[path]
+        state, usual = get_state(generator), digests({path: generator})[path]
+        reseed(generator, int(self.scripts[1].seeds[0]))
+        try:
+            return self.watched(self.scripts[0])[1].start.get(path) == usual
+        finally:
+            set_state(generator, state)
+
+    def generators(self, copy: int) -> dict[str, Any]:
+        signals = [each.signal for each in self.spec.signals.constraints]
+        return find_generators(env=self.source.envs[copy], signals=signals)
+
+    def _pin(self, env: Any, copy: int) -> Any:
+        def find() -> list[Any]:
+            return [each for path, each in self.generators(copy).items() if path in self.pinned]
+
+        return _Pinned(env, find) if self.pinned else env
+
+    def _play(self, script: Script, first: int, width: int, wrap: Callable[[Any, int], Any]) -> Episodes:
+        envs = self.source.take(first + width)
+        if len(self.source.envs) > 1:
+            envs = [wrap(envs[copy], copy) for copy in range(first, first + width)]
+        else:
+            envs = [wrap(each, 0) for each in envs]
+        actions = self.spec.actions.size
+        batch = self.source.adapter(envs, self.spec, width)
+        return play_episodes(batch, lambda rows, stage: np.ones((len(rows), actions)), *script, keep=True)
+
+
+def all_match(first: Sequence[Episodes], second: Sequence[Episodes]) -> bool:
+    return all(one.matches(other) for one, other in zip(first, second, strict=True))
+
+
+class _Proxy:
+    """A wrapper for an environment of any kind."""
+
+    def __init__(self, env: Any) -> None:
+        self.env = env
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.env, name)
+
+
+class _Watched(_Proxy):
+    def __init__(self, env: Any, after_reset: Callable[[], None]) -> None:
+        super().__init__(env)
+        self.after_reset = after_reset
+
+    def reset(self, **options: Any) -> Any:
+        result = self.env.reset(**options)
+        if "seed" in options:
+            self.after_reset()
+        return result
+
+
+class _Pinned(_Proxy):
+    def __init__(self, env: Any, find: Callable[[], list[Any]]) -> None:
+        super().__init__(env)
+        self.find = find
+
+    def reset(self, **options: Any) -> Any:
+        if "seed" in options:
+            self.seeds = np.random.default_rng(options["seed"])
+        result = self._call(self.find(), lambda: self.env.reset(**options))
+        self.generators = self.find()
+        return result
+
+    def step(self, action: Any) -> Any:
+        return self._call(self.generators, lambda: self.env.step(action))
+
+    def _call(self, generators: list[Any], method: Callable[[], Any]) -> Any:
+        states = [get_state(each) for each in generators]
+        seed = int(self.seeds.integers(2**31))
+        for offset, each in enumerate(generators):
+            reseed(each, seed + offset)
+        try:
+            return method()
+        finally:
+            for each, state in zip(generators, states, strict=True):
+                set_state(each, state)

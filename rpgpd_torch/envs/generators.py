@@ -1,0 +1,66 @@
+"""The random generators that an environment can draw from. Their states show what its episodes may hide."""
+
+import hashlib
+import random
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from rpgpd_torch.envs.reach import reachable
+
+GENERATORS = np.random.Generator, np.random.RandomState, random.Random, torch.Generator
+GLOBAL_GENERATORS = {
+    "numpy.random": np.random.mtrand._rand,
+    "random": random.random.__self__,  # type: ignore[attr-defined]
+    "torch.random": torch.default_generator,
+}
+
+
+def find_generators(**roots: object) -> dict[str, Any]:
+    """Return the global generators and those that the roots can reach, by path."""
+    found = dict(GLOBAL_GENERATORS)
+    for path, each in reachable(**roots):
+        if isinstance(each, GENERATORS) and not isinstance(each, random.SystemRandom) and each not in found.values():
+            found[path] = each
+    return found
+
+
+def get_state(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
+
+
+def set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    elif isinstance(generator, random.Random):
+        generator.setstate(state)
+    else:
+        generator.set_state(state)
+
+
+def reseed(generator: Any, seed: int) -> None:
+    if isinstance(generator, np.random.Generator):
+        set_state(generator, type(generator.bit_generator)(seed).state)
+    elif isinstance(generator, torch.Generator):
+        generator.manual_seed(seed)
+    else:
+        generator.seed(seed)
+
+
+def digests(generators: Mapping[str, Any]) -> dict[str, str]:
+    """Return a short text for each generator, which is equal exactly when their states are."""
+    return {path: hashlib.sha256(_as_bytes(get_state(each))).hexdigest()[:16] for path, each in generators.items()}
+
+
+def _as_bytes(state: Any) -> bytes:
+    if isinstance(state, np.ndarray | torch.Tensor):
+        return np.asarray(state).tobytes()
+    if isinstance(state, dict):
+        return b"".join(map(_as_bytes, state.values()))
+    if isinstance(state, tuple) and any(isinstance(each, np.ndarray) for each in state):
+        return b"".join(map(_as_bytes, state))
+    return repr(state).encode()

@@ -1,0 +1,118 @@
+"""Walking the objects that a user's environment or signal can reach."""
+
+import sys
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache, partial
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+# Libraries whose code holds no state of the user's. Their objects are still looked into.
+LIBRARIES = frozenset(
+    {"gym", "gymnasium", "numpy", "pandas", "pydantic", "rpgpd_torch", "scipy", "stable_baselines3", "torch"}
+)
+CONTAINERS = dict, list, tuple, set, frozenset, deque
+PLAIN = int, float, complex, str, bytes, type(None), np.ndarray, np.generic
+# A container beyond this size, whose first item is plain or a container, is taken for data.
+FEW_ITEMS, MOST_OBJECTS = 16, 10_000
+
+Named = tuple[str, Any]
+
+
+def reachable(**roots: object) -> Iterator[Named]:
+    """Yield the roots and what they refer to, nearest first, each with a path such as `env.sensor.generator`."""
+    waiting = deque(roots.items())
+    seen: dict[int, object] = {}
+    while waiting and len(seen) < MOST_OBJECTS:
+        path, value = waiting.popleft()
+        if not issubclass(type(value), PLAIN) and id(value) not in seen:
+            seen[id(value)] = value
+            # A proxy may raise anything when it is looked at, even by isinstance. It is passed over.
+            try:
+                references = [(f"{path}.{name}", each) for name, each in _references(value)]
+            except Exception:
+                continue
+            yield path, value
+            waiting.extend(references)
+
+
+def own_functions(root: object) -> list[FunctionType]:
+    """Return the user's functions and methods that `root` can reach."""
+    return [each for _, each in reachable(root=root) if isinstance(each, FunctionType) and is_own(each.__module__)]
+
+
+def code_of(function: FunctionType) -> list[CodeType]:
+    """Return a function's code, and that of the functions and comprehensions inside it."""
+    found = [function.__code__]
+    for code in found:
+        found.extend(each for each in code.co_consts if isinstance(each, CodeType))
+    return found
+
+
+def variables_of(function: FunctionType) -> Iterator[Named]:
+    """Yield what a function uses from outside its body: its defaults, its closure, and the user's globals."""
+    yield from ((str(at), each) for at, each in enumerate(function.__defaults__ or ()))
+    yield from (function.__kwdefaults__ or {}).items()
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # The variable has no value yet.
+            yield name, cell.cell_contents
+    if not is_own(function.__module__):
+        return
+    names = dict.fromkeys(name for code in code_of(function) for name in code.co_names)
+    for name in filter(function.__globals__.__contains__, names):
+        value = function.__globals__[name]
+        if not isinstance(value, ModuleType | FunctionType | type):
+            yield name, value
+        elif not _is_near(getattr(value, "__module__", value.__name__), function.__module__):
+            continue
+        elif not isinstance(value, ModuleType):
+            yield name, value
+        else:
+            yield from ((f"{name}.{each}", vars(value)[each]) for each in names if each in vars(value))
+
+
+def _references(value: Any) -> Iterator[Named]:
+    if isinstance(value, CONTAINERS):
+        first = next(iter(value.values() if isinstance(value, dict) else value), None)
+        if len(value) <= FEW_ITEMS or not isinstance(first, PLAIN + CONTAINERS):
+            yield from value.items() if isinstance(value, dict) else enumerate(value)
+    elif isinstance(value, FunctionType):
+        yield from variables_of(value)
+    elif isinstance(value, MethodType):
+        yield from {"self": value.__self__, "function": value.__func__}.items()
+    elif isinstance(value, partial):
+        yield from {"function": value.func, "arguments": value.args, **value.keywords}.items()
+    elif isinstance(value, type):
+        for base in value.__mro__:
+            if is_own(base.__module__):
+                yield from vars(base).items()
+    elif isinstance(value, SimpleNamespace) or not _is_standard(type(value).__module__):
+        yield from list(getattr(value, "__dict__", {}).items())
+        yield from ((name, getattr(value, name, None)) for name in getattr(type(value), "__slots__", ()))
+        if isinstance(value, gym.Env) or callable(value) or not _is_installed(type(value).__module__):
+            yield "class", type(value)
+
+
+def _is_near(module: str, user: str) -> bool:
+    """Whether to follow code from the module `user` into `module`: not into another installed package."""
+    return is_own(module) and (not _is_installed(module) or str(module).partition(".")[0] == user.partition(".")[0])
+
+
+@cache
+def _is_installed(module: str) -> bool:
+    return "-packages" in str(getattr(sys.modules.get(module), "__file__", ""))
+
+
+@cache
+def _is_standard(module: str | None) -> bool:
+    return str(module).partition(".")[0] in sys.stdlib_module_names
+
+
+@cache
+def is_own(module: str | None) -> bool:
+    """Whether a module may be the user's."""
+    return not _is_standard(module) and str(module).partition(".")[0] not in LIBRARIES

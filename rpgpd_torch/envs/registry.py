@@ -1,0 +1,40 @@
+"""Environments that are named by their id in Gymnasium's registry."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec, load_env_creator
+
+from rpgpd_torch.errors import InputError
+
+
+def registered(env_id: str, kwargs: dict[str, Any]) -> Callable[[], gym.Env]:
+    """Return a function that makes a registered environment. The horizon takes the place of its time limit."""
+
+    def make() -> gym.Env:
+        try:
+            # Gymnasium's own checker and time limit take only five-value steps, and the pool needs neither.
+            env = gym.make(env_id, **{"max_episode_steps": -1, "disable_env_checker": True, **kwargs})
+        except (gym.error.Error, TypeError, KeyError, ValueError, ImportError) as error:
+            raise InputError(f"env '{env_id}' cannot be made: {type(error).__name__}: {error}") from error
+        return env
+
+    return make
+
+
+def portable_specs(ids: Iterable[str]) -> list[EnvSpec]:
+    """Return the registry's entries in a form that serves a process which never ran the user's script."""
+    specs = []
+    for spec in map(gym.registry.__getitem__, ids):
+        if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
+            creator: Any = load_env_creator(spec.entry_point)
+            spec = replace(spec, entry_point=creator)
+        specs.append(spec)
+    return specs
+
+
+def register_missing(specs: Iterable[EnvSpec]) -> None:
+    for spec in specs:
+        gym.registry.setdefault(spec.id, spec)

@@ -1,0 +1,143 @@
+"""What a run's environment and signals do, recorded so that a resume can tell whether they have changed."""
+
+import dis
+import json
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from types import FunctionType
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from rpgpd_torch.envs.layers import layers, members
+from rpgpd_torch.envs.reach import code_of, is_own, reachable, variables_of
+from rpgpd_torch.envs.signal_state import keeps_state
+from rpgpd_torch.errors import require_version
+from rpgpd_torch.exact import evaluation
+from rpgpd_torch.files import DamagedFileError, write_atomically
+from rpgpd_torch.training.problem import Problem
+
+FINGERPRINT_FILE, FINGERPRINT_VERSION = "environment.json", 1
+# Another machine rounds differently.
+TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """A few episodes miss a change to something rare, so the numbers in the user's code are recorded too.
+
+    Attributes:
+        episodes: For each of the probe's scripts: its steps, the sum of its observations, and each signal's total.
+            None if they vary.
+        exact: Each signal's exact total under a fixed policy, if the model is known.
+        environment: The fractional numbers in the environment's code, by function or class.
+        signals: The numbers in each signal's code, by constraint.
+        origin: The first states of the generators that ignore the seed.
+    """
+
+    episodes: list[list[float]] | None
+    exact: list[float] | None
+    environment: dict[str, list[float]]
+    signals: dict[str, list[float]]
+    origin: dict[str, str]
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        episodes, exact, environment, origin = None, None, {}, {}
+        if problem.source is not None:
+            probe = problem.audit.probe
+            origin = probe.origin
+            if probe.reference is not None:
+                episodes = [
+                    [len(each.actions), float(each.observations.sum(dtype=float)), *each.signals.sum(0).tolist()]
+                    for each in probe.reference
+                ]
+            classes = [type(layer) for env in (problem.sample, *members(problem.sample)) for layer in layers(env)]
+            environment = _numbers([problem.source.make, *dict.fromkeys(classes)], float)
+        if (model := problem.model) is not None:
+            logits = np.random.default_rng(0).random((1, model.actions, model.states))
+            exact = evaluation.totals(model, model.by_stage(torch.from_numpy(logits).softmax(1))).tolist()
+        signals = {each.name: _signal_numbers(each.signal) for each in problem.constraints if callable(each.signal)}
+        return cls(episodes, exact, environment, signals, origin)
+
+    @classmethod
+    def read(cls, directory: Path) -> Self | None:
+        """Return None for a run of format 1, or one that stopped before its first checkpoint."""
+        path = directory / FINGERPRINT_FILE
+        if not path.exists():
+            return None
+        try:
+            values = json.loads(path.read_bytes())
+            version = values.pop("version")
+            found = cls(**values) if version == FINGERPRINT_VERSION else None
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise DamagedFileError(path, f"{error}. Remove it to go on without this check.") from error
+        require_version(path, version, FINGERPRINT_VERSION)
+        return found
+
+    def write(self, directory: Path) -> None:
+        values = {"version": FINGERPRINT_VERSION, **asdict(self)}
+        write_atomically(directory / FINGERPRINT_FILE, json.dumps(values) + "\n")
+
+    def can_compare(self, now: "Fingerprint") -> bool:
+        return bool((self.episodes and now.episodes) or (self.exact and now.exact))
+
+    def differences(self, now: "Fingerprint", names: list[str]) -> Iterator[str]:
+        """Describe what is otherwise `now`. `names` are the constraints'."""
+        signals = ["reward", *(f"signal '{name}'" for name in names)]
+        if self.episodes and now.episodes:
+            for part in _unequal(self.episodes, now.episodes, ["lengths", "observations", *signals]):
+                yield f"the same seeds and actions give episodes that differ in their {part}"
+        if self.exact and now.exact:
+            for part in _unequal([self.exact], [now.exact], signals):
+                yield f"the known model gives another total of the {part}"
+        for kind, before, after in (("", self.environment, now.environment), ("signal ", self.signals, now.signals)):
+            for name in sorted(before.keys() & after.keys()):
+                if changed := sorted({*before[name]} ^ {*after[name]}):
+                    yield f"the numbers in the code of {kind}'{name}' differ by {changed[:4]}"
+
+
+def _unequal(before: list[list[float]], now: list[list[float]], columns: list[str]) -> list[str]:
+    if np.shape(before) != np.shape(now):
+        return ["number"]
+    close: Any = np.isclose(before, now, rtol=TOLERANCE, atol=TOLERANCE * np.abs(before).max(0)).all(0)
+    return [name for name, same in zip(columns, close, strict=True) if not same]
+
+
+def _signal_numbers(signal: object) -> list[float]:
+    numbers = {number for each in _numbers([signal], int, float).values() for number in each}
+    if not keeps_state(signal):
+        numbers |= {each for each in getattr(signal, "__dict__", {}).values() if _is_number(each, int, float)}
+    return sorted(numbers)
+
+
+def _numbers(roots: list[object], *kinds: type) -> dict[str, list[float]]:
+    """Return the numbers that the user's functions and classes hold or refer to, by their names."""
+    found: dict[str, set[float]] = {}
+    for _, each in reachable(roots=roots):
+        values: list[Any]
+        if isinstance(each, partial):
+            name, values = "partial", [*each.args, *each.keywords.values()]
+        elif not isinstance(each, FunctionType | type) or not is_own(each.__module__):
+            continue
+        else:
+            name, values = each.__qualname__.rpartition("<locals>.")[2], _values_in(each)
+        found.setdefault(name, set()).update(float(value) for value in values if _is_number(value, *kinds))
+    return {name: sorted(numbers) for name, numbers in found.items()}
+
+
+def _values_in(code: FunctionType | type) -> list[Any]:
+    if isinstance(code, type):
+        return [value for name, value in vars(code).items() if not name.startswith("__")]
+    instructions = [each for part in code_of(code) for each in dis.get_instructions(part)]
+    constants = [each.argval for each in instructions if "CONST" in each.opname or each.opname == "LOAD_SMALL_INT"]
+    # A variable that the function assigns to is its state, and not a setting.
+    assigned = {each.argval for each in instructions if each.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    return [*constants, *(value for name, value in variables_of(code) if name not in assigned)]
+
+
+def _is_number(value: Any, *kinds: type) -> bool:
+    return isinstance(value, kinds) and not isinstance(value, bool) and bool(np.isfinite(float(value)))  # type: ignore[arg-type]

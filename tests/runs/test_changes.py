@@ -1,0 +1,121 @@
+"""A certificate is about the saved policy, in the environment that it was trained in."""
+
+import json
+import shutil
+import sys
+from functools import partial
+from pathlib import Path
+
+import pytest
+
+from rpgpd_torch import RPGPD, Certificate, Constraint, InputError
+from tests.envs.faults import Coin, budget
+from tests.problems import Arms, two_arms
+
+CODE = """
+from tests.envs.faults import Coin
+
+def make(risk=0.5):
+    return Coin(risk)
+
+def cost(step):
+    return step.info["cost"]
+
+def same_cost(step):
+    return step.info["cost"]
+"""
+
+
+@pytest.fixture
+def run(rpgpd, monkeypatch):
+    for name in ("first_home", "second_home"):
+        Path(f"{name}.py").write_text(CODE)
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    Path("coin.yaml").write_text(
+        "env: {factory: 'first_home:make'}\nhorizon: 1\nupdates: 2\ncertificate: {episodes: 200}\n"
+        "constraints: [{name: cost, at_most: 0.9, signal: 'first_home:cost', episode_range: [0, 1]}]"
+    )
+    assert rpgpd("train", "coin.yaml", "--out", "run")[0] == 0
+    return Path("run")
+
+
+def test_each_evaluation_plays_new_episodes_and_is_counted(run, rpgpd):
+    def evaluate(*arguments):
+        found = json.loads(rpgpd("evaluate", run, "--episodes", 2000, "--json", *arguments)[1])
+        return found["attempt"], (found["reward"], found["constraints"][0]["mean"])
+
+    attempts, results = zip(evaluate(), evaluate(), evaluate("seed=0"), evaluate("seed=0"), strict=True)
+    assert attempts == (2, 3, 4, 5) and len(set(results)) == 3 and results[2] == results[3]
+    assert "this is certificate 6 of the run" in rpgpd("resume", run)[1]
+    assert json.loads((run / "certificates.json").read_text())["tried"] == 6
+
+
+def test_a_run_that_cannot_be_written_to_is_still_evaluated_on_new_episodes(run, rpgpd, monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError("read-only")
+
+    monkeypatch.setattr("rpgpd_torch.runs.attempts.write_atomically", refuse)
+    outputs = [rpgpd("evaluate", run, "--episodes", 2000) for _ in range(3)]
+    assert all(status == 0 and "cannot be counted" in err for status, _, err in outputs)
+    assert len({out for _, out, _ in outputs}) > 1
+
+
+def test_a_resume_refuses_other_code_unless_told_that_it_only_moved(run, rpgpd):
+    for override, message in (
+        ("env.kwargs.risk=0.5001", "env.kwargs were {}"),
+        ("constraints.cost.signal=first_home:same_cost", "the signal of 'cost' was first_home:cost"),
+        ("constraints.cost.signal=reward", "the signal of 'cost' was"),
+    ):
+        status, _, err = rpgpd("resume", run, override)
+        assert status == 2 and message in err and "--code-moved" in err
+    assert rpgpd("resume", run, "env.factory=second_home:make")[0] == 0
+    assert rpgpd("resume", run, "constraints.cost.signal=second_home:same_cost", "--code-moved")[0] == 0
+    assert rpgpd("resume", run)[0] == 0
+
+
+def threshold(level):
+    return [Constraint("cost", at_most=1, signal=lambda step: step.reward > level)]
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "message"),
+    [
+        ((lambda: Coin(0.0), budget()), (Coin(1.0), budget()), "differ in their signal 'cost'"),
+        ((lambda: Coin(0.001), budget()), (lambda: Coin(0.002), budget()), r"differ by \[0.001, 0.002\]"),
+        ((partial(Coin, 0.001), budget()), (partial(Coin, 0.002), budget()), r"differ by \[0.001, 0.002\]"),
+        ((Arms, threshold(5)), (Arms, threshold(6)), "code of signal 'cost'"),
+        ((two_arms(horizon=1), budget()), (two_arms(cost=0.9, horizon=1), budget()), "known model gives another"),
+    ],
+)
+def test_objects_without_names_are_compared_by_what_they_do(before, after, message, tmp_path):
+    RPGPD(*before, horizon=1, out=tmp_path).learn(updates=1)
+    assert RPGPD.resume(tmp_path, *before).summary()["updates"] == 1
+    with pytest.raises(InputError, match=message):
+        RPGPD.resume(tmp_path, *after)
+    assert RPGPD.resume(tmp_path, *after, code_moved=True).summary()["updates"] == 1
+
+
+def test_a_run_of_format_1_has_only_names_to_go_by(rpgpd):
+    shutil.copytree(Path(__file__).parent / "format-1" / "table", "run")
+    status, _, err = rpgpd("resume", "run", "env.id=FrozenLake8x8-v1", "env.kwargs.map_name=4x4")
+    assert status == 2 and "--code-moved" in err
+
+
+def test_training_on_sets_aside_what_was_made_from_the_old_policy(run, rpgpd):
+    assert rpgpd("export", run, "--out", run / "mine.pt2")[0] == 0
+    (run / "encoder.onnx").write_bytes(b"another model")
+    exported = (run / "mine.pt2").read_bytes()
+    assert rpgpd("resume", run)[0] == 0 and (run / "mine.pt2").exists()
+    status, _, err = rpgpd("resume", run, "updates=3")
+    assert status == 0 and "mine.pt2 moved" in err
+    assert [each.name for each in run.glob("*.[op][nt]*")] == ["encoder.onnx"]
+    assert (run / "superseded/1/mine.pt2").read_bytes() == exported
+
+
+def test_a_certificate_of_format_1_was_never_checked_and_claims_no_guarantee():
+    values = RPGPD(Coin, budget(0.5), horizon=1).certify(100).to_dict()
+    for key in ("guaranteed", "doubts", "notes", "attempt"):
+        del values[key]
+    del values["constraints"][0]["steps_to_decide"]
+    old = Certificate.from_dict(values)
+    assert (old.verdict, old.guaranteed) == ("met", False)
