@@ -1,9 +1,16 @@
-"""Reading YAML as people save it, and refusing what would be misread."""
+"""Reading YAML as people save it, and refusing what would be misread.
+
+Text copied from a web page brings characters that look like YAML's own, or like nothing. Such an artefact is an
+error where it breaks the syntax or a setting's key. In a value it may be meant, so there it is a warning.
+"""
 
 import codecs
 import re
+import unicodedata
+import warnings
+from bisect import bisect_left
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -11,6 +18,44 @@ from rpgpd_torch.errors import InputError
 
 MOST_BYTES, MOST_VALUES, MOST_DEPTH = 1_000_000, 100_000, 50
 DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)+([eE][-+]?\d+)?")
+
+LINE_BREAK = re.compile(r"\r\n|\r|\n")
+
+SPACES = r"\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000"
+INVISIBLE = r"\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060-\u2064\u2066-\u2069\ufeff"
+JOINERS = r"\u200c\u200d"
+QUOTES = r"\u00ab\u00bb\u2018-\u201f\u2032\u2033"
+DASHES = r"\u2010-\u2015\u2022\u2212"
+ARTEFACT = re.compile(
+    rf"""
+      (?P<comment>   (?<![^ \t\r\n]) \# [^\r\n]* )
+    | (?P<quoted>    (?<![^\s\[{{,:]) ( "(\\.|[^"\\\r\n])*" | '[^'\r\n]*' ) )
+    | (?P<prose>     \w \u2019 \w | \w [ ] [{DASHES}] [ ] | [^\x00-\x7f] (?<![{SPACES}]) [{JOINERS}] )
+    | (?P<fence>     (?<![^\r\n]) [ ]{{0,3}} (```|~~~) )
+    | (?P<entity>    & (nbsp|quot|amp|lt|gt|\#\d+) ; )
+    | (?P<space>     [{SPACES}] )
+    | (?P<invisible> [{INVISIBLE}{JOINERS}] )
+    | (?P<quote>     [{QUOTES}] )
+    | (?P<dash>      [{DASHES}] )
+    | (?P<wide>      (?<![^\x00-\x7f]) [\uff01-\uff5e] )
+    """,
+    re.VERBOSE,
+)
+# For each group of ARTEFACT that is one: what was found, and what to do. The other groups are passed over.
+ADVICE = {
+    "fence": "a Markdown code fence. Delete the lines that open and close the block",
+    "entity": "the HTML entity {}. Type the character that it stands for",
+    "space": "{}, which YAML does not take for a space. Type an ordinary space, or delete it",
+    "invisible": "{}, which is invisible. Delete it, or type the line again",
+    "quote": "{}, a typographic quote. Type a straight one",
+    "dash": "{}, which YAML does not take for a hyphen. Type - instead",
+    "wide": "{}. Type its ASCII form",
+}
+
+
+class _Artefact(NamedTuple):
+    position: int
+    description: str
 
 
 class _Loader(yaml.SafeLoader):
@@ -39,32 +84,100 @@ def read_yaml(path: Path) -> Any:
         raise InputError(f"cannot read {path}: {error.strerror}.") from error
     if len(raw) > MOST_BYTES:
         raise InputError(f"{path} is larger than the limit for a config, 1 MB.")
-    return parse_yaml(_decode(raw, path), str(path))
+    return parse_yaml(_decode(raw, path), str(path), is_config=True)
 
 
-def parse_yaml(text: str, source: str) -> Any:
-    """Parse one document; errors name `source` and the line."""
+def parse_yaml(text: str, source: str, *, is_config: bool = False) -> Any:
+    """Parse one document; errors and warnings name `source` and the line.
+
+    Args:
+        is_config: Whether the text is a whole config, whose keys outside `kwargs` are the names of settings.
+    """
+    artefacts = _find_artefacts(text)
     try:
         loader = _Loader(text)
         root = loader.get_single_node()
         if root is None:
             return None
         _check(root, text)
-        return loader.construct_document(root)
+        in_keys = _in_setting_keys(root, artefacts) if is_config else []
+        values = loader.construct_document(root)
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark or error.context_mark
-        line = mark.line + 1 if mark else 1
-        problem = error.problem or ""
-        if "'\\t'" in problem:
-            problem = "found a tab. YAML takes only spaces, for indenting and after a colon"
-        raise InputError(f"{source}, line {line}: {problem}.") from None
+        raise InputError(_explain(error, artefacts, text, source)) from None
     except yaml.reader.ReaderError as error:
-        line = text.count("\n", 0, error.position) + 1
+        line = _line_at(text, error.position)
         raise InputError(f"{source}, line {line}: found the control character {error.character:#x}.") from None
     except RecursionError:
         raise InputError(f"{source} is nested more deeply than the limit of {MOST_DEPTH} levels.") from None
     except ValueError as error:
         raise InputError(f"{source}: {error}.") from None
+    if in_keys:
+        raise InputError(_report(in_keys, text, source))
+    if artefacts:
+        warning = _report(artefacts, text, source)
+        warnings.warn(f"{warning} If it is meant, put the text in straight quotes.", stacklevel=2)
+    return values
+
+
+def _explain(error: yaml.MarkedYAMLError, artefacts: list[_Artefact], text: str, source: str) -> str:
+    mark = error.problem_mark or error.context_mark
+    line = mark.line + 1 if mark else 1
+    problem = error.problem or ""
+    if "'\\t'" in problem:
+        problem = "found a tab. YAML takes only spaces, for indenting and after a colon"
+    elif "'`'" in problem:
+        problem = "found a backtick, which is Markdown and not YAML"
+    is_syntax = isinstance(error, yaml.scanner.ScannerError | yaml.parser.ParserError)
+    if is_syntax and artefacts and _line_at(text, artefacts[0].position) <= line:
+        return f"{_report(artefacts, text, source)}\nReading stopped at line {line}: {problem}."
+    return f"{source}, line {line}: {problem}."
+
+
+def _find_artefacts(text: str) -> list[_Artefact]:
+    """Return those outside comments and quotes, in order."""
+    artefacts = []
+    for match in ARTEFACT.finditer(text):
+        if match.lastgroup in ADVICE:
+            artefacts.append(_Artefact(match.start(), ADVICE[match.lastgroup].format(_name(match[0]))))
+    return artefacts
+
+
+def _name(found: str) -> str:
+    if len(found) > 1:
+        return found
+    name = unicodedata.name(found).lower().replace("no-break", "non-breaking")
+    if found == "\ufeff":
+        name = "byte order mark"
+    return f"{'an' if name[0] in 'aeio' else 'a'} {name} (U+{ord(found):04X})"
+
+
+def _in_setting_keys(node: yaml.Node, artefacts: list[_Artefact]) -> list[_Artefact]:
+    """Return the artefacts from the first one in a key onwards. Keys under `kwargs` are the user's own."""
+    if isinstance(node, yaml.SequenceNode):
+        for entry in node.value:
+            if found := _in_setting_keys(entry, artefacts):
+                return found
+    elif isinstance(node, yaml.MappingNode):
+        for key, value in node.value:
+            first = bisect_left(artefacts, key.start_mark.index, key=lambda each: each.position)
+            if first < len(artefacts) and artefacts[first].position < key.end_mark.index:
+                return artefacts[first:]
+            if key.value != "kwargs" and (found := _in_setting_keys(value, artefacts)):
+                return found
+    return []
+
+
+def _report(artefacts: list[_Artefact], text: str, source: str) -> str:
+    """Describe the first of them, and say how far the others reach."""
+    first, last = _line_at(text, artefacts[0].position), _line_at(text, artefacts[-1].position)
+    report = f"{source}, line {first}: found {artefacts[0].description}."
+    if last > first:
+        report += f" There are more such characters, the last on line {last}."
+    return report
+
+
+def _line_at(text: str, position: int) -> int:
+    return len(LINE_BREAK.findall(text, 0, position)) + 1
 
 
 def _decode(raw: bytes, path: Path) -> str:
