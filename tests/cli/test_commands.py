@@ -36,7 +36,7 @@ def test_train_leaves_a_run_that_opens(rpgpd):
 
 
 def test_the_saved_config_repeats_the_run(rpgpd):
-    first = rpgpd("train", *QUICK, "--out", "a")[1]
+    first = rpgpd("train", *QUICK, "device=cpu", "--out", "a")[1]
     assert "Verdict:" in first and "optimum" in first
     rpgpd("train", "a/config.yaml", "--out", "b")
     assert Path("a/policy.safetensors").read_bytes() == Path("b/policy.safetensors").read_bytes()

@@ -18,7 +18,8 @@ def layers(*middle):
 
 
 def moved(module, before):
-    return {name for name, each in module.state_dict().items() if not torch.equal(each, before.state_dict()[name])}
+    old = before.state_dict()
+    return {name for name, each in module.state_dict().items() if not torch.equal(each.cpu(), old[name].cpu())}
 
 
 @pytest.mark.parametrize(
@@ -28,7 +29,7 @@ def test_every_space_is_learnt_saved_and_loaded(name, features, tmp_path):
     agent, cues = cue_agent(name, updates=25, features=features, out=tmp_path)
     probs = agent.policy.probs(cues, 0)
     assert probs.diagonal().min() > 0.8
-    assert_close(load_policy(tmp_path).probs(cues, 0), probs, atol=0, rtol=0)
+    assert_close(load_policy(tmp_path).to(probs.device).probs(cues, 0), probs, atol=0, rtol=0)
 
 
 def test_a_module_gets_observations_in_their_own_structure():
@@ -73,7 +74,7 @@ def test_the_features_have_their_own_learning_rate():
     def distance(rate):
         module = layers()
         cue_agent("box", updates=2, features=module, feature_learning_rate=rate)
-        return (module[0].weight - layers()[0].weight).abs().max()
+        return (module[0].weight.cpu() - layers()[0].weight).abs().max()
 
     assert 0 < distance(1e-6) < distance(1e-3) / 100
 
@@ -82,12 +83,12 @@ def test_dropout_and_batch_norm_cannot_change_the_policy():
     agent, cues = cue_agent("box", features=layers(nn.Dropout(0.5), nn.BatchNorm1d(8)))
     policy, rows = agent.policy.train(), agent.policy.observations.encode(cues)
     assert_close(policy.probs(cues[:1], 0), policy.probs(cues, 0)[:1])
-    assert_close(torch.as_tensor(agent._run.learner.loop.actor.rule()(rows, 0)).float(), policy.probs(cues, 0))
+    assert_close(torch.as_tensor(agent._run.learner.loop.actor.rule()(rows, 0)).float(), policy.probs(cues, 0).cpu())
 
 
 def test_a_policy_with_a_users_module_needs_one_like_it(tmp_path):
     agent, cues = cue_agent("box", features=layers(), out=tmp_path)
-    assert_close(load_policy(tmp_path, features=layers).probs(cues, 0), agent.policy.probs(cues, 0))
+    assert_close(load_policy(tmp_path, features=layers).probs(cues, 0), agent.policy.probs(cues, 0).cpu())
     with pytest.raises(InputError, match="your own module, a Sequential"):
         load_policy(tmp_path)
     with pytest.raises(InputError, match="not like the one that was trained"):

@@ -61,10 +61,12 @@ def test_collection_survives_a_killed_worker_and_a_lost_node(cluster, tmp_path):
         if metrics.updates == 3:
             cluster.remove_node(next(iter(cluster.worker_nodes)), allow_graceful=False)
 
-    settings = {"horizon": 5, "workers": 2, "engine": "ray", "ray_address": cluster.address}
+    settings = {"horizon": 5, "device": "cpu", "workers": 2, "engine": "ray", "ray_address": cluster.address}
     spread = RPGPD(partial(Mortal, tmp_path / "died"), BUDGET, **settings).learn(updates=6, callback=lose_a_node)
     assert (tmp_path / "died").exists()
-    assert weights_of(spread.policy) == weights_of(RPGPD(Offers, BUDGET, horizon=5).learn(updates=6).policy)
+    assert weights_of(spread.policy) == weights_of(
+        RPGPD(Offers, BUDGET, horizon=5, device="cpu").learn(updates=6).policy
+    )
 
 
 def test_without_an_address_a_local_instance_is_started(rpgpd):

@@ -35,9 +35,10 @@ class Mortal(Offers):
 
 
 def test_workers_train_the_same_policy_although_one_dies(tmp_path):
-    spread = RPGPD(partial(Mortal, tmp_path / "died"), BUDGET, horizon=5, workers=2).learn(updates=3)
+    settings = {"horizon": 5, "device": "cpu"}
+    spread = RPGPD(partial(Mortal, tmp_path / "died"), BUDGET, workers=2, **settings).learn(updates=3)
     assert (tmp_path / "died").exists()
-    assert weights_of(spread.policy) == weights_of(RPGPD(Offers, BUDGET, horizon=5).learn(updates=3).policy)
+    assert weights_of(spread.policy) == weights_of(RPGPD(Offers, BUDGET, **settings).learn(updates=3).policy)
 
 
 def test_each_failure_stays_with_its_task():

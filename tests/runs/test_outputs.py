@@ -43,7 +43,8 @@ def test_exported_policies_give_the_same_probabilities_without_the_package(tmp_p
         for leaf in policy.observations.leaves:
             values = [leaf.pick(each) for each in observations]
             inputs[leaf.name] = [list(map(ord, each.ljust(12, "\0"))) for each in values] if leaf.is_text else values
-        expected = np.concatenate([policy.probs([each], at) for each, at in zip(observations, stages, strict=True)])
+        pairs = zip(observations, stages, strict=True)
+        expected = np.concatenate([policy.probs([each], at).cpu() for each, at in pairs])
         assert np.ptp(expected) > 0.01
         np.savez(tmp_path / name, **inputs, stage=stages, expected=expected)
         for suffix in ("onnx", "pt2"):

@@ -41,16 +41,16 @@ def stop_at(update, error=KeyboardInterrupt):
 
 
 def arms(out, **settings):
-    return RPGPD(Arms, BUDGET, horizon=5, out=out, method="paper", **settings)
+    return RPGPD(Arms, BUDGET, horizon=5, out=out, method="paper", device="cpu", **settings)
 
 
 @pytest.mark.parametrize("name", LEARNERS)
 def test_an_interrupted_run_ends_on_the_same_policy_bit_for_bit(name, tmp_path):
     env, constraints, settings = LEARNERS[name]()
-    alone = RPGPD(env, constraints, **settings).learn(updates=9)
+    alone = RPGPD(env, constraints, device="cpu", **settings).learn(updates=9)
     env, constraints, settings = LEARNERS[name]()
     with pytest.raises(KeyboardInterrupt):
-        RPGPD(env, constraints, out=tmp_path, **settings).learn(updates=9, callback=stop_at(3))
+        RPGPD(env, constraints, device="cpu", out=tmp_path, **settings).learn(updates=9, callback=stop_at(3))
 
     def resume():
         return RPGPD.resume(tmp_path, env, constraints, **({"features": layers()} if name == "warm-up" else {}))
@@ -75,7 +75,8 @@ def test_a_fault_in_the_environment_leaves_the_last_good_checkpoint(fault, tmp_p
             return 0, fault, False, False, {"cost": 0}
 
     with pytest.raises((RuntimeError, InputError)):
-        RPGPD(Fragile, BUDGET, horizon=5, method="paper", out=tmp_path).learn(updates=10, callback=updates.append)
+        agent = RPGPD(Fragile, BUDGET, horizon=5, method="paper", device="cpu", out=tmp_path)
+        agent.learn(updates=10, callback=updates.append)
     assert len(read_events(tmp_path)["return"][""][0]) == 6  # Five more than the checkpoint has.
     resumed = RPGPD.resume(tmp_path, Arms).learn()
     assert weights_of(resumed.policy) == weights_of(arms(None).learn(updates=10).policy)
@@ -150,7 +151,7 @@ def test_resume_extends_to_a_new_total_and_refuses_other_changes(rpgpd):
 
 
 def test_a_second_process_is_refused_and_kill_9_loses_nothing(rpgpd):
-    arguments = "paper-off-policy", "updates=400", "checkpoint_seconds=0.02", "certificate.episodes=10"
+    arguments = "paper-off-policy", "updates=400", "checkpoint_seconds=0.02", "certificate.episodes=10", "device=cpu"
     command = [sys.executable, "-m", "rpgpd_torch", "train", *arguments, "--out", "killed"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": "1"}) as process:
         while not Path("killed/checkpoint-previous.safetensors").exists() and process.poll() is None:
@@ -181,7 +182,7 @@ def test_a_stored_run_opens_whole(name, version, rpgpd):
     expected = json.loads(Path("run/expected.json").read_text())
     for policy in (load_policy("run"), RPGPD.resume("run").policy):
         probs = policy.probs(map(np.array, expected["observations"]), expected["stage"])
-        torch.testing.assert_close(probs, torch.tensor(expected["probs"]))
+        torch.testing.assert_close(probs.cpu(), torch.tensor(expected["probs"]))
     assert RPGPD.resume("run").summary()["multipliers"] == approx(expected["multipliers"])
     assert rpgpd("report", "run")[0] == 0
     assert json.loads(rpgpd("evaluate", "run", "--json")[1])["episodes"] == 50
