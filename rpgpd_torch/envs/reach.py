@@ -1,5 +1,6 @@
 """Walking the objects that a user's environment or signal can reach."""
 
+import dis
 import sys
 from collections import deque
 from collections.abc import Iterator
@@ -16,7 +17,7 @@ LIBRARIES = frozenset(
     {"gym", "gymnasium", "numpy", "pandas", "pydantic", "rpgpd_torch", "scipy", "stable_baselines3", "torch"}
 )
 CONTAINERS = dict, list, tuple, set, frozenset, deque
-PLAIN = int, float, complex, str, bytes, type(None), np.ndarray, np.generic
+PLAIN = int, float, complex, str, bytes, type(None), np.generic
 # A container beyond this size, whose first item is plain or a container, is taken for data.
 FEW_ITEMS, MOST_OBJECTS = 16, 10_000
 
@@ -45,7 +46,11 @@ def own_functions(root: object) -> list[FunctionType]:
     return [each for _, each in reachable(root=root) if isinstance(each, FunctionType) and is_own(each.__module__)]
 
 
-def code_of(function: FunctionType) -> list[CodeType]:
+def instructions_of(function: FunctionType) -> list[dis.Instruction]:
+    return [each for code in _code_of(function) for each in dis.get_instructions(code)]
+
+
+def _code_of(function: FunctionType) -> list[CodeType]:
     """Return a function's code, and that of the functions and comprehensions inside it."""
     found = [function.__code__]
     for code in found:
@@ -62,7 +67,7 @@ def variables_of(function: FunctionType) -> Iterator[Named]:
             yield name, cell.cell_contents
     if not is_own(function.__module__):
         return
-    names = dict.fromkeys(name for code in code_of(function) for name in code.co_names)
+    names = dict.fromkeys(name for code in _code_of(function) for name in code.co_names)
     for name in filter(function.__globals__.__contains__, names):
         value = function.__globals__[name]
         if not isinstance(value, ModuleType | FunctionType | type):
@@ -78,7 +83,7 @@ def variables_of(function: FunctionType) -> Iterator[Named]:
 def _references(value: Any) -> Iterator[Named]:
     if isinstance(value, CONTAINERS):
         first = next(iter(value.values() if isinstance(value, dict) else value), None)
-        if len(value) <= FEW_ITEMS or not isinstance(first, PLAIN + CONTAINERS):
+        if len(value) <= FEW_ITEMS or not isinstance(first, (*PLAIN, *CONTAINERS, np.ndarray)):
             yield from value.items() if isinstance(value, dict) else enumerate(value)
     elif isinstance(value, FunctionType):
         yield from variables_of(value)

@@ -1,7 +1,6 @@
 """Telling whether a signal keeps state between steps, and giving each episode its own."""
 
 import copy
-import dis
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
@@ -10,7 +9,7 @@ import gymnasium as gym
 from torch import nn
 
 from rpgpd_torch.envs.generators import GENERATORS
-from rpgpd_torch.envs.reach import code_of, own_functions, reachable
+from rpgpd_torch.envs.reach import instructions_of, own_functions, reachable
 
 STORES = {"STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
 # The methods and functions that change a container or an iterator.
@@ -27,12 +26,18 @@ def keeps_state(signal: object) -> bool:
     return any(_changes_state(each) for each in own_functions(signal) if each.__name__ != "__init__")
 
 
-def copier(signal: Any) -> Callable[[], Any] | None:
-    """Return a function that makes fresh copies of a signal, or None if its state is not in an object of its own."""
+def copier(signal: Any, env: object) -> Callable[[], Any] | None:
+    """Return a function that makes fresh copies of a signal, or None if its state is not in an object of its own.
+
+    Whatever the environment `env` refers to as well is not copied, since the signal may read the simulator there.
+    """
     owner = getattr(signal, "__self__", signal)
     if isinstance(owner, (FunctionType, *SHARED)) or keeps_state(getattr(owner, "func", None)):
         return None
-    shared = [each for _, each in reachable(signal=signal) if isinstance(each, SHARED)]
+    simulator = {id(each): each for _, each in reachable(env=env)}
+    if id(owner) in simulator:
+        return None
+    shared = [each for _, each in reachable(signal=signal) if isinstance(each, SHARED) or id(each) in simulator]
 
     def fresh() -> Any:
         return copy.deepcopy(signal, {id(each): each for each in shared})
@@ -50,6 +55,5 @@ def _changes_state(function: FunctionType) -> bool:
         each.opname in STORES
         or (each.opname == "STORE_DEREF" and each.argval in outer)
         or (each.opname in ("LOAD_METHOD", "LOAD_ATTR", "LOAD_GLOBAL") and each.argval in CHANGES)
-        for code in code_of(function)
-        for each in dis.get_instructions(code)
+        for each in instructions_of(function)
     )

@@ -60,16 +60,19 @@ class Signals:
 
     Args:
         reward_weights: What each entry of a reward vector counts for.
+        env: The environment that the signals are read from.
 
     Attributes:
         copiers: For each signal that keeps state in an object, what makes a fresh one.
         in_sequence: Whether any signal keeps state. Not all state can be copied, so it sees one episode after another.
     """
 
-    def __init__(self, constraints: Sequence[Constraint], reward_weights: Sequence[float] | None = None) -> None:
+    def __init__(
+        self, constraints: Sequence[Constraint], reward_weights: Sequence[float] | None = None, env: object = None
+    ) -> None:
         self.constraints, self.reward_weights = constraints, reward_weights
         self.readers = [(each.name, _reader(each)) for each in constraints]
-        stateful = {each.name: copier(each.signal) for each in constraints if keeps_state(each.signal)}
+        stateful = {each.name: copier(each.signal, env) for each in constraints if keeps_state(each.signal)}
         self.copiers = {name: each for name, each in stateful.items() if each is not None}
         self.in_sequence = bool(stateful)
 

@@ -1,6 +1,5 @@
 """What a run's environment and signals do, recorded so that a resume can tell whether they have changed."""
 
-import dis
 import json
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -13,7 +12,7 @@ import numpy as np
 import torch
 
 from rpgpd_torch.envs.layers import layers, members
-from rpgpd_torch.envs.reach import code_of, is_own, reachable, variables_of
+from rpgpd_torch.envs.reach import instructions_of, is_own, reachable, variables_of
 from rpgpd_torch.envs.signal_state import keeps_state
 from rpgpd_torch.errors import require_version
 from rpgpd_torch.exact import evaluation
@@ -23,6 +22,7 @@ from rpgpd_torch.training.problem import Problem
 FINGERPRINT_FILE, FINGERPRINT_VERSION = "environment.json", 1
 # Another machine rounds differently.
 TOLERANCE = 1e-4
+ASSIGNMENTS = "STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"
 
 
 @dataclass(frozen=True)
@@ -116,27 +116,29 @@ def _signal_numbers(signal: object) -> list[float]:
 
 def _numbers(roots: list[object], *kinds: type) -> dict[str, list[float]]:
     """Return the numbers that the user's functions and classes hold or refer to, by their names."""
+    code = [each for _, each in reachable(roots=roots) if isinstance(each, partial | FunctionType | type)]
+    functions = [each for each in code if isinstance(each, FunctionType)]
+    # A variable that the code assigns to is its state, and not a setting.
+    state = {each.argval for function in functions for each in instructions_of(function) if each.opname in ASSIGNMENTS}
     found: dict[str, set[float]] = {}
-    for _, each in reachable(roots=roots):
-        values: list[Any]
+    for each in code:
         if isinstance(each, partial):
             name, values = "partial", [*each.args, *each.keywords.values()]
-        elif not isinstance(each, FunctionType | type) or not is_own(each.__module__):
-            continue
+        elif is_own(each.__module__):
+            name, values = each.__qualname__.rpartition("<locals>.")[2], _values_in(each, state)
         else:
-            name, values = each.__qualname__.rpartition("<locals>.")[2], _values_in(each)
+            continue
         found.setdefault(name, set()).update(float(value) for value in values if _is_number(value, *kinds))
     return {name: sorted(numbers) for name, numbers in found.items()}
 
 
-def _values_in(code: FunctionType | type) -> list[Any]:
+def _values_in(code: FunctionType | type, state: set[str]) -> list[Any]:
     if isinstance(code, type):
-        return [value for name, value in vars(code).items() if not name.startswith("__")]
-    instructions = [each for part in code_of(code) for each in dis.get_instructions(part)]
-    constants = [each.argval for each in instructions if "CONST" in each.opname or each.opname == "LOAD_SMALL_INT"]
-    # A variable that the function assigns to is its state, and not a setting.
-    assigned = {each.argval for each in instructions if each.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    return [*constants, *(value for name, value in variables_of(code) if name not in assigned)]
+        return [value for name, value in vars(code).items() if name not in state and not name.startswith("__")]
+    constants = [
+        each.argval for each in instructions_of(code) if each.opname in ("LOAD_CONST", "RETURN_CONST", "LOAD_SMALL_INT")
+    ]
+    return [*constants, *(value for name, value in variables_of(code) if name not in state)]
 
 
 def _is_number(value: Any, *kinds: type) -> bool:

@@ -1,7 +1,8 @@
 """The record of an update that callbacks get."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -47,16 +48,11 @@ class Metrics:
     actor_error: Tensor
     critic_error: Tensor
     steps_per_second: float
-    _stops: list[bool] = field(default_factory=list, repr=False, compare=False)
+    stopped: ClassVar[bool] = False
 
     def stop(self) -> None:
         """End training after this update, and keep the result. `learn()` without an amount would finish it."""
-        self._stops.append(True)
-
-    @property
-    def stopped(self) -> bool:
-        """Whether a callback has called `stop`."""
-        return bool(self._stops)
+        object.__setattr__(self, "stopped", True)
 
 
 Callback = Callable[[Metrics], object]

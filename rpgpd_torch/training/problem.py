@@ -43,11 +43,11 @@ class Problem:
     def __init__(self, env: EnvSource, constraints: Sequence[Constraint], settings: Settings | None = None) -> None:
         settings = settings or Settings()
         self.constraints = _distinct(constraints)
-        self.signals = Signals(self.constraints, settings.reward_weights)
         self.use_masks = settings.action_masks and not settings.simulate
         opened = open_source(env, settings.num_envs)
         self.source = opened if isinstance(opened, Source) else None
         self.sample = opened.envs[0] if isinstance(opened, Source) else opened
+        self.signals = Signals(self.constraints, settings.reward_weights, self.sample)
         self.features: Tensor | None = None
         if isinstance(self.sample, FiniteCMDP):
             self.horizon, self.features = settings.horizon or self.sample.horizon, self.sample.features

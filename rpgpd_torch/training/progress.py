@@ -80,7 +80,7 @@ class Progress:
 @dataclass
 class _Lines:
     title: str
-    tenths: int = 0
+    tenths: int = -1
 
     def __call__(self, share: float, text: str) -> None:
         if int(10 * share) > self.tenths:

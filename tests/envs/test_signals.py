@@ -106,6 +106,32 @@ def test_copies_of_a_signal_do_not_repeat_its_random_numbers():
     assert len(set(play(Arms, of(Noisy())).signals[:, 1])) == 18
 
 
+def test_copies_of_a_signal_still_read_the_live_simulator():
+    class Simulator:
+        def __init__(self):
+            self.load = np.zeros(1)
+
+    class Rig(Arms):
+        def __init__(self):
+            self.simulator = Simulator()
+
+        def step(self, action):
+            self.simulator.load[0] = action
+            return super().step(action)
+
+    class Peak:
+        def __init__(self, simulator):
+            self.simulator, self.load, self.peak = simulator, simulator.load, 0
+
+        def __call__(self, step):
+            self.peak = max(self.peak, self.simulator.load[0] * self.load[0])
+            return self.peak
+
+    rig = Rig()
+    played = play(rig, of(Peak(rig.simulator)), episodes=20)
+    assert (played.signals[:, 1].reshape(20, 3) == played.actions.reshape(20, 3).cumsum(1).clip(max=1)).all()
+
+
 def test_state_that_a_signal_never_resets_voids_the_guarantee():
     calls = itertools.count()
     with pytest.warns(UserWarning, match="State outlives reset"):

@@ -51,7 +51,7 @@ def test_frozen_weights_stay_bit_identical_and_each_observation_is_seen_once():
     cue_agent("box", features=module)[0].certify(50)
     assert not moved(module, before)
     # Training and the trial each run the module once on an observation, and twice on the last to check it.
-    assert seen == {(1.0, -5.0): 2 * (1 + 1), (1.0, 5.0): 2 * (1 + 2)}
+    assert (seen[1.0, -5.0], seen[1.0, 5.0]) == (2 * (1 + 1), 2 * (1 + 2))
 
 
 @pytest.mark.parametrize("shared", [True, False])

@@ -95,6 +95,18 @@ def test_objects_without_names_are_compared_by_what_they_do(before, after, messa
     assert RPGPD.resume(tmp_path, *after, code_moved=True).summary()["updates"] == 1
 
 
+def test_the_state_of_a_simulator_is_not_taken_for_a_change(tmp_path):
+    class Clocked(Coin):
+        seconds = 0.0
+
+        def step(self, action):
+            Clocked.seconds += 0.5
+            return super().step(action)
+
+    RPGPD(Clocked, budget(), horizon=1, out=tmp_path).learn(updates=2)
+    assert RPGPD.resume(tmp_path, Clocked).summary()["updates"] == 2
+
+
 def test_a_run_of_format_1_has_only_names_to_go_by(rpgpd):
     shutil.copytree(Path(__file__).parent / "format-1" / "table", "run")
     status, _, err = rpgpd("resume", "run", "env.id=FrozenLake8x8-v1", "env.kwargs.map_name=4x4")

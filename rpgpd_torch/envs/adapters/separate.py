@@ -8,6 +8,7 @@ from operator import call
 from typing import Any
 
 import numpy as np
+from gymnasium.wrappers import OrderEnforcing
 
 from rpgpd_torch.envs.adapters.stepwise import StepwiseBatch, in_groups
 from rpgpd_torch.envs.batch import EnvironmentSpec
@@ -30,7 +31,7 @@ class SeparateBatch(StepwiseBatch):
 
     def _reset(self, seeds: list[int]) -> Iterator[Any]:
         self.playing = self._assign(seeds)
-        self.steps = [env.step for env in self.playing]
+        self.steps = [_without_order_check(env).step for env in self.playing]
         return map(_seeded_reset, self.playing, seeds)
 
     def _step(self, running: Sequence[int], actions: Sequence[Any]) -> Iterator[Any]:
@@ -60,6 +61,11 @@ class MemberBatch(SeparateBatch):
     def _member(self, seed: int) -> int:
         # Multiplying by a large odd number mixes the bits, in case the environment uses the seed's remainder too.
         return (seed * 2654435761 % 2**32) * len(self.envs) >> 32
+
+
+def _without_order_check(env: Any) -> Any:
+    """A batch always resets first, so this wrapper of `gym.make` would only cost two calls a step."""
+    return env.env if type(env) is OrderEnforcing else env
 
 
 def _seeded_reset(env: Any, seed: int) -> Any:

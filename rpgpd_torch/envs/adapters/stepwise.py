@@ -60,6 +60,8 @@ class StepwiseBatch(ABC):
         latest, readers, values, stage, defers = self.latest, self.readers, self.values, self.stage, self.defers
         use_masks, outside_info, new = self.spec.use_masks, self.masks_outside_info, tuple.__new__
         chosen, at_horizon = self.spec.actions.values(actions), stage + 1 == self.spec.horizon
+        # The steps of a stage share their attributes, which saves making a dictionary for each.
+        usual, cut_short = {"stage": stage, "truncated": at_horizon}, {"stage": stage, "truncated": True}
         continuing, masks = [], {}
         for episode, action, result in zip(self.running, chosen, self._step(self.running, chosen), strict=True):
             following, reward, ended, truncated, info = (
@@ -70,9 +72,7 @@ class StepwiseBatch(ABC):
             if type(following) is not int:
                 following = snapshot(following)
             step = new(Step, (latest[episode], action, reward, following, ended, info))
-            step.stage = stage
-            if truncated or at_horizon:
-                step.truncated = True
+            step.__dict__ = cut_short if truncated else usual
             if defers:
                 self.unread.append((episode, _detached(step)))
             else:

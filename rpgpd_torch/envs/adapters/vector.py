@@ -13,7 +13,7 @@ from gymnasium.vector.utils import batch_space, iterate
 from rpgpd_torch.envs.adapters.stepwise import StepwiseBatch, in_groups
 from rpgpd_torch.envs.adapters.vector_info import add_info, info_of
 from rpgpd_torch.envs.batch import EnvironmentSpec
-from rpgpd_torch.envs.layers import MASK_METHOD, attribute, call_members, member_attribute
+from rpgpd_torch.envs.layers import MASK_METHOD, attribute, call_members, layers, member_attribute
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.masks import MASK_KEY
 
@@ -138,10 +138,10 @@ def prepare_vector(env: VectorEnv) -> VectorEnv:
             "an AsyncVectorEnv with shared_memory=False goes on to autoreset after an explicit reset, which loses a "
             "step. Give it shared_memory=True or autoreset_mode='SameStep', or leave out its wrappers."
         )
-    base: Any = env.unwrapped
-    if type(base)._add_info is VectorEnv._add_info:
-        base._add_info = partial(add_info, base.num_envs)
-    return env if isinstance(base, SyncVectorEnv | AsyncVectorEnv) and env is base else _with_tensors_if_needed(env)
+    for layer in layers(env):
+        if getattr(type(layer), "_add_info", None) is VectorEnv._add_info:
+            layer._add_info = partial(add_info, env.num_envs)
+    return env if isinstance(env, AsyncVectorEnv) else _with_tensors_if_needed(env)
 
 
 def _with_tensors_if_needed(env: VectorEnv) -> VectorEnv:
