@@ -66,7 +66,7 @@ class LinearCritic(nn.Module):
         width = self.features.width(precision)
         radii = self._components(optimism.radii, optimism.regulariser_radius, 0 * optimism.radii)[..., None]
         low, high = self._limits(data, optimism)
-        # The regulariser's immediate term is known, so its head regresses the future alone.
+        # The regulariser's head regresses the future alone, since its immediate term is known.
         sums = self._components(data.sums.mT, 0.0, data.sums.mT).mT.contiguous()
         known = torch.nn.functional.pad((probs * surprise).sum(2), (0, 1))
         source, target = (each.expand(runs, components, -1) for each in (data.source, data.target))

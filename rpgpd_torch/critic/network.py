@@ -100,7 +100,7 @@ class NetworkCritic(nn.Module):
         paid = nn.functional.pad(steps.signals, (0, values.shape[1] - steps.signals.shape[1]))
         onward = steps.continues[:, None] * following(values + (immediate * probs[:, None]).sum(-1))
         ratios = (_taken(probs[:, None], steps) / steps.chances[:, None].clamp(min=1e-30)).clamp(max=1)
-        # Untrained heads have nothing to bootstrap from, so the first targets are whole returns.
+        # The first targets are whole returns, since untrained heads have nothing to bootstrap from.
         links = (TRACE if self.fits else 1.0) * steps.continues[:, None] * following(ratios)
         traced = traced_errors((paid + onward - values - expected) * weights, links, heads.horizon + 1)
         targets, share = values + ratios * traced, steps.weights / steps.weights.sum()

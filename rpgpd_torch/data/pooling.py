@@ -14,7 +14,8 @@ from torch import Tensor
 from rpgpd_torch.data.counts import TransitionCounter, TransitionCounts
 from rpgpd_torch.data.regimes import Outcomes, find_regimes
 
-# A signal that hardly strays from its mean says more than a coin does, but one outlier must not say much more.
+# The most that a signal counts for, against a coin. One that hardly strays from its mean says more than a coin does,
+# but one outlier must not say much more.
 MOST_PRECISION = 16.0
 
 

@@ -28,15 +28,13 @@ class Episodes:
     masks: np.ndarray | None
 
     @classmethod
-    def join(cls, parts: Sequence["Episodes"]) -> "Episodes":
-        if len(parts) == 1:
-            return parts[0]
-        masks = None
-        if given := [part.masks for part in parts if part.masks is not None]:
-            free = (np.ones((len(part.actions), given[0].shape[1]), bool) for part in parts)
-            masks = np.concatenate([all_ if p.masks is None else p.masks for p, all_ in zip(parts, free, strict=True)])
+    def join(cls, batches: Sequence["Episodes"]) -> "Episodes":
+        if len(batches) == 1:
+            return batches[0]
         names = [each.name for each in fields(cls) if each.name != "masks"]
-        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names}, masks=masks)
+        columns = {name: np.concatenate([getattr(batch, name) for batch in batches]) for name in names}
+        masks = join_masks([each.masks for each in batches], [len(each.actions) for each in batches])
+        return cls(**columns, masks=masks)
 
     def select(self, episodes: Sequence[int] | np.ndarray) -> "Episodes":
         """Return the episodes at these positions."""
@@ -75,3 +73,12 @@ class Episodes:
     def totals(self) -> np.ndarray:
         """Return `[episode, signal]`."""
         return np.add.reduceat(self.signals, self.starts)
+
+
+def join_masks(masks: Sequence[np.ndarray | None], steps: Sequence[int]) -> np.ndarray | None:
+    """Concatenate masks `[step, action]`. Where some are None, that many `steps` allow every action."""
+    actions = next((each.shape[1] for each in masks if each is not None), None)
+    if actions is None:
+        return None
+    pairs = zip(masks, steps, strict=True)
+    return np.concatenate([np.ones((count, actions), bool) if each is None else each for each, count in pairs])

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from rpgpd_torch.envs.batch import Batch, EnvironmentSpec, Frame
-from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.episodes import Episodes, join_masks
 from rpgpd_torch.envs.source import Source
 from rpgpd_torch.spaces.actions import sample_actions
 
@@ -73,7 +73,7 @@ def _play_wave(batch: Batch, rule: Rule, seeds: np.ndarray, draws: np.ndarray, k
 
     episode = np.concatenate([each.running for each in frames])
     by_episode = episode.argsort(kind="stable")
-    masks = _all_masks(frames, batch.spec.actions.size)
+    masks = join_masks([each.masks for each in frames], [len(each.running) for each in frames])
     return Episodes(
         lengths=np.bincount(episode),
         terminated=batch.terminated(),
@@ -82,12 +82,4 @@ def _play_wave(batch: Batch, rule: Rule, seeds: np.ndarray, draws: np.ndarray, k
         actions=np.concatenate(choices)[by_episode],
         signals=batch.signals()[by_episode],
         masks=None if masks is None else masks[by_episode],
-    )
-
-
-def _all_masks(frames: list[Frame], actions: int) -> np.ndarray | None:
-    if all(each.masks is None for each in frames):
-        return None
-    return np.concatenate(
-        [np.ones((len(each.running), actions), bool) if each.masks is None else each.masks for each in frames]
     )

@@ -69,19 +69,19 @@ def read_model(env: Any, readers: Signals, horizon: int, use_masks: bool) -> Mod
     if not isinstance(env, VectorEnv):
         return _read_table(env, readers, horizon, use_masks)
     if type(env) is AsyncVectorEnv and member_attribute(env, "P", read=False) is not None:
-        parts = [make() for make in env.env_fns]
+        copies = [make() for make in env.env_fns]
     else:
-        parts = members(env) if type(env) is SyncVectorEnv else []
-    if not parts:
+        copies = members(env) if type(env) is SyncVectorEnv else []
+    if not copies:
         raise UnknownModelError("the vector environment is not a bare list of environments with a table P")
-    for each in parts:
+    for each in copies:
         _require_faithful_table(each)
-    tables = [(attribute(each, "P"), list(attribute(each, "initial_state_distrib"))) for each in parts]
+    tables = [(attribute(each, "P"), list(attribute(each, "initial_state_distrib"))) for each in copies]
     if any(each != tables[0] for each in tables):
         raise UnknownModelError("the members of the vector environment differ")
-    if len({min(attribute(each, "_max_episode_steps") or horizon, horizon) for each in parts}) > 1:
+    if len({min(attribute(each, "_max_episode_steps") or horizon, horizon) for each in copies}) > 1:
         raise UnknownModelError("the members of the vector environment have different time limits")
-    return _read_table(parts[0], readers, horizon, use_masks)
+    return _read_table(copies[0], readers, horizon, use_masks)
 
 
 def _read_table(env: Any, readers: Signals, horizon: int, use_masks: bool) -> Model:

@@ -97,9 +97,7 @@ def _checked_trial(
     """Play the trial in a way that suits the environment, and again if its episodes show that another way does."""
     audit = problem.audit
     while True:
-        # Copies that ignore the seed cannot be shown to leave each other alone.
-        alone = Pool(problem.require_source(), problem.spec, in_sequence=True)
-        with closing(build_player(problem, settings) if audit.findings.seeded else alone) as player:
+        with closing(_trial_player(problem, settings)) as player:
             recording = _RecordingPlayer(player)
             certificate = trial(partial(_play, Sampler(recording, problem.constraints, seed), rule))
         with closing(player):
@@ -108,6 +106,15 @@ def _checked_trial(
             _check_order(np.concatenate(recording.totals), problem)
         if confirmed or audit.findings.doubts:
             return certificate
+
+
+def _trial_player(problem: Problem, settings: Settings) -> Player:
+    """One copy plays where that is safer: copies that ignore the seed cannot be shown to leave each other alone,
+    and a number that builds up would be spread thinly over many."""
+    findings = problem.audit.findings
+    if not findings.seeded:
+        return Pool(problem.require_source(), problem.spec, in_sequence=True)
+    return build_player(problem, settings, in_sequence=bool(findings.counters))
 
 
 def _play(sampler: Sampler, rule: Rule, episodes: int) -> Outcomes:

@@ -6,6 +6,6 @@ from rpgpd_torch.settings.schema import Settings
 from rpgpd_torch.training.problem import Problem
 
 
-def build_player(problem: Problem, settings: Settings) -> Player:
-    pool = Pool(problem.require_source(), problem.spec)
+def build_player(problem: Problem, settings: Settings, *, in_sequence: bool = False) -> Player:
+    pool = Pool(problem.require_source(), problem.spec, in_sequence)
     return RemotePool(pool, settings.engine, settings.workers, settings.ray_address) if settings.workers else pool

@@ -128,3 +128,13 @@ class Warm(Coin):
     def step(self, action):
         cost, self.previous = float(self.previous), action
         return 0, float(action), True, False, {"cost": cost}
+
+
+class Recorded(Coin):
+    """Goes through a data set, in which every fiftieth row costs 1."""
+
+    row = 0
+
+    def draw(self):
+        self.row += 1
+        return float(self.row % 50)

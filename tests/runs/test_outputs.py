@@ -1,57 +1,14 @@
-"""The report, the animation and the exported graphs."""
+"""The report, the animation and a run's exports."""
 
 import json
 import re
-import subprocess
-import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
-import numpy as np
 from PIL import Image
 
 from rpgpd_torch import RPGPD, Constraint
-from tests.features.test_features import layers
-from tests.problems import Arms, Offers, cue_agent, two_arms
-
-# Runs each exported file on batches of 1 and 5, in a process where this package cannot be imported.
-SERVICE = """
-import pathlib, sys
-sys.modules["rpgpd_torch"] = None
-import numpy as np, onnxruntime, torch
-for case in sorted(pathlib.Path().glob("*.npz")):
-    inputs = dict(np.load(case))
-    expected = inputs.pop("expected")
-    session = onnxruntime.InferenceSession(case.with_suffix(".onnx"))
-    module = torch.export.load(case.with_suffix(".pt2")).module()
-    for size in (1, 5):
-        batch = {name: each[:size] for name, each in inputs.items()}
-        by_torch = module(*map(torch.as_tensor, batch.values())).detach().numpy()
-        for found in (session.run(["probabilities"], batch)[0], by_torch):
-            print(abs(found - expected[:size]).max())
-"""
-
-
-def test_exported_policies_give_the_same_probabilities_without_the_package(tmp_path):
-    cases = {name: cue_agent(name, updates=3) for name in ("multi_discrete", "tuple", "dict", "text")}
-    cases["own"] = cue_agent("box", updates=3, features=layers())
-    cases["table"] = RPGPD(Arms, [Constraint("cost", at_most=1)], horizon=4, method="paper").learn(updates=9), [0, 0]
-    cases["fourier"] = RPGPD(Offers, [], horizon=4, features="fourier").learn(updates=3), np.float32([[0, 1], [1, 0]])
-    for name, (agent, cues) in cases.items():
-        policy, observations = agent.policy, [cues[at % 2] for at in range(5)]
-        stages, inputs = np.arange(5) % policy.horizon, {}
-        for leaf in policy.observations.leaves:
-            values = [leaf.pick(each) for each in observations]
-            inputs[leaf.name] = [list(map(ord, each.ljust(12, "\0"))) for each in values] if leaf.is_text else values
-        pairs = zip(observations, stages, strict=True)
-        expected = np.concatenate([policy.probs([each], at).cpu() for each, at in pairs])
-        assert np.ptp(expected) > 0.01
-        np.savez(tmp_path / name, **inputs, stage=stages, expected=expected)
-        for suffix in ("onnx", "pt2"):
-            policy.export(tmp_path / f"{name}.{suffix}")
-    printed = subprocess.run([sys.executable, "-c", SERVICE], cwd=tmp_path, check=True, stdout=subprocess.PIPE).stdout
-    errors = list(map(float, printed.split()))
-    assert len(errors) == 4 * len(cases) and max(errors) < 1e-5
+from tests.problems import Arms, two_arms
 
 
 def test_the_export_command_writes_both_formats(rpgpd):

@@ -52,12 +52,12 @@ class Audit:
                 self.doubt_restart(self.source.birth)
             before = self._sentinels()
             if not all_match(self._sentinels(), before):
-                self.findings.unseeded()
+                self.findings.varies()
                 before = []
             yield
             if before and self._can_replay and not all_match(self._sentinels(), before):
                 if any(all_match(self._sentinels(), before) for _ in range(2 * ENOUGH)):
-                    self.findings.unseeded()
+                    self.findings.varies()
                 else:
                     self.findings.doubt(found.MEMORY)
         finally:
@@ -91,7 +91,7 @@ class Audit:
     def _explain(self, player: Player, rule: Rule, played: Played, position: int) -> bool:
         seed, original = played.seeds[[position]], played.episodes.select([position])
         if not player.play(rule, played.seeds, played.draws, keep=False).matches(played.episodes):
-            self.findings.unseeded()
+            self.findings.varies()
             return False
         alone = [self._alone(seed, original, copy) for copy in range(len(self.source.envs))]
         if not all(each.matches(alone[0]) for each in alone):

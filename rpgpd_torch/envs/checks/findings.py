@@ -55,11 +55,13 @@ class Findings:
 
     Attributes:
         seeded: Whether an episode follows from its seed and actions.
+        counters: The numbers in it that build up over the episodes.
         notes: What is unusual, but valid.
         doubts: What voids the guarantee.
     """
 
     seeded: bool = True
+    counters: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
@@ -72,6 +74,13 @@ class Findings:
         if text not in self.doubts:
             self.doubts.append(text)
             warnings.warn(f"{text}. Until then, certificates carry no guarantee.", EnvironmentWarning, stacklevel=1)
+
+    def varies(self) -> None:
+        """Take note that a replay gave another episode, and that no known generator is the cause."""
+        if self.counters:
+            self.doubt(f"{MEMORY}, such as {', '.join(self.counters)}")
+        else:
+            self.unseeded()
 
     def unseeded(self) -> None:
         if self.seeded:

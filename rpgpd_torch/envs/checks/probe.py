@@ -5,7 +5,6 @@ generators' states are read as well. A difference between episodes counts as a f
 Otherwise it is randomness that the seed does not control, which is valid.
 """
 
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,17 +13,16 @@ import numpy as np
 
 from rpgpd_torch.envs.adapters.separate import SeparateBatch
 from rpgpd_torch.envs.checks import findings as found
+from rpgpd_torch.envs.checks import seeding
+from rpgpd_torch.envs.checks.counters import building_up
 from rpgpd_torch.envs.checks.findings import Findings
-from rpgpd_torch.envs.checks.replays import GeneratorStates, Replayer, Script, all_match
+from rpgpd_torch.envs.checks.replays import GeneratorStates, Pass, Replayer, Script, all_match
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.generators import GLOBAL_GENERATORS, digests, find_generators
+from rpgpd_torch.envs.generators import GLOBAL_GENERATORS, find_generators
 from rpgpd_torch.envs.layers import members
 
 # A difference must be seen this many times, or in this many scripts, before it is more than chance.
 ENOUGH = 3
-
-Pass = list[Episodes]
-"""The result of every script."""
 
 
 class Probe:
@@ -46,16 +44,17 @@ class Probe:
         replayer, scripts = self.replayer, self.replayer.scripts
         forwards, states = map(list, zip(*map(replayer.watched, scripts), strict=True))
         backwards, again = (list(each)[::-1] for each in zip(*map(replayer.watched, scripts[::-1]), strict=True))
+        self.findings.counters = building_up(self.source.envs[0], replayer.history)
         self.observations = np.stack([each.observations[-1] for each in forwards])
-        if running := _running(states, again):
+        if running := seeding.running_generators(states, again):
             self.findings.unseeded()
-            self.origin = {path: self.source.birth.get(path) or _first_state(states, path) for path in running}
+            self.origin = {path: self.source.birth.get(path) or seeding.first_state(states, path) for path in running}
             self._check_twins(states[0])
             self._check_shared(running)
             replayer.pinned = running
             forwards, backwards = replayer.each(), replayer.each(backwards=True)
-        idle = [] if running else _drawn_once(scripts, states, forwards)
-        if stuck := _repeated_noise(states, running) or [path for path in idle if replayer.is_reseeded(path)]:
+        idle = [] if running else seeding.drawn_once(scripts, states, forwards)
+        if stuck := seeding.repeated_noise(states, running) or [path for path in idle if replayer.is_reseeded(path)]:
             self.findings.doubt(found.CONSTANT_SEED.format(_names(stuck)))
 
         if all_match(forwards, backwards):
@@ -65,7 +64,7 @@ class Probe:
             self.findings.doubt(found.MEMORY)
             self._keep_one_copy()
         else:
-            self.findings.unseeded()
+            self._varies()
         if not self.findings.seeded and self.source.adapter is not SeparateBatch:
             # A new one might start the same numbers again.
             self.source.kept = self.source.local = True
@@ -74,8 +73,8 @@ class Probe:
         """Do the generators that ignore the seed start alike in every copy?"""
         source = self.source
         if members(source.envs[0]):
-            counts = Counter((_in_any_member(path), state) for path, state in source.birth.items())
-            if twins := [path for path, state in self.origin.items() if counts[_in_any_member(path), state] > 1]:
+            counts = Counter((seeding.in_any_member(path), state) for path, state in source.birth.items())
+            if twins := [path for path, state in self.origin.items() if counts[seeding.in_any_member(path), state] > 1]:
                 self.findings.doubt(found.TWIN_MEMBERS.format(_names(twins)))
         elif self._has_second_copy():
             _, second = self.replayer.watched(self.replayer.scripts[0], copy=1)
@@ -173,52 +172,11 @@ class Probe:
 
     def _varies(self) -> None:
         self.reference = None
-        self.findings.unseeded()
+        self.findings.varies()
 
 
 def _recurs(play: Callable[[], Pass], result: Pass) -> bool:
     return all(all_match(play(), result) for _ in range(ENOUGH - 1))
-
-
-def _running(first: Sequence[GeneratorStates], second: Sequence[GeneratorStates]) -> list[str]:
-    """Return the generators that are used, and that the same seed does not put in the same state."""
-    return sorted(
-        {
-            path
-            for one, other in zip(first, second, strict=True)
-            for path in one.touched() | other.touched()
-            if one.start.get(path) != other.start.get(path)
-        }
-    )
-
-
-def _in_any_member(path: str) -> str:
-    return re.sub(r"\.envs\.\d+", ".envs", path)
-
-
-def _first_state(states: Sequence[GeneratorStates], path: str) -> str:
-    return next((each.start[path] for each in states if path in each.start), "")
-
-
-def _repeated_noise(states: Sequence[GeneratorStates], running: list[str]) -> list[str]:
-    """Return the generators that steps draw from, and that different seeds put in the same state."""
-    uses = Counter(state for each in states for state in {each.start[path] for path in each.stepped()})
-    return [path for each in states for path in each.stepped() - set(running) if uses[each.start[path]] > 1]
-
-
-def _drawn_once(scripts: Sequence[Script], states: Sequence[GeneratorStates], played: Pass) -> list[str]:
-    """Return the generators that every reset leaves in one state, if nothing else is random.
-
-    Beside other randomness, such a generator is no fault: it may lay out a fixed map.
-    """
-    starts = np.concatenate([each.observations[each.starts] for each in played])
-    if any(each.stepped() for each in states) or (starts != starts[0]).any():
-        return []
-    drawn = []
-    for script, each in zip(scripts, states, strict=True):
-        unused = digests({str(seed): np.random.default_rng(seed) for seed in script.seeds}).values()
-        drawn.append({each.start[path]: path for path in each.touched() if each.start[path] not in unused})
-    return list(drawn[0].values()) if all(each.keys() <= drawn[0].keys() for each in drawn) else []
 
 
 def _drifts(replays: Sequence[Episodes]) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from rpgpd_torch.envs.adapters.vector import VectorBatch
 from rpgpd_torch.envs.batch import EnvironmentSpec
+from rpgpd_torch.envs.checks.counters import read_numbers
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.generators import digests, find_generators, get_state, reseed, set_state
 from rpgpd_torch.envs.pool import play_episodes
@@ -17,6 +18,9 @@ from rpgpd_torch.envs.source import Source
 SCRIPTS, VECTOR_SCRIPTS, VECTOR_EPISODES = 8, 4, 4
 # An episode of a check is cut short after this many steps.
 MOST_STAGES = 1000
+
+Pass = list[Episodes]
+"""The result of every script."""
 
 
 class Script(NamedTuple):
@@ -48,12 +52,14 @@ class Replayer:
     Attributes:
         pinned: The paths of generators that ignore the seed. They are set from it while a script plays, so that
             whatever still varies is not due to them, and are then put back.
+        history: The numbers that the environment held after each `watched` script.
     """
 
     def __init__(self, source: Source, spec: EnvironmentSpec) -> None:
         self.source, self.spec = source, replace(spec, horizon=min(spec.horizon, MOST_STAGES))
         self.is_vector = source.adapter is VectorBatch
         self.pinned: Collection[str] = ()
+        self.history: list[dict[str, float]] = []
         source.take(1)
         count, size = (
             (VECTOR_SCRIPTS, min(source.envs[0].num_envs, VECTOR_EPISODES)) if self.is_vector else (SCRIPTS, 1)
@@ -88,6 +94,7 @@ class Replayer:
 
         played = self._play(script, copy, 1, watch)
         states.end = digests(self.generators(copy))
+        self.history.append(read_numbers(self.source.envs[copy]))
         return played, states
 
     def is_reseeded(self, path: str) -> bool:

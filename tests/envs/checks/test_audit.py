@@ -151,6 +151,9 @@ def test_a_simulator_that_a_second_copy_breaks_is_played_alone():
         (Warm(), 1, "State outlives reset"),
         (wrapped([Warm] * 2), 1, "State outlives reset"),
         (partial(Wearing, 5), 1, "State outlives reset"),
+        (partial(Wearing, 300), 1, "State outlives reset"),
+        (faults.Recorded, 1, "Reset all of it, such as row"),
+        (faults.Recorded(), 1, "Reset all of it, such as row"),
         (Wearing(300), 1, "State outlives reset"),
         (wrapped([partial(Wearing, 100)] * 2), 1, "State outlives reset"),
         (partial(OwnGenerator, lambda: Hidden(3), 0.5), 1, "State outlives reset"),
@@ -178,6 +181,18 @@ def test_wear_in_training_is_found_although_the_trial_has_new_copies():
     with pytest.warns(UserWarning, match="State outlives reset"):
         agent.learn(updates=20)
     assert not agent.certify(40).guaranteed
+
+
+def test_a_counter_that_changes_no_episode_is_no_fault():
+    class Logging(Coin):
+        episodes = 0
+
+        def step(self, action):
+            self.episodes += 1
+            *outcome, info = super().step(action)
+            return *outcome, {**info, "episode": self.episodes}
+
+    assert certify(Logging) == certify(Coin)
 
 
 def test_the_checks_cost_a_few_episodes():
