@@ -104,7 +104,9 @@ def _references(value: Any) -> Iterator[Named]:
 
 def _is_near(module: str, user: str) -> bool:
     """Whether to follow code from the module `user` into `module`: not into another installed package."""
-    return is_own(module) and (not _is_installed(module) or str(module).partition(".")[0] == user.partition(".")[0])
+    return is_own(module) and (
+        not _is_installed(module) or str(module).partition(".")[0] == str(user).partition(".")[0]
+    )
 
 
 @cache

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
+from rpgpd_torch.envs.checks.counters import LARGEST
 from rpgpd_torch.envs.layers import layers, members
 from rpgpd_torch.envs.reach import instructions_of, is_own, reachable, variables_of
 from rpgpd_torch.envs.signal_state import keeps_state
@@ -142,4 +143,4 @@ def _values_in(code: FunctionType | type, state: set[str]) -> list[Any]:
 
 
 def _is_number(value: Any, *kinds: type) -> bool:
-    return isinstance(value, kinds) and not isinstance(value, bool) and bool(np.isfinite(float(value)))  # type: ignore[arg-type]
+    return isinstance(value, kinds) and not isinstance(value, bool) and abs(value) < LARGEST  # type: ignore[arg-type]

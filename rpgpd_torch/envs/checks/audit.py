@@ -30,6 +30,12 @@ class Played(NamedTuple):
 
 
 class Audit:
+    """Runs the `probe` once, on first use, and keeps the `findings` of every check.
+
+    Attributes:
+        generation: The source's, when the probe ended.
+    """
+
     def __init__(self, source: Source, spec: EnvironmentSpec) -> None:
         self.source, self.spec, self.findings = source, spec, Findings()
         self.generation = 0
@@ -46,9 +52,9 @@ class Audit:
         """Surround training or a trial. State that builds up over many episodes shows in replays at the end."""
         self.source.in_use = True
         try:
-            self.probe  # noqa: B018  It runs once, on first use.
+            probe = self.probe
             self.source.take(1)
-            if self.source.generation != self.generation:
+            if probe.origin and self.source.generation != self.generation:
                 self.doubt_restart(self.source.birth)
             before = self._sentinels()
             if not all_match(self._sentinels(), before):

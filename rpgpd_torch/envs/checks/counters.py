@@ -13,6 +13,8 @@ import numpy as np
 from rpgpd_torch.envs.reach import instructions_of, is_own, own_functions, reachable, variables_of
 
 READS = "LOAD_ATTR", "LOAD_GLOBAL", "LOAD_DEREF"
+# Infinities, NaN and integers that no float can hold are beyond this.
+LARGEST = 1e30
 
 
 def read_numbers(env: object) -> dict[str, float]:
@@ -24,7 +26,7 @@ def read_numbers(env: object) -> dict[str, float]:
             values = variables_of(owner) if isinstance(owner, FunctionType) else getattr(owner, "__dict__", {}).items()
             for name, value in values:
                 is_stamp = isinstance(value, float) and any(0 <= now - value < 1 for now in clocks)
-                if isinstance(value, int | float | np.integer | np.floating) and not is_stamp:
+                if isinstance(value, int | float | np.integer | np.floating) and abs(value) < LARGEST and not is_stamp:
                     found[f"{path}.{name}"] = float(value)
     return found
 

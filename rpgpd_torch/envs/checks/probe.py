@@ -42,8 +42,8 @@ class Probe:
 
     def run(self) -> None:
         replayer, scripts = self.replayer, self.replayer.scripts
-        forwards, states = map(list, zip(*map(replayer.watched, scripts), strict=True))
-        backwards, again = (list(each)[::-1] for each in zip(*map(replayer.watched, scripts[::-1]), strict=True))
+        forwards, states = replayer.watch_each(backwards=False)
+        backwards, again = replayer.watch_each(backwards=True)
         self.findings.counters = building_up(self.source.envs[0], replayer.history)
         self.observations = np.stack([each.observations[-1] for each in forwards])
         if running := seeding.running_generators(states, again):
@@ -59,7 +59,10 @@ class Probe:
 
         if all_match(forwards, backwards):
             self.reference = forwards
-            self._check_members() if replayer.is_vector else self._check_copies(forwards)
+            if replayer.is_vector:
+                self._check_members(forwards)
+            else:
+                self._check_copies(forwards)
         elif self._has_memory([forwards, backwards]):
             self.findings.doubt(found.MEMORY)
             self._keep_one_copy()
@@ -122,15 +125,14 @@ class Probe:
         else:
             self._varies()
 
-    def _check_members(self) -> None:
+    def _check_members(self, reference: Pass) -> None:
         """Is an episode of a vector environment the same whatever is done in the other slots?
 
         A batched simulator may rightly draw all its noise from one generator, so only members are checked.
         """
-        assert self.reference is not None
         if not members(self.source.envs[0]) or self.origin:
             return
-        for script, usual in zip(self.replayer.scripts, self.reference, strict=True):
+        for script, usual in zip(self.replayer.scripts, reference, strict=True):
             changed = Script(script.seeds, np.vstack([script.draws[:1], 0.999999 - script.draws[1:]]))
 
             def both(script: Script = script, changed: Script = changed) -> Pass:

@@ -97,6 +97,12 @@ class Replayer:
         self.history.append(read_numbers(self.source.envs[copy]))
         return played, states
 
+    def watch_each(self, *, backwards: bool) -> tuple[Pass, list[GeneratorStates]]:
+        """Watch every script. The results are in the scripts' order."""
+        direction = -1 if backwards else 1
+        results = [self.watched(script) for script in self.scripts[::direction]][::direction]
+        return [played for played, _ in results], [states for _, states in results]
+
     def is_reseeded(self, path: str) -> bool:
         """Whether a reset puts this generator back in its present state, after it has been disturbed."""
         generator = self.generators(0)[path]
