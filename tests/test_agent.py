@@ -32,7 +32,7 @@ def test_the_seed_fixes_the_run_and_the_global_random_state_is_untouched(env):
         return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
 
     def run(seed):
-        agent = RPGPD(env, BUDGET, horizon=5, seed=seed, method="paper").learn(updates=5)
+        agent = RPGPD(env, BUDGET, horizon=5, seed=seed, method="paper", device="cpu").learn(updates=5)
         return agent.certify(100).reward, [agent.policy.act(0, 0) for _ in range(20)]
 
     before = states()

@@ -59,6 +59,8 @@ def _locate(source: str) -> Path:
 
 def _apply(values: dict[str, Any], override: str) -> None:
     path, equals, text = override.partition("=")
+    if not path.isascii():
+        parse_yaml(path, f"the override '{override}'")  # This names a character that came from a web page.
     if not equals or not path:
         raise InputError(f"the override '{override}' should look like key=value or key.path=value.")
     # Overriding one of several alternatives replaces the others.

@@ -1,5 +1,6 @@
 """Progress of training and of a trial, on stderr or in a notebook."""
 
+import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -68,7 +69,10 @@ class Progress:
             from tqdm.auto import tqdm
 
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-        with tqdm(desc=title, total=1.0, bar_format=layout, dynamic_ncols=True, miniters=0) as bar:
+        # A terminal may state no size, as in a container, and tqdm would then draw nothing.
+        columns, lines = shutil.get_terminal_size()
+        size: dict[str, Any] = {"ncols": columns - 1, "nrows": lines} if sys.stderr.isatty() else {}
+        with tqdm(desc=title, total=1.0, bar_format=layout, miniters=0, **size) as bar:
 
             def draw(share: float, text: str) -> None:
                 bar.set_postfix_str(text, refresh=False)

@@ -37,7 +37,7 @@ def licensed(most=1):
 
 
 def run(env, **settings):
-    agent = RPGPD(env, budget(1, 2), horizon=2, **settings).learn(updates=2).learn(updates=1)
+    agent = RPGPD(env, budget(1, 2), horizon=2, device="cpu", **settings).learn(updates=2).learn(updates=1)
     assert agent.certify(20).guaranteed
     return agent
 

@@ -12,7 +12,7 @@ from tests.problems import Arms, weights_of
 
 
 def agent(**settings):
-    return RPGPD(Arms, [Constraint("cost", at_most=1)], horizon=2, **settings)
+    return RPGPD(Arms, [Constraint("cost", at_most=1)], horizon=2, device="cpu", **settings)
 
 
 class Terminal(io.StringIO):
