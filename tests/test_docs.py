@@ -24,11 +24,14 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
     "page", [each for each in PAGES if "```" in each.read_text("utf-8")], ids=lambda each: each.stem
 )
 def test_the_samples_run(page, rpgpd, monkeypatch):
+    # The samples are runs of full length.
+    monkeypatch.setattr("rpgpd_torch.certificate.certify.LEAST_EPISODES", 50)
+    monkeypatch.setattr("rpgpd_torch.certificate.certify.TABLE_TRIAL", 1)
+    monkeypatch.setattr("rpgpd_torch.training.allowance.ON_POLICY_UPDATES", 10)
+    monkeypatch.setattr("rpgpd_torch.training.allowance.OFF_POLICY_UPDATES", 10)
     if page.name == "README.md":
-        # Its samples are full-length runs.
         learn = RPGPD.learn
         monkeypatch.setattr(RPGPD, "learn", lambda agent, steps: learn(agent, steps // 1000))
-        monkeypatch.setattr("rpgpd_torch.certificate.certify.LEAST_EPISODES", 50)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if saved := re.match(r"# file: (.+)", code):

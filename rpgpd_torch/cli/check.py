@@ -9,7 +9,6 @@ import torch
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.envs.checks.findings import EnvironmentWarning
-from rpgpd_torch.envs.pool import Pool
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.spaces.observations import Rows
@@ -52,7 +51,7 @@ def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
 def _play_checked(learner: Learner, episodes: int) -> np.ndarray:
     """Return the episodes' totals. What would void a certificate is an error here, instead of a warning."""
     problem = learner.problem
-    sampler = Sampler(Pool(problem.require_source(), problem.spec), problem.constraints, np.random.SeedSequence(0))
+    sampler = Sampler(problem.player, problem.constraints, np.random.SeedSequence(0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EnvironmentWarning)
         with problem.in_use():

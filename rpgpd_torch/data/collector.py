@@ -29,9 +29,6 @@ class EnvironmentCollector:
         sums = torch.as_tensor(played.signals.sum(0, keepdims=True), device=self.device)
         return BatchTotals(episodes, len(played.actions), sums)
 
-    def close(self) -> None:
-        self.sampler.close()
-
 
 @dataclass
 class ModelCollector:
@@ -43,6 +40,3 @@ class ModelCollector:
 
     def collect(self, episodes: int) -> BatchTotals:
         return self.simulator.collect(self.probs(), episodes, self.counter)
-
-    def close(self) -> None:
-        """There is nothing to release."""

@@ -24,9 +24,6 @@ class Sampler:
         self.resets, self.choices = map(np.random.default_rng, seed.spawn(2))
         self._warned = False
 
-    def close(self) -> None:
-        self.player.close()
-
     def play(self, rule: Rule, episodes: int, *, keep: bool) -> Episodes:
         """`keep` says whether to return the observations, which take most of the memory."""
         horizon = self.player.horizon
@@ -34,7 +31,7 @@ class Sampler:
         seeds, most = self.resets.integers(2**31, size=episodes), max(MOST_DRAWS // horizon, 1)
         shares = [seeds[first : first + most] for first in range(0, episodes, most)]
         played = Episodes.join(
-            [self.player.play(rule, each, self.choices.random((len(each), horizon)), keep) for each in shares]
+            [self._play(rule, each, self.choices.random((len(each), horizon)), keep) for each in shares]
         )
         for constraint, totals in zip(self.constraints, played.totals().T[1:], strict=True):
             constraint.check_totals(totals)
@@ -47,3 +44,6 @@ class Sampler:
                 stacklevel=1,
             )
         return played
+
+    def _play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool) -> Episodes:
+        return self.player.play(rule, seeds, draws, keep)

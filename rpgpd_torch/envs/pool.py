@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -15,33 +15,46 @@ Rule = Callable[[np.ndarray, int], np.ndarray]
 """Maps encoded observations and their common stage to probabilities `[n, action]`, up to a factor in each row."""
 
 
+Result = TypeVar("Result")
+
+
 class Player(Protocol):
     """A `Pool`, here or spread over workers."""
 
     @property
     def horizon(self) -> int: ...
 
-    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True) -> Episodes: ...
+    def play(
+        self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True, in_sequence: bool = False
+    ) -> Episodes:
+        """Play one episode for each seed; if `in_sequence`, one after another in each process."""
+
+    def call(self, job: Callable[["Pool"], Result]) -> Result:
+        """Run a job where episodes are played: on this pool, or on a worker's."""
 
     def close(self) -> None: ...
 
 
 @dataclass
 class Pool:
-    """Plays the copies of a source in this process: one episode after another if `in_sequence`."""
+    """Plays the copies of a source in this process."""
 
     source: Source
     spec: EnvironmentSpec
-    in_sequence: bool = False
 
     @property
     def horizon(self) -> int:
         return self.spec.horizon
 
-    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True) -> Episodes:
-        envs = self.source.take(1 if self.in_sequence else len(seeds))
-        batch = self.source.adapter(envs, self.spec, 1 if self.in_sequence else self.source.width)
+    def play(
+        self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True, in_sequence: bool = False
+    ) -> Episodes:
+        envs = self.source.take(1 if in_sequence else len(seeds))
+        batch = self.source.adapter(envs, self.spec, 1 if in_sequence else self.source.width)
         return play_episodes(batch, rule, seeds, draws, keep)
+
+    def call(self, job: Callable[["Pool"], Result]) -> Result:
+        return job(self)
 
     def close(self) -> None:
         """The source's owner releases its copies."""

@@ -1,14 +1,17 @@
-"""Collection on workers, for a simulator that is too slow for one process."""
+"""Playing on workers, for a simulator that is too slow for one process, or that may end its process."""
 
+import secrets
 import uuid
 import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import cloudpickle
 import numpy as np
 
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.pool import Pool, Rule
+from rpgpd_torch.envs.generators import GLOBAL_GENERATORS, reseed
+from rpgpd_torch.envs.pool import Pool, Result, Rule
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.parallel.engines import Engine, open_engine
 
@@ -21,10 +24,36 @@ class RemotePool:
     with its worker is simply played again."""
 
     def __init__(self, pool: Pool, engine: str, workers: int, address: str | None) -> None:
-        self.pool, self.horizon, self.options = pool, pool.horizon, (engine, workers, address)
+        self.pool, self.horizon, self.workers = pool, pool.horizon, workers
+        self.open_engine = partial(open_engine, engine, workers, address)
         self.engine: Engine | None = None
         self.has_warned = False
         self._pickle()
+
+    def play(
+        self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True, in_sequence: bool = False
+    ) -> Episodes:
+        if self.pool.source.local:
+            return self._here().play(rule, seeds, draws, keep, in_sequence)
+        portable = rule.on_cpu() if hasattr(rule, "on_cpu") else rule
+        play = partial(Pool.play, rule=portable, keep=keep, in_sequence=in_sequence)
+        shares = np.array_split(np.arange(len(seeds)), min(self.workers, len(seeds)))
+        return Episodes.join(self._run([partial(play, seeds=seeds[each], draws=draws[each]) for each in shares]))
+
+    def call(self, job: Callable[[Pool], Result]) -> Result:
+        return job(self._here()) if self.pool.source.local else self._run([job])[0]
+
+    def close(self) -> None:
+        if self.engine is not None:
+            self.engine.close()
+            self.engine = None
+
+    def _here(self) -> Pool:
+        if not self.has_warned:
+            self.has_warned = True
+            self.close()
+            warnings.warn("workers are not used, since their copies would repeat each other's episodes.", stacklevel=1)
+        return self.pool
 
     def _pickle(self) -> None:
         self.name, self.width = uuid.uuid4().hex, self.pool.source.width
@@ -33,39 +62,26 @@ class RemotePool:
         except Exception as error:
             raise InputError(f"workers: the environment or a signal cannot be sent to them: {error}") from error
 
-    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True) -> Episodes:
-        source = self.pool.source
-        if source.local:
-            if not self.has_warned:
-                self.has_warned = True
-                warnings.warn(
-                    "workers are not used, since their copies would repeat each other's episodes.", stacklevel=1
-                )
-            return self.pool.play(rule, seeds, draws, keep)
-        if source.width != self.width:  # A check has found that fewer copies can play at once.
+    def _run(self, jobs: Sequence[Callable[[Pool], Result]]) -> list[Result]:
+        if self.pool.source.width != self.width:  # A check has found that fewer copies can play at once.
             self._pickle()
         if self.engine is None:
-            source.release()  # The workers may need the licence or the device that a copy here holds.
-            self.engine = open_engine(*self.options)
-        portable = rule.on_cpu() if hasattr(rule, "on_cpu") else rule
-        shares = np.array_split(np.arange(len(seeds)), min(self.engine.workers, len(seeds)))
-        tasks = [partial(_play, self.name, self.pickled, portable, seeds[each], draws[each], keep) for each in shares]
-        parts = {}
-        for position, result in self.engine.run(tasks):
+            self.pool.source.release()  # The workers may need the licence or the device that a copy here holds.
+            self.engine = self.open_engine()
+        results = {}
+        for position, result in self.engine.run([partial(_on_worker, self.name, self.pickled, job) for job in jobs]):
             if isinstance(result, Exception):
                 raise result
-            parts[position] = result
-        return Episodes.join([parts[position] for position in range(len(tasks))])
-
-    def close(self) -> None:
-        if self.engine is not None:
-            self.engine.close()
-            self.engine = None
+            results[position] = result
+        return [results[position] for position in range(len(jobs))]
 
 
-def _play(name: str, pickled: bytes, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool) -> Episodes:
+def _on_worker(name: str, pickled: bytes, job: Callable[[Pool], Result]) -> Result:
     if name not in _pools:
         while _pools:
             _pools.popitem()[1].source.close()
         _pools[name] = cloudpickle.loads(pickled)
-    return _pools[name].play(rule, seeds, draws, keep)
+        # A module that seeds these when it is imported would give every worker the same numbers.
+        for generator in GLOBAL_GENERATORS.values():
+            reseed(generator, secrets.randbits(32))
+    return job(_pools[name])

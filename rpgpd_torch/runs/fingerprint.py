@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from rpgpd_torch.envs.checks.counters import LARGEST
+from rpgpd_torch.envs.checks.counters import is_number
 from rpgpd_torch.envs.layers import layers, members
 from rpgpd_torch.envs.reach import instructions_of, is_own, reachable, variables_of
 from rpgpd_torch.envs.signal_state import keeps_state
@@ -49,12 +49,12 @@ class Fingerprint:
     def of(cls, problem: Problem) -> Self:
         episodes, exact, environment, origin = None, None, {}, {}
         if problem.source is not None:
-            probe = problem.audit.probe
-            origin = probe.origin
-            if probe.reference is not None:
+            report = problem.audit.report
+            origin = report.origin
+            if report.reference is not None:
                 episodes = [
                     [len(each.actions), float(each.observations.sum(dtype=float)), *each.signals.sum(0).tolist()]
-                    for each in probe.reference
+                    for each in report.reference
                 ]
             classes = [type(layer) for env in (problem.sample, *members(problem.sample)) for layer in layers(env)]
             environment = _numbers([problem.source.make, *dict.fromkeys(classes)], float)
@@ -111,7 +111,7 @@ def _unequal(before: list[list[float]], now: list[list[float]], columns: list[st
 def _signal_numbers(signal: object) -> list[float]:
     numbers = {number for each in _numbers([signal], int, float).values() for number in each}
     if not keeps_state(signal):
-        numbers |= {each for each in getattr(signal, "__dict__", {}).values() if _is_number(each, int, float)}
+        numbers |= {each for each in getattr(signal, "__dict__", {}).values() if is_number(each, int, float)}
     return sorted(numbers)
 
 
@@ -129,7 +129,7 @@ def _numbers(roots: list[object], *kinds: type) -> dict[str, list[float]]:
             name, values = each.__qualname__.rpartition("<locals>.")[2], _values_in(each, state)
         else:
             continue
-        found.setdefault(name, set()).update(float(value) for value in values if _is_number(value, *kinds))
+        found.setdefault(name, set()).update(float(value) for value in values if is_number(value, *kinds))
     return {name: sorted(numbers) for name, numbers in found.items()}
 
 
@@ -140,7 +140,3 @@ def _values_in(code: FunctionType | type, state: set[str]) -> list[Any]:
         each.argval for each in instructions_of(code) if each.opname in ("LOAD_CONST", "RETURN_CONST", "LOAD_SMALL_INT")
     ]
     return [*constants, *(value for name, value in variables_of(code) if name not in state)]
-
-
-def _is_number(value: Any, *kinds: type) -> bool:
-    return isinstance(value, kinds) and not isinstance(value, bool) and abs(value) < LARGEST  # type: ignore[arg-type]

@@ -83,13 +83,13 @@ class Run:
             return run
         with problem.in_use():
             after = Fingerprint.of(problem)
+            if before is not None and problem.source is not None:
+                problem.audit.doubt_restart(before.origin)
         if code_moved:
             with directory.held():
                 after.write(path)
         else:
             require_same_code(saved, with_objects(config, env, constraints), before, after)
-        if before is not None and problem.source is not None:
-            problem.audit.doubt_restart(before.origin)
         return run
 
     def learn(self, more: Amount | None = None, callback: Callback | None = None) -> Self:

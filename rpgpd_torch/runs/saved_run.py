@@ -54,12 +54,12 @@ class SavedRun:
             warnings.warn(f"this certificate cannot be counted in the run: {error}", stacklevel=1)
             attempt, seed = known + 1, secrets.randbits(63) if seed is None else seed
         draws = trial_stream(config.seed, attempt, seed)
-        if problem.source is not None and (trained_on := Fingerprint.read(self.directory)):
+        trained_on = Fingerprint.read(self.directory)
+        if problem.source is not None and trained_on is not None and trained_on.origin:
             problem.audit.doubt_restart(trained_on.origin)
         certificate = certify_policy(
             self.policy,
             problem,
-            config,
             draws,
             config.certificate,
             training,

@@ -1,8 +1,7 @@
 """Certifying a policy in a problem."""
 
 from collections.abc import Callable
-from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,14 +16,13 @@ from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.envs.checks.audit import Played
 from rpgpd_torch.envs.checks.findings import ORDERED
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.pool import Player, Pool, Rule
+from rpgpd_torch.envs.pool import Rule
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.features.repeatable import require_repeatable
 from rpgpd_torch.policy.policy import Policy, log_table
 from rpgpd_torch.policy.rules import rule_of, table_probs
-from rpgpd_torch.settings.schema import CertificateConfig, Settings
-from rpgpd_torch.training.collection import build_player
+from rpgpd_torch.settings.schema import CertificateConfig
 from rpgpd_torch.training.device import choose_device
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.progress import Progress
@@ -36,7 +34,6 @@ Trial = Callable[[Callable[[int], Outcomes]], Certificate]
 def certify_policy(
     policy: Policy,
     problem: Problem,
-    settings: Settings,
     seed: np.random.SeedSequence,
     request: CertificateConfig,
     training: Experience,
@@ -45,7 +42,10 @@ def certify_policy(
     cached: bool,
 ) -> Certificate:
     """Play a trial with a policy. If `cached`, its encoder is costly, and sees each distinct observation once."""
-    device, plan = choose_device(settings.device), plan_trial(request, training, problem.horizon, problem.tabular)
+    device, plan = (
+        choose_device(problem.settings.device),
+        plan_trial(request, training, problem.horizon, problem.tabular),
+    )
 
     def trial(play: Callable[[int], Outcomes]) -> Certificate:
         with progress.of_trial(plan.looks[-1]) as advance:
@@ -64,7 +64,7 @@ def certify_policy(
         rule = rule_of(policy, device, cached=cached)
         with problem.in_use():
             check_features(policy, problem)
-            certificate = _checked_trial(trial, rule, problem, settings, seed)
+            certificate = _checked_trial(trial, rule, problem, seed)
         findings = problem.audit.findings
         certificate = replace(certificate, doubts=tuple(findings.doubts), notes=tuple(findings.notes))
     certificate, solution = with_training(certificate, training), problem.solution
@@ -77,7 +77,7 @@ def check_features(policy: Policy, problem: Problem) -> None:
     """Refuse features that would make the certified policy another than the saved one."""
     encoder = getattr(policy.network, "encoder", None)
     if isinstance(encoder, Custom | HuggingFace):
-        require_repeatable(encoder, problem.audit.probe.observations, next(policy.parameters()).device)
+        require_repeatable(encoder, problem.audit.report.observations, next(policy.parameters()).device)
 
 
 def exact_probs(policy: Policy, problem: Problem) -> Tensor:
@@ -91,30 +91,17 @@ def _simulate(simulator: Simulator, probs: Tensor, episodes: int) -> Outcomes:
     return Outcomes(signals.sum(0), signals.min((0, 1)), signals.max((0, 1)), steps)
 
 
-def _checked_trial(
-    trial: Trial, rule: Rule, problem: Problem, settings: Settings, seed: np.random.SeedSequence
-) -> Certificate:
+def _checked_trial(trial: Trial, rule: Rule, problem: Problem, seed: np.random.SeedSequence) -> Certificate:
     """Play the trial in a way that suits the environment, and again if its episodes show that another way does."""
-    audit = problem.audit
+    audit, findings = problem.audit, problem.audit.findings
     while True:
-        with closing(_trial_player(problem, settings)) as player:
-            recording = _RecordingPlayer(player)
-            certificate = trial(partial(_play, Sampler(recording, problem.constraints, seed), rule))
-        with closing(player):
-            confirmed = audit.confirms(player, rule, recording.ends)
-        if audit.probe.replayer.is_vector or not audit.findings.seeded:
-            _check_order(np.concatenate(recording.totals), problem)
-        if confirmed or audit.findings.doubts:
+        sampler = _TrialSampler(problem, seed)
+        certificate = trial(partial(_play, sampler, rule))
+        confirmed = audit.confirms(sampler.ends)
+        if audit.is_vector or not findings.seeded:
+            _check_order(np.concatenate(sampler.totals), problem)
+        if confirmed or findings.doubts:
             return certificate
-
-
-def _trial_player(problem: Problem, settings: Settings) -> Player:
-    """One copy plays where that is safer: copies that ignore the seed cannot be shown to leave each other alone,
-    and a number that builds up would be spread thinly over many."""
-    findings = problem.audit.findings
-    if not findings.seeded:
-        return Pool(problem.require_source(), problem.spec, in_sequence=True)
-    return build_player(problem, settings, in_sequence=bool(findings.counters))
 
 
 def _play(sampler: Sampler, rule: Rule, episodes: int) -> Outcomes:
@@ -125,27 +112,27 @@ def _play(sampler: Sampler, rule: Rule, episodes: int) -> Outcomes:
 def _check_order(totals: np.ndarray, problem: Problem) -> None:
     audit, names = problem.audit, ["the reward", *(f"'{each.name}'" for each in problem.constraints)]
     for name, column in zip(names, totals.T, strict=True):
-        if not audit.findings.doubts and depends_on_order(column, may_alternate=audit.probe.replayer.is_vector):
+        if not audit.findings.doubts and depends_on_order(column, may_alternate=audit.is_vector):
             audit.findings.doubt(ORDERED.format(name))
 
 
-@dataclass
-class _RecordingPlayer:
-    """Keeps the `totals` of every episode, and the first and the latest episodes in full."""
+class _TrialSampler(Sampler):
+    """Keeps the `totals` of every episode, and in `ends` the first and the latest episodes in full.
 
-    player: Player
-    totals: list[np.ndarray] = field(default_factory=list)
-    ends: list[Played] = field(default_factory=list)
+    One copy plays where that is safer: copies that ignore the seed cannot be shown to leave each other alone, and a
+    number that builds up would be spread thinly over many.
+    """
 
-    @property
-    def horizon(self) -> int:
-        return self.player.horizon
+    def __init__(self, problem: Problem, seed: np.random.SeedSequence) -> None:
+        findings = problem.audit.findings
+        super().__init__(problem.player if findings.seeded else problem.pool, problem.constraints, seed)
+        self.in_sequence = bool(findings.counters) or not findings.seeded
+        self.totals: list[np.ndarray] = []
+        self.ends: list[Played] = []
 
-    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True) -> Episodes:
-        episodes = self.player.play(rule, seeds, draws, keep)
+    def _play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool) -> Episodes:
+        play = partial(self.player.play, rule, seeds, draws, keep, self.in_sequence)
+        episodes = play()
         self.totals.append(episodes.totals())
-        self.ends[1:] = [Played(seeds, draws, episodes)]
+        self.ends[1:] = [Played(seeds, episodes, play)]
         return episodes
-
-    def close(self) -> None:
-        self.player.close()

@@ -29,9 +29,6 @@ class Collector(Protocol):
     def collect(self, episodes: int) -> BatchTotals:
         """Play that many episodes with the actor in each run, and add them to the replay."""
 
-    def close(self) -> None:
-        """Stop any workers. They are started again when next needed."""
-
 
 class Replay(Protocol[Data]):
     @property

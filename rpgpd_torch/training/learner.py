@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Generator
-from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -25,7 +24,6 @@ from rpgpd_torch.training.allowance import Allowance, Spent
 from rpgpd_torch.training.build_network import build_network_loop
 from rpgpd_torch.training.build_table import build_table_loop
 from rpgpd_torch.training.certification import certify_policy, check_features, exact_probs
-from rpgpd_torch.training.collection import build_player
 from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.defaults import resolve
 from rpgpd_torch.training.device import choose_device
@@ -75,9 +73,9 @@ class Learner:
             if problem.source is None:
                 source = Simulator(problem.require_model().to(self.device), seed)
             else:
-                source = Sampler(build_player(problem, self.given), problem.constraints, seed)
+                source = Sampler(problem.player, problem.constraints, seed)
             return build_table_loop(problem, settings, source, self.runs, self.device)
-        sampler = Sampler(build_player(problem, self.given), problem.constraints, seed)
+        sampler = Sampler(problem.player, problem.constraints, seed)
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
             features = choose_features(problem.observations, settings, own.features, encoder, settings.actor_width)
             return build_network_loop(problem, settings, sampler, features, own.function_class, self.device)
@@ -105,7 +103,7 @@ class Learner:
         """Yield each update's metrics, until the allowance is spent or the reader calls their `stop`."""
         if not allowance.affordable(self.spent):
             return
-        with self.problem.in_use(), closing(self.loop.collector):
+        with self.problem.in_use():
             if not self.problem.tabular:
                 check_features(self.policies[0], self.problem)
             began = time.perf_counter()
@@ -155,9 +153,7 @@ class Learner:
         training = Experience(self.spent.episodes, self.spent.steps, self.costs.records(run))
         policy, actor = self.policies[run], self.loop.actor
         cached = isinstance(actor, NetworkActor) and actor.features.has_front
-        certificate = certify_policy(
-            policy, self.problem, self.given, draws, request, training, progress, cached=cached
-        )
+        certificate = certify_policy(policy, self.problem, draws, request, training, progress, cached=cached)
         self.certificate = replace(certificate, attempt=self.trials)
         return self.certificate
 

@@ -17,11 +17,13 @@ from rpgpd_torch.envs.finite import FiniteCMDP
 from rpgpd_torch.envs.layers import horizon_of
 from rpgpd_torch.envs.model import Model
 from rpgpd_torch.envs.model_env import ModelEnv
+from rpgpd_torch.envs.pool import Player, Pool
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.envs.source import EnvSource, Source, open_source
 from rpgpd_torch.envs.toy_text import UnknownModelError, read_model
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.exact.solution import ExactSolution
+from rpgpd_torch.parallel.remote_pool import RemotePool
 from rpgpd_torch.settings.schema import Settings
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.observations import Indexer, Rows, count_values
@@ -41,7 +43,7 @@ class Problem:
     """
 
     def __init__(self, env: EnvSource, constraints: Sequence[Constraint], settings: Settings | None = None) -> None:
-        settings = settings or Settings()
+        self.settings = settings = settings or Settings()
         self.constraints = _distinct(constraints)
         self.use_masks = settings.action_masks and not settings.simulate
         opened = open_source(env, settings.num_envs)
@@ -81,16 +83,29 @@ class Problem:
         """The number of states of a table."""
         return Indexer(self.observations.space).size
 
-    def require_source(self) -> Source:
-        assert self.source is not None
-        return self.source
+    @cached_property
+    def pool(self) -> Pool:
+        """Plays in this process."""
+        if self.source is None:
+            raise InputError("this problem is sampled from its model, and has no environment to play.")
+        return Pool(self.source, self.spec)
+
+    @cached_property
+    def player(self) -> Player:
+        """Plays where the settings say: in this process, or on workers."""
+        settings = self.settings
+        return (
+            RemotePool(self.pool, settings.engine, settings.workers, settings.ray_address)
+            if settings.workers
+            else self.pool
+        )
 
     @cached_property
     def audit(self) -> Audit:
-        return Audit(self.require_source(), self.spec)
+        return Audit(self.pool.source, self.player)
 
     def in_use(self) -> AbstractContextManager[None]:
-        """Check the environment before and after training or a trial, and then release its copies."""
+        """Check the environment before and after training or a trial, and then release its copies and workers."""
         return nullcontext() if self.source is None else self.audit.use()
 
     @property

@@ -77,6 +77,7 @@ def test_check_notes_what_is_unusual_but_valid(rpgpd):
     assert status == 0 and "Note: reset() ignores its seed" in out
 
 
+@pytest.mark.slow
 def test_a_multi_objective_environment_trains_from_a_config_alone(rpgpd):
     certificate = json.loads(rpgpd("train", "resource-gathering", "steps=1e5", "episodes_per_update=100", "--json")[1])[
         "certificate"

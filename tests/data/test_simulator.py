@@ -8,7 +8,6 @@ from rpgpd_torch.actor.linear import TableRule
 from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator, multinomial_counts
-from rpgpd_torch.envs.pool import Pool
 from rpgpd_torch.exact import evaluation
 from tests.problems import CPU, built_in, random_cmdp
 
@@ -46,7 +45,7 @@ def test_chained_binomials_have_multinomial_moments():
 def test_real_episodes_agree_with_the_model_read_from_the_table(config):
     problem = built_in(*config, "horizon=12", "action_masks=false")
     policy = evaluation.uniform_policy(problem.model)
-    sampler = Sampler(Pool(problem.source, problem.spec), problem.constraints, np.random.SeedSequence(0))
+    sampler = Sampler(problem.pool, problem.constraints, np.random.SeedSequence(0))
     totals = sampler.play(TableRule(policy), 1500, keep=False).totals()
     distance = np.abs(totals.mean(0) - evaluation.totals(problem.model, policy).numpy())
     assert (distance < 4 * totals.std(0) / np.sqrt(len(totals))).all()

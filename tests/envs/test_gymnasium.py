@@ -13,7 +13,6 @@ from pytest import approx
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.settings.schema import Settings
-from rpgpd_torch.training.collection import build_player
 from rpgpd_torch.training.problem import Problem
 from tests.problems import Arms, Offers
 
@@ -43,7 +42,8 @@ def scripted(step, observation_space=None, action_space=None, start=0, info=None
 def play(env, constraints=COST, episodes=6, horizon=3, **settings):
     settings = Settings(horizon=horizon, **settings)
     problem = Problem(env, constraints, settings)
-    with closing(Sampler(build_player(problem, settings), constraints, np.random.SeedSequence(0))) as sampler:
+    sampler = Sampler(problem.pool, constraints, np.random.SeedSequence(0))
+    with closing(problem.source):
         return sampler.play(lambda codes, stage: np.ones((len(codes), problem.actions.size)), episodes, keep=True)
 
 

@@ -72,7 +72,8 @@ def test_a_stored_run_reads_its_inputs_as_it_did(space, tmp_path):
     assert load_policy(run).network.encoder.preparation == stored.network.encoder.preparation
 
 
-@pytest.mark.parametrize("kind", ["bert", pytest.param("t5", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ["bert", "t5"])
+@pytest.mark.slow
 def test_a_text_model_is_exported_with_its_tokenizer(kind, tmp_path):
     save_text_model(kind, tmp_path)
     agent, cues = cue_agent("text", updates=3, pretrained=tmp_path)

@@ -22,23 +22,37 @@ def die_once(marker):
 
 
 class Mortal(Offers):
-    """Kills its process in the middle of a batch, once."""
+    """Kills its process once in the checks, and once in the middle of a batch, by when it has several copies."""
+
+    made = 0
 
     def __init__(self, marker):
         self.marker, self.count = marker, 0
+        Mortal.made += 1
 
     def step(self, action):
         self.count += 1
         if self.count == 8:
-            die_once(self.marker)
+            die_once(f"{self.marker}-{Mortal.made > 2}")
         return super().step(action)
 
 
 def test_workers_train_the_same_policy_although_one_dies(tmp_path):
     settings = {"horizon": 5, "device": "cpu"}
     spread = RPGPD(partial(Mortal, tmp_path / "died"), BUDGET, workers=2, **settings).learn(updates=3)
-    assert (tmp_path / "died").exists()
+    assert len(list(tmp_path.glob("died-*"))) == 2
     assert weights_of(spread.policy) == weights_of(RPGPD(Offers, BUDGET, **settings).learn(updates=3).policy)
+
+
+def test_with_workers_no_step_is_taken_in_this_process():
+    here = os.getpid()
+
+    class Elsewhere(Offers):
+        def step(self, action):
+            assert os.getpid() != here
+            return super().step(action)
+
+    assert RPGPD(Elsewhere, BUDGET, horizon=5, workers=1).certify(40).notes == ()
 
 
 def test_each_failure_stays_with_its_task():

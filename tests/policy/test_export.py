@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from rpgpd_torch import RPGPD, Constraint
 from tests.features.test_features import layers
@@ -25,11 +26,21 @@ for case in sorted(pathlib.Path().glob("*.npz")):
 """
 
 
-def test_exported_policies_give_the_same_probabilities_without_the_package(tmp_path):
-    cases = {name: cue_agent(name, updates=3) for name in ("multi_discrete", "tuple", "dict", "text")}
-    cases["own"] = cue_agent("box", updates=3, features=layers())
-    cases["table"] = RPGPD(Arms, [Constraint("cost", at_most=1)], horizon=4, method="paper").learn(updates=9), [0, 0]
-    cases["fourier"] = RPGPD(Offers, [], horizon=4, features="fourier").learn(updates=3), np.float32([[0, 1], [1, 0]])
+def trained(name):
+    """Return an agent, and two observations."""
+    if name == "table":
+        return RPGPD(Arms, [Constraint("cost", at_most=1)], horizon=4, method="paper").learn(updates=9), [0, 0]
+    if name == "fourier":
+        return RPGPD(Offers, [], horizon=4, features="fourier").learn(updates=3), np.float32([[0, 1], [1, 0]])
+    return cue_agent("box", updates=3, features=layers()) if name == "own" else cue_agent(name, updates=3)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("table", "dict"), pytest.param(("multi_discrete", "tuple", "text", "own", "fourier"), marks=pytest.mark.slow)],
+)
+def test_exported_policies_give_the_same_probabilities_without_the_package(names, tmp_path):
+    cases = {name: trained(name) for name in names}
     for name, (agent, cues) in cases.items():
         policy, observations = agent.policy, [cues[at % 2] for at in range(5)]
         stages, inputs = np.arange(5) % policy.horizon, {}

@@ -151,7 +151,7 @@ def test_resume_extends_to_a_new_total_and_refuses_other_changes(rpgpd):
 
 
 def test_a_second_process_is_refused_and_kill_9_loses_nothing(rpgpd):
-    arguments = "paper-off-policy", "updates=400", "checkpoint_seconds=0.02", "certificate.episodes=10", "device=cpu"
+    arguments = "paper-off-policy", "updates=150", "checkpoint_seconds=0.02", "certificate.episodes=10", "device=cpu"
     command = [sys.executable, "-m", "rpgpd_torch", "train", *arguments, "--out", "killed"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": "1"}) as process:
         while not Path("killed/checkpoint-previous.safetensors").exists() and process.poll() is None:

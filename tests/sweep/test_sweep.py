@@ -14,7 +14,17 @@ QUICK = "paper-off-policy", "updates=20", "certificate.episodes=200", "--workers
 
 
 def test_a_budget_sweep_gives_a_table_and_a_plot_and_skips_what_is_finished(rpgpd):
-    arguments = "sweep", *QUICK, "constraints.utility.at_least=1,3", "device=cpu", "--seeds", 3, "--json"
+    arguments = (
+        "sweep",
+        *QUICK,
+        "constraints.utility.at_least=1,3",
+        "device=cpu",
+        "--seeds",
+        3,
+        "--workers",
+        1,
+        "--json",
+    )
     status, out, _ = rpgpd(*arguments)
     results, folder = json.loads(out), Path("runs/paper-off-policy-sweep")
     assert status == 0 and results == json.loads((folder / "results.json").read_text())

@@ -74,7 +74,9 @@ def on_meta(monkeypatch, binomial_on_meta):
         monkeypatch.setattr(module, "torch_generator", lambda seed, device: torch.Generator())
 
 
-@pytest.mark.parametrize("name", NEURAL)
+@pytest.mark.parametrize(
+    "name", [each if each in ("mlp", "stable-bonus") else pytest.param(each, marks=pytest.mark.slow) for each in NEURAL]
+)
 def test_a_neural_update_stays_on_its_device_and_never_reads_a_value(name, on_meta):
     """Fake tensors have no values, so any wait on the host raises. Only the choice of actions is replaced."""
     env, constraints, settings = NEURAL[name]

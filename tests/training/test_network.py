@@ -40,7 +40,14 @@ def test_units_do_not_matter():
         torch.testing.assert_close(probs(unit), probs(1), atol=0.02, rtol=0)
 
 
-@pytest.mark.parametrize(("settings", "opens"), [({}, True), ({"critic": "mlp"}, True), ({"bonus_radius": 0}, False)])
+@pytest.mark.parametrize(
+    ("settings", "opens"),
+    [
+        ({}, True),
+        pytest.param({"critic": "mlp"}, True, marks=pytest.mark.slow),
+        pytest.param({"bonus_radius": 0}, False, marks=pytest.mark.slow),
+    ],
+)
 def test_only_a_bonus_opens_the_lock(settings, opens):
     """A uniform policy would open it once in 260,000 episodes, and the allowance has 5,000."""
     agent = RPGPD(lambda: CombinationLock(9), [], horizon=9, width=64, episodes_per_update=50, **settings)
@@ -60,6 +67,7 @@ def test_the_papers_method_on_a_network_reaches_its_softened_optimum():
     assert float(policy.probs([0], 0)[0, 1]) == approx(1 / (1 + np.exp(-2)), abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_horizon_of_1000():
     agent = RPGPD(Offers, [], horizon=1000, episodes_per_update=2, width=32).learn(updates=12)
     assert agent.certify(4).reward > 400  # Taking everything earns 500, and a coin 250.

@@ -1,20 +1,20 @@
 """An environment's checks over its whole use: the probe before, and replays after training and after a trial."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from rpgpd_torch.envs.adapters.separate import SeparateBatch
-from rpgpd_torch.envs.batch import EnvironmentSpec
+from rpgpd_torch.envs.adapters.vector import VectorBatch
 from rpgpd_torch.envs.checks import findings as found
 from rpgpd_torch.envs.checks.findings import Findings
-from rpgpd_torch.envs.checks.probe import ENOUGH, Probe
-from rpgpd_torch.envs.checks.replays import Replayer, all_match
+from rpgpd_torch.envs.checks.probe import ENOUGH, Report, probe
+from rpgpd_torch.envs.checks.replays import Pass, Replayer, all_match
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.pool import Player, Rule, play_episodes
+from rpgpd_torch.envs.pool import Player, Pool, play_episodes
 from rpgpd_torch.envs.source import Source
 
 # Of a trial's episodes, at most this share is played again.
@@ -22,84 +22,87 @@ REPLAYED_SHARE = 1 / 16
 
 
 class Played(NamedTuple):
-    """Some episodes of a trial, with what it takes to play them again."""
+    """Some episodes of a trial, with their seeds, and a function that plays them `again` in the same way."""
 
     seeds: np.ndarray
-    draws: np.ndarray
     episodes: Episodes
+    again: Callable[[], Episodes]
 
 
 class Audit:
-    """Runs the `probe` once, on first use, and keeps the `findings` of every check.
+    """Keeps the findings of every check. Its episodes are played where the `player` plays, which may be on a worker.
 
     Attributes:
         generation: The source's, when the probe ended.
     """
 
-    def __init__(self, source: Source, spec: EnvironmentSpec) -> None:
-        self.source, self.spec, self.findings = source, spec, Findings()
-        self.generation = 0
+    def __init__(self, source: Source, player: Player) -> None:
+        self.source, self.player = source, player
+        self.is_vector, self.generation = source.adapter is VectorBatch, 0
 
     @cached_property
-    def probe(self) -> Probe:
-        probe = Probe(Replayer(self.source, self.spec), self.findings)
-        probe.run()
-        self.generation = self.source.generation
-        return probe
+    def report(self) -> Report:
+        """The probe runs once, on first use."""
+        report, source = self.player.call(probe), self.source
+        source.width, source.kept, source.local = report.width, report.kept, report.local
+        if source.local:
+            source.take(1)
+        self.generation = source.generation
+        return report
+
+    @property
+    def findings(self) -> Findings:
+        return self.report.findings
 
     @contextmanager
     def use(self) -> Iterator[None]:
         """Surround training or a trial. State that builds up over many episodes shows in replays at the end."""
         self.source.in_use = True
         try:
-            probe = self.probe
-            self.source.take(1)
-            if probe.origin and self.source.generation != self.generation:
-                self.doubt_restart(self.source.birth)
+            self.findings.announce()
             before = self._sentinels()
             if not all_match(self._sentinels(), before):
                 self.findings.varies()
                 before = []
             yield
+            if self.source.generation != self.generation:
+                self.doubt_restart(self.source.birth)
             if before and self._can_replay and not all_match(self._sentinels(), before):
                 if any(all_match(self._sentinels(), before) for _ in range(2 * ENOUGH)):
                     self.findings.varies()
                 else:
                     self.findings.doubt(found.MEMORY)
+            self.findings.announce()
         finally:
+            self.player.close()
             self.source.release()
 
     def doubt_restart(self, earlier: dict[str, str]) -> None:
         """Doubt the environment if a generator that ignores the seed starts as it did `earlier`."""
-        if same := [path for path, state in self.probe.origin.items() if earlier.get(path) == state]:
+        if same := [path for path, state in self.report.origin.items() if earlier.get(path) == state]:
             self.findings.doubt(found.RESTARTED.format(same[0]))
 
-    def confirms(self, player: Player, rule: Rule, trial: Sequence[Played]) -> bool:
+    def confirms(self, trial: Sequence[Played]) -> bool:
         """Play a few of a trial's episodes again, each alone. The policy reaches states that the probe did not.
 
         Returns:
             False if the trial must be played anew, in the way that has now been found to be right.
         """
-        if not self.findings.seeded or not self._can_replay or self.probe.replayer.is_vector:
+        if not self.findings.seeded or not self._can_replay or self.is_vector:
             return True
         for played in trial:
             for position in _worth_replaying(played.episodes):
-                seed, original = played.seeds[[position]], played.episodes.select([position])
-                if not self._alone(seed, original, 0).matches(original):
-                    return self._explain(player, rule, played, position)
+                original = played.episodes.select([position])
+                replay = partial(_replay, seed=played.seeds[[position]], original=original)
+                if not self.player.call(partial(replay, copies=1))[0].matches(original):
+                    return self._explain(played, partial(replay, copies=self.source.width))
         return True
 
-    def _sentinels(self) -> list[Episodes]:
-        """Play one script of random actions, and the two that hold an action."""
-        replayer = self.probe.replayer
-        return [replayer.alone(each) for each in replayer.scripts[-3:]] if self._can_replay else []
-
-    def _explain(self, player: Player, rule: Rule, played: Played, position: int) -> bool:
-        seed, original = played.seeds[[position]], played.episodes.select([position])
-        if not player.play(rule, played.seeds, played.draws, keep=False).matches(played.episodes):
+    def _explain(self, played: Played, in_every_copy: Callable[[Pool], Pass]) -> bool:
+        if not played.again().matches(played.episodes):
             self.findings.varies()
             return False
-        alone = [self._alone(seed, original, copy) for copy in range(len(self.source.envs))]
+        alone = self.player.call(in_every_copy)
         if not all(each.matches(alone[0]) for each in alone):
             self.findings.doubt(found.UNLIKE_COPIES)
         elif self.source.width == 1:
@@ -110,20 +113,36 @@ class Audit:
             return False
         return True
 
-    def _alone(self, seed: np.ndarray, original: Episodes, copy: int) -> Episodes:
-        """Take the same actions as in `original`. The policy's own could differ, by rounding in another batch."""
-        envs = self.source.take(copy + 1)
-        batch = self.source.adapter(envs[copy:] if self.source.adapter is SeparateBatch else envs, self.spec, 1)
-        actions = np.arange(self.spec.actions.size)
-
-        def rule(rows: np.ndarray, stage: int) -> np.ndarray:
-            return (actions == original.actions[min(stage, len(original.actions) - 1)])[None]
-
-        return play_episodes(batch, rule, seed, np.full((1, self.spec.horizon), 0.5), keep=False)
+    def _sentinels(self) -> Pass:
+        return self.player.call(partial(_sentinels, pinned=list(self.report.origin))) if self._can_replay else []
 
     @property
     def _can_replay(self) -> bool:
-        return self.probe.reference is not None and not self.findings.doubts
+        return self.report.reference is not None and not self.findings.doubts
+
+
+def _sentinels(pool: Pool, pinned: list[str]) -> Pass:
+    """Play one script of random actions, and the two that hold an action."""
+    replayer = Replayer(pool.source, pool.spec)
+    replayer.pinned = pinned
+    return [replayer.alone(each) for each in replayer.scripts[-3:]]
+
+
+def _replay(pool: Pool, seed: np.ndarray, original: Episodes, copies: int) -> Pass:
+    """Take the actions of `original` in up to that many of the open copies, one after another.
+
+    The policy's own actions could differ, by rounding in another batch.
+    """
+    source, actions = pool.source, np.arange(pool.spec.actions.size)
+
+    def rule(rows: np.ndarray, stage: int) -> np.ndarray:
+        return (actions == original.actions[min(stage, len(original.actions) - 1)])[None]
+
+    groups = [source.take(1)]
+    if source.adapter is SeparateBatch:
+        groups = [[env] for env in source.envs[:copies]]
+    draws = np.full((1, pool.horizon), 0.5)
+    return [play_episodes(source.adapter(each, pool.spec, 1), rule, seed, draws, keep=False) for each in groups]
 
 
 def _worth_replaying(episodes: Episodes) -> list[int]:

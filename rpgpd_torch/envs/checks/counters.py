@@ -7,6 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from types import FunctionType
+from typing import Any
 
 import numpy as np
 
@@ -26,9 +27,15 @@ def read_numbers(env: object) -> dict[str, float]:
             values = variables_of(owner) if isinstance(owner, FunctionType) else getattr(owner, "__dict__", {}).items()
             for name, value in values:
                 is_stamp = isinstance(value, float) and any(0 <= now - value < 1 for now in clocks)
-                if isinstance(value, int | float | np.integer | np.floating) and abs(value) < LARGEST and not is_stamp:
+                if is_number(value, int, float, np.integer, np.floating) and not is_stamp:
                     found[f"{path}.{name}"] = float(value)
     return found
+
+
+def is_number(value: Any, *kinds: type) -> bool:
+    """Whether a value is a finite number of one of these kinds, and not a flag."""
+    is_kind = issubclass(type(value), kinds) and not isinstance(value, bool)
+    return is_kind and -LARGEST < value < LARGEST
 
 
 def building_up(env: object, history: Sequence[dict[str, float]]) -> list[str]:

@@ -64,16 +64,24 @@ class Findings:
     counters: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    _announced: set[str] = field(default_factory=lambda: {UNSEEDED})
+
+    def announce(self) -> None:
+        """Warn of what is new, other than a seed that is ignored."""
+        messages = {each: f"{each}." for each in self.notes}
+        messages |= {each: f"{each}. Until then, certificates carry no guarantee." for each in self.doubts}
+        for finding, message in messages.items():
+            if finding not in self._announced:
+                self._announced.add(finding)
+                warnings.warn(message, EnvironmentWarning, stacklevel=1)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
-            warnings.warn(f"{text}.", EnvironmentWarning, stacklevel=1)
 
     def doubt(self, text: str) -> None:
         if text not in self.doubts:
             self.doubts.append(text)
-            warnings.warn(f"{text}. Until then, certificates carry no guarantee.", EnvironmentWarning, stacklevel=1)
 
     def varies(self) -> None:
         """Take note that a replay gave another episode, and that no known generator is the cause."""

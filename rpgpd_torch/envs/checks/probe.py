@@ -7,6 +7,7 @@ Otherwise it is randomness that the seed does not control, which is valid.
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,32 +21,49 @@ from rpgpd_torch.envs.checks.replays import GeneratorStates, Pass, Replayer, Scr
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.generators import GLOBAL_GENERATORS, find_generators
 from rpgpd_torch.envs.layers import members
+from rpgpd_torch.envs.pool import Pool
 
 # A difference must be seen this many times, or in this many scripts, before it is more than chance.
 ENOUGH = 3
 
 
-class Probe:
-    """Plays a few episodes, and sets the source up to play in a way that is right for it.
+@dataclass(frozen=True)
+class Report:
+    """What a probe has found, in a form that a worker can send.
 
     Attributes:
         reference: What the scripts give; None if that varies.
         observations: A few of their observations, encoded.
         origin: The first states of the generators that ignore the seed, by path.
+        width, kept, local: How the source must play from now on.
     """
 
-    def __init__(self, replayer: Replayer, findings: Findings) -> None:
-        self.replayer, self.source, self.findings = replayer, replayer.source, findings
+    findings: Findings
+    reference: Pass | None
+    observations: np.ndarray
+    origin: dict[str, str]
+    width: int
+    kept: bool
+    local: bool
+
+
+def probe(pool: Pool) -> Report:
+    """Play a few episodes, and set the pool's source up to play in a way that is right for it."""
+    return _Probe(Replayer(pool.source, pool.spec)).run()
+
+
+class _Probe:
+    def __init__(self, replayer: Replayer) -> None:
+        self.replayer, self.source, self.findings = replayer, replayer.source, Findings()
         self.reference: Pass | None = None
-        self.observations = np.empty(0)
         self.origin: dict[str, str] = {}
 
-    def run(self) -> None:
+    def run(self) -> Report:
         replayer, scripts = self.replayer, self.replayer.scripts
         forwards, states = replayer.watch_each(backwards=False)
         backwards, again = replayer.watch_each(backwards=True)
         self.findings.counters = building_up(self.source.envs[0], replayer.history)
-        self.observations = np.stack([each.observations[-1] for each in forwards])
+        observations = np.stack([each.observations[-1] for each in forwards])
         if running := seeding.running_generators(states, again):
             self.findings.unseeded()
             self.origin = {path: self.source.birth.get(path) or seeding.first_state(states, path) for path in running}
@@ -71,6 +89,8 @@ class Probe:
         if not self.findings.seeded and self.source.adapter is not SeparateBatch:
             # A new one might start the same numbers again.
             self.source.kept = self.source.local = True
+        source = self.source
+        return Report(self.findings, self.reference, observations, self.origin, source.width, source.kept, source.local)
 
     def _check_twins(self, first: GeneratorStates) -> None:
         """Do the generators that ignore the seed start alike in every copy?"""

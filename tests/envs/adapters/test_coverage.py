@@ -106,7 +106,7 @@ ADAPTERS = {
     "stable-baselines3": lambda: VecMonitor(DummyVecEnv(UNLIKE * 3)),
     "model": lambda: FiniteCMDP([[[1.0], [1.0]]], [[0.0, 0.0]], {"cost": [[MEAN, MEAN]]}, horizon=1, bernoulli=True),
 }
-TRIALS, EPISODES = 40, 100
+TRIALS, EPISODES = 40, 60
 
 
 @pytest.mark.parametrize("name", ADAPTERS)

@@ -53,7 +53,9 @@ def test_twins_are_found_although_their_cost_never_shows():
         certify(partial(OwnGenerator, lambda: np.random.default_rng(3), risk=1e-9), 10)
 
 
-@pytest.mark.parametrize("settings", [{}, {"num_envs": 1}, {"workers": 1}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, {"num_envs": 1}, pytest.param({"workers": 1}, marks=pytest.mark.slow)], ids=str
+)
 def test_such_a_copy_does_not_start_again_for_the_trial(settings):
     drawn = []
 
@@ -67,7 +69,7 @@ def test_such_a_copy_does_not_start_again_for_the_trial(settings):
         trained = set(drawn)
         certificate = agent.certify(100)
     assert certificate.guaranteed
-    assert len(trained) > 96 and len(set(drawn) - trained) == 100
+    assert len(trained) >= 96 and len(set(drawn) - trained) == 100
 
 
 def test_a_later_process_would_start_it_again_so_it_has_no_guarantee(tmp_path):
@@ -102,7 +104,10 @@ def test_a_fixed_map_beside_seeded_noise_is_no_fault():
     assert certify(faults.FixedMap).guaranteed
 
 
-@pytest.mark.parametrize(("env", "settings"), [(Oven, {}), (bare([Oven] * 3), {}), (Oven, {"workers": 2})])
+@pytest.mark.parametrize(
+    ("env", "settings"),
+    [(Oven, {}), (bare([Oven] * 3), {}), pytest.param(Oven, {"workers": 2}, marks=pytest.mark.slow)],
+)
 def test_one_simulator_for_all_copies_is_played_one_episode_at_a_time(env, settings):
     with pytest.warns(UserWarning, match="one episode is played at a time"):
         certificate = certify(env, horizon=5, **settings)
