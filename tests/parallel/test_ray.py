@@ -63,7 +63,7 @@ def test_collection_survives_a_killed_worker_and_a_lost_node(cluster, tmp_path):
 
     settings = {"horizon": 5, "device": "cpu", "workers": 2, "engine": "ray", "ray_address": cluster.address}
     spread = RPGPD(partial(Mortal, tmp_path / "died"), BUDGET, **settings).learn(updates=6, callback=lose_a_node)
-    assert (tmp_path / "died").exists()
+    assert list(tmp_path.glob("died-*"))
     assert weights_of(spread.policy) == weights_of(
         RPGPD(Offers, BUDGET, horizon=5, device="cpu").learn(updates=6).policy
     )
