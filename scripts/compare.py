@@ -1,20 +1,19 @@
 """Compare with FSRL's PPO-Lagrangian and Stable-Baselines3's PPO, on one thread each.
 
-Run as `.venv/bin/python scripts/compare.py`. The peers are installed in an environment of their own under
-`--work`, where finished runs are kept too. FSRL is first tuned on a seed that is not reported.
+Run as `.venv/bin/python -m scripts.compare`. The peers are installed in an environment of their own under
+`--work`, where finished runs are kept too. FSRL is first tuned on a seed that is not reported. Times are CPU seconds.
 """
 
 import hashlib
 import itertools
 import json
 import os
-import statistics
 import subprocess
 import sys
 import time
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -27,6 +26,7 @@ from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.settings.schema import Amount, CertificateConfig
 from rpgpd_torch.training.metrics import Metrics
+from scripts.records import FOLDER, Record, Results, keep, read, select
 
 PEERS = Path(__file__).parent / "peers"
 STEPS = {"frozen-lake": 1_000_000, "acrobot": 500_000}
@@ -94,17 +94,17 @@ def ours(work: Path, task: str, seed: int) -> Trace:
     if not path.exists():
         training = Run.start(load_config(task, [f"seed={seed}", f"num_envs={2 * ENVS[task]}", "device=cpu"]))
         run: Trace = {"steps": [], "seconds": [], "totals": []}
-        paused = time.perf_counter()
+        paused = time.process_time()
 
         def snapshot(metrics: Metrics) -> None:
             nonlocal paused
             if metrics.last or metrics.progress >= (len(run["steps"]) + 1) / SNAPSHOTS:
-                now = time.perf_counter()
+                now = time.process_time()
                 run["steps"].append(metrics.steps)
                 run["seconds"].append(now - paused)
                 if task == "frozen-lake":
                     run["totals"].append(evaluation.totals(lake().model, training.learner.log_table().exp()).numpy())
-                paused += time.perf_counter() - now
+                paused += time.process_time() - now
 
         training.learn(Amount(steps=STEPS[task]), snapshot)
         certificate = None if run["totals"] else training.certify(CertificateConfig(episodes=500))
@@ -117,35 +117,45 @@ def budget_of(task: str) -> float:
     return load_config(task).constraints[0].at_most or 0.0
 
 
-def tune(work: Path, task: str) -> dict[str, Any]:
-    """Print the grid, and return the settings with the most reward among those nearest to feasible."""
-    grid = [{"pid": pid, "rate": rate, "gamma": gamma} for pid, rate, gamma in GRID[task]]
-    print(
-        f"\nFSRL on {task}, seed {TUNING_SEED}:\n\n| PID gains | Learning rate | Discount | Return | Cost |\n"
-        + "|---" * 5
-        + "|"
-    )
-    scores = []
-    for each in grid:
-        reward, cost = peer(work, peer="fsrl", task=task, steps=STEPS[task], seed=TUNING_SEED, **each)["final"]
-        print(f"| {each['pid']} | {each['rate']} | {each['gamma']} | {reward:.4g} | {cost:.4g} |", flush=True)
+def tune(work: Path, task: str, results: Path) -> None:
+    for pid, rate, gamma in GRID[task]:
+        key: Record = {"task": task, "seed": TUNING_SEED, "pid": pid, "rate": rate, "gamma": gamma}
+        reward, cost = peer(work, peer="fsrl", steps=STEPS[task], **key)["final"].tolist()
+        keep(results, key | {"side": "fsrl-grid"}, {"reward": reward, "cost": cost})
+
+
+def best_settings(task: str, results: Path) -> Record:
+    """Return the settings with the most reward among those nearest to feasible."""
+    budget = budget_of(task)
+
+    def score(run: Record) -> tuple[float, float]:
         # A last iterate swings, so a near miss on the tuning seed only costs a twentieth of its return.
-        scores.append((-max(cost / budget_of(task), 1.2), reward - (cost > budget_of(task)) * abs(reward) / 20))
-    return grid[scores.index(max(scores))]
+        return -max(run["cost"] / budget, 1.2), run["reward"] - (run["cost"] > budget) * abs(run["reward"]) / 20
+
+    if not (grid := select(read(results), side="fsrl-grid", task=task)):
+        raise typer.BadParameter(f"{results} has no tuning runs on {task}. Leave out --no-grid.")
+    best = max(grid, key=score)
+    return {name: best[name] for name in ("pid", "rate", "gamma")}
 
 
-def speed(runs: list[Trace]) -> float:
-    return statistics.median(run["steps"][-1] / run["seconds"][-1] for run in runs)
-
-
-def settling_time(run: Trace) -> float:
-    """Return the seconds after which every snapshot is feasible and near the optimum; infinite if the last is not."""
+def settling_time(run: Trace) -> float | None:
+    """Return the seconds after which every snapshot is feasible and near the optimum; None if the last is not."""
     optimum = lake().optimum
     assert optimum is not None
     good = (run["totals"][:, 0] >= NEAR_OPTIMAL * float(optimum.totals[0])) & (
         run["totals"][:, 1] <= budget_of("frozen-lake")
     )
-    return float(np.r_[run["seconds"], np.inf][np.flatnonzero(~good).max(initial=-1) + 1])
+    return float(run["seconds"][np.flatnonzero(~good).max(initial=-1) + 1]) if good[-1] else None
+
+
+def figures(task: str, run: Trace) -> Record:
+    found: Record = {"steps": int(run["steps"][-1]), "cpu_seconds": float(run["seconds"][-1])}
+    if "final" in run:
+        reward, cost = run["final"].tolist()
+        found |= {"reward": reward, "cost": cost, "feasible": cost <= budget_of(task)}
+    if task == "frozen-lake":
+        found["settled"] = settling_time(run)
+    return found
 
 
 def draw(sides: dict[str, list[Trace]], path: Path) -> None:
@@ -167,32 +177,30 @@ def draw(sides: dict[str, list[Trace]], path: Path) -> None:
     figure.savefig(path, dpi=110)
 
 
-def main(seeds: int = 5, work: Path = Path("runs/peers")) -> None:
+def main(
+    seeds: Annotated[int, typer.Option(min=1)] = 5,
+    grid: Annotated[bool, typer.Option(help="Run FSRL's grid. Otherwise choose from the one in the results.")] = True,
+    work: Path = Path("runs/peers"),
+    results: Results = FOLDER / "peers.jsonl",
+) -> None:
     torch.set_num_threads(1)
     work.mkdir(parents=True, exist_ok=True)
-    tuned = {task: tune(work, task) for task in STEPS}
-    for task, settings in tuned.items() if seeds else ():
-        sides: dict[str, list[Trace]] = {"rpgpd-torch": [], "FSRL, tuned": []}
+    for task, steps in STEPS.items():
+        if grid:
+            tune(work, task, results)
+        settings = best_settings(task, results)
+        our_runs, their_runs = [], []
         for seed in range(seeds):
-            sides["rpgpd-torch"].append(ours(work, task, seed))
-            sides["FSRL, tuned"].append(peer(work, peer="fsrl", task=task, steps=STEPS[task], seed=seed, **settings))
-        print(f"\n{task}, {STEPS[task]:,} steps, FSRL with {settings}:")
-        for label, runs in sides.items():
-            finals = np.array([run["final"] for run in runs])
-            feasible = (finals[:, 1] <= budget_of(task)).sum()
-            print(
-                f"  {label}: {speed(runs):,.0f} steps/s; {feasible} of {seeds} feasible; "
-                f"returns {finals[:, 0].round(3).tolist()}; costs {finals[:, 1].round(4).tolist()}"
-            )
-            if task == "frozen-lake":
-                times = [round(settling_time(run), 1) for run in runs]
-                print(f"    settled after {times} s, of {[round(float(run['seconds'][-1]), 1) for run in runs]} s")
-        print(f"  speed against FSRL: {speed(sides['rpgpd-torch']) / speed(sides['FSRL, tuned']):.1f}x", flush=True)
+            key = {"task": task, "seed": seed}
+            our_runs.append(ours(work, task, seed))
+            keep(results, key | {"side": "ours"}, figures(task, our_runs[-1]))
+            their_runs.append(peer(work, peer="fsrl", steps=steps, **key, **settings))
+            keep(results, key | {"side": "fsrl"}, settings | figures(task, their_runs[-1]))
         if task == "frozen-lake":
-            draw(sides, work / "against-fsrl.png")
+            draw({"rpgpd-torch": our_runs, "FSRL, tuned": their_runs}, work / "against-fsrl.png")
         else:
-            rival = speed([peer(work, peer="sb3", task=task, steps=50_000, seed=0, envs=2 * ENVS[task])])
-            print(f"  Stable-Baselines3: {rival:,.0f} steps/s; against it: {speed(sides['rpgpd-torch']) / rival:.1f}x")
+            run = peer(work, peer="sb3", task=task, steps=50_000, seed=0, envs=2 * ENVS[task])
+            keep(results, {"task": task, "seed": 0, "side": "sb3"}, figures(task, run))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Kill a run with SIGKILL at random moments, resuming it each time, and compare it with a run left alone.
 
-Run as `.venv/bin/python scripts/kill_and_resume.py`. Checkpoints are frequent, so kills also land inside them.
+Run as `.venv/bin/python -m scripts.kill_and_resume`. Checkpoints are frequent, so kills also land inside them.
 """
 
 import multiprocessing

@@ -1,10 +1,8 @@
 """Reproduce the paper's table of late fluctuations, and draw its gap curves.
 
-Run as `.venv/bin/python scripts/paper_table.py`. The defaults are the paper's full size.
+Run as `.venv/bin/python -m scripts.paper_table`. The defaults are the paper's full size.
 """
 
-import resource
-import time
 from pathlib import Path
 from typing import Annotated
 
@@ -19,9 +17,9 @@ from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.settings.schema import Amount
 from rpgpd_torch.training.metrics import Metrics
+from scripts.records import FOLDER, Results, keep
 
-# Medians over 30 seeds, from the table in Tran et al.
-PUBLISHED = {("on", 0.02): 0.0027, ("on", 0.0): 0.2234, ("off", 0.02): 0.0068, ("off", 0.0): 0.1790}
+CELLS = [("on", 0.02), ("on", 0.0), ("off", 0.02), ("off", 0.0)]
 RECORD_EVERY, TAIL_SHARE = 10, 2000 / 15000
 
 
@@ -46,12 +44,6 @@ def fluctuation(gaps: np.ndarray) -> np.ndarray:
     """Return each seed's range from the 10th to the 90th percentile, over the last checkpoints."""
     low, high = np.quantile(gaps[-round(TAIL_SHARE * len(gaps)) :], [0.1, 0.9], axis=0)
     return high - low
-
-
-def median_interval(values: np.ndarray) -> np.ndarray:
-    """Return a 95% bootstrap interval: how far the median could move with other seeds."""
-    resampled = np.random.default_rng(0).choice(values, (2000, len(values)))
-    return np.quantile(np.median(resampled, axis=1), [0.025, 0.975])
 
 
 def draw(curves: dict[tuple[str, float], np.ndarray], path: Path) -> None:
@@ -79,26 +71,16 @@ def main(
     seed: int = 0,
     cell: Annotated[int | None, typer.Option(min=1, max=4, help="Only this row of the table.")] = None,
     figure: Path = Path("runs/paper-gaps.png"),
+    results: Results = FOLDER / "paper-table.jsonl",
 ) -> None:
+    """The seeds of a cell train in one batch, which `seed` starts."""
     torch.set_num_threads(1)
-    began, curves = time.perf_counter(), {}
-    print("| Sampling | τ | Median [quartiles] | Paper | Ratio (95% interval) | Final violation | Feasible |")
-    print("|---|---|---|---|---|---|---|")
-    for (mode, tau), published in list(PUBLISHED.items())[slice(cell - 1, cell) if cell else slice(None)]:
+    curves = {}
+    for mode, tau in [CELLS[cell - 1]] if cell else CELLS:
         curves[mode, tau] = gaps = gap_curves(mode, tau, seeds, updates, seed)
-        first, median, third = np.quantile(fluctuation(gaps[0]), [0.25, 0.5, 0.75])
-        low, high = median_interval(fluctuation(gaps[0])) / published
-        last = gaps[0, -1]
-        print(
-            f"| {mode}-policy | {tau:g} | {median:.4f} [{first:.4f}, {third:.4f}] | {published:.4f} "
-            f"| {median / published:.2f} ({low:.2f} to {high:.2f}) "
-            f"| {np.median(last.clip(min=0)):.4f} | {(last <= 0).sum()} of {seeds} |",
-            flush=True,
-        )
+        figures = {"fluctuations": fluctuation(gaps[0]).tolist(), "final_gaps": gaps[0, -1].tolist()}
+        keep(results, {"sampling": mode, "tau": tau, "seed": seed, "updates": updates}, figures)
     draw(curves, figure)
-    print("\nThe paper gives no bonus radius. Ours, 0.4, was fitted to the on-policy cell with τ = 0.")
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"Took {time.perf_counter() - began:.0f} s and {megabytes:.0f} MB. The first seed's curves: {figure}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,10 @@
-"""Speed and memory, each as a ratio within one run. Run as `.venv/bin/python scripts/speed.py [MEASURE ...]`."""
+"""Speed and memory, each as a ratio within one run. Run as `.venv/bin/python -m scripts.speed [MEASURE ...]`.
+
+Times are CPU seconds. Only the measures of workers go by the wall clock, and those need two idle cores.
+"""
 
 import json
+import resource
 import statistics
 import subprocess
 import sys
@@ -24,12 +28,15 @@ from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.settings.objects import open_constraints
 from rpgpd_torch.settings.schema import Amount
 from rpgpd_torch.training.metrics import Callback
+from scripts.records import FOLDER, Record, Results, keep
 
-MEASURES: dict[str, Callable[[], str]] = {}
+Clock = Callable[[], float]
+MEASURES: dict[str, Callable[[], Record]] = {}
+RPGPD_COMMAND = [sys.executable, "-m", "rpgpd_torch"]
 
 
-def measure(function: Callable[[], str]) -> Callable[[], str]:
-    MEASURES[function.__name__] = function
+def measure(function: Callable[[], Record]) -> Callable[[], Record]:
+    MEASURES[function.__name__.replace("_", "-")] = function
     return function
 
 
@@ -37,15 +44,21 @@ def run_of(name: str, *overrides: str, runs: int = 1) -> Run:
     return Run.start(load_config(name, ["device=cpu", *overrides]), runs=runs)
 
 
-def seconds(work: Callable[[], object]) -> float:
-    began = time.perf_counter()
+def cpu_clock() -> float:
+    """Return the CPU seconds of this process and of its finished children."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
+
+
+def seconds(work: Callable[[], object], clock: Clock = cpu_clock) -> float:
+    began = clock()
     work()
-    return time.perf_counter() - began
+    return clock() - began
 
 
-def update_times(learn: Callable[[Callback], object]) -> np.ndarray:
-    moments = [time.perf_counter()]
-    learn(lambda metrics: moments.append(time.perf_counter()))
+def update_times(learn: Callable[[Callback], object], clock: Clock = cpu_clock) -> np.ndarray:
+    moments = [clock()]
+    learn(lambda metrics: moments.append(clock()))
     return np.diff(moments)
 
 
@@ -59,51 +72,72 @@ def in_turns(timers: list[Callable[[], float]], turns: int) -> np.ndarray:
 
 
 @measure
-def bare() -> str:
+def start_up() -> Record:
+    def answer(command: list[str], expected: str) -> None:
+        done = subprocess.run(command, capture_output=True, text=True)
+        if expected not in done.stdout + done.stderr:
+            raise RuntimeError(f"{' '.join(command)} did not mention {expected!r}: {done.stderr}")
+
+    commands: list[Callable[[], object]] = [
+        partial(subprocess.run, [sys.executable, "-c", "import torch"], check=True),
+        partial(answer, [*RPGPD_COMMAND, "--help"], "Usage"),
+        partial(answer, [*RPGPD_COMMAND, "train", "frozen-lake", "stpes=5"], "stpes"),
+    ]
+    importing, helping, refusing = in_turns([partial(seconds, each) for each in commands], 7)
+    return {
+        "seconds": {"import_torch": importing, "help": helping, "mistyped": refusing},
+        "help": helping / importing,
+        "mistyped": refusing / importing,
+    }
+
+
+@measure
+def bare() -> Record:
     """The bare environment is one `gym.make` copy, with its actions drawn beforehand."""
 
     def bare_rate() -> float:
         env, actions = gym.make("FrozenLake8x8-v1"), np.random.default_rng(0).integers(4, size=500_000).tolist()
         env.reset(seed=0)
-        began = time.perf_counter()
+        began = cpu_clock()
         for action in actions:
             _, _, terminated, truncated, _ = env.step(action)
             if terminated or truncated:
                 env.reset()
-        return len(actions) / (time.perf_counter() - began)
+        return len(actions) / (cpu_clock() - began)
 
     before, training, after = bare_rate(), 2e6 / seconds(run_of("frozen-lake").learn), bare_rate()
     rate = (before + after) / 2
-    return f"training {training:,.0f} steps/s, bare {rate:,.0f}: {training / rate:.0%}"
+    return {"steps_per_second": {"training": training, "bare": rate}, "ratio": training / rate}
 
 
 @measure
-def counts() -> str:
+def counts() -> Record:
     collector = run_of("paper-on-policy").learner.loop.collector
     assert isinstance(collector, ModelCollector)
     draw = partial(collector.simulator.collect_episodes, collector.probs(), 32_000, collector.counter)
     runs = [run_of("paper-on-policy", f"episodes_per_update={each}") for each in (32_000, 320_000)]
     timers = [partial(update_time, each, 50) for each in (*runs, run_of("paper-on-policy", runs=30))]
     usual, tenfold, thirty, drawing = in_turns([*timers, partial(seconds, draw)], 20)
-    return (
-        f"an update {usual * 1e3:.2f} ms, drawing its episodes {drawing * 1e3:.1f} ms: {drawing / usual:.0f}x "
-        f"({30 * drawing / thirty:.0f}x for each of 30 seeds in a batch); "
-        f"ten times the episodes costs {tenfold / usual:.2f}x"
-    )
+    return {
+        "seconds": {"update": usual, "tenfold": tenfold, "thirty_seeds": thirty, "drawing": drawing},
+        "ratio": drawing / usual,
+        "batched": 30 * drawing / thirty,
+        "tenfold": tenfold / usual,
+    }
 
 
 @measure
-def seeds() -> str:
+def seeds() -> Record:
     together = seconds(lambda: run_of("paper-off-policy", runs=30).learn(Amount(updates=300)))
     apart = sum(seconds(run_of("paper-off-policy", f"seed={each}", "updates=300").learn) for each in range(30))
-    return f"30 seeds in one batch {together:.2f} s, one after another {apart:.1f} s: {apart / together:.1f}x"
+    return {"seconds": {"together": together, "apart": apart}, "ratio": apart / together}
 
 
 @measure
-def data() -> str:
+def data() -> Record:
     runs = [run_of("paper-off-policy").learn(Amount(updates=each)) for each in (1500, 15_000)]
     early, late = in_turns([partial(update_time, each, 20) for each in runs], 10)
-    return f"an update after 1,500 episodes {early * 1e3:.2f} ms, after 15,000 {late * 1e3:.2f} ms: {late / early:.2f}x"
+    return {"seconds": {"early": early, "late": late}, "ratio": late / early}
 
 
 class SlowLake(gym.Wrapper):
@@ -119,15 +153,16 @@ class SlowLake(gym.Wrapper):
         return self.env.step(action)
 
 
-def one_against_two(times: list[float], same: bool) -> str:
-    return f"one worker {times[0]:.1f} s, two {times[1]:.1f} s: {times[0] / times[1]:.2f}x; same results: {same}"
+def one_against_two(times: list[float], same: bool) -> Record:
+    return {"seconds": {"one": times[0], "two": times[1]}, "ratio": times[0] / times[1], "same_results": same}
 
 
-def collection_on(engine: str) -> str:
+def collection_on(engine: str) -> Record:
     constraints, times, tables = open_constraints(load_config("frozen-lake")), [], []
     for workers in (1, 2):
         agent = RPGPD(SlowLake, constraints, horizon=20, episodes_per_update=200, workers=workers, engine=engine)
-        each_update = update_times(partial(lambda agent, timer: agent.learn(updates=8, callback=timer), agent))
+        learn = partial(lambda agent, timer: agent.learn(updates=8, callback=timer), agent)
+        each_update = update_times(learn, time.perf_counter)
         times.append(each_update[1:].sum())  # The first update starts the workers.
         tables.append(log_table(agent.policy, 16))
     return one_against_two(times, torch.equal(*tables))
@@ -137,19 +172,19 @@ MEASURES |= {"collection": partial(collection_on, "local"), "collection-ray": pa
 
 
 @measure
-def sweep() -> str:
+def sweep() -> Record:
     times, tables = [], []
     for workers in "12":
         with tempfile.TemporaryDirectory() as out:
             arguments = "sweep", "power-control", "--seeds", "16", "--workers", workers, "--out", out
-            command = [sys.executable, "-m", "rpgpd_torch", *arguments]
-            times.append(seconds(partial(subprocess.run, command, check=True, capture_output=True)))
+            command = partial(subprocess.run, [*RPGPD_COMMAND, *arguments], check=True, capture_output=True)
+            times.append(seconds(command, time.perf_counter))
             tables.append(json.loads(Path(out, "results.json").read_text()))
     return one_against_two(times, tables[0] == tables[1])
 
 
 @measure
-def memory() -> str:
+def memory() -> Record:
     """Both runs have the batch of the built-in config, and the shorter one fills the replay."""
     script = (
         "import resource, sys, torch\n"
@@ -161,20 +196,21 @@ def memory() -> str:
         int(subprocess.check_output([sys.executable, "-c", script, f"steps={each}", "episodes_per_update=40"])) / 1024
         for each in (150_000, 1_500_000)
     )
-    return f"acrobot's peak after 150,000 steps {short:.0f} MB, after 1,500,000 {long:.0f} MB: {long / short:.2f}x"
+    return {"short_megabytes": short, "megabytes": long, "ratio": long / short}
 
 
-def compiled_against_plain(arguments: tuple[str, ...], parts: Callable[[Any], list[Any]], updates: int) -> str:
+def compiled_against_plain(arguments: tuple[str, ...], parts: Callable[[Any], list[Any]], updates: int) -> Record:
     """`parts` picks the modules to compile from the loop."""
     plain, fast = runs = [run_of(*arguments) for _ in range(2)]
     for module in parts(fast.learner.loop):
         module.compile()
     warming = [seconds(partial(each.learn, Amount(updates=4))) for each in (plain, fast)]
     before, after = in_turns([partial(update_time, each, updates) for each in runs], 5)
-    return (
-        f"an update {before * 1e3:.1f} ms, compiled {after * 1e3:.1f} ms: {before / after:.2f}x; "
-        f"compiling {warming[1] - warming[0]:.0f} s"
-    )
+    return {
+        "seconds": {"plain": before, "compiled": after},
+        "ratio": before / after,
+        "compiling": warming[1] - warming[0],
+    }
 
 
 def networks(loop: Any) -> list[Any]:
@@ -187,12 +223,15 @@ MEASURES |= {
 }
 
 
-def main(names: Annotated[list[str] | None, typer.Argument(help=f"Among {', '.join(MEASURES)}.")] = None) -> None:
+def main(
+    names: Annotated[list[str] | None, typer.Argument(help=f"Among {', '.join(MEASURES)}. Default: all.")] = None,
+    results: Results = FOLDER / "speed.jsonl",
+) -> None:
     if unknown := set(names or ()) - set(MEASURES):
         raise typer.BadParameter(f"unknown measures: {', '.join(unknown)}")
     torch.set_num_threads(1)
     for name in names or MEASURES:
-        print(f"{name}: {MEASURES[name]()}", flush=True)
+        keep(results, {"measure": name}, MEASURES[name]())
 
 
 if __name__ == "__main__":

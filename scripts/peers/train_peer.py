@@ -93,12 +93,12 @@ def fsrl(task: str, steps: int, seed: int, envs: int, pid: list[float], rate: fl
     curve: dict[str, list[Any]] = {"steps": [], "seconds": [], "tables": []}
     policy.train()
     while spent < steps:
-        began = time.perf_counter()
+        began = time.process_time()
         stats = collector.collect(n_episode=envs)
         policy.pre_update_fn(stats_train=stats)
         policy.update(0, collector.buffer, batch_size=256, repeat=4)
         collector.reset_buffer(keep_statistics=True)
-        spent, seconds = spent + stats["n/st"], seconds + time.perf_counter() - began
+        spent, seconds = spent + stats["n/st"], seconds + time.process_time() - began
         if spent >= steps * (len(curve["steps"]) + 1) / SNAPSHOTS:
             table = actor(np.array(grid))[0].softmax(-1).mT.detach().numpy() if grid else 0
             for key, value in zip(curve, (spent, seconds, table), strict=True):
@@ -115,9 +115,9 @@ def stable_baselines(task: str, steps: int, seed: int, envs: int) -> dict[str, A
     from stable_baselines3.common.vec_env import DummyVecEnv
 
     vector = DummyVecEnv([partial(gym.make, TASKS[task][0], max_episode_steps=TASKS[task][1])] * envs)
-    model, began = PPO("MlpPolicy", vector, n_steps=128, seed=seed, device="cpu"), time.perf_counter()
+    model, began = PPO("MlpPolicy", vector, n_steps=128, seed=seed, device="cpu"), time.process_time()
     model.learn(steps)
-    return {"steps": [model.num_timesteps], "seconds": [time.perf_counter() - began]}
+    return {"steps": [model.num_timesteps], "seconds": [time.process_time() - began]}
 
 
 if __name__ == "__main__":

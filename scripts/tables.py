@@ -1,0 +1,247 @@
+"""Make the tables of docs/results.md from the files in docs/results/. Run as `.venv/bin/python -m scripts.tables`.
+
+A table follows a comment such as `<!-- table: speed -->`. A record with `published_at` holds the figures published at
+that commit, whose raw results were not kept, and its row gets a dagger.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from statistics import median, quantiles
+
+from scripts.records import FOLDER, Record, read, select
+
+PAGE = FOLDER.with_suffix(".md")
+FIRST_TUNING_SEED = 1000
+
+# Each row's budgets, its allowance, and the decimals of its return.
+FINITE = {
+    "frozen-lake": ("falls ≤ 0.05", "2M steps", 4),
+    "frozen-lake-4x4": ("falls ≤ 0.1", "4M steps", 4),
+    "cliff": ("edge ≤ 8", "2M steps", 2),
+    "paper": ("utility ≥ 2.14", "15,000 episodes", 4),
+    "power-control": ("energy ≤ 40, delay ≤ 80", "2M steps", 2),
+    "taxi": ("centre ≤ 6", "1M steps", 3),
+    "random": ("1 to 3, binding", "100,000 episodes", 0),
+}
+NEURAL = {"acrobot": ("torque ≤ 50", "1M steps"), "lander": ("engine ≤ 63, crashes ≤ 0.06", "3M steps")}
+BONUSES = {"default": "Covariance", "stable-bonus": "StableBonus, on MLP heads", "no-bonus": "None"}
+FEATURES = {
+    "frozen": "Pretrained, frozen",
+    "fine-tuned": "Pretrained, last block fine-tuned",
+    "cnn": "CNN from scratch",
+}
+PEER_TASKS = {"frozen-lake": ("FrozenLake 8x8, 1M steps", ".3f"), "acrobot": ("Acrobot, 500,000 steps", ".0f")}
+SIDES = {"ours": "rpgpd-torch", "fsrl": "FSRL, tuned", "sb3": "Stable-Baselines3"}
+# Medians over 30 seeds, from the table in Tran et al.
+TRAN = {("on", 0.02): 0.0027, ("on", 0.0): 0.2234, ("off", 0.02): 0.0068, ("off", 0.0): 0.1790}
+# The measure, what it compares, and how to show its record.
+SPEEDS = [
+    ("start-up", "`rpgpd --help`, as a share of the time to import torch", "{help:.0%}"),
+    ("start-up", "`rpgpd train frozen-lake stpes=5`, a mistyped key: the same", "{mistyped:.0%}"),
+    ("bare", "Steps a second in training on FrozenLake 8x8, as a share of the bare environment's", "{ratio:.0%}"),
+    ("counts", "Speed-up of a paper on-policy update over drawing its 32,000 episodes", "{ratio:.0f}x"),
+    ("counts", "The same, for each of 30 seeds in a batch", "{batched:.0f}x"),
+    ("counts", "Time of an update with ten times the episodes", "{tenfold:.2f}x"),
+    ("seeds", "Speed-up of 30 seeds in one batch over one after another", "{ratio:.0f}x"),
+    ("data", "Time of an update after ten times the data", "{ratio:.2f}x"),
+    ("memory", "`acrobot`'s peak memory after 1.5M steps, against 150,000", "{ratio:.2f}x, {megabytes:.0f} MB"),
+    ("sweep", "Speed-up of a second worker, on 16 runs of `power-control`", "{ratio:.1f}x"),
+    ("collection", "Speed-up of a second worker, on a simulator that takes 1 ms a step", "{ratio:.2f}x"),
+    ("collection-ray", "The same, on Ray", "{ratio:.2f}x"),
+    ("compiled-table", "Speed-up of `torch.compile` on a paper update", "{ratio:.2f}x, after {compiling:.0f} s"),
+    ("compiled-networks", "The same, on an `acrobot` update", "{ratio:.2f}x, after {compiling:.0f} s"),
+]
+
+
+def markdown(header: str, rows: Iterable[Sequence[object]]) -> str:
+    lines = [f"| {header} |", "|---" * (header.count("|") + 1) + "|"]
+    lines += [f"| {' | '.join(map(str, cells))} |" for cells in rows]
+    return re.sub(r"(?<=[ (])-(?=\d)", "−", "\n".join(lines))
+
+
+def column(runs: list[Record], name: str) -> list:
+    return [each[name] for each in runs]
+
+
+def dagger(record: Record) -> str:
+    return " †" if "published_at" in record else ""
+
+
+def median_and_worst(values: list[float], form: str, worst: Callable[[list[float]], float] = min) -> str:
+    return f"{median(values):{form}} ({worst(values):{form}})"
+
+
+def span(values: list[float], form: str) -> str:
+    low, high = f"{min(values):{form}}", f"{max(values):{form}}"
+    return low if low == high else f"{low} to {high}"
+
+
+def median_totals(runs: list[Record]) -> str:
+    return ", ".join(f"{median(each['totals'][name] for each in runs):.3g}" for name in runs[0]["totals"])
+
+
+def outcomes(runs: list[Record]) -> list[int]:
+    """Return how many runs there are, how many are feasible, and how many are certified."""
+    return [len(runs), sum(column(runs, "feasible")), column(runs, "verdict").count("met")]
+
+
+def reported(records: list[Record], row: str, variant: str = "default") -> list[Record]:
+    runs = select(records, row=row, variant=variant, aggregate=None)
+    return [each for each in runs if each["seed"] < FIRST_TUNING_SEED]
+
+
+def finite(records: list[Record]) -> str:
+    rows = []
+    for row, (budgets, allowance, decimals) in FINITE.items():
+        runs = reported(records, row)
+        returns = [
+            f"{runs[0]['optimal_reward']:.{decimals}f}",
+            median_and_worst(column(runs, "reward"), f".{decimals}f"),
+        ]
+        if row == "random":  # Each seed is another problem.
+            returns = ["", ""]
+        label = f"`{row}` *" if runs[0]["simulate"] else f"`{row}`"
+        share = median_and_worst(column(runs, "share"), ".1%")
+        rows.append([label, budgets, allowance, *returns, share, *outcomes(runs)])
+    return markdown("Row | Budgets | Allowance | Optimum | Return | Of the way | Seeds | Feasible | Certified", rows)
+
+
+def paper_method(records: list[Record]) -> str:
+    rows = []
+    for row, (budgets, _, _) in FINITE.items():
+        for variant, tau in (("paper", 0.02), ("paper-tau-0", 0)):
+            if runs := reported(records, row, variant):
+                reward, feasible = median(column(runs, "reward")), sum(column(runs, "feasible"))
+                rows.append([f"`{row}`", budgets, tau, f"{reward:.3g}", median_totals(runs), len(runs), feasible])
+    return markdown("Row | Budget | τ | Return, median | Total, median | Seeds | Feasible", rows)
+
+
+def paper_table(records: list[Record]) -> str:
+    rows = []
+    for (sampling, tau), published in TRAN.items():
+        (cell,) = select(records, sampling=sampling, tau=tau, seed=0, updates=15_000)
+        first, middle, third = quantiles(cell["fluctuations"], method="inclusive")
+        gaps = cell["final_gaps"]
+        ours, ratio = f"{middle:.4f} [{first:.4f}, {third:.4f}]", f"{middle / published:.2f}"
+        ends = f"{median(max(gap, 0) for gap in gaps):.4f}", f"{sum(gap <= 0 for gap in gaps)} of {len(gaps)}"
+        rows.append([f"{sampling}-policy", f"{tau:g}", ours, f"{published:.4f}", ratio, *ends])
+    return markdown(
+        "Sampling | τ | Median [quartiles] | Tran et al. | Ratio | Final violation, median | Feasible", rows
+    )
+
+
+def neural(records: list[Record]) -> str:
+    rows = []
+    for row, labels in NEURAL.items():
+        if runs := reported(records, row):
+            reward = median_and_worst(column(runs, "reward"), ".0f")
+            rows.append([f"`{row}`", *labels, reward, median_totals(runs), *outcomes(runs)])
+        for each in select(records, row=row, aggregate=True):
+            reward = f"{each['median_reward']} ({each['worst_reward']})"
+            rows.append([f"`{row}` †", *labels, reward, median_totals([each]), each["seeds"], "", each["certified"]])
+    return markdown("Row | Budgets | Allowance | Return | Totals, median | Seeds | Feasible | Certified", rows)
+
+
+def lock(records: list[Record]) -> str:
+    rows = []
+    for variant, bonus in BONUSES.items():
+        runs = reported(records, "lock", variant)
+        found = sum(each["reward"] >= 0.5 for each in runs)
+        rows.append([f"`{variant}`", bonus, len(runs), found, column(runs, "verdict").count("met")])
+        for each in select(records, row="lock", variant=variant, aggregate=True):
+            rows.append([f"`{variant}` †", bonus, each["seeds"], each["found"], each["certified"]])
+    return markdown("Variant | Bonus | Seeds | Find the reward | Certified", rows)
+
+
+def families(records: list[Record]) -> str:
+    groups = {f"`{name}`": select(records, family=name) for name in column(records, "family")}
+    rows = []
+    for label, runs in (groups | {"All": records}).items():
+        share = median_and_worst(column(runs, "share"), ".0%")
+        spent = median_and_worst([max(each["spent"].values()) for each in runs], ".2f", max)
+        rows.append([label, *outcomes(runs), share, spent])
+    return markdown("Family | Instances | Feasible | Certified | Of the way | Training spent, in budgets", rows)
+
+
+def digits(records: list[Record]) -> str:
+    rows = []
+    for features, label in FEATURES.items():
+        runs = select(records, features=features)
+        held_out = [span(column(column(runs, "held_out"), name), ".3f") for name in ("right", "errors", "hand_offs")]
+        rows.append([label, len(runs), *held_out, span(column(column(runs, "train"), "errors"), ".3f")])
+    return markdown("Features | Seeds | Held out: right | Errors | Hand-offs | Errors on training images", rows)
+
+
+def speed(records: list[Record]) -> str:
+    rows = []
+    for name, what, form in SPEEDS:
+        (record,) = select(records, measure=name)
+        rows.append([f"`{name}`", what, form.format(**record) + dagger(record)])
+    return markdown("Measure | What | Result", rows)
+
+
+def side_summary(runs: list[Record]) -> Record:
+    """Return the figures of one side on one task. Raw runs take the place of a published summary."""
+    raw = [each for each in runs if "published_at" not in each]
+    if not raw:
+        return runs[0]
+    summary: Record = {"seeds": len(raw), "speed": median(each["steps"] / each["cpu_seconds"] for each in raw)}
+    if "reward" in raw[0]:
+        summary |= {"feasible": sum(column(raw, "feasible")), "rewards": column(raw, "reward")}
+    if "settled" in raw[0]:
+        summary["settled"] = [each for each in column(raw, "settled") if each is not None]
+    return summary
+
+
+def peers(records: list[Record]) -> str:
+    rows = []
+    for task, (label, form) in PEER_TASKS.items():
+        sides = {side: side_summary(runs) for side in SIDES if (runs := select(records, task=task, side=side))}
+        for side, each in sides.items():
+            speeds = f"{each['speed']:,.0f}", f"{sides['ours']['speed'] / each['speed']:.1f}x" if side != "ours" else ""
+            ends = (each["feasible"], span(each["rewards"], form)) if "rewards" in each else ("", "")
+            settled = ""
+            if "settled" in each:
+                settled = span(each["settled"], ".1f") if each["settled"] else "never"
+            rows.append([label, SIDES[side] + dagger(each), each["seeds"], *speeds, *ends, settled])
+    return markdown(
+        "Task | Learner | Seeds | Steps a second | Our speed | Feasible | Returns | Seconds to settle", rows
+    )
+
+
+def fsrl_grid(records: list[Record]) -> str:
+    rows = []
+    for each in select(records, side="fsrl-grid"):
+        gains = ", ".join(f"{gain:f}".rstrip("0").rstrip(".") for gain in each["pid"])
+        task = f"`{each['task']}`{dagger(each)}"
+        rows.append([task, gains, each["rate"], each["gamma"], f"{each['reward']:.4g}", f"{each['cost']:.3g}"])
+    return markdown("Task | PID gains | Learning rate | Discount | Return | Cost", rows)
+
+
+# Each table's data file, and the function that makes it.
+TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
+    "finite": ("quality", finite),
+    "paper-method": ("quality", paper_method),
+    "paper-table": ("paper-table", paper_table),
+    "neural": ("quality", neural),
+    "lock": ("quality", lock),
+    "families": ("families", families),
+    "digits": ("digits", digits),
+    "peers": ("peers", peers),
+    "fsrl-grid": ("peers", fsrl_grid),
+    "speed": ("speed", speed),
+}
+
+
+def with_tables(page: str) -> str:
+    """Return `page` with the table under each comment made afresh."""
+
+    def table(found: re.Match[str]) -> str:
+        file, make = TABLES[found[1]]
+        return f"<!-- table: {found[1]} -->\n{make(read(FOLDER / f'{file}.jsonl'))}\n"
+
+    return re.sub(r"<!-- table: (\S+) -->\n(?:\|.*\n)*", table, page)
+
+
+if __name__ == "__main__":
+    PAGE.write_text(with_tables(PAGE.read_text(encoding="utf-8")), encoding="utf-8")

@@ -1,0 +1,45 @@
+"""The results page against its data files, and the tables against figures worked out by hand."""
+
+import re
+
+from scripts import tables
+from scripts.records import keep, read
+
+
+def test_the_page_has_the_tables_that_the_data_files_give():
+    page = tables.PAGE.read_text(encoding="utf-8")
+    assert page == tables.with_tables(page), "run python -m scripts.tables"
+
+
+def test_every_table_on_the_page_is_made_from_data():
+    page = tables.PAGE.read_text(encoding="utf-8")
+    assert sorted(re.findall(r"<!-- table: (\S+) -->", page)) == sorted(tables.TABLES)
+    assert page.count("\n|---") == len(tables.TABLES)
+
+
+def test_a_run_replaces_its_own_line_and_is_rounded(tmp_path):
+    path = tmp_path / "new" / "results.jsonl"
+    keep(path, {"seed": 0}, {"reward": 1.0})
+    keep(path, {"seed": 1}, {"reward": 2.0})
+    keep(path, {"seed": 0}, {"totals": {"fuel": [1 / 3]}})
+    assert read(path) == [{"seed": 1, "reward": 2.0}, {"seed": 0, "totals": {"fuel": [0.333333]}}]
+
+
+def test_a_row_counts_its_runs_and_leaves_out_tuning_seeds():
+    names = "seed", "reward", "totals", "feasible", "verdict"
+    runs = [
+        (0, -100, {"torque": 40}, True, "met"),
+        (1, -130, {"torque": 49}, True, "undecided"),
+        (2, -90, {"torque": 60}, False, "violated"),
+        (1000, 0, {"torque": 0}, True, "met"),
+    ]
+    records = [{"row": "acrobot", "variant": "default", **dict(zip(names, each, strict=True))} for each in runs]
+    assert tables.neural(records).endswith("| −100 (−130) | 49 | 3 | 2 | 1 |")
+
+
+def test_raw_runs_take_the_place_of_a_published_summary():
+    ours = {"task": "acrobot", "side": "ours", "published_at": "abc", "seeds": 5, "speed": 600}
+    peer = {"task": "acrobot", "side": "fsrl", "steps": 1000, "cpu_seconds": 10, "reward": -120, "feasible": True}
+    *_, first, second = tables.peers([ours, ours | {"side": "fsrl"}, peer]).splitlines()
+    assert "rpgpd-torch † | 5 | 600 |" in first
+    assert "FSRL, tuned | 1 | 100 | 6.0x | 1 | −120 |" in second
