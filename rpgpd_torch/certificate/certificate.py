@@ -20,6 +20,7 @@ class Finding:
         episodes_to_decide, steps_to_decide: If undecided, roughly what a trial that decides would play; None if no
             trial would.
         training_total, training_mean: The signal summed over all training episodes, and per episode.
+        cause: If not met, why, and what to run next.
     """
 
     name: str
@@ -36,6 +37,7 @@ class Finding:
     training_mean: float | None = None
     out_of_reach: OutOfReach | None = None
     steps_to_decide: int | None = None
+    cause: str | None = None
 
     def __str__(self) -> str:
         lines = [
@@ -57,6 +59,8 @@ class Finding:
             lines.append(f"about {self.episodes_to_decide:,} episodes would decide{cost}")
         elif self.verdict == "undecided":
             lines.append("the mean is exactly on the budget, so no number of episodes can show it is inside")
+        if self.cause:
+            lines.append(self.cause)
         if self.method == "approximate":
             lines.append("these bounds rest on the largest step seen: give an episode_range for a guarantee")
         return lines

@@ -61,20 +61,53 @@ class Estimate:
         """Sum `[run, stage, state]` along an episode, in expectation, giving `[run]`."""
         return (self.occupancy * values).sum((1, 2))
 
+    def step_mean(self, values: Tensor) -> Tensor:
+        """Average `[run, stage, state]` over the steps of an episode, giving `[run]`."""
+        return self.episode_sum(values) / self.occupancy.sum((1, 2))
+
+    def inner(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the covariance of two `[run, stage, action, state]` over the policy's actions, as a mean `[run]`."""
+        first, second = (each - (self.probs * each).sum(2, keepdim=True) for each in (first, second))
+        return self.step_mean((self.probs * first * second).sum(2))
+
+    def size(self, values: Tensor) -> Tensor:
+        return self.inner(values, values).sqrt()
+
+    def covariance(self) -> Tensor:
+        """Return how each total answers to a tilt of the logits by each signal, `[run, constraint, constraint]`."""
+        advantages = (self.plain - self.state_values[:, :, :, None])[:, :, 1:]
+        weight = self.occupancy[:, :, None] * self.probs
+        return torch.einsum("rhas,rhcas,rhdas->rcd", weight, advantages, advantages)
+
     def action_variance(self) -> Tensor:
         """Bound how fast each total answers to its multiplier, per unit of step size, `[run, constraint]`.
 
         Constraints that pull the same way answer to one another's multipliers too, so their correlations add up.
         """
-        advantages = (self.plain - self.state_values[:, :, :, None])[:, :, 1:]
-        weight = self.occupancy[:, :, None] * self.probs
-        covariance = torch.einsum("rhas,rhcas,rhdas->rcd", weight, advantages, advantages)
+        covariance = self.covariance()
         deviation = covariance.diagonal(dim1=1, dim2=2).sqrt()
         return deviation * (covariance.abs() / deviation[:, None]).nan_to_num(0.0).sum(-1)
 
 
 @dataclass(frozen=True)
 class NetworkEstimate(Estimate):
-    """`spread`, `[run, signal]`, is the typical size of a sampled advantage."""
+    """A network's advantages are partly noise, so its forecasts are scaled by how far they have held.
+
+    Attributes:
+        spread: `[run, signal]`, the typical size of a sampled advantage.
+        trust: `[run, signal]`, the slope of fresh episodes' sampled advantages on the learnt ones.
+    """
 
     spread: Tensor
+    trust: Tensor
+
+    def change(self, log_probs: Tensor) -> Tensor:
+        return self.trust * super().change(log_probs)
+
+    def covariance(self) -> Tensor:
+        scale = self.trust[:, 1:].sqrt()
+        return scale[:, :, None] * super().covariance() * scale[:, None]
+
+    def pull(self) -> Tensor:
+        """Return the size of each signal's advantages, less their noise, `[run, signal]`."""
+        return torch.stack([self.size(each) for each in self.plain.unbind(2)], dim=1) * self.trust.sqrt()

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.critic.bonuses import Bonus
+from rpgpd_torch.critic.calibration import Calibration
 from rpgpd_torch.critic.estimate import NetworkEstimate
 from rpgpd_torch.critic.heads import Heads
 from rpgpd_torch.critic.optimism import Optimism
@@ -12,8 +13,11 @@ from rpgpd_torch.data.step_batch import StepBatch, Steps
 from rpgpd_torch.features.feature_map import FeatureMap
 from rpgpd_torch.solvers.minibatch import MinibatchSolver
 
-# λ of the multi-step targets.
-TRACE = 0.97
+# λ of the multi-step targets. Values look far ahead, to spread news quickly; advantages less, to gather less noise.
+VALUE_TRACE, ADVANTAGE_TRACE = 0.97, 0.8
+# Advantages are fitted in units of twice their real size, but of at least this share of their noise. Adam jitters by
+# a share of the unit, which would otherwise drown those of a rare cost.
+LEAST_GAIN = 0.2
 # The most that a value's error is weighted above an advantage's.
 MOST_EMPHASIS = 10.0
 # The least unit of a head, as a share of the range of one step's payoff.
@@ -28,7 +32,7 @@ class NetworkCritic(nn.Module):
 
     Args:
         paper: Whether totals are optimistic and radii absolute. Otherwise totals are plain, radii are relative
-            to each signal's spread, and only the part of a width above the median counts, so that a bonus
+            to each signal's advantages, and only the part of a width above the median counts, so that a bonus
             does not pay for stalling. The future of a KL regulariser is second order, and is left out.
     """
 
@@ -37,7 +41,7 @@ class NetworkCritic(nn.Module):
     ) -> None:
         super().__init__()
         self.features, self.heads, self.bonus, self.solver, self.paper = features, heads, bonus, solver, paper
-        self.fits = 0
+        self.calibration, self.fits = Calibration(len(heads.units), heads.units.device), 0
 
     @torch.no_grad()
     def evaluate(self, log_probs: Tensor, anchor: Tensor, data: StepBatch, optimism: Optimism) -> NetworkEstimate:
@@ -52,7 +56,8 @@ class NetworkCritic(nn.Module):
             known.append(surprise[:, None])
         immediate = torch.cat(known, dim=1)
 
-        targets, errors = self._fit(data, probs, immediate)
+        targets, errors = self._targets(data, probs, immediate)
+        self._fit(data, probs, targets, errors, self._least_units(data, immediate))
         values, advantages = self.heads.evaluate(data.features(self.features), steps.stages, probs)
         plain = values[..., None] + advantages + immediate
 
@@ -60,7 +65,8 @@ class NetworkCritic(nn.Module):
         own = _taken(immediate, steps) - (immediate * probs[:, None]).sum(-1)
         spread = (share @ (errors + own).square()).sqrt().maximum(self._least_units(data, immediate))
         bonuses = slice(signals, signals + widths.shape[1])
-        radii = optimism.radii[0].float() * (1 if self.paper else spread[:signals] / spread[bonuses])
+        sizes = (self.calibration.signal() + 0.05 * spread)[:signals]
+        radii = optimism.radii[0].float() * (1 if self.paper else sizes / spread[bonuses])
         optimistic = plain[:, :signals] + radii[:, None] * plain[:, bonuses]
         if self.paper:
             remaining = (self.heads.horizon - steps.stages)[:, None, None]
@@ -79,6 +85,7 @@ class NetworkCritic(nn.Module):
             bonus=(radii[0] * occupancy @ _taken(widths, steps)[:, 0]).double()[None],
             fit_error=(share @ (values - targets)[:, 0].square()).sqrt().double()[None],
             spread=spread[:signals].double()[None],
+            trust=self.calibration.trust()[:signals].double()[None],
         )
 
     def _widths(self, data: StepBatch, optimism: Optimism) -> Tensor:
@@ -92,26 +99,36 @@ class NetworkCritic(nn.Module):
         typical = _taken(widths, steps).sort(0).values[len(steps) // 2]
         return (widths - typical[:, None]).clamp(min=0)
 
-    def _fit(self, data: StepBatch, probs: Tensor, immediate: Tensor) -> tuple[Tensor, Tensor]:
-        """Fit the heads; return their targets for the value and for the advantage of the action taken."""
-        steps, heads, known = data.steps, self.heads, data.features(self.features)
-        values, advantages = heads.evaluate(known, steps.stages, probs)
+    def _targets(self, data: StepBatch, probs: Tensor, immediate: Tensor) -> tuple[Tensor, Tensor]:
+        """Return targets `[row, component]` for the value and for the advantage of the action taken."""
+        steps, heads = data.steps, self.heads
+        values, advantages = heads.evaluate(data.features(self.features), steps.stages, probs)
         expected, weights = _taken(advantages, steps), steps.weights[:, None]
         paid = nn.functional.pad(steps.signals, (0, values.shape[1] - steps.signals.shape[1]))
         onward = steps.continues[:, None] * following(values + (immediate * probs[:, None]).sum(-1))
         ratios = (_taken(probs[:, None], steps) / steps.chances[:, None].clamp(min=1e-30)).clamp(max=1)
-        # The first targets are whole returns, since untrained heads have nothing to bootstrap from.
-        links = (TRACE if self.fits else 1.0) * steps.continues[:, None] * following(ratios)
-        traced = traced_errors((paid + onward - values - expected) * weights, links, heads.horizon + 1)
-        targets, share = values + ratios * traced, steps.weights / steps.weights.sum()
+        one_step, links = (paid + onward - values - expected) * weights, steps.continues[:, None] * following(ratios)
 
-        basis = heads.basis(steps.stages)
-        shift = heads.line(steps.stages, targets - values, share)
+        def traced(trace: float) -> Tensor:
+            # The first targets are whole returns, since untrained heads have nothing to bootstrap from.
+            return traced_errors(one_step, (trace if self.fits else 1.0) * links, heads.horizon + 1)
+
+        targets, errors = values + ratios * traced(VALUE_TRACE), expected + traced(ADVANTAGE_TRACE)
+        shift = heads.line(steps.stages, targets - values, steps.weights / steps.weights.sum())
         heads.trend += shift
-        errors = expected + traced - (0 if self.fits else basis @ shift)
+        if not self.fits:
+            errors = errors - heads.basis(steps.stages) @ shift
+        self.calibration.observe((expected * weights)[: data.fresh], errors[: data.fresh])
+        return targets, errors
+
+    def _fit(self, data: StepBatch, probs: Tensor, targets: Tensor, errors: Tensor, least_units: Tensor) -> None:
+        steps, heads, known = data.steps, self.heads, data.features(self.features)
+        basis, weights, share = heads.basis(steps.stages), steps.weights[:, None], steps.weights / steps.weights.sum()
         spreads = torch.stack([targets - basis @ heads.line(steps.stages, targets, share), errors], dim=-1)
-        units = torch.einsum("n,nck->ck", share, spreads.square()).sqrt()
-        heads.set_units(units.maximum(self._least_units(data, immediate)[:, None]))
+        spreads = torch.einsum("n,nck->ck", share, spreads.square()).sqrt().maximum(least_units[:, None])
+        gains = torch.ones_like(spreads)
+        gains[:, 1] = (2 * self.calibration.signal() / spreads[:, 1]).clamp(LEAST_GAIN, 1)
+        heads.set_units(gains * spreads)
         goals = torch.stack([targets - basis @ heads.trend, errors], dim=-1) / heads.units
         # Reads the value, and the advantage of the action taken, from a head's outputs.
         readout = probs.new_zeros(len(steps), 1 + probs.shape[1], 2)
@@ -119,7 +136,8 @@ class NetworkCritic(nn.Module):
         readout[:, 1:, 1] = torch.zeros_like(probs).scatter_(1, steps.actions[:, None], 1.0) - probs
         goals, readout = goals * weights[..., None], readout * weights[..., None]
         # Errors count in the advantages' units, or their noise would crowd the value out of the features.
-        emphasis = (heads.units / heads.units[:, 1:]).clamp(1, MOST_EMPHASIS)
+        noise = heads.units / gains
+        emphasis = gains * (noise / noise[:, 1:]).clamp(1, MOST_EMPHASIS)
         trains = bool(self.features.trained) and not self.features.frozen
 
         def objective(rows: Tensor) -> Tensor:
@@ -130,7 +148,6 @@ class NetworkCritic(nn.Module):
         if trains:
             self.features.version += 1
         self.fits += 1
-        return targets, errors
 
     def _least_units(self, data: StepBatch, immediate: Tensor) -> Tensor:
         sizes = (data.high - data.low)[0].float()

@@ -13,12 +13,14 @@ from rpgpd_torch.envs.episodes import Episodes
 MOST_BYTES = 256_000_000
 # The length of the stretches in which old steps are replayed, so that returns can look ahead.
 STRETCH = 128
+# The share of an allowance in which the inputs' normalisation follows the data. Each change moves the policy unseen.
+RESCALING = 0.5
 
 
 class Coder(Protocol):
     """Turns observations into the codes that are stored."""
 
-    def observe(self, rows: np.ndarray) -> bool:
+    def observe(self, rows: np.ndarray, rescale: bool) -> bool:
         """Take in a batch's observations; return whether the codes made so far are now void."""
 
     def codes(self, rows: np.ndarray) -> Tensor: ...
@@ -49,14 +51,14 @@ class StepReplay:
         self.low = self.high = torch.zeros(1, signals, dtype=torch.float64, device=device)
         self.columns: dict[str, Tensor] = {}
         self.pending: list[Episodes] = []
-        self.masked = False
+        self.masked, self.rescaling = False, True
 
     @property
     def needs_masks(self) -> bool:
         return self.masked
 
-    def begin_update(self) -> None:
-        self.pending = []
+    def begin_update(self, progress: float) -> None:
+        self.pending, self.rescaling = [], progress <= RESCALING
 
     def add_episodes(self, played: Episodes) -> None:
         self.pending.append(played)
@@ -65,7 +67,7 @@ class StepReplay:
     def dataset(self) -> StepBatch:
         played = Episodes.join(self.pending)
         self.pending = []
-        if self.coder.observe(played.observations):
+        if self.coder.observe(played.observations, self.rescaling):
             self.columns = {}
         fresh = self._steps(played)
         self.low = self.low.minimum(fresh.signals.amin(0).double())

@@ -30,7 +30,7 @@ class LookaheadDual(Dual):
         self.project = project
 
     def step(self, estimate: Estimate, gaps: Tensor, rates: Rates) -> Tensor:
-        increments = self.project(self._increments(estimate, rates))
+        increments = self.project(self._increments(estimate, rates, self.multipliers))
         if not len(self.budgets):
             return increments
         forecast = Forecast(estimate, increments, self.multipliers, self.budgets.signs, rates.step_size)

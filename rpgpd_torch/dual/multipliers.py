@@ -23,13 +23,13 @@ class Dual:
             The increments that the actor's logits should take: η times the Q of the regularised Lagrangian,
             `[run, stage, action, state]`. As in the paper, it is priced by the multipliers from before the step.
         """
-        increments = self._increments(estimate, rates)
+        increments = self._increments(estimate, rates, self.multipliers)
         raised = self._damped(rates) + rates.dual_step_size * (gaps + rates.margins)
         self._move_to(raised.clamp(min=0).minimum(rates.cap))
         return increments
 
-    def _increments(self, estimate: Estimate, rates: Rates) -> Tensor:
-        values = estimate.scalarize(self.multipliers * self.budgets.signs, rates.tau)
+    def _increments(self, estimate: Estimate, rates: Rates, multipliers: Tensor) -> Tensor:
+        values = estimate.scalarize(multipliers * self.budgets.signs, rates.tau)
         return values.mul_(rates.step_size[:, None, None, None])
 
     def _damped(self, rates: Rates) -> Tensor:

@@ -15,6 +15,7 @@ class Rates:
         damping: ητ, the share of the distance to their anchor that a step of the multipliers removes.
         cap: The most that a multiplier may be.
         margins: How far inside each budget to aim, in the signal's units.
+        learning: The share of its step that the actor takes while the totals are on their aims.
     """
 
     step_size: Tensor
@@ -23,3 +24,4 @@ class Rates:
     damping: Tensor
     cap: Tensor
     margins: Tensor
+    learning: float = 1.0

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.critic.estimate import Estimate
+from rpgpd_torch.data.totals import BatchTotals
 
 # The n-th episode weighs n ** RECENCY, so the averages span about the last third of a run of any length.
 RECENCY = 4.0
@@ -40,10 +41,10 @@ class RunningTotals(ABC):
         self.weight = self.squared_weight = 0.0
 
     @abstractmethod
-    def update(self, estimated: Tensor, observed: Tensor, episodes: int) -> tuple[Tensor, Tensor]:
+    def update(self, estimated: Tensor, batch: BatchTotals, to_come: float) -> tuple[Tensor, Tensor]:
         """Return the totals to follow and their standard errors, from the critic's and a batch's means."""
 
-    def forecast(self, estimate: Estimate, log_probs: Tensor) -> None:
+    def forecast(self, estimate: Estimate, log_probs: Tensor, learning: float) -> None:
         """Note what the critic expects of the next batch, which the policy `log_probs` will play."""
         self.expected = self.expected + estimate.change(log_probs)
 
@@ -63,8 +64,8 @@ class RunningTotals(ABC):
 class CriticTotals(RunningTotals):
     """The critic's totals as they are, as in the paper."""
 
-    def update(self, estimated: Tensor, observed: Tensor, episodes: int) -> tuple[Tensor, Tensor]:
-        surprise, share = self._surprise(observed, episodes)
+    def update(self, estimated: Tensor, batch: BatchTotals, to_come: float) -> tuple[Tensor, Tensor]:
+        surprise, share = self._surprise(batch.means, batch.episodes)
         self.bias, self.expected = self.bias + share * surprise, estimated
         return estimated, (self.variance / self.episodes).sqrt()
 
@@ -72,8 +73,8 @@ class CriticTotals(RunningTotals):
 class BiasCorrectedTotals(CriticTotals):
     """The critic's totals, less any bias that the batches have proved. For a critic fitted on all the data."""
 
-    def update(self, estimated: Tensor, observed: Tensor, episodes: int) -> tuple[Tensor, Tensor]:
-        _, error = super().update(estimated, observed, episodes)
+    def update(self, estimated: Tensor, batch: BatchTotals, to_come: float) -> tuple[Tensor, Tensor]:
+        _, error = super().update(estimated, batch, to_come)
         bias_variance = self.variance * self.squared_weight / self.weight**2
         luck = torch.where(self.signs * self.bias < 0, BAD_LUCK, GOOD_LUCK)
         doubt = (1 - luck.square() * bias_variance / self.bias.square()).nan_to_num(0.0).clamp(min=0)
@@ -81,16 +82,16 @@ class BiasCorrectedTotals(CriticTotals):
 
 
 class ObservedTotals(RunningTotals):
-    """A moving average of the batches. For a critic that knows only recent data, and so overfits its forecasts."""
+    """A moving average of the batches. For an on-policy table, whose critic overfits its forecasts."""
 
     # The least weight of a new batch. Episodes can be short early on and long later, and then their number says
     # little about what is recent.
     least_share = 1 / AVERAGED_BATCHES
 
-    def update(self, estimated: Tensor, observed: Tensor, episodes: int) -> tuple[Tensor, Tensor]:
-        surprise, _ = self._surprise(observed, episodes)
+    def update(self, estimated: Tensor, batch: BatchTotals, to_come: float) -> tuple[Tensor, Tensor]:
+        surprise, _ = self._surprise(batch.means, batch.episodes)
         self.expected = self.expected + GAIN * surprise
-        return self.expected, (self.variance / (episodes * AVERAGED_BATCHES)).sqrt()
+        return self.expected, (self.variance / (batch.episodes * AVERAGED_BATCHES)).sqrt()
 
-    def forecast(self, estimate: Estimate, log_probs: Tensor) -> None:
+    def forecast(self, estimate: Estimate, log_probs: Tensor, learning: float) -> None:
         """The critic's forecasts are ignored."""

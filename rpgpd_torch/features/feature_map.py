@@ -119,7 +119,7 @@ class TrainingCoder:
         self.cache, self.maps, self.unfreeze_after = cache, maps, unfreeze_after
         self.steps_seen = 0
 
-    def observe(self, rows: np.ndarray) -> bool:
+    def observe(self, rows: np.ndarray, rescale: bool) -> bool:
         """Take in a batch's observations; return whether the codes made so far are now void."""
         due = self.unfreeze_after is not None and self.steps_seen >= self.unfreeze_after
         unfreezing = due and self.maps[0].frozen
@@ -131,7 +131,7 @@ class TrainingCoder:
         self.steps_seen += len(rows)
         on_device = torch.as_tensor(rows, device=self.cache.device)
         for each in self.maps:
-            if each.observe(on_device) and each.has_front:
+            if rescale and each.observe(on_device) and each.has_front:
                 self.cache.clear()
         return unfreezing
 

@@ -9,11 +9,13 @@ from rpgpd_torch.actor.linear import LinearSoftmax
 from rpgpd_torch.actor.linear_fit import LinearFit
 from rpgpd_torch.actor.network_fit import NetworkAnchor, NetworkFit
 from rpgpd_torch.critic.bonuses import SensitivityBonus
+from rpgpd_torch.critic.calibration import Calibration
 from rpgpd_torch.critic.network import NetworkCritic
 from rpgpd_torch.data.collector import EnvironmentCollector, ModelCollector
 from rpgpd_torch.data.count_replay import CountReplay
 from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.step_replay import StepReplay
+from rpgpd_torch.dual.evidence import FilteredTotals
 from rpgpd_torch.dual.multipliers import Dual
 from rpgpd_torch.dual.totals import RunningTotals
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
@@ -75,9 +77,17 @@ STATE: Names = {
     NetworkAnchor: {"copy": "copy"},
     LinearFit: {},
     NetworkFit: {"solver": "solver"},
-    NetworkCritic: {"solver": "solver", "fits": "fits"},
+    NetworkCritic: {"solver": "solver", "fits": "fits", "calibration": "calibration"},
+    Calibration: {"agreement": "agreement", "power": "power"},
     MinibatchSolver: {"optimiser": "optimiser"},
     Dual: {"multipliers": "multipliers", "anchor": "anchor"},
+    FilteredTotals: {
+        "expected": "expected",
+        "evidence": "evidence",
+        "bias": "bias",
+        "variance": "variance",
+        "episodes": "episodes",
+    },
     RunningTotals: {
         "expected": "expected",
         "bias": "bias",
@@ -88,12 +98,14 @@ STATE: Names = {
     },
     PaperSchedule: {},
     TableSchedule: {"spread": "spread", "regret": "regret"},
-    NetworkSchedule: {"tempering": "tempering"},
+    NetworkSchedule: {"tempering": "tempering", "worst_return": "worst_return"},
     TrainingCosts: {
         "total": "total",
         "best": "best",
         "jump": "jump",
         "pressed": "pressed",
+        "estimate": "estimate",
+        "multipliers": "multipliers",
         "episodes": "episodes",
         "stretch_total": "stretch_total",
         "stretch_episodes": "stretch_episodes",
@@ -109,3 +121,6 @@ STATE: Names = {
 
 # The layers, weights and buffers that are not stored under their name in PyTorch's `state_dict`.
 WEIGHTS: Names = {SensitivityBonus: {"left": "output_sketch", "right": "input_sketch"}}
+
+# The migration from format 1: these stored names are dropped, and state that a file lacks starts as in a new run.
+RETIRED: dict[type, set[str]] = {FilteredTotals: {"weight", "squared_weight"}}

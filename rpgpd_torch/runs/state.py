@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.runs.checkpoint_names import STATE, WEIGHTS, Names
+from rpgpd_torch.runs.checkpoint_names import RETIRED, STATE, WEIGHTS, Names
 
 Tree = Any
 
@@ -98,6 +98,8 @@ class Restore:
 
     def _attributes(self, part: Any, attributes: dict[str, Tree]) -> None:
         for name, tree in attributes.items():
+            if name in RETIRED.get(type(part), ()):
+                continue
             *parents, attribute = _names(STATE, part)[name].split(".")
             owner = reduce(getattr, parents, part)
             setattr(owner, attribute, self(getattr(owner, attribute), tree))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 # However small the batch, a fit takes this many steps; a small batch gets smaller minibatches first.
 FEWEST_STEPS, SMALLEST_MINIBATCH = 16, 32
-WIDEST_AT_FULL_RATE = 160
+WIDEST_AT_FULL_RATE = 32
 
 
 def by_fan_in(parameter: nn.Parameter, rate: float) -> float:

@@ -14,6 +14,8 @@ OFF_POLICY_EPISODES, ON_POLICY_EPISODES = 32, 1000
 # The most steps in a network's batch, and the fewest episodes that it has and may always have. A batch is held in
 # memory, so a long allowance gets more updates instead of larger ones.
 NEURAL_STEPS, NEURAL_EPISODES = 10_000, (4, 32)
+# The last share of an allowance, in which a network's policy is nearly still and episodes add up as evidence.
+LANDING = 0.25
 
 
 @dataclass
@@ -68,6 +70,12 @@ class Allowance:
         if self.unit == "updates":
             return math.inf if left > 0 else 0
         return left // self.horizon if self.unit == "steps" else left
+
+    def landing_episodes(self, spent: Spent, episodes: int) -> float:
+        """Return about how many episodes of the landing are still to come, after a batch of that many."""
+        per_unit = {"steps": 1 / spent.latest_length, "episodes": 1, "updates": episodes}[self.unit]
+        pending = 1 if self.unit == "updates" else 0  # An update is counted when it ends.
+        return per_unit * min(self.amount - self.used(spent) - pending, LANDING * self.amount)
 
     def batch(self, spent: Spent) -> int:
         """Return the number of episodes that the next update should have."""

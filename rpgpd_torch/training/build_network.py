@@ -19,12 +19,14 @@ from rpgpd_torch.data.collector import EnvironmentCollector
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.data.step_replay import StepReplay
+from rpgpd_torch.dual.evidence import FilteredTotals
+from rpgpd_torch.dual.landing import LandingDual
 from rpgpd_torch.dual.multipliers import Dual
-from rpgpd_torch.dual.totals import CriticTotals, ObservedTotals
+from rpgpd_torch.dual.totals import CriticTotals
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.features.built_in import MLP
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, TrainingCoder
-from rpgpd_torch.schedules.network import SLOWER, NetworkSchedule
+from rpgpd_torch.schedules.network import NetworkSchedule
 from rpgpd_torch.schedules.paper import PaperSchedule
 from rpgpd_torch.settings.resolved import NetworkSettings, PaperRates
 from rpgpd_torch.solvers.minibatch import MinibatchSolver, by_fan_in
@@ -84,8 +86,9 @@ def build_network_loop(
         collector=EnvironmentCollector(sampler, actor.rule, replay, device),
         replay=replay,
         critic=NetworkCritic(critic_features, heads, bonus, critic_solver, paper=settings.paper),
-        totals=(CriticTotals if settings.paper else ObservedTotals)(1, budgets.signal_signs),
-        dual=Dual(1, budgets, settings.anchor_rate / SLOWER),
+        totals=(CriticTotals if settings.paper else FilteredTotals)(1, budgets.signal_signs),
+        # A network answers late to a price, so the multipliers' anchor follows at half the rate of the actor's.
+        dual=(Dual if settings.paper else LandingDual)(1, budgets, settings.anchor_rate / 2),
         actor=actor,
         anchor=NetworkAnchor(actor, settings.anchor_rate, entropy=settings.paper, owns_features=separate),
         actor_fit=NetworkFit(actor, actor_solver, owns_features=separate),

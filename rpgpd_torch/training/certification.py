@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.certify import Experience, plan_trial, with_model, with_suspicions, with_training
+from rpgpd_torch.certificate.miss import with_causes
 from rpgpd_torch.certificate.order import depends_on_order
 from rpgpd_torch.certificate.trial import Outcomes, run_trial
 from rpgpd_torch.data.sampler import Sampler
@@ -42,10 +43,7 @@ def certify_policy(
     cached: bool,
 ) -> Certificate:
     """Play a trial with a policy. If `cached`, its encoder is costly, and sees each distinct observation once."""
-    device, plan = (
-        choose_device(problem.settings.device),
-        plan_trial(request, training, problem.horizon, problem.tabular),
-    )
+    device, plan = choose_device(problem.settings.device), plan_trial(request, training, problem.horizon)
 
     def trial(play: Callable[[int], Outcomes]) -> Certificate:
         with progress.of_trial(plan.looks[-1]) as advance:
@@ -69,8 +67,10 @@ def certify_policy(
         certificate = replace(certificate, doubts=tuple(findings.doubts), notes=tuple(findings.notes))
     certificate, solution = with_training(certificate, training), problem.solution
     if solution is None:
-        return with_suspicions(certificate, problem.constraints, training)
-    return with_model(certificate, solution.out_of_reach, solution.broken(exact_probs(policy, problem)))
+        certificate = with_suspicions(certificate, problem.constraints, training)
+    else:
+        certificate = with_model(certificate, solution.out_of_reach, solution.broken(exact_probs(policy, problem)))
+    return with_causes(certificate, training)
 
 
 def check_features(policy: Policy, problem: Problem) -> None:

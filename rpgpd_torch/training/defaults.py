@@ -21,15 +21,15 @@ NEURAL: dict[str, Any] = {
     "width": 128,
     "actor_width": 64,
     "critic": "linear",
-    "learning_rate": 2e-3,
+    "learning_rate": 3e-3,
     "critic_epochs": 5.0,
     "actor_epochs": 3.0,
     "minibatch_size": 512,
     "replay_size": 100_000,
-    "replay_ratio": 1.0,
+    "replay_ratio": 2.0,
 }
-# A network's margin. Its last iterate strays further from its aim than a table's.
-NEURAL_MARGIN = 5.0
+# A network's margin. Its standard errors are those of its last episodes alone, so they are wider than a table's.
+NEURAL_MARGIN = 2.5
 TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
 NEURAL_ONLY = (
     *NEURAL,

@@ -39,7 +39,7 @@ class Replay(Protocol[Data]):
     def needs_masks(self) -> bool:
         """Whether the policy is another one without them. A table remembers masks that follow from the state."""
 
-    def begin_update(self) -> None:
+    def begin_update(self, progress: float) -> None:
         """Make way for fresh episodes."""
 
     def dataset(self) -> Data:
@@ -83,6 +83,22 @@ class ActorFit(Protocol[DataIn]):
 
     def step(self, log_probs: Tensor, increments: Tensor, data: DataIn) -> ActorStep:
         """Move the actor toward `log_probs + increments`."""
+
+
+class Totals(Protocol):
+    """The episode totals that the multipliers follow. Every tensor is `[run, signal]`."""
+
+    variance: Tensor
+
+    def update(self, estimated: Tensor, batch: BatchTotals, to_come: float) -> tuple[Tensor, Tensor]:
+        """Return the totals and their standard errors, from the critic's and a batch's.
+
+        Args:
+            to_come: How many more episodes will judge a network's last policy.
+        """
+
+    def forecast(self, estimate: Estimate, log_probs: Tensor, learning: float) -> None:
+        """Note what to expect of the next batch, which the policy `log_probs` will play."""
 
 
 class Schedule(Protocol[ValuesIn]):

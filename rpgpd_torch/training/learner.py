@@ -61,7 +61,7 @@ class Learner:
         if runs > 1 and problem.source is not None:
             raise InputError("runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model.")
         self.loop = self._build_loop(own, encoder)
-        self.costs = TrainingCosts(runs, self.loop.dual.budgets.signs)
+        self.costs = TrainingCosts(runs, self.loop.dual.budgets.signs, aims=not self.settings.paper)
         self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
         self.certificate: Certificate | None = None
         self._snapshot: tuple[int, list[Policy]] | None = None

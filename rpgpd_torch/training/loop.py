@@ -14,9 +14,19 @@ from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.dual.multipliers import Dual
 from rpgpd_torch.dual.rates import Rates
-from rpgpd_torch.dual.totals import RunningTotals
 from rpgpd_torch.training.allowance import Allowance, Spent
-from rpgpd_torch.training.interfaces import Actor, ActorFit, Anchor, Collector, Critic, Data, Replay, Schedule, Values
+from rpgpd_torch.training.interfaces import (
+    Actor,
+    ActorFit,
+    Anchor,
+    Collector,
+    Critic,
+    Data,
+    Replay,
+    Schedule,
+    Totals,
+    Values,
+)
 
 
 class DualStep(NamedTuple):
@@ -48,7 +58,7 @@ class Loop(Generic[Data, Values]):
     collector: Collector
     replay: Replay[Data]
     critic: Critic[Data, Values]
-    totals: RunningTotals
+    totals: Totals
     dual: Dual
     actor: Actor[Data]
     anchor: Anchor[Data]
@@ -67,14 +77,14 @@ class Loop(Generic[Data, Values]):
         with torch.no_grad() if self.differentiates else torch.inference_mode():
             batch, data = self.collect_data(allowance)
             estimate = self.update_critic(data, progress)
-            dual_step = self.update_dual(estimate, batch, progress)
-            actor_step = self.update_actor(estimate, dual_step.increments, data)
+            dual_step = self.update_dual(estimate, batch, allowance, progress)
+            actor_step = self.update_actor(estimate, dual_step, data)
         self.spent.updates += 1
         return Update(batch, data, estimate, dual_step, actor_step)
 
     def collect_data(self, allowance: Allowance) -> tuple[BatchTotals, Data]:
         """Line 4. A batch is played in several goes if episodes of full length could overspend the allowance."""
-        self.replay.begin_update()
+        self.replay.begin_update(allowance.progress(self.spent))
         wanted, batches = allowance.batch(self.spent), []
         while episodes := int(min(wanted, allowance.affordable(self.spent))):
             batches.append(self.collector.collect(episodes))
@@ -93,19 +103,20 @@ class Loop(Generic[Data, Values]):
         optimism = self.schedule.optimism(data.low, data.high, step_noise, progress)
         return self.critic.evaluate(log_probs, self.anchor.log_probs(data), data, optimism)
 
-    def update_dual(self, estimate: Values, batch: BatchTotals, progress: float) -> DualStep:
+    def update_dual(self, estimate: Values, batch: BatchTotals, allowance: Allowance, progress: float) -> DualStep:
         """Line 7: a damped step of the multipliers along the constraints' gaps."""
-        totals, errors = self.totals.update(estimate.totals, batch.means, batch.episodes)
+        to_come = allowance.landing_episodes(self.spent, batch.episodes)
+        totals, errors = self.totals.update(estimate.totals, batch, to_come)
         gaps = self.dual.budgets.gaps(totals[:, 1:])
         rates = self.schedule.rates(estimate, self.dual.multipliers, gaps, errors, progress)
         return DualStep(totals, rates, self.dual.step(estimate, gaps, rates))
 
-    def update_actor(self, estimate: Values, increments: Tensor, data: Data) -> ActorStep:
+    def update_actor(self, estimate: Values, dual_step: DualStep, data: Data) -> ActorStep:
         """Line 6: ActorFit."""
-        increments = self.anchor.limit(estimate.log_probs, increments)
+        increments = self.anchor.limit(estimate.log_probs, dual_step.increments)
         step = self.actor_fit.step(estimate.log_probs, increments, data)
         self.anchor.follow(step.log_probs)
-        self.totals.forecast(estimate, step.log_probs)
+        self.totals.forecast(estimate, step.log_probs, dual_step.rates.learning)
         return step
 
 

@@ -14,9 +14,11 @@ import torch
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, files, load_policy
+from rpgpd_torch.runs.checkpoint import read_checkpoint
 from rpgpd_torch.runs.events import read_events
+from rpgpd_torch.runs.state import Restore
 from tests.features.test_features import layers
-from tests.problems import Arms, Offers, random_cmdp, weights_of
+from tests.problems import CPU, Arms, Offers, random_cmdp, weights_of
 
 BUDGET = [Constraint("cost", at_most=2)]
 LEARNERS = {
@@ -187,3 +189,15 @@ def test_a_stored_run_opens_whole(name, version, rpgpd):
     assert rpgpd("report", "run")[0] == 0
     assert json.loads(rpgpd("evaluate", "run", "--json")[1])["episodes"] == 50
     assert json.loads(rpgpd("resume", "run", "--json")[1])["updates"] == 8
+
+
+def test_a_network_of_format_1_keeps_its_critic_multipliers_and_data(tmp_path):
+    run = shutil.copytree(Path(__file__).parent / "format-1" / "neural", tmp_path / "run")
+    stored = read_checkpoint(run)
+    learner = next(each for each in stored.state.values() if "loop" in each.get("attributes", {}))
+    parts, restore = learner["attributes"]["loop"]["attributes"], Restore(stored.tensors, CPU)
+    loop = RPGPD.resume(run, device="cpu")._run.learner.loop
+    torch.testing.assert_close(dict(loop.critic.state_dict()), restore(None, parts["critic"]["weights"]))
+    torch.testing.assert_close(loop.replay.columns, restore(None, parts["replay"]["attributes"]["columns"]))
+    torch.testing.assert_close(loop.dual.anchor, restore(None, parts["dual"]["attributes"]["anchor"]))
+    assert len(loop.replay.columns["stages"]) == 160

@@ -1,0 +1,53 @@
+import json
+
+import pytest
+
+from rpgpd_torch import RPGPD, Constraint
+from rpgpd_torch.certificate.certificate import Certificate, Finding
+from rpgpd_torch.certificate.certify import CostRecord, Experience
+from rpgpd_torch.certificate.miss import with_causes
+from tests.problems import Arms, Offers
+
+
+@pytest.mark.parametrize("side", ["at_most", "at_least"])
+@pytest.mark.parametrize(
+    ("verdict", "over", "estimated_over", "multipliers", "pressed", "words"),
+    [
+        ("met", -1, -1, [1, 1], False, None),
+        (
+            "undecided",
+            -1,
+            1,
+            [1, 2],
+            False,
+            "the trial was too short. Next: rpgpd evaluate RUN certificate.episodes=70",
+        ),
+        ("undecided", 1, -1, [1, 2], False, "too few episodes"),
+        ("violated", 1, 1, [1, 2], False, "still moving, from 1 to 2 near the end. Next: rpgpd resume RUN steps=600"),
+        ("violated", 1, 1, [1, 2], True, "did not answer to the price"),
+        ("violated", 1, 1, [2, 2], False, "did not answer to the price"),
+    ],
+)
+def test_each_kind_of_miss_is_told_apart(side, verdict, over, estimated_over, multipliers, pressed, words):
+    outward = 1 if side == "at_most" else -1
+    finding = Finding("fuel", side, 10, verdict, 10 + outward * over, 0, 20, "betting", 0.5, episodes_to_decide=70)
+    seen = CostRecord(pressed=pressed, estimate=10 + outward * estimated_over, multipliers=multipliers)
+    (explained,) = with_causes(Certificate(0.95, 10, 0, 0, (finding,)), Experience(30, 300, [seen])).constraints
+    assert explained.cause is None if words is None else words in str(explained)
+
+
+def toll(step):
+    return 1.0
+
+
+def test_a_cost_that_no_action_changes_is_explained_after_the_run_is_reopened(rpgpd):
+    budget = Constraint("toll", at_most=1, signal=toll, episode_range=(0, 2))
+    RPGPD(Offers, [budget], horizon=2, width=8, actor_width=8, out="run").learn(updates=40)
+    (finding,) = json.loads(rpgpd("evaluate", "run", "certificate.episodes=50", "--json")[1])["constraints"]
+    assert "did not answer to the price" in finding["cause"]
+
+
+def test_the_papers_method_is_not_expected_to_keep_a_budget():
+    agent = RPGPD(Arms, [Constraint("cost", at_most=0.1, episode_range=(0, 3))], horizon=3, method="paper")
+    (finding,) = agent.learn(updates=2).certify(200).constraints
+    assert (finding.verdict, finding.cause) == ("violated", None)
