@@ -36,6 +36,7 @@ class Row:
     problem: Callable[[int], tuple[EnvSource, list[Constraint]]]
     horizon: int | None
     allowance: dict[str, Any]
+    features: str | None
 
 
 def built_in(name: str, *overrides: str) -> Row:
@@ -45,7 +46,7 @@ def built_in(name: str, *overrides: str) -> Row:
         return open_problem(load_config(name, [each.format(seed=seed) for each in overrides]))
 
     config = load_config(name, overrides)
-    return Row(problem, config.horizon, config.given())
+    return Row(problem, config.horizon, config.given(), config.features)
 
 
 ROWS = {
@@ -55,7 +56,10 @@ ROWS = {
     "paper": built_in("paper-off-policy", "episodes=15000"),
     "power-control": built_in("power-control"),
     "taxi": built_in("taxi"),
-    "random": Row(random_problem, None, {"episodes": 100_000}),
+    "random": Row(random_problem, None, {"episodes": 100_000}, None),
+    **{
+        f"{name}-mlp": built_in(name, "features=mlp", "steps=1e6") for name in ("frozen-lake", "cliff", "power-control")
+    },
     "acrobot": built_in("acrobot"),
     "lander": built_in("lander"),
     "lock": built_in("lock", "env.kwargs.code={seed}"),
@@ -65,7 +69,8 @@ ROWS = {
 def measure(row: str, variant: str, seed: int, simulate: bool, certify: bool) -> Record:
     """`share` is of the way from the uniform policy to the optimum. `trial` counts the certificate's episodes."""
     env, constraints = ROWS[row].problem(seed)
-    agent = RPGPD(env, constraints, horizon=ROWS[row].horizon, seed=seed, simulate=simulate, **VARIANTS[variant])
+    settings = {"horizon": ROWS[row].horizon, "features": ROWS[row].features, **VARIANTS[variant]}
+    agent = RPGPD(env, constraints, seed=seed, simulate=simulate, **settings)
     uniform, began = agent.exact(), time.process_time()  # A policy starts uniform.
     exact = agent.learn(**ROWS[row].allowance).exact()
     figures: Record = {"cpu_seconds": round(time.process_time() - began, 1)}

@@ -65,13 +65,10 @@ class Estimate:
         """Average `[run, stage, state]` over the steps of an episode, giving `[run]`."""
         return self.episode_sum(values) / self.occupancy.sum((1, 2))
 
-    def inner(self, first: Tensor, second: Tensor) -> Tensor:
-        """Return the covariance of two `[run, stage, action, state]` over the policy's actions, as a mean `[run]`."""
-        first, second = (each - (self.probs * each).sum(2, keepdim=True) for each in (first, second))
-        return self.step_mean((self.probs * first * second).sum(2))
-
     def size(self, values: Tensor) -> Tensor:
-        return self.inner(values, values).sqrt()
+        """Return how much `[run, stage, action, state]` differs among the policy's actions, as a deviation `[run]`."""
+        centred = values - (self.probs * values).sum(2, keepdim=True)
+        return self.step_mean((self.probs * centred.square()).sum(2)).sqrt()
 
     def covariance(self) -> Tensor:
         """Return how each total answers to a tilt of the logits by each signal, `[run, constraint, constraint]`."""

@@ -20,23 +20,27 @@ class LandingDual(Dual):
     """
 
     def step(self, estimate: Estimate, gaps: Tensor, rates: Rates) -> Tensor:
-        self.anchor = self.anchor.minimum(rates.cap)
-        learning = self._increments(estimate, rates, self.anchor)
+        self.anchor = anchor = self.anchor.minimum(rates.cap)
         if not len(self.budgets):
-            return rates.learning * learning
+            return rates.learning * self._increments(estimate, rates, anchor)
         self._move_to(self._solve(estimate, gaps + rates.margins, rates))
-        tilt = self._increments(estimate, rates, self.multipliers) - learning
-        return self._share(estimate, learning, tilt, rates)[:, None, None, None] * learning + tilt
+        tilt = self.multipliers - anchor
+        share = self._share(estimate, anchor, tilt, rates)[:, None]
+        # A lower price may leave the reward alone, but must never pay for a cost.
+        prices = (anchor + tilt / share).clamp(min=0)
+        return share[..., None, None] * self._increments(estimate, rates, prices)
 
-    def _share(self, estimate: Estimate, learning: Tensor, tilt: Tensor, rates: Rates) -> Tensor:
+    def _share(self, estimate: Estimate, anchor: Tensor, tilt: Tensor, rates: Rates) -> Tensor:
         """Return how much of the step of learning to take, `[run]`.
 
-        Tilts alone would follow a cost's critic wherever it is wrong, with no reward to object. So the step is as
-        long as the tilt, unless it would undo it, and is whole while a multiplier is at its cap.
+        Tilts alone would follow a cost's critic wherever it is wrong, with no reward to object. So learning goes on
+        in proportion to the tilt, and in full while a multiplier is at its cap.
         """
-        own, tilted = estimate.size(learning), estimate.size(tilt)
-        cosine = estimate.inner(learning, tilt) / (own * tilted)
-        matched = (tilted / own * (1 + cosine.clamp(max=0))).nan_to_num(0.0)
+
+        def size(prices: Tensor) -> Tensor:
+            return estimate.size(torch.einsum("rc,rhcas->rhas", prices * self.budgets.signs, estimate.plain[:, :, 1:]))
+
+        matched = (size(tilt) / size(anchor).maximum(estimate.size(estimate.plain[:, :, 0]))).nan_to_num(0.0)
         return torch.where((self.multipliers >= rates.cap).any(1), 1.0, matched.clamp(rates.learning, 1))
 
     def _solve(self, estimate: Estimate, gaps: Tensor, rates: Rates) -> Tensor:

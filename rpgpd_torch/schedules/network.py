@@ -19,7 +19,7 @@ from rpgpd_torch.settings.resolved import FixedRates
 from rpgpd_torch.spaces.actions import FORBIDDEN
 
 # The bonus's weight beside each signal, until the time `EXPLORING`. There is none after that.
-RADIUS, EXPLORING = (4.0, 0.3), 0.5
+RADIUS, EXPLORING = (2.0, 0.5), 0.5
 # How far an update moves the logits. Advantages smaller than the share `NOISE` of their sampling noise move them less.
 MOVE, NOISE = 0.6, 0.05
 # From the time `STEADY` the share of its step that the actor takes falls, so that fresh episodes can judge it.

@@ -8,12 +8,14 @@ from torch import Tensor, nn
 
 # However small the batch, a fit takes this many steps; a small batch gets smaller minibatches first.
 FEWEST_STEPS, SMALLEST_MINIBATCH = 16, 32
-WIDEST_AT_FULL_RATE = 32
+# The most inputs of a layer that learns at the full rate. Centred inputs partly cancel, so there may be more of them.
+WIDEST_AT_FULL_RATE, WIDEST_CENTRED = 32, 128
 
 
-def by_fan_in(parameter: nn.Parameter, rate: float) -> float:
-    """Slow a layer with many inputs. Adam moves every weight alike, and the sum would switch its units off."""
-    return rate * min(1.0, WIDEST_AT_FULL_RATE / parameter.shape[-1]) if parameter.ndim == 2 else rate
+def by_fan_in(parameter: nn.Parameter, rate: float, *, centred: bool = False) -> float:
+    """Slow a layer with many inputs. Adam moves every weight alike, and under noise the sum switches its units off."""
+    widest = WIDEST_CENTRED if centred else WIDEST_AT_FULL_RATE
+    return rate * min(1.0, widest / parameter.shape[-1]) if parameter.ndim == 2 else rate
 
 
 class MinibatchSolver:

@@ -117,9 +117,14 @@ def _heads_and_bonus(
 
 
 def _solver(
-    settings: NetworkSettings, head: nn.Module, features: list[nn.Parameter], epochs: float, generator: torch.Generator
+    settings: NetworkSettings,
+    head: ActorHead | Heads,
+    features: list[nn.Parameter],
+    epochs: float,
+    generator: torch.Generator,
 ) -> MinibatchSolver:
-    rates = {each: by_fan_in(each, settings.learning_rate) for each in head.parameters()}
+    centred = head.hidden.standardise is not None
+    rates = {each: by_fan_in(each, settings.learning_rate, centred=centred) for each in head.parameters()}
     feature_rate = settings.feature_learning_rate
     rates |= {each: feature_rate if settings.pretrained else by_fan_in(each, feature_rate) for each in features}
     return MinibatchSolver(rates, epochs, settings.minibatch_size, generator)

@@ -86,5 +86,5 @@ def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
         "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
         "features": None if settings.pretrained else "cnn" if images else "mlp",
         "share_features": images and settings.pretrained is None,
-        "feature_learning_rate": rate / 20 if settings.pretrained else rate,
+        "feature_learning_rate": rate / 30 if settings.pretrained else rate,
     }
