@@ -24,6 +24,9 @@ FINITE = {
     "random": ("1 to 3, binding", "100,000 episodes", 0),
 }
 NEURAL = {"acrobot": ("torque ≤ 50", "1M steps"), "lander": ("engine ≤ 63, crashes ≤ 0.06", "3M steps")}
+FINITE_MLP = "frozen-lake", "cliff", "power-control"
+# The variant of the records that version 0.1's learner made.
+RELEASE = "0.1"
 BONUSES = {"default": "Covariance", "stable-bonus": "StableBonus, on MLP heads", "no-bonus": "None"}
 FEATURES = {
     "frozen": "Pretrained, frozen",
@@ -138,8 +141,21 @@ def neural(records: list[Record]) -> str:
             rows.append([f"`{row}`", *labels, reward, median_totals(runs), *outcomes(runs)])
         for each in select(records, row=row, aggregate=True):
             reward = f"{each['median_reward']} ({each['worst_reward']})"
-            rows.append([f"`{row}` †", *labels, reward, median_totals([each]), each["seeds"], "", each["certified"]])
+            rows.append(
+                [f"`{row}`, {RELEASE} †", *labels, reward, median_totals([each]), each["seeds"], "", each["certified"]]
+            )
     return markdown("Row | Budgets | Allowance | Return | Totals, median | Seeds | Feasible | Certified", rows)
+
+
+def finite_mlp(records: list[Record]) -> str:
+    rows = []
+    for name in FINITE_MLP:
+        form = f".{FINITE[name][2]}f"
+        for variant, suffix in (("default", ""), (RELEASE, f", {RELEASE}")):
+            if runs := reported(records, f"{name}-mlp", variant):
+                returns = f"{runs[0]['optimal_reward']:{form}}", median_and_worst(column(runs, "reward"), form)
+                rows.append([f"`{name}-mlp`{suffix}", *returns, len(runs), sum(column(runs, "feasible"))])
+    return markdown("Row | Optimum | Return | Seeds | Feasible", rows)
 
 
 def lock(records: list[Record]) -> str:
@@ -149,7 +165,7 @@ def lock(records: list[Record]) -> str:
         found = sum(each["reward"] >= 0.5 for each in runs)
         rows.append([f"`{variant}`", bonus, len(runs), found, column(runs, "verdict").count("met")])
         for each in select(records, row="lock", variant=variant, aggregate=True):
-            rows.append([f"`{variant}` †", bonus, each["seeds"], each["found"], each["certified"]])
+            rows.append([f"`{variant}`, {RELEASE} †", bonus, each["seeds"], each["found"], each["certified"]])
     return markdown("Variant | Bonus | Seeds | Find the reward | Certified", rows)
 
 
@@ -224,8 +240,10 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "paper-method": ("quality", paper_method),
     "paper-table": ("paper-table", paper_table),
     "neural": ("quality", neural),
+    "finite-mlp": ("quality", finite_mlp),
     "lock": ("quality", lock),
     "families": ("families", families),
+    "families-0.1": ("families-0.1", families),
     "digits": ("digits", digits),
     "peers": ("peers", peers),
     "fsrl-grid": ("peers", fsrl_grid),

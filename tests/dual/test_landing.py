@@ -89,3 +89,21 @@ def test_evidence_fades_when_the_policy_moves():
     totals.forecast(estimate, torch.tensor([0.9, 0.1]).log()[None, None, :, None], 0.0)
     assert float(totals.expected) == approx(0.9)
     assert float(totals.evidence) < 100
+
+
+def test_a_budget_that_has_become_slack_is_not_spent_for_its_own_sake():
+    """The second action is an error: it costs, and earns less. The price is left over from earlier in the run."""
+    values = torch.tensor([[1, 0], [0, 1]], dtype=torch.float64)
+    budgets, estimate = (
+        Budgets.of([Constraint("errors", at_most=0.3)]),
+        bandit(values.new_tensor([0.9, 0.1]).log(), values),
+    )
+    dual = LandingDual(1, budgets, 0.1)
+    dual.multipliers = dual.anchor = 2 * ONE[0]
+    gaps = budgets.gaps(estimate.totals[:, 1:])
+    rates = NetworkSchedule(ADAPTIVE, 0.0, budgets).rates(
+        estimate, dual.multipliers, gaps, 0.001 * estimate.spread, 0.95
+    )
+    right, error = dual.step(estimate, gaps, rates).flatten()
+    assert float(dual.multipliers) < 2
+    assert right > error
