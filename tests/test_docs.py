@@ -26,7 +26,7 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 def test_the_samples_run(page, rpgpd, monkeypatch):
     # The samples are runs of full length.
     monkeypatch.setattr("rpgpd_torch.certificate.certify.LEAST_EPISODES", 50)
-    monkeypatch.setattr("rpgpd_torch.certificate.certify.MOST_EPISODES", 1)
+    monkeypatch.setattr("rpgpd_torch.certificate.certify.TABLE_TRIAL", 1)
     monkeypatch.setattr("rpgpd_torch.training.allowance.ON_POLICY_UPDATES", 10)
     monkeypatch.setattr("rpgpd_torch.training.allowance.OFF_POLICY_UPDATES", 10)
     if page.name == "README.md":

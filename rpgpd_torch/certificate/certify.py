@@ -9,8 +9,8 @@ from rpgpd_torch.constraints import Constraint, OutOfReach
 from rpgpd_torch.settings.schema import CertificateConfig
 
 # Training aims a few of its own standard errors inside each budget, so deciding takes about as many episodes
-# as training had. An open-ended trial may take this many times more.
-MOST_EPISODES = 12
+# as training had. An open-ended trial may take this many times more. A network aims further inside.
+TABLE_TRIAL, NETWORK_TRIAL = 12, 4
 # However short training was, a trial may take this many episodes, as far as they fit in this many steps.
 LEAST_EPISODES, LEAST_STEPS = 4000, 400_000
 # The policy's episodes may be far longer than training's were, so the steps are limited too, as a multiple of its.
@@ -48,13 +48,13 @@ class Experience:
     records: Sequence[CostRecord]
 
 
-def plan_trial(request: CertificateConfig, training: Experience, horizon: int) -> Plan:
+def plan_trial(request: CertificateConfig, training: Experience, horizon: int, tabular: bool) -> Plan:
     """Plan exactly `request.episodes` episodes or, without that, a trial in proportion to training."""
     if request.episodes:
         return Plan([request.episodes], request.confidence, horizon)
     length = training.steps / training.episodes if training.episodes else horizon
     least = min(LEAST_EPISODES, int(LEAST_STEPS / length))
-    most = max(least, MOST_EPISODES * training.episodes, 2)
+    most = max(least, (TABLE_TRIAL if tabular else NETWORK_TRIAL) * training.episodes, 2)
     return Plan(looks_up_to(most), request.confidence, horizon, max(2 * LEAST_STEPS, MOST_STEPS * training.steps))
 
 

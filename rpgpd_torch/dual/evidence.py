@@ -7,7 +7,7 @@ from rpgpd_torch.critic.estimate import Estimate
 from rpgpd_torch.data.totals import BatchTotals
 
 # How many episodes' deviations a total may move unforeseen, per batch and per unit of distance between policies.
-FADING = 2.0
+FADING = 4.0
 # The fewest batches over which surprises are averaged.
 BATCHES = 12
 
@@ -24,6 +24,7 @@ class FilteredTotals:
     """
 
     def __init__(self, runs: int, signs: Tensor) -> None:
+        self.signs = signs
         self.expected = signs.new_zeros(runs, len(signs))
         self.evidence = torch.zeros_like(self.expected)
         self.variance = torch.zeros_like(self.expected)
@@ -45,8 +46,9 @@ class FilteredTotals:
         return self.expected, (self.variance / (self.evidence + to_come)).sqrt()
 
     def forecast(self, estimate: Estimate, log_probs: Tensor, learning: float) -> None:
-        """A step of learning seeks out the critic's errors, so its forecast is hopeful and is left out."""
-        self.expected = self.expected + (1 - learning) ** 2 * estimate.change(log_probs)
+        """The actor seeks out the critic's errors. So good news counts by half, and a step of learning not at all."""
+        change = (1 - learning) ** 2 * estimate.change(log_probs)
+        self.expected = self.expected + torch.where(self.signs * change > 0, change / 2, change)
         divergence = ((estimate.probs - log_probs.exp()) * (estimate.log_probs - log_probs)).sum(2)
         self._fade(FADING**2 * estimate.step_mean(divergence)[:, None] / self.batch_episodes)
 

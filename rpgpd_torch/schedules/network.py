@@ -64,6 +64,10 @@ class NetworkSchedule:
 
         errors = (errors + 1e-4 * estimate.spread)[:, 1:]
         margins = self._margins(estimate.totals[:, 0], multipliers, errors)
+        # The landing leaves a total alone within a band. Evidence lags, so one that rises to its aim would pass it.
+        margins = (-gaps).clamp(margins, margins + (1 - learning) * self.margin * errors)
+        # A rare cost in a short run would otherwise lose its whole budget to the margin.
+        margins = margins.minimum(self.room / 2)
         pull = estimate.pull() + NOISE / 10 * estimate.spread
         parity = pull[:, :1] / pull[:, 1:]
         dual_step_size = GROWTH * (multipliers + parity / 10) / ((gaps + margins).abs() + QUIET * errors)
@@ -73,9 +77,7 @@ class NetworkSchedule:
     def _margins(self, returns: Tensor, multipliers: Tensor, errors: Tensor) -> Tensor:
         self.worst_return = self.worst_return.minimum(returns)
         cheap = (CHEAP * (returns - self.worst_return)[:, None] / multipliers).nan_to_num(0.0)
-        margins = cheap.clamp(self.margin * errors, WIDEST * self.margin * errors)
-        # A rare cost in a short run would otherwise lose its whole budget to the margin.
-        return margins.minimum(self.room / 2)
+        return cheap.clamp(self.margin * errors, WIDEST * self.margin * errors)
 
     def _step_size(self, estimate: NetworkEstimate, multipliers: Tensor) -> Tensor:
         spread = estimate.spread

@@ -43,7 +43,8 @@ def certify_policy(
     cached: bool,
 ) -> Certificate:
     """Play a trial with a policy. If `cached`, its encoder is costly, and sees each distinct observation once."""
-    device, plan = choose_device(problem.settings.device), plan_trial(request, training, problem.horizon)
+    device = choose_device(problem.settings.device)
+    plan = plan_trial(request, training, problem.horizon, problem.tabular)
 
     def trial(play: Callable[[int], Outcomes]) -> Certificate:
         with progress.of_trial(plan.looks[-1]) as advance:

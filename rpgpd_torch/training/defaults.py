@@ -29,7 +29,7 @@ NEURAL: dict[str, Any] = {
     "replay_ratio": 2.0,
 }
 # A network's margin. Its standard errors are those of its last episodes alone, so they are wider than a table's.
-NEURAL_MARGIN = 2.5
+NEURAL_MARGIN = 2.25
 TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
 NEURAL_ONLY = (
     *NEURAL,

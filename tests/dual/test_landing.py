@@ -87,7 +87,7 @@ def test_evidence_fades_when_the_policy_moves():
     totals.forecast(estimate, estimate.log_probs, 0.0)
     assert float(totals.evidence) == approx(1000)
     totals.forecast(estimate, torch.tensor([0.9, 0.1]).log()[None, None, :, None], 0.0)
-    assert float(totals.expected) == approx(0.9)
+    assert float(totals.expected) == approx(0.7)  # Half way to the forecast, which is good news.
     assert float(totals.evidence) < 100
 
 
