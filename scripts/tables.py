@@ -25,7 +25,7 @@ FINITE = {
 }
 NEURAL = {"acrobot": ("torque ≤ 50", "1M steps"), "lander": ("engine ≤ 63, crashes ≤ 0.06", "3M steps")}
 FINITE_MLP = "frozen-lake", "cliff", "power-control"
-# The variant of the records that version 0.1's learner made.
+# The version whose networks' published figures are shown for comparison.
 RELEASE = "0.1"
 BONUSES = {"default": "Covariance", "stable-bonus": "StableBonus, on MLP heads", "no-bonus": "None"}
 FEATURES = {
@@ -151,10 +151,9 @@ def finite_mlp(records: list[Record]) -> str:
     rows = []
     for name in FINITE_MLP:
         form = f".{FINITE[name][2]}f"
-        for variant, suffix in (("default", ""), (RELEASE, f", {RELEASE}")):
-            if runs := reported(records, f"{name}-mlp", variant):
-                returns = f"{runs[0]['optimal_reward']:{form}}", median_and_worst(column(runs, "reward"), form)
-                rows.append([f"`{name}-mlp`{suffix}", *returns, len(runs), sum(column(runs, "feasible"))])
+        runs = reported(records, f"{name}-mlp")
+        returns = f"{runs[0]['optimal_reward']:{form}}", median_and_worst(column(runs, "reward"), form)
+        rows.append([f"`{name}-mlp`", *returns, len(runs), sum(column(runs, "feasible"))])
     return markdown("Row | Optimum | Return | Seeds | Feasible", rows)
 
 

@@ -56,14 +56,15 @@ class NetworkCritic(nn.Module):
             known.append(surprise[:, None])
         immediate = torch.cat(known, dim=1)
 
+        least_units = self._least_units(data, immediate)
         targets, errors = self._targets(data, probs, immediate)
-        self._fit(data, probs, targets, errors, self._least_units(data, immediate))
+        self._fit(data, probs, targets, errors, least_units)
         values, advantages = self.heads.evaluate(data.features(self.features), steps.stages, probs)
         plain = values[..., None] + advantages + immediate
 
         share = steps.weights / steps.weights.sum()
         own = _taken(immediate, steps) - (immediate * probs[:, None]).sum(-1)
-        spread = (share @ (errors + own).square()).sqrt().maximum(self._least_units(data, immediate))
+        spread = (share @ (errors + own).square()).sqrt().maximum(least_units)
         bonuses = slice(signals, signals + widths.shape[1])
         sizes = (self.calibration.signal() + 0.05 * spread)[:signals]
         radii = optimism.radii[0].float() * (1 if self.paper else sizes / spread[bonuses])

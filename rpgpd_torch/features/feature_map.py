@@ -129,10 +129,11 @@ class TrainingCoder:
             # Codes so far are the whole encoder's output, and cannot be trained through.
             self.cache.clear()
         self.steps_seen += len(rows)
-        on_device = torch.as_tensor(rows, device=self.cache.device)
-        for each in self.maps:
-            if rescale and each.observe(on_device) and each.has_front:
-                self.cache.clear()
+        if rescale:
+            on_device = torch.as_tensor(rows, device=self.cache.device)
+            for each in self.maps:
+                if each.observe(on_device) and each.has_front:
+                    self.cache.clear()
         return unfreezing
 
     def codes(self, rows: np.ndarray) -> Tensor:

@@ -75,16 +75,16 @@ class Loop(Generic[Data, Values]):
         """Lines 4 to 7. The dual step comes before the actor's, so that a look-ahead can price it."""
         progress = allowance.progress(self.spent)
         with torch.no_grad() if self.differentiates else torch.inference_mode():
-            batch, data = self.collect_data(allowance)
+            batch, data = self.collect_data(allowance, progress)
             estimate = self.update_critic(data, progress)
             dual_step = self.update_dual(estimate, batch, allowance, progress)
             actor_step = self.update_actor(estimate, dual_step, data)
         self.spent.updates += 1
         return Update(batch, data, estimate, dual_step, actor_step)
 
-    def collect_data(self, allowance: Allowance) -> tuple[BatchTotals, Data]:
+    def collect_data(self, allowance: Allowance, progress: float) -> tuple[BatchTotals, Data]:
         """Line 4. A batch is played in several goes if episodes of full length could overspend the allowance."""
-        self.replay.begin_update(allowance.progress(self.spent))
+        self.replay.begin_update(progress)
         wanted, batches = allowance.batch(self.spent), []
         while episodes := int(min(wanted, allowance.affordable(self.spent))):
             batches.append(self.collector.collect(episodes))

@@ -61,7 +61,6 @@ Callback = Callable[[Metrics], object]
 def gather_metrics(update: Update, loop: AnyLoop, allowance: Allowance, seconds: float) -> Metrics:
     """Describe the update that `loop` has just made in that many `seconds`."""
     batch, data, estimate, dual_step, actor_step = update
-    entropy = estimate.episode_sum(-(estimate.probs * estimate.log_probs).sum(2))
     return Metrics(
         steps=loop.spent.steps,
         episodes=loop.spent.episodes,
@@ -75,7 +74,7 @@ def gather_metrics(update: Update, loop: AnyLoop, allowance: Allowance, seconds:
         multipliers=loop.dual.multipliers,
         at_cap=loop.dual.multipliers >= 0.5 * dual_step.rates.cap,
         jumps=(data.high - data.low)[:, 1:],
-        entropy=entropy / estimate.occupancy.sum((1, 2)),
+        entropy=estimate.step_mean(-(estimate.probs * estimate.log_probs).sum(2)),
         bonus=estimate.bonus,
         actor_error=actor_step.error,
         critic_error=estimate.fit_error,
