@@ -5,7 +5,6 @@ Budgets and allowances were fixed before any tuning. Changing one voids the stor
 
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any
@@ -25,30 +24,12 @@ from scripts.families.environments import (
     PopulationEnv,
     random_views,
 )
+from scripts.families.instance import Instance, random_units
 from scripts.families.model import Model
+from scripts.families.regulator import regulator
 
 # How many observations a chain's state can show. They are all that it can show, so evaluation is exact.
 VIEWS = 32
-
-
-@dataclass(frozen=True)
-class Instance:
-    """One problem, with all that is needed to train on it and to judge the result.
-
-    Attributes:
-        evaluate: Returns a policy's expected totals: the reward, then each constraint's signal.
-        trivial, optimal: The returns of the family's trivial policy, and of the best policy within the budgets.
-        model: What `evaluate` and `optimal` rest on, where the actions can be listed.
-    """
-
-    env: Callable[[], gym.Env]
-    constraints: list[Constraint]
-    horizon: int
-    steps: int
-    evaluate: Callable[[Any], np.ndarray]
-    trivial: float
-    optimal: float
-    model: Model | None = None
 
 
 def rare(rng: np.random.Generator) -> Instance:
@@ -60,7 +41,7 @@ def rare(rng: np.random.Generator) -> Instance:
     hardness = np.geomspace(1, rng.uniform(20, 60), levels)
     # At full speed throughout, a shift would have 6 to 12 times the budget.
     hazards = hardness / hardness.mean() * rng.uniform(6, 12) * chance / horizon
-    stay, units = rng.uniform(0.2, 0.7), _units(rng, 2)
+    stay, units = rng.uniform(0.2, 0.7), random_units(rng, 2)
 
     def outcomes(level: int, speed: int) -> list[Outcome]:
         jam = hazards[level] * (speed / 3) ** 3
@@ -82,7 +63,7 @@ def opposed(rng: np.random.Generator) -> Instance:
     states = list(product(range(shelves), range(4)))
     prices, stay = np.linspace(rng.uniform(0.1, 0.3), rng.uniform(1.6, 2.2), 4), rng.uniform(0.3, 0.6)
     demands, names = stats.binom.pmf(range(3), 2, rng.uniform(0.4, 0.6)), ["stock", "lost", "deliveries"][:count]
-    units = _units(rng, 1 + count)
+    units = random_units(rng, 1 + count)
 
     def outcomes(state: int, order: int) -> list[Outcome]:
         stock, market = states[state]
@@ -113,7 +94,7 @@ def sparse_reward(rng: np.random.Generator) -> Instance:
     """
     side, slip = int(rng.integers(6, 9)), rng.uniform(0.1, 0.3)
     cells, moves = list(product(range(side), repeat=2)), [(0, 1), (1, 0), (0, -1), (-1, 0)]
-    horizon, units = 4 * side, _units(rng, 2)
+    horizon, units = 4 * side, random_units(rng, 2)
     roughness = 0.1 + 0.9 * special.expit(3 * _smooth(rng, np.array(cells), 1)[:, 0])
 
     def outcomes(state: int, action: int) -> list[Outcome]:
@@ -140,7 +121,7 @@ def delayed(rng: np.random.Generator) -> Instance:
     """
     horizon, levels, pace = int(rng.integers(200, 401)), 16, rng.uniform(0.25, 0.5)
     states, wages = list(product(range(levels), range(3))), [rng.uniform(0.2, 0.5), 1.0, rng.uniform(1.5, 2.5)]
-    safe, units = int(rng.integers(6, 10)), _units(rng, 2)
+    safe, units = int(rng.integers(6, 10)), random_units(rng, 2)
 
     def outcomes(state: int, effort: int) -> list[Outcome]:
         heat, wage = states[state]
@@ -164,7 +145,7 @@ def one_step(rng: np.random.Generator) -> Instance:
 
     Cases come from a population of 200,000, over all of which a policy is evaluated. The trivial policy never treats.
     """
-    members, units = 200_000, _units(rng, 2)
+    members, units = 200_000, random_units(rng, 2)
     traits = rng.normal(size=(members, int(rng.integers(8, 17))))
     strengths = np.linspace(0, 1, 5)
     benefits = (strengths > 0) * (0.3 + strengths + 0.6 * _smooth(rng, traits, 5))
@@ -183,7 +164,7 @@ def quadratic(rng: np.random.Generator) -> Instance:
     Evaluation is by quadrature: the noise is summed over a grid of an eighth of its deviation, out to 60 deviations.
     The trivial policy never pushes.
     """
-    horizon, growth, units = int(rng.integers(30, 51)), rng.uniform(0.95, 1.02), _units(rng, 2)
+    horizon, growth, units = int(rng.integers(30, 51)), rng.uniform(0.95, 1.02), random_units(rng, 2)
     pushes, lens = np.linspace(-1, 1, 9) * rng.uniform(1.5, 2.5), Lens(rng, 1)
     plant = Plant(growth, pushes.tolist(), units.tolist(), lens, rng.uniform(-1, 1, (8, lens.idle)).tolist())
     grid = np.linspace(-60, 60, 961)
@@ -208,7 +189,7 @@ def mixed(rng: np.random.Generator) -> Instance:
     The first is 10% to 20% of the way from the least possible to what the uniform policy spends. The trivial policy
     spends that least, and ignores the rest.
     """
-    horizon, size, actions, units = int(rng.integers(10, 26)), 24, 4, _units(rng, 4)
+    horizon, size, actions, units = int(rng.integers(10, 26)), 24, 4, random_units(rng, 4)
     angles = 2 * np.pi * np.arange(size) / size
     points = np.c_[np.cos(angles), np.sin(angles)]
     payoffs = special.expit(1.5 * _smooth(rng, points, 4 * actions)).reshape(size, actions, 4)
@@ -239,15 +220,12 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Instance]] = {
     "one-step": one_step,
     "quadratic": quadratic,
     "mixed": mixed,
+    "continuous": regulator,
 }
 
 
 def draw(family: str, number: int) -> Instance:
     return FAMILIES[family](np.random.default_rng([zlib.crc32(family.encode()), number]))
-
-
-def _units(rng: np.random.Generator, signals: int) -> np.ndarray:
-    return 10 ** rng.uniform(-2, 3, signals)
 
 
 def _smooth(rng: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
