@@ -17,7 +17,7 @@ from rpgpd_torch.settings.files import load_config, require_run, with_overrides
 from rpgpd_torch.settings.objects import describe
 from rpgpd_torch.settings.schema import OBJECTS, Amount, CertificateConfig, Settings, validate
 from rpgpd_torch.training.metrics import Callback
-from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.problem import distinct
 from rpgpd_torch.training.progress import Progress
 
 
@@ -30,7 +30,8 @@ class RPGPD:
         out: A new directory for the config, curves, checkpoint, policy and report. Without it nothing is written.
         runs: Independent runs to train in one batch, for a `FiniteCMDP` or with `simulate=True`.
         settings: Any learning key of a config file: `horizon`, `seed`, `device`, `features` and so on.
-            `features` may also be your own `nn.Module`, which is trained in place.
+            `features` may also be your own `nn.Module`, which is trained in place. `start_from` is an earlier
+            run's directory, whose policy this one begins with.
     """
 
     def __init__(
@@ -43,14 +44,15 @@ class RPGPD:
         **settings: Any,
     ) -> None:
         objects = {key: settings[key] for key in OBJECTS if callable(settings.get(key))}
-        if isinstance(settings.get("pretrained"), os.PathLike):
-            settings["pretrained"] = os.fspath(settings["pretrained"])
+        for key in ("pretrained", "start_from"):
+            if isinstance(settings.get(key), os.PathLike):
+                settings[key] = os.fspath(settings[key])
         chosen = validate(Settings, settings | {key: references.name_of(each) for key, each in objects.items()})
         if not isinstance(runs, int) or runs < 1 or (runs > 1 and out is not None):
             raise InputError(f"runs must be a positive integer, and 1 when out is given; found {runs!r}.")
         directory = None if out is None else RunDirectory(Path(out))
-        problem = Problem(env, constraints, chosen)
-        self._run = Run(problem, describe(env, constraints, chosen, list(objects.values())), objects, directory, runs)
+        config = describe(env, distinct(constraints), chosen, list(objects.values()))
+        self._run = Run.of(env, constraints, config, objects, directory, runs)
 
     @classmethod
     def resume(

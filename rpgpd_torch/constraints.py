@@ -1,4 +1,4 @@
-"""Budgets on the expected episode total of a signal."""
+"""Budgets on the episode total of a signal: on its mean, or on single episodes."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.errors import InputError
+
+# The share of a bound by which a sum of floats may pass it and still be within.
+ROUNDING = 1e-9
 
 
 class _Transition(NamedTuple):
@@ -38,9 +41,17 @@ class Step(_Transition):
         return bool(self.terminated or self.truncated)
 
 
+class BatchedStep(Step):
+    """The transitions of many copies, as a batched signal sees them. Each field has a leading axis of copies."""
+
+    @property
+    def last(self) -> Any:
+        return self.terminated | self.truncated
+
+
 @dataclass(frozen=True)
 class Constraint:
-    """A bound on the expected episode total of a per-step signal.
+    """A bound on the episode total of a per-step signal: on its mean, unless a `probability` is given.
 
     Args:
         name: The label in reports, and the `info` key to read when there is no `signal`.
@@ -49,6 +60,8 @@ class Constraint:
         signal: Maps a `Step` to a number. Text picks a value instead: `'speed'` is `info['speed']`, `'cost[1]'`
             an entry of a vector, and `'-reward[0]'` the negated first entry of a reward vector.
         episode_range: The lowest and highest total one episode can have. It makes the certificate exact.
+        probability: The least share of episodes whose own total must be within the bound.
+        batched: Whether `signal` takes the steps of many copies at once, as arrays, and returns a number for each.
     """
 
     name: str
@@ -57,6 +70,8 @@ class Constraint:
     at_least: float | None = None
     signal: Callable[[Step], Any] | str | None = None
     episode_range: tuple[float, float] | None = None
+    probability: float | None = None
+    batched: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -79,6 +94,24 @@ class Constraint:
                     f"found {self.episode_range!r}."
                 )
             object.__setattr__(self, "episode_range", span)
+        if self.probability is not None:
+            object.__setattr__(self, "probability", self._probability())
+        if self.batched not in (True, False) or (self.batched and self.signal is None):
+            raise InputError(f"constraint '{self.name}': batched is True or False, and is for a signal function.")
+
+    def _probability(self) -> float:
+        share = self._number("probability", self.probability)
+        if share == 1:
+            raise InputError(
+                f"constraint '{self.name}': probability=1 cannot be certified, since no number of sampled episodes "
+                "rules out a rarer one. Give a share such as 0.999, which takes about 5,000 clean episodes to certify. "
+                "For never, forbid the actions with an action mask, or check a known model with rpgpd solve."
+            )
+        if not 0 < share < 1:
+            raise InputError(
+                f"constraint '{self.name}': probability must be between 0 and 1, such as 0.95, found {share:g}."
+            )
+        return share
 
     def _number(self, field: str, value: Any) -> float:
         try:
@@ -113,16 +146,27 @@ class Constraint:
         """+1 when more of the signal is better (`at_least`), −1 when less is."""
         return 1.0 if self.at_most is None else -1.0
 
+    def beyond(self, totals: Any) -> Any:
+        """Return whether each episode total is on the wrong side of the bound, by more than rounding."""
+        return self.sign * (self.budget - totals) > ROUNDING * (abs(self.budget) or 1e-3)
+
+    def on_the_mean(self) -> "Constraint":
+        """A budget on single episodes is one on the mean of a miss, which is 1 if the total ends beyond the bound."""
+        if self.probability is None:
+            return self
+        return Constraint(self.name, at_most=round(1 - self.probability, 15), episode_range=(0, 1))
+
 
 @dataclass(frozen=True)
 class Budgets:
-    """The constraints as tensors, `[constraint]` each."""
+    """The constraints as bounds on means, in tensors `[constraint]`."""
 
     signs: Tensor
     bounds: Tensor
 
     @classmethod
     def of(cls, constraints: Sequence[Constraint], device: torch.device | str = "cpu") -> "Budgets":
+        constraints = [each.on_the_mean() for each in constraints]
         return cls(
             torch.tensor([each.sign for each in constraints], dtype=torch.float64, device=device),
             torch.tensor([each.budget for each in constraints], dtype=torch.float64, device=device),

@@ -62,6 +62,7 @@ ROWS = {
     },
     "acrobot": built_in("acrobot"),
     "lander": built_in("lander"),
+    **{name: built_in(name) for name in ("hopper", "half-cheetah", "swimmer", "walker", "ant")},
     "lock": built_in("lock", "env.kwargs.code={seed}"),
 }
 

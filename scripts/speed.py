@@ -22,7 +22,6 @@ import typer
 
 from rpgpd_torch import RPGPD
 from rpgpd_torch.data.collector import ModelCollector
-from rpgpd_torch.policy.policy import log_table
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.settings.objects import open_constraints
@@ -164,7 +163,7 @@ def collection_on(engine: str) -> Record:
         learn = partial(lambda agent, timer: agent.learn(updates=8, callback=timer), agent)
         each_update = update_times(learn, time.perf_counter)
         times.append(each_update[1:].sum())  # The first update starts the workers.
-        tables.append(log_table(agent.policy, 16))
+        tables.append(agent.policy.probs(range(16), 0))
     return one_against_two(times, torch.equal(*tables))
 
 

@@ -140,6 +140,35 @@ class Cues(gym.Env):
         return self.cues[self.shown], action == self.shown, True, False, {}
 
 
+MIXED = gym.spaces.Dict(
+    gear=gym.spaces.Discrete(4, start=1), push=gym.spaces.Box(-2, 6, (2,)), flags=gym.spaces.MultiBinary(2)
+)
+
+
+class Targets(gym.Env):
+    """Shows a side, 0 or 1, and loses the squared distance of the flattened action from that side's target.
+
+    The cost is the first entry of a `push`, or of the whole action.
+    """
+
+    observation_space = gym.spaces.Box(0, 1, (1,))
+
+    def __init__(self, action_space):
+        self.action_space = action_space
+        action_space.seed(0)
+        self.targets = [gym.spaces.flatten(action_space, action_space.sample()).astype(float) for _ in range(2)]
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.side = int(self.np_random.integers(2))
+        return np.float32([self.side]), {}
+
+    def step(self, action):
+        loss = np.square(gym.spaces.flatten(self.action_space, action) - self.targets[self.side]).sum()
+        cost = np.ravel(action["push"] if isinstance(action, dict) else action[0])[0]
+        return np.float32([self.side]), -loss, False, False, {"cost": float(cost)}
+
+
 def _image(shape, bright):
     image = np.zeros(shape, np.uint8)
     image[bright] = 255

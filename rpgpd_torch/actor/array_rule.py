@@ -1,11 +1,18 @@
 """The default MLP actor in NumPy. On the few rows of one stage, PyTorch's overhead costs more than the arithmetic."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
+from rpgpd_torch.actor.head import ActorHead
+from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.features.built_in import MLP
-from rpgpd_torch.features.staged import LEAK, StagedLayer
+from rpgpd_torch.features.staged import LEAK
 from rpgpd_torch.features.standardise import CLIP
+from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spending import Spending
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -13,19 +20,33 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 class ArrayRule:
-    """A `Rule` for observations that are plain numbers, and features that are not normalised again."""
+    """A `Rule` for observations that are plain numbers, and features that are not normalised again.
 
-    def __init__(self, encoder: MLP, hidden: StagedLayer, weight: Tensor, bias: Tensor) -> None:
+    Args:
+        on_device: Returns the same rule for tensors. It stays behind when this one is sent to a worker.
+    """
+
+    def __init__(
+        self, encoder: MLP, head: ActorHead, actions: Actions, spending: Spending, on_device: Callable[..., Rule]
+    ) -> None:
+        self.actions, self.spending, self.on_device, hidden = actions, spending, on_device, head.hidden
         self.shift, self.gain = _array(encoder.numbers.standardise.shift), _array(encoder.numbers.standardise.gain)
         self.layers = [(_array(each.weight.T), _array(each.bias)) for each in (encoder.first, encoder.second)]
-        by_feature, by_stage = hidden.layer.weight.T.split([encoder.width, hidden.clock.shape[1]])
-        self.by_feature, self.stage_bias = _array(by_feature), _array(hidden.clock @ by_stage + hidden.layer.bias)
-        self.weight, self.bias = _array(weight.T), _array(bias)
+        by_feature, by_stage, by_spending = hidden.layer.weight.T.split(hidden.sizes)
+        self.by_feature, self.by_spending = _array(by_feature), _array(by_spending)
+        self.stationary, self.stage_bias = hidden.stationary, _array(hidden.clock @ by_stage + hidden.layer.bias)
+        self.weight, self.bias = _array(head.output.weight.T), _array(head.output.bias)
 
-    def __call__(self, rows: np.ndarray, stage: int) -> np.ndarray:
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "on_device"}
+
+    def __call__(self, rows: np.ndarray, stages: int | np.ndarray, totals: np.ndarray) -> np.ndarray:
         values = np.minimum(np.maximum((rows - self.shift) * self.gain, -CLIP), CLIP)
         for weight, bias in self.layers:
-            values = np.maximum(values @ weight + bias, 0)
-        values = values @ self.by_feature + self.stage_bias[stage]
-        logits = (np.maximum(values, LEAK * values) @ self.weight + self.bias).astype(np.float64)
-        return np.exp(logits - logits.max(1, keepdims=True))
+            values = values @ weight
+            np.maximum(np.add(values, bias, out=values), 0, out=values)
+        values = values @ self.by_feature
+        values += self.stage_bias[0 if self.stationary else stages]
+        if self.spending:
+            values += self.spending.inputs(totals) @ self.by_spending
+        return self.actions.distribution(np.maximum(values, LEAK * values, out=values) @ self.weight + self.bias)

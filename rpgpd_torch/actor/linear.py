@@ -1,45 +1,55 @@
 """The actor: a linear softmax layer with weights of its own at each stage."""
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rpgpd_torch.arrays import Array, on_host
 from rpgpd_torch.data.counts import TransitionCounts
 from rpgpd_torch.features.finite import PairFeatures
 from rpgpd_torch.spaces.actions import FORBIDDEN
+from rpgpd_torch.spending import Spending
 
 
 class LogitTable(nn.Module):
-    """One run's logits, `[stage, action, state]`, as a policy keeps them."""
+    """One run's logits, `[stage, action, state]`, as a policy keeps them. A stationary one has a single stage."""
 
-    def __init__(self, logits: Tensor) -> None:
+    def __init__(self, logits: Tensor, spending: Spending) -> None:
         super().__init__()
-        self.logits = nn.Parameter(logits, requires_grad=False)
+        self.logits, self.spending = nn.Parameter(logits, requires_grad=False), spending
 
-    def forward(self, states: Tensor, stages: Tensor) -> Tensor:
-        return self.logits.mT[stages, states]
+    def forward(self, observations: Tensor, stages: Tensor, totals: Tensor | None = None) -> Tensor:
+        return self.logits.mT[stages, self.spending.states(observations, totals)]
 
 
 class TableRule:
-    """The `Rule` by which a table of probabilities, `[stage, action, state]`, plays."""
+    """The `Rule` by which a table of probabilities, `[stage, state, action]`, plays."""
 
-    def __init__(self, probs: Tensor) -> None:
-        self.table = probs.mT.cpu().numpy()
+    def __init__(self, table: Array, spending: Spending) -> None:
+        self.table, self.spending = table, spending
 
-    def __call__(self, states: np.ndarray, stage: int) -> np.ndarray:
-        return self.table[stage][states]
+    def __call__(self, observations: Array, stages: int | Array, totals: Array) -> Array:
+        states = self.spending.states(observations, totals) if self.spending.limits else observations
+        return self.table[stages if len(self.table) > 1 else 0, states]
+
+    def on_device(self, device: torch.device) -> "TableRule":
+        return TableRule(torch.as_tensor(self.table, device=device), self.spending)
 
 
 class LinearSoftmax(nn.Module):
     """π(a | s, stage) ∝ exp⟨φ(s, a), weights[run, stage]⟩, uniform at first.
 
+    Args:
+        horizon: 1 for a stationary policy.
+
     Attributes:
         blocked: `[action, state]`, the pairs that the environment's masks have never allowed.
     """
 
-    def __init__(self, features: PairFeatures, runs: int, horizon: int, device: torch.device) -> None:
+    def __init__(
+        self, features: PairFeatures, runs: int, horizon: int, device: torch.device, spending: Spending | None = None
+    ) -> None:
         super().__init__()
-        self.features = features
+        self.features, self.spending = features, spending or Spending()
         zeros = torch.zeros(runs, horizon, features.dim, dtype=torch.float64, device=device)
         self.weights = nn.Parameter(zeros, requires_grad=False)
         self.blocked: Tensor | None = None
@@ -63,7 +73,7 @@ class LinearSoftmax(nn.Module):
         return self().exp()
 
     def rule(self) -> TableRule:
-        return TableRule(self.probs()[0])
+        return TableRule(on_host(self.probs()[0].mT), self.spending)
 
     def networks(self) -> list[nn.Module]:
-        return [LogitTable(each) for each in self()]
+        return [LogitTable(each, self.spending) for each in self()]

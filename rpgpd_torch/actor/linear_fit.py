@@ -52,8 +52,7 @@ class LinearFit:
         """Return the increments that the actor would really take."""
         return increments if self.projector is None else self.actor.logits(self.solve(increments))
 
-    def step(self, log_probs: Tensor, increments: Tensor, data: TransitionCounts) -> ActorStep:
-        """The table is linear in its weights, so only the increments matter."""
+    def step(self, increments: Tensor, data: TransitionCounts, least_deviation: float) -> ActorStep:
         error = self.add(increments)
         return ActorStep(self.actor.log_probs(data), error)
 

@@ -1,4 +1,4 @@
-"""The neural actor: a linear softmax layer on features of the observation and the stage."""
+"""The neural actor: log-linear in features of the observation, the stage and the spending."""
 
 import copy
 
@@ -7,82 +7,84 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.actor.array_rule import ArrayRule
-from rpgpd_torch.data.step_batch import StepBatch
+from rpgpd_torch.actor.head import ActorHead
+from rpgpd_torch.arrays import Array, beside, on_host
+from rpgpd_torch.data.options import laid_out
+from rpgpd_torch.data.step_batch import KnownFeatures, StepBatch
+from rpgpd_torch.data.steps import Steps
+from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.features.built_in import MLP
 from rpgpd_torch.features.encoder import Encoder
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
-from rpgpd_torch.features.staged import StagedLayer
-from rpgpd_torch.spaces.actions import FORBIDDEN
+from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spending import Spending
 
 # The most weights of a network that acts from a copy on the CPU, where it is faster, beside the environments.
 SMALL_NETWORK = 1_000_000
 
 
-def masked_log_probs(logits: Tensor, masks: Tensor) -> Tensor:
-    """Map logits `[row, action]` to log-probabilities laid out as a table's are, `[1, 1, action, row]`."""
-    return logits.masked_fill(~masks, FORBIDDEN).log_softmax(1).T[None, None].double()
-
-
-class ActorHead(nn.Module):
-    """From features and stages to logits, uniform at first."""
-
-    def __init__(self, dim: int, horizon: int, actions: int, width: int, standardise: bool) -> None:
-        super().__init__()
-        self.sizes = {"dim": dim, "width": width, "standardise": standardise}
-        self.hidden = StagedLayer(dim, horizon, width, standardise=standardise)
-        self.output = nn.Linear(width, actions, device="cpu")
-        nn.init.zeros_(self.output.weight)
-        nn.init.zeros_(self.output.bias)
-
-    def forward(self, features: Tensor, stages: Tensor) -> Tensor:
-        return self.output(self.hidden(features, stages))
-
-
 class Network(nn.Module):
-    """The whole actor as a policy keeps it: rows of raw observations and their stages in, logits out."""
+    """The whole actor as a policy keeps it: rows of raw observations, their stages and totals in, outputs out."""
 
-    def __init__(self, encoder: Encoder, head: ActorHead) -> None:
+    def __init__(self, encoder: Encoder, head: ActorHead, spending: Spending) -> None:
         super().__init__()
-        self.encoder, self.head = encoder, head
+        self.encoder, self.head, self.spending = encoder, head, spending
 
-    def forward(self, rows: Tensor, stages: Tensor) -> Tensor:
-        return self.head(self.encoder(rows), stages)
+    def forward(self, rows: Tensor, stages: Tensor, totals: Tensor | None = None) -> Tensor:
+        return self.after_encoder(self.encoder(rows), stages, totals)
 
-
-class NetworkRule:
-    """The `Rule` by which a neural actor plays."""
-
-    def __init__(self, features: FeatureMap, head: ActorHead, cache: CodeCache) -> None:
-        self.features, self.head, self.cache = features, head, cache
-
-    def __call__(self, rows: np.ndarray, stage: int) -> np.ndarray:
-        with torch.no_grad():
-            codes = self.cache(rows)
-            stages = torch.full((len(rows),), stage, device=codes.device)
-            return self.head(self.features(codes), stages).double().softmax(1).cpu().numpy()
-
-    def on_cpu(self) -> "NetworkRule":
-        features, head = copy.deepcopy(self.features).cpu(), copy.deepcopy(self.head).cpu()
-        return NetworkRule(features, head, CodeCache(features, torch.device("cpu")))
+    def after_encoder(self, features: Tensor, stages: Tensor, totals: Tensor | None) -> Tensor:
+        return self.head(features, stages, self.spending.inputs(totals) if self.spending else None)
 
 
 class NetworkActor(nn.Module):
-    def __init__(self, features: FeatureMap, head: ActorHead, cache: CodeCache) -> None:
+    """It is also the `Rule` by which it plays, unless `rule` has a faster one."""
+
+    def __init__(
+        self, features: FeatureMap, head: ActorHead, cache: CodeCache, actions: Actions, spending: Spending
+    ) -> None:
         super().__init__()
-        self.features, self.head, self.cache = features, head, cache
+        self.features, self.head, self.cache, self.actions, self.spending = features, head, cache, actions, spending
 
     @torch.no_grad()
+    def outputs(self, steps: Steps, features: KnownFeatures) -> Tensor:
+        return self.head(features(self.features), steps.stages, steps.spending)
+
     def log_probs(self, data: StepBatch) -> Tensor:
         """Return log-probabilities at the batch's rows."""
-        return masked_log_probs(self.head(data.features(self.features), data.steps.stages), data.steps.masks)
+        return laid_out(data.options.log_probs_of(self.outputs(data.steps, data.features)))
 
-    def rule(self) -> NetworkRule | ArrayRule:
-        encoder, head = self.features.encoder, self.head
-        if isinstance(encoder, MLP) and encoder.numbers.as_given and head.hidden.standardise is None:
-            return ArrayRule(encoder, head.hidden, head.output.weight, head.output.bias)
-        rule = NetworkRule(self.features, self.head, self.cache)
+    @torch.no_grad()
+    def forward(self, rows: np.ndarray, stages: int | np.ndarray, totals: np.ndarray) -> np.ndarray:
+        return self.actions.distribution(on_host(self._act(self.cache(rows), stages, totals)))
+
+    def rule(self) -> Rule:
+        encoder = self.features.encoder
+        if isinstance(encoder, MLP) and encoder.numbers.as_given and self.head.hidden.standardise is None:
+            return ArrayRule(encoder, self.head, self.actions, self.spending, self.on_device)
         small = not self.features.has_front and sum(map(torch.numel, self.parameters())) < SMALL_NETWORK
-        return rule.on_cpu() if small and self.cache.device.type == "cuda" else rule
+        return self.on_cpu() if small and self.cache.device.type == "cuda" else self
+
+    def on_cpu(self) -> "NetworkActor":
+        features, head = copy.deepcopy(self.features).cpu(), copy.deepcopy(self.head).cpu()
+        return NetworkActor(features, head, CodeCache(features, torch.device("cpu")), self.actions, self.spending)
+
+    def on_device(self, device: torch.device) -> Rule:
+        """Return the rule for a simulator there. It has no cache, whose look-ups are on the host."""
+        actor, actions = self, self.actions.to(device)
+        if self.head.output.weight.device != device:
+            actor = self.on_cpu().to(device)
+
+        @torch.no_grad()
+        def rule(rows: Tensor, stages: int | Tensor, totals: Tensor) -> Tensor:
+            return actions.distribution(actor._act(actor.features.codes(rows), stages, totals))
+
+        return rule
 
     def networks(self) -> list[nn.Module]:
-        return [copy.deepcopy(Network(self.features.encoder, self.head)).requires_grad_(False)]
+        encoder, head = copy.deepcopy((self.features.encoder, self.head))
+        return [Network(encoder, head, self.spending).requires_grad_(False)]
+
+    def _act(self, codes: Tensor, stages: int | Array, totals: Array) -> Tensor:
+        spending = beside(self.spending.inputs(totals), codes) if self.spending else None
+        return self.head(self.features(codes), beside(stages, codes).expand(len(codes)), spending)

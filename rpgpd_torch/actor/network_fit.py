@@ -6,20 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.actor.anchor import limit_depth
-from rpgpd_torch.actor.network import NetworkActor, masked_log_probs
+from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.actor.step import ActorStep
+from rpgpd_torch.data.options import by_row, laid_out
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.solvers.minibatch import MinibatchSolver
 
 # The least log-probabilities of the anchor and of the actor.
 FLOOR, DEEPEST = -7.0, -12.0
-# The share of the fit's weight that is spread evenly over the actions, so that rare ones are fitted too.
-EVEN_SHARE = 0.05
-
-
-def difference_error(errors: Tensor, weights: Tensor) -> Tensor:
-    """Return ½ Σ w(a) w(b) (error(a) − error(b))² over pairs of actions, `[row]`. It is a variance."""
-    return (weights * (errors - (weights * errors).sum(1, keepdim=True)).square()).sum(1)
 
 
 class NetworkFit:
@@ -37,25 +31,23 @@ class NetworkFit:
     def __init__(self, actor: NetworkActor, solver: MinibatchSolver, *, owns_features: bool) -> None:
         self.actor, self.solver, self.owns_features = actor, solver, owns_features
 
-    def step(self, log_probs: Tensor, increments: Tensor, data: StepBatch) -> ActorStep:
+    def step(self, increments: Tensor, data: StepBatch, least_deviation: float) -> ActorStep:
         features, head, steps = self.actor.features, self.actor.head, data.steps
-        before, change = (each[0, 0].T.float() for each in (log_probs, increments))
-        weights = before.exp().lerp(steps.masks / steps.masks.sum(1, keepdim=True), EVEN_SHARE)
-        targets = (before + change) * steps.masks
+        data.options.aim(by_row(increments), least_deviation)
         known = data.features(features)
         head.hidden.observe(known[: data.fresh])
         trains = self.owns_features and not features.frozen
 
         def objective(rows: Tensor) -> Tensor:
-            logits = head(features(steps.codes[rows]) if trains else known[rows], steps.stages[rows])
-            return difference_error(logits - targets[rows], weights[rows]).mean()
+            inputs = features(steps.codes[rows]) if trains else known[rows]
+            return data.options.error(head(inputs, steps.stages[rows], steps.spending[rows]), rows)
 
-        self.solver.minimise(objective, len(steps), data.fresh)
+        self.solver.minimise(objective, len(steps), data.effort)
         if trains:
             features.version += 1
-        logits = head(data.features(features), steps.stages)
-        error = difference_error(logits - targets, weights).mean().sqrt()
-        return ActorStep(masked_log_probs(logits, steps.masks), error.double()[None])
+        outputs = self.actor.outputs(steps, data.features)
+        error = data.options.error(outputs, slice(None)).sqrt()
+        return ActorStep(laid_out(data.options.log_probs_of(outputs)), error.double()[None])
 
 
 class NetworkAnchor:
@@ -64,14 +56,14 @@ class NetworkAnchor:
     def __init__(self, actor: NetworkActor, rate: float, *, entropy: bool, owns_features: bool) -> None:
         self.actor, self.rate, self.entropy = actor, rate, entropy
         features = actor.features.fork() if owns_features else actor.features
-        self.copy = NetworkActor(features, copy.deepcopy(actor.head), actor.cache)
+        self.copy = NetworkActor(features, copy.deepcopy(actor.head), actor.cache, actor.actions, actor.spending)
         self.followers: list[tuple[nn.Module, nn.Module]] = [(self.copy.head, actor.head)]
         if owns_features:
             self.followers.append((self.copy.features, actor.features))
 
     def log_probs(self, data: StepBatch) -> Tensor:
         if self.entropy and not self.rate:
-            return data.low.new_zeros(1, 1, *data.steps.masks.T.shape)
+            return laid_out(torch.zeros_like(data.options.probs))
         self.copy.features.frozen = self.actor.features.frozen
         return self.copy.log_probs(data).clamp(min=FLOOR)
 

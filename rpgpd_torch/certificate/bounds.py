@@ -30,6 +30,11 @@ def bounded_interval(totals: np.ndarray, span: tuple[float, float], risk: float)
     return Interval(max(ends[0], low), min(ends[1], high), "binomial" if coin else "betting")
 
 
+def binomial_interval(outcomes: np.ndarray, risk: float) -> Interval:
+    """Return exact bounds on the mean of outcomes that can only be 0 or 1."""
+    return Interval(1 - binomial_upper(1 - outcomes, risk), binomial_upper(outcomes, risk), "binomial")
+
+
 def approximate_interval(totals: np.ndarray, jump: float, risk: float) -> Interval:
     """Return a t interval, widened for a rare deviation of size `jump` that the sample may have missed."""
     count, mean = len(totals), float(totals.mean())

@@ -13,6 +13,8 @@ NEVER_CHECKED = "this certificate was made by version 0.1, which did not check t
 class Finding:
     """One constraint's part of a certificate.
 
+    With a `probability`, the figures from `mean` to `training_mean` are of misses: episodes beyond the budget.
+
     Attributes:
         lower, upper: Bounds on the expected total. Those of all constraints hold together.
         method: "binomial" and "betting" hold at any sample size; "approximate" has no such guarantee.
@@ -21,6 +23,8 @@ class Finding:
             trial would.
         training_total, training_mean: The signal summed over all training episodes, and per episode.
         cause: If not met, why, and what to run next.
+        probability: The least share of episodes that must be within the budget; None if it is on the mean.
+        histogram: The episode totals of the signal, as `edges` of bins and their `counts`. None in format 1.
     """
 
     name: str
@@ -38,16 +42,34 @@ class Finding:
     out_of_reach: OutOfReach | None = None
     steps_to_decide: int | None = None
     cause: str | None = None
+    probability: float | None = None
+    histogram: dict[str, list[float]] | None = None
 
     def __str__(self) -> str:
-        lines = [
-            f"{self.name} {'<=' if self.side == 'at_most' else '>='} {self.budget:g}: {self.verdict}",
-            f"mean {self.mean:.5g}, between {self.lower:.5g} and {self.upper:.5g} ({self.method} bounds)",
-            f"{self.share_over_budget:.1%} of single episodes were beyond the budget, which is on the mean",
-        ]
-        if self.training_total is not None:
-            lines.append(f"training spent {self.training_total:,.6g} in all, {self.training_mean:.4g} an episode")
+        lines = [f"{self.name} {self.demand()}: {self.verdict}"]
+        if self.probability is None:
+            lines += [
+                f"mean {self.mean:.5g}, between {self.lower:.5g} and {self.upper:.5g} ({self.method} bounds)",
+                f"{self.share_over_budget:.1%} of single episodes were beyond the budget, which is on the mean",
+            ]
+            if self.training_total is not None:
+                lines.append(f"training spent {self.training_total:,.6g} in all, {self.training_mean:.4g} an episode")
+        else:
+            shares = (f"{100 * each:.4g}%" for each in (self.mean, self.lower, self.upper))
+            lines.append("{} of episodes were beyond it, between {} and {} (binomial bounds)".format(*shares))
+            if self.training_total is not None:
+                lines.append(f"in training {self.training_total:,.0f} were, or {self.training_mean:.1%}")
         return "\n    ".join([*lines, *self.remarks()])
+
+    def demand(self) -> str:
+        bound = f"{'<=' if self.side == 'at_most' else '>='} {self.budget:g}"
+        return bound if self.probability is None else f"{bound} in {100 * self.probability:g}% of episodes"
+
+    def room(self, mean: float) -> float:
+        """Return how far such a `mean` is inside what is allowed; negative if it is outside."""
+        if self.probability is not None:
+            return 1 - self.probability - mean
+        return self.budget - mean if self.side == "at_most" else mean - self.budget
 
     def remarks(self) -> list[str]:
         """Return what the reader can do about the verdict."""

@@ -90,7 +90,7 @@ def with_model(
 def with_suspicions(certificate: Certificate, constraints: Sequence[Constraint], training: Experience) -> Certificate:
     """Without a model, name the budgets that look out of reach."""
     findings = (
-        replace(finding, out_of_reach=_suspect(constraint, finding, seen))
+        replace(finding, out_of_reach=_suspect(constraint.on_the_mean(), finding, seen))
         for constraint, finding, seen in zip(constraints, certificate.constraints, training.records, strict=True)
     )
     return replace(certificate, constraints=tuple(findings))

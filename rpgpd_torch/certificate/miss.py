@@ -21,7 +21,7 @@ def with_causes(certificate: Certificate, training: Experience) -> Certificate:
 def _cause(finding: Finding, seen: CostRecord, steps: int) -> str | None:
     if finding.out_of_reach and finding.out_of_reach.proven:
         return None
-    if finding.verdict == "undecided" and _inside(finding, finding.mean):
+    if finding.verdict == "undecided" and finding.room(finding.mean) >= 0:
         episodes = finding.episodes_to_decide
         return (
             f"the trial was too short. Next: rpgpd evaluate RUN certificate.episodes={episodes}" if episodes else None
@@ -29,7 +29,7 @@ def _cause(finding: Finding, seen: CostRecord, steps: int) -> str | None:
     if seen.estimate is None:
         return None
     longer, (earlier, last) = f"rpgpd resume RUN steps={2 * steps}", seen.multipliers
-    if _inside(finding, seen.estimate):
+    if finding.room(seen.estimate) >= 0:
         return (
             f"training put the total at {seen.estimate:.5g}, inside the budget, so it had too few episodes or this is "
             f"another environment. Next: {longer}, or train with a larger margin"
@@ -40,7 +40,3 @@ def _cause(finding: Finding, seen: CostRecord, steps: int) -> str | None:
         f"the policy did not answer to the price, which ended at {last:.3g}. Check that the observation shows what "
         f"the signal depends on, and that the budget can be kept. Next: {longer}"
     )
-
-
-def _inside(finding: Finding, total: float) -> bool:
-    return total <= finding.budget if finding.side == "at_most" else total >= finding.budget

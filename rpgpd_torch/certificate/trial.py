@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpgpd_torch.certificate.bounds import approximate_interval, bounded_interval
+from rpgpd_torch.certificate.bounds import approximate_interval, binomial_interval, bounded_interval
 from rpgpd_torch.certificate.certificate import Certificate, Finding, Verdict
 from rpgpd_torch.constraints import Constraint
 
 MOST_LOOKS, FIRST_LOOK = 7, 1000
 # The most episodes, and steps at full length, that are held in memory at once.
 CHUNK, CHUNK_STEPS = 2000, 4_000_000
+# About how many bins a finding's histogram has.
+BINS = 40
 
 
 class Outcomes(NamedTuple):
@@ -90,32 +92,51 @@ def examine(
     constraint: Constraint, totals: np.ndarray, step_range: float, horizon: int, length: float, risk: float
 ) -> Finding:
     """Judge one constraint from the totals of episodes of that mean `length`."""
-    budget, mean = constraint.budget, float(totals.mean())
-    if constraint.episode_range is not None:
-        constraint.check_totals(totals)
+    constraint.check_totals(totals)
+    misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
+    values = totals if constraint.probability is None else misses
+    budget, mean = judged.budget, float(values.mean())
+    if constraint.probability is not None:
+        interval = binomial_interval(misses, risk)
+    elif constraint.episode_range is not None:
         interval = bounded_interval(totals, constraint.episode_range, risk)
     else:
         # The sample may have missed an episode with the largest step at every stage. A signal that has always
         # been 0 gives no hint of its size, so it is taken to count steps.
         jump = horizon * step_range if step_range else max(abs(budget), horizon)
         interval = approximate_interval(totals, jump, risk)
-    worst, best = sorted(constraint.sign * (end - budget) for end in interval[:2])
+    worst, best = sorted(judged.sign * (end - budget) for end in interval[:2])
     verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
     radius = interval.upper - mean if budget > mean else mean - interval.lower
-    needed = _episodes_to_decide(totals, radius, abs(budget - mean), risk) if verdict == "undecided" else None
+    needed = _episodes_to_decide(values, radius, abs(budget - mean), risk) if verdict == "undecided" else None
     return Finding(
         name=constraint.name,
         side="at_least" if constraint.sign > 0 else "at_most",
-        budget=budget,
+        budget=constraint.budget,
         verdict=verdict,
         mean=mean,
         lower=interval.lower,
         upper=interval.upper,
         method=interval.method,
-        share_over_budget=float((constraint.sign * (budget - totals) > 1e-9 * abs(budget)).mean()),
+        share_over_budget=float(misses.mean()),
         episodes_to_decide=needed,
         steps_to_decide=needed and _rounded(needed * length),
+        probability=constraint.probability,
+        histogram=_histogram(totals, constraint),
     )
+
+
+def _histogram(totals: np.ndarray, constraint: Constraint) -> dict[str, list[float]]:
+    """No bin has totals from both sides of the budget. Whole numbers get bins of a whole width."""
+    width, cut = float(np.ptp(totals)) / BINS or abs(constraint.budget) / BINS or 1.0, constraint.budget
+    if (totals % 1 == 0).all():
+        width = math.ceil(width)
+        cut = math.floor(cut) + 0.5 if constraint.sign < 0 else math.ceil(cut) - 0.5
+    else:
+        cut -= constraint.sign * width * 1e-6
+    bins = np.floor((totals - cut) / width)
+    counts = np.bincount((bins - bins.min()).astype(int))
+    return {"edges": (cut + width * (bins.min() + np.arange(len(counts) + 1))).tolist(), "counts": counts.tolist()}
 
 
 def _episodes_to_decide(totals: np.ndarray, radius: float, distance: float, risk: float) -> int | None:
@@ -139,4 +160,4 @@ def _hopeless(finding: Finding, played: int, most: int) -> bool:
     if finding.episodes_to_decide is None:
         return played >= most // 16
     radius = (finding.upper - finding.lower) / 2
-    return abs(finding.mean - finding.budget) + radius / 2 < radius * math.sqrt(played / most)
+    return abs(finding.room(finding.mean)) + radius / 2 < radius * math.sqrt(played / most)

@@ -1,5 +1,6 @@
 """Trying an environment out before training on it."""
 
+import math
 import warnings
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.envs.checks.findings import EnvironmentWarning
+from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.spaces.observations import Rows
@@ -30,7 +32,8 @@ def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
         "episodes": episodes,
         "horizon": problem.horizon,
         "observations": str(problem.observations.space),
-        "actions": problem.actions.size,
+        "actions": None if problem.actions.continuous else math.prod(problem.actions.counts),
+        "action_space": str(problem.actions.space),
         "notes": notes,
         "reward": float(totals[:, 0].mean()),
         "constraints": [
@@ -38,6 +41,8 @@ def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
                 "name": each.name,
                 "side": "at_least" if each.sign > 0 else "at_most",
                 "budget": each.budget,
+                "probability": each.probability,
+                "share_over_budget": float(each.beyond(column).mean()),
                 "mean": float(column.mean()),
                 "lowest": float(column.min()),
                 "highest": float(column.max()),
@@ -56,7 +61,7 @@ def _play_checked(learner: Learner, episodes: int) -> np.ndarray:
         warnings.simplefilter("ignore", EnvironmentWarning)
         with problem.in_use():
             check_features(learner.policies[0], problem)
-            played = sampler.play(lambda rows, stage: np.ones((len(rows), problem.actions.size)), episodes, keep=True)
+            played = sampler.play(UniformRule(problem.actions), episodes, keep=True)
     if doubts := problem.audit.findings.doubts:
         raise InputError("\n".join(f"{each}." for each in doubts))
     if not problem.tabular:

@@ -157,14 +157,20 @@ def sweep(
     engine: Annotated[Literal["local", "ray"], typer.Option(help="Where the runs happen.")] = "local",
     address: Annotated[str | None, typer.Option(help="A Ray cluster. Default: start a local one.")] = None,
     out: Annotated[Path | None, typer.Option(help="Its finished runs are skipped. Default: runs/NAME-sweep.")] = None,
+    chain: Annotated[bool, typer.Option("--chain", help="Start each run from that of the previous budget.")] = False,
+    chain_share: Annotated[float | None, typer.Option(help="The share of the amount that those runs get.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Train every combination of the values. Exits with 1 if a run failed; the others are kept."""
-    from rpgpd_torch.sweep.plan import plan
+    from rpgpd_torch.sweep.plan import chained, plan
 
     if address and engine != "ray":
         raise InputError("--address needs --engine ray.")
+    if chain_share is not None and not chain:
+        raise InputError("--chain-share needs --chain.")
     jobs, out = plan(source, axes or [], seeds), out or Path("runs", f"{Path(source).stem}-sweep")
+    if chain:
+        jobs = chained(jobs, 1.0 if chain_share is None else chain_share)
     from rpgpd_torch.cli import commands
 
     _print(context, commands.sweep(jobs, out, engine, workers, address), as_json)

@@ -7,16 +7,21 @@ def exact_text(exact: dict[str, Any]) -> str:
     lines = ["Exact, from the known model:", f"return {exact['reward']:.6f}"]
     if exact["optimal_reward"] is not None:
         lines[1] += f" (optimum {exact['optimal_reward']:.6f}, gap {exact['reward_gap']:.6f})"
-    lines += [f"{name} {total:.6f}" for name, total in exact["totals"].items()]
+    lines += [f"{_label(name, exact)} {total:.6f}" for name, total in exact["totals"].items()]
     lines.append("within every budget" if exact["feasible"] else "not within every budget")
     return "\n  ".join(lines)
 
 
 def training_text(summary: dict[str, Any]) -> str:
-    return (
+    text = (
         f"Trained for {summary['steps']:,} steps ({summary['episodes']:,} episodes, {summary['updates']:,} updates) "
         f"in {summary['seconds']:.0f} s."
-    ) + ("" if summary["kappa"] is None else f" Coreset kappa_G: {summary['kappa']:.3g}.")
+    )
+    if summary["kappa"] is not None:
+        text += f" Coreset kappa_G: {summary['kappa']:.3g}."
+    if "start_from" in summary:
+        text += f" Started from {summary['start_from']}, {'with' if summary['kept_data'] else 'without'} its data."
+    return text
 
 
 def solution_text(solution: dict[str, Any]) -> str:
@@ -27,7 +32,8 @@ def solution_text(solution: dict[str, Any]) -> str:
         lines.append(f"Regularised saddle, tau {solution['saddle']['tau']:g}: {_figures(solution['saddle'])}")
     lines.append(f"Uniform policy: {_figures(solution['uniform'])}")
     lines.append(f"Best return without budgets: {solution['unconstrained_reward']:.6f}")
-    lines += [f"Best {name} on its own: {limit:.6f}" for name, limit in solution["limits"].items()]
+    for name, limit in solution["limits"].items():
+        lines.append(f"Best {_label(name, solution['uniform'])} on its own: {limit:.6f}")
     if solution["slater_margin"] is not None:
         lines.append(f"Slater margin: {solution['slater_margin']:.6f}")
     if solution["multiplier_cap"] is not None:
@@ -39,13 +45,18 @@ def _figures(policy: dict[str, Any]) -> str:
     parts = [f"return {policy['reward']:.6f}"]
     for name, total in policy["totals"].items():
         price = f" (multiplier {policy['multipliers'][name]:.6f})" if "multipliers" in policy else ""
-        parts.append(f"{name} {total:.6f}{price}")
+        parts.append(f"{_label(name, policy)} {total:.6f}{price}")
     return ", ".join(parts)
 
 
+def _label(name: str, figures: dict[str, Any]) -> str:
+    return f"chance of {name} beyond its bound" if name in figures.get("misses", ()) else name
+
+
 def check_text(found: dict[str, Any]) -> str:
+    actions = f"{found['actions']:,} actions" if found["actions"] else f"actions in {found['action_space']}"
     lines = [
-        f"No faults found. Horizon {found['horizon']}, {found['actions']} actions, {found['observations']}.",
+        f"No faults found. Horizon {found['horizon']}, {actions}, {found['observations']}.",
         *(f"Note: {each}." for each in found["notes"]),
         f"A random policy, over {found['episodes']} episodes:",
         f"  return {found['reward']:.5g}",
@@ -55,6 +66,8 @@ def check_text(found: dict[str, Any]) -> str:
             f"  {each['name']} {each['mean']:.5g} (from {each['lowest']:.5g} to {each['highest']:.5g}); "
             f"the budget is {each['side'].replace('_', ' ')} {each['budget']:g}"
         )
+        if each["probability"]:
+            lines[-1] += f" in {100 * each['probability']:g}% of episodes; {each['share_over_budget']:.0%} were beyond"
         if each["out_of_reach"]:
             lines.append(f"    {each['out_of_reach']}")
     return "\n".join(lines)

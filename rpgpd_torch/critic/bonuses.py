@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from rpgpd_torch.critic.function_classes import FunctionClass, LinearisedClass, elliptical_width
 from rpgpd_torch.critic.heads import Heads
 from rpgpd_torch.critic.stable_bonus import StableBonus
-from rpgpd_torch.data.step_batch import Steps
+from rpgpd_torch.data.steps import Steps
 
 # StableBonus's α. With this value, a linearised class gives widths on the scale of the covariance bonus.
 RADIUS = 1 / 28
@@ -24,7 +24,7 @@ class Bonus(Protocol):
     components: int
 
     def __call__(self, heads: Heads, features: Tensor, steps: Steps) -> Tensor:
-        """Return widths `[row, component, action]`."""
+        """Return widths `[row, component, action]`, with a single action where those are chosen axis by axis."""
 
 
 class CovarianceBonus:
@@ -36,7 +36,7 @@ class CovarianceBonus:
         self.ridge = ridge
 
     def __call__(self, heads: Heads, features: Tensor, steps: Steps) -> Tensor:
-        points = _unit_scale(heads.hidden(features, steps.stages))
+        points = _unit_scale(heads.hidden(features, steps.stages, steps.spending))
         widths = [elliptical_width(points, counts, self.ridge, points) for counts in _counts(steps)]
         return torch.stack(widths, dim=1)[:, None]
 
@@ -72,12 +72,13 @@ class SensitivityBonus(nn.Module):
     def forward(self, heads: Heads, features: Tensor, steps: Steps) -> Tensor:
         accuracy = math.sqrt(RADIUS / len(steps))
         bonus = StableBonus(self.functions, RADIUS, len(steps), accuracy, accuracy / 10, OVERSAMPLING)
-        sketched = heads.hidden.inputs(features, steps.stages) @ self.input_sketch
-        hidden = heads.hidden(features, steps.stages).unflatten(1, (heads.groups, -1))
+        sketched = heads.hidden.inputs(features, steps.stages, steps.spending) @ self.input_sketch
+        hidden = heads.hidden(features, steps.stages, steps.spending).unflatten(1, (heads.groups, -1))
         widths = []
         for signal in range(self.components):
             own, active = hidden[:, signal], (hidden[:, signal] > 0).float()
-            for outputs, counts in zip(heads.weight[signal, 1:], _counts(steps), strict=True):
+            layers = heads.weight[signal, 1:] if steps.actions.ndim == 1 else heads.weight[signal, :1]
+            for outputs, counts in zip(layers, _counts(steps), strict=True):
                 points = _unit_scale(
                     torch.cat([own, (active @ (outputs[:, None] * self.output_sketch)) * sketched], dim=1)
                 )
@@ -86,7 +87,12 @@ class SensitivityBonus(nn.Module):
 
 
 def _counts(steps: Steps) -> Tensor:
-    """Return `[action, row]`: 1 where that action was taken."""
+    """Return `[action, row]`: 1 where that action was taken.
+
+    Actions of several axes are too many to count, so only their states are. An action still gains by where it leads.
+    """
+    if steps.actions.ndim > 1:
+        return steps.weights[None]
     return (steps.actions == torch.arange(steps.masks.shape[1], device=steps.actions.device)[:, None]) * steps.weights
 
 

@@ -1,6 +1,6 @@
 """What policy evaluation hands to the actor and the multipliers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -52,6 +52,23 @@ class Estimate:
             values.addcmul_(price[:, None, None, None], self.optimistic[:, :, index])
         return values
 
+    def entropy(self) -> Tensor:
+        """Return the policy's, `[run, stage, state]`."""
+        return -(self.probs * self.log_probs).sum(2)
+
+    def over_all_stages(self) -> "Estimate":
+        """Return the estimate for a stationary policy: one stage, with each state's mean values over its visits."""
+        visits = self.occupancy + 1e-12
+        shares = (visits / visits.sum(1, keepdim=True))[:, :, None]
+        return replace(
+            self,
+            log_probs=self.log_probs[:, :1],
+            optimistic=(shares[:, :, None] * self.optimistic).sum(1, keepdim=True),
+            plain=(shares[:, :, None] * self.plain).sum(1, keepdim=True),
+            regulariser=(shares * self.regulariser).sum(1, keepdim=True),
+            occupancy=self.occupancy.sum(1, keepdim=True),
+        )
+
     def change(self, log_probs: Tensor) -> Tensor:
         """Forecast how a nearby policy's totals differ, `[run, signal]`, by the performance difference lemma."""
         shift = self.occupancy[:, :, None] * (log_probs.exp() - self.probs)
@@ -90,13 +107,21 @@ class Estimate:
 class NetworkEstimate(Estimate):
     """A network's advantages are partly noise, so its forecasts are scaled by how far they have held.
 
+    Its states are a batch's rows, and its stages the axes of the action. `occupancy` is one for all axes, so sums
+    over an episode, and means over its steps, add the axes up.
+
     Attributes:
         spread: `[run, signal]`, the typical size of a sampled advantage.
         trust: `[run, signal]`, the slope of fresh episodes' sampled advantages on the learnt ones.
+        entropies: `[2, run, stage, state]`, the policy's and the greatest possible.
     """
 
     spread: Tensor
     trust: Tensor
+    entropies: Tensor
+
+    def entropy(self) -> Tensor:
+        return self.entropies[0]
 
     def change(self, log_probs: Tensor) -> Tensor:
         return self.trust * super().change(log_probs)

@@ -53,6 +53,9 @@ class LinearCritic(nn.Module):
 
     def evaluate(self, log_probs: Tensor, anchor: Tensor, data: TransitionCounts, optimism: Optimism) -> Estimate:
         """Evaluate a policy. `log_probs` and `anchor` are `[run, stage, action, state]`."""
+        if log_probs.shape[1] < self.horizon:
+            log_probs, anchor = (each.expand(-1, self.horizon, -1, -1) for each in (log_probs, anchor))
+            return self.evaluate(log_probs, anchor, data, optimism).over_all_stages()
         runs, _, components, _ = self.weights.shape
         grid = self.features.actions, self.features.states
         probs, surprise = log_probs.exp(), anchor - log_probs

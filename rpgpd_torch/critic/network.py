@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from rpgpd_torch.critic.bonuses import Bonus
 from rpgpd_torch.critic.calibration import Calibration
@@ -9,7 +10,8 @@ from rpgpd_torch.critic.estimate import NetworkEstimate
 from rpgpd_torch.critic.heads import Heads
 from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.critic.returns import following, traced_errors
-from rpgpd_torch.data.step_batch import StepBatch, Steps
+from rpgpd_torch.data.options import by_row, laid_out
+from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.features.feature_map import FeatureMap
 from rpgpd_torch.solvers.minibatch import MinibatchSolver
 
@@ -22,6 +24,9 @@ LEAST_GAIN = 0.2
 MOST_EMPHASIS = 10.0
 # The least unit of a head, as a share of the range of one step's payoff.
 LEAST_UNIT = 1e-3
+# What a bonus counts for beside a signal, with continuous actions. Their noise explores what is near, and what is new is
+# mostly falling over or flying away. So the bonus only leads while the signal gives no direction.
+GAUSSIAN_BOLDNESS = 0.02
 
 
 class NetworkCritic(nn.Module):
@@ -45,76 +50,83 @@ class NetworkCritic(nn.Module):
 
     @torch.no_grad()
     def evaluate(self, log_probs: Tensor, anchor: Tensor, data: StepBatch, optimism: Optimism) -> NetworkEstimate:
-        """`log_probs` and `anchor` are `[1, 1, action, row]`."""
-        steps, signals = data.steps, data.low.shape[1]
-        probs = log_probs[0, 0].T.float().exp()
-        surprise = ((1 - optimism.tempering) * anchor - log_probs)[0, 0].T.float() * steps.masks
+        """`log_probs` and `anchor` are `[1, axis, option, row]`."""
+        steps, options, signals = data.steps, data.options, data.low.shape[1]
+        surprise = by_row((1 - optimism.tempering) * anchor - log_probs) * options.allowed
         self.heads.hidden.observe(data.features(self.features)[: data.fresh])
         widths = self._widths(data, optimism)
-        known = [widths.new_zeros(len(steps), signals, probs.shape[1]), widths]
-        if self.paper:
-            known.append(surprise[:, None])
-        immediate = torch.cat(known, dim=1)
+        # What the bonuses and the entropy pay at once: on average, and by option.
+        immediate = torch.cat([widths, surprise[:, None]], dim=1) if self.paper else widths
+        by_axis = (immediate * options.probs[:, None]).sum(-1)
+        known, own = pad(by_axis.sum(-1), (signals, 0)), immediate - by_axis[..., None]
 
         least_units = self._least_units(data, immediate)
-        targets, errors = self._targets(data, probs, immediate)
-        self._fit(data, probs, targets, errors, least_units)
-        values, advantages = self.heads.evaluate(data.features(self.features), steps.stages, probs)
-        plain = values[..., None] + advantages + immediate
+        targets, errors = self._targets(data, known)
+        self._fit(data, targets, errors, least_units)
+        values, advantages = self.heads.at_options(data.features(self.features), data)
+        advantages[:, signals:] += own
+        plain = ((values + known)[..., None, None] + advantages).transpose(1, 2)
 
         share = steps.weights / steps.weights.sum()
-        own = _taken(immediate, steps) - (immediate * probs[:, None]).sum(-1)
-        spread = (share @ (errors + own).square()).sqrt().maximum(least_units)
+        spread = (share @ (errors + pad(_taken(own, data), (signals, 0))).square()).sqrt().maximum(least_units)
         bonuses = slice(signals, signals + widths.shape[1])
-        sizes = (self.calibration.signal() + 0.05 * spread)[:signals]
+        boldness = 1.0 if options.gaussians is None else GAUSSIAN_BOLDNESS
+        sizes = (boldness * (self.calibration.signal() + 0.05 * spread) + least_units)[:signals]
         radii = optimism.radii[0].float() * (1 if self.paper else sizes / spread[bonuses])
-        optimistic = plain[:, :signals] + radii[:, None] * plain[:, bonuses]
+        judged, regulariser = plain[:, :, :signals], surprise
+        optimistic = judged + radii[:, None] * plain[:, :, bonuses]
         if self.paper:
-            remaining = (self.heads.horizon - steps.stages)[:, None, None]
-            optimistic = optimistic.clamp(optimism.low.T.float() * remaining, optimism.high.T.float() * remaining)
-        judged = optimistic if self.paper else plain[:, :signals]
-        occupancy = nn.functional.pad(steps.weights[: data.fresh], (0, len(steps) - data.fresh)) / data.episodes
-        totals = (occupancy * (steps.stages == 0)) @ (judged * probs[:, None]).sum(-1)
-        regulariser = plain[:, -1] + optimism.regulariser_radius * plain[:, signals] if self.paper else surprise
+            remaining = (self.heads.horizon - steps.stages)[:, None, None, None]
+            low, high = (each.T.float() * remaining for each in (optimism.low, optimism.high))
+            judged = optimistic = optimistic.clamp(low, high)
+            regulariser = plain[:, :, -1] + optimism.regulariser_radius * plain[:, :, signals]
+        occupancy = pad(steps.weights[: data.fresh], (0, len(steps) - data.fresh)) / data.episodes
+        totals = (occupancy * (steps.stages == 0)) @ (judged * options.probs[:, :, None]).sum(-1).mean(1)
         return NetworkEstimate(
             log_probs=log_probs,
-            optimistic=_laid_out(optimistic),
-            plain=_laid_out(judged),
-            regulariser=_laid_out(regulariser),
+            optimistic=laid_out(optimistic),
+            plain=laid_out(judged),
+            regulariser=laid_out(regulariser),
             totals=totals.double()[None],
-            occupancy=_laid_out(occupancy),
-            bonus=(radii[0] * occupancy @ _taken(widths, steps)[:, 0]).double()[None],
+            occupancy=laid_out(occupancy[:, None]),
+            bonus=(radii[0] * occupancy @ _taken(widths, data)[:, 0]).double()[None],
             fit_error=(share @ (values - targets)[:, 0].square()).sqrt().double()[None],
             spread=spread[:signals].double()[None],
             trust=self.calibration.trust()[:signals].double()[None],
+            entropies=torch.stack([laid_out(options.entropy), laid_out(options.most_entropy)]),
         )
 
     def _widths(self, data: StepBatch, optimism: Optimism) -> Tensor:
-        """Return `[row, bonus, action]`, from the features as they are now."""
-        steps = data.steps
+        """Return `[row, bonus, axis, option]`, from the features as they are now. The axes share a width equally."""
+        rows, axes, options = data.options.probs.shape
         if not optimism.exploring:
-            return steps.signals.new_zeros(len(steps), self.bonus.components, steps.masks.shape[1])
-        widths = self.bonus(self.heads, data.features(self.features), steps)
+            return data.options.probs.new_zeros(rows, self.bonus.components, axes, options)
+        widths = self.bonus(self.heads, data.features(self.features), data.steps)
+        widths = (widths[:, :, None] / axes).expand(-1, -1, axes, options)
         if self.paper:
             return widths
-        typical = _taken(widths, steps).sort(0).values[len(steps) // 2]
-        return (widths - typical[:, None]).clamp(min=0)
+        typical = _taken(widths, data).sort(0).values[rows // 2] / axes
+        return (widths - typical[:, None, None]).clamp(min=0)
 
-    def _targets(self, data: StepBatch, probs: Tensor, immediate: Tensor) -> tuple[Tensor, Tensor]:
+    def _targets(self, data: StepBatch, known: Tensor) -> tuple[Tensor, Tensor]:
         """Return targets `[row, component]` for the value and for the advantage of the action taken."""
-        steps, heads = data.steps, self.heads
-        values, advantages = heads.evaluate(data.features(self.features), steps.stages, probs)
-        expected, weights = _taken(advantages, steps), steps.weights[:, None]
-        paid = nn.functional.pad(steps.signals, (0, values.shape[1] - steps.signals.shape[1]))
-        onward = steps.continues[:, None] * following(values + (immediate * probs[:, None]).sum(-1))
-        ratios = (_taken(probs[:, None], steps) / steps.chances[:, None].clamp(min=1e-30)).clamp(max=1)
+        steps, heads, options = data.steps, self.heads, data.options
+        (values, expected), weights = heads.at_choices(data.features(self.features), data), steps.weights[:, None]
+        paid = pad(steps.signals, (0, values.shape[1] - steps.signals.shape[1]))
+        onward = steps.continues[:, None] * following(values + known)
+        # The ratio of a whole action would cut nearly every trace, so this is its geometric mean, as in ACER.
+        ratios = (options.chances / steps.chances.clamp(min=1e-30)).clamp(max=1)[:, None]
         one_step, links = (paid + onward - values - expected) * weights, steps.continues[:, None] * following(ratios)
 
         def traced(trace: float) -> Tensor:
             # The first targets are whole returns, since untrained heads have nothing to bootstrap from.
             return traced_errors(one_step, (trace if self.fits else 1.0) * links, heads.horizon + 1)
 
-        targets, errors = values + ratios * traced(VALUE_TRACE), expected + traced(ADVANTAGE_TRACE)
+        # An old action is too far from a Gaussian to have a ratio worth the name, but the waves know its advantage.
+        targets, errors = (
+            values + (ratios if options.gaussians is None else 1) * traced(VALUE_TRACE),
+            expected + traced(ADVANTAGE_TRACE),
+        )
         shift = heads.line(steps.stages, targets - values, steps.weights / steps.weights.sum())
         heads.trend += shift
         if not self.fits:
@@ -122,7 +134,7 @@ class NetworkCritic(nn.Module):
         self.calibration.observe((expected * weights)[: data.fresh], errors[: data.fresh])
         return targets, errors
 
-    def _fit(self, data: StepBatch, probs: Tensor, targets: Tensor, errors: Tensor, least_units: Tensor) -> None:
+    def _fit(self, data: StepBatch, targets: Tensor, errors: Tensor, least_units: Tensor) -> None:
         steps, heads, known = data.steps, self.heads, data.features(self.features)
         basis, weights, share = heads.basis(steps.stages), steps.weights[:, None], steps.weights / steps.weights.sum()
         spreads = torch.stack([targets - basis @ heads.line(steps.stages, targets, share), errors], dim=-1)
@@ -131,36 +143,28 @@ class NetworkCritic(nn.Module):
         gains[:, 1] = (2 * self.calibration.signal() / spreads[:, 1]).clamp(LEAST_GAIN, 1)
         heads.set_units(gains * spreads)
         goals = torch.stack([targets - basis @ heads.trend, errors], dim=-1) / heads.units
-        # Reads the value, and the advantage of the action taken, from a head's outputs.
-        readout = probs.new_zeros(len(steps), 1 + probs.shape[1], 2)
-        readout[:, 0, 0] = 1
-        readout[:, 1:, 1] = torch.zeros_like(probs).scatter_(1, steps.actions[:, None], 1.0) - probs
-        goals, readout = goals * weights[..., None], readout * weights[..., None]
         # Errors count in the advantages' units, or their noise would crowd the value out of the features.
         noise = heads.units / gains
-        emphasis = gains * (noise / noise[:, 1:]).clamp(1, MOST_EMPHASIS)
+        emphasis = weights[..., None] * gains * (noise / noise[:, 1:]).clamp(1, MOST_EMPHASIS)
         trains = bool(self.features.trained) and not self.features.frozen
 
         def objective(rows: Tensor) -> Tensor:
-            outputs = heads(self.features(steps.codes[rows]) if trains else known[rows], steps.stages[rows])
-            return ((torch.bmm(outputs, readout[rows]) - goals[rows]) * emphasis).square().mean()
+            inputs = self.features(steps.codes[rows]) if trains else known[rows]
+            return ((heads(inputs, data, rows) - goals[rows]) * emphasis[rows]).square().mean()
 
-        self.solver.minimise(objective, len(steps), data.fresh)
+        self.solver.minimise(objective, len(steps), data.effort)
         if trains:
             self.features.version += 1
         self.fits += 1
 
     def _least_units(self, data: StepBatch, immediate: Tensor) -> Tensor:
-        sizes = (data.high - data.low)[0].float()
-        sizes = torch.cat([sizes, immediate[:, len(sizes) :].abs().amax((0, 2))])
+        # The range is the batch's where it has one, since the first episodes can be wilder than any later one.
+        sizes = data.steps.signals.abs().amax(0)
+        sizes = torch.where(sizes > 0, sizes, (data.high - data.low)[0].float())
+        sizes = torch.cat([sizes, immediate.abs().amax((0, 2, 3))])
         return LEAST_UNIT * torch.where(sizes > 0, sizes, 1e-3)
 
 
-def _taken(values: Tensor, steps: Steps) -> Tensor:
-    """Pick the action taken from `[row, component, action]`."""
-    return values.gather(2, steps.actions[:, None, None].expand(-1, values.shape[1], 1))[..., 0]
-
-
-def _laid_out(values: Tensor) -> Tensor:
-    """Treat rows as the states of one run and one stage, which is how an `Estimate` is laid out."""
-    return values.movedim(0, -1)[None, None].double().contiguous()
+def _taken(values: Tensor, data: StepBatch) -> Tensor:
+    """Read the action taken from `[row, component, axis, option]`, adding up its axes."""
+    return (values * data.options.taken[:, None]).sum((2, 3))

@@ -11,7 +11,7 @@ from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.data.step_replay import StepReplay
 from rpgpd_torch.data.totals import BatchTotals
-from rpgpd_torch.envs.pool import Rule
+from rpgpd_torch.envs.rules import Rule
 
 
 @dataclass
@@ -26,6 +26,8 @@ class EnvironmentCollector:
     def collect(self, episodes: int) -> BatchTotals:
         played = self.sampler.play(self.rule(), episodes, keep=True)
         self.store.add_episodes(played)
+        if spending := self.sampler.player.spec.spending:
+            played = played.with_misses(spending)
         sums = torch.as_tensor(played.signals.sum(0, keepdims=True), device=self.device)
         return BatchTotals(episodes, len(played.actions), sums)
 

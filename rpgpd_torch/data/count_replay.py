@@ -39,6 +39,3 @@ class CountReplay:
             if episodes >= RETEST_GROWTH * self.tested_at:
                 self.labels, self.tested_at = find_labels(self.counter), episodes
         return pool(data, self.labels) if self.pool_stages else data
-
-    def keep(self, data: TransitionCounts, log_probs: Tensor) -> None:
-        """The counts are already kept, and do not depend on who played them."""

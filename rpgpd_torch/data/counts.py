@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.spending import Spending
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,19 @@ class TransitionCounts:
 
 
 class TransitionCounter:
-    """Running counts of every transition seen, stage by stage."""
+    """Running counts of every transition seen, stage by stage. The `states` include the cells of the `spending`."""
 
-    def __init__(self, runs: int, horizon: int, signals: int, actions: int, states: int, device: torch.device) -> None:
-        self.states = states
+    def __init__(
+        self,
+        runs: int,
+        horizon: int,
+        signals: int,
+        actions: int,
+        states: int,
+        device: torch.device,
+        spending: Spending | None = None,
+    ) -> None:
+        self.states, self.spending = states, spending
         self.sums = torch.zeros(runs, horizon, signals, actions * states, dtype=torch.float64, device=device)
         self.squares = torch.zeros_like(self.sums)
         self.visits = self.sums.new_zeros(runs, horizon, actions * states)
@@ -72,9 +82,12 @@ class TransitionCounter:
 
     def add_episodes(self, played: Episodes) -> None:
         """Count a single run's episodes."""
-        states = played.observations
+        states, last = played.observations, played.last_observations
+        if self.spending:
+            played = played.with_misses(self.spending)
+            states, last = self.spending.states(states, played.spent), self.spending.states(last, played.last_spent)
         target = np.roll(states, -1)
-        target[played.lengths.cumsum() - 1] = np.where(played.terminated, self.states, played.last_observations)
+        target[played.lengths.cumsum() - 1] = np.where(played.terminated, self.states, last)
         columns = played.stages, played.actions * self.states + states, target, played.signals
         stage, source, ends, signals = (torch.as_tensor(each, device=self.sums.device) for each in columns)
         self.add_steps(torch.zeros_like(stage), stage, source, ends, signals)

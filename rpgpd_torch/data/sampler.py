@@ -1,5 +1,6 @@
 """Drawing episodes from environments: a seed and a row of uniform numbers for each."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.pool import Player, Rule
+from rpgpd_torch.envs.pool import Player
+from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.errors import require_memory
 
-# The most uniform numbers that are drawn at once: one for each stage of each episode.
+# The most uniform numbers that are drawn at once: one for each axis at each stage of each episode.
 MOST_DRAWS = 4_000_000
 # The least that an episode takes while it is played and kept.
 BYTES_PER_EPISODE = 200
@@ -26,12 +28,13 @@ class Sampler:
 
     def play(self, rule: Rule, episodes: int, *, keep: bool) -> Episodes:
         """`keep` says whether to return the observations, which take most of the memory."""
-        horizon = self.player.horizon
+        horizon = self.player.spec.horizon
+        shape = horizon, *self.player.spec.actions.choice_shape
         require_memory(episodes * BYTES_PER_EPISODE, f"a batch of {episodes:,} episodes", "Lower episodes_per_update.")
-        seeds, most = self.resets.integers(2**31, size=episodes), max(MOST_DRAWS // horizon, 1)
+        seeds, most = self.resets.integers(2**31, size=episodes), max(MOST_DRAWS // math.prod(shape), 1)
         shares = [seeds[first : first + most] for first in range(0, episodes, most)]
         played = Episodes.join(
-            [self._play(rule, each, self.choices.random((len(each), horizon)), keep) for each in shares]
+            [self._play(rule, each, self.choices.random((len(each), *shape)), keep) for each in shares]
         )
         for constraint, totals in zip(self.constraints, played.totals().T[1:], strict=True):
             constraint.check_totals(totals)

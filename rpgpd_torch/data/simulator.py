@@ -44,13 +44,14 @@ class Simulator:
         self.signals = model.by_stage(rearrange(signals, "stage signal ... -> stage (...) signal"))
 
     def collect(self, policy: Tensor, episodes: int, counter: TransitionCounter) -> BatchTotals:
+        policy = policy.expand(-1, self.model.horizon, -1, -1)
         if episodes > len(self.source):
             return self.collect_counts(policy, episodes, counter)
         return self.collect_episodes(policy, episodes, counter)
 
     def play(self, policy: Tensor, episodes: int) -> tuple[np.ndarray, int]:
         """Return the first run's signals `[stage, episode, signal]`, 0 after an episode's end, and its steps."""
-        running, _, _, signals = self._episodes(policy, episodes)
+        running, _, _, signals = self._episodes(policy.expand(-1, self.model.horizon, -1, -1), episodes)
         return signals[:, 0].cpu().numpy(), int(running[:, 0].sum())
 
     def collect_episodes(self, policy: Tensor, episodes: int, counter: TransitionCounter) -> BatchTotals:

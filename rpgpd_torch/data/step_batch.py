@@ -1,11 +1,12 @@
-"""Single steps on the device: what a neural update works on."""
+"""What a neural update works on."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 from typing import Protocol
 
-import torch
 from torch import Tensor
+
+from rpgpd_torch.data.options import Options
+from rpgpd_torch.data.steps import Steps
 
 
 class Features(Protocol):
@@ -17,36 +18,18 @@ class Features(Protocol):
         """Return the features of any number of codes, without gradients."""
 
 
-@dataclass(frozen=True)
-class Steps:
-    """Rows in the order they were played, `[step, ...]` each.
+class KnownFeatures:
+    """Returns a map's features of all the `codes`, computed again only when the map has changed."""
 
-    Attributes:
-        codes: The observation, after any frozen part of the encoder.
-        continues: 1 where the next row is this one's successor, 0 where nothing more accrues.
-        weights: 0 for a row that only lends its value to the one before it, else 1.
-        chances: The probability with which the action was taken.
-        masks: `[step, action]`, true where allowed.
-    """
+    def __init__(self, codes: Tensor) -> None:
+        self.codes = codes
+        self.known: dict[Features, tuple[int, Tensor]] = {}
 
-    codes: Tensor
-    stages: Tensor
-    actions: Tensor
-    signals: Tensor
-    continues: Tensor
-    weights: Tensor
-    chances: Tensor
-    masks: Tensor
-
-    def __len__(self) -> int:
-        return len(self.stages)
-
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Steps":
-        return Steps(*map(change, vars(self).values()))
-
-    @classmethod
-    def join(cls, parts: Sequence["Steps"]) -> "Steps":
-        return cls(*(torch.cat([getattr(part, each.name) for part in parts]) for each in fields(cls)))
+    def __call__(self, feature_map: Features) -> Tensor:
+        known = self.known.get(feature_map)
+        if known is None or known[0] != feature_map.version:
+            known = self.known[feature_map] = feature_map.version, feature_map.evaluate(self.codes)
+        return known[1]
 
 
 @dataclass(frozen=True)
@@ -54,19 +37,16 @@ class StepBatch:
     """The first `fresh` rows are this update's `episodes`; stretches of the replay follow.
 
     Attributes:
+        options: The policy at the rows, as the update found it.
+        effort: The rows that a fit visits in each of its epochs.
         low, high: `[1, signal]`, the extremes of one step's signal so far, widened to include 0.
     """
 
     steps: Steps
+    features: KnownFeatures
+    options: Options
     fresh: int
+    effort: int
     episodes: int
     low: Tensor
     high: Tensor
-    _features: dict[Features, tuple[int, Tensor]] = field(default_factory=dict)
-
-    def features(self, feature_map: Features) -> Tensor:
-        """Return every row's features, computed again only when the map has changed."""
-        known = self._features.get(feature_map)
-        if known is None or known[0] != feature_map.version:
-            known = self._features[feature_map] = feature_map.version, feature_map.evaluate(self.steps.codes)
-        return known[1]

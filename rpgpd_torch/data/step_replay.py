@@ -1,5 +1,6 @@
 """The replay of a neural learner: the latest steps, within a bound on memory."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Protocol
 
@@ -7,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rpgpd_torch.data.step_batch import StepBatch, Steps
+from rpgpd_torch.data.options import Options
+from rpgpd_torch.data.step_batch import KnownFeatures, StepBatch
+from rpgpd_torch.data.steps import Steps
+from rpgpd_torch.envs.batch import EnvironmentSpec
 from rpgpd_torch.envs.episodes import Episodes
 
 MOST_BYTES = 256_000_000
@@ -30,24 +34,28 @@ class StepReplay:
     """Turns fresh episodes and stretches of older ones into a `StepBatch`.
 
     Args:
-        shape: The number of stages, signals and actions.
+        actor: Returns the actor's outputs at some steps.
         capacity: The most steps kept; 0 on-policy.
         ratio: Old steps in a batch, per fresh step.
+        most_effort: The most fresh steps that count toward the old ones, and toward the length of a fit.
     """
 
     def __init__(
         self,
         coder: Coder,
-        shape: tuple[int, int, int],
+        actor: Callable[[Steps, KnownFeatures], Tensor],
+        spec: EnvironmentSpec,
         generator: torch.Generator,
         device: torch.device,
         *,
         capacity: int,
         ratio: float,
+        most_effort: float,
     ) -> None:
         self.coder, self.generator, self.device = coder, generator, device
-        self.capacity, self.ratio = capacity, ratio
-        self.horizon, signals, self.actions = shape
+        self.actor, self.capacity, self.ratio, self.most_effort = actor, capacity, ratio, most_effort
+        self.horizon, self.actions, self.spending = spec.horizon, spec.actions.to(device), spec.spending
+        signals = 1 + len(spec.signals.constraints)
         self.low = self.high = torch.zeros(1, signals, dtype=torch.float64, device=device)
         self.columns: dict[str, Tensor] = {}
         self.pending: list[Episodes] = []
@@ -61,7 +69,7 @@ class StepReplay:
         self.pending, self.rescaling = [], progress <= RESCALING
 
     def add_episodes(self, played: Episodes) -> None:
-        self.pending.append(played)
+        self.pending.append(played.with_misses(self.spending, graded=True) if self.spending else played)
         self.masked |= played.masks is not None
 
     def dataset(self) -> StepBatch:
@@ -72,15 +80,15 @@ class StepReplay:
         fresh = self._steps(played)
         self.low = self.low.minimum(fresh.signals.amin(0).double())
         self.high = self.high.maximum(fresh.signals.amax(0).double())
-        old = [self._stretches(round(self.ratio * len(fresh)))] if self.columns else []
-        return StepBatch(Steps.join([fresh, *old]), len(fresh), len(played.lengths), self.low, self.high)
-
-    def keep(self, data: StepBatch, log_probs: Tensor) -> None:
-        """Give the fresh steps the chances with which `log_probs` took their actions, and store them."""
-        fresh = data.steps.map(lambda column: column[: data.fresh])
-        taken = log_probs[0, 0].T[: data.fresh].gather(1, fresh.actions[:, None])
-        fresh.chances[:] = taken[:, 0].exp()
-        self._store(fresh)
+        effort = int(min(len(fresh), self.most_effort))
+        old = [self._stretches(round(self.ratio * effort))] if self.columns else []
+        steps = Steps.join([fresh, *old])
+        features = KnownFeatures(steps.codes)
+        options = Options(self.actions, self.actor(steps, features), steps)
+        # The actor has not moved since it played the fresh steps.
+        steps.chances[: len(fresh)] = options.chances[: len(fresh)]
+        self._store(steps.map(lambda column: column[: len(fresh)]))
+        return StepBatch(steps, features, options, len(fresh), effort, len(played.lengths), self.low, self.high)
 
     def _steps(self, played: Episodes) -> Steps:
         """An episode that was cut short gets one more row, for the value of where it stopped."""
@@ -93,19 +101,24 @@ class StepReplay:
             return torch.as_tensor(np.insert(values, ends[cut], extra, axis=0), device=self.device)  # type: ignore[call-overload]
 
         rows = np.insert(played.observations, ends[cut], played.last_observations[cut], axis=0)
+        spending, last = np.empty((count, 0), np.float32), 0
+        if played.spent is not None and played.last_spent is not None:
+            spending, last = self.spending.inputs(played.spent), self.spending.inputs(played.last_spent[cut])
+        masks = np.ones((count, self.actions.mask_size), bool) if played.masks is None else played.masks
         return Steps(
             codes=self.coder.codes(rows),
             stages=column(played.stages, played.lengths[cut]),
+            spending=column(spending, last),
             actions=column(played.actions, 0),
             signals=column(played.signals.astype(np.float32), 0),
             continues=column(continues, 0),
             weights=column(np.ones(count, np.float32), 0),
             chances=column(np.ones(count, np.float32), 1),
-            masks=column(np.ones((count, self.actions), bool) if played.masks is None else played.masks, True),
+            masks=column(masks, True),
         )
 
     def _stretches(self, rows: int) -> Steps:
-        stored, device = Steps(**self.columns), self.device
+        stored, device = self._stored(), self.device
         rows = min(rows, len(stored))
         length = max(min(STRETCH, 4 * self.horizon, rows), 1)
         starts = torch.randint(len(stored) - length + 1, (rows // length, 1), generator=self.generator, device=device)
@@ -114,9 +127,13 @@ class StepReplay:
         broken = picked.continues * (offsets == length - 1).repeat(len(starts))
         return replace(picked, continues=picked.continues - broken, weights=picked.weights * (1 - broken))
 
+    def _stored(self) -> Steps:
+        """A checkpoint of format 1 has no column for the spending."""
+        return Steps(**{"spending": self.columns["signals"][:, :0], **self.columns})
+
     def _store(self, fresh: Steps) -> None:
         row_bytes = sum(column[0].numel() * column.element_size() for column in vars(fresh).values())
         if capacity := min(self.capacity, MOST_BYTES // row_bytes):
             room = max(capacity - len(fresh), 0)
-            old = [Steps(**self.columns).map(lambda column: column[-room:])] if self.columns and room else []
+            old = [self._stored().map(lambda column: column[-room:])] if self.columns and room else []
             self.columns = vars(Steps.join([*old, fresh.map(lambda column: column[-capacity:])]))

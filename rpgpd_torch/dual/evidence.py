@@ -21,6 +21,7 @@ class FilteredTotals:
         evidence: How many episodes of the present policy `expected` is worth.
         variance: Of one episode's total, plus whatever the forecasts get wrong.
         bias: The recent mean of the surprises.
+        previous: What was `expected` after the last batch.
     """
 
     def __init__(self, runs: int, signs: Tensor) -> None:
@@ -29,12 +30,13 @@ class FilteredTotals:
         self.evidence = torch.zeros_like(self.expected)
         self.variance = torch.zeros_like(self.expected)
         self.bias = torch.zeros_like(self.expected)
+        self.previous = torch.zeros_like(self.expected)
         self.episodes = self.batch_episodes = 0
 
     def update(self, estimated: Tensor, batch: BatchTotals, to_come: float) -> tuple[Tensor, Tensor]:
         """The errors are those that will be left after the episodes `to_come`, so a margin does not jump at the end."""
         if not self.episodes:
-            self.expected = batch.means
+            self.expected = self.previous = batch.means
         episodes = self.batch_episodes = batch.episodes
         self.episodes += episodes
         surprise = batch.means - self.expected
@@ -43,6 +45,7 @@ class FilteredTotals:
         self._doubt_forecasts(surprise)
         self.evidence = self.evidence + episodes
         self.expected = self.expected + episodes / self.evidence * surprise
+        self._follow_scale()
         return self.expected, (self.variance / (self.evidence + to_come)).sqrt()
 
     def forecast(self, estimate: Estimate, log_probs: Tensor, learning: float) -> None:
@@ -51,6 +54,13 @@ class FilteredTotals:
         self.expected = self.expected + torch.where(self.signs * change > 0, change / 2, change)
         divergence = ((estimate.probs - log_probs.exp()) * (estimate.log_probs - log_probs)).sum(2)
         self._fade(FADING**2 * estimate.step_mean(divergence)[:, None] / self.batch_episodes)
+
+    def _follow_scale(self) -> None:
+        """A total may fall by orders of magnitude, and its variance must not stay behind."""
+        deviation = self.variance.sqrt()
+        growth = (self.expected.abs() + deviation) / (self.previous.abs() + deviation)
+        self.variance = self.variance * growth.nan_to_num(1.0).square()
+        self.previous = self.expected
 
     def _doubt_forecasts(self, surprise: Tensor) -> None:
         """Surprises that lean one way beyond chance show that `expected` has fallen behind."""

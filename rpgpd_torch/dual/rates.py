@@ -16,6 +16,7 @@ class Rates:
         cap: The most that a multiplier may be.
         margins: How far inside each budget to aim, in the signal's units.
         learning: The share of its step that the actor takes while the totals are on their aims.
+        least_deviation: What a Gaussian axis must keep, in half-widths of its interval.
     """
 
     step_size: Tensor
@@ -25,3 +26,4 @@ class Rates:
     cap: Tensor
     margins: Tensor
     learning: float = 1.0
+    least_deviation: float = 0.0

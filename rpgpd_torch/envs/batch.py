@@ -12,6 +12,7 @@ import numpy as np
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.observations import Rows
+from rpgpd_torch.spending import Spending
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class EnvironmentSpec:
     signals: Signals
     horizon: int
     use_masks: bool
+    spending: Spending
 
 
 class Frame(NamedTuple):
@@ -31,7 +33,7 @@ class Frame(NamedTuple):
     Attributes:
         running: `[n]`, their positions in the wave.
         observations: `[n, ...]`, encoded.
-        masks: `[n, action]`, true where allowed; None if the environment gave none.
+        masks: `[n, option]`, true where allowed; None if the environment gave none.
     """
 
     running: np.ndarray
@@ -48,8 +50,11 @@ class Batch(Protocol):
     def reset(self, seeds: np.ndarray) -> Frame:
         """Start a wave, with one episode for each seed."""
 
-    def step(self, actions: np.ndarray) -> Frame | None:
-        """Take the actions with these numbers in the running episodes; return None once all are over."""
+    def step(self, choices: np.ndarray) -> Frame | None:
+        """Take these choices in the running episodes; return None once all are over."""
+
+    def latest_signals(self) -> np.ndarray:
+        """Return `[n, signal]` of the last step, for the episodes that took it."""
 
     def signals(self) -> np.ndarray:
         """Return `[step, signal]` for the whole wave, in the order of its frames."""

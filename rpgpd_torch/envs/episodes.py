@@ -1,9 +1,11 @@
 """Whole episodes as flat arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
+
+from rpgpd_torch.spending import Spending
 
 
 @dataclass(frozen=True)
@@ -14,9 +16,11 @@ class Episodes:
         lengths, terminated: `[episode]`.
         last_observations: `[episode, ...]`, where each one stopped. Meaningless after termination.
         observations: `[step, ...]`, encoded.
-        actions: `[step]`, by number.
+        actions: `[step, ...]`, as choices.
         signals: `[step, signal]`.
-        masks: `[step, action]`, true where allowed; None if the environment gave none.
+        masks: `[step, option]`, true where allowed; None if the environment gave none.
+        spent, last_spent: `[step, limit]` and `[episode, limit]`, the `Spending` totals that go with the observations.
+            None until `with_misses`.
     """
 
     lengths: np.ndarray
@@ -26,12 +30,14 @@ class Episodes:
     actions: np.ndarray
     signals: np.ndarray
     masks: np.ndarray | None
+    spent: np.ndarray | None = None
+    last_spent: np.ndarray | None = None
 
     @classmethod
     def join(cls, batches: Sequence["Episodes"]) -> "Episodes":
         if len(batches) == 1:
             return batches[0]
-        names = [each.name for each in fields(cls) if each.name != "masks"]
+        names = [name for name, column in vars(batches[0]).items() if name != "masks" and column is not None]
         columns = {name: np.concatenate([getattr(batch, name) for batch in batches]) for name in names}
         masks = join_masks([each.masks for each in batches], [len(each.actions) for each in batches])
         return cls(**columns, masks=masks)
@@ -50,6 +56,12 @@ class Episodes:
             self.signals[steps],
             None if self.masks is None else self.masks[steps],
         )
+
+    def with_misses(self, spending: Spending, *, graded: bool = False) -> "Episodes":
+        """Return the episodes as the learner takes them, where a budget on single episodes is one on a mean."""
+        before, after = spending.running_totals(self.signals, self.lengths)
+        signals = spending.as_misses(self.signals, self.lengths, after, graded=graded)
+        return replace(self, signals=signals, spent=before, last_spent=after[self.lengths.cumsum() - 1])
 
     def matches(self, other: "Episodes") -> bool:
         """Whether the same things happened, apart from rounding. Observations count if both have kept them."""

@@ -19,6 +19,7 @@ class Model:
         signals: Means, `[stage, signal, outcome, action, state]`. Signal 0 is the reward.
         bernoulli: Whether a signal is observed as a 0/1 draw with that mean, rather than as the mean.
         allowed: `[action, state]`, where the environment gives masks. A policy is played within them.
+        observations, totals: `[state]` and `[state, limit]`, what a policy sees, if the states include the spending.
     """
 
     horizon: int
@@ -28,6 +29,8 @@ class Model:
     signals: Tensor
     bernoulli: bool = False
     allowed: Tensor | None = None
+    observations: Tensor | None = None
+    totals: Tensor | None = None
 
     @property
     def states(self) -> int:

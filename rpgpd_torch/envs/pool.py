@@ -6,14 +6,13 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
+from rpgpd_torch.envs.adapters.array_player import can_play_arrays, play_arrays
+from rpgpd_torch.envs.adapters.array_signals import NotArraysError
+from rpgpd_torch.envs.adapters.vector import VectorBatch
 from rpgpd_torch.envs.batch import Batch, EnvironmentSpec, Frame
 from rpgpd_torch.envs.episodes import Episodes, join_masks
+from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.envs.source import Source
-from rpgpd_torch.spaces.actions import sample_actions
-
-Rule = Callable[[np.ndarray, int], np.ndarray]
-"""Maps encoded observations and their common stage to probabilities `[n, action]`, up to a factor in each row."""
-
 
 Result = TypeVar("Result")
 
@@ -22,7 +21,7 @@ class Player(Protocol):
     """A `Pool`, here or spread over workers."""
 
     @property
-    def horizon(self) -> int: ...
+    def spec(self) -> EnvironmentSpec: ...
 
     def play(
         self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True, in_sequence: bool = False
@@ -37,19 +36,26 @@ class Player(Protocol):
 
 @dataclass
 class Pool:
-    """Plays the copies of a source in this process."""
+    """Plays the copies of a source in this process.
+
+    Attributes:
+        stepwise: Whether a batched simulator has returned what can only be read copy by copy.
+    """
 
     source: Source
     spec: EnvironmentSpec
-
-    @property
-    def horizon(self) -> int:
-        return self.spec.horizon
+    stepwise: bool = False
 
     def play(
         self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True, in_sequence: bool = False
     ) -> Episodes:
         envs = self.source.take(1 if in_sequence else len(seeds))
+        if self.source.adapter is VectorBatch and not self.stepwise and can_play_arrays(envs[0], self.spec):
+            try:
+                return play_arrays(envs[0], self.spec, rule, seeds, draws, keep)
+            except NotArraysError:
+                # The same episodes are played again. Nothing that was seen of them has been used.
+                self.stepwise = hasattr(rule, "on_device")
         batch = self.source.adapter(envs, self.spec, 1 if in_sequence else self.source.width)
         return play_episodes(batch, rule, seeds, draws, keep)
 
@@ -64,7 +70,7 @@ def play_episodes(batch: Batch, rule: Rule, seeds: np.ndarray, draws: np.ndarray
     """Play one episode for each seed. Each follows from its own seed and draws, however they are shared out.
 
     Args:
-        draws: `[episode, stage]`, the uniform numbers that pick the actions.
+        draws: `[episode, stage, ...]`, the uniform numbers that pick the actions.
         keep: Whether to return the observations, which take most of the memory.
     """
     waves = batch.waves(seeds)
@@ -77,12 +83,17 @@ def _play_wave(batch: Batch, rule: Rule, seeds: np.ndarray, draws: np.ndarray, k
     frames: list[Frame] = []
     choices: list[np.ndarray] = []
     nothing = np.empty(0)
+    sample, tracked = batch.spec.actions.sample, batch.spec.spending.columns
+    totals = np.zeros((len(seeds), len(tracked)))
     frame: Frame | None = batch.reset(seeds)
     while frame is not None:
-        stage = len(frames)
-        choices.append(sample_actions(rule(frame.observations, stage), draws[frame.running, stage], frame.masks))
+        stage, running = len(frames), frame.running
+        distribution = rule(frame.observations, stage, totals[running] if tracked else totals[: len(running)])
+        choices.append(sample(distribution, draws[running, stage], frame.masks))
         frames.append(frame if keep else frame._replace(observations=nothing))
         frame = batch.step(choices[-1])
+        if tracked:
+            totals[running] += batch.latest_signals()[:, tracked]
 
     episode = np.concatenate([each.running for each in frames])
     by_episode = episode.argsort(kind="stable")

@@ -5,11 +5,15 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
-from rpgpd_torch.constraints import Constraint, Step
+from rpgpd_torch.arrays import beside
+from rpgpd_torch.constraints import BatchedStep, Constraint, Step
 from rpgpd_torch.envs.signal_state import copier, keeps_state
 from rpgpd_torch.errors import InputError, suggest
 
@@ -65,6 +69,7 @@ class Signals:
     Attributes:
         copiers: For each signal that keeps state in an object, what makes a fresh one.
         in_sequence: Whether any signal keeps state. Not all state can be copied, so it sees one episode after another.
+        shares_state: Whether some of that state cannot be copied.
     """
 
     def __init__(
@@ -74,14 +79,17 @@ class Signals:
         self.readers = [(each.name, _reader(each)) for each in constraints]
         stateful = {each.name: copier(each.signal, env) for each in constraints if keeps_state(each.signal)}
         self.copiers = {name: each for name, each in stateful.items() if each is not None}
-        self.in_sequence = bool(stateful)
+        self.in_sequence, self.shares_state = bool(stateful), len(self.copiers) < len(stateful)
 
     def for_episode(self) -> "Signals":
         """Return signals that have seen no step."""
         if not self.copiers:
             return self
         own = copy.copy(self)
-        own.readers = [(name, self.copiers[name]() if name in self.copiers else each) for name, each in self.readers]
+        own.readers = [
+            (name, _of_one_step(constraint, self.copiers[name]()) if name in self.copiers else each)
+            for constraint, (name, each) in zip(self.constraints, self.readers, strict=True)
+        ]
         return own
 
     def read(self, step: Step, values: list[Any]) -> None:
@@ -99,7 +107,7 @@ class Signals:
                 ) from error
             values.append(value if type(value) in PLAIN else as_number(value, name))
 
-    def check(self, values: list[Any]) -> np.ndarray:
+    def check(self, values: list[Any] | np.ndarray) -> np.ndarray:
         """Return what `read` appended as `[step, signal]`, refusing what is not finite."""
         table = np.array(values, dtype=np.float64).reshape(-1, 1 + len(self.readers))
         if not np.isfinite(table).all():
@@ -149,4 +157,22 @@ def _reader(constraint: Constraint) -> Callable[[Step], Any]:
         return Selector(constraint.name, constraint.name)
     if isinstance(constraint.signal, str):
         return Selector.parse(constraint.name, constraint.signal)
-    return constraint.signal
+    return _of_one_step(constraint, constraint.signal)
+
+
+def _of_one_step(constraint: Constraint, signal: Callable[[Step], Any]) -> Callable[[Step], Any]:
+    return partial(_in_a_batch_of_one, signal) if constraint.batched else signal
+
+
+def _in_a_batch_of_one(signal: Callable[[Step], Any], step: Step) -> Any:
+    """Where the observation is a tensor, so is everything else."""
+    like = tree_leaves(step.observation)[0]
+
+    def stacked(value: Any) -> Any:
+        is_numbers = isinstance(value, int | float | np.number | np.bool_ | np.ndarray | Tensor)
+        return beside(value, like)[None] if is_numbers else [value]
+
+    *fields, info = step
+    batch = BatchedStep._make([*tree_map(stacked, fields), tree_map(stacked, info) if isinstance(info, dict) else info])
+    batch.stage, batch.truncated = stacked(step.stage), stacked(step.truncated)
+    return signal(batch)

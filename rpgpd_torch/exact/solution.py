@@ -79,7 +79,9 @@ class ExactSolution:
         }
 
     def _named(self, totals: Tensor, multipliers: Tensor | None = None) -> dict[str, Any]:
-        named = {"reward": float(totals[0]), "totals": self._by_name(totals[1:])}
+        named: dict[str, Any] = {"reward": float(totals[0]), "totals": self._by_name(totals[1:])}
+        if misses := [each.name for each in self.constraints if each.probability is not None]:
+            named["misses"] = misses  # Their totals are chances of ending beyond the bound.
         return named if multipliers is None else {**named, "multipliers": self._by_name(multipliers)}
 
     def _by_name(self, values: Tensor) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Joining an observation's features with the stage, since the best action depends on the time left."""
+"""Joining an observation's features with the stage and the spending, since the best action depends on what is left."""
 
 import math
 
@@ -15,36 +15,46 @@ LEAK = 0.01
 
 
 class StagedLayer(nn.Module):
-    """One hidden layer on the features and the stage.
+    """One hidden layer on the features, the stage and the spending.
 
     Args:
+        horizon: None leaves the stage out.
+        spending: The number of inputs for the spending.
         standardise: Whether to normalise the features, whose scale is arbitrary if they were learnt elsewhere.
     """
 
     clock: Tensor
 
-    def __init__(self, dim: int, horizon: int, width: int, *, standardise: bool) -> None:
+    def __init__(self, dim: int, horizon: int | None, spending: int, width: int, *, standardise: bool) -> None:
         super().__init__()
-        stages = torch.arange(horizon, dtype=torch.float32, device="cpu")[:, None]
-        columns = [
-            2 * stages / horizon - 1,
-            (stages / horizon * 2 * math.pi).cos(),
-            ((stages + 1 - horizon) / 10).exp(),
-        ]
-        if horizon <= SHORT_HORIZON:
-            columns.append(torch.eye(horizon, device="cpu"))
-        self.register_buffer("clock", torch.cat(columns, dim=1))
+        self.register_buffer("clock", _clock(horizon) if horizon else torch.zeros(1, 0, device="cpu"))
         self.standardise = Standardise(dim, shared=0.01) if standardise else None
-        self.layer = dense(dim + self.clock.shape[1], width)
+        self.stationary, self.sizes = horizon is None, [dim, self.clock.shape[1], spending]
+        self.layer = dense(sum(self.sizes), width)
 
     def observe(self, features: Tensor) -> None:
         if self.standardise is not None:
             self.standardise.observe(features)
 
-    def inputs(self, features: Tensor, stages: Tensor) -> Tensor:
-        if self.standardise is not None:
-            features = self.standardise(features)
-        return torch.cat([features, self.clock.index_select(0, stages)], dim=1)
+    def inputs(self, features: Tensor, stages: Tensor, spending: Tensor | None) -> Tensor:
+        columns = [features if self.standardise is None else self.standardise(features)]
+        if not self.stationary:
+            columns.append(self.clock.index_select(0, stages))
+        if spending is not None and self.sizes[2]:
+            columns.append(spending)
+        return torch.cat(columns, dim=1)
 
-    def forward(self, features: Tensor, stages: Tensor) -> Tensor:
-        return nn.functional.leaky_relu_(self.layer(self.inputs(features, stages)), LEAK)
+    def forward(self, features: Tensor, stages: Tensor, spending: Tensor | None) -> Tensor:
+        return self.activate(self.inputs(features, stages, spending))
+
+    def activate(self, inputs: Tensor) -> Tensor:
+        return nn.functional.leaky_relu_(self.layer(inputs), LEAK)
+
+
+def _clock(horizon: int) -> Tensor:
+    """Return each stage's inputs, `[stage, input]`."""
+    stages = torch.arange(horizon, dtype=torch.float32, device="cpu")[:, None]
+    columns = [2 * stages / horizon - 1, (stages / horizon * 2 * math.pi).cos(), ((stages + 1 - horizon) / 10).exp()]
+    if horizon <= SHORT_HORIZON:
+        columns.append(torch.eye(horizon, device="cpu"))
+    return torch.cat(columns, dim=1)

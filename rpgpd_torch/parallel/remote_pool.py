@@ -11,7 +11,8 @@ import numpy as np
 
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.generators import GLOBAL_GENERATORS, reseed
-from rpgpd_torch.envs.pool import Pool, Result, Rule
+from rpgpd_torch.envs.pool import Pool, Result
+from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.parallel.engines import Engine, open_engine
 
@@ -24,7 +25,7 @@ class RemotePool:
     with its worker is simply played again."""
 
     def __init__(self, pool: Pool, engine: str, workers: int, address: str | None) -> None:
-        self.pool, self.horizon, self.workers = pool, pool.horizon, workers
+        self.pool, self.spec, self.workers = pool, pool.spec, workers
         self.open_engine = partial(open_engine, engine, workers, address)
         self.engine: Engine | None = None
         self.has_warned = False

@@ -1,4 +1,4 @@
-"""A policy as an ONNX or `torch.export` graph: raw observations and stages in, probabilities out."""
+"""A policy as an ONNX or `torch.export` graph: raw observations in, the distribution of the action out."""
 
 import copy
 import io
@@ -14,6 +14,8 @@ from rpgpd_torch.errors import InputError, quiet, require_extra
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.files import write_atomically
+from rpgpd_torch.policy.outputs import named_outputs
+from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.observations import Indexer, Rows
 
 # The size of the traced batch. The exporter would take 0 or 1 for a fixed size.
@@ -21,14 +23,17 @@ EXAMPLE_BATCH = 3
 
 
 class _Graph(nn.Module):
-    """Takes one input for each leaf of the observation space, or the tokens of a text model, and then the stages."""
+    """Takes one input for each leaf of the observation space, or the tokens of a text model. Then come the stages,
+    unless the policy is stationary, and the totals of each budget on single episodes."""
 
     lowest: Tensor
     strides: Tensor
 
-    def __init__(self, network: nn.Module, rows: Rows) -> None:
+    def __init__(self, network: Any, rows: Rows, actions: Actions, stationary: bool) -> None:
         super().__init__()
         self.network: Any = copy.deepcopy(network).cpu().eval()
+        self.actions, self.stationary = actions.to(torch.device("cpu")), stationary
+        self.totals = [f"totals.{name}" for name in network.spending.names]
         self.rows, encoder = rows, getattr(self.network, "encoder", None)
         self.takes_tokens = isinstance(encoder, HuggingFace) and encoder.is_text
         if isinstance(encoder, Custom) and any(leaf.is_text for leaf in self.rows.leaves):
@@ -38,38 +43,52 @@ class _Graph(nn.Module):
             self.register_buffer("strides", torch.as_tensor(self.rows.strides))
 
     def examples(self) -> dict[str, Tensor]:
-        stage = {"stage": torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)}
+        context = {} if self.stationary else {"stage": torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)}
+        context |= {name: torch.zeros(EXAMPLE_BATCH, dtype=torch.float64) for name in self.totals}
         if self.takes_tokens:
             shape = EXAMPLE_BATCH, self.network.encoder.preparation["tokens"]
-            return {name: torch.ones(shape, dtype=torch.int64) for name in ("input_ids", "attention_mask")} | stage
+            return {name: torch.ones(shape, dtype=torch.int64) for name in ("input_ids", "attention_mask")} | context
         inputs = {}
         for leaf in self.rows.leaves:
             values = np.zeros((EXAMPLE_BATCH, *leaf.shape), np.int64 if leaf.is_text else leaf.space.dtype)
             if levels := leaf.levels():
                 values[:] = levels[0].reshape(leaf.shape)
             inputs[leaf.name] = torch.as_tensor(values)
-        return inputs | stage
+        return inputs | context
 
-    def forward(self, *inputs: Tensor) -> Tensor:
-        *parts, stages = inputs
+    def outputs(self, *inputs: Tensor) -> dict[str, Tensor]:
+        parts, totals = list(inputs), None
+        if self.totals:
+            totals = torch.stack([parts.pop().double() for _ in self.totals][::-1], dim=1)
+        stages = None if self.stationary else parts.pop()
         indexed = isinstance(self.rows, Indexer)
         flat = (each[:, None] if each.ndim == 1 else each.flatten(1) for each in parts)
         rows = torch.cat([each.long() if indexed else each.float() for each in flat], dim=1)
+        if stages is None:
+            stages = torch.zeros_like(rows[:, 0], dtype=torch.int64)
         if self.takes_tokens:
-            logits = self.network.head(self.network.encoder.run(rows), stages)
+            outputs = self.network.after_encoder(self.network.encoder.run(rows), stages, totals)
         else:
-            logits = self.network(((rows - self.lowest) * self.strides).sum(1) if indexed else rows, stages)
-        return logits.softmax(-1).float()
+            outputs = self.network(((rows - self.lowest) * self.strides).sum(1) if indexed else rows, stages, totals)
+        return named_outputs(self.actions, outputs, None)
+
+    def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
+        first, *others = self.outputs(*inputs).values()
+        return (first, *others) if others else first
 
 
-def export_policy(network: nn.Module, rows: Rows, facts: dict[str, Any], path: Path) -> None:
-    """`facts` are stored beside the graph, as JSON."""
+def export_policy(network: nn.Module, rows: Rows, actions: Actions, facts: dict[str, Any], path: Path) -> None:
+    """`facts` are stored beside the graph as JSON, with the names of its inputs and outputs, and how to sample."""
     if path.suffix not in (".onnx", ".pt2"):
         raise InputError(f"an exported policy's name must end in .onnx or .pt2, found {path}.")
     if path.suffix == ".onnx":
         require_extra("onnxscript", "onnx")
-    graph, batch = _Graph(network, rows), torch.export.Dim.DYNAMIC
+    graph, batch = _Graph(network, rows, actions, facts["stationary"]), torch.export.Dim.DYNAMIC
     examples = graph.examples()
+    outputs = ["probabilities"] * (actions.continuous < actions.axes) + ["mean", "deviation"] * bool(actions.continuous)
+    facts = facts | actions.facts() | {"inputs": list(examples), "outputs": outputs}
+    if graph.totals:
+        facts["totals"] = "Each input totals.NAME is the sum of that constraint's signal over the episode so far."
     if graph.takes_tokens:
         facts = facts | {"tokenizer": graph.network.encoder.tokenizer.to_str()}
     try:
@@ -77,7 +96,7 @@ def export_policy(network: nn.Module, rows: Rows, facts: dict[str, Any], path: P
         with quiet("torch.onnx"):
             shapes = (tuple({0: batch} for _ in examples),)
             program = torch.export.export(graph, tuple(examples.values()), dynamic_shapes=shapes)
-            content = (_as_onnx if path.suffix == ".onnx" else _as_archive)(program, list(examples), json.dumps(facts))
+            content = (_as_onnx if path.suffix == ".onnx" else _as_archive)(program, facts)
     except Exception as error:
         raise InputError(f"PyTorch cannot export this policy's features: {type(error).__name__}: {error}") from error
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -91,18 +110,20 @@ def is_export(path: Path) -> bool:
     )
 
 
-def _as_onnx(program: Any, names: list[str], facts: str) -> bytes:
-    exported: Any = torch.onnx.export(program, input_names=names, output_names=["probabilities"], verbose=False)
-    exported.model.metadata_props["rpgpd"] = facts
+def _as_onnx(program: Any, facts: dict[str, Any]) -> bytes:
+    exported: Any = torch.onnx.export(
+        program, input_names=facts["inputs"], output_names=facts["outputs"], verbose=False
+    )
+    exported.model.metadata_props["rpgpd"] = json.dumps(facts)
     # The nodes' notes hold the paths of source files.
     for node in exported.model.graph.all_nodes():
         node.metadata_props.clear()
     return exported.model_proto.SerializeToString()
 
 
-def _as_archive(program: Any, names: list[str], facts: str) -> bytes:
+def _as_archive(program: Any, facts: dict[str, Any]) -> bytes:
     content = io.BytesIO()
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)
-    torch.export.save(program, content, extra_files={"rpgpd": facts})
+    torch.export.save(program, content, extra_files={"rpgpd": json.dumps(facts)})
     return content.getvalue()

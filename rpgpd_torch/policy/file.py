@@ -6,17 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
+from torch import Tensor
 
+from rpgpd_torch.actor.head import ActorHead
 from rpgpd_torch.actor.linear import LogitTable
-from rpgpd_torch.actor.network import ActorHead, Network
+from rpgpd_torch.actor.network import Network
+from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
 from rpgpd_torch.files import pack, unpack, write_atomically
 from rpgpd_torch.policy.policy import Masking, Policy
-from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.action_kinds import read_actions
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
 from rpgpd_torch.spaces.observations import Indexer, Rows
+from rpgpd_torch.spending import Spending
 from rpgpd_torch.streams import borrowed_global_state
 
 POLICY_FILE, POLICY_VERSION = "policy.safetensors", 2
@@ -30,6 +33,8 @@ def describe_policy(policy: Policy) -> dict[str, Any]:
         "observations": describe_space(policy.observations.space),
         "actions": describe_space(policy.actions.space),
         "action_grid": policy.actions.grid,
+        "stationary": policy.stationary,
+        "limits": policy.spending.describe(),
         "masked": policy.masked,
         "needs_masks": policy.masking.needed,
         "masks_in_observation": policy.masking.in_observation,
@@ -58,26 +63,31 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
         raise InputError(f"{path} is not a policy. Give {POLICY_FILE}, or the directory that holds it.")
     space, actions = (
         rebuild_space(header["observations"]),
-        Actions(rebuild_space(header["actions"]), header["action_grid"]),
+        read_actions(rebuild_space(header["actions"]), header["action_grid"]),
     )
     if features is not None and (header["encoder"] or {}).get("kind") != "custom":
         raise InputError(f"{path} holds everything it needs, so leave features unset.")
-    if header["version"] == 1:
-        header |= {"needs_masks": header["masked"] and header["encoder"] is not None, "masks_in_observation": False}
+    header = migrated(header)
     masking = Masking(header["masked"], header["needs_masks"], header["masks_in_observation"])
+    spending = Spending([Constraint(**each) for each in header["limits"]])
+    interface = actions, header["horizon"], masking, header["stationary"]
     if header["encoder"] is None:
-        return Policy(LogitTable(tensors["logits"]), Indexer(space), actions, header["horizon"], masking)
+        return Policy(LogitTable(tensors["logits"], spending), Indexer(space), *interface)
     rows = Rows(space)
     with borrowed_global_state(np.random.SeedSequence(0)):
-        network = _network(header, tensors, rows, actions, copy.deepcopy(as_module(features, rows)))
-    return Policy(network, rows, actions, header["horizon"], masking)
+        stages = None if header["stationary"] else header["horizon"]
+        head = ActorHead(horizon=stages, spending=spending.width, outputs=actions.outputs, **header["head"])
+        encoder = rebuild_encoder(header["encoder"], rows, copy.deepcopy(as_module(features, rows)))
+    return Policy(_filled(Network(encoder, head, spending).cpu(), tensors), rows, *interface)
 
 
-def _network(
-    header: dict[str, Any], tensors: dict[str, Tensor], rows: Rows, actions: Actions, module: nn.Module | None
-) -> Network:
-    head = ActorHead(horizon=header["horizon"], actions=actions.size, **header["head"])
-    network = Network(rebuild_encoder(header["encoder"], rows, module), head).cpu()
+def migrated(description: dict[str, Any]) -> dict[str, Any]:
+    """Return a policy's description with the keys that format 1 lacks."""
+    needs_masks = description["masked"] and description["encoder"] is not None
+    return {"needs_masks": needs_masks, "masks_in_observation": False, "stationary": False, "limits": []} | description
+
+
+def _filled(network: Network, tensors: dict[str, Tensor]) -> Network:
     try:
         network.load_state_dict(tensors)
     except RuntimeError as error:

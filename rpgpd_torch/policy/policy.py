@@ -11,11 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rpgpd_torch.arrays import on_host
+from rpgpd_torch.envs.model import Model
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.policy.episode import Episode, read_totals
 from rpgpd_torch.policy.export import export_policy
-from rpgpd_torch.spaces.actions import FORBIDDEN, Actions, sample_actions
+from rpgpd_torch.policy.outputs import named_outputs
+from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.observations import Rows
+from rpgpd_torch.spending import Spending
+
+Totals = Mapping[str, Any] | None
 
 
 class Masking(NamedTuple):
@@ -36,18 +43,21 @@ class Policy(nn.Module):
     """A stochastic policy. Sample from it: its most likely action can break the budgets.
 
     Args:
-        network: Maps encoded observations and their stages, `[n]`, to logits `[n, action]`.
+        network: Maps encoded observations, their stages `[n]` and their totals `[n, limit]` to outputs `[n, output]`.
 
     Attributes:
         masked: Whether it was trained with action masks, and so should be given them.
+        stationary: Whether it ignores the stage, and so can run past the horizon.
     """
 
     def __init__(
-        self, network: nn.Module, observations: Rows, actions: Actions, horizon: int, masking: Masking
+        self, network: Any, observations: Rows, actions: Actions, horizon: int, masking: Masking, stationary: bool
     ) -> None:
         super().__init__()
         self.network, self.observations, self.actions = network, observations, actions
         self.horizon, self.masking, self.masked = horizon, masking, masking.trained
+        self.stationary = stationary
+        self.spending: Spending = network.spending
         self._warned = False
         self._random = np.random.default_rng()
         self.eval()
@@ -60,18 +70,75 @@ class Policy(nn.Module):
         """Make `act` repeatable. It never touches the global random state."""
         self._random = np.random.default_rng(seed)
 
-    def forward(self, observations: Tensor, stages: Tensor, masks: Tensor | None = None) -> Tensor:
-        logits = self.network(observations, stages)
-        if masks is not None:
-            logits = torch.where(masks, logits, logits.amin(-1, keepdim=True) + FORBIDDEN)
-        return logits.softmax(-1).float()
+    def forward(
+        self, observations: Tensor, stages: Tensor, masks: Tensor | None = None, totals: Tensor | None = None
+    ) -> Tensor:
+        outputs = self.network(observations, 0 * stages if self.stationary else stages, totals)
+        return self._probabilities(named_outputs(self.actions.to(outputs.device), outputs, masks))
 
-    def probs(self, observations: Iterable[Any], stage: int, action_mask: Iterable[Any] | None = None) -> Tensor:
+    def probs(
+        self,
+        observations: Iterable[Any],
+        stage: int | None = None,
+        action_mask: Iterable[Any] | None = None,
+        *,
+        totals: Totals = None,
+    ) -> Tensor:
         """Return `[n, actions]` for a sequence of raw observations at one stage, counted from 0.
+
+        Where each axis has a softmax of its own, the result is `[n, axis, level]`.
 
         Args:
             action_mask: One mask for each observation.
+            totals: For each budget on single episodes, by name: what was spent before each observation.
         """
+        return self._probabilities(self.distribution(observations, stage, action_mask, totals=totals))
+
+    def distribution(
+        self,
+        observations: Iterable[Any],
+        stage: int | None = None,
+        action_mask: Iterable[Any] | None = None,
+        *,
+        totals: Totals = None,
+    ) -> dict[str, Tensor]:
+        """Return the `probabilities` of discrete axes, and the `mean` and `deviation` of continuous ones."""
+        outputs, masks = self._outputs(observations, stage, action_mask, totals)
+        allowed = None if masks is None else torch.as_tensor(masks, device=outputs.device)
+        return named_outputs(self.actions.to(outputs.device), outputs, allowed)
+
+    def act(
+        self,
+        observation: Any,
+        stage: int | None = None,
+        action_mask: Any = None,
+        *,
+        totals: Totals = None,
+        deterministic: bool = False,
+    ) -> Any:
+        """Sample an action that `env.step` accepts. `totals` has one number for each budget on single episodes."""
+        if deterministic:
+            raise InputError(
+                "deterministic=True is not offered, because only the sampling policy is certified. The best policy "
+                "within a budget often has to mix actions, so always taking the likeliest can break the budget. "
+                "For repeatable actions, call policy.seed(0)."
+            )
+        outputs, masks = self._outputs([observation], stage, None if action_mask is None else [action_mask], totals)
+        actions, draws = self.actions, self._random.random((1, *self.actions.choice_shape))
+        return actions.values(actions.sample(actions.distribution(on_host(outputs)), draws, masks))[0]
+
+    def episode(self) -> Episode:
+        """Return an object that plays one episode, and counts its stage and its totals."""
+        return Episode(self.act, self.spending.names)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a graph that runs without this package: ONNX if `path` ends in .onnx, `torch.export` if in .pt2."""
+        facts = {"horizon": self.horizon, "masked": self.masked, "stationary": self.stationary}
+        export_policy(self.network, self.observations, self.actions, facts, Path(path))
+
+    def _outputs(
+        self, observations: Iterable[Any], stage: int | None, action_mask: Iterable[Any] | None, totals: Totals
+    ) -> tuple[Tensor, np.ndarray | None]:
         if not isinstance(observations, Iterable) or isinstance(observations, str | Mapping):
             raise InputError(f"probs takes a sequence of observations, found {observations!r}. Put it in a list.")
         observations = list(observations)
@@ -87,45 +154,40 @@ class Policy(nn.Module):
             warnings.warn(
                 "this policy was trained and certified with action masks, but was given none. It may take forbidden "
                 "actions, and its certificate does not apply. Pass action_mask.",
-                stacklevel=2,
+                stacklevel=3,
             )
         device = self._device
         stages = torch.full((len(encoded),), self._stage(stage), device=device)
-        allowed = None if masks is None else torch.as_tensor(masks, device=device)
+        spent = torch.as_tensor(read_totals(totals, self.spending.names, len(encoded)), device=device)
         with torch.no_grad():
-            return self(torch.as_tensor(encoded, device=device), stages, allowed)
+            return self.network(torch.as_tensor(encoded, device=device), stages, spent), masks
 
-    def act(self, observation: Any, stage: int, action_mask: Any = None, *, deterministic: bool = False) -> Any:
-        """Sample an action that `env.step` accepts."""
-        if deterministic:
-            raise InputError(
-                "deterministic=True is not offered, because only the sampling policy is certified. The best policy "
-                "within a budget often has to mix actions, so always taking the likeliest can break the budget. "
-                "For repeatable actions, call policy.seed(0)."
-            )
-        probs = self.probs([observation], stage, None if action_mask is None else [action_mask])
-        return self.actions.values(sample_actions(probs.cpu().numpy(), self._random.random(1)))[0]
-
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write a graph that runs without this package: ONNX if `path` ends in .onnx, `torch.export` if in .pt2."""
-        facts = {"horizon": self.horizon, "actions": self.actions.table.tolist(), "masked": self.masked}
-        export_policy(self.network, self.observations, facts, Path(path))
+    def _probabilities(self, named: dict[str, Tensor]) -> Tensor:
+        if self.actions.continuous:
+            raise InputError("continuous actions have no list of probabilities. Call distribution(), or act().")
+        return named["probabilities"]
 
     @property
     def _device(self) -> torch.device:
         return next(self.parameters()).device
 
     def _stage(self, stage: Any) -> int:
+        if self.stationary:
+            return 0
         if not hasattr(stage, "__index__") or not 0 <= operator.index(stage) < self.horizon:
             raise InputError(
-                f"stage must be the step within the episode, from 0 to {self.horizon - 1}, found {stage!r}."
+                f"stage must be the step within the episode, from 0 to {self.horizon - 1}, found {stage!r}. "
+                "For a policy that needs none and can run for ever, train with stationary=True."
             )
         return operator.index(stage)
 
 
 @torch.no_grad()
-def log_table(policy: Policy, states: int) -> Tensor:
-    """Return log-probabilities `[stage, action, state]` on the CPU, for states numbered from 0."""
-    encoded = torch.as_tensor(policy.observations.encode(range(states)), device=policy._device)
-    stages = torch.arange(policy.horizon, device=policy._device)[:, None].expand(-1, states)
-    return torch.stack([policy.network(encoded, each).T for each in stages]).double().log_softmax(1).cpu()
+def log_table(policy: Policy, model: Model) -> Tensor:
+    """Return log-probabilities `[stage, action, state]` on the CPU, at the states of a known model."""
+    seen = range(model.states) if model.observations is None else model.observations.tolist()
+    encoded = torch.as_tensor(policy.observations.encode(seen), device=policy._device)
+    totals = None if model.totals is None else model.totals.to(policy._device)
+    stages = torch.arange(1 if policy.stationary else policy.horizon, device=policy._device)
+    logits = [policy.network(encoded, each.expand(model.states), totals).T for each in stages]
+    return model.by_stage(torch.stack(logits).double().log_softmax(1).cpu())

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from rpgpd_torch.actor.linear import TableRule
 from rpgpd_torch.actor.network import Network, NetworkActor
-from rpgpd_torch.envs.pool import Rule
+from rpgpd_torch.arrays import on_host
+from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
 from rpgpd_torch.policy.policy import Policy
 
@@ -19,7 +20,7 @@ def rule_of(policy: Policy, device: torch.device, *, cached: bool) -> Rule:
     """A network is moved to `device`. If `cached`, its encoder sees each distinct observation once."""
     network = policy.network
     if not isinstance(network, Network):
-        return TableRule(table_probs(policy))
+        return TableRule(on_host(table_probs(policy).mT), policy.spending)
     network.to(device)
     features = FeatureMap(network.encoder, [], frozen=cached)
-    return NetworkActor(features, network.head, CodeCache(features, device)).rule()
+    return NetworkActor(features, network.head, CodeCache(features, device), policy.actions, policy.spending).rule()

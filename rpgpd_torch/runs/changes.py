@@ -22,7 +22,8 @@ def require_same_run(saved: Config, config: Config, constraints: Sequence[Constr
         if before != now and not (key in OBJECTS and references.is_reference(before) and references.is_reference(now)):
             raise InputError(f"{key} cannot change when a run is resumed. These can: {', '.join(CHANGEABLE)}.")
     before, now = (
-        [(each.name, each.at_most, each.at_least) for each in side] for side in (saved.constraints, constraints)
+        [(each.name, each.at_most, each.at_least, each.probability) for each in side]
+        for side in (saved.constraints, constraints)
     )
     if before != now:
         raise InputError(f"the constraints cannot change when a run is resumed: it has {before}, but was given {now}.")

@@ -1,12 +1,15 @@
-"""A run's learning curves as a figure."""
+"""A run's learning curves, and its trial's totals, as figures."""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, PercentFormatter
 
+from rpgpd_torch.certificate.certificate import Finding
 from rpgpd_torch.runs.events import read_events
 
 LINES: dict[str, dict[str, Any]] = {
@@ -17,8 +20,12 @@ LINES: dict[str, dict[str, Any]] = {
 }
 
 
-def draw_curves(directory: Path, *, multipliers: bool = True) -> Figure:
-    """Draw the return, each constraint against its budget and, if asked, each multiplier."""
+def draw_curves(directory: Path, *, multipliers: bool = True, misses: Sequence[str] = ()) -> Figure:
+    """Draw the return, each constraint against its budget and, if asked, each multiplier.
+
+    Args:
+        misses: The names of the budgets on single episodes.
+    """
     charts = read_events(directory)
     groups = ("constraints/", "multipliers/") if multipliers else ("constraints/",)
     names = [name for name in charts if name.startswith(groups)]
@@ -33,7 +40,8 @@ def draw_curves(directory: Path, *, multipliers: bool = True) -> Figure:
         if "budget" in lines and "" in lines:
             _zoom(axes, lines[""][1], lines["budget"][1][-1])
         group, _, own = name.partition("/")
-        axes.set_title({"return": "Return", "constraints": own}.get(group, f"Multiplier of {own}"), parse_math=False)
+        title = f"{own}: share of episodes beyond the bound" if own in misses else own
+        axes.set_title({"return": "Return", "constraints": title}.get(group, f"Multiplier of {own}"), parse_math=False)
         axes.set_xlabel("environment steps")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         if len(lines) > 1:
@@ -47,3 +55,25 @@ def _zoom(axes: Any, values: list[float], budget: float) -> None:
     room, (bottom, top) = 2 * np.ptp(late), axes.get_ylim()
     if room:
         axes.set_ylim(max(bottom, late.min() - room), min(top, late.max() + room))
+
+
+def draw_totals(findings: Sequence[Finding]) -> Figure:
+    """Draw the distribution of each constraint's episode totals in the trial, against its budget."""
+    columns = min(len(findings), 2)
+    rows = math.ceil(len(findings) / columns)
+    figure = Figure(figsize=(10, 2.6 * rows), layout="constrained")
+    for position, finding in enumerate(findings, start=1):
+        assert finding.histogram is not None
+        edges, counts = (np.array(finding.histogram[name]) for name in ("edges", "counts"))
+        middles, axes = (edges[:-1] + edges[1:]) / 2, figure.add_subplot(rows, columns, position)
+        beyond = middles > finding.budget if finding.side == "at_most" else middles < finding.budget
+        axes.bar(middles, counts / counts.sum(), np.diff(edges), color=np.where(beyond, "tab:orange", "tab:blue"))
+        axes.axvline(finding.budget, **LINES["budget"])
+        if finding.probability is None:
+            axes.axvline(finding.mean, label="mean", color="black", lw=1)
+        title = f"{finding.name} {finding.demand()}: {finding.share_over_budget:.1%} of episodes beyond"
+        axes.set_title(title, parse_math=False)
+        axes.set_xlabel("episode total")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.legend(frameon=False, fontsize="small")
+    return figure

@@ -16,6 +16,7 @@ from rpgpd_torch.data.count_replay import CountReplay
 from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.step_replay import StepReplay
 from rpgpd_torch.dual.evidence import FilteredTotals
+from rpgpd_torch.dual.landing import LandingDual
 from rpgpd_torch.dual.multipliers import Dual
 from rpgpd_torch.dual.totals import RunningTotals
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
@@ -33,7 +34,14 @@ Names = dict[type, dict[str, str]]
 
 # The state that training changes, besides the weights and buffers of modules.
 STATE: Names = {
-    Learner: {"loop": "loop", "ledger": "costs", "begun": "spent_before", "seconds": "seconds", "trials": "trials"},
+    Learner: {
+        "loop": "loop",
+        "ledger": "costs",
+        "begun": "spent_before",
+        "seconds": "seconds",
+        "trials": "trials",
+        "kept_data": "kept_data",
+    },
     Loop: {
         "collector": "collector",
         "replay": "replay",
@@ -81,9 +89,11 @@ STATE: Names = {
     Calibration: {"agreement": "agreement", "power": "power"},
     MinibatchSolver: {"optimiser": "optimiser"},
     Dual: {"multipliers": "multipliers", "anchor": "anchor"},
+    LandingDual: {"multipliers": "multipliers", "anchor": "anchor", "recent_gaps": "recent_gaps"},
     FilteredTotals: {
         "expected": "expected",
         "evidence": "evidence",
+        "previous": "previous",
         "bias": "bias",
         "variance": "variance",
         "episodes": "episodes",

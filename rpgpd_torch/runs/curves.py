@@ -54,7 +54,7 @@ class Curves:
                 "learner/critic_fit_error": float(metrics.critic_error[0]),
                 "learner/steps_per_second": metrics.steps_per_second,
             },
-            "budget": {f"constraints/{each.name}": each.budget for each in self.constraints},
+            "budget": {f"constraints/{each.name}": each.on_the_mean().budget for each in self.constraints},
         }
         if self.solution is not None:
             self._add_exact(point, self.solution, metrics.multipliers[0].cpu())

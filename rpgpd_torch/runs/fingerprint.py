@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from types import FunctionType
@@ -82,6 +82,11 @@ class Fingerprint:
     def write(self, directory: Path) -> None:
         values = {"version": FINGERPRINT_VERSION, **asdict(self)}
         write_atomically(directory / FINGERPRINT_FILE, json.dumps(values) + "\n")
+
+    def of_signals(self, columns: list[int]) -> "Fingerprint":
+        """Return the fingerprint with these signals alone, in this order."""
+        episodes = self.episodes and [[*each[:2], *(each[2 + at] for at in columns)] for each in self.episodes]
+        return replace(self, episodes=episodes, exact=self.exact and [self.exact[at] for at in columns])
 
     def can_compare(self, now: "Fingerprint") -> bool:
         return bool((self.episodes and now.episodes) or (self.exact and now.exact))

@@ -14,15 +14,17 @@ from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory
+from rpgpd_torch.runs.earlier_run import EarlierRun
 from rpgpd_torch.runs.fingerprint import Fingerprint
 from rpgpd_torch.runs.recorder import Recorder, versioned_summary
+from rpgpd_torch.runs.take_over import take_over
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.files import load_config, require_run
 from rpgpd_torch.settings.objects import open_constraints, open_env, open_problem, with_objects
 from rpgpd_torch.settings.schema import OBJECTS, Amount, CertificateConfig, Config
 from rpgpd_torch.training.learner import Learner, OwnCode
 from rpgpd_torch.training.metrics import Callback, Metrics
-from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.problem import Problem, distinct
 from rpgpd_torch.training.progress import Progress
 
 
@@ -32,6 +34,7 @@ class Run:
     Args:
         objects: The user's objects by config key. The others are imported by the names in `config`.
         runs: Independent runs to train in one batch.
+        checkpoint, earlier: This run's own state if it is resumed, or else the run that it starts from.
 
     Attributes:
         config: With its defaults filled in, and the amount that the run will have spent in all.
@@ -46,9 +49,13 @@ class Run:
         directory: RunDirectory | None,
         runs: int = 1,
         checkpoint: Checkpoint | None = None,
+        earlier: EarlierRun | None = None,
     ) -> None:
-        encoder = checkpoint.policy["encoder"] if checkpoint else None
+        stored = earlier.checkpoint if earlier else checkpoint
+        encoder = stored.policy["encoder"] if stored else None
         self.problem, self.learner = problem, Learner(problem, config, runs, _own_code(config, objects), encoder)
+        if earlier:
+            take_over(self.learner, earlier, config)
         self.config = config.model_copy(update=self.learner.settings.as_keys())
         self.progress, self.has_warned = Progress(), False
         self.recorder = None if directory is None else Recorder(directory, self.learner, checkpoint)
@@ -56,7 +63,28 @@ class Run:
     @classmethod
     def start(cls, config: Config, out: Path | None = None, runs: int = 1) -> Self:
         directory = None if out is None else RunDirectory(out)
-        return cls(Problem(*open_problem(config), config), config, {}, directory, runs)
+        return cls.of(*open_problem(config), config, {}, directory, runs)
+
+    @classmethod
+    def of(
+        cls,
+        env: EnvSource,
+        constraints: Sequence[Constraint],
+        config: Config,
+        objects: Mapping[str, object],
+        directory: RunDirectory | None,
+        runs: int = 1,
+    ) -> Self:
+        """Begin a run: from nothing, or from the earlier run that the config names."""
+        if config.start_from is None:
+            return cls(Problem(env, constraints, config), config, objects, directory, runs)
+        if runs > 1:
+            raise InputError("start_from continues one policy, so runs must be 1.")
+        earlier = EarlierRun.open(Path(config.start_from), directory.path if directory else None)
+        config = earlier.shaped_alike(config)
+        problem = Problem(env, constraints, config)
+        earlier.require_fit(problem)
+        return cls(problem, config, objects, directory, earlier=earlier)
 
     @classmethod
     def resume(
@@ -76,11 +104,12 @@ class Run:
         directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
         with directory.held():
             checkpoint, before = read_checkpoint(path), Fingerprint.read(path)
-        problem = Problem(open_env(config) if env is None else env, constraints or open_constraints(config), config)
-        require_same_run(saved, config, problem.constraints)
-        run = cls(problem, config, objects or {}, directory, 1, checkpoint)
+        given = open_env(config) if env is None else env, constraints or open_constraints(config)
+        require_same_run(saved, config, distinct(given[1]))
         if checkpoint is None:
-            return run
+            return cls.of(*given, config, objects or {}, directory)
+        problem = Problem(*given, config)
+        run = cls(problem, config, objects or {}, directory, 1, checkpoint)
         with problem.in_use():
             after = Fingerprint.of(problem)
             if before is not None and problem.source is not None:

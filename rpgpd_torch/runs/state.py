@@ -4,6 +4,7 @@
 """
 
 import zlib
+from collections.abc import Callable
 from functools import reduce
 from operator import attrgetter
 from typing import Any
@@ -15,6 +16,7 @@ from torch import Tensor, nn
 from rpgpd_torch.runs.checkpoint_names import RETIRED, STATE, WEIGHTS, Names
 
 Tree = Any
+Adapt = Callable[[str, Tensor], Tensor]
 
 
 class Capture:
@@ -66,8 +68,12 @@ class Restore:
     def __init__(self, tensors: dict[str, Tensor], device: torch.device) -> None:
         self.tensors, self.device = tensors, device
 
-    def __call__(self, current: Any, tree: Tree) -> Any:
-        """Return the value that takes the place of `current`; a part is filled in place."""
+    def __call__(self, current: Any, tree: Tree, adapt: Adapt = lambda name, weights: weights) -> Any:
+        """Return the value that takes the place of `current`; a part is filled in place.
+
+        Args:
+            adapt: If `current` is a module: changes each stored weight, given its name in the `state_dict`.
+        """
         match tree:
             case {"tensor": name}:
                 return self.tensors[name].to(self.device, copy=True)
@@ -86,7 +92,8 @@ class Restore:
                 current.load_state_dict({**current.state_dict(), "state": self(None, state)})
             case {"weights": weights, "modules": modules}:
                 paths = {_stored_path(current, path): path for path in current.state_dict()}
-                current.load_state_dict({paths.get(name, name): each for name, each in self(None, weights).items()})
+                named = {paths.get(name, name): each for name, each in self(None, weights).items()}
+                current.load_state_dict({name: adapt(name, each) for name, each in named.items()})
                 inner = {_stored_path(current, path): each for path, each in current.named_modules()}
                 for name, attributes in modules.items():
                     self._attributes(inner[name], attributes)

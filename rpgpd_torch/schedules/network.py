@@ -16,7 +16,6 @@ from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.dual.rates import Rates
 from rpgpd_torch.schedules.adaptive import between, final_rates, final_step_size, fixed_or
 from rpgpd_torch.settings.resolved import FixedRates
-from rpgpd_torch.spaces.actions import FORBIDDEN
 
 # The bonus's weight beside each signal, until the time `EXPLORING`. There is none after that.
 RADIUS, EXPLORING = (2.0, 0.5), 0.5
@@ -27,6 +26,9 @@ LEARNING, STEADY = (1.0, 0.003), 0.55
 # The policy keeps this share of the greatest entropy, since a certain one stops learning about the other actions and
 # stops answering to its multipliers. The share falls to 0 between the times `COOLING`.
 ENTROPY, COOLING = 0.5, (0.3, 0.7)
+# A Gaussian's least deviation, which falls from the time `ROAMING`. Left alone, noise is the first thing that a policy
+# gives up, and a robot learns to stand still.
+DEVIATION, ROAMING = (0.4, 1e-3), 0.15
 # The multipliers' cap, in parities. At parity a priced signal's advantages are as large as the reward's, so there is no
 # price before a reward is found, and any price above it lowers the cost. A far higher one only drowns the reward.
 CAP = 0.4, 8.0
@@ -72,7 +74,8 @@ class NetworkSchedule:
         parity = pull[:, :1] / pull[:, 1:]
         dual_step_size = GROWTH * (multipliers + parity / 10) / ((gaps + margins).abs() + QUIET * errors)
         rates = final_rates(self.fixed, step_size, dual_step_size, parity * between(CAP, progress), margins)
-        return replace(rates, learning=learning)
+        least_deviation = between(DEVIATION, (progress - ROAMING) / (1 - ROAMING))
+        return replace(rates, learning=learning, least_deviation=least_deviation)
 
     def _margins(self, returns: Tensor, multipliers: Tensor, errors: Tensor) -> Tensor:
         self.worst_return = self.worst_return.minimum(returns)
@@ -87,8 +90,7 @@ class NetworkSchedule:
 
     def _temper(self, estimate: NetworkEstimate, progress: float) -> None:
         """Temper more while the entropy is under its aim, and less while it is over."""
-        allowed = (estimate.log_probs > FORBIDDEN / 2).sum(2)
-        entropy = estimate.episode_sum(-(estimate.probs * estimate.log_probs).sum(2))[0]
-        share = entropy / (estimate.episode_sum(allowed.log())[0] + 1e-6)
+        entropy, most = (estimate.episode_sum(each)[0] for each in estimate.entropies)
+        share = entropy / (most + 1e-6)
         aim = float(np.interp(progress, COOLING, (ENTROPY, 0)))
         self.tempering = (self.tempering + (aim - share) / 2).clamp(0, 0.5) if aim else 0 * self.tempering

@@ -28,7 +28,10 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     folders = [str((path.parent / each).resolve()) for each in config.import_paths or ["."]]
     beside = path.parent / config.pretrained if config.pretrained else None
     pretrained = str(beside.resolve()) if beside and beside.exists() else config.pretrained
-    return config.model_copy(update={"import_paths": folders, "pretrained": pretrained})
+    earlier = config.start_from
+    if earlier and (path.parent / earlier / CONFIG_FILE).is_file():
+        earlier = str((path.parent / earlier).resolve())
+    return config.model_copy(update={"import_paths": folders, "pretrained": pretrained, "start_from": earlier})
 
 
 def require_run(directory: Path) -> Path:

@@ -32,6 +32,8 @@ class MethodSettings:
 
     horizon: int
     seed: int
+    stationary: bool
+    start_from: str | None
     sampling: Literal["off_policy", "on_policy"]
     episodes_per_update: int | None
     rates: PaperRates | FixedRates

@@ -41,6 +41,8 @@ class Settings(_Strict):
     sampling: Literal["off_policy", "on_policy"] = "off_policy"
     episodes_per_update: Count | None = None
     checkpoint_seconds: NonNegative = 30.0
+    stationary: bool = False
+    start_from: Annotated[str, Field(min_length=1)] | None = None
 
     reward_weights: Annotated[list[Number], Field(min_length=1)] | None = None
     action_grid: Annotated[Integer, Field(ge=2)] | list[Annotated[Integer, Field(ge=2)]] | None = None
@@ -140,6 +142,8 @@ class ConstraintConfig(_Strict):
     at_least: Number | None = None
     signal: str | None = None
     episode_range: tuple[Number, Number] | None = None
+    probability: Number | None = None
+    batched: bool = False
 
 
 class CertificateConfig(_Strict):

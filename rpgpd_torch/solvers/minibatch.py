@@ -23,7 +23,7 @@ class MinibatchSolver:
 
     Args:
         rates: Each parameter's learning rate.
-        epochs: Rows visited in a fit, per fresh row.
+        epochs: Rows visited in a fit, in multiples of its `effort`.
     """
 
     def __init__(self, rates: dict[nn.Parameter, float], epochs: float, size: int, generator: torch.Generator) -> None:
@@ -35,9 +35,9 @@ class MinibatchSolver:
         fused = all(each.device.type in ("cpu", "cuda") for each in self.parameters)
         self.optimiser = torch.optim.Adam(listed, betas=(0.9, 0.99), fused=fused)
 
-    def minimise(self, objective: Callable[[Tensor], Tensor], rows: int, fresh: int) -> None:
+    def minimise(self, objective: Callable[[Tensor], Tensor], rows: int, effort: int) -> None:
         """`objective` maps the positions of a minibatch among `rows` to its loss."""
-        visits = self.epochs * fresh
+        visits = self.epochs * effort
         size = min(self.size, max(int(visits / FEWEST_STEPS), SMALLEST_MINIBATCH), rows)
         steps, device = max(math.ceil(visits / size), FEWEST_STEPS), self.parameters[0].device
         passes = [

@@ -1,81 +1,164 @@
-"""An action space as a numbered list of the values that `env.step` accepts."""
+"""What the learner asks of an action space, and the kind whose actions are a numbered list."""
 
+import copy
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import torch
 from gymnasium import Space, spaces
 
-from rpgpd_torch.errors import InputError
-from rpgpd_torch.spaces.leaves import Leaf
+from rpgpd_torch.arrays import Array, cast, library
+from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
 from rpgpd_torch.spaces.masks import read_mask
 
-MOST_ACTIONS = 1024
 # The logit of a forbidden action. It is finite, so that differences of logits stay numbers.
 FORBIDDEN = -1e4
 
+Grid = int | Sequence[int] | None
+"""For the floats of a Box, the number of evenly spaced values on each axis, both bounds included."""
 
-class Actions:
-    """Joint actions in row-major order: the last entry counts fastest.
 
-    Args:
-        grid: For a Box of floats, the number of evenly spaced values on each axis, both bounds included.
+class Actions(ABC):
+    """A policy has a `distribution`, a `choice` is drawn from it, and that stands for a value that `step` accepts.
+
+    Attributes:
+        axes, options: A critic values that many options on each axis.
+        counts: The number of values of each entry of the space; 0 for a continuous one.
+        continuous: How many of the axes are Gaussian. They come last.
+        outputs: The length of a network's output, and of a distribution.
+        mask_size: The length of a mask that has been read.
+        choice_shape: Of one choice, and of the uniform numbers that pick it.
     """
 
-    def __init__(self, space: Space, grid: int | Sequence[int] | None = None) -> None:
-        self.space, self.grid = space, grid
-        if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | spaces.Box):
-            raise InputError(
-                f"the action space is {space}, but only Discrete, MultiDiscrete, MultiBinary and Box are supported."
-            )
-        levels = Leaf((), space).levels()
-        if levels is not None and grid is not None:
-            raise InputError(f"action_grid is for a Box of floats, but the action space is {space}. Leave it unset.")
-        self.counts: list[int] = self._grid_counts() if levels is None else levels[1].tolist()
-        self.size = math.prod(self.counts)
-        if self.size > MOST_ACTIONS:
-            raise InputError(
-                f"the action space {space} has {self.size:,} joint actions, more than the limit of {MOST_ACTIONS:,}. "
-                "Use a coarser action_grid, or wrap the environment to offer fewer actions."
-            )
-        if levels is None:
-            assert isinstance(space, spaces.Box)
-            axes = map(np.linspace, space.low.ravel(), space.high.ravel(), self.counts)
-        else:
-            axes = map(np.arange, levels[0], levels[0] + levels[1])
-        self.table = np.array(list(itertools.product(*axes)), dtype=space.dtype).reshape(-1, *Leaf((), space).shape)
+    axes: int
+    options: int
+    counts: list[int]
+    continuous: int
+    outputs: int
+    mask_size: int
+    choice_shape: tuple[int, ...]
 
-    def values(self, indices: np.ndarray) -> list[Any]:
-        """Return the actions with these numbers. Arrays are copies, which an environment may change."""
-        picked = self.table[indices]
-        return picked.tolist() if isinstance(self.space, spaces.Discrete) else list(picked)
+    def __init__(self, space: Space, grid: Grid) -> None:
+        self.space, self.grid, self.leaves = space, grid, list(leaves_of(space))
+
+    @abstractmethod
+    def distribution(self, outputs: Array) -> Array:
+        """Turn a network's outputs `[n, output]` into what `sample` takes."""
+
+    @abstractmethod
+    def sample(self, distribution: Array, draws: Array, masks: Array | None = None) -> Array:
+        """Return choices `[n, ...]`, by inverting each distribution function at its uniform draw."""
+
+    @abstractmethod
+    def uniform(self, count: int) -> np.ndarray:
+        """Return that many rows of the distribution that a new policy has."""
+
+    @abstractmethod
+    def certain(self, choice: Any) -> np.ndarray:
+        """Return the distribution `[1, output]` that always gives this choice."""
+
+    @abstractmethod
+    def parts(self, choices: Array) -> list[Array]:
+        """Return each leaf's values, `[n, ...]`. They are copies, which an environment may change."""
+
+    @abstractmethod
+    def read_mask(self, mask: Any) -> np.ndarray:
+        """Return `[mask_size]`, true where allowed."""
+
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """Return what a program needs in order to act on an exported policy's outputs."""
+
+    def batch(self, choices: Array) -> Any:
+        """Return the actions as a vector environment takes them."""
+        return nest(self.space, iter(self.parts(choices)))
+
+    def values(self, choices: np.ndarray) -> list[Any]:
+        """Return the actions one by one."""
+        columns = [part.tolist() if _is_number(leaf) else list(part) for leaf, part in self._by_leaf(choices)]
+        if not self.leaves[0].path:
+            return columns[0]
+        return [nest(self.space, iter(each)) for each in zip(*columns, strict=True)]
+
+    def to(self, device: torch.device) -> Self:
+        """Return a copy that samples tensors on that device."""
+        moved = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(moved, name, torch.as_tensor(value, device=device))
+        return moved
+
+    def _by_leaf(self, choices: Array) -> Any:
+        return zip(self.leaves, self.parts(choices), strict=True)
+
+    def _split(self, entries: Array) -> list[Array]:
+        """Cut `[n, entry]` into the leaves' own shapes and types."""
+        parts, start = [], 0
+        for leaf in self.leaves:
+            part, start = entries[:, start : start + leaf.width], start + leaf.width
+            parts.append(cast(part.reshape(len(entries), *leaf.shape), leaf.space.dtype))
+        return parts
+
+
+class JointActions(Actions):
+    """One softmax over every combination of the entries' `levels`. The last entry counts fastest."""
+
+    def __init__(self, space: Space, grid: Grid, levels: Sequence[np.ndarray]) -> None:
+        super().__init__(space, grid)
+        self.counts = [len(each) for each in levels]
+        self.options = self.outputs = self.mask_size = math.prod(self.counts)
+        self.axes, self.continuous, self.choice_shape = 1, 0, ()
+        self.table = np.array(list(itertools.product(*levels)))
+        self._numbers = self.table[:, 0] if isinstance(space, spaces.Discrete) else None
+
+    def distribution(self, outputs: Array) -> Array:
+        return weights_of(outputs)
+
+    def sample(self, distribution: Array, draws: Array, masks: Array | None = None) -> Array:
+        return sample_options(distribution, draws, masks)
+
+    def uniform(self, count: int) -> np.ndarray:
+        return np.ones((count, self.options))
+
+    def certain(self, choice: Any) -> np.ndarray:
+        return (np.arange(self.options) == choice)[None]
+
+    def parts(self, choices: Array) -> list[Array]:
+        return self._split(self.table[choices])
+
+    def values(self, choices: np.ndarray) -> list[Any]:
+        return super().values(choices) if self._numbers is None else self._numbers[choices].tolist()
 
     def read_mask(self, mask: Any) -> np.ndarray:
-        """Return `[action]`, true where allowed."""
         return read_mask(mask, self.counts, self.space)
 
-    def _grid_counts(self) -> list[int]:
-        space = self.space
-        assert isinstance(space, spaces.Box)
-        if not space.is_bounded():
-            raise InputError(f"the action space {space} has an infinite bound, so no grid can cover it.")
-        if self.grid is None:
-            raise InputError(
-                f"the action space {space} is continuous. State a grid: action_grid=5 gives each axis "
-                "5 evenly spaced values."
-            )
-        counts = [self.grid] * space.low.size if isinstance(self.grid, int) else list(self.grid)
-        if len(counts) != space.low.size:
-            raise InputError(f"action_grid has {len(counts)} entries, but the action space has {space.low.size} axes.")
-        return counts
+    def facts(self) -> dict[str, Any]:
+        listed = zip(*(part.tolist() for part in self.parts(np.arange(self.options))), strict=True)
+        return {
+            "actions": [nest(self.space, iter(each)) for each in listed],
+            "sampling": "Draw a position from 'probabilities'. The action is 'actions' at that position.",
+        }
 
 
-def sample_actions(probs: np.ndarray, draws: np.ndarray, masks: np.ndarray | None = None) -> np.ndarray:
-    """Invert each row's distribution function at its uniform draw."""
+def weights_of(logits: Array) -> Array:
+    """Return probabilities along the last axis, up to a factor."""
+    arrays, logits = library(logits), cast(logits, np.float64)
+    return arrays.exp(logits - arrays.amax(logits, axis=-1, keepdims=True))
+
+
+def sample_options(weights: Array, draws: Array, masks: Array | None) -> Array:
+    """Pick a position along the last axis of `weights`, which are probabilities up to a factor."""
+    weights = cast(weights, np.float64)
     if masks is not None:
         # An allowed action stays possible even if the policy had ruled it out.
-        probs = (probs.astype(np.float64) + 1e-300) * masks
-    thresholds = probs.cumsum(1, dtype=np.float64)
-    return (thresholds[:, :-1] <= draws[:, None] * thresholds[:, -1:]).sum(1)
+        weights = (weights + 1e-300) * masks
+    thresholds = weights.cumsum(-1)
+    return (thresholds[..., :-1] <= draws[..., None] * thresholds[..., -1:]).sum(-1)
+
+
+def _is_number(leaf: Leaf) -> bool:
+    return isinstance(leaf.space, spaces.Discrete)

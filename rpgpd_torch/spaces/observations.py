@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import Space, spaces
 from torch import Tensor
 
+from rpgpd_torch.arrays import Array, beside, cast, library
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
 
@@ -25,6 +26,14 @@ class Rows:
     def encode(self, observations: Sequence[Any]) -> np.ndarray:
         """Return `[n, width]`."""
         return self._rows(observations, self.dtype)
+
+    def encode_batch(self, observations: Any) -> Array:
+        """Encode a vector environment's arrays or tensors where they are. Their values still need `check_encoded`."""
+        return self._side_by_side(observations, self.dtype)
+
+    def check_encoded(self, rows: np.ndarray) -> None:
+        if not np.isfinite(rows).all():
+            raise self._outside(rows[~np.isfinite(rows).all(1)][0], "it holds NaN or an infinite value")
 
     def split(self, rows: Tensor) -> list[Tensor]:
         """Return each leaf's part of `rows` in the leaf's own shape, `[n, ...]`."""
@@ -47,6 +56,10 @@ class Rows:
     def texts(points: Tensor) -> list[str]:
         """Turn rows of code points back into text."""
         return ["".join(map(chr, filter(None, row))) for row in points.long().tolist()]
+
+    def _side_by_side(self, observations: Any, dtype: type) -> Array:
+        parts = [cast(leaf.pick(observations).reshape(-1, leaf.width), dtype) for leaf in self.leaves]
+        return library(parts[0]).concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
 
     def _rows(self, observations: Sequence[Any], dtype: type) -> np.ndarray:
         if not len(observations):
@@ -115,6 +128,14 @@ class Indexer(Rows):
         ):
             return np.array(observations)
         return (self._rows(observations, np.int64) - self.lowest) @ self.strides
+
+    def encode_batch(self, observations: Any) -> Array:
+        rows = self._side_by_side(observations, np.int64)
+        return ((rows - beside(self.lowest, rows)) * beside(self.strides, rows)).sum(1)
+
+    def check_encoded(self, rows: np.ndarray) -> None:
+        if len(outside := rows[(rows < 0) | (rows >= self.size)]):
+            raise self._outside(outside[0], "it is not one of the space's values")
 
     def _strict(self, leaf: Leaf, array: np.ndarray) -> bool:
         return True

@@ -2,7 +2,7 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -42,15 +42,34 @@ def run_jobs(
         tell(f"{len(waiting)} runs to do; {len(jobs) - len(waiting)} are already finished.")
         if waiting:
             with closing(open_engine()) as engine:
-                results = engine.run([partial(_train, job.config, job.name) for job in waiting])
-                for done, (position, result) in enumerate(results, start=1):
-                    name, outcome = waiting[position].name, "done"
-                    if isinstance(result, Exception):
-                        failures[name], outcome = str(result), f"failed: {result}"
-                    else:
-                        _store(result, runs / name)
-                    tell(f"[{done}/{len(waiting)}] {name} {outcome}")
+                for done, (name, error) in enumerate(_in_rounds(waiting, runs, engine), start=1):
+                    if error is not None:
+                        failures[name] = error
+                    tell(f"[{done}/{len(waiting)}] {name} {'done' if error is None else f'failed: {error}'}")
     return failures
+
+
+def _in_rounds(waiting: list[Job], runs: Path, engine: Engine) -> Iterator[tuple[str, str | None]]:
+    """Yield each job's name and its error, if any. A job of a chain waits for the round after the one it follows."""
+    while waiting:
+        names, ready, later = {job.name for job in waiting}, [], []
+        for job in waiting:
+            if job.after in names:
+                later.append(job)
+            elif job.after and not (runs / job.after).is_dir():
+                yield job.name, f"it starts from {job.after}, which failed"
+            else:
+                ready.append(job)
+        for position, result in engine.run([partial(_train, _config_of(job, runs), job.name) for job in ready]):
+            if not isinstance(result, Exception):
+                _store(result, runs / ready[position].name)
+            yield ready[position].name, str(result) if isinstance(result, Exception) else None
+        waiting = later
+
+
+def _config_of(job: Job, runs: Path) -> Config:
+    earlier = runs / job.after if job.after else job.config.start_from and Path(job.config.start_from)
+    return job.config.model_copy(update={"start_from": earlier and str(earlier.resolve())})
 
 
 def _train(config: Config, name: str) -> dict[str, bytes]:

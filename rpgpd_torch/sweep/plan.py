@@ -21,17 +21,22 @@ PLACE = {"import_paths", "checkpoint_seconds", "workers", "engine", "ray_address
 
 @dataclass(frozen=True)
 class Job:
-    """One run. `cell` holds the values of the swept keys other than the seed."""
+    """One run. `cell` holds the values of the swept keys other than the seed.
+
+    Attributes:
+        after: In a chain, the name of the run that this one starts from.
+    """
 
     cell: dict[str, Any]
     config: Config
+    after: str | None = None
 
     @property
     def name(self) -> str:
         """Ends in a digest of the config, so that a run made with other settings is never taken for this one."""
         words = [f"{key.rpartition('.')[2]}={value}" for key, value in self.cell.items()]
         label = re.sub(r"[^\w.=-]+", "_", "_".join(words))[:80]
-        values = self.config.model_dump_json(exclude=PLACE, exclude_defaults=True)
+        values = self.config.model_dump_json(exclude=PLACE, exclude_defaults=True) + (self.after or "")
         return f"{label}_seed={self.config.seed}_{hashlib.sha256(values.encode()).hexdigest()[:8]}".lstrip("_")
 
 
@@ -70,3 +75,24 @@ def _axis(argument: str) -> tuple[str, list[Any]]:
             f"'{argument}': commas separate values here. Write decimals with a point and thousands with _."
         )
     return key, parse_yaml(f"[{text}]", f"the argument '{argument}'")
+
+
+def chained(jobs: Sequence[Job], share: float) -> list[Job]:
+    """Start each run from the one with the budget's previous value, and give it that `share` of the amount."""
+    budgets = [key for key in jobs[0].cell if re.fullmatch(r"constraints\..*\.(at_most|at_least|probability)", key)]
+    if len(budgets) != 1:
+        raise InputError(
+            f"--chain needs one budget with several values, as in constraints.NAME.at_most=3,2; found {len(budgets)}."
+        )
+    if not 0 < share <= 1:
+        raise InputError(f"--chain-share must be above 0 and at most 1, found {share:g}.")
+    linked: list[Job] = []
+    latest: dict[str, Job] = {}
+    for job in jobs:
+        chain = json.dumps([job.config.seed, job.cell | {budgets[0]: None}])
+        if chain in latest:
+            amount = {unit: math.ceil(share * size) for unit, size in job.config.given().items()}
+            job = Job(job.cell, job.config.model_copy(update=amount), latest[chain].name)
+        latest[chain] = job
+        linked.append(job)
+    return linked

@@ -11,11 +11,15 @@ from rpgpd_torch.settings.schema import Amount
 OFF_POLICY_UPDATES, ON_POLICY_UPDATES = 400, 200
 # The batch when the allowance is itself a number of updates.
 OFF_POLICY_EPISODES, ON_POLICY_EPISODES = 32, 1000
-# The most steps in a network's batch, and the fewest episodes that it has and may always have. A batch is held in
-# memory, so a long allowance gets more updates instead of larger ones.
-NEURAL_STEPS, NEURAL_EPISODES = 10_000, (4, 32)
+# The most steps in a network's batch, and the fewest episodes. A long allowance gets more updates, not larger ones.
+NEURAL_STEPS, NEURAL_EPISODES = 4000, 4
+# A vector environment steps all its copies anyway. So a network's batch has an episode for each, as long as that leaves
+# this many updates, and is within this many steps, since it is held in memory.
+FEWEST_UPDATES, MOST_STEPS = 100, 256_000
 # The last share of an allowance, in which a network's policy is nearly still and episodes add up as evidence.
 LANDING = 0.25
+# A run that starts from another skips this much of its schedules, which would explore away what it was given.
+HEAD_START = 0.5
 
 
 @dataclass
@@ -33,7 +37,12 @@ class Spent:
 
 @dataclass(frozen=True)
 class Allowance:
-    """`amount` more of `unit`, counted from `start`. Episodes are whole, and steps are never overspent."""
+    """`amount` more of `unit`, counted from `start`. Episodes are whole, and steps are never overspent.
+
+    Attributes:
+        head_start: The time in the schedules at which it begins. They end at 1.
+        copies: Of a vector environment that is stepped as a whole; else 0.
+    """
 
     unit: str
     amount: int
@@ -42,16 +51,20 @@ class Allowance:
     episodes_per_update: int | None
     on_policy: bool
     neural: bool
+    head_start: float
+    copies: int
 
     @classmethod
-    def of(cls, amount: Amount, spent: Spent, settings: MethodSettings) -> "Allowance":
+    def of(cls, amount: Amount, spent: Spent, settings: MethodSettings, copies: int = 0) -> "Allowance":
         if not amount.given():
             raise InputError("say how much to train: give one of steps, episodes and updates.")
         ((unit, size),) = amount.given().items()
         if unit == "steps" and size < settings.horizon:
             raise InputError(f"steps is {size}, but one episode can take {settings.horizon}. Allow at least that.")
         start, neural = getattr(spent, unit), isinstance(settings, NetworkSettings)
-        return cls(unit, size, start, settings.horizon, settings.episodes_per_update, settings.on_policy, neural)
+        head_start = HEAD_START if settings.start_from else 0.0
+        batches = settings.episodes_per_update, settings.on_policy, neural
+        return cls(unit, size, start, settings.horizon, *batches, head_start, copies)
 
     @property
     def total(self) -> Amount:
@@ -64,6 +77,10 @@ class Allowance:
     def progress(self, spent: Spent) -> float:
         return self.used(spent) / self.amount
 
+    def time(self, spent: Spent) -> float:
+        """Return where the schedules stand."""
+        return self.head_start + (1 - self.head_start) * self.progress(spent)
+
     def affordable(self, spent: Spent) -> float:
         """Return how many more episodes are sure to fit."""
         left = self.amount - self.used(spent)
@@ -75,7 +92,7 @@ class Allowance:
         """Return about how many episodes of the landing are still to come, after a batch of that many."""
         per_unit = {"steps": 1 / spent.latest_length, "episodes": 1, "updates": episodes}[self.unit]
         pending = 1 if self.unit == "updates" else 0  # An update is counted when it ends.
-        return per_unit * min(self.amount - self.used(spent) - pending, LANDING * self.amount)
+        return per_unit * min(self.amount - self.used(spent) - pending, LANDING * self.amount / (1 - self.head_start))
 
     def batch(self, spent: Spent) -> int:
         """Return the number of episodes that the next update should have."""
@@ -90,7 +107,8 @@ class Allowance:
         updates = ON_POLICY_UPDATES if self.on_policy or self.neural else OFF_POLICY_UPDATES
         wanted, left = self.amount / per_episode / updates, (self.amount - self.used(spent)) / per_episode
         if self.neural:
-            fewest, always_affordable = NEURAL_EPISODES
-            wanted = min(max(wanted, fewest), max(NEURAL_STEPS / length, always_affordable))
+            wanted = max(min(wanted, NEURAL_STEPS / length), NEURAL_EPISODES)
+            most = min(self.amount / per_episode / FEWEST_UPDATES, MOST_STEPS / length)
+            wanted = max(wanted, min(math.ceil(wanted / self.copies) * self.copies, most)) if self.copies else wanted
         # A sliver left over for the last update would make the last policy the noisiest.
         return math.ceil(2 * left if left < 1.5 * wanted else wanted)

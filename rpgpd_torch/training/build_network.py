@@ -1,13 +1,15 @@
 """The loop of a problem with neural features."""
 
 import copy
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import nn
 
-from rpgpd_torch.actor.network import ActorHead, NetworkActor
+from rpgpd_torch.actor.head import ActorHead
+from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.actor.network_fit import NetworkAnchor, NetworkFit
 from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.critic.bonuses import Bonus, CovarianceBonus, SensitivityBonus
@@ -23,6 +25,7 @@ from rpgpd_torch.dual.evidence import FilteredTotals
 from rpgpd_torch.dual.landing import LandingDual
 from rpgpd_torch.dual.multipliers import Dual
 from rpgpd_torch.dual.totals import CriticTotals
+from rpgpd_torch.envs.adapters.array_player import is_batched_simulator
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.features.built_in import MLP
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, TrainingCoder
@@ -31,6 +34,7 @@ from rpgpd_torch.schedules.paper import PaperSchedule
 from rpgpd_torch.settings.resolved import NetworkSettings, PaperRates
 from rpgpd_torch.solvers.minibatch import MinibatchSolver, by_fan_in
 from rpgpd_torch.streams import Stream, stream, torch_generator
+from rpgpd_torch.training.allowance import NEURAL_STEPS
 from rpgpd_torch.training.features import choose_features
 from rpgpd_torch.training.interfaces import Schedule
 from rpgpd_torch.training.loop import Loop
@@ -45,8 +49,8 @@ def build_network_loop(
     function_class: Callable[[int], FunctionClass] | None,
     device: torch.device,
 ) -> Loop[StepBatch, NetworkEstimate]:
-    horizon, signals, actions = problem.horizon, 1 + len(problem.constraints), problem.actions.size
-    row = 8 * problem.observations.width + 100 * signals * actions + 16 * settings.width
+    horizon, signals, actions = problem.horizon, 1 + len(problem.constraints), problem.actions
+    row = 8 * problem.observations.width + 100 * signals * actions.axes * actions.options + 16 * settings.width
     require_memory(
         8 * horizon * row, f"a few episodes of {horizon:,} steps", "Lower the horizon, or shrink the observations."
     )
@@ -66,21 +70,25 @@ def build_network_loop(
     elif separate:
         critic_features = features.fork()
 
-    head = ActorHead(dim, horizon, actions, settings.actor_width, standardise).to(device)
-    actor = NetworkActor(features, head, cache)
+    stages, spending = None if settings.stationary else horizon, problem.spending
+    head = ActorHead(dim, stages, spending.width, actions.outputs, settings.actor_width, standardise).to(device)
+    actor = NetworkActor(features, head, cache, actions, spending)
     actor_solver = _solver(settings, head, features.trained if separate else [], settings.actor_epochs, generator)
 
     heads, bonus = _heads_and_bonus(problem, settings, critic_dim, standardise, generator, function_class, device)
     critic_solver = _solver(settings, heads, critic_features.trained, settings.critic_epochs, generator)
 
     maps = [features, critic_features] if separate else [features]
+    steps_are_cheap = is_batched_simulator(problem.sample) and not settings.episodes_per_update
     replay = StepReplay(
         TrainingCoder(cache, maps, settings.unfreeze_after),
-        (horizon, signals, actions),
+        actor.outputs,
+        problem.spec,
         generator,
         device,
         capacity=0 if settings.on_policy else settings.replay_size,
         ratio=settings.replay_ratio,
+        most_effort=NEURAL_STEPS if steps_are_cheap else math.inf,
     )
     return Loop(
         collector=EnvironmentCollector(sampler, actor.rule, replay, device),
@@ -92,7 +100,7 @@ def build_network_loop(
         actor=actor,
         anchor=NetworkAnchor(actor, settings.anchor_rate, entropy=settings.paper, owns_features=separate),
         actor_fit=NetworkFit(actor, actor_solver, owns_features=separate),
-        schedule=_schedule(settings, budgets, actions),
+        schedule=_schedule(settings, budgets, actions.options),
     )
 
 
@@ -109,8 +117,9 @@ def _heads_and_bonus(
     signals, stable_bonus = 1 + len(problem.constraints), settings.critic == "mlp"
     bonuses = signals if stable_bonus else 1
     entropies = 1 if settings.paper else 0
-    shape = problem.horizon, signals + bonuses + entropies, problem.actions.size
-    heads = Heads(shape, dim, settings.width, separate=stable_bonus, standardise=standardise).to(device)
+    components = signals + bonuses + entropies
+    heads = Heads(problem.spec, components, dim, settings.width, separate=stable_bonus, standardise=standardise)
+    heads.to(device)
     if stable_bonus:
         return heads, SensitivityBonus(heads, signals, settings.ridge, generator, function_class).to(device)
     return heads, CovarianceBonus(settings.ridge)

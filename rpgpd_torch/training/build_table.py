@@ -1,6 +1,7 @@
 """The loop of a finite problem with frozen features."""
 
 import torch
+from torch import Tensor
 
 from rpgpd_torch.actor.anchor import OFF_POLICY_FLOOR, ON_POLICY_FLOOR, TableAnchor
 from rpgpd_torch.actor.coreset import Coreset, g_optimal
@@ -30,7 +31,7 @@ from rpgpd_torch.training.problem import Problem
 def build_table_loop(
     problem: Problem, settings: TableSettings, source: Sampler | Simulator, runs: int, device: torch.device
 ) -> Loop[TransitionCounts, Estimate]:
-    actions, states, signals = problem.actions.size, problem.states, 1 + len(problem.constraints)
+    actions, states, signals = problem.actions.options, problem.states, 1 + len(problem.constraints)
     require_memory(
         8 * states * actions * runs * problem.horizon * (16 + 10 * signals),
         f"a table of {states:,} states, {actions:,} actions and {problem.horizon:,} stages",
@@ -38,26 +39,28 @@ def build_table_loop(
     )
     features: PairFeatures = OneHot(actions, states)
     if problem.features is not None and settings.features is None:
-        features = FeatureTable(problem.features.to(device))
+        features = FeatureTable(_by_cell(problem.features, problem.spending.cells).to(device))
     budgets = Budgets.of(problem.constraints, device)
 
-    actor = LinearSoftmax(features, runs, problem.horizon, device)
+    actor = LinearSoftmax(features, runs, 1 if settings.stationary else problem.horizon, device, problem.spending)
     actor_fit = LinearFit(actor, _coreset(features, settings, device), settings.solver)
-    floor = ON_POLICY_FLOOR if settings.on_policy else OFF_POLICY_FLOOR
+    # Few pairs have data in one batch, or when a good policy plays from the start. The others are not judged.
+    sparse = settings.on_policy or settings.start_from is not None
+    floor = ON_POLICY_FLOOR if sparse else OFF_POLICY_FLOOR
     critic = LinearCritic(
         features,
         (runs, problem.horizon, signals),
         device,
         ridge=settings.ridge,
         plain_heads=not settings.paper,
-        skip_untried=not settings.paper and settings.on_policy and isinstance(features, OneHot),
+        skip_untried=not settings.paper and sparse and isinstance(features, OneHot),
         solver=settings.solver,
     )
     dual = Dual(runs, budgets, settings.anchor_rate)
     if settings.lookahead:
         dual = LookaheadDual(runs, budgets, settings.anchor_rate, actor_fit.project)
 
-    counter = TransitionCounter(runs, problem.horizon, signals, actions, states, device)
+    counter = TransitionCounter(runs, problem.horizon, signals, actions, states, device, problem.spending)
     collector: Collector
     if isinstance(source, Simulator):
         collector = ModelCollector(source, actor.probs, counter)
@@ -75,6 +78,12 @@ def build_table_loop(
         schedule=_schedule(settings, runs, budgets, actions),
         differentiates=settings.solver == "autograd",
     )
+
+
+def _by_cell(features: Tensor, cells: int) -> Tensor:
+    """Give each cell of the spending its own copy of the features `[state, action, dim]`."""
+    blocks = torch.einsum("sad,ck->scakd", features, torch.eye(cells, dtype=features.dtype, device=features.device))
+    return blocks.flatten(3).flatten(0, 1)
 
 
 def _totals(settings: TableSettings, runs: int, budgets: Budgets) -> RunningTotals:

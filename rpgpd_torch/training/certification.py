@@ -17,7 +17,7 @@ from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.envs.checks.audit import Played
 from rpgpd_torch.envs.checks.findings import ORDERED
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.pool import Rule
+from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.features.repeatable import require_repeatable
@@ -83,8 +83,8 @@ def check_features(policy: Policy, problem: Problem) -> None:
 
 def exact_probs(policy: Policy, problem: Problem) -> Tensor:
     """Return `[stage, action, state]`: how a policy plays in a problem whose model is known."""
-    model = problem.require_model()
-    return model.as_played(log_table(policy, model.states))
+    model = problem.require_solution().model
+    return model.as_played(log_table(policy, model))
 
 
 def _simulate(simulator: Simulator, probs: Tensor, episodes: int) -> Outcomes:

@@ -1,7 +1,7 @@
 """What the loop asks of its parts.
 
 `Data` is `TransitionCounts` for a table and a `StepBatch` for a network. Either way, values at the data are laid
-out as `[run, stage, action, state]`: a batch's rows are the states of one run and one stage.
+out as `[run, stage, action, state]`: a batch's rows are the states of one run, and its stages the action's axes.
 """
 
 from typing import Protocol, TypeVar
@@ -15,12 +15,13 @@ from rpgpd_torch.data.counts import TransitionCounts
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.dual.rates import Rates
-from rpgpd_torch.envs.pool import Rule
+from rpgpd_torch.envs.rules import Rule
 
 Data = TypeVar("Data", bound=TransitionCounts | StepBatch)
 Values = TypeVar("Values", bound=Estimate)
 # The same two, for the parts that only take them or only return them.
 DataIn = TypeVar("DataIn", bound=TransitionCounts | StepBatch, contravariant=True)
+DataOut = TypeVar("DataOut", bound=TransitionCounts | StepBatch, covariant=True)
 ValuesIn = TypeVar("ValuesIn", bound=Estimate, contravariant=True)
 ValuesOut = TypeVar("ValuesOut", bound=Estimate, covariant=True)
 
@@ -30,7 +31,7 @@ class Collector(Protocol):
         """Play that many episodes with the actor in each run, and add them to the replay."""
 
 
-class Replay(Protocol[Data]):
+class Replay(Protocol[DataOut]):
     @property
     def masked(self) -> bool:
         """Whether the environment has given action masks."""
@@ -42,11 +43,8 @@ class Replay(Protocol[Data]):
     def begin_update(self, progress: float) -> None:
         """Make way for fresh episodes."""
 
-    def dataset(self) -> Data:
-        """Return the data of this update."""
-
-    def keep(self, data: Data, log_probs: Tensor) -> None:
-        """Store the fresh part of `data` for later updates. `log_probs` is the policy that played it."""
+    def dataset(self) -> DataOut:
+        """Return the data of this update, and keep its fresh part for later ones."""
 
 
 class Actor(Protocol[DataIn]):
@@ -81,8 +79,8 @@ class ActorFit(Protocol[DataIn]):
     def kappa(self) -> float | None:
         """κ_G of the coreset, if there is a fixed one."""
 
-    def step(self, log_probs: Tensor, increments: Tensor, data: DataIn) -> ActorStep:
-        """Move the actor toward `log_probs + increments`."""
+    def step(self, increments: Tensor, data: DataIn, least_deviation: float) -> ActorStep:
+        """Move the actor's logits at the data by these increments."""
 
 
 class Totals(Protocol):

@@ -51,6 +51,7 @@ class Learner:
     Attributes:
         given: The settings as they were given. `settings` has their defaults filled in.
         spent_before: What had been spent when the latest allowance began.
+        kept_data: Whether the data of the run that this one started from was kept. None without such a run.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class Learner:
         self.costs = TrainingCosts(runs, self.loop.dual.budgets.signs, aims=not self.settings.paper)
         self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
         self.certificate: Certificate | None = None
+        self.kept_data: bool | None = None
         self._snapshot: tuple[int, list[Policy]] | None = None
 
     def _build_loop(self, own: OwnCode, encoder: dict[str, Any] | None) -> AnyLoop:
@@ -85,7 +87,7 @@ class Learner:
         return self.loop.spent
 
     def allow_more(self, amount: Amount) -> Allowance:
-        allowance = Allowance.of(amount, self.spent, self.settings)
+        allowance = Allowance.of(amount, self.spent, self.settings, self.problem.copies)
         self.spent_before = replace(self.spent)
         return allowance
 
@@ -97,7 +99,7 @@ class Learner:
                     f"{unit} is the run's new total, and it has already spent {spent:,}. Give more than that."
                 )
         more = {unit: max(size - getattr(self.spent_before, unit), 1) for unit, size in total.given().items()}
-        return Allowance.of(Amount(**more), self.spent_before, self.settings)
+        return Allowance.of(Amount(**more), self.spent_before, self.settings, self.problem.copies)
 
     def train(self, allowance: Allowance) -> Generator[Metrics]:
         """Yield each update's metrics, until the allowance is spent or the reader calls their `stop`."""
@@ -130,7 +132,7 @@ class Learner:
         if self._snapshot is None or self._snapshot[0] != updates:
             replay, in_observation = self.loop.replay, problem.use_masks and holds_mask(problem.observations.space)
             masking = Masking(replay.masked, replay.needs_masks, in_observation)
-            interface = problem.observations, problem.actions, problem.horizon, masking
+            interface = problem.observations, problem.actions, problem.horizon, masking, self.settings.stationary
             policies = [Policy(each, *interface) for each in self.loop.actor.networks()]
             for run, policy in enumerate(policies):
                 policy.seed(stream(self.settings.seed, Stream.ACTING, updates, run))
@@ -139,7 +141,7 @@ class Learner:
 
     def log_table(self, run: int = 0) -> Tensor:
         """Return a run's log-probabilities, `[stage, action, state]`, for a known model."""
-        return log_table(self.policies[run], self.problem.require_model().states)
+        return log_table(self.policies[run], self.problem.require_solution().model)
 
     def exact(self, run: int = 0) -> dict[str, Any] | None:
         """Return a run's exact figures, if the model is known."""
@@ -162,6 +164,11 @@ class Learner:
         return {
             **self.spent.counts(),
             "seconds": self.seconds,
+            **(
+                {"start_from": self.settings.start_from, "kept_data": self.kept_data}
+                if self.settings.start_from
+                else {}
+            ),
             "kappa": self.loop.actor_fit.kappa,
             "multipliers": dict(zip(names, self.loop.dual.multipliers[0].tolist(), strict=True)),
             "training": dict(zip(names, map(asdict, self.costs.records(0)), strict=True)),

@@ -73,7 +73,7 @@ class Loop(Generic[Data, Values]):
 
     def update(self, allowance: Allowance) -> Update:
         """Lines 4 to 7. The dual step comes before the actor's, so that a look-ahead can price it."""
-        progress = allowance.progress(self.spent)
+        progress = allowance.time(self.spent)
         with torch.no_grad() if self.differentiates else torch.inference_mode():
             batch, data = self.collect_data(allowance, progress)
             estimate = self.update_critic(data, progress)
@@ -98,7 +98,6 @@ class Loop(Generic[Data, Values]):
     def update_critic(self, data: Data, progress: float) -> Values:
         """Line 5: optimistic evaluation of the current policy."""
         log_probs = self.actor.log_probs(data)
-        self.replay.keep(data, log_probs)
         step_noise = (self.totals.variance * self.spent.episodes / self.spent.steps).sqrt()
         optimism = self.schedule.optimism(data.low, data.high, step_noise, progress)
         return self.critic.evaluate(log_probs, self.anchor.log_probs(data), data, optimism)
@@ -114,7 +113,7 @@ class Loop(Generic[Data, Values]):
     def update_actor(self, estimate: Values, dual_step: DualStep, data: Data) -> ActorStep:
         """Line 6: ActorFit."""
         increments = self.anchor.limit(estimate.log_probs, dual_step.increments)
-        step = self.actor_fit.step(estimate.log_probs, increments, data)
+        step = self.actor_fit.step(increments, data, dual_step.rates.least_deviation)
         self.anchor.follow(step.log_probs)
         self.totals.forecast(estimate, step.log_probs, dual_step.rates.learning)
         return step

@@ -74,7 +74,7 @@ def gather_metrics(update: Update, loop: AnyLoop, allowance: Allowance, seconds:
         multipliers=loop.dual.multipliers,
         at_cap=loop.dual.multipliers >= 0.5 * dual_step.rates.cap,
         jumps=(data.high - data.low)[:, 1:],
-        entropy=estimate.step_mean(-(estimate.probs * estimate.log_probs).sum(2)),
+        entropy=estimate.step_mean(estimate.entropy()),
         bonus=estimate.bonus,
         actor_error=actor_step.error,
         critic_error=estimate.fit_error,

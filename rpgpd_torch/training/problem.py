@@ -11,6 +11,7 @@ from gymnasium.vector import VectorEnv
 from torch import Tensor
 
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.adapters.vector import VectorBatch
 from rpgpd_torch.envs.batch import EnvironmentSpec
 from rpgpd_torch.envs.checks.audit import Audit
 from rpgpd_torch.envs.finite import FiniteCMDP
@@ -23,10 +24,13 @@ from rpgpd_torch.envs.source import EnvSource, Source, open_source
 from rpgpd_torch.envs.toy_text import UnknownModelError, read_model
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.exact.solution import ExactSolution
+from rpgpd_torch.exact.with_totals import with_totals
 from rpgpd_torch.parallel.remote_pool import RemotePool
 from rpgpd_torch.settings.schema import Settings
-from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.action_kinds import read_actions
+from rpgpd_torch.spaces.actions import JointActions
 from rpgpd_torch.spaces.observations import Indexer, Rows, count_values
+from rpgpd_torch.spending import Spending
 
 # A finite space other than Discrete gets a table by default while stages × states × actions stays within this.
 SMALL_TABLE = 1_000_000
@@ -44,7 +48,7 @@ class Problem:
 
     def __init__(self, env: EnvSource, constraints: Sequence[Constraint], settings: Settings | None = None) -> None:
         self.settings = settings = settings or Settings()
-        self.constraints = _distinct(constraints)
+        self.constraints = distinct(constraints)
         self.use_masks = settings.action_masks and not settings.simulate
         opened = open_source(env, settings.num_envs)
         self.source = opened if isinstance(opened, Source) else None
@@ -57,7 +61,7 @@ class Problem:
         else:
             self.horizon = horizon_of(self.sample, settings.horizon)
             space, action_space = _space_of(self.sample, "observation"), _space_of(self.sample, "action")
-        self.actions = Actions(action_space, settings.action_grid)
+        self.actions, self.spending = read_actions(action_space, settings.action_grid), Spending(self.constraints)
         self.observations = Indexer(space) if self._wants_table(space, settings) else Rows(space)
         if isinstance(self.sample, VectorEnv):
             self.model  # noqa: B018  Its members' processes can only be asked while it is open.
@@ -65,11 +69,13 @@ class Problem:
             self._play_the_model(settings.num_envs)
         elif settings.num_envs == 1 and not settings.workers:
             self.source.kept = True
-        self.spec = EnvironmentSpec(self.observations, self.actions, self.signals, self.horizon, self.use_masks)
+        self.spec = EnvironmentSpec(
+            self.observations, self.actions, self.signals, self.horizon, self.use_masks, self.spending
+        )
 
     def _play_the_model(self, width: int) -> None:
         model, self.source = self.require_model(), None
-        if not self.tabular:
+        if self.spending or not self.tabular:
             make = partial(ModelEnv, model, [each.name for each in self.constraints])
             self.source = Source(make, make(), width, owned=True)
             self.signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
@@ -79,9 +85,15 @@ class Problem:
         return isinstance(self.observations, Indexer)
 
     @property
+    def copies(self) -> int:
+        """The size of a vector environment that is stepped as a whole; else 0."""
+        is_whole = self.source is not None and self.source.adapter is VectorBatch
+        return self.sample.num_envs if is_whole else 0
+
+    @property
     def states(self) -> int:
-        """The number of states of a table."""
-        return Indexer(self.observations.space).size
+        """The number of states of a table: one for each observation and each cell of the spending."""
+        return Indexer(self.observations.space).size * self.spending.cells
 
     @cached_property
     def pool(self) -> Pool:
@@ -115,10 +127,19 @@ class Problem:
 
     @cached_property
     def solution(self) -> ExactSolution | None:
-        return None if self.model is None else self.require_solution()
+        try:
+            return self.require_solution()
+        except UnknownModelError:
+            return None
 
     def require_solution(self) -> ExactSolution:
+        return self._solution
+
+    @cached_property
+    def _solution(self) -> ExactSolution:
         model = self.require_model()
+        if self.spending:
+            model = with_totals(model, self.spending)
         cells = self.horizon * model.actions * model.states
         require_memory(8 * cells * (8 + len(self.constraints)), "exact evaluation", "Lower the horizon.")
         return ExactSolution(model, self.constraints)
@@ -139,11 +160,17 @@ class Problem:
             return error
 
     def _wants_table(self, space: gym.Space, settings: Settings) -> bool:
-        if settings.features is not None or settings.pretrained is not None or settings.critic == "mlp":
+        listed = isinstance(self.actions, JointActions)
+        if settings.features == "one_hot" and not listed:
+            raise InputError(
+                f"features 'one_hot' needs at most 1,024 actions, but the action space is {self.actions.space}. "
+                "Leave features unset, or give a Box a coarse action_grid."
+            )
+        if settings.features is not None or settings.pretrained is not None or settings.critic == "mlp" or not listed:
             return settings.features == "one_hot"
         size = count_values(space)
         return isinstance(space, Discrete) or (
-            size is not None and self.horizon * size * self.actions.size <= SMALL_TABLE
+            size is not None and self.horizon * size * self.spending.cells * self.actions.options <= SMALL_TABLE
         )
 
 
@@ -155,7 +182,7 @@ def _space_of(env: Any, role: str) -> Any:
     return space
 
 
-def _distinct(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
+def distinct(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
     if not isinstance(constraints, Sequence) or not all(isinstance(each, Constraint) for each in constraints):
         raise InputError(f"constraints must be a list of Constraint objects, found {constraints!r}.")
     names = [each.name for each in constraints]

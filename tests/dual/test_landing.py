@@ -25,7 +25,9 @@ def bandit(log_probs, values):
     log_probs, plain = log_probs[None, None, :, None], values[None, None, :, :, None]
     totals, spread = (values @ log_probs.flatten().exp())[None], values.std(1)[None]
     zero = ONE[0, 0] * 0
-    return NetworkEstimate(log_probs, plain, plain, 0 * log_probs, totals, ONE, zero, zero, spread, 1 + 0 * spread)
+    return NetworkEstimate(
+        log_probs, plain, plain, 0 * log_probs, totals, ONE, zero, zero, spread, 1 + 0 * spread, zero
+    )
 
 
 def batch(mean, episodes=100):

@@ -12,6 +12,7 @@ from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
 from rpgpd_torch.data.sampler import Sampler
+from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.settings.schema import Settings
 from rpgpd_torch.training.problem import Problem
 from tests.problems import Arms, Offers
@@ -44,7 +45,7 @@ def play(env, constraints=COST, episodes=6, horizon=3, **settings):
     problem = Problem(env, constraints, settings)
     sampler = Sampler(problem.pool, constraints, np.random.SeedSequence(0))
     with closing(problem.source):
-        return sampler.play(lambda codes, stage: np.ones((len(codes), problem.actions.size)), episodes, keep=True)
+        return sampler.play(UniformRule(problem.actions), episodes, keep=True)
 
 
 @pytest.mark.parametrize(

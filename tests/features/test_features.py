@@ -83,7 +83,8 @@ def test_dropout_and_batch_norm_cannot_change_the_policy():
     agent, cues = cue_agent("box", features=layers(nn.Dropout(0.5), nn.BatchNorm1d(8)))
     policy, rows = agent.policy.train(), agent.policy.observations.encode(cues)
     assert_close(policy.probs(cues[:1], 0), policy.probs(cues, 0)[:1])
-    assert_close(torch.as_tensor(agent._run.learner.loop.actor.rule()(rows, 0)).float(), policy.probs(cues, 0).cpu())
+    weights = torch.as_tensor(agent._run.learner.loop.actor.rule()(rows, 0, rows[:, :0]))
+    assert_close((weights / weights.sum(1, keepdim=True)).float(), policy.probs(cues, 0).cpu())
 
 
 def test_a_policy_with_a_users_module_needs_one_like_it(tmp_path):

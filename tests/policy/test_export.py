@@ -1,12 +1,14 @@
+import json
 import subprocess
 import sys
 
 import numpy as np
+import onnxruntime
 import pytest
 
 from rpgpd_torch import RPGPD, Constraint
 from tests.features.test_features import layers
-from tests.problems import Arms, Offers, cue_agent
+from tests.problems import MIXED, Arms, Offers, Targets, cue_agent
 
 # Runs each exported file on batches of 1 and 5, in a process where this package cannot be imported.
 SERVICE = """
@@ -56,3 +58,20 @@ def test_exported_policies_give_the_same_probabilities_without_the_package(names
     printed = subprocess.run([sys.executable, "-c", SERVICE], cwd=tmp_path, check=True, stdout=subprocess.PIPE).stdout
     errors = list(map(float, printed.split()))
     assert len(errors) == 4 * len(cases) and max(errors) < 1e-5
+
+
+def test_an_export_takes_totals_and_no_stage_and_says_how_to_sample(tmp_path):
+    limit = Constraint("cost", at_most=3, probability=0.9)
+    policy = RPGPD(lambda: Targets(MIXED), [limit], horizon=2, stationary=True, width=8).learn(updates=3).policy
+    policy.export(tmp_path / "policy.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
+    facts = json.loads(session.get_modelmeta().custom_metadata_map["rpgpd"])
+    sides, totals = np.float32([[0], [1]]), np.array([0.5, 3.5])
+    found = session.run(facts["outputs"], {"observation": sides, "totals.cost": totals})
+    expected = policy.distribution(sides, totals={"cost": totals})
+    assert facts["outputs"] == list(expected) == ["probabilities", "mean", "deviation"]
+    assert all(np.allclose(one, other.cpu(), atol=1e-5) for one, other in zip(found, expected.values(), strict=True))
+    assert facts["continuous"][1] == {"entry": "action.push[1]", "low": -2, "high": 6} and "clip" in facts["sampling"]
+    assert {"entry": "action.gear", "values": [1, 2, 3, 4]} in facts["discrete"]
+    with pytest.raises(ValueError, match="totals.cost"):
+        session.run(None, {"observation": sides})

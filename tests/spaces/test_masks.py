@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpgpd_torch import RPGPD, InputError, load_policy
-from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.action_kinds import read_actions
 from tests.envs.test_gymnasium import scripted
 
 
 def allowed(space, mask):
-    actions = Actions(space)
+    actions = read_actions(space)
     return actions.table[actions.read_mask(mask)].tolist()
 
 

@@ -67,3 +67,14 @@ def test_a_run_with_other_settings_has_another_name():
 def test_bad_sweeps_are_refused_before_anything_runs(rpgpd, arguments, message):
     status, _, err = rpgpd("sweep", *QUICK, *arguments)
     assert status == 2 and message in err and not Path("runs").exists()
+
+
+def test_a_chain_starts_each_run_from_that_of_the_previous_budget(rpgpd):
+    arguments = "sweep", *QUICK, "constraints.utility.at_least=2,1,1.5", "--out", "out", "--json", "--chain"
+    status, out, _ = rpgpd(*arguments, "--chain-share", 0.25)
+    runs = [Path("out/sweep-runs", each["name"]).resolve() for each in json.loads(out)["runs"]]
+    summaries = [json.loads((each / "summary.json").read_text()) for each in runs]
+    assert status == 0 and [each["updates"] for each in summaries] == [20, 5, 5]
+    assert [each.get("start_from") for each in summaries] == [None, *map(str, runs[:2])]
+    status, _, err = rpgpd("sweep", *QUICK, "tau=0.1,0.2", "--chain")
+    assert (status, "needs one budget" in err) == (2, True)

@@ -1,33 +1,35 @@
 """Device mistakes, found without a GPU; and real runs wherever there is one."""
 
-import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from rpgpd_torch import RPGPD, Constraint, load_policy
-from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.data import simulator
-from rpgpd_torch.data.counts import TransitionCounts
+from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.runs.state import Capture, Restore
 from rpgpd_torch.settings.schema import Amount
+from rpgpd_torch.streams import torch_generator
 from rpgpd_torch.tasks import paper
 from rpgpd_torch.training import build_network
 from rpgpd_torch.training.metrics import gather_metrics
-from tests.problems import CPU, SPACES, Arms, Cues, Offers, two_arms
+from tests.elsewhere import elsewhere
+from tests.problems import CPU, MIXED, SPACES, Arms, Cues, Offers, Targets, two_arms
 
 BUDGET, META = [Constraint("cost", at_most=2)], torch.device("meta")
 NEURAL = {
     "mlp": (Offers, BUDGET, {"horizon": 5}),
     "on-policy": (Offers, BUDGET, {"horizon": 5, "sampling": "on_policy", "features": "fourier", "method": "paper"}),
     "stable-bonus": (Offers, BUDGET, {"horizon": 5, "critic": "mlp"}),
+    "axes": (lambda: Targets(MIXED), [Constraint("cost", at_most=2, probability=0.9)], {"horizon": 2}),
     "frozen": (lambda: Cues(*SPACES["box"]), [], {"horizon": 1, "unfreeze_after": 32}),
     **{name: (lambda name=name: Cues(*SPACES[name]), [], {"horizon": 1}) for name in ("dict", "tuple", "text")},
 }
 TABLES = {
     "stepped": (Arms, BUDGET, {"horizon": 5}),
     "counts": (two_arms(bernoulli=True), BUDGET, {"sampling": "on_policy"}),
+    "single-episodes": (Arms, [Constraint("cost", at_most=2, probability=0.9)], {"horizon": 3, "stationary": True}),
     "features": (paper.problem(), [Constraint("utility", at_least=2.14)], {"method": "paper", "solver": "autograd"}),
 }
 MAKERS = {
@@ -75,13 +77,17 @@ def on_meta(monkeypatch, binomial_on_meta):
 
 
 @pytest.mark.parametrize(
-    "name", [each if each in ("mlp", "stable-bonus") else pytest.param(each, marks=pytest.mark.slow) for each in NEURAL]
+    "name",
+    [
+        each if each in ("mlp", "stable-bonus", "axes") else pytest.param(each, marks=pytest.mark.slow)
+        for each in NEURAL
+    ],
 )
 def test_a_neural_update_stays_on_its_device_and_never_reads_a_value(name, on_meta):
     """Fake tensors have no values, so any wait on the host raises. Only the choice of actions is replaced."""
     env, constraints, settings = NEURAL[name]
     learner = RPGPD(env, constraints, **settings)._run.learner
-    learner.loop.collector.rule = lambda: lambda rows, stage: np.ones((len(rows), 2))
+    learner.loop.collector.rule = lambda: UniformRule(learner.problem.actions)
     allowance = learner.allow_more(Amount(updates=3))
     with FakeTensorMode(allow_non_fake_inputs=True):
         *_, update = learner.loop.run(allowance)
@@ -89,23 +95,38 @@ def test_a_neural_update_stays_on_its_device_and_never_reads_a_value(name, on_me
     assert {each.device for each in vars(metrics).values() if isinstance(each, torch.Tensor)} == {META}
 
 
-def test_a_tables_stage_loops_stay_on_their_device_and_never_read_a_value(binomial_on_meta):
-    """Finding new edges and the look-ahead search do read values, a few times an update and never by stage."""
-    env, constraints, _ = TABLES["features"]
-    loop = RPGPD(env, constraints, device="cpu").learn(updates=1)._run.learner.loop
-    data, sampler = loop.replay.dataset(), loop.collector.simulator
-    data = TransitionCounts(*(each if each is None else each.to(META) for each in vars(data).values()))
-    for part in (sampler, loop.actor_fit.coreset, loop.actor_fit):
-        vars(part).update({name: each.to(META) for name, each in vars(part).items() if isinstance(each, torch.Tensor)})
-    sampler.model = sampler.model.to(META)
-    loop.actor.to(META), loop.critic.to(META)
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        log_probs = loop.actor()
-        *_, signals = sampler._episodes(log_probs.exp(), 5)
-        counts = simulator.multinomial_counts(log_probs[0, 0, 0], log_probs[0, 0], sampler.generator)
-        estimate = loop.critic.evaluate(log_probs, log_probs, data, Optimism(data.high, data.low, data.high))
-        error = loop.actor_fit.add(estimate.scalarize(data.high[:, 1:], data.high[:, 0]))
-    assert {signals.device, counts.device, error.device} == {META}
+def test_the_stand_in_with_values_can_fail():
+    with elsewhere() as device:
+        ones = torch.ones(2, device=META)
+        with pytest.raises(AssertionError, match="mixes devices"):
+            ones + torch.ones(2)
+        assert (device.reads, float((ones + 1).sum()), device.reads) == (0, 4.0, 1)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_tables_whole_update_stays_on_its_device_and_gives_the_same_policy(name, monkeypatch):
+    env, constraints, settings = TABLES[name]
+    expected = RPGPD(env, constraints, device="cpu", **settings).learn(updates=2).policy.network.logits
+    monkeypatch.setattr("rpgpd_torch.training.learner.choose_device", lambda name: META)
+    monkeypatch.setattr(simulator, "torch_generator", lambda seed, device: torch_generator(seed, CPU))
+    with elsewhere():
+        learner = RPGPD(env, constraints, **settings)._run.learner
+        learner.loop.differentiates = True  # The stand-in's views do not work in inference mode.
+        assert len(list(learner.train(learner.allow_more(Amount(updates=2))))) == 2
+        found = learner.loop.actor()[0]
+        assert found.device == META
+        torch.testing.assert_close(found.cpu(), expected.data)
+
+
+def test_a_tables_update_reads_values_a_few_times_and_never_by_stage(monkeypatch):
+    """Finding new edges and the look-ahead search are what read them."""
+    monkeypatch.setattr("rpgpd_torch.training.learner.choose_device", lambda name: META)
+    monkeypatch.setattr(simulator, "torch_generator", lambda seed, device: torch_generator(seed, CPU))
+    with elsewhere() as device:
+        learner = RPGPD(two_arms(horizon=50), [Constraint("cost", at_most=25)], pool_stages=True)._run.learner
+        learner.loop.differentiates, before = True, device.reads
+        learner.loop.update(learner.allow_more(Amount(updates=1)))
+        assert 0 < device.reads - before < 40
 
 
 def test_a_generator_saved_on_another_kind_of_device_starts_a_repeatable_stream():

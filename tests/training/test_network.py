@@ -77,7 +77,7 @@ def test_the_fast_rule_is_the_saved_policy():
     agent = RPGPD(Offers, BUDGET, **SMALL).learn(updates=3)
     rule, rows = agent._run.learner.loop.actor.rule(), np.random.default_rng(0).normal(size=(20, 2)).astype(np.float32)
     assert isinstance(rule, ArrayRule)
-    weights = rule(rows, 7)
+    weights = rule(rows, 7, rows[:, :0])
     assert weights / weights.sum(1, keepdims=True) == approx(agent.policy.probs(rows, 7).cpu().numpy(), abs=1e-5)
 
 

@@ -21,7 +21,7 @@ class SeparateBatch(StepwiseBatch):
 
     def __init__(self, envs: Sequence[Any], spec: EnvironmentSpec, width: int) -> None:
         super().__init__(spec, has_mask_method=attribute(envs[0], MASK_METHOD) is not None)
-        self.envs, self.width = envs, min(width, len(envs))
+        self.envs, self.width = envs, self._at_once(min(width, len(envs)))
 
     def waves(self, seeds: np.ndarray) -> list[np.ndarray]:
         return in_groups(len(seeds), self.width)
@@ -34,7 +34,7 @@ class SeparateBatch(StepwiseBatch):
         self.steps = [_without_order_check(env).step for env in self.playing]
         return map(_seeded_reset, self.playing, seeds)
 
-    def _step(self, running: Sequence[int], actions: Sequence[Any]) -> Iterator[Any]:
+    def _step(self, running: Sequence[int], choices: np.ndarray, actions: Sequence[Any]) -> Iterator[Any]:
         return map(call, map(self.steps.__getitem__, running), actions)
 
     def _call_mask_method(self, episode: int) -> Any:

@@ -33,8 +33,8 @@ class StepwiseBatch(ABC):
         """Yield what `reset` returns, lazily: a result must be read before another overwrites a shared buffer."""
 
     @abstractmethod
-    def _step(self, running: Sequence[int], actions: Sequence[Any]) -> Iterator[Any]:
-        """Yield what `step` returns in the running episodes, lazily."""
+    def _step(self, running: Sequence[int], choices: np.ndarray, actions: Sequence[Any]) -> Iterator[Any]:
+        """Yield what `step` returns in the running episodes, lazily. `actions` are the values of the `choices`."""
 
     @abstractmethod
     def _call_mask_method(self, episode: int) -> Any: ...
@@ -46,7 +46,8 @@ class StepwiseBatch(ABC):
         self.values: list[Any] = []
         self.unread: list[tuple[int, Step]] = []
         self.readers = [signals.for_episode().read for _ in self.running]
-        self.defers = signals.in_sequence and len(seeds) > 1
+        # A policy that sees its totals cannot wait for the signals.
+        self.defers = signals.in_sequence and len(seeds) > 1 and not self.spec.spending
         masks = {}
         for episode, result in enumerate(self._reset(seeds.tolist())):
             observation, info = unpack_reset(result)
@@ -55,15 +56,16 @@ class StepwiseBatch(ABC):
                 masks[episode] = self._mask(episode, observation, info)
         return self._frame(masks)
 
-    def step(self, actions: np.ndarray) -> Frame | None:
+    def step(self, choices: np.ndarray) -> Frame | None:
         # This runs for every step of training, so attributes are looked up once.
         latest, readers, values, stage, defers = self.latest, self.readers, self.values, self.stage, self.defers
         use_masks, outside_info, new = self.spec.use_masks, self.masks_outside_info, tuple.__new__
-        chosen, at_horizon = self.spec.actions.values(actions), stage + 1 == self.spec.horizon
+        chosen, at_horizon = self.spec.actions.values(choices), stage + 1 == self.spec.horizon
         # The steps of a stage share their attributes, which saves making a dictionary for each.
         usual, cut_short = {"stage": stage, "truncated": at_horizon}, {"stage": stage, "truncated": True}
-        continuing, masks = [], {}
-        for episode, action, result in zip(self.running, chosen, self._step(self.running, chosen), strict=True):
+        continuing, masks, self.read_from = [], {}, len(values)
+        results = self._step(self.running, choices, chosen)
+        for episode, action, result in zip(self.running, chosen, results, strict=True):
             following, reward, ended, truncated, info = (
                 result if type(result) is tuple and len(result) == 5 else unpack_step(result)
             )
@@ -89,6 +91,9 @@ class StepwiseBatch(ABC):
         self.running, self.stage = continuing, stage + 1
         return self._frame(masks) if continuing else None
 
+    def latest_signals(self) -> np.ndarray:
+        return self.spec.signals.check(self.values[self.read_from :])
+
     def signals(self) -> np.ndarray:
         if not self.defers:
             return self.spec.signals.check(self.values)
@@ -104,11 +109,15 @@ class StepwiseBatch(ABC):
     def last_observations(self) -> np.ndarray:
         return self.spec.observations.encode(self.latest)
 
+    def _at_once(self, most: int) -> int:
+        """A signal whose state cannot be copied sees one episode after another, also where it cannot wait."""
+        return 1 if self.spec.spending and self.spec.signals.shares_state else most
+
     def _frame(self, masks: dict[int, np.ndarray]) -> Frame:
         observations = self.spec.observations.encode([self.latest[episode] for episode in self.running])
         if not masks:
             return Frame(np.array(self.running), observations, None)
-        everything = np.ones(self.spec.actions.size, bool)
+        everything = np.ones(self.spec.actions.mask_size, bool)
         allowed = np.array([masks.get(episode, everything) for episode in self.running])
         return Frame(np.array(self.running), observations, allowed)
 

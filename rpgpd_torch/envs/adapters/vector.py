@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space, iterate
+from torch.utils._pytree import tree_map
 
+from rpgpd_torch.arrays import on_host
 from rpgpd_torch.envs.adapters.stepwise import StepwiseBatch, in_groups
 from rpgpd_torch.envs.adapters.vector_info import add_info, info_of
 from rpgpd_torch.envs.batch import EnvironmentSpec
@@ -32,7 +34,7 @@ class VectorBatch(StepwiseBatch):
         self.has_seen_masks = False
 
     def waves(self, seeds: np.ndarray) -> list[np.ndarray]:
-        return in_groups(len(seeds), self.size)
+        return in_groups(len(seeds), self._at_once(self.size))
 
     def _reset(self, seeds: list[int]) -> Iterator[Any]:
         random = np.random.default_rng([seeds[0], self.size])
@@ -47,19 +49,13 @@ class VectorBatch(StepwiseBatch):
         self.over = np.zeros(self.size, bool)
         return ((self.observations[slot], self._info(slot)) for slot in self.slots)
 
-    def _step(self, running: Sequence[int], actions: Sequence[Any]) -> Iterator[Any]:
+    def _step(self, running: Sequence[int], choices: np.ndarray, actions: Sequence[Any]) -> Iterator[Any]:
         slots = [self.slots[episode] for episode in running]
         if not self.autoresets and self.over.any():
             self._arrive(*self.env.reset(options={"reset_mask": self.over}))
-        batch = self.spec.actions.table[self._idle_actions(slots)]
-        batch[slots] = actions
-        result = self.env.step(batch)
-        if not isinstance(result, tuple | list) or len(result) not in (5, 6):
-            raise InputError(
-                "the vector environment's step() must return (observations, rewards, terminated, truncated, info), "
-                f"with optional costs after the rewards; found {result!r}."
-            )
-        observations, *columns, infos = result
+        everyone = self._idle_choices(slots, choices)
+        everyone[slots] = choices
+        observations, *columns, infos = checked_step(self.env.step(self.spec.actions.batch(everyone)))
         self._arrive(observations, infos)
         self.over = _as_flags(columns[-2]) | _as_flags(columns[-1])
         for slot in slots:
@@ -92,35 +88,50 @@ class VectorBatch(StepwiseBatch):
                 self.called_masks = own() if callable(own) else own
         return self.called_masks[slot]
 
-    def _idle_actions(self, busy: list[int]) -> np.ndarray:
-        """Return `[slot]`, the number of the first action that each idle slot allows."""
-        first = np.zeros(self.size, int)
+    def _idle_choices(self, busy: list[int], like: np.ndarray) -> np.ndarray:
+        """Return `[slot, ...]`: the first action that each idle slot allows, and the middle of an interval."""
+        actions = self.spec.actions
+        first = np.zeros((self.size, *like.shape[1:]), like.dtype)
+        draws = np.full((1, *like.shape[1:]), 1e-9)
         for slot in set(range(self.size)) - set(busy) if self.has_seen_masks else ():
             mask = self.observations[slot][MASK_KEY] if self.masks_in_observation else self._info(slot).get(MASK_KEY)
             if mask is None and self.masks_outside_info:
                 mask = self._called_mask(slot)
             try:
-                first[slot] = self.spec.actions.read_mask(mask).argmax()
+                first[slot] = actions.sample(actions.certain(first[slot]), draws, actions.read_mask(mask)[None])[0]
             except InputError:
                 continue  # An episode that has just ended may allow nothing. Its next action is not taken.
         return first
 
 
 class TensorActions(VectorWrapper):
-    """Gives a simulator its actions as a tensor on its own device."""
+    """Gives a simulator that returns tensors its actions as it takes them: on its `device`, or else as arrays."""
 
-    def __init__(self, env: VectorEnv, device: torch.device) -> None:
+    def __init__(self, env: VectorEnv, device: torch.device | None) -> None:
         super().__init__(env)
         self.device = device
 
     def step(self, actions: Any) -> Any:
-        return self.env.step(torch.as_tensor(actions, device=self.device))
+        convert = on_host if self.device is None else partial(torch.as_tensor, device=self.device)
+        return self.env.step(tree_map(convert, actions))
+
+
+def checked_step(result: Any) -> Any:
+    if not isinstance(result, tuple | list) or len(result) not in (5, 6):
+        raise InputError(
+            "the vector environment's step() must return (observations, rewards, terminated, truncated, info), "
+            f"with optional costs after the rewards; found {result!r}."
+        )
+    return result
 
 
 def autoreset_mode(env: Any) -> AutoresetMode:
+    return AutoresetMode(stated_autoreset(env) or AutoresetMode.NEXT_STEP)
+
+
+def stated_autoreset(env: Any) -> Any:
     # Gymnasium writes the mode into the metadata of the members' class, which other vector environments share.
-    stated = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
-    return AutoresetMode(stated or AutoresetMode.NEXT_STEP)
+    return getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
 
 
 def misses_resets(env: VectorEnv) -> bool:
@@ -145,7 +156,7 @@ def prepare_vector(env: VectorEnv) -> VectorEnv:
 
 
 def _with_tensors_if_needed(env: VectorEnv) -> VectorEnv:
-    """An environment that returns tensors may take arrays all the same. Only trying shows."""
+    """An environment that returns tensors may need arrays all the same. Only trying shows."""
     observations = env.reset(seed=0)[0]
     while isinstance(observations, dict | tuple):
         observations = next(iter(observations.values() if isinstance(observations, dict) else observations))
@@ -153,11 +164,12 @@ def _with_tensors_if_needed(env: VectorEnv) -> VectorEnv:
         return env
     space = batch_space(copy.deepcopy(env.single_action_space), env.num_envs)
     space.seed(0)
+    with_tensors = TensorActions(env, observations.device)
     try:
-        env.step(space.sample())
+        with_tensors.step(space.sample())
     except Exception:  # Any other fault comes up again at the first real step.
-        return TensorActions(env, observations.device)
-    return env
+        return TensorActions(env, None)
+    return with_tensors
 
 
 def _as_flags(column: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ from rpgpd_torch.envs.checks.probe import ENOUGH, Report, probe
 from rpgpd_torch.envs.checks.replays import Pass, Replayer, all_match
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.pool import Player, Pool, play_episodes
+from rpgpd_torch.envs.rules import RepeatingRule
 from rpgpd_torch.envs.source import Source
 
 # Of a trial's episodes, at most this share is played again.
@@ -133,15 +134,11 @@ def _replay(pool: Pool, seed: np.ndarray, original: Episodes, copies: int) -> Pa
 
     The policy's own actions could differ, by rounding in another batch.
     """
-    source, actions = pool.source, np.arange(pool.spec.actions.size)
-
-    def rule(rows: np.ndarray, stage: int) -> np.ndarray:
-        return (actions == original.actions[min(stage, len(original.actions) - 1)])[None]
-
+    source, rule = pool.source, RepeatingRule(pool.spec.actions, original.actions)
     groups = [source.take(1)]
     if source.adapter is SeparateBatch:
         groups = [[env] for env in source.envs[:copies]]
-    draws = np.full((1, pool.horizon), 0.5)
+    draws = np.full((1, pool.spec.horizon, *pool.spec.actions.choice_shape), 0.5)
     return [play_episodes(source.adapter(each, pool.spec, 1), rule, seed, draws, keep=False) for each in groups]
 
 

@@ -12,6 +12,7 @@ from rpgpd_torch.envs.checks.counters import read_numbers
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.generators import digests, find_generators, get_state, reseed, set_state
 from rpgpd_torch.envs.pool import play_episodes
+from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.envs.source import Source
 
 # The number of scripts for ordinary environments, and for a vector environment with the episodes in each.
@@ -24,7 +25,7 @@ Pass = list[Episodes]
 
 
 class Script(NamedTuple):
-    """What decides one wave of episodes: `seeds`, `[episode]`, and the `draws` of its actions, `[episode, stage]`."""
+    """What decides one wave of episodes: `seeds`, `[episode]`, and the `draws` of its actions."""
 
     seeds: np.ndarray
     draws: np.ndarray
@@ -66,7 +67,8 @@ class Replayer:
         )
         random = np.random.default_rng(0)
         # Training and trials draw their seeds from below 2**31 at random, so these are as good as unused.
-        seeds, draws = random.integers(2**31, size=(count, size)), random.random((count, size, self.spec.horizon))
+        seeds = random.integers(2**31, size=(count, size))
+        draws = random.random((count, size, self.spec.horizon, *spec.actions.choice_shape))
         # Holding one action reaches extremes that random actions do not.
         draws[-2], draws[-1] = 0.0, 0.999999
         self.scripts = list(map(Script, seeds, draws))
@@ -129,9 +131,8 @@ class Replayer:
             envs = [wrap(envs[copy], copy) for copy in range(first, first + width)]
         else:
             envs = [wrap(each, 0) for each in envs]
-        actions = self.spec.actions.size
         batch = self.source.adapter(envs, self.spec, width)
-        return play_episodes(batch, lambda rows, stage: np.ones((len(rows), actions)), *script, keep=True)
+        return play_episodes(batch, UniformRule(self.spec.actions), *script, keep=True)
 
 
 def all_match(first: Sequence[Episodes], second: Sequence[Episodes]) -> bool:

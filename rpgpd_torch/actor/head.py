@@ -1,0 +1,26 @@
+"""The layers of a neural actor after its features."""
+
+from torch import Tensor, nn
+
+from rpgpd_torch.features.staged import StagedLayer
+
+
+class ActorHead(nn.Module):
+    """From features, stages and spending to logits, and to the means and scales of Gaussians. All are 0 at first.
+
+    Args:
+        horizon: None for a stationary policy.
+    """
+
+    def __init__(
+        self, dim: int, horizon: int | None, spending: int, outputs: int, width: int, standardise: bool
+    ) -> None:
+        super().__init__()
+        self.sizes = {"dim": dim, "width": width, "standardise": standardise}
+        self.hidden = StagedLayer(dim, horizon, spending, width, standardise=standardise)
+        self.output = nn.Linear(width, outputs, device="cpu")
+        nn.init.zeros_(self.output.weight)
+        nn.init.zeros_(self.output.bias)
+
+    def forward(self, features: Tensor, stages: Tensor, spending: Tensor | None) -> Tensor:
+        return self.output(self.hidden(features, stages, spending))

@@ -1,0 +1,40 @@
+"""Code that runs alike on NumPy's arrays and on tensors, so that a simulator on a device is played there."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+Array = Any
+"""An array or a tensor."""
+
+
+def library(array: Array) -> Any:
+    """Return `torch` or `numpy`. The functions that are called on it have the same arguments in both."""
+    return torch if isinstance(array, Tensor) else np
+
+
+def beside(values: Array, other: Array) -> Array:
+    """Return `values` as the same kind of array as `other`, and on its device."""
+    return torch.as_tensor(values, device=other.device) if isinstance(other, Tensor) else on_host(values)
+
+
+def on_host(array: Array) -> np.ndarray:
+    return array.detach().cpu().numpy() if isinstance(array, Tensor) else np.asarray(array)
+
+
+def cast(array: Array, dtype: Any) -> Array:
+    """`dtype` is NumPy's."""
+    if isinstance(array, Tensor):
+        return array.to(getattr(torch, np.dtype(dtype).name))
+    return array.astype(dtype, copy=False)
+
+
+def normal_quantile(shares: Array) -> Array:
+    return torch.special.ndtri(shares) if isinstance(shares, Tensor) else special.ndtri(shares)
+
+
+def copied(array: Array) -> Array:
+    return array.detach().clone() if isinstance(array, Tensor) else np.array(array)

@@ -1,0 +1,59 @@
+"""Deploying a policy for one episode, and reading the totals that it is given."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rpgpd_torch.arrays import on_host
+from rpgpd_torch.errors import InputError, suggest
+
+
+class Episode:
+    """Counts the stage and the totals of one episode. `Policy.episode()` makes one.
+
+    Attributes:
+        stage: The number of actions taken so far.
+        totals: What has been spent of each budget on single episodes, by name.
+    """
+
+    def __init__(self, act: Callable[..., Any], names: Sequence[str]) -> None:
+        self._act, self._unpaid = act, False
+        self.stage, self.totals = 0, dict.fromkeys(names, 0.0)
+
+    def act(self, observation: Any, action_mask: Any = None) -> Any:
+        """Sample the next action."""
+        if self._unpaid:
+            raise InputError(
+                f"this policy needs what the last step spent of {', '.join(self.totals)}. Call spend() after each step."
+            )
+        action = self._act(observation, self.stage, action_mask, totals=self.totals)
+        self.stage, self._unpaid = self.stage + 1, bool(self.totals)
+        return action
+
+    def spend(self, amounts: Mapping[str, Any] | None = None, /, **named: Any) -> None:
+        """Add what a step spent, by constraint. Other keys are ignored, so `info` will do if it holds the signals."""
+        spent = read_totals({**(amounts or {}), **named}, list(self.totals), 1)[0].tolist()
+        self.totals = {name: total + each for (name, total), each in zip(self.totals.items(), spent, strict=True)}
+        self._unpaid = False
+
+
+def read_totals(totals: Mapping[str, Any] | None, names: Sequence[str], count: int) -> np.ndarray:
+    """Return `[count, limit]`, from a number for each observation, or one for all, under each of the `names`."""
+    table = np.zeros((count, len(names)))
+    for index, name in enumerate(names):
+        if not isinstance(totals, Mapping) or name not in totals:
+            hint = suggest(name, map(str, totals)) if isinstance(totals, Mapping) else ""
+            raise InputError(
+                f"'{name}' is missing. Its budget is on single episodes, so the policy needs what has been spent: pass "
+                f"totals={{'{name}': ...}}, or use policy.episode() and give each step's amount to spend().{hint}"
+            )
+        try:
+            table[:, index] = on_host(totals[name]).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            table[:, index] = np.nan
+        if not np.isfinite(table[:, index]).all():
+            raise InputError(
+                f"totals['{name}'] must be a finite number for each of {count} observations, found {totals[name]!r}."
+            )
+    return table

@@ -1,0 +1,99 @@
+"""The run that `start_from` names: whether a new problem fits it, and whether its data holds. It is only read."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.policy.file import migrated
+from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
+from rpgpd_torch.runs.fingerprint import Fingerprint
+from rpgpd_torch.settings import references
+from rpgpd_torch.settings.files import CONFIG_FILE, load_config
+from rpgpd_torch.settings.schema import Config, ConstraintConfig
+from rpgpd_torch.spaces.description import describe_space, rebuild_space
+from rpgpd_torch.training.problem import Problem
+
+# The keys that decide which weights there are. A new run takes them over, and cannot change them.
+SHAPING = (
+    *("horizon", "action_grid", "stationary", "method", "features", "pretrained", "image_size", "trained_layers"),
+    *("unfreeze_after", "share_features", "width", "actor_width", "critic"),
+)
+
+
+@dataclass(frozen=True)
+class EarlierRun:
+    path: Path
+    config: Config
+    checkpoint: Checkpoint
+    fingerprint: Fingerprint | None
+
+    @classmethod
+    def open(cls, path: Path, out: Path | None) -> Self:
+        """`out` is the new run's directory."""
+        if not (path / CONFIG_FILE).is_file():
+            raise InputError(f"start_from: {path} is not a run directory: it has no {CONFIG_FILE}.")
+        if out is not None and out.resolve().is_relative_to(path.resolve()):
+            raise InputError(f"start_from: the new run would be written inside {path}. Choose another directory.")
+        checkpoint = read_checkpoint(path)
+        if checkpoint is None:
+            raise InputError(f"start_from: the run {path} has no checkpoint. Resume it first.")
+        checkpoint = replace(checkpoint, policy=migrated(checkpoint.policy))
+        return cls(path, load_config(path / CONFIG_FILE), checkpoint, Fingerprint.read(path))
+
+    def shaped_alike(self, config: Config) -> Config:
+        """Return the new config with this run's `SHAPING` keys. One that is at its default counts as not given."""
+        for key in SHAPING:
+            before, now = getattr(self.config, key), getattr(config, key)
+            are_modules = key == "features" and references.is_reference(before) and references.is_reference(now)
+            if now not in (before, Config.model_fields[key].default) and not are_modules:
+                raise InputError(
+                    f"start_from: {key} is {now!r}, but the run {self.path} has {before!r}, and its weights only fit "
+                    "that. Leave the key unset."
+                )
+        taken = {key: getattr(self.config, key) for key in SHAPING}
+        if references.is_reference(config.features):
+            taken["features"] = config.features
+        elif references.is_reference(self.config.features):
+            taken["import_paths"] = list(dict.fromkeys([*config.import_paths, *self.config.import_paths]))
+        return config.model_copy(update=taken | {"start_from": str(self.path.resolve())})
+
+    def require_fit(self, problem: Problem) -> None:
+        for role, space in (("observation", problem.observations.space), ("action", problem.actions.space)):
+            before = self.checkpoint.policy[f"{role}s"]
+            if describe_space(space) != before:
+                raise InputError(
+                    f"start_from: the {role} space is {space}, but the run {self.path} had {rebuild_space(before)}."
+                )
+
+    def columns(self, config: Config) -> list[int | None]:
+        """Return, for the reward and each new constraint, the earlier signal of the same name and kind, if any."""
+        kinds = [_kind(each) for each in self.config.constraints]
+        return [0, *(1 + kinds.index(_kind(each)) if _kind(each) in kinds else None for each in config.constraints)]
+
+    def data_holds(self, problem: Problem, config: Config) -> bool:
+        """Whether the simulator and every new signal are shown to be the ones that the earlier data came from."""
+        columns, before = [each for each in self.columns(config) if each is not None], self.fingerprint
+        same_limits = problem.spending.describe() == self.checkpoint.policy["limits"]
+        if before is None or len(columns) <= len(config.constraints) or not same_limits:
+            return False
+        names = [(self.config.env.id or self.config.env.factory, config.env.id or config.env.factory)]
+        names += [
+            (self.config.constraints[at - 1].signal, new.signal)
+            for at, new in zip(columns[1:], config.constraints, strict=True)
+        ]
+        if any(old != new and references.UNNAMED not in (old, new) for old, new in names):
+            return False
+        if (
+            references.UNNAMED not in names[0]
+            and self.config.env.kwargs != config.env.model_dump(mode="json")["kwargs"]
+        ):
+            return False
+        with problem.in_use():
+            now = Fingerprint.of(problem)
+        before = before.of_signals(columns)
+        return before.can_compare(now) and not any(before.differences(now, [each.name for each in config.constraints]))
+
+
+def _kind(constraint: ConstraintConfig) -> tuple[str, bool, bool]:
+    return constraint.name, constraint.at_most is None, constraint.probability is None

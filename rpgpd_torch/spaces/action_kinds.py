@@ -1,0 +1,63 @@
+"""From an action space to the way in which a policy chooses in it."""
+
+import math
+
+import numpy as np
+from gymnasium import Space
+
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.spaces.actions import Actions, Grid, JointActions
+from rpgpd_torch.spaces.axes import Axes, Interval
+from rpgpd_torch.spaces.leaves import Leaf, leaves_of
+
+# The most actions in one softmax.
+MOST_OPTIONS = 1024
+# A bound beyond this stands for none, as the largest float does.
+LARGEST_BOUND = 1e30
+
+
+def read_actions(space: Space, grid: Grid = None) -> Actions:
+    """Few enough combinations get one softmax, which can tie the entries together. Otherwise each has its own."""
+    entries = [each for leaf in leaves_of(space) for each in _entries(leaf)]
+    if grid is not None:
+        entries = _on_grid(entries, grid, space)
+    levels = [each for each in entries if not isinstance(each, Interval)]
+    if len(levels) == len(entries) and math.prod(map(len, levels)) <= MOST_OPTIONS:
+        return JointActions(space, grid, levels)
+    return Axes(space, grid, entries)
+
+
+def _entries(leaf: Leaf) -> list[np.ndarray | Interval]:
+    space = leaf.space
+    if leaf.is_text:
+        raise InputError(f"the action space holds {space}, but text actions are not supported.")
+    if not (leaf.is_box and space.dtype.kind == "f"):
+        levels = leaf.levels()
+        _require_few(math.inf if levels is None else levels[1].max(), space)
+        return [lowest + np.arange(count) for lowest, count in zip(*levels or (), strict=True)]
+    ends = np.stack([space.low.ravel(), space.high.ravel()], axis=1)
+    if (np.abs(ends.astype(float)) > LARGEST_BOUND).any():
+        raise InputError(
+            f"the action space {space} has an infinite bound, so there is no scale to explore on. Give it the bounds "
+            "that the actuators have, or wrap the environment in gymnasium.wrappers.TransformAction with such a Box."
+        )
+    return [Interval(*each) for each in ends]
+
+
+def _on_grid(entries: list[np.ndarray | Interval], grid: Grid, space: Space) -> list[np.ndarray | Interval]:
+    floats = sum(isinstance(each, Interval) for each in entries)
+    if not floats:
+        raise InputError(f"action_grid is for a Box of floats, but the action space is {space}. Leave it unset.")
+    counts = [grid] * floats if isinstance(grid, int) else list(grid or ())
+    if len(counts) != floats:
+        raise InputError(f"action_grid has {len(counts)} entries, but the action space has {floats} axes.")
+    _require_few(max(counts), space)
+    return [np.linspace(*each, counts.pop(0)) if isinstance(each, Interval) else each for each in entries]
+
+
+def _require_few(count: float, space: Space) -> None:
+    if count > MOST_OPTIONS:
+        raise InputError(
+            f"an axis of the action space {space} has more values than the limit of {MOST_OPTIONS:,}. Split it into "
+            "several axes with MultiDiscrete or, if it is a quantity, use a Box of floats without an action_grid."
+        )

@@ -1,0 +1,123 @@
+"""Actions that are chosen axis by axis, so that their cost grows with the number of axes and not with their product."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import Space
+
+from rpgpd_torch.arrays import Array, cast, library, normal_quantile
+from rpgpd_torch.spaces.actions import FORBIDDEN, Actions, Grid, sample_options, weights_of
+from rpgpd_torch.spaces.masks import read_axis_masks
+
+# A Gaussian axis is measured in half-widths of its interval, from the centre. It starts with about the deviation of a
+# uniform distribution, and stays between these two.
+FIRST_DEVIATION, DEVIATIONS = 0.6, (1e-3, 1.0)
+# A critic values a Gaussian axis at these many deviations from its mean, which weigh as in Gauss-Hermite quadrature.
+# Three points fix a quadratic, so a softmax over them moves as a Gaussian does, which is log-linear in a and a².
+NODES, NODE_WEIGHTS = (-math.sqrt(3), 0.0, math.sqrt(3)), (1 / 6, 2 / 3, 1 / 6)
+
+
+class Interval(NamedTuple):
+    low: float
+    high: float
+
+
+class Axes(Actions):
+    """An independent softmax for each entry with levels, and a Gaussian for each interval, clipped to it.
+
+    A network's outputs are the logits `[discrete, levels]`, then the means, then the logs of the deviations over
+    `FIRST_DEVIATION`. A choice holds the levels' positions, then the Gaussian draws before their clipping.
+
+    Attributes:
+        real: `[discrete, levels]`, false beyond an axis's own levels.
+        order: `[entry]`, the axis of each entry of the space.
+    """
+
+    real: Array
+
+    def __init__(self, space: Space, grid: Grid, entries: Sequence[np.ndarray | Interval]) -> None:
+        super().__init__(space, grid)
+        listed = [each for each in entries if not isinstance(each, Interval)]
+        self.low, self.high = np.array([each for each in entries if isinstance(each, Interval)]).reshape(-1, 2).T
+        self.counts = [0 if isinstance(each, Interval) else len(each) for each in entries]
+        self.order = np.argsort([not count for count in self.counts], kind="stable").argsort()
+        self.axes, self.discrete, self.continuous = len(entries), len(listed), len(self.low)
+        self.levels, self.choice_shape = max(self.counts), (self.axes,)
+        self.options = max(self.levels, len(NODES) if self.continuous else 0)
+        self.mask_size = self.discrete * self.levels
+        self.outputs = self.mask_size + 2 * self.continuous
+        self.real = np.arange(self.levels) < np.array([len(each) for each in listed], int)[:, None]
+        self.table = np.zeros(self.real.shape)
+        self.table[self.real] = np.concatenate([[], *listed])
+        self.rows = np.arange(self.discrete)
+
+    def split(self, outputs: Array) -> tuple[Array, Array, Array]:
+        """Cut `[n, output]` into `[n, discrete, levels]`, and `[n, continuous]` twice."""
+        first, second = self.mask_size, self.mask_size + self.continuous
+        by_level = outputs[:, :first].reshape(outputs.shape[0], self.discrete, self.levels)
+        return by_level, outputs[:, first:second], outputs[:, second:]
+
+    def distribution(self, outputs: Array) -> Array:
+        arrays, (logits, means, scales) = library(outputs), self.split(outputs)
+        parts = [means, deviations_of(scales)]
+        if self.discrete:
+            weights = weights_of(arrays.where(self.real, logits, FORBIDDEN))
+            parts.insert(0, weights.reshape(len(outputs), -1))
+        return arrays.concatenate(parts, axis=1)
+
+    def sample(self, distribution: Array, draws: Array, masks: Array | None = None) -> Array:
+        arrays, (weights, means, deviations) = library(draws), self.split(distribution)
+        # A draw of exactly 0 would be infinitely far out.
+        choices = means + deviations * normal_quantile(draws[:, self.discrete :] + 1e-17)
+        if self.discrete:
+            allowed = self.real if masks is None else self.real & masks.reshape(weights.shape)
+            choices = arrays.concatenate([sample_options(weights, draws[:, : self.discrete], allowed), choices], axis=1)
+        return cast(choices, np.float32)
+
+    def uniform(self, count: int) -> np.ndarray:
+        return self.distribution(np.zeros((count, self.outputs)))
+
+    def certain(self, choice: Any) -> np.ndarray:
+        picked = np.arange(self.levels) == choice[: self.discrete, None]
+        return np.concatenate([picked.ravel(), choice[self.discrete :], np.zeros(self.continuous)])[None]
+
+    def parts(self, choices: Array) -> list[Array]:
+        arrays = library(choices)
+        entries = (self.low + self.high + (self.high - self.low) * choices[:, self.discrete :]) / 2
+        entries = arrays.minimum(arrays.maximum(entries, self.low), self.high)
+        if self.discrete:
+            listed = self.table[self.rows, cast(choices[:, : self.discrete], np.int64)]
+            entries = arrays.concatenate([listed, entries], axis=1)[:, self.order]
+        return self._split(entries)
+
+    def read_mask(self, mask: Any) -> np.ndarray:
+        allowed = np.zeros_like(self.real)
+        allowed[self.real] = np.concatenate([[], *read_axis_masks(mask, self.counts, self.space)])
+        return allowed.ravel()
+
+    def facts(self) -> dict[str, Any]:
+        names = [
+            ".".join(map(str, ("action", *leaf.path))) + (str(list(index)) if index else "")
+            for leaf in self.leaves
+            for index in np.ndindex(leaf.shape)
+        ]
+        by_axis = [names[entry] for entry in self.order.argsort()]
+        listed = zip(by_axis, self.table, self.real, strict=False)
+        intervals = zip(by_axis[self.discrete :], self.low.tolist(), self.high.tolist(), strict=True)
+        steps = [
+            "For discrete axis i, draw a position from 'probabilities'[i], and take its 'values' at that position.",
+            "For continuous axis j, take 'mean'[j] + 'deviation'[j] * a standard normal draw, and clip it to its "
+            "'low' and 'high'.",
+        ]
+        return {
+            "discrete": [{"entry": name, "values": values[real].tolist()} for name, values, real in listed],
+            "continuous": [{"entry": name, "low": low, "high": high} for name, low, high in intervals],
+            "sampling": " ".join(["The axes are independent.", *steps[not self.discrete : 1 + bool(self.continuous)]]),
+        }
+
+
+def deviations_of(scales: Array) -> Array:
+    """Return the Gaussians' deviations from a network's outputs for them."""
+    return (FIRST_DEVIATION * library(scales).exp(scales)).clip(*DEVIATIONS)

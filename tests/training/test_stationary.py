@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+from rpgpd_torch import RPGPD, Constraint, FiniteCMDP, InputError, load_policy
+from tests.problems import Offers
+
+
+def test_a_stationary_table_finds_the_best_policy_that_ignores_the_stage():
+    """Action 1 pays 1, but costs 1 only in the second step. With a clock, both steps would be taken apart."""
+    env = FiniteCMDP([[[1.0], [1.0]]], [[0, 1]], {"cost": [[[0, 0]], [[0, 1]]]})
+    agent = RPGPD(env, [Constraint("cost", at_most=0.5)], stationary=True, episodes_per_update=500).learn(updates=60)
+    assert agent.policy.probs([0])[0, 1] == approx(0.48, abs=0.02)
+    assert agent.exact()["feasible"] and agent.exact()["reward"] == approx(0.96, abs=0.04)
+
+
+def test_a_stationary_network_needs_no_stage_and_runs_past_the_horizon(tmp_path):
+    agent = RPGPD(Offers, [], horizon=3, stationary=True, out=tmp_path).learn(updates=4)
+    policy, offers = load_policy(tmp_path), np.float32([[0.2, 0.4], [0.9, 0.1]])
+    assert policy.probs(offers).equal(policy.probs(offers, 10_000)) and policy.probs(offers)[:, 1].min() > 0.6
+    episode = policy.episode()
+    assert {episode.act(offers[1]) for _ in range(20)} <= {0, 1} and episode.stage == 20
+    assert agent.certify(50).reward < 3
+
+
+def test_any_other_policy_asks_for_its_stage():
+    with pytest.raises(InputError, match="stationary=True"):
+        RPGPD(Offers, [], horizon=3).policy.act(np.float32([0, 0]))
