@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class Spending:
     """`totals` are `[n, limit]`, in the order of `limits`.
 
     Attributes:
-        limits: The constraints that have a `probability`.
+        limits: The constraints that have a `probability`, without their signals, which a policy must not hold.
         columns: Their positions among the signals, where the reward is 0.
         edges: For each limit, where a table's cells end, in the budget that is left.
         cells, width: How many cells a table has for each state, and how many inputs a network has.
@@ -30,7 +31,7 @@ class Spending:
 
     def __init__(self, constraints: Sequence[Constraint] = ()) -> None:
         self.columns = [at for at, each in enumerate(constraints, start=1) if each.probability is not None]
-        self.limits = [constraints[at - 1] for at in self.columns]
+        self.limits = [replace(constraints[at - 1], signal=None, batched=False) for at in self.columns]
         self.names = [each.name for each in self.limits]
         self.edges = [_edges(each) for each in self.limits]
         self.cells, self.width = math.prod(len(each) + 2 for each in self.edges), INPUTS * len(self.limits)
@@ -77,20 +78,14 @@ class Spending:
         before[ends - lengths] = 0
         return before, after
 
-    def as_misses(self, signals: np.ndarray, lengths: np.ndarray, after: np.ndarray, *, graded: bool) -> np.ndarray:
+    def as_misses(self, signals: np.ndarray, lengths: np.ndarray, after: np.ndarray) -> np.ndarray:
         """Replace each limit's signal by 1 where the total goes beyond the bound, and −1 where it comes back.
 
         An episode's sum is then its miss, and the step that causes the miss is the one that is charged.
-
-        Args:
-            graded: Whether to charge for how far a total is beyond too, in proportion to the share of misses. While
-                every episode misses, that is all that tells a network which way to go.
         """
         signals, ends = signals.copy(), lengths.cumsum()
         for column, limit, totals in zip(self.columns, self.limits, after.T, strict=True):
             charge = limit.beyond(totals).astype(float)
-            if graded:
-                charge += charge[ends - 1].mean() * np.log1p((-_left(limit, totals)).clip(min=0))
             signals[:, column] = np.diff(charge, prepend=0.0)
             signals[ends - lengths, column] = charge[ends - lengths]
         return signals

@@ -63,6 +63,9 @@ ROWS = {
     "acrobot": built_in("acrobot"),
     "lander": built_in("lander"),
     **{name: built_in(name) for name in ("hopper", "half-cheetah", "swimmer", "walker", "ant")},
+    "cliff-single": built_in("cliff", "constraints.edge.probability=0.9", "steps=4e6"),
+    "acrobot-single": built_in("acrobot", "constraints.torque.probability=0.95"),
+    "hopper-single": built_in("hopper", "constraints.speeding.probability=0.9"),
     "lock": built_in("lock", "env.kwargs.code={seed}"),
 }
 
@@ -77,13 +80,12 @@ def measure(row: str, variant: str, seed: int, simulate: bool, certify: bool) ->
     figures: Record = {"cpu_seconds": round(time.process_time() - began, 1)}
     if certify or exact is None:
         certificate = agent.certify()
-        findings = zip(certificate.constraints, constraints, strict=True)
         figures |= {
             "verdict": certificate.verdict,
             "trial": certificate.episodes,
             "reward": certificate.reward,
             "totals": {each.name: each.mean for each in certificate.constraints},
-            "feasible": all(constraint.sign * (each.mean - each.budget) >= 0 for each, constraint in findings),
+            "feasible": all(each.room(each.mean) >= 0 for each in certificate.constraints),
         }
     if exact is not None and uniform is not None:
         figures |= {name: exact[name] for name in ("reward", "totals", "feasible", "optimal_reward")}

@@ -3,6 +3,7 @@
 Times are CPU seconds. Only the measures of workers go by the wall clock, and those need two idle cores.
 """
 
+import itertools
 import json
 import resource
 import statistics
@@ -20,12 +21,14 @@ import numpy as np
 import torch
 import typer
 
-from rpgpd_torch import RPGPD
+from rpgpd_torch import RPGPD, Constraint
+from rpgpd_torch.constraints import Step
 from rpgpd_torch.data.collector import ModelCollector
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.settings.objects import open_constraints
 from rpgpd_torch.settings.schema import Amount
+from rpgpd_torch.tasks.velocity import robot
 from rpgpd_torch.training.metrics import Callback
 from scripts.records import FOLDER, Record, Results, keep
 
@@ -90,23 +93,95 @@ def start_up() -> Record:
     }
 
 
+def bare_rate(env: Any, steps: int) -> float:
+    """Return the steps a second of one environment or a vector of them, with its actions drawn beforehand."""
+    env.action_space.seed(0)
+    actions, copies = [env.action_space.sample() for _ in range(min(steps, 2000))], getattr(env, "num_envs", 0)
+    actions = [each.tolist() if isinstance(each, np.integer) else each for each in actions]
+    env.reset(seed=0)
+    began = cpu_clock()
+    for action in itertools.islice(itertools.cycle(actions), steps):
+        _, _, terminated, truncated, _ = env.step(action)
+        if not copies and (terminated or truncated):
+            env.reset()
+    return steps * max(copies, 1) / (cpu_clock() - began)
+
+
+def against_bare(env: Any, steps: int, work: Callable[[], int]) -> Record:
+    """`work` returns the steps that it took. The bare environment is timed before and after it."""
+    before, began = bare_rate(env, steps), cpu_clock()
+    ours = work() / (cpu_clock() - began)
+    rate = (before + bare_rate(env, steps)) / 2
+    return {"steps_per_second": {"ours": ours, "bare": rate}, "ratio": ours / rate}
+
+
+def trained(run: Run, updates: int | None = None) -> int:
+    """Train to the end, or stop after that many updates; return the steps."""
+    return run.learn(None, lambda metrics: metrics.stop() if metrics.updates == updates else None).learner.spent.steps
+
+
 @measure
 def bare() -> Record:
-    """The bare environment is one `gym.make` copy, with its actions drawn beforehand."""
+    return against_bare(gym.make("FrozenLake8x8-v1"), 500_000, partial(trained, run_of("frozen-lake")))
 
-    def bare_rate() -> float:
-        env, actions = gym.make("FrozenLake8x8-v1"), np.random.default_rng(0).integers(4, size=500_000).tolist()
-        env.reset(seed=0)
-        began = cpu_clock()
-        for action in actions:
-            _, _, terminated, truncated, _ = env.step(action)
-            if terminated or truncated:
-                env.reset()
-        return len(actions) / (cpu_clock() - began)
 
-    before, training, after = bare_rate(), 2e6 / seconds(run_of("frozen-lake").learn), bare_rate()
-    rate = (before + after) / 2
-    return {"steps_per_second": {"training": training, "bare": rate}, "ratio": training / rate}
+@measure
+def bare_short() -> Record:
+    return against_bare(gym.make("FrozenLake8x8-v1"), 500_000, partial(trained, run_of("frozen-lake", "steps=5e5")))
+
+
+@measure
+def bare_hopper() -> Record:
+    """The first 30 updates of the built-in run, which have the bonus, and the shortest episodes."""
+    return against_bare(robot("Hopper"), 20_000, partial(trained, run_of("hopper"), 30))
+
+
+def off_centre(step: Step) -> Any:
+    return abs(step.next_observation[:, 0]) > 0.5
+
+
+@measure
+def batched() -> Record:
+    """Training is a whole run of 3M steps. Playing is by a new policy, and by the one that this run ends with."""
+    make, budget = (
+        partial(gym.make_vec, "CartPole-v1", 256),
+        Constraint("far", at_most=20, signal=off_centre, batched=True),
+    )
+    agent = RPGPD(make, [budget], device="cpu")
+    loop: Any = agent._run.learner.loop
+
+    def played(episodes: int) -> int:
+        return len(loop.collector.sampler.play(loop.actor.rule(), episodes, keep=True).actions)
+
+    new = against_bare(make(), 3000, partial(played, 7680))
+    training = against_bare(make(), 3000, lambda: agent.learn(steps=3_000_000).summary()["steps"])
+    last, certificate = against_bare(make(), 3000, partial(played, 1024)), agent.certify(1024)
+    ends = {"reward": certificate.reward, "cost": certificate.constraints[0].mean}
+    return {"new": new["ratio"], "last": last["ratio"], "training": training["ratio"], **ends}
+
+
+class Pushes(gym.Env):
+    """Does nearly nothing, so that an update's time is the learner's."""
+
+    observation_space = gym.spaces.Box(0, 1, (16,))
+
+    def __init__(self, axes: int) -> None:
+        self.action_space = gym.spaces.Box(-1, 1, (axes,))
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        return self.np_random.random(16, np.float32), {}
+
+    def step(self, action: np.ndarray) -> Any:
+        return self.np_random.random(16, np.float32), action[0], False, False, {"cost": action[1]}
+
+
+@measure
+def axes() -> Record:
+    budget, settings = [Constraint("cost", at_most=0)], {"horizon": 50, "episodes_per_update": 80, "device": "cpu"}
+    runs = [RPGPD(partial(Pushes, each), budget, **settings)._run for each in (2, 16)]  # type: ignore[arg-type]
+    few, many = in_turns([partial(update_time, each, 3) for each in runs], 3)
+    return {"seconds": {"two": few, "sixteen": many}, "ratio": many / few}
 
 
 @measure

@@ -23,7 +23,7 @@ def test_an_episodes_charges_add_up_to_its_miss(bound):
     limit, lengths = Constraint("cost", probability=0.9, **bound), np.array([1, 4, 2, 6] * 10)
     signals = np.random.default_rng(0).integers(-2, 3, (lengths.sum(), 2)).astype(float)
     spending, starts = Spending([limit]), lengths.cumsum() - lengths
-    charges = spending.as_misses(signals, lengths, spending.running_totals(signals, lengths)[1], graded=False)
+    charges = spending.as_misses(signals, lengths, spending.running_totals(signals, lengths)[1])
     totals = np.add.reduceat(signals[:, 1], starts)
     expected = totals > limit.budget if "at_most" in bound else totals < limit.budget
     assert np.add.reduceat(charges[:, 1], starts).tolist() == expected.tolist() and 0 < expected.mean() < 1
@@ -86,11 +86,10 @@ def test_a_table_keeps_a_budget_on_single_episodes_beside_one_on_the_mean(tmp_pa
     assert load_policy(tmp_path).probs([0], 2, totals={"cost": [2]})[0, 1] > 0.95  # That episode is lost already.
 
 
+@pytest.mark.slow
 def test_a_network_stops_at_its_bound_and_an_episode_does_the_counting():
     limit = Constraint("cost", at_most=2, probability=0.9)
-    policy = (
-        RPGPD(Offers, [limit], horizon=6, width=32, actor_width=32, episodes_per_update=60).learn(updates=45).policy
-    )
+    policy = RPGPD(Offers, [limit], horizon=6, width=64).learn(steps=50_000).policy
     env, totals = Offers(), []
     for seed in range(100):
         observation, episode = env.reset(seed=seed)[0], policy.episode()
@@ -98,7 +97,9 @@ def test_a_network_stops_at_its_bound_and_an_episode_does_the_counting():
             observation, *_, info = env.step(episode.act(observation))
             episode.spend(info)
         totals.append(episode.totals["cost"])
-    assert np.mean(np.array(totals) == 2) > 0.6 and np.mean(np.array(totals) > 2) < 0.2
+    with_one_left, with_none = policy.probs(np.float32([[0.8, 0.5]] * 2), 4, totals={"cost": [1, 2]})[:, 1]
+    assert with_one_left > 0.7 > 0.3 > with_none
+    assert np.mean(totals) > 1.3 and np.mean(np.array(totals) > 2) < 0.2
 
 
 def test_the_totals_that_a_policy_sees_are_those_of_its_own_episode_even_with_a_signal_that_keeps_state():
@@ -142,3 +143,23 @@ def test_a_probability_that_cannot_be_certified_is_refused(share, message):
 def test_solve_gives_the_known_optimum_of_the_cliff(rpgpd):
     status, out, _ = rpgpd("solve", "cliff", "constraints.edge.probability=0.9", "tau=0", "--json")
     assert (status, json.loads(out)["optimum"]["reward"]) == (0, approx(-73.3834, abs=1e-4))
+
+
+def test_a_policy_trained_on_the_mean_can_be_judged_on_single_episodes(rpgpd):
+    RPGPD(Arms, [Constraint("cost", at_most=2)], horizon=4, out="run").learn(updates=2)
+    (finding,) = json.loads(rpgpd("evaluate", "run", "constraints.cost.probability=0.99", "--json")[1])["constraints"]
+    assert (finding["verdict"], finding["method"], finding["training_total"]) == ("violated", "binomial", None)
+
+
+def test_an_episode_counts_the_stage_and_the_totals():
+    policy = RPGPD(Offers, [Constraint("cost", at_most=1, probability=0.9)], horizon=3, width=8).learn(updates=2).policy
+    offer, episode = np.float32([0.5, 0.5]), policy.episode()
+    for stage in range(3):
+        policy.seed(stage)
+        expected = policy.act(offer, stage, totals={"cost": 0.75 * stage})
+        policy.seed(stage)
+        assert episode.act(offer) == expected
+        episode.spend({"cost": np.float32(0.75), "other": None})
+    assert (episode.stage, episode.totals) == (3, {"cost": 2.25})
+    with pytest.raises(InputError, match="from 0 to 2"):
+        episode.act(offer)

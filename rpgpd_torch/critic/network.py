@@ -24,8 +24,8 @@ LEAST_GAIN = 0.2
 MOST_EMPHASIS = 10.0
 # The least unit of a head, as a share of the range of one step's payoff.
 LEAST_UNIT = 1e-3
-# What a bonus counts for beside a signal, with continuous actions. Their noise explores what is near, and what is new is
-# mostly falling over or flying away. So the bonus only leads while the signal gives no direction.
+# What a bonus counts for beside a signal, with continuous actions. Their noise explores what is near, and what is new
+# is mostly falling over or flying away. So the bonus only leads while the signal gives no direction.
 GAUSSIAN_BOLDNESS = 0.02
 
 
@@ -60,14 +60,18 @@ class NetworkCritic(nn.Module):
         by_axis = (immediate * options.probs[:, None]).sum(-1)
         known, own = pad(by_axis.sum(-1), (signals, 0)), immediate - by_axis[..., None]
 
-        least_units = self._least_units(data, immediate)
-        targets, errors = self._targets(data, known)
-        self._fit(data, targets, errors, least_units)
+        # The ratio of a whole action would cut nearly every trace, so this is its geometric mean, as in ACER.
+        ratios = (options.chances / steps.chances.clamp(min=1e-30)).clamp(max=1)
+        # Waves cannot fit every action that was ever taken, so they fit those that the policy would still take.
+        weights = steps.weights if options.gaussians is None else steps.weights * ratios
+        least_units = self._least_units(data, immediate, None if options.gaussians is None else weights)
+        targets, errors = self._targets(data, known, ratios[:, None])
+        self._fit(data, weights, targets, errors, least_units)
         values, advantages = self.heads.at_options(data.features(self.features), data)
         advantages[:, signals:] += own
         plain = ((values + known)[..., None, None] + advantages).transpose(1, 2)
 
-        share = steps.weights / steps.weights.sum()
+        share = weights / weights.sum()
         spread = (share @ (errors + pad(_taken(own, data), (signals, 0))).square()).sqrt().maximum(least_units)
         bonuses = slice(signals, signals + widths.shape[1])
         boldness = 1.0 if options.gaussians is None else GAUSSIAN_BOLDNESS
@@ -108,21 +112,19 @@ class NetworkCritic(nn.Module):
         typical = _taken(widths, data).sort(0).values[rows // 2] / axes
         return (widths - typical[:, None, None]).clamp(min=0)
 
-    def _targets(self, data: StepBatch, known: Tensor) -> tuple[Tensor, Tensor]:
+    def _targets(self, data: StepBatch, known: Tensor, ratios: Tensor) -> tuple[Tensor, Tensor]:
         """Return targets `[row, component]` for the value and for the advantage of the action taken."""
         steps, heads, options = data.steps, self.heads, data.options
         (values, expected), weights = heads.at_choices(data.features(self.features), data), steps.weights[:, None]
         paid = pad(steps.signals, (0, values.shape[1] - steps.signals.shape[1]))
         onward = steps.continues[:, None] * following(values + known)
-        # The ratio of a whole action would cut nearly every trace, so this is its geometric mean, as in ACER.
-        ratios = (options.chances / steps.chances.clamp(min=1e-30)).clamp(max=1)[:, None]
         one_step, links = (paid + onward - values - expected) * weights, steps.continues[:, None] * following(ratios)
 
         def traced(trace: float) -> Tensor:
             # The first targets are whole returns, since untrained heads have nothing to bootstrap from.
             return traced_errors(one_step, (trace if self.fits else 1.0) * links, heads.horizon + 1)
 
-        # An old action is too far from a Gaussian to have a ratio worth the name, but the waves know its advantage.
+        # A Gaussian's rows are weighted by their ratios already.
         targets, errors = (
             values + (ratios if options.gaussians is None else 1) * traced(VALUE_TRACE),
             expected + traced(ADVANTAGE_TRACE),
@@ -134,9 +136,9 @@ class NetworkCritic(nn.Module):
         self.calibration.observe((expected * weights)[: data.fresh], errors[: data.fresh])
         return targets, errors
 
-    def _fit(self, data: StepBatch, targets: Tensor, errors: Tensor, least_units: Tensor) -> None:
+    def _fit(self, data: StepBatch, weights: Tensor, targets: Tensor, errors: Tensor, least_units: Tensor) -> None:
         steps, heads, known = data.steps, self.heads, data.features(self.features)
-        basis, weights, share = heads.basis(steps.stages), steps.weights[:, None], steps.weights / steps.weights.sum()
+        basis, share = heads.basis(steps.stages), weights / weights.sum()
         spreads = torch.stack([targets - basis @ heads.line(steps.stages, targets, share), errors], dim=-1)
         spreads = torch.einsum("n,nck->ck", share, spreads.square()).sqrt().maximum(least_units[:, None])
         gains = torch.ones_like(spreads)
@@ -145,7 +147,7 @@ class NetworkCritic(nn.Module):
         goals = torch.stack([targets - basis @ heads.trend, errors], dim=-1) / heads.units
         # Errors count in the advantages' units, or their noise would crowd the value out of the features.
         noise = heads.units / gains
-        emphasis = weights[..., None] * gains * (noise / noise[:, 1:]).clamp(1, MOST_EMPHASIS)
+        emphasis = weights.sqrt()[:, None, None] * gains * (noise / noise[:, 1:]).clamp(1, MOST_EMPHASIS)
         trains = bool(self.features.trained) and not self.features.frozen
 
         def objective(rows: Tensor) -> Tensor:
@@ -157,9 +159,9 @@ class NetworkCritic(nn.Module):
             self.features.version += 1
         self.fits += 1
 
-    def _least_units(self, data: StepBatch, immediate: Tensor) -> Tensor:
+    def _least_units(self, data: StepBatch, immediate: Tensor, weights: Tensor | None) -> Tensor:
         # The range is the batch's where it has one, since the first episodes can be wilder than any later one.
-        sizes = data.steps.signals.abs().amax(0)
+        sizes = (data.steps.signals if weights is None else weights[:, None] * data.steps.signals).abs().amax(0)
         sizes = torch.where(sizes > 0, sizes, (data.high - data.low)[0].float())
         sizes = torch.cat([sizes, immediate.abs().amax((0, 2, 3))])
         return LEAST_UNIT * torch.where(sizes > 0, sizes, 1e-3)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rpgpd_torch.data.grading import Grading
 from rpgpd_torch.data.options import Options
 from rpgpd_torch.data.step_batch import KnownFeatures, StepBatch
 from rpgpd_torch.data.steps import Steps
@@ -59,7 +60,7 @@ class StepReplay:
         self.low = self.high = torch.zeros(1, signals, dtype=torch.float64, device=device)
         self.columns: dict[str, Tensor] = {}
         self.pending: list[Episodes] = []
-        self.masked, self.rescaling = False, True
+        self.masked, self.rescaling, self.grading = False, True, Grading(spec.spending)
 
     @property
     def needs_masks(self) -> bool:
@@ -69,7 +70,7 @@ class StepReplay:
         self.pending, self.rescaling = [], progress <= RESCALING
 
     def add_episodes(self, played: Episodes) -> None:
-        self.pending.append(played.with_misses(self.spending, graded=True) if self.spending else played)
+        self.pending.append(self.grading(played) if self.spending else played)
         self.masked |= played.masks is not None
 
     def dataset(self) -> StepBatch:

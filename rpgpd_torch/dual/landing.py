@@ -10,8 +10,6 @@ from rpgpd_torch.dual.rates import Rates
 # The share of a gap that one update aims to close. Less than all, since the totals are noisy and come late.
 CLOSING = 0.3
 SWEEPS = 20
-# A price does not rise for a gap that will close within this many updates, at the pace of the last `RECENT`.
-PATIENCE, RECENT = 25.0, 6
 
 
 class LandingDual(Dual):
@@ -21,25 +19,16 @@ class LandingDual(Dual):
     price. A forecast is trusted only for the response to a price, so a wrong critic leaves no lasting gap.
     """
 
-    recent_gaps: Tensor | None = None
-
     def step(self, estimate: Estimate, gaps: Tensor, rates: Rates) -> Tensor:
         self.anchor = anchor = self.anchor.minimum(rates.cap)
         if not len(self.budgets):
             return rates.learning * self._increments(estimate, rates, anchor)
-        self._move_to(self._solve(estimate, self._pressing(gaps, rates), rates))
+        self._move_to(self._solve(estimate, gaps + rates.margins - rates.excused, rates))
         tilt = self.multipliers - anchor
         share = self._share(estimate, anchor, tilt, rates)[:, None]
         # A lower price may leave the reward alone, but must never pay for a cost.
         prices = (anchor + tilt / share).clamp(min=0)
         return share[..., None, None] * self._increments(estimate, rates, prices)
-
-    def _pressing(self, gaps: Tensor, rates: Rates) -> Tensor:
-        """Return the gaps to the aims, less what learning is about to close. Pricing that part would wind them up."""
-        recent = gaps if self.recent_gaps is None else self.recent_gaps
-        self.recent_gaps = recent.lerp(gaps, 1 / RECENT)
-        closing = rates.learning * (PATIENCE / RECENT * (recent - gaps) - rates.margins).clamp(min=0)
-        return gaps + rates.margins - closing.minimum((gaps + rates.margins).clamp(min=0))
 
     def _share(self, estimate: Estimate, anchor: Tensor, tilt: Tensor, rates: Rates) -> Tensor:
         """Return how much of the step of learning to take, `[run]`.

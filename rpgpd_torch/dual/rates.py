@@ -17,6 +17,7 @@ class Rates:
         margins: How far inside each budget to aim, in the signal's units.
         learning: The share of its step that the actor takes while the totals are on their aims.
         least_deviation: What a Gaussian axis must keep, in half-widths of its interval.
+        excused: The part of each gap that the multipliers ignore.
     """
 
     step_size: Tensor
@@ -27,3 +28,4 @@ class Rates:
     margins: Tensor
     learning: float = 1.0
     least_deviation: float = 0.0
+    excused: Tensor | float = 0.0

@@ -57,10 +57,10 @@ class Episodes:
             None if self.masks is None else self.masks[steps],
         )
 
-    def with_misses(self, spending: Spending, *, graded: bool = False) -> "Episodes":
+    def with_misses(self, spending: Spending) -> "Episodes":
         """Return the episodes as the learner takes them, where a budget on single episodes is one on a mean."""
         before, after = spending.running_totals(self.signals, self.lengths)
-        signals = spending.as_misses(self.signals, self.lengths, after, graded=graded)
+        signals = spending.as_misses(self.signals, self.lengths, after)
         return replace(self, signals=signals, spent=before, last_spent=after[self.lengths.cumsum() - 1])
 
     def matches(self, other: "Episodes") -> bool:

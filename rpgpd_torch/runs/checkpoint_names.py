@@ -14,9 +14,9 @@ from rpgpd_torch.critic.network import NetworkCritic
 from rpgpd_torch.data.collector import EnvironmentCollector, ModelCollector
 from rpgpd_torch.data.count_replay import CountReplay
 from rpgpd_torch.data.counts import TransitionCounter
+from rpgpd_torch.data.grading import Grading
 from rpgpd_torch.data.step_replay import StepReplay
 from rpgpd_torch.dual.evidence import FilteredTotals
-from rpgpd_torch.dual.landing import LandingDual
 from rpgpd_torch.dual.multipliers import Dual
 from rpgpd_torch.dual.totals import RunningTotals
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
@@ -75,9 +75,11 @@ STATE: Names = {
         "high": "high",
         "seen": "coder.steps_seen",
         "masked": "masked",
+        "grading": "grading",
         "cache": "coder.cache",
         "generator": "generator",
     },
+    Grading: {"means": "means", "weight": "weight"},
     CodeCache: {"digests": "digests", "table": "table"},
     FeatureMap: {"frozen": "frozen", "calibrated": "calibrated"},
     LinearSoftmax: {"blocked": "blocked"},
@@ -89,7 +91,6 @@ STATE: Names = {
     Calibration: {"agreement": "agreement", "power": "power"},
     MinibatchSolver: {"optimiser": "optimiser"},
     Dual: {"multipliers": "multipliers", "anchor": "anchor"},
-    LandingDual: {"multipliers": "multipliers", "anchor": "anchor", "recent_gaps": "recent_gaps"},
     FilteredTotals: {
         "expected": "expected",
         "evidence": "evidence",

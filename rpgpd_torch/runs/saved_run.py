@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rpgpd_torch.certificate.certificate import Certificate
+from rpgpd_torch.certificate.certificate import Certificate, Finding
 from rpgpd_torch.certificate.certify import CostRecord, Experience
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import load_policy
@@ -41,6 +41,9 @@ class SavedRun:
         for key, value in trained.items():
             if given[key] != value:
                 raise InputError(f"the policy was trained with {key} {value}, but the config gives {given[key]}.")
+        needed, tracked = self.policy.spending.names, self.problem.spending.names
+        if needed and needed != tracked:
+            raise InputError(f"the policy sees the totals of {needed}, but the config has a probability for {tracked}.")
 
     def certify(self, seed: int | None, progress: Progress) -> Certificate:
         """Without a `seed`, each call plays new episodes."""
@@ -66,7 +69,13 @@ class SavedRun:
             progress,
             cached=config.pretrained is not None,
         )
-        return replace(certificate, attempt=attempt)
+        return replace(certificate, attempt=attempt, constraints=tuple(map(self._as_trained, certificate.constraints)))
+
+    def _as_trained(self, finding: Finding) -> Finding:
+        """What training saw of a mean says nothing of a budget on single episodes that was added since."""
+        if finding.probability is None or self.policy.spending:
+            return finding
+        return replace(finding, training_total=None, training_mean=None, cause=None)
 
     def exact(self) -> dict[str, Any] | None:
         solution = self.problem.solution
@@ -78,6 +87,5 @@ def _interface(side: Policy | Problem) -> dict[str, Any]:
         "horizon": side.horizon,
         "observations": describe_space(side.observations.space),
         "actions": (describe_space(side.actions.space), side.actions.counts),
-        "budgets on single episodes": side.spending.names,
         "encoding": type(side.observations).__name__,
     }

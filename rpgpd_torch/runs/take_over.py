@@ -76,6 +76,10 @@ class _Transfer:
             actor.blocked = _picked(actor.blocked.unflatten(1, (-1, old_cells)), 2, cells).flatten(1)
         anchor.table = actor().clamp(min=anchor.floor) if anchor.rate else anchor.table
         if with_data:
+            # The margin follows the amount of data, so the count of its episodes goes with it.
+            totals = self.restore(self.loop.totals, self.stored["judge"])
+            for name in ("expected", "bias", "variance"):
+                setattr(totals, name, _picked(getattr(totals, name), 1, self.columns))
             counter = self.restore(self.loop.replay, self.stored["replay"]).counter
             counter.sums, counter.squares = (_picked(each, 2, self.columns) for each in (counter.sums, counter.squares))
             counter.lowest, counter.highest = (

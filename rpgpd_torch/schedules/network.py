@@ -16,6 +16,8 @@ from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.dual.rates import Rates
 from rpgpd_torch.schedules.adaptive import between, final_rates, final_step_size, fixed_or
 from rpgpd_torch.settings.resolved import FixedRates
+from rpgpd_torch.spaces.actions import FORBIDDEN
+from rpgpd_torch.spaces.axes import NODES
 
 # The bonus's weight beside each signal, until the time `EXPLORING`. There is none after that.
 RADIUS, EXPLORING = (2.0, 0.5), 0.5
@@ -28,10 +30,11 @@ LEARNING, STEADY = (1.0, 0.003), 0.55
 ENTROPY, COOLING = 0.5, (0.3, 0.7)
 # A Gaussian's least deviation, which falls from the time `ROAMING`. Left alone, noise is the first thing that a policy
 # gives up, and a robot learns to stand still.
-DEVIATION, ROAMING = (0.4, 1e-3), 0.15
+DEVIATION, ROAMING = (0.4, 1e-3), 0.25
 # The multipliers' cap, in parities. At parity a priced signal's advantages are as large as the reward's, so there is no
 # price before a reward is found, and any price above it lowers the cost. A far higher one only drowns the reward.
-CAP = 0.4, 8.0
+# A robot that is let run too fast finds no way back, so continuous actions are priced in full from the start.
+CAP, CONTINUOUS_CAP = (0.4, 8.0), (2.0, 8.0)
 # One update changes a multiplier by at most this share, and by half of it for a gap of `QUIET` standard errors.
 GROWTH, QUIET = 0.4, 7.0
 # A wider margin shortens the certificate's trial. It is widened up to `WIDEST` times, as long as its price is within
@@ -40,10 +43,14 @@ WIDEST, CHEAP = 3.0, 0.005
 
 
 class NetworkSchedule:
-    """`tempering` is how far the anchor is flattened and the steps are shortened, to hold the entropy up."""
+    """`tempering` is how far the anchor is flattened and the steps are shortened, to hold the entropy up.
 
-    def __init__(self, fixed: FixedRates, margin: float, budgets: Budgets) -> None:
-        self.fixed, self.margin, self.budgets = fixed, margin, budgets
+    Args:
+        continuous: The number of Gaussian axes.
+    """
+
+    def __init__(self, fixed: FixedRates, margin: float, budgets: Budgets, continuous: int = 0) -> None:
+        self.fixed, self.margin, self.budgets, self.continuous = fixed, margin, budgets, continuous
         self.room = torch.full_like(budgets.bounds, math.inf)
         self.tempering = budgets.signal_signs.new_zeros(())
         self.worst_return = budgets.signal_signs.new_full((1,), math.inf)
@@ -51,7 +58,7 @@ class NetworkSchedule:
     def optimism(self, low: Tensor, high: Tensor, noise: Tensor, progress: float) -> Optimism:
         budgets = self.budgets
         # A cost that is never negative cannot be brought below zero, and likewise a utility that is never positive.
-        bounded = torch.where(budgets.signs < 0, low[:, 1:], high[:, 1:]) == 0
+        bounded = (torch.where(budgets.signs < 0, low[:, 1:], high[:, 1:]) == 0) | budgets.are_shares
         self.room = torch.where(bounded, (-budgets.signs * budgets.bounds).clamp(min=0), math.inf)
         fading = between(RADIUS, progress / EXPLORING) if progress < EXPLORING else 0.0
         radius = fixed_or(self.fixed.bonus_radius, fading)
@@ -73,14 +80,26 @@ class NetworkSchedule:
         pull = estimate.pull() + NOISE / 10 * estimate.spread
         parity = pull[:, :1] / pull[:, 1:]
         dual_step_size = GROWTH * (multipliers + parity / 10) / ((gaps + margins).abs() + QUIET * errors)
-        rates = final_rates(self.fixed, step_size, dual_step_size, parity * between(CAP, progress), margins)
+        cap = CONTINUOUS_CAP if self.continuous else CAP
+        rates = final_rates(self.fixed, step_size, dual_step_size, parity * between(cap, progress), margins)
         least_deviation = between(DEVIATION, (progress - ROAMING) / (1 - ROAMING))
-        return replace(rates, learning=learning, least_deviation=least_deviation)
+        excused = learning * self._excused(estimate, gaps + margins) if self.continuous else 0.0
+        return replace(rates, learning=learning, least_deviation=least_deviation, excused=excused)
 
     def _margins(self, returns: Tensor, multipliers: Tensor, errors: Tensor) -> Tensor:
         self.worst_return = self.worst_return.minimum(returns)
         cheap = (CHEAP * (returns - self.worst_return)[:, None] / multipliers).nan_to_num(0.0)
         return cheap.clamp(self.margin * errors, WIDEST * self.margin * errors)
+
+    def _excused(self, estimate: NetworkEstimate, gaps: Tensor) -> Tensor:
+        """Return the part of each gap that is due to the Gaussians' noise, which no price lowers while it is held.
+
+        It counts double, since a total that is nearly all noise is not known to within a budget.
+        """
+        log_probs = estimate.log_probs.clone()
+        log_probs[:, -self.continuous :] = FORBIDDEN
+        log_probs[:, -self.continuous :, NODES.index(0)] = 0
+        return 2 * (self.budgets.signs * estimate.change(log_probs)[:, 1:]).minimum(gaps).clamp(min=0)
 
     def _step_size(self, estimate: NetworkEstimate, multipliers: Tensor) -> Tensor:
         spread = estimate.spread

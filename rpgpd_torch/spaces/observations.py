@@ -27,13 +27,11 @@ class Rows:
         """Return `[n, width]`."""
         return self._rows(observations, self.dtype)
 
-    def encode_batch(self, observations: Any) -> Array:
-        """Encode a vector environment's arrays or tensors where they are. Their values still need `check_encoded`."""
-        return self._side_by_side(observations, self.dtype)
-
-    def check_encoded(self, rows: np.ndarray) -> None:
-        if not np.isfinite(rows).all():
-            raise self._outside(rows[~np.isfinite(rows).all(1)][0], "it holds NaN or an infinite value")
+    def encode_batch(self, observations: Any) -> tuple[Array, Array]:
+        """Encode a vector environment's arrays or tensors where they are, and say which are valid. The others are 0."""
+        rows = self._side_by_side(observations, self.dtype)
+        valid = library(rows).isfinite(rows).all(1)
+        return library(rows).where(valid[:, None], rows, 0), valid
 
     def split(self, rows: Tensor) -> list[Tensor]:
         """Return each leaf's part of `rows` in the leaf's own shape, `[n, ...]`."""
@@ -115,8 +113,8 @@ class Indexer(Rows):
                 "Use features=mlp, or leave features unset."
             )
         self.size = size
-        self.lowest, counts = (np.concatenate(each) for each in zip(*map(Leaf.levels, self.leaves), strict=True))
-        self.strides = size // counts.cumprod()
+        self.lowest, self.counts = map(np.concatenate, zip(*map(Leaf.levels, self.leaves), strict=True))
+        self.strides = size // self.counts.cumprod()
         self._plain = isinstance(space, spaces.Discrete) and space.start == 0
 
     def encode(self, observations: Sequence[Any]) -> np.ndarray:
@@ -129,13 +127,11 @@ class Indexer(Rows):
             return np.array(observations)
         return (self._rows(observations, np.int64) - self.lowest) @ self.strides
 
-    def encode_batch(self, observations: Any) -> Array:
+    def encode_batch(self, observations: Any) -> tuple[Array, Array]:
         rows = self._side_by_side(observations, np.int64)
-        return ((rows - beside(self.lowest, rows)) * beside(self.strides, rows)).sum(1)
-
-    def check_encoded(self, rows: np.ndarray) -> None:
-        if len(outside := rows[(rows < 0) | (rows >= self.size)]):
-            raise self._outside(outside[0], "it is not one of the space's values")
+        offsets = rows - beside(self.lowest, rows)
+        valid = ((offsets >= 0) & (offsets < beside(self.counts, rows))).all(1)
+        return (offsets * beside(self.strides, rows)).sum(1) * valid, valid
 
     def _strict(self, leaf: Leaf, array: np.ndarray) -> bool:
         return True

@@ -77,9 +77,13 @@ def _axis(argument: str) -> tuple[str, list[Any]]:
     return key, parse_yaml(f"[{text}]", f"the argument '{argument}'")
 
 
+def budget_keys(job: Job) -> list[str]:
+    return [key for key in job.cell if re.fullmatch(r"constraints\..*\.(at_most|at_least|probability)", key)]
+
+
 def chained(jobs: Sequence[Job], share: float) -> list[Job]:
     """Start each run from the one with the budget's previous value, and give it that `share` of the amount."""
-    budgets = [key for key in jobs[0].cell if re.fullmatch(r"constraints\..*\.(at_most|at_least|probability)", key)]
+    budgets = budget_keys(jobs[0])
     if len(budgets) != 1:
         raise InputError(
             f"--chain needs one budget with several values, as in constraints.NAME.at_most=3,2; found {len(budgets)}."

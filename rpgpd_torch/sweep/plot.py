@@ -11,8 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from rpgpd_torch.exact.solution import ExactSolution
+from rpgpd_torch.exact.with_totals import with_totals
 from rpgpd_torch.settings.objects import open_problem
-from rpgpd_torch.sweep.plan import Job
+from rpgpd_torch.spending import Spending
+from rpgpd_torch.sweep.plan import Job, budget_keys
 from rpgpd_torch.training.problem import Problem
 
 MARKERS, CURVE_POINTS = {"met": "o", "undecided": "s", "violated": "X"}, 25
@@ -22,9 +24,7 @@ def draw_sweep(jobs: Sequence[Job], results: dict[str, Any], path: Path) -> None
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes, handles = figure.subplots(), []
     finished = [(job, run) for job, run in zip(jobs, results["runs"], strict=True) if run["certificate"]]
-    budgets = [
-        key for key in jobs[0].cell if key.startswith("constraints.") and key.endswith((".at_most", ".at_least"))
-    ]
+    budgets = budget_keys(jobs[0])
     if budgets:
         _draw_price(axes, finished, budgets[0])
         handles = axes.get_legend_handles_labels()[0]
@@ -51,15 +51,20 @@ def _draw_price(axes: Any, finished: list[tuple[Job, dict[str, Any]]], key: str)
     for number, (label, members) in enumerate(groups.items()):
         colour, config = f"C{number}", members[0][0].config
         index = next(at for at, each in enumerate(config.constraints) if entry in (str(at), each.name))
+        # The certificate of a budget on single episodes bounds a share, and not the total.
+        has_bar = side == "probability" or config.constraints[index].probability is None
         for job, run in members:
             certificate = run["certificate"]
             reward, finding = certificate["reward"], certificate["constraints"][index]
             marker = MARKERS[certificate["verdict"]]
             axes.errorbar(job.cell[key], reward, 2 * certificate["reward_error"], marker=marker, color=colour, lw=1)
-            axes.plot([finding["lower"], finding["upper"]], [reward, reward], color=colour, lw=3, alpha=0.3)
-        axes.plot([], [], color=colour, lw=3, alpha=0.3, label=f"{label} certified bounds on the total".strip())
+            if has_bar:
+                bounds = np.array([finding["lower"], finding["upper"]])
+                axes.plot(1 - bounds if side == "probability" else bounds, [reward] * 2, color=colour, lw=3, alpha=0.3)
+        meaning = f"certified bounds on the {'share' if side == 'probability' else 'total'}" if has_bar else "runs"
+        axes.plot([], [], color=colour, lw=3, alpha=0.3, label=f"{label} {meaning}".strip())
         problem = Problem(*open_problem(config), config)
-        if problem.model is not None:
+        if problem.solution is not None:
             swept = [job.cell[key] for job, _ in members]
             grid = np.union1d(np.linspace(min(swept), max(swept), CURVE_POINTS), swept)
             curve = [_optimum(problem, index, side, budget) for budget in grid]
@@ -70,7 +75,8 @@ def _draw_price(axes: Any, finished: list[tuple[Job, dict[str, Any]]], key: str)
 def _optimum(problem: Problem, index: int, side: str, budget: float) -> float:
     constraints = list(problem.constraints)
     constraints[index] = replace(constraints[index], **{side: budget})  # type: ignore[arg-type]
-    optimum = ExactSolution(problem.require_model(), constraints).optimum
+    model, spending = problem.require_model(), Spending(constraints)
+    optimum = ExactSolution(with_totals(model, spending) if spending else model, constraints).optimum
     return float(optimum.totals[0]) if optimum else np.nan
 
 

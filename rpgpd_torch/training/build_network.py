@@ -33,6 +33,7 @@ from rpgpd_torch.schedules.network import NetworkSchedule
 from rpgpd_torch.schedules.paper import PaperSchedule
 from rpgpd_torch.settings.resolved import NetworkSettings, PaperRates
 from rpgpd_torch.solvers.minibatch import MinibatchSolver, by_fan_in
+from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.streams import Stream, stream, torch_generator
 from rpgpd_torch.training.allowance import NEURAL_STEPS
 from rpgpd_torch.training.features import choose_features
@@ -100,7 +101,7 @@ def build_network_loop(
         actor=actor,
         anchor=NetworkAnchor(actor, settings.anchor_rate, entropy=settings.paper, owns_features=separate),
         actor_fit=NetworkFit(actor, actor_solver, owns_features=separate),
-        schedule=_schedule(settings, budgets, actions.options),
+        schedule=_schedule(settings, budgets, actions),
     )
 
 
@@ -139,10 +140,10 @@ def _solver(
     return MinibatchSolver(rates, epochs, settings.minibatch_size, generator)
 
 
-def _schedule(settings: NetworkSettings, budgets: Budgets, actions: int) -> Schedule[NetworkEstimate]:
+def _schedule(settings: NetworkSettings, budgets: Budgets, actions: Actions) -> Schedule[NetworkEstimate]:
     if isinstance(settings.rates, PaperRates):
-        return PaperSchedule(settings.rates, settings.margin, budgets, actions)
-    return NetworkSchedule(settings.rates, settings.margin, budgets)
+        return PaperSchedule(settings.rates, settings.margin, budgets, actions.options)
+    return NetworkSchedule(settings.rates, settings.margin, budgets, actions.continuous)
 
 
 def _feature_width(features: FeatureMap, cache: CodeCache, problem: Problem) -> int:

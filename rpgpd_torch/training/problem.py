@@ -88,7 +88,7 @@ class Problem:
     def copies(self) -> int:
         """The size of a vector environment that is stepped as a whole; else 0."""
         is_whole = self.source is not None and self.source.adapter is VectorBatch
-        return self.sample.num_envs if is_whole else 0
+        return self.sample.num_envs if is_whole and isinstance(self.sample, VectorEnv) else 0
 
     @property
     def states(self) -> int:

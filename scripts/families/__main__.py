@@ -31,6 +31,7 @@ def measure(family: str, number: int) -> Record:
         "verdict": certificate.verdict,
         "trial": certificate.episodes,
         "share": round((reward - instance.trivial) / (instance.optimal - instance.trivial), 4),
+        "against_optimum": round(reward / instance.optimal, 4),
         "totals": {each.name: round(total / each.budget, 4) for each, total in judged},
         "spent": {
             each.name: round((each.training_mean or 0) / each.budget, 3)

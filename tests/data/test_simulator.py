@@ -4,10 +4,10 @@ import torch
 from pytest import approx
 from scipy import stats
 
-from rpgpd_torch.actor.linear import TableRule
 from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator, multinomial_counts
+from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.exact import evaluation
 from tests.problems import CPU, built_in, random_cmdp
 
@@ -46,6 +46,6 @@ def test_real_episodes_agree_with_the_model_read_from_the_table(config):
     problem = built_in(*config, "horizon=12", "action_masks=false")
     policy = evaluation.uniform_policy(problem.model)
     sampler = Sampler(problem.pool, problem.constraints, np.random.SeedSequence(0))
-    totals = sampler.play(TableRule(policy), 1500, keep=False).totals()
+    totals = sampler.play(UniformRule(problem.actions), 1500, keep=False).totals()
     distance = np.abs(totals.mean(0) - evaluation.totals(problem.model, policy).numpy())
     assert (distance < 4 * totals.std(0) / np.sqrt(len(totals))).all()

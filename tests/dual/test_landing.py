@@ -25,8 +25,10 @@ def bandit(log_probs, values):
     log_probs, plain = log_probs[None, None, :, None], values[None, None, :, :, None]
     totals, spread = (values @ log_probs.flatten().exp())[None], values.std(1)[None]
     zero = ONE[0, 0] * 0
+    entropy = -(log_probs.exp() * log_probs).sum(2)
+    entropies = torch.stack([entropy, 0 * entropy + np.log(log_probs.shape[2])])
     return NetworkEstimate(
-        log_probs, plain, plain, 0 * log_probs, totals, ONE, zero, zero, spread, 1 + 0 * spread, zero
+        log_probs, plain, plain, 0 * log_probs, totals, ONE, zero, zero, spread, 1 + 0 * spread, entropies
     )
 
 

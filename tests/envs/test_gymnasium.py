@@ -196,12 +196,7 @@ def test_a_table_takes_the_most_joint_actions():
     [
         (Arms, {"horizon": None}, "no time limit. Give a horizon"),
         (lambda: gym.wrappers.TimeLimit(Arms(), 2), {}, "time limit ends episodes after 2"),
-        (scripted(None, action_space=Box(-1, 1, (2,))), {}, "State a grid"),
-        (
-            scripted(None, action_space=Box(-1, 1, (6,))),
-            {"action_grid": 5},
-            "15,625 joint actions, more than the limit",
-        ),
+        (scripted(None, action_space=Box(-1, 1, (2,))), {"action_grid": [3]}, "1 entries, but .* 2 axes"),
         (scripted(lambda env, a: (0, 0.0, False, {})), {}, r"step\(\) must return"),
         (scripted(lambda env, a: (9, 0.0, False, False, {"cost": 0})), {}, "observation 9 is outside its space"),
         (scripted(lambda env, a: (0, np.nan, False, False, {"cost": 0})), {}, "reward is NaN"),

@@ -73,5 +73,5 @@ def test_an_export_takes_totals_and_no_stage_and_says_how_to_sample(tmp_path):
     assert all(np.allclose(one, other.cpu(), atol=1e-5) for one, other in zip(found, expected.values(), strict=True))
     assert facts["continuous"][1] == {"entry": "action.push[1]", "low": -2, "high": 6} and "clip" in facts["sampling"]
     assert {"entry": "action.gear", "values": [1, 2, 3, 4]} in facts["discrete"]
-    with pytest.raises(ValueError, match="totals.cost"):
+    with pytest.raises(ValueError, match=r"totals\.cost"):
         session.run(None, {"observation": sides})

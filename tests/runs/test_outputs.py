@@ -43,7 +43,7 @@ def test_the_report_is_offline_starts_with_the_verdict_and_keeps_names_as_text(t
     assert page.text[0] == "Verdict: met"
     assert name in page.text and "script" not in dict(page.tags)
     links = [value for _, attributes in page.tags for key, value in attributes.items() if key in ("src", "href")]
-    assert [each[:15] for each in links] == ["data:image/png;"]
+    assert [each[:15] for each in links] == ["data:image/png;"] * 2
     assert re.search("the optimum is 5.000000.*anchor_rate", " ".join(page.text), re.DOTALL)
 
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 from pytest import approx
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import brentq, linprog
 
 from rpgpd_torch import Constraint
 from scripts.families import __main__ as runner
@@ -45,7 +45,22 @@ def play(instance, policy, episodes):
     return totals
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+def test_the_regulators_optimum_is_what_its_gains_earn_when_played_and_no_other_gains_do_better():
+    instance, random = instance_of("continuous"), np.random.default_rng(0)
+    plant, budget = instance.env().plant, instance.constraints[0].budget
+    price = brentq(lambda each: plant.totals(plant.best_gains(each))[1] - budget, 0, 1e4)
+    gains, weights = plant.best_gains(price), np.array([1, -price]) / plant.units
+    states, totals = random.normal(size=(5000, len(plant.drift))), 0
+    for gain in gains:
+        states, *signals = plant.advance(random, states, -states @ gain.T * plant.scales)
+        totals += np.mean(signals, axis=1)
+    assert totals == approx([instance.optimal, budget], rel=0.03)
+    for _ in range(5):
+        others = [each + 0.01 * random.normal(size=each.shape) for each in gains]
+        assert plant.totals(others) @ weights < plant.totals(gains) @ weights
+
+
+@pytest.mark.parametrize("family", [each for each in FAMILIES if each != "continuous"])
 def test_exact_totals_are_those_of_played_episodes(family):
     instance = instance_of(family)
     policy = Arbitrary(instance.env())

@@ -16,7 +16,7 @@ from tests.envs.test_gymnasium import scripted
 
 def allowed(space, mask):
     actions = read_actions(space)
-    return actions.table[actions.read_mask(mask)].tolist()
+    return actions.batch(np.flatnonzero(actions.read_mask(mask))).tolist()
 
 
 @given(st.lists(st.lists(st.booleans(), min_size=2, max_size=4).filter(any), min_size=2, max_size=3))

@@ -7,8 +7,8 @@ from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError
 from rpgpd_torch.actor.array_rule import ArrayRule
-from rpgpd_torch.actor.network_fit import difference_error
 from rpgpd_torch.critic.returns import traced_errors
+from rpgpd_torch.data.options import Softmaxes
 from rpgpd_torch.tasks.lock import CombinationLock
 from tests.problems import Arms, Offers, random_cmdp
 
@@ -98,7 +98,9 @@ def test_the_scan_solves_the_recursion():
 def test_the_actors_loss_is_the_weighted_sum_over_pairs_of_actions():
     errors, weights = torch.tensor([0.3, -1.0, 2.0]), torch.tensor([0.2, 0.5, 0.3])
     pairs = sum(weights[a] * weights[b] * (errors[a] - errors[b]) ** 2 for a in range(3) for b in range(a))
-    assert float(difference_error(errors[None], weights[None])) == approx(float(pairs))
+    options = Softmaxes(0 * errors[None], torch.ones(1, 1, len(errors), dtype=torch.bool), torch.zeros(1, 1).long())
+    options.weights, options.targets = weights[None, None], 0 * errors[None, None]
+    assert float(options.error(errors[None], slice(None))) == approx(float(pairs))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,13 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 from rpgpd_torch.arrays import Array, beside, cast, copied, library, on_host
 from rpgpd_torch.constraints import BatchedStep
-from rpgpd_torch.envs.adapters.array_signals import NotArraysError, before_autoreset, read_columns, takes_arrays
+from rpgpd_torch.envs.adapters.array_signals import (
+    NotArraysError,
+    before_autoreset,
+    checked_columns,
+    read_columns,
+    takes_arrays,
+)
 from rpgpd_torch.envs.adapters.vector import autoreset_mode, checked_step, stated_autoreset
 from rpgpd_torch.envs.batch import EnvironmentSpec
 from rpgpd_torch.envs.episodes import Episodes
@@ -73,11 +79,16 @@ def _first_of_each(sizes: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 class _Record(NamedTuple):
-    """One step of the copies that play, `[copy, ...]` each. Only those that were `live` count."""
+    """One step of the copies that play, `[copy, ...]` each. Only those that were `live` count.
+
+    Attributes:
+        valid: Whether the observation is in its space, and the following one too if it will be used.
+    """
 
     live: Array
     over: Array
     terminated: Array
+    valid: Array
     choices: Array
     signals: Array
     masks: Array | None
@@ -120,8 +131,7 @@ class Wave:
         }
         live = columns["live"]
         ends = live & columns["over"]
-        lengths = np.diff(np.flatnonzero(ends[live]), prepend=-1)
-        return self._episodes(columns, live, ends, lengths), ends.sum(1)
+        return self._episodes(columns, live, ends), ends.sum(1)
 
     def record(self, seed: int) -> list[_Record]:
         """Step until every copy is done, which takes at most the horizon and a pause for each of its episodes."""
@@ -153,7 +163,7 @@ class Wave:
         if not isinstance(info, Mapping):
             raise NotArraysError
         self.observations = tree_map(copied, observations)
-        self.rows = self._encoded(self.observations)
+        self.rows, self.valid = self._encoded(self.observations)
         self.masks = None
         in_observation = holds_mask(self.spec.observations.space)
         if self.spec.use_masks and (in_observation or MASK_KEY in info):
@@ -171,7 +181,7 @@ class Wave:
         result = checked_step(self.env.step(tree_map(copied, actions)))
         observations, rewards, *costs, terminated, truncated, info = result
         terminated, truncated = (beside(each, live).reshape(-1) != 0 for each in (terminated, truncated))
-        ended, before = terminated | truncated, self.observations
+        ended, before, valid = terminated | truncated, self.observations, self.valid
         self._arrive(observations, info)
         following, info = before_autoreset(self.observations, info, ended)
 
@@ -183,10 +193,9 @@ class Wave:
         signals = arrays.stack(read_columns(self.spec.signals, step), axis=1)[picked]
         over = live & step.last[picked]
         self._advance(over, ended[picked], signals)
-        last = self.rows if following is self.observations else self._encoded(following)
-        return _Record(
-            live, over, terminated[picked], choices, signals, masks, *((rows, last) if self.keep else (None,) * 2)
-        )
+        last, last_valid = (self.rows, self.valid) if following is self.observations else self._encoded(following)
+        terminated, kept = terminated[picked], (rows, last) if self.keep else (None, None)
+        return _Record(live, over, terminated, valid & (last_valid | terminated), choices, signals, masks, *kept)
 
     def _advance(self, over: Array, ended: Array, signals: Array) -> None:
         """A copy whose episode is `over` goes on only if the simulator has `ended` it, and so resets it."""
@@ -211,23 +220,22 @@ class Wave:
         everyone[self.picked] = values
         return everyone
 
-    def _encoded(self, observations: Any) -> Array:
-        return self.spec.observations.encode_batch(observations)[self.picked]
+    def _encoded(self, observations: Any) -> tuple[Array, Array]:
+        rows, valid = self.spec.observations.encode_batch(observations)
+        return rows[self.picked], valid[self.picked]
 
-    def _episodes(
-        self, columns: dict[str, np.ndarray], live: np.ndarray, ends: np.ndarray, lengths: np.ndarray
-    ) -> Episodes:
-        signals, terminated = columns["signals"][live], columns["terminated"][ends]
+    def _episodes(self, columns: dict[str, np.ndarray], live: np.ndarray, ends: np.ndarray) -> Episodes:
         masks = columns["masks"][live] if "masks" in columns else None
         if masks is not None and not masks.any(1).all():
             raise InputError("action_mask allows no action, although the episode goes on.")
-        if np.isnan(signals).any():
-            raise NotArraysError  # Copy by copy, the fault can be named.
-        rows = last = np.empty(0)
-        if self.keep:
-            rows, last = columns["rows"][live], columns["following"][ends]
-            last[terminated] = rows[lengths.cumsum() - 1][terminated]
-            self.spec.observations.check_encoded(np.concatenate([rows, last]))
+        if not columns["valid"][live].all():
+            raise InputError(f"an observation is NaN, infinite or outside its space, {self.spec.observations.space}.")
         return Episodes(
-            lengths, terminated, last, rows, columns["choices"][live], self.spec.signals.check(signals), masks
+            lengths=np.diff(np.flatnonzero(ends[live]), prepend=-1),
+            terminated=columns["terminated"][ends],
+            last_observations=columns["following"][ends] if self.keep else np.empty(0),
+            observations=columns["rows"][live] if self.keep else np.empty(0),
+            actions=columns["choices"][live],
+            signals=checked_columns(self.spec.signals, columns["signals"][live]),
+            masks=masks,
         )

@@ -44,6 +44,14 @@ def read_columns(signals: Signals, step: BatchedStep) -> list[Array]:
     return columns
 
 
+def checked_columns(signals: Signals, table: np.ndarray) -> np.ndarray:
+    """Refuse what is not finite in `[step, signal]`."""
+    for (name, reader), has_gaps in zip(signals.readers, np.isnan(table[:, 1:]).any(0), strict=True):
+        if has_gaps and isinstance(reader, Selector) and reader.from_info:
+            raise InputError(f"constraint '{name}': step() returned no info['{reader.key}'] for some copy, or NaN.")
+    return signals.check(table)
+
+
 def _selected(selector: Selector, step: BatchedStep) -> Array:
     like: Array = step.terminated
     values = step.info.get(selector.key) if selector.from_info else step.reward

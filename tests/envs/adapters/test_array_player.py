@@ -19,7 +19,7 @@ DOUBLED = Constraint(
 
 
 class Countdowns(VectorEnv):
-    """Shows the steps so far and the episode's length, from 1 to `longest`. A step costs its number. Buffers are reused."""
+    """Shows the steps so far and the episode's length, from 1 to `longest`. A step costs its number."""
 
     single_observation_space, single_action_space = Box(0, 1000, (2,)), Discrete(2)
 
@@ -124,6 +124,21 @@ def test_a_simulator_on_a_device_is_played_without_a_read_for_each_step(action_s
 def test_a_fault_in_a_signal_is_named(constraint, message):
     with pytest.raises(InputError, match=message):
         player_of(Countdowns(), [constraint])(4)
+
+
+@pytest.mark.parametrize("keep", [True, False])
+def test_an_observation_that_is_not_finite_is_refused_only_where_it_is_used(keep):
+    class Spoilt(Countdowns):
+        def step(self, actions):
+            state, *others = super().step(actions)
+            return np.where((self.over == self.at_the_end)[:, None], np.nan, state), *others
+
+    env = Spoilt()
+    env.at_the_end, play = True, player_of(env, [COST])
+    assert len(play(20, keep).lengths) == 20
+    env.at_the_end = False
+    with pytest.raises(InputError, match="an observation is NaN"):
+        play(20, keep)
 
 
 def test_a_batched_signal_also_serves_where_steps_are_read_one_by_one():

@@ -225,7 +225,10 @@ def test_the_test_of_order_finds_drift_and_likeness_and_little_else():
     assert depends_on_order(alternating, may_alternate=False) and not depends_on_order(alternating, may_alternate=True)
 
 
-@pytest.mark.parametrize("name", sorted(each.stem for each in BUILT_IN.glob("*.yaml")))
+LONG = {name: pytest.param(name, marks=pytest.mark.slow) for name in ("ant", "half-cheetah", "swimmer", "walker")}
+
+
+@pytest.mark.parametrize("name", [LONG.get(each.stem, each.stem) for each in sorted(BUILT_IN.glob("*.yaml"))])
 def test_no_built_in_config_raises_an_alarm(name):
     problem = built_in(name)
     if problem.source is None:
