@@ -98,7 +98,7 @@ def main(
     variant: Annotated[list[str] | None, typer.Option(help=f"Among {', '.join(VARIANTS)}.")] = None,
     seeds: Annotated[int, typer.Option(min=1)] = 10,
     first_seed: int = 0,
-    workers: int = 2,
+    workers: Annotated[int, typer.Option(min=1)] = 2,
     simulate: Annotated[bool, typer.Option(help="Sample the known model instead of stepping Gymnasium.")] = False,
     certify: bool = True,
     results: Results = FOLDER / "quality.jsonl",

@@ -35,8 +35,8 @@ class MinibatchSolver:
         fused = all(each.device.type in ("cpu", "cuda") for each in self.parameters)
         self.optimiser = torch.optim.Adam(listed, betas=(0.9, 0.99), fused=fused)
 
-    def minimise(self, objective: Callable[[Tensor], Tensor], rows: int, effort: int) -> None:
-        """`objective` maps the positions of a minibatch among `rows` to its loss."""
+    def minimise(self, objective: Callable[[Tensor], Tensor], rows: int, effort: int, pace: float = 1.0) -> None:
+        """`objective` maps the positions of a minibatch among `rows` to its loss. `pace` scales the rates."""
         visits = self.epochs * effort
         size = min(self.size, max(int(visits / FEWEST_STEPS), SMALLEST_MINIBATCH), rows)
         steps, device = max(math.ceil(visits / size), FEWEST_STEPS), self.parameters[0].device
@@ -45,7 +45,7 @@ class MinibatchSolver:
         ]
         for step, positions in enumerate(torch.cat(passes)[: steps * size].view(steps, size)):
             for group in self.optimiser.param_groups:
-                group["lr"] = group["peak"] * (1 - step / steps)
+                group["lr"] = pace * group["peak"] * (1 - step / steps)
             with torch.enable_grad():
                 objective(positions).backward(inputs=self.parameters)
             self.optimiser.step()

@@ -19,7 +19,7 @@ FEWEST_UPDATES, MOST_STEPS = 100, 256_000
 # The last share of an allowance, in which a network's policy is nearly still and episodes add up as evidence.
 LANDING = 0.25
 # A run that starts from another skips this much of its schedules, which would explore away what it was given.
-HEAD_START = 0.5
+HEAD_START = 0.4
 
 
 @dataclass

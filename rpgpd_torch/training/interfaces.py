@@ -79,7 +79,7 @@ class ActorFit(Protocol[DataIn]):
     def kappa(self) -> float | None:
         """κ_G of the coreset, if there is a fixed one."""
 
-    def step(self, increments: Tensor, data: DataIn, least_deviation: float) -> ActorStep:
+    def step(self, increments: Tensor, data: DataIn, rates: Rates) -> ActorStep:
         """Move the actor's logits at the data by these increments."""
 
 

@@ -113,7 +113,7 @@ class Loop(Generic[Data, Values]):
     def update_actor(self, estimate: Values, dual_step: DualStep, data: Data) -> ActorStep:
         """Line 6: ActorFit."""
         increments = self.anchor.limit(estimate.log_probs, dual_step.increments)
-        step = self.actor_fit.step(increments, data, dual_step.rates.least_deviation)
+        step = self.actor_fit.step(increments, data, dual_step.rates)
         self.anchor.follow(step.log_probs)
         self.totals.forecast(estimate, step.log_probs, dual_step.rates.learning)
         return step
