@@ -17,6 +17,9 @@ class FilteredTotals:
 
     Evidence fades as the policy moves. While it learns, a few batches count; once it is nearly still, they all do.
 
+    Args:
+        graded: `[signal]`, true where the critic is charged more than the totals count, and so overstates a saving.
+
     Attributes:
         evidence: How many episodes of the present policy `expected` is worth.
         variance: Of one episode's total, plus whatever the forecasts get wrong.
@@ -24,8 +27,8 @@ class FilteredTotals:
         previous: What was `expected` after the last batch.
     """
 
-    def __init__(self, runs: int, signs: Tensor) -> None:
-        self.signs = signs
+    def __init__(self, runs: int, signs: Tensor, graded: Tensor | bool = False) -> None:
+        self.signs, self.credence = signs, torch.where(torch.as_tensor(graded, device=signs.device), 0.0, 0.5)
         self.expected = signs.new_zeros(runs, len(signs))
         self.evidence = torch.zeros_like(self.expected)
         self.variance = torch.zeros_like(self.expected)
@@ -51,7 +54,7 @@ class FilteredTotals:
     def forecast(self, estimate: Estimate, log_probs: Tensor, learning: float) -> None:
         """The actor seeks out the critic's errors. So good news counts by half, and a step of learning not at all."""
         change = (1 - learning) ** 2 * estimate.change(log_probs)
-        self.expected = self.expected + torch.where(self.signs * change > 0, change / 2, change)
+        self.expected = self.expected + torch.where(self.signs * change > 0, self.credence * change, change)
         divergence = ((estimate.probs - log_probs.exp()) * (estimate.log_probs - log_probs)).sum(2)
         self._fade(FADING**2 * estimate.step_mean(divergence)[:, None] / self.batch_episodes)
 

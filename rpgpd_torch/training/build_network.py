@@ -91,11 +91,13 @@ def build_network_loop(
         ratio=settings.replay_ratio,
         most_effort=NEURAL_STEPS if steps_are_cheap else math.inf,
     )
+    signs = budgets.signal_signs
+    graded = torch.tensor([False, *(each.probability is not None for each in problem.constraints)], device=device)
     return Loop(
         collector=EnvironmentCollector(sampler, actor.rule, replay, device),
         replay=replay,
         critic=NetworkCritic(critic_features, heads, bonus, critic_solver, paper=settings.paper),
-        totals=(CriticTotals if settings.paper else FilteredTotals)(1, budgets.signal_signs),
+        totals=CriticTotals(1, signs) if settings.paper else FilteredTotals(1, signs, graded),
         # A network answers late to a price, so the multipliers' anchor follows at half the rate of the actor's.
         dual=(Dual if settings.paper else LandingDual)(1, budgets, settings.anchor_rate / 2),
         actor=actor,

@@ -81,9 +81,10 @@ def test_old_evidence_gives_way_to_a_change_that_nothing_forecast():
     assert float(expected) == approx(6, abs=0.25)
 
 
-def test_evidence_fades_when_the_policy_moves():
+@pytest.mark.parametrize(("graded", "believed"), [(False, 0.7), (True, 0.5)])
+def test_evidence_fades_when_the_policy_moves(graded, believed):
     totals, estimate = (
-        FilteredTotals(1, ONE[0, 0]),
+        FilteredTotals(1, ONE[0, 0], graded),
         bandit(torch.zeros(2).double().log_softmax(0), torch.eye(2)[:1].double()),
     )
     for _ in range(10):
@@ -91,7 +92,7 @@ def test_evidence_fades_when_the_policy_moves():
     totals.forecast(estimate, estimate.log_probs, 0.0)
     assert float(totals.evidence) == approx(1000)
     totals.forecast(estimate, torch.tensor([0.9, 0.1]).log()[None, None, :, None], 0.0)
-    assert float(totals.expected) == approx(0.7)  # Half way to the forecast, which is good news.
+    assert float(totals.expected) == approx(believed)  # The forecast, 0.9, is good news.
     assert float(totals.evidence) < 100
 
 
