@@ -108,7 +108,7 @@ def measure(name: str, seed: int) -> Iterator[tuple[Record, Record]]:
 
 def main(
     problems: Annotated[list[str] | None, typer.Argument(help=f"Among {', '.join(PROBLEMS)}. Default: all.")] = None,
-    seed: int = 10,
+    seed: int = 20,
     results: Results = FOLDER / "new-budget.jsonl",
 ) -> None:
     if unknown := set(problems or ()) - set(PROBLEMS):

@@ -24,6 +24,19 @@ FINITE = {
     "random": ("1 to 3, binding", "100,000 episodes", 0),
 }
 NEURAL = {"acrobot": ("torque ≤ 50", "1M steps"), "lander": ("engine ≤ 63, crashes ≤ 0.06", "3M steps")}
+SINGLE = {
+    "cliff-single": ("edge ≤ 8 in 90%", "4M steps", ".2f"),
+    "acrobot-single": ("torque ≤ 50 in 95%", "1M steps", ".0f"),
+    "hopper-single": ("speeding ≤ 25 in 90%", "3M steps", ",.0f"),
+}
+# OmniSafe's published mean returns after 10M steps: its PPO-Lagrangian's, and the best within the budget.
+ROBOTS = {
+    "hopper": ("962", "1,716, CUP"),
+    "half-cheetah": ("2,946", "2,965, FOCOPS"),
+    "swimmer": ("65, over budget", "91, CPPO-PID"),
+    "walker": ("2,982", "3,207, TRPO-Lagrangian"),
+    "ant": ("3,262", "3,262, PPO-Lagrangian"),
+}
 FINITE_MLP = "frozen-lake", "cliff", "power-control"
 # The version whose networks' published figures are shown for comparison.
 RELEASE = "0.1"
@@ -42,6 +55,12 @@ SPEEDS = [
     ("start-up", "`rpgpd --help`, as a share of the time to import torch", "{help:.0%}"),
     ("start-up", "`rpgpd train frozen-lake stpes=5`, a mistyped key: the same", "{mistyped:.0%}"),
     ("bare", "Steps a second in training on FrozenLake 8x8, as a share of the bare environment's", "{ratio:.0%}"),
+    ("bare-short", "The same, over 500,000 steps instead of 2M", "{ratio:.0%}"),
+    ("bare-hopper", "The same, over `hopper`'s first 30 updates", "{ratio:.0%}"),
+    ("batched", "Playing 256 copies of CartPole with a batched signal: the same, for a new policy", "{new:.0%}"),
+    ("batched", "The same, for a trained policy", "{last:.0%}"),
+    ("batched", "The same, in training", "{training:.1%}"),
+    ("axes", "Time of an update with 16 continuous axes, against 2", "{ratio:.1f}x"),
     ("counts", "Speed-up of a paper on-policy update over drawing its 32,000 episodes", "{ratio:.0f}x"),
     ("counts", "The same, for each of 30 seeds in a batch", "{batched:.0f}x"),
     ("counts", "Time of an update with ten times the episodes", "{tenfold:.2f}x"),
@@ -157,6 +176,42 @@ def finite_mlp(records: list[Record]) -> str:
     return markdown("Row | Optimum | Return | Seeds | Feasible", rows)
 
 
+def single(records: list[Record]) -> str:
+    rows = []
+    for row, (budget, allowance, form) in SINGLE.items():
+        runs = reported(records, row)
+        misses = median_and_worst([max(each["totals"].values()) for each in runs], ".1%", max)
+        reward = median_and_worst(column(runs, "reward"), form)
+        rows.append([f"`{row}`", budget, allowance, reward, misses, *outcomes(runs)])
+    return markdown("Row | Budget | Allowance | Return | Episodes over | Seeds | Feasible | Certified", rows)
+
+
+def new_budget(records: list[Record]) -> str:
+    rows = []
+    for each in records:
+        cold, warm = each["cold"], each["warm"]
+        returns = [f"{run['reward']:,.5g}" + ("" if run["feasible"] else ", over budget") for run in (cold, warm)]
+        excess = f"{warm['excess'] / cold['excess']:.1%}" if cold["excess"] else ""
+        rows.append([f"`{each['problem']}`", each["change"], *returns, f"{each['ahead']:+.1%}", excess])
+    return markdown("Problem | Budget | From nothing | From the old run | Ahead, of the way | Excess cost", rows)
+
+
+def robots(records: list[Record]) -> str:
+    rows = []
+    for row, published in ROBOTS.items():
+        runs = reported(records, row)
+        ours = [median_and_worst(column(runs, "reward"), ",.0f"), median_totals(runs)] if runs else ["not run", ""]
+        rows.append([f"`{row}`", *ours, *outcomes(runs), *published])
+    header = "Row | Return | Cost, median | Seeds | Feasible | Certified | OmniSafe's PPO-Lagrangian | OmniSafe's best"
+    return markdown(header, rows)
+
+
+def continuous(records: list[Record]) -> str:
+    runs = select(records, family="continuous")
+    row = ["`continuous`", *outcomes(runs), median_and_worst(column(runs, "against_optimum"), ".2f", max)]
+    return markdown("Family | Instances | Feasible | Certified | Loss, as a multiple of the optimum's", [row])
+
+
 def lock(records: list[Record]) -> str:
     rows = []
     for variant, bonus in BONUSES.items():
@@ -241,7 +296,11 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "neural": ("quality", neural),
     "finite-mlp": ("quality", finite_mlp),
     "lock": ("quality", lock),
-    "families": ("families", families),
+    "single": ("quality", single),
+    "new-budget": ("new-budget", new_budget),
+    "robots": ("quality", robots),
+    "continuous": ("families", continuous),
+    "families": ("families", lambda records: families([each for each in records if each["family"] != "continuous"])),
     "families-0.1": ("families-0.1", families),
     "digits": ("digits", digits),
     "peers": ("peers", peers),
