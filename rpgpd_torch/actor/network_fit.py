@@ -11,7 +11,6 @@ from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.actor.step import ActorStep
 from rpgpd_torch.data.options import by_row, laid_out
 from rpgpd_torch.data.step_batch import StepBatch
-from rpgpd_torch.dual.rates import Rates
 from rpgpd_torch.solvers.minibatch import MinibatchSolver
 
 # The least log-probabilities of the anchor and of the actor.
@@ -33,9 +32,9 @@ class NetworkFit:
     def __init__(self, actor: NetworkActor, solver: MinibatchSolver, *, owns_features: bool) -> None:
         self.actor, self.solver, self.owns_features = actor, solver, owns_features
 
-    def step(self, increments: Tensor, data: StepBatch, rates: Rates) -> ActorStep:
+    def step(self, increments: Tensor, data: StepBatch, learning: float, least_deviation: float) -> ActorStep:
         features, head, steps = self.actor.features, self.actor.head, data.steps
-        data.options.aim(by_row(increments), rates.least_deviation)
+        data.options.aim(by_row(increments), least_deviation)
         known = data.features(features)
         head.hidden.observe(known[: data.fresh])
         trains = self.owns_features and not features.frozen
@@ -46,7 +45,7 @@ class NetworkFit:
 
         # Adam jitters as much in a small step as in a large one, which would void the landing's evidence. So it slows,
         # unless it has to take back what the critic did to the features.
-        pace = math.sqrt(rates.learning) if self.owns_features or features.frozen else 1.0
+        pace = math.sqrt(learning) if self.owns_features or features.frozen else 1.0
         self.solver.minimise(objective, len(steps), data.effort, pace)
         if trains:
             features.version += 1

@@ -79,8 +79,8 @@ class ActorFit(Protocol[DataIn]):
     def kappa(self) -> float | None:
         """κ_G of the coreset, if there is a fixed one."""
 
-    def step(self, increments: Tensor, data: DataIn, rates: Rates) -> ActorStep:
-        """Move the actor's logits at the data by these increments."""
+    def step(self, increments: Tensor, data: DataIn, learning: float, least_deviation: float) -> ActorStep:
+        """Move the actor's logits at the data by these increments. The last two are as in `Rates`."""
 
 
 class Totals(Protocol):

@@ -112,10 +112,10 @@ class Loop(Generic[Data, Values]):
 
     def update_actor(self, estimate: Values, dual_step: DualStep, data: Data) -> ActorStep:
         """Line 6: ActorFit."""
-        increments = self.anchor.limit(estimate.log_probs, dual_step.increments)
-        step = self.actor_fit.step(increments, data, dual_step.rates)
+        increments, rates = self.anchor.limit(estimate.log_probs, dual_step.increments), dual_step.rates
+        step = self.actor_fit.step(increments, data, rates.learning, rates.least_deviation)
         self.anchor.follow(step.log_probs)
-        self.totals.forecast(estimate, step.log_probs, dual_step.rates.learning)
+        self.totals.forecast(estimate, step.log_probs, rates.learning)
         return step
 
 
