@@ -1,6 +1,6 @@
 """What policy evaluation hands to the actor and the multipliers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -20,6 +20,7 @@ class Estimate:
         occupancy: `[run, stage, state]`, how often an episode is in each state.
         bonus: `[run]`, the reward bonus that an episode collects.
         fit_error: `[run]`, the root mean squared distance of the reward head from its mean targets.
+        luck, doubt: As in a `StepBatch`.
     """
 
     log_probs: Tensor
@@ -30,6 +31,8 @@ class Estimate:
     occupancy: Tensor
     bonus: Tensor
     fit_error: Tensor
+    luck: Tensor | float = field(default=0.0, kw_only=True)
+    doubt: Tensor | float = field(default=0.0, kw_only=True)
 
     @cached_property
     def probs(self) -> Tensor:

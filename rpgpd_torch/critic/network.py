@@ -98,6 +98,8 @@ class NetworkCritic(nn.Module):
             spread=spread[:signals].double()[None],
             trust=self.calibration.trust()[:signals].double()[None],
             entropies=torch.stack([laid_out(options.entropy), laid_out(options.most_entropy)]),
+            luck=data.luck,
+            doubt=data.doubt,
         )
 
     def _widths(self, data: StepBatch, optimism: Optimism) -> Tensor:

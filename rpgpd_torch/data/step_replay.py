@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.data.grading import Grading
+from rpgpd_torch.data.hazards import Hazards
 from rpgpd_torch.data.options import Options
 from rpgpd_torch.data.step_batch import KnownFeatures, StepBatch
 from rpgpd_torch.data.steps import Steps
@@ -52,6 +53,7 @@ class StepReplay:
         capacity: int,
         ratio: float,
         most_effort: float,
+        hazards: Hazards | None,
     ) -> None:
         self.coder, self.generator, self.device = coder, generator, device
         self.actor, self.capacity, self.ratio, self.most_effort = actor, capacity, ratio, most_effort
@@ -60,6 +62,7 @@ class StepReplay:
         self.low = self.high = torch.zeros(1, signals, dtype=torch.float64, device=device)
         self.columns: dict[str, Tensor] = {}
         self.pending: list[Episodes] = []
+        self.hazards = hazards
         self.masked, self.rescaling, self.grading = False, True, Grading(spec.spending)
 
     @property
@@ -89,12 +92,18 @@ class StepReplay:
         # The actor has not moved since it played the fresh steps.
         steps.chances[: len(fresh)] = options.chances[: len(fresh)]
         self._store(steps.map(lambda column: column[: len(fresh)]))
-        return StepBatch(steps, features, options, len(fresh), effort, len(played.lengths), self.low, self.high)
+        batch = StepBatch(steps, features, options, len(fresh), effort, len(played.lengths), self.low, self.high)
+        if self.hazards is None:
+            return batch
+        return self.hazards(batch, np.insert(played.signals, played.lengths.cumsum()[self._cut(played)], np.nan, 0))
+
+    def _cut(self, played: Episodes) -> np.ndarray:
+        return ~played.terminated & (played.lengths < self.horizon)
 
     def _steps(self, played: Episodes) -> Steps:
         """An episode that was cut short gets one more row, for the value of where it stopped."""
         ends, count = played.lengths.cumsum(), len(played.actions)
-        cut = ~played.terminated & (played.lengths < self.horizon)
+        cut = self._cut(played)
         continues = np.ones(count, np.float32)
         continues[ends - 1] = cut
 

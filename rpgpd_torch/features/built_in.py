@@ -66,16 +66,25 @@ class Numbers(nn.Module):
     def __init__(self, rows: Rows, leaves: Sequence[Leaf]) -> None:
         super().__init__()
         self.rows, self.positions = rows, [rows.leaves.index(leaf) for leaf in leaves]
-        self.parts, self.width = nn.ModuleList(), 0
+        self.parts, self.width = nn.ModuleList(), self.width_of(leaves)
         for leaf in leaves:
             if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete):
-                self.parts.append(part := Categories(leaf))
-                self.width += part.width
+                self.parts.append(Categories(leaf))
             else:
                 self.parts.append(CharacterGrams() if leaf.is_text else nn.Identity())
-                self.width += TEXT_BUCKETS if leaf.is_text else leaf.width
         self.as_given = len(leaves) == len(rows.leaves) and all(isinstance(each, nn.Identity) for each in self.parts)
         self.standardise = Standardise(self.width)
+
+    @staticmethod
+    def width_of(leaves: Sequence[Leaf]) -> int:
+        """Return the `width` without building anything, so for any number of categories."""
+
+        def width(leaf: Leaf) -> int:
+            if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete):
+                return int(sum((leaf.levels() or ((), ()))[1]))
+            return TEXT_BUCKETS if leaf.is_text else leaf.width
+
+        return sum(map(width, leaves))
 
     def raw(self, rows: Tensor) -> Tensor:
         if self.as_given:
@@ -86,6 +95,9 @@ class Numbers(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         return self.standardise(self.raw(rows))
 
+    def observe(self, rows: Tensor) -> None:
+        self.standardise.observe(self.raw(rows))
+
 
 class OnNumbers(Encoder):
     def __init__(self, rows: Rows, width: int) -> None:
@@ -94,7 +106,7 @@ class OnNumbers(Encoder):
         self.numbers = Numbers(rows, rows.leaves)
 
     def observe(self, rows: Tensor) -> bool:
-        self.numbers.standardise.observe(self.numbers.raw(rows))
+        self.numbers.observe(rows)
         return True
 
 

@@ -15,6 +15,8 @@ from rpgpd_torch.data.collector import EnvironmentCollector, ModelCollector
 from rpgpd_torch.data.count_replay import CountReplay
 from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.grading import Grading
+from rpgpd_torch.data.hazards import Hazard
+from rpgpd_torch.data.reservoir import Reservoir
 from rpgpd_torch.data.step_replay import StepReplay
 from rpgpd_torch.dual.evidence import FilteredTotals
 from rpgpd_torch.dual.multipliers import Dual
@@ -76,10 +78,13 @@ STATE: Names = {
         "seen": "coder.steps_seen",
         "masked": "masked",
         "grading": "grading",
+        "hazards": "hazards",
         "cache": "coder.cache",
         "generator": "generator",
     },
     Grading: {"means": "means", "weight": "weight"},
+    Hazard: {"events": "events", "others": "others", "solver": "solver"},
+    Reservoir: {"rows": "rows", "keys": "keys", "count": "count"},
     CodeCache: {"digests": "digests", "table": "table"},
     FeatureMap: {"frozen": "frozen", "calibrated": "calibrated"},
     LinearSoftmax: {"blocked": "blocked"},

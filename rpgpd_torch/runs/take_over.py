@@ -8,6 +8,7 @@ from torch import Tensor
 from rpgpd_torch.actor.anchor import TableAnchor
 from rpgpd_torch.actor.linear import LinearSoftmax
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.data.hazards import Hazards
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.finite import OneHot
 from rpgpd_torch.runs.earlier_run import EarlierRun
@@ -109,9 +110,20 @@ class _Transfer:
         self.restore(loop.critic, critic | {"modules": inner}, for_new_signals)
         loop.critic.fits = int(None not in self.columns)
         if with_data:
-            replay = self.restore(loop.replay, self.stored["replay"])
+            stored = dict(self.stored["replay"]["attributes"])
+            hazards = stored.pop("hazards", None)
+            replay = self.restore(loop.replay, {"attributes": stored})
+            if hazards and replay.hazards is not None:
+                self._hazards(replay.hazards, hazards)
             replay.low, replay.high = (_picked(each, 1, self.columns) for each in (replay.low, replay.high))
             replay.columns["signals"] = _picked(replay.columns["signals"], 1, self.columns)
+
+    def _hazards(self, hazards: Hazards, stored: dict[str, Any]) -> None:
+        """Each takes the events of its signal, and is fitted to them anew."""
+        for name, hazard in hazards.signals.items():
+            if earlier := stored["modules"].get(f"signals.{self.columns[int(name)]}"):
+                self.restore(hazard.events, earlier["events"])
+                self.restore(hazard.others, earlier["others"])
 
     def _components(self, old_count: int, count: int) -> Positions:
         """The signals come first, then one bonus or one for each signal, and under the paper's method the entropy."""

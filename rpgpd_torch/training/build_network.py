@@ -18,6 +18,7 @@ from rpgpd_torch.critic.function_classes import FunctionClass
 from rpgpd_torch.critic.heads import Heads
 from rpgpd_torch.critic.network import NetworkCritic
 from rpgpd_torch.data.collector import EnvironmentCollector
+from rpgpd_torch.data.hazards import WIDEST, Hazards
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.data.step_replay import StepReplay
@@ -27,7 +28,7 @@ from rpgpd_torch.dual.multipliers import Dual
 from rpgpd_torch.dual.totals import CriticTotals
 from rpgpd_torch.envs.adapters.array_player import is_batched_simulator
 from rpgpd_torch.errors import InputError, require_memory
-from rpgpd_torch.features.built_in import MLP
+from rpgpd_torch.features.built_in import MLP, Numbers
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, TrainingCoder
 from rpgpd_torch.schedules.network import NetworkSchedule
 from rpgpd_torch.schedules.paper import PaperSchedule
@@ -90,9 +91,10 @@ def build_network_loop(
         capacity=0 if settings.on_policy else settings.replay_size,
         ratio=settings.replay_ratio,
         most_effort=NEURAL_STEPS if steps_are_cheap else math.inf,
+        hazards=_hazards(problem, settings, features, generator, device),
     )
     signs = budgets.signal_signs
-    graded = torch.tensor([False, *(each.probability is not None for each in problem.constraints)], device=device)
+    graded = nn.functional.pad(torch.as_tensor(budgets.are_shares), (1, 0))
     return Loop(
         collector=EnvironmentCollector(sampler, actor.rule, replay, device),
         replay=replay,
@@ -126,6 +128,18 @@ def _heads_and_bonus(
     if stable_bonus:
         return heads, SensitivityBonus(heads, signals, settings.ridge, generator, function_class).to(device)
     return heads, CovarianceBonus(settings.ridge)
+
+
+def _hazards(
+    problem: Problem, settings: NetworkSettings, features: FeatureMap, generator: torch.Generator, device: torch.device
+) -> Hazards | None:
+    """They are for budgets on means. They read earlier episodes, and observations that are kept as plain numbers."""
+    rows = problem.observations
+    columns = [column for column, each in enumerate(problem.constraints, start=1) if each.probability is None]
+    plain = not features.has_front and not any(leaf.is_image or leaf.is_stack for leaf in rows.leaves)
+    if settings.paper or settings.on_policy or not columns or not plain or Numbers.width_of(rows.leaves) > WIDEST:
+        return None
+    return Hazards(columns, problem.spec, Numbers(rows, rows.leaves), generator).to(device)
 
 
 def _solver(

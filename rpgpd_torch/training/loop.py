@@ -1,7 +1,7 @@
 """The training loop: Algorithm 1 of the paper."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, NamedTuple
 
 import torch
@@ -105,7 +105,7 @@ class Loop(Generic[Data, Values]):
     def update_dual(self, estimate: Values, batch: BatchTotals, allowance: Allowance, progress: float) -> DualStep:
         """Line 7: a damped step of the multipliers along the constraints' gaps."""
         to_come = allowance.landing_episodes(self.spent, batch.episodes)
-        totals, errors = self.totals.update(estimate.totals, batch, to_come)
+        totals, errors = self.totals.update(estimate.totals, replace(batch, sums=batch.sums - estimate.luck), to_come)
         gaps = self.dual.budgets.gaps(totals[:, 1:])
         rates = self.schedule.rates(estimate, self.dual.multipliers, gaps, errors, progress)
         return DualStep(totals, rates, self.dual.step(estimate, gaps, rates))

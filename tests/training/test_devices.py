@@ -14,6 +14,7 @@ from rpgpd_torch.streams import torch_generator
 from rpgpd_torch.tasks import paper
 from rpgpd_torch.training import build_network
 from rpgpd_torch.training.metrics import gather_metrics
+from tests.data.test_hazards import SKIDS, Road
 from tests.elsewhere import elsewhere
 from tests.problems import CPU, MIXED, SPACES, Arms, Cues, Offers, Targets, two_arms
 
@@ -21,6 +22,7 @@ BUDGET, META = [Constraint("cost", at_most=2)], torch.device("meta")
 NEURAL = {
     "mlp": (Offers, BUDGET, {"horizon": 5}),
     "on-policy": (Offers, BUDGET, {"horizon": 5, "sampling": "on_policy", "features": "fourier", "method": "paper"}),
+    "rare-cost": (Road, SKIDS, {"horizon": 50}),
     "stable-bonus": (Offers, BUDGET, {"horizon": 5, "critic": "mlp"}),
     "axes": (lambda: Targets(MIXED), [Constraint("cost", at_most=2, probability=0.9)], {"horizon": 2}),
     "frozen": (lambda: Cues(*SPACES["box"]), [], {"horizon": 1, "unfreeze_after": 32}),
