@@ -1,6 +1,6 @@
 """The default method's rates for a network, measured in the size of each signal's advantages.
 
-A pair of values runs geometrically from the first to the last. A pair of times is in shares of the allowance.
+A pair of values runs geometrically from the first to the last. A time is a share of the allowance.
 """
 
 import math
@@ -19,18 +19,20 @@ from rpgpd_torch.settings.resolved import FixedRates
 from rpgpd_torch.spaces.actions import FORBIDDEN
 from rpgpd_torch.spaces.axes import NODES
 
-# The bonus's weight beside each signal, until the time `EXPLORING`. There is none after that.
-RADIUS, EXPLORING = (2.0, 0.5), 0.5
+# Exploring ends at this time. What is kept for its sake is kept in full for the first half of it.
+EXPLORING = 0.5
+# The bonus's weight beside each signal, while exploring. There is none after that.
+RADIUS = (2.0, 0.5)
 # How far an update moves the logits. Advantages smaller than the share `NOISE` of their sampling noise move them less.
 MOVE, NOISE = 0.6, 0.05
 # From the time `STEADY` the share of its step that the actor takes falls, so that fresh episodes can judge it.
-LEARNING, STEADY = (1.0, 0.003), 0.55
+LEARNING, STEADY = (1.0, 0.003), 0.62
 # The policy keeps this share of the greatest entropy, since a certain one stops learning about the other actions and
-# stops answering to its multipliers. The share falls to 0 between the times `COOLING`.
-ENTROPY, COOLING = 0.5, (0.3, 0.7)
-# A Gaussian's least deviation, which falls from the time `ROAMING`. Left alone, noise is the first thing that a policy
-# gives up, and a robot learns to stand still.
-DEVIATION, ROAMING = (0.4, 1e-3), 0.25
+# stops answering to its multipliers. The share falls to 0 as exploring ends.
+ENTROPY = 0.5
+# A Gaussian's least deviation. Left alone, noise is the first thing that a policy gives up,
+# and a robot learns to stand still.
+DEVIATION = (0.4, 1e-3)
 # The multipliers' cap, in parities. At parity a priced signal's advantages are as large as the reward's, so there is no
 # price before a reward is found, and any price above it lowers the cost. A far higher one only drowns the reward.
 # A robot that is let run too fast finds no way back, so continuous actions are priced in full from the start.
@@ -71,8 +73,12 @@ class NetworkSchedule:
         step_size = final_step_size(self.fixed, self._step_size(estimate, multipliers))
         learning = 1.0 if self.fixed.step_size else between(LEARNING, (progress - STEADY) / (1 - STEADY))
 
-        errors = (errors + 1e-4 * estimate.spread)[:, 1:]
-        margins = self._margins(estimate.totals[:, 0], multipliers, errors)
+        errors = errors + 1e-4 * estimate.spread
+        errors, with_doubt = errors[:, 1:], (errors.square() + estimate.doubt**2).sqrt()[:, 1:]
+        self.worst_return = self.worst_return.minimum(estimate.totals[:, 0])
+        gain = (estimate.totals[:, 0] - self.worst_return)[:, None]
+        cheap = (CHEAP * gain / multipliers).nan_to_num(0.0)
+        margins = cheap.clamp(self.margin * with_doubt, WIDEST * self.margin * with_doubt)
         # The landing leaves a total alone within a band. Evidence lags, so one that rises to its aim would pass it.
         margins = (-gaps).clamp(margins, margins + (1 - learning) * self.margin * errors)
         # A rare cost in a short run would otherwise lose its whole budget to the margin.
@@ -80,16 +86,13 @@ class NetworkSchedule:
         pull = estimate.pull() + NOISE / 10 * estimate.spread
         parity = pull[:, :1] / pull[:, 1:]
         dual_step_size = GROWTH * (multipliers + parity / 10) / ((gaps + margins).abs() + QUIET * errors)
-        cap = CONTINUOUS_CAP if self.continuous else CAP
-        rates = final_rates(self.fixed, step_size, dual_step_size, parity * between(cap, progress), margins)
-        least_deviation = between(DEVIATION, (progress - ROAMING) / (1 - ROAMING))
+        # Once a reward is nearly sure, its advantages vanish, and so does parity. The price need not.
+        unit = parity.maximum(gain / self.room.where(self.room > 0, math.inf))
+        cap = unit * between(CONTINUOUS_CAP if self.continuous else CAP, progress)
+        rates = final_rates(self.fixed, step_size, dual_step_size, cap, margins)
+        least_deviation = between(DEVIATION, (progress - EXPLORING / 2) / (1 - EXPLORING / 2))
         excused = learning * self._excused(estimate, gaps + margins) if self.continuous else 0.0
         return replace(rates, learning=learning, least_deviation=least_deviation, excused=excused)
-
-    def _margins(self, returns: Tensor, multipliers: Tensor, errors: Tensor) -> Tensor:
-        self.worst_return = self.worst_return.minimum(returns)
-        cheap = (CHEAP * (returns - self.worst_return)[:, None] / multipliers).nan_to_num(0.0)
-        return cheap.clamp(self.margin * errors, WIDEST * self.margin * errors)
 
     def _excused(self, estimate: NetworkEstimate, gaps: Tensor) -> Tensor:
         """Return the part of each gap that is due to the Gaussians' noise, which no price lowers while it is held.
@@ -111,5 +114,5 @@ class NetworkSchedule:
         """Temper more while the entropy is under its aim, and less while it is over."""
         entropy, most = (estimate.episode_sum(each)[0] for each in estimate.entropies)
         share = entropy / (most + 1e-6)
-        aim = float(np.interp(progress, COOLING, (ENTROPY, 0)))
+        aim = float(np.interp(progress, (EXPLORING / 2, EXPLORING), (ENTROPY, 0)))
         self.tempering = (self.tempering + (aim - share) / 2).clamp(0, 0.5) if aim else 0 * self.tempering
