@@ -224,10 +224,12 @@ def lock(records: list[Record]) -> str:
 
 
 def families(records: list[Record]) -> str:
+    """The `continuous` family has a measure and a table of its own."""
+    records = [each for each in records if each["family"] != "continuous"]
     groups = {f"`{name}`": select(records, family=name) for name in column(records, "family")}
     rows = []
     for label, runs in (groups | {"All": records}).items():
-        share = median_and_worst(column(runs, "share"), ".0%")
+        share = median_and_worst(column(runs, "share"), ".1%")
         spent = median_and_worst([max(each["spent"].values()) for each in runs], ".2f", max)
         rows.append([label, *outcomes(runs), share, spent])
     return markdown("Family | Instances | Feasible | Certified | Of the way | Training spent, in budgets", rows)
@@ -300,7 +302,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "new-budget": ("new-budget", new_budget),
     "robots": ("quality", robots),
     "continuous": ("families", continuous),
-    "families": ("families", lambda records: families([each for each in records if each["family"] != "continuous"])),
+    "families": ("families", families),
     "families-0.1": ("families-0.1", families),
     "digits": ("digits", digits),
     "peers": ("peers", peers),

@@ -58,7 +58,11 @@ def main(
         key = {"family": family, "instance": number}
         if not (resume and select(read(results), **key)):
             keep(results, key, measure(family, number))
-    print(tables.families([each for each in read(results) if each["instance"] in numbers]))
+    runs = [each for each in read(results) if each["instance"] in numbers and each["family"] in families]
+    if set(families) != {"continuous"}:
+        print(tables.families(runs))
+    if "continuous" in families:
+        print(tables.continuous(runs))
 
 
 if __name__ == "__main__":
