@@ -25,7 +25,7 @@ from rpgpd_torch.spaces.axes import Axes
 RARE, RANDOM = 0.01, 0.1
 # The regression's hidden units, its learning rate, and the most events and other steps that it keeps.
 WIDTH, RATE, EVENTS, OTHERS = 16, 0.03, 512, 16_384
-# Forecasts are checked against about this many batches, and corrected if they are off by this many standard errors.
+# Forecasts are checked against about this many batches, and lose credence beyond this many standard errors.
 CHECKED, LUCK = 50, 2.0
 # The most numbers in an observation. A few events say nothing about more.
 WIDEST = 1024
@@ -80,12 +80,11 @@ class Hazard(nn.Module):
         foreseen = weights @ self.chances(inputs)
         self.recent.lerp_(torch.stack([events * (foreseen > 0), foreseen]), 1 / CHECKED)
 
-    def correction(self) -> Tensor:
-        """Return the factor by which fresh episodes have proved the forecasts wrong, as when a cause is unobserved."""
+    def credence(self) -> Tensor:
+        """Return 1, or less as fresh episodes prove the forecasts wrong, as when a cause is unobserved."""
         seen, foreseen = self.recent
         by_chance = LUCK**2 * foreseen / (2 * CHECKED)
-        proven = (1 - by_chance / (seen - foreseen).square()).clamp(min=0)
-        return 1 + (proven * (seen / foreseen - 1)).nan_to_num(0.0)
+        return (by_chance / (seen - foreseen).square()).nan_to_num(1.0).clamp(max=1)
 
     def fit(self, events: Tensor, sizes: Tensor, others: Tensor) -> None:
         """`events` and `others` are inputs, and `sizes` has mean 1."""
@@ -151,12 +150,14 @@ class Hazards(nn.Module):
             inputs[: data.fresh], played[: data.fresh], (signal[: data.fresh].sum() / unit).nan_to_num(0.0, 0.0, 0.0)
         )
         hazard.fit(events, sizes.clamp(min=0), others)
-        expected = unit * hazard.correction() * hazard.chances(inputs) * played
+        expected = unit * hazard.chances(inputs) * played
         # The events leave the model's level in doubt, and its shape about as much again.
         relative = (2 * sizes.square().mean() / hazard.events.count).sqrt()
         error = relative * expected[: data.fresh].sum().abs() / data.episodes
         is_random = (hazard.chances(events).mean() < RANDOM) & (sizes > 0).all()
-        return torch.where(is_random, expected, signal), torch.where(is_random, error, 0.0)
+        credence = hazard.credence()
+        charged = signal.lerp(expected, credence)
+        return torch.where(is_random, charged, signal), torch.where(is_random, credence * error, 0.0)
 
     def _rows(self, steps: Steps) -> Tensor:
         """Return the codes, then the stage and the action."""

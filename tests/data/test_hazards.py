@@ -86,6 +86,14 @@ def test_fresh_episodes_overrule_a_model_that_misses_a_cause():
     assert charged.sum() / 60 == approx(0.3, rel=0.2)
 
 
+def test_a_quiet_spell_does_not_hide_a_cost_that_comes_back():
+    chance = [0.0]
+    agent = RPGPD(lambda: Road(lambda ice, fast, luck: luck < chance[0]), SKIDS, **SMALL)
+    for chance[0], count in ((0.008, 6), (0.0, 14), (0.008, 1)):
+        batch, data = batches(agent, count)
+    assert float(charges(data)[2].sum()) == approx(float(batch.sums[0, 1]), rel=0.15)
+
+
 def test_a_resumed_run_keeps_its_events_and_a_new_budget_takes_them_over(tmp_path):
     def events(agent):
         return agent._run.learner.loop.replay.hazards.signals["1"].events
