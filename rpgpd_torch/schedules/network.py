@@ -23,6 +23,9 @@ from rpgpd_torch.spaces.axes import NODES
 EXPLORING = 0.5
 # The bonus's weight beside each signal, while exploring. There is none after that.
 RADIUS = (2.0, 0.5)
+# The critic's learning rate, as a multiple of the actor's. Its traces shorten in step. Early on it must follow a moving
+# policy, and later average its noise away.
+PACE = (2.0, 0.5)
 # How far an update moves the logits. Advantages smaller than the share `NOISE` of their sampling noise move them less.
 MOVE, NOISE = 0.6, 0.05
 # From the time `STEADY` the share of its step that the actor takes falls, so that fresh episodes can judge it.
@@ -40,7 +43,7 @@ CAP, CONTINUOUS_CAP = (0.4, 8.0), (2.0, 8.0)
 # One update changes a multiplier by at most this share, and by half of it for a gap of `QUIET` standard errors.
 GROWTH, QUIET = 0.4, 7.0
 # A wider margin shortens the certificate's trial. It is widened up to `WIDEST` times, as long as its price is within
-# the share `CHEAP` of the return that training has gained.
+# the share `CHEAP` of the return, and of what training has added to it.
 WIDEST, CHEAP = 3.0, 0.005
 
 
@@ -64,7 +67,10 @@ class NetworkSchedule:
         self.room = torch.where(bounded, (-budgets.signs * budgets.bounds).clamp(min=0), math.inf)
         fading = between(RADIUS, progress / EXPLORING) if progress < EXPLORING else 0.0
         radius = fixed_or(self.fixed.bonus_radius, fading)
-        return Optimism(radius * budgets.signal_signs[None], low, high, exploring=radius > 0, tempering=self.tempering)
+        radii, pace = radius * budgets.signal_signs[None], between(PACE, progress)
+        return Optimism(
+            radii, low, high, exploring=radius > 0, tempering=self.tempering, pace=pace, shortening=PACE[0] / pace
+        )
 
     def rates(
         self, estimate: NetworkEstimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float
@@ -77,7 +83,7 @@ class NetworkSchedule:
         errors, with_doubt = errors[:, 1:], (errors.square() + estimate.doubt**2).sqrt()[:, 1:]
         self.worst_return = self.worst_return.minimum(estimate.totals[:, 0])
         gain = (estimate.totals[:, 0] - self.worst_return)[:, None]
-        cheap = (CHEAP * gain / multipliers).nan_to_num(0.0)
+        cheap = (CHEAP * gain.minimum(estimate.totals[:, :1].abs()) / multipliers).nan_to_num(0.0)
         margins = cheap.clamp(self.margin * with_doubt, WIDEST * self.margin * with_doubt)
         # The landing leaves a total alone within a band. Evidence lags, so one that rises to its aim would pass it.
         margins = (-gaps).clamp(margins, margins + (1 - learning) * self.margin * errors)
@@ -86,9 +92,7 @@ class NetworkSchedule:
         pull = estimate.pull() + NOISE / 10 * estimate.spread
         parity = pull[:, :1] / pull[:, 1:]
         dual_step_size = GROWTH * (multipliers + parity / 10) / ((gaps + margins).abs() + QUIET * errors)
-        # Once a reward is nearly sure, its advantages vanish, and so does parity. The price need not.
-        unit = parity.maximum(gain / self.room.where(self.room > 0, math.inf))
-        cap = unit * between(CONTINUOUS_CAP if self.continuous else CAP, progress)
+        cap = parity * between(CONTINUOUS_CAP if self.continuous else CAP, progress)
         rates = final_rates(self.fixed, step_size, dual_step_size, cap, margins)
         least_deviation = between(DEVIATION, (progress - EXPLORING / 2) / (1 - EXPLORING / 2))
         excused = learning * self._excused(estimate, gaps + margins) if self.continuous else 0.0

@@ -21,7 +21,7 @@ NEURAL: dict[str, Any] = {
     "width": 128,
     "actor_width": 64,
     "critic": "linear",
-    "learning_rate": 6e-3,
+    "learning_rate": 3e-3,
     "critic_epochs": 5.0,
     "actor_epochs": 3.0,
     "minibatch_size": 512,
