@@ -27,9 +27,11 @@ def shares(policy: Policy, split: str) -> dict[str, float]:
     return {"right": right, "errors": 1 - right - handed_off, "hand_offs": handed_off}
 
 
-def main(seeds: int = 3, results: Results = FOLDER / "digits.jsonl", resume: Resume = False) -> None:
+def main(
+    seeds: int = 3, first_seed: int = 0, results: Results = FOLDER / "digits.jsonl", resume: Resume = False
+) -> None:
     torch.set_num_threads(1)
-    for seed in range(seeds):
+    for seed in range(first_seed, first_seed + seeds):
         for name, overrides in FEATURES.items():
             if resume and select(read(results), features=name, seed=seed):
                 continue
