@@ -17,20 +17,27 @@ from rpgpd_torch.policy.rules import rule_of
 from rpgpd_torch.runs.saved_run import SavedRun
 from rpgpd_torch.streams import Stream, stream
 
-LARGEST_SIDE = 480
+LARGEST_SIDE, MOST_FRAMES = 480, 512
 
 
 class _Filmed(gym.Wrapper):
+    """Keeps a frame for one step in `stride`, which doubles whenever there are too many."""
+
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
         env.unwrapped.render_mode = "rgb_array"
         self.frames: list[Image.Image] = []
+        self.steps, self.stride = 0, 1
 
     def reset(self, **options: Any) -> Any:
         return self._film(self.env.reset(**options))
 
     def step(self, action: Any) -> Any:
-        return self._film(self.env.step(action))
+        result = self.env.step(action)
+        self.steps += 1
+        if len(self.frames) > MOST_FRAMES:
+            self.frames, self.stride = self.frames[::2], 2 * self.stride
+        return result if self.steps % self.stride else self._film(result)
 
     def _film(self, result: Any) -> Any:
         try:
@@ -55,6 +62,6 @@ def write_animation(run: SavedRun, path: Path) -> None:
     sampler.play(rule_of(run.policy, torch.device("cpu"), cached=False), 1, keep=False)
     env.unwrapped.render_mode = mode
     content, (first, *rest) = io.BytesIO(), filmed.frames
-    milliseconds = max(1000 / (env.metadata.get("render_fps") or 10), 20)
+    milliseconds = max(1000 * filmed.stride / (env.metadata.get("render_fps") or 10), 20)
     first.save(content, "GIF", save_all=True, append_images=rest, duration=milliseconds, loop=0)
     write_atomically(path, content.getvalue())

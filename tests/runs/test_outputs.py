@@ -5,7 +5,8 @@ import re
 from html.parser import HTMLParser
 from pathlib import Path
 
-from PIL import Image
+import numpy as np
+from PIL import Image, ImageSequence
 
 from rpgpd_torch import RPGPD, Constraint
 from tests.problems import Arms, two_arms
@@ -57,3 +58,31 @@ def test_render_saves_an_animation_where_the_environment_can_draw(rpgpd, monkeyp
     RPGPD(Arms, [], horizon=2, out="arms").learn(updates=1)
     status, _, err = rpgpd("evaluate", "arms", "--render")
     assert (status, "cannot draw" in err) == (2, True)
+
+
+class Dawn(Arms):
+    """Draws the number of its step as a shade of grey."""
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 10}  # noqa: RUF012
+
+    def reset(self, **options):
+        self.shade = 0
+        return super().reset(**options)
+
+    def step(self, action):
+        self.shade += 1
+        return super().step(action)
+
+    def render(self):
+        return np.full((2, 2), self.shade, np.uint8)
+
+
+def test_a_long_episode_is_filmed_evenly_in_few_frames_at_its_own_speed(rpgpd, monkeypatch):
+    monkeypatch.setattr("rpgpd_torch.runs.animation.MOST_FRAMES", 8)
+    RPGPD(Dawn, [], horizon=50, out="dawn").learn(updates=1)
+    assert rpgpd("evaluate", "dawn", "--render", "--episodes", 2)[0] == 0
+    with Image.open("dawn/episode.gif") as animation:
+        frames = [
+            (each.convert("L").getpixel((0, 0)), each.info["duration"]) for each in ImageSequence.Iterator(animation)
+        ]
+    assert frames == [(step, 800) for step in range(0, 50, 8)]
