@@ -1,6 +1,7 @@
 """Take away one of the network's rules at a time, and run the families without it.
 
 Run as `.venv/bin/python -m scripts.ablations [RULE ...]`. It uses tuning instances, since its results choose the rules.
+The runs with every rule, `none`, are always among them: `--resume` skips those already made.
 """
 
 from contextlib import ExitStack
@@ -11,6 +12,7 @@ from unittest.mock import patch
 import torch
 import typer
 
+from scripts import tables
 from scripts.families.__main__ import measure
 from scripts.families.problems import FAMILIES
 from scripts.records import FOLDER, Results, Resume, keep, read, select
@@ -27,6 +29,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "fading": {"dual.evidence.FADING": 0.0},
     "closing": {"dual.landing.CLOSING": 1.0},
     "two-traces": {"critic.network.ADVANTAGE_TRACE": 0.97},
+    "pace": {"schedules.network.PACE": (1.0, 1.0)},
     "gain": {"critic.network.LEAST_GAIN": 1.0},
     "emphasis": {"critic.network.MOST_EMPHASIS": 1.0},
     "trust": {"critic.calibration.LEAST_TRUST": 1.0},
@@ -48,7 +51,8 @@ def main(
         raise typer.BadParameter(f"unknown rules or families: {', '.join(unknown)}")
     torch.set_num_threads(1)
     families = family or [each for each in FAMILIES if each != "continuous"]
-    for rule, number, name in product(rules or ABLATIONS, range(first, first + instances), families):
+    numbers = range(first, first + instances)
+    for rule, number, name in product(dict.fromkeys(["none", *(rules or ABLATIONS)]), numbers, families):
         key = {"without": rule, "family": name, "instance": number}
         if resume and select(read(results), **key):
             continue
@@ -56,6 +60,7 @@ def main(
             for constant, value in ABLATIONS[rule].items():
                 stack.enter_context(patch(f"rpgpd_torch.{constant}", value))
             keep(results, key, measure(name, number))
+    print(tables.ablations(read(results)))
 
 
 if __name__ == "__main__":

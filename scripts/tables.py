@@ -6,7 +6,7 @@ that commit, whose raw results were not kept, and its row gets a dagger.
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from statistics import median, quantiles
+from statistics import mean, median, quantiles
 
 from scripts.records import FOLDER, Record, read, select
 
@@ -235,6 +235,19 @@ def families(records: list[Record]) -> str:
     return markdown("Family | Instances | Feasible | Certified | Of the way | Training spent, in budgets", rows)
 
 
+def ablations(records: list[Record]) -> str:
+    """Each run is set against the run on the same instance with every rule, which must be among the records."""
+    whole = {(each["family"], each["instance"]): each["share"] for each in select(records, without="none")}
+    rows = []
+    for rule in dict.fromkeys(column(records, "without")):
+        runs = select(records, without=rule)
+        changes = [(each["share"] - whole[each["family"], each["instance"]], each["family"]) for each in runs]
+        worst, family = min(changes)
+        lost = [f"{mean(change for change, _ in changes):+.1%}", f"{worst:+.1%}, `{family}`"]
+        rows.append([f"`{rule}`", *outcomes(runs), *(["", ""] if rule == "none" else lost)])
+    return markdown("Without | Runs | Feasible | Certified | Of the way, mean change | Worst change", rows)
+
+
 def digits(records: list[Record]) -> str:
     rows = []
     for features, label in FEATURES.items():
@@ -304,6 +317,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "continuous": ("families", continuous),
     "families": ("families", families),
     "families-0.1": ("families-0.1", families),
+    "ablations": ("ablations", ablations),
     "digits": ("digits", digits),
     "peers": ("peers", peers),
     "fsrl-grid": ("peers", fsrl_grid),

@@ -43,3 +43,15 @@ def test_raw_runs_take_the_place_of_a_published_summary():
     *_, first, second = tables.peers([ours, ours | {"side": "fsrl"}, peer]).splitlines()
     assert "rpgpd-torch † | 5 | 600 |" in first
     assert "FSRL, tuned | 1 | 100 | 6.0x | 1 | −120 |" in second
+
+
+def test_an_ablation_is_set_against_the_whole_learner_on_the_same_instance():
+    names = "without", "family", "share", "feasible", "verdict"
+    runs = [
+        ("none", "rare", 0.9, True, "met"),
+        ("none", "sparse", 0.5, True, "met"),
+        ("cap", "rare", 0.6, True, "undecided"),
+        ("cap", "sparse", 0.6, False, "violated"),
+    ]
+    records = [{"instance": 1001, **dict(zip(names, each, strict=True))} for each in runs]
+    assert tables.ablations(records).endswith("| `cap` | 2 | 1 | 0 | −10.0% | −30.0%, `rare` |")
