@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -35,6 +36,7 @@ from scripts.records import FOLDER, Record, Results, keep
 Clock = Callable[[], float]
 MEASURES: dict[str, Callable[[], Record]] = {}
 RPGPD_COMMAND = [sys.executable, "-m", "rpgpd_torch"]
+RELEASE_COMMIT = "1d563e9"
 
 
 def measure(function: Callable[[], Record]) -> Callable[[], Record]:
@@ -134,6 +136,27 @@ def bare_short() -> Record:
 def bare_hopper() -> Record:
     """The first 30 updates of the built-in run, which have the bonus, and the shortest episodes."""
     return against_bare(robot("Hopper"), 20_000, partial(trained, run_of("hopper"), 30))
+
+
+@measure
+def release() -> Record:
+    """Whole runs on Acrobot, by this version and by 0.1 from the repository's history. They run at the same time."""
+    script = (
+        "import time, torch; from rpgpd_torch import RPGPD, Constraint; torch.set_num_threads(1)\n"
+        "torque = Constraint('torque', at_most=50, signal=lambda step: step.action != 1)\n"
+        "agent, began = RPGPD('Acrobot-v1', [torque], horizon=200, device='cpu'), time.process_time()\n"
+        "agent.learn(steps=1_000_000); print(1_000_000 / (time.process_time() - began))"
+    )
+    root = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(["git", "archive", RELEASE_COMMIT], cwd=root)
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        with ThreadPoolExecutor() as pool:
+            rates = pool.map(
+                lambda tree: subprocess.check_output([sys.executable, "-c", script], cwd=tree), (root, old)
+            )
+            ours, released = map(float, rates)
+    return {"steps_per_second": {"ours": ours, "released": released}, "ratio": ours / released}
 
 
 def off_centre(step: Step) -> Any:
