@@ -29,7 +29,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "fading": {"dual.evidence.FADING": 0.0},
     "closing": {"dual.landing.CLOSING": 1.0},
     "two-traces": {"critic.network.ADVANTAGE_TRACE": 0.97},
-    "pace": {"schedules.network.PACE": (1.0, 1.0)},
     "gain": {"critic.network.LEAST_GAIN": 1.0},
     "emphasis": {"critic.network.MOST_EMPHASIS": 1.0},
     "trust": {"critic.calibration.LEAST_TRUST": 1.0},

@@ -65,8 +65,8 @@ class NetworkCritic(nn.Module):
         # Waves cannot fit every action that was ever taken, so they fit those that the policy would still take.
         weights = steps.weights if options.gaussians is None else steps.weights * ratios
         least_units = self._least_units(data, immediate, None if options.gaussians is None else weights)
-        targets, errors = self._targets(data, known, ratios[:, None], optimism.shortening)
-        self._fit(data, weights, targets, errors, least_units, optimism.pace)
+        targets, errors = self._targets(data, known, ratios[:, None])
+        self._fit(data, weights, targets, errors, least_units)
         values, advantages = self.heads.at_options(data.features(self.features), data)
         advantages[:, signals:] += own
         plain = ((values + known)[..., None, None] + advantages).transpose(1, 2)
@@ -114,7 +114,7 @@ class NetworkCritic(nn.Module):
         typical = _taken(widths, data).sort(0).values[rows // 2] / axes
         return (widths - typical[:, None, None]).clamp(min=0)
 
-    def _targets(self, data: StepBatch, known: Tensor, ratios: Tensor, shortening: float) -> tuple[Tensor, Tensor]:
+    def _targets(self, data: StepBatch, known: Tensor, ratios: Tensor) -> tuple[Tensor, Tensor]:
         """Return targets `[row, component]` for the value and for the advantage of the action taken."""
         steps, heads, options = data.steps, self.heads, data.options
         (values, expected), weights = heads.at_choices(data.features(self.features), data), steps.weights[:, None]
@@ -124,7 +124,7 @@ class NetworkCritic(nn.Module):
 
         def traced(trace: float) -> Tensor:
             # The first targets are whole returns, since untrained heads have nothing to bootstrap from.
-            return traced_errors(one_step, (trace**shortening if self.fits else 1.0) * links, heads.horizon + 1)
+            return traced_errors(one_step, (trace if self.fits else 1.0) * links, heads.horizon + 1)
 
         # A Gaussian's rows are weighted by their ratios already.
         targets, errors = (
@@ -138,9 +138,7 @@ class NetworkCritic(nn.Module):
         self.calibration.observe((expected * weights)[: data.fresh], errors[: data.fresh])
         return targets, errors
 
-    def _fit(
-        self, data: StepBatch, weights: Tensor, targets: Tensor, errors: Tensor, least_units: Tensor, pace: float
-    ) -> None:
+    def _fit(self, data: StepBatch, weights: Tensor, targets: Tensor, errors: Tensor, least_units: Tensor) -> None:
         steps, heads, known = data.steps, self.heads, data.features(self.features)
         basis, share = heads.basis(steps.stages), weights / weights.sum()
         spreads = torch.stack([targets - basis @ heads.line(steps.stages, targets, share), errors], dim=-1)
@@ -158,7 +156,7 @@ class NetworkCritic(nn.Module):
             inputs = self.features(steps.codes[rows]) if trains else known[rows]
             return ((heads(inputs, data, rows) - goals[rows]) * emphasis[rows]).square().mean()
 
-        self.solver.minimise(objective, len(steps), data.effort, pace)
+        self.solver.minimise(objective, len(steps), data.effort)
         if trains:
             self.features.version += 1
         self.fits += 1

@@ -1,4 +1,4 @@
-"""What a schedule tells the critic about its bonuses and its fit."""
+"""What a schedule tells the critic about its bonuses."""
 
 from dataclasses import dataclass
 
@@ -15,8 +15,6 @@ class Optimism:
         regulariser_radius: The same as `radii`, for the regulariser's head.
         exploring: False when every radius is zero, so that no width is needed.
         tempering: How far a neural actor's anchor is flattened toward uniform, from 0 to 1.
-        pace: What a neural critic's learning rate is multiplied by.
-        shortening: What the length of its traces is divided by.
     """
 
     radii: Tensor
@@ -25,5 +23,3 @@ class Optimism:
     regulariser_radius: float = 0.0
     exploring: bool = True
     tempering: float | Tensor = 0.0
-    pace: float = 1.0
-    shortening: float = 1.0

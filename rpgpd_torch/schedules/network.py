@@ -23,9 +23,6 @@ from rpgpd_torch.spaces.axes import NODES
 EXPLORING = 0.5
 # The bonus's weight beside each signal, while exploring. There is none after that.
 RADIUS = (2.0, 0.5)
-# The critic's learning rate, as a multiple of the actor's. Its traces shorten in step. Early on it must follow a moving
-# policy, and later average its noise away.
-PACE = (2.0, 0.5)
 # How far an update moves the logits. Advantages smaller than the share `NOISE` of their sampling noise move them less.
 MOVE, NOISE = 0.6, 0.05
 # From the time `STEADY` the share of its step that the actor takes falls, so that fresh episodes can judge it.
@@ -67,10 +64,7 @@ class NetworkSchedule:
         self.room = torch.where(bounded, (-budgets.signs * budgets.bounds).clamp(min=0), math.inf)
         fading = between(RADIUS, progress / EXPLORING) if progress < EXPLORING else 0.0
         radius = fixed_or(self.fixed.bonus_radius, fading)
-        radii, pace = radius * budgets.signal_signs[None], between(PACE, progress)
-        return Optimism(
-            radii, low, high, exploring=radius > 0, tempering=self.tempering, pace=pace, shortening=PACE[0] / pace
-        )
+        return Optimism(radius * budgets.signal_signs[None], low, high, exploring=radius > 0, tempering=self.tempering)
 
     def rates(
         self, estimate: NetworkEstimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float
