@@ -32,7 +32,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "gain": {"critic.network.LEAST_GAIN": 1.0},
     "emphasis": {"critic.network.MOST_EMPHASIS": 1.0},
     "trust": {"critic.calibration.LEAST_TRUST": 1.0},
-    "even-share": {"data.options.EVEN_SHARE": 0.0},
     "rescaling": {"data.step_replay.RESCALING": 1.0},
     "hazards": {"data.hazards.RARE": 0.0},
 }

@@ -15,8 +15,6 @@ from rpgpd_torch.data.steps import Steps
 from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
 from rpgpd_torch.spaces.axes import DEVIATIONS, FIRST_DEVIATION, NODE_WEIGHTS, NODES, Axes, deviations_of
 
-# The share of ActorFit's weight that is spread evenly over the options, so that rare ones are fitted too.
-EVEN_SHARE = 0.05
 # The most deviations by which one update moves a mean.
 REACH = 3.0
 
@@ -61,11 +59,10 @@ class Softmaxes:
         return _log_softmax(self._logits(outputs).masked_fill(~self.allowed, FORBIDDEN))
 
     def aim(self, increments: Tensor, least_deviation: float) -> None:
-        self.weights = self.probs.lerp(self.allowed / self.allowed.sum(2, keepdim=True), EVEN_SHARE)
         self.targets = (self.present + increments) * self.allowed
 
     def error(self, outputs: Tensor, rows: Tensor | slice) -> Tensor:
-        errors, weights = self._logits(outputs) - self.targets[rows], self.weights[rows]
+        errors, weights = self._logits(outputs) - self.targets[rows], self.probs[rows]
         return (weights * (errors - (weights * errors).sum(2, keepdim=True)).square()).sum(2)
 
     def _logits(self, outputs: Tensor) -> Tensor:

@@ -98,9 +98,9 @@ def test_the_scan_solves_the_recursion():
 def test_the_actors_loss_is_the_weighted_sum_over_pairs_of_actions():
     errors, weights = torch.tensor([0.3, -1.0, 2.0]), torch.tensor([0.2, 0.5, 0.3])
     pairs = sum(weights[a] * weights[b] * (errors[a] - errors[b]) ** 2 for a in range(3) for b in range(a))
-    options = Softmaxes(0 * errors[None], torch.ones(1, 1, len(errors), dtype=torch.bool), torch.zeros(1, 1).long())
-    options.weights, options.targets = weights[None, None], 0 * errors[None, None]
-    assert float(options.error(errors[None], slice(None))) == approx(float(pairs))
+    options = Softmaxes(weights.log()[None], torch.ones(1, 1, len(errors), dtype=torch.bool), torch.zeros(1, 1).long())
+    options.aim(-errors[None, None], least_deviation=0.0)
+    assert float(options.error(weights.log()[None], slice(None))) == approx(float(pairs))
 
 
 @pytest.mark.parametrize(
