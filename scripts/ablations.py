@@ -32,7 +32,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "gain": {"critic.network.LEAST_GAIN": 1.0},
     "emphasis": {"critic.network.MOST_EMPHASIS": 1.0},
     "trust": {"critic.calibration.LEAST_TRUST": 1.0},
-    "rescaling": {"data.step_replay.RESCALING": 1.0},
+    "rescaling": {"training.build_network.EXPLORING": 1.0},
     "hazards": {"data.hazards.RARE": 0.0},
 }
 

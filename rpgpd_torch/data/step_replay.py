@@ -19,8 +19,6 @@ from rpgpd_torch.envs.episodes import Episodes
 MOST_BYTES = 256_000_000
 # The length of the stretches in which old steps are replayed, so that returns can look ahead.
 STRETCH = 128
-# The share of an allowance in which the inputs' normalisation follows the data. Each change moves the policy unseen.
-RESCALING = 0.5
 
 
 class Coder(Protocol):
@@ -40,6 +38,8 @@ class StepReplay:
         capacity: The most steps kept; 0 on-policy.
         ratio: Old steps in a batch, per fresh step.
         most_effort: The most fresh steps that count toward the old ones, and toward the length of a fit.
+        rescale_until: The time up to which the inputs' normalisation follows the data. Each change moves the policy
+            unseen, so it must end before the landing.
     """
 
     def __init__(
@@ -53,6 +53,7 @@ class StepReplay:
         capacity: int,
         ratio: float,
         most_effort: float,
+        rescale_until: float,
         hazards: Hazards | None,
     ) -> None:
         self.coder, self.generator, self.device = coder, generator, device
@@ -62,7 +63,7 @@ class StepReplay:
         self.low = self.high = torch.zeros(1, signals, dtype=torch.float64, device=device)
         self.columns: dict[str, Tensor] = {}
         self.pending: list[Episodes] = []
-        self.hazards = hazards
+        self.hazards, self.rescale_until = hazards, rescale_until
         self.masked, self.rescaling, self.grading = False, True, Grading(spec.spending)
 
     @property
@@ -70,7 +71,7 @@ class StepReplay:
         return self.masked
 
     def begin_update(self, progress: float) -> None:
-        self.pending, self.rescaling = [], progress <= RESCALING
+        self.pending, self.rescaling = [], progress <= self.rescale_until
 
     def add_episodes(self, played: Episodes) -> None:
         self.pending.append(self.grading(played) if self.spending else played)

@@ -30,7 +30,7 @@ from rpgpd_torch.envs.adapters.array_player import is_batched_simulator
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.features.built_in import MLP, Numbers
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, TrainingCoder
-from rpgpd_torch.schedules.network import NetworkSchedule
+from rpgpd_torch.schedules.network import EXPLORING, NetworkSchedule
 from rpgpd_torch.schedules.paper import PaperSchedule
 from rpgpd_torch.settings.resolved import NetworkSettings, PaperRates
 from rpgpd_torch.solvers.minibatch import MinibatchSolver, by_fan_in
@@ -91,6 +91,7 @@ def build_network_loop(
         capacity=0 if settings.on_policy else settings.replay_size,
         ratio=settings.replay_ratio,
         most_effort=NEURAL_STEPS if steps_are_cheap else math.inf,
+        rescale_until=EXPLORING,
         hazards=_hazards(problem, settings, features, generator, device),
     )
     signs = budgets.signal_signs
