@@ -57,6 +57,7 @@ SPEEDS = [
     ("bare", "Steps a second in training on FrozenLake 8x8, as a share of the bare environment's", "{ratio:.0%}"),
     ("bare-short", "The same, over 500,000 steps instead of 2M", "{ratio:.0%}"),
     ("bare-hopper", "The same, over `hopper`'s first 30 updates", "{ratio:.0%}"),
+    ("release", "Steps a second in training on `acrobot`, against version 0.1", "{ratio:.2f}x"),
     ("batched", "Playing 256 copies of CartPole with a batched signal: the same, for a new policy", "{new:.0%}"),
     ("batched", "The same, for a trained policy", "{last:.0%}"),
     ("batched", "The same, in training", "{training:.1%}"),
