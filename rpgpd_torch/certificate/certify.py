@@ -97,10 +97,11 @@ def with_suspicions(certificate: Certificate, constraints: Sequence[Constraint],
 
 
 def _suspect(constraint: Constraint, finding: Finding, seen: CostRecord) -> OutOfReach | None:
-    """A budget looks out of reach if its multiplier's cap was not enough to keep it."""
+    """A budget looks out of reach if its multiplier's cap was not enough to keep it, by training's estimate too."""
     sign, budget = constraint.sign, constraint.budget
     beyond_range = constraint.episode_range and all(sign * (budget - end) > 0 for end in constraint.episode_range)
-    if not (beyond_range or (finding.verdict == "violated" and seen.pressed)):
+    seemed_kept = seen.estimate is not None and finding.room(seen.estimate) >= 0
+    if not (beyond_range or (finding.verdict == "violated" and seen.pressed and not seemed_kept)):
         return None
     best = finding.mean if seen.best is None else sign * max(sign * finding.mean, sign * seen.best)
     return OutOfReach(best, proven=False, jointly=sign * (best - budget) >= 0)

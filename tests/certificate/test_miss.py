@@ -4,7 +4,7 @@ import pytest
 
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.certificate.certificate import Certificate, Finding
-from rpgpd_torch.certificate.certify import CostRecord, Experience
+from rpgpd_torch.certificate.certify import CostRecord, Experience, with_suspicions
 from rpgpd_torch.certificate.miss import with_causes
 from tests.problems import Arms, Offers
 
@@ -34,6 +34,17 @@ def test_each_kind_of_miss_is_told_apart(side, verdict, over, estimated_over, mu
     seen = CostRecord(pressed=pressed, estimate=10 + outward * estimated_over, multipliers=multipliers)
     (explained,) = with_causes(Certificate(0.95, 10, 0, 0, (finding,)), Experience(30, 300, [seen])).constraints
     assert explained.cause is None if words is None else words in str(explained)
+
+
+@pytest.mark.parametrize(("side", "outward"), [("at_most", 1), ("at_least", -1)])
+@pytest.mark.parametrize(("estimated_over", "suspected"), [(-1, False), (1, True)])
+def test_a_budget_that_training_thought_it_kept_is_not_called_impossible(side, outward, estimated_over, suspected):
+    finding = Finding("fuel", side, 10, "violated", 10 + outward, 0, 20, "betting", 0.5)
+    training = Experience(30, 300, [CostRecord(pressed=True, estimate=10 + outward * estimated_over)])
+    certificate = Certificate(0.95, 10, 0, 0, (finding,))
+    assert (
+        "impossible" in str(with_suspicions(certificate, [Constraint("fuel", **{side: 10})], training))
+    ) == suspected
 
 
 def toll(step):
