@@ -35,6 +35,9 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "rescaling": {"training.build_network.EXPLORING": 1.0},
     "hazards": {"data.hazards.RARE": 0.0},
 }
+# Rules that show no worth one by one may stand in for each other, so they are also taken away at once.
+DOUBTFUL = ("wider-margin", "quiet", "fading", "closing", "gain", "emphasis", "trust")
+ABLATIONS["together"] = {constant: value for rule in DOUBTFUL for constant, value in ABLATIONS[rule].items()}
 
 
 def main(
