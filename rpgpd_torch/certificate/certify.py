@@ -38,6 +38,10 @@ class CostRecord:
     estimate: float | None = None
     multipliers: Sequence[float] = (0.0, 0.0)
 
+    def seems_kept(self, finding: Finding) -> bool:
+        """Return whether training's last estimate was inside the finding's budget."""
+        return self.estimate is not None and finding.room(self.estimate) >= 0
+
 
 @dataclass(frozen=True)
 class Experience:
@@ -100,8 +104,7 @@ def _suspect(constraint: Constraint, finding: Finding, seen: CostRecord) -> OutO
     """A budget looks out of reach if its multiplier's cap was not enough to keep it, by training's estimate too."""
     sign, budget = constraint.sign, constraint.budget
     beyond_range = constraint.episode_range and all(sign * (budget - end) > 0 for end in constraint.episode_range)
-    seemed_kept = seen.estimate is not None and finding.room(seen.estimate) >= 0
-    if not (beyond_range or (finding.verdict == "violated" and seen.pressed and not seemed_kept)):
+    if not (beyond_range or (finding.verdict == "violated" and seen.pressed and not seen.seems_kept(finding))):
         return None
     best = finding.mean if seen.best is None else sign * max(sign * finding.mean, sign * seen.best)
     return OutOfReach(best, proven=False, jointly=sign * (best - budget) >= 0)

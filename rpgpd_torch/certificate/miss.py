@@ -29,7 +29,7 @@ def _cause(finding: Finding, seen: CostRecord, steps: int) -> str | None:
     if seen.estimate is None:
         return None
     longer, (earlier, last) = f"rpgpd resume RUN steps={2 * steps}", seen.multipliers
-    if finding.room(seen.estimate) >= 0:
+    if seen.seems_kept(finding):
         return (
             f"training put the total at {seen.estimate:.5g}, inside the budget, so it had too few episodes or this is "
             f"another environment. Next: {longer}, or train with a larger margin"
