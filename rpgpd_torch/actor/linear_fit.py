@@ -9,6 +9,7 @@ from rpgpd_torch.actor.coreset import RANK_TOLERANCE, Coreset, kappa
 from rpgpd_torch.actor.linear import LinearSoftmax
 from rpgpd_torch.actor.step import ActorStep
 from rpgpd_torch.data.counts import TransitionCounts
+from rpgpd_torch.data.options import Noise
 from rpgpd_torch.features.finite import OneHot
 from rpgpd_torch.solvers.least_squares import Solver, minimise, squared_error
 
@@ -52,7 +53,7 @@ class LinearFit:
         """Return the increments that the actor would really take."""
         return increments if self.projector is None else self.actor.logits(self.solve(increments))
 
-    def step(self, increments: Tensor, data: TransitionCounts, learning: float, least_deviation: float) -> ActorStep:
+    def step(self, increments: Tensor, data: TransitionCounts, learning: float, noise: Noise) -> ActorStep:
         error = self.add(increments)
         return ActorStep(self.actor.log_probs(data), error)
 

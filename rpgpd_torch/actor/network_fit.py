@@ -9,12 +9,14 @@ from torch import Tensor, nn
 from rpgpd_torch.actor.anchor import limit_depth
 from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.actor.step import ActorStep
-from rpgpd_torch.data.options import by_row, laid_out
+from rpgpd_torch.data.options import Noise, by_row, laid_out
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.solvers.minibatch import MinibatchSolver
 
 # The least log-probabilities of the anchor and of the actor.
 FLOOR, DEEPEST = -7.0, -12.0
+# Under this deviation, a Gaussian takes smaller steps, and its fit slows in proportion.
+FULL_PACE = 0.4
 
 
 class NetworkFit:
@@ -32,9 +34,9 @@ class NetworkFit:
     def __init__(self, actor: NetworkActor, solver: MinibatchSolver, *, owns_features: bool) -> None:
         self.actor, self.solver, self.owns_features = actor, solver, owns_features
 
-    def step(self, increments: Tensor, data: StepBatch, learning: float, least_deviation: float) -> ActorStep:
+    def step(self, increments: Tensor, data: StepBatch, learning: float, noise: Noise) -> ActorStep:
         features, head, steps = self.actor.features, self.actor.head, data.steps
-        data.options.aim(by_row(increments), least_deviation)
+        data.options.aim(by_row(increments), noise)
         known = data.features(features)
         head.hidden.observe(known[: data.fresh])
         trains = self.owns_features and not features.frozen
@@ -45,13 +47,18 @@ class NetworkFit:
 
         # Adam jitters as much in a small step as in a large one, which would void the landing's evidence. So it slows,
         # unless it has to take back what the critic did to the features.
-        pace = math.sqrt(learning) if self.owns_features or features.frozen else 1.0
+        pace = self._pace(data, learning) if self.owns_features or features.frozen else 1.0
         self.solver.minimise(objective, len(steps), data.effort, pace)
         if trains:
             features.version += 1
         outputs = self.actor.outputs(steps, data.features)
         error = data.options.error(outputs, slice(None)).sqrt()
         return ActorStep(laid_out(data.options.log_probs_of(outputs)), error.double()[None])
+
+    def _pace(self, data: StepBatch, learning: float) -> Tensor | float:
+        if (gaussians := data.options.gaussians) is None:
+            return math.sqrt(learning)
+        return math.sqrt(learning) * (gaussians.typical_deviation / FULL_PACE).clamp(max=1)
 
 
 class NetworkAnchor:

@@ -24,6 +24,8 @@ class Heads(nn.Module):
         units: `[component, 2]`, for the value and the advantages.
         trend: `[2, component]`, a constant and a slope in the time left, fitted in closed form. It carries a
             constant reward exactly, which would otherwise drown a bonus in approximation error.
+        discount: Of the values. Discounted ones hardly depend on the time left, so their trend has no slope: fitted to
+            episodes that all fall at about one stage, it would say that nothing can outlast them.
     """
 
     units: Tensor
@@ -37,7 +39,7 @@ class Heads(nn.Module):
         self.hidden = StagedLayer(dim, self.horizon, spec.spending.width, self.groups * width, standardise=standardise)
         self.weight = nn.Parameter(torch.zeros(components, 1 + actions.mask_size, width, device="cpu"))
         self.bias = nn.Parameter(torch.zeros(components, 1 + actions.mask_size, device="cpu"))
-        self.waves = None
+        self.waves, self.discount = None, 1.0
         if actions.continuous:
             self.waves = Waves(sum(self.hidden.sizes), actions.continuous, components, math.ceil(width / 2))
         self.register_buffer("units", torch.zeros(components, 2, device="cpu"))
@@ -86,7 +88,7 @@ class Heads(nn.Module):
         left = (self.horizon - stages).double()
         weights, values = weights.double() / weights.double().sum(), values.double()
         centred = left - weights @ left
-        slope = (weights * centred) @ values / (weights @ centred.square() + 1e-9)
+        slope = (weights * centred) @ values / (weights @ centred.square() + 1e-9) * (self.discount == 1)
         return torch.stack([weights @ values - slope * (weights @ left), slope]).float()
 
     def set_units(self, wanted: Tensor) -> None:

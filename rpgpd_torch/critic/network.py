@@ -27,6 +27,9 @@ LEAST_UNIT = 1e-3
 # What a bonus counts for beside a signal, with continuous actions. Their noise explores what is near, and what is new
 # is mostly falling over or flying away. So the bonus only leads while the signal gives no direction.
 GAUSSIAN_BOLDNESS = 0.02
+# About how many steps ahead values look, where actions are continuous and the first episodes end early. A fall loses
+# all the return that is left, and undiscounted, that noise drowns everything but standing still.
+FORESIGHT = 100
 
 
 class NetworkCritic(nn.Module):
@@ -46,12 +49,15 @@ class NetworkCritic(nn.Module):
     ) -> None:
         super().__init__()
         self.features, self.heads, self.bonus, self.solver, self.paper = features, heads, bonus, solver, paper
-        self.calibration, self.fits = Calibration(len(heads.units), heads.units.device), 0
+        self.calibration = Calibration(len(heads.units), heads.units.device, relative=heads.waves is not None)
+        self.fits = 0
 
     @torch.no_grad()
     def evaluate(self, log_probs: Tensor, anchor: Tensor, data: StepBatch, optimism: Optimism) -> NetworkEstimate:
         """`log_probs` and `anchor` are `[1, axis, option, row]`."""
         steps, options, signals = data.steps, data.options, data.low.shape[1]
+        if not self.fits and self._should_discount(data):
+            self.heads.discount = 1 - 1 / FORESIGHT
         surprise = by_row((1 - optimism.tempering) * anchor - log_probs) * options.allowed
         self.heads.hidden.observe(data.features(self.features)[: data.fresh])
         widths = self._widths(data, optimism)
@@ -65,7 +71,7 @@ class NetworkCritic(nn.Module):
         # Waves cannot fit every action that was ever taken, so they fit those that the policy would still take.
         weights = steps.weights if options.gaussians is None else steps.weights * ratios
         least_units = self._least_units(data, immediate, None if options.gaussians is None else weights)
-        targets, errors = self._targets(data, known, ratios[:, None])
+        targets, errors = self._targets(data, known, ratios[:, None], optimism.centring)
         self._fit(data, weights, targets, errors, least_units)
         values, advantages = self.heads.at_options(data.features(self.features), data)
         advantages[:, signals:] += own
@@ -86,6 +92,8 @@ class NetworkCritic(nn.Module):
             regulariser = plain[:, :, -1] + optimism.regulariser_radius * plain[:, :, signals]
         occupancy = pad(steps.weights[: data.fresh], (0, len(steps) - data.fresh)) / data.episodes
         totals = (occupancy * (steps.stages == 0)) @ (judged * options.probs[:, :, None]).sum(-1).mean(1)
+        if self.heads.discount < 1:
+            totals = totals * occupancy.sum() / (occupancy @ self.heads.discount**steps.stages)
         return NetworkEstimate(
             log_probs=log_probs,
             optimistic=laid_out(optimistic),
@@ -102,6 +110,10 @@ class NetworkCritic(nn.Module):
             doubt=data.doubt,
         )
 
+    def _should_discount(self, data: StepBatch) -> bool:
+        applies = data.options.gaussians is not None and not self.paper and self.heads.horizon > FORESIGHT
+        return applies and data.early_ends > data.episodes / 2
+
     def _widths(self, data: StepBatch, optimism: Optimism) -> Tensor:
         """Return `[row, bonus, axis, option]`, from the features as they are now. The axes share a width equally."""
         rows, axes, options = data.options.probs.shape
@@ -114,13 +126,17 @@ class NetworkCritic(nn.Module):
         typical = _taken(widths, data).sort(0).values[rows // 2] / axes
         return (widths - typical[:, None, None]).clamp(min=0)
 
-    def _targets(self, data: StepBatch, known: Tensor, ratios: Tensor) -> tuple[Tensor, Tensor]:
+    def _targets(self, data: StepBatch, known: Tensor, ratios: Tensor, centring: float) -> tuple[Tensor, Tensor]:
         """Return targets `[row, component]` for the value and for the advantage of the action taken."""
         steps, heads, options = data.steps, self.heads, data.options
         (values, expected), weights = heads.at_choices(data.features(self.features), data), steps.weights[:, None]
         paid = pad(steps.signals, (0, values.shape[1] - steps.signals.shape[1]))
-        onward = steps.continues[:, None] * following(values + known)
-        one_step, links = (paid + onward - values - expected) * weights, steps.continues[:, None] * following(ratios)
+        if heads.discount < 1:
+            # From its mean, a cost is not saved by ending early. Under a high price a robot would rather fall.
+            paid[:, 1:] -= centring * paid[:, 1:].mean(0)
+        continues = heads.discount * steps.continues[:, None]
+        onward = continues * following(values + known)
+        one_step, links = (paid + onward - values - expected) * weights, continues * following(ratios)
 
         def traced(trace: float) -> Tensor:
             # The first targets are whole returns, since untrained heads have nothing to bootstrap from.

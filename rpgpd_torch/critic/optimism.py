@@ -15,6 +15,7 @@ class Optimism:
         regulariser_radius: The same as `radii`, for the regulariser's head.
         exploring: False when every radius is zero, so that no width is needed.
         tempering: How far a neural actor's anchor is flattened toward uniform, from 0 to 1.
+        centring: How far a discounting critic measures each cost from its mean, from 0 to 1.
     """
 
     radii: Tensor
@@ -23,3 +24,4 @@ class Optimism:
     regulariser_radius: float = 0.0
     exploring: bool = True
     tempering: float | Tensor = 0.0
+    centring: float = 0.0

@@ -5,7 +5,7 @@ Advantages add over the axes, so each axis is treated as a decision of its own. 
 """
 
 import math
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -17,6 +17,18 @@ from rpgpd_torch.spaces.axes import DEVIATIONS, FIRST_DEVIATION, NODE_WEIGHTS, N
 
 # The most deviations by which one update moves a mean.
 REACH = 3.0
+
+
+class Noise(NamedTuple):
+    """What a schedule asks of a Gaussian axis.
+
+    Attributes:
+        least_deviation: In half-widths of its interval.
+        widening: What an entropy bonus adds to the log of its deviation.
+    """
+
+    least_deviation: float = 0.0
+    widening: Tensor | float = 0.0
 
 
 class Kind(Protocol):
@@ -37,7 +49,7 @@ class Kind(Protocol):
     def log_probs(self, outputs: Tensor) -> Tensor:
         """Return any policy's log-probabilities of the options, from its network's outputs."""
 
-    def aim(self, increments: Tensor, least_deviation: float) -> None:
+    def aim(self, increments: Tensor, noise: Noise) -> None:
         """Set the target of `error`: the present policy, with these increments to its logits."""
 
     def error(self, outputs: Tensor, rows: Tensor | slice) -> Tensor:
@@ -58,7 +70,7 @@ class Softmaxes:
     def log_probs(self, outputs: Tensor) -> Tensor:
         return _log_softmax(self._logits(outputs).masked_fill(~self.allowed, FORBIDDEN))
 
-    def aim(self, increments: Tensor, least_deviation: float) -> None:
+    def aim(self, increments: Tensor, noise: Noise) -> None:
         self.targets = (self.present + increments) * self.allowed
 
     def error(self, outputs: Tensor, rows: Tensor | slice) -> Tensor:
@@ -95,13 +107,14 @@ class Gaussians:
         logits = [math.log(weight) + shift * z + widening * z**2 for z, weight in zip(NODES, NODE_WEIGHTS, strict=True)]
         return _log_softmax(torch.stack(logits, dim=2))
 
-    def aim(self, increments: Tensor, least_deviation: float) -> None:
+    def aim(self, increments: Tensor, noise: Noise) -> None:
         below, middle, above = increments.unbind(2)
         shift, widening = (above - below) / (2 * NODES[-1]), (above + below - 2 * middle) / 6
         # Outside its interval most draws are clipped alike, and little would bring a mean back.
         self.target_means = (self.means + self.deviations * shift.clamp(-REACH, REACH)).clamp(-1, 1)
-        limits = (math.log(each / FIRST_DEVIATION) for each in (max(least_deviation, DEVIATIONS[0]), DEVIATIONS[1]))
-        self.target_scales = (self.scales + widening.clamp(-1, 1)).clamp(*limits)
+        # Wider than at first, most draws would be clipped, and then more noise would seem to cost nothing.
+        lowest = math.log(max(noise.least_deviation, DEVIATIONS[0]) / FIRST_DEVIATION)
+        self.target_scales = (self.scales + (widening + noise.widening).clamp(-1, 1)).clamp(lowest, 0)
 
     def error(self, outputs: Tensor, rows: Tensor | slice) -> Tensor:
         _, means, scales = self.actions.split(outputs)
@@ -137,10 +150,10 @@ class Options:
     def log_probs_of(self, outputs: Tensor) -> Tensor:
         return self.join([each.log_probs(outputs) for each in self.kinds], FORBIDDEN)
 
-    def aim(self, increments: Tensor, least_deviation: float) -> None:
+    def aim(self, increments: Tensor, noise: Noise) -> None:
         parts = increments.split([each.allowed.shape[1] for each in self.kinds], dim=1)
         for kind, part in zip(self.kinds, parts, strict=True):
-            kind.aim(part[..., : kind.allowed.shape[2]], least_deviation)
+            kind.aim(part[..., : kind.allowed.shape[2]], noise)
 
     def error(self, outputs: Tensor, rows: Tensor | slice) -> Tensor:
         """Return the mean over the rows of the sum over the axes."""

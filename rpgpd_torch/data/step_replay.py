@@ -93,7 +93,8 @@ class StepReplay:
         # The actor has not moved since it played the fresh steps.
         steps.chances[: len(fresh)] = options.chances[: len(fresh)]
         self._store(steps.map(lambda column: column[: len(fresh)]))
-        batch = StepBatch(steps, features, options, len(fresh), effort, len(played.lengths), self.low, self.high)
+        episodes, early_ends = len(played.lengths), int((played.terminated & (played.lengths < self.horizon)).sum())
+        batch = StepBatch(steps, features, options, len(fresh), effort, episodes, self.low, self.high, early_ends)
         if self.hazards is None:
             return batch
         return self.hazards(batch, np.insert(played.signals, played.lengths.cumsum()[self._cut(played)], np.nan, 0))

@@ -1,8 +1,10 @@
 """The step sizes of one update. A schedule chooses them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
+
+from rpgpd_torch.data.options import Noise
 
 
 @dataclass(frozen=True)
@@ -16,7 +18,7 @@ class Rates:
         cap: The most that a multiplier may be.
         margins: How far inside each budget to aim, in the signal's units.
         learning: The share of its step that the actor takes while the totals are on their aims.
-        least_deviation: What a Gaussian axis must keep, in half-widths of its interval.
+        noise: What becomes of the Gaussians' deviations.
         excused: The part of each gap that the multipliers ignore.
     """
 
@@ -27,5 +29,5 @@ class Rates:
     cap: Tensor
     margins: Tensor
     learning: float = 1.0
-    least_deviation: float = 0.0
+    noise: Noise = field(default_factory=Noise)
     excused: Tensor | float = 0.0

@@ -16,8 +16,6 @@ from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.dual.rates import Rates
 from rpgpd_torch.schedules.adaptive import between, final_rates, final_step_size, fixed_or
 from rpgpd_torch.settings.resolved import FixedRates
-from rpgpd_torch.spaces.actions import FORBIDDEN
-from rpgpd_torch.spaces.axes import NODES
 
 # Exploring ends at this time. What is kept for its sake is kept in full for the first half of it.
 EXPLORING = 0.5
@@ -30,13 +28,9 @@ LEARNING, STEADY = (1.0, 0.003), 0.62
 # The policy keeps this share of the greatest entropy, since a certain one stops learning about the other actions and
 # stops answering to its multipliers. The share falls to 0 as exploring ends.
 ENTROPY = 0.5
-# A Gaussian's least deviation. Left alone, noise is the first thing that a policy gives up,
-# and a robot learns to stand still.
-DEVIATION = (0.4, 1e-3)
 # The multipliers' cap, in parities. At parity a priced signal's advantages are as large as the reward's, so there is no
 # price before a reward is found, and any price above it lowers the cost. A far higher one only drowns the reward.
-# A robot that is let run too fast finds no way back, so continuous actions are priced in full from the start.
-CAP, CONTINUOUS_CAP = (0.4, 8.0), (2.0, 8.0)
+CAP = (0.4, 8.0)
 # One update changes a multiplier by at most this share, and by half of it for a gap of `QUIET` standard errors.
 GROWTH, QUIET = 0.4, 7.0
 # A wider margin shortens the certificate's trial. It is widened up to `WIDEST` times, as long as its price is within
@@ -44,15 +38,16 @@ GROWTH, QUIET = 0.4, 7.0
 WIDEST, CHEAP = 3.0, 0.005
 
 
+def while_exploring(progress: float) -> float:
+    """Return 1 in the first half of exploring, and then less, down to 0 at its end."""
+    return float(np.interp(progress, (EXPLORING / 2, EXPLORING), (1, 0)))
+
+
 class NetworkSchedule:
-    """`tempering` is how far the anchor is flattened and the steps are shortened, to hold the entropy up.
+    """`tempering` is how far the anchor is flattened and the steps are shortened, to hold the entropy up."""
 
-    Args:
-        continuous: The number of Gaussian axes.
-    """
-
-    def __init__(self, fixed: FixedRates, margin: float, budgets: Budgets, continuous: int = 0) -> None:
-        self.fixed, self.margin, self.budgets, self.continuous = fixed, margin, budgets, continuous
+    def __init__(self, fixed: FixedRates, margin: float, budgets: Budgets) -> None:
+        self.fixed, self.margin, self.budgets, self.cap = fixed, margin, budgets, CAP
         self.room = torch.full_like(budgets.bounds, math.inf)
         self.tempering = budgets.signal_signs.new_zeros(())
         self.worst_return = budgets.signal_signs.new_full((1,), math.inf)
@@ -76,8 +71,7 @@ class NetworkSchedule:
         errors = errors + 1e-4 * estimate.spread
         errors, with_doubt = errors[:, 1:], (errors.square() + estimate.doubt**2).sqrt()[:, 1:]
         self.worst_return = self.worst_return.minimum(estimate.totals[:, 0])
-        gain = (estimate.totals[:, 0] - self.worst_return)[:, None]
-        cheap = (CHEAP * gain.minimum(estimate.totals[:, :1].abs()) / multipliers).nan_to_num(0.0)
+        cheap = (CHEAP * self.stake(estimate)[:, None] / multipliers).nan_to_num(0.0)
         margins = cheap.clamp(self.margin * with_doubt, WIDEST * self.margin * with_doubt)
         # The landing leaves a total alone within a band. Evidence lags, so one that rises to its aim would pass it.
         margins = (-gaps).clamp(margins, margins + (1 - learning) * self.margin * errors)
@@ -86,31 +80,27 @@ class NetworkSchedule:
         pull = estimate.pull() + NOISE / 10 * estimate.spread
         parity = pull[:, :1] / pull[:, 1:]
         dual_step_size = GROWTH * (multipliers + parity / 10) / ((gaps + margins).abs() + QUIET * errors)
-        cap = parity * between(CONTINUOUS_CAP if self.continuous else CAP, progress)
+        cap = parity * between(self.cap, progress)
         rates = final_rates(self.fixed, step_size, dual_step_size, cap, margins)
-        least_deviation = between(DEVIATION, (progress - EXPLORING / 2) / (1 - EXPLORING / 2))
-        excused = learning * self._excused(estimate, gaps + margins) if self.continuous else 0.0
-        return replace(rates, learning=learning, least_deviation=least_deviation, excused=excused)
+        return replace(rates, learning=learning)
 
-    def _excused(self, estimate: NetworkEstimate, gaps: Tensor) -> Tensor:
-        """Return the part of each gap that is due to the Gaussians' noise, which no price lowers while it is held.
+    def stake(self, estimate: NetworkEstimate) -> Tensor:
+        """Return the size of the return or of what training has added to it, whichever is less, `[run]`."""
+        return (estimate.totals[:, 0] - self.worst_return).minimum(estimate.totals[:, 0].abs())
 
-        It counts double, since a total that is nearly all noise is not known to within a budget.
-        """
-        log_probs = estimate.log_probs.clone()
-        log_probs[:, -self.continuous :] = FORBIDDEN
-        log_probs[:, -self.continuous :, NODES.index(0)] = 0
-        return 2 * (self.budgets.signs * estimate.change(log_probs)[:, 1:]).minimum(gaps).clamp(min=0)
+    def _move(self, estimate: NetworkEstimate, multipliers: Tensor) -> Tensor | float:
+        return MOVE
 
     def _step_size(self, estimate: NetworkEstimate, multipliers: Tensor) -> Tensor:
         spread = estimate.spread
         noise = (spread[:, 0].square() + (multipliers * spread[:, 1:]).square().sum(-1)).sqrt()
         payoff = estimate.scalarize(multipliers * self.budgets.signs, torch.zeros_like(noise))
-        return MOVE * (1 - self.tempering) ** 2 / (estimate.size(payoff) + NOISE * noise)
+        move = self._move(estimate, multipliers)
+        return move * (1 - self.tempering) ** 2 / (estimate.size(payoff) + NOISE * noise)
 
     def _temper(self, estimate: NetworkEstimate, progress: float) -> None:
         """Temper more while the entropy is under its aim, and less while it is over."""
         entropy, most = (estimate.episode_sum(each)[0] for each in estimate.entropies)
         share = entropy / (most + 1e-6)
-        aim = float(np.interp(progress, (EXPLORING / 2, EXPLORING), (ENTROPY, 0)))
+        aim = ENTROPY * while_exploring(progress)
         self.tempering = (self.tempering + (aim - share) / 2).clamp(0, 0.5) if aim else 0 * self.tempering

@@ -35,7 +35,9 @@ class MinibatchSolver:
         fused = all(each.device.type in ("cpu", "cuda") for each in self.parameters)
         self.optimiser = torch.optim.Adam(listed, betas=(0.9, 0.99), fused=fused)
 
-    def minimise(self, objective: Callable[[Tensor], Tensor], rows: int, effort: int, pace: float = 1.0) -> None:
+    def minimise(
+        self, objective: Callable[[Tensor], Tensor], rows: int, effort: int, pace: Tensor | float = 1.0
+    ) -> None:
         """`objective` maps the positions of a minibatch among `rows` to its loss. `pace` scales the rates."""
         visits = self.epochs * effort
         size = min(self.size, max(int(visits / FEWEST_STEPS), SMALLEST_MINIBATCH), rows)
@@ -44,10 +46,21 @@ class MinibatchSolver:
             torch.randperm(rows, generator=self.generator, device=device) for _ in range(steps * size // rows + 1)
         ]
         for step, positions in enumerate(torch.cat(passes)[: steps * size].view(steps, size)):
-            for group in self.optimiser.param_groups:
-                group["lr"] = pace * group["peak"] * (1 - step / steps)
             with torch.enable_grad():
                 objective(positions).backward(inputs=self.parameters)
-            self.optimiser.step()
+            self._step(pace, 1 - step / steps)
             for each in self.parameters:
                 each.grad = None
+
+    @torch.no_grad()
+    def _step(self, pace: Tensor | float, remaining: float) -> None:
+        """Adam would read a rate that is a tensor on the host, so such a pace shortens the step afterwards."""
+        if isinstance(pace, Tensor):
+            starts = [(each, each.clone()) for each in self.parameters if each.grad is not None]
+            self._step(1.0, remaining)
+            for each, start in starts:
+                each.copy_(start.lerp_(each, pace))
+            return
+        for group in self.optimiser.param_groups:
+            group["lr"] = pace * group["peak"] * remaining
+        self.optimiser.step()

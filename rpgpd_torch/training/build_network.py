@@ -30,6 +30,7 @@ from rpgpd_torch.envs.adapters.array_player import is_batched_simulator
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.features.built_in import MLP, Numbers
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, TrainingCoder
+from rpgpd_torch.schedules.gaussian import GaussianSchedule
 from rpgpd_torch.schedules.network import EXPLORING, NetworkSchedule
 from rpgpd_torch.schedules.paper import PaperSchedule
 from rpgpd_torch.settings.resolved import NetworkSettings, PaperRates
@@ -160,7 +161,9 @@ def _solver(
 def _schedule(settings: NetworkSettings, budgets: Budgets, actions: Actions) -> Schedule[NetworkEstimate]:
     if isinstance(settings.rates, PaperRates):
         return PaperSchedule(settings.rates, settings.margin, budgets, actions.options)
-    return NetworkSchedule(settings.rates, settings.margin, budgets, actions.continuous)
+    if actions.continuous:
+        return GaussianSchedule(settings.rates, settings.margin, budgets, actions.continuous)
+    return NetworkSchedule(settings.rates, settings.margin, budgets)
 
 
 def _feature_width(features: FeatureMap, cache: CodeCache, problem: Problem) -> int:

@@ -28,6 +28,8 @@ NEURAL: dict[str, Any] = {
     "replay_size": 100_000,
     "replay_ratio": 2.0,
 }
+# The learning rate where actions are continuous. A robot's values keep changing, and a slower critic lags them.
+CONTINUOUS_RATE = 6e-3
 # A network's margin. Its standard errors are those of its last episodes alone, so they are wider than a table's.
 NEURAL_MARGIN = 2.25
 TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
@@ -79,9 +81,10 @@ def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
     if settings.function_class and settings.critic != "mlp":
         raise InputError("function_class is for StableBonus, which needs critic=mlp.")
     images = any(leaf.is_image or leaf.is_stack for leaf in problem.observations.leaves)
-    rate = settings.learning_rate or NEURAL["learning_rate"]
+    rate = settings.learning_rate or (CONTINUOUS_RATE if problem.actions.continuous else NEURAL["learning_rate"])
     return {
         **NEURAL,
+        "learning_rate": rate,
         "ridge": 1.0,
         "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
         "features": None if settings.pretrained else "cnn" if images else "mlp",

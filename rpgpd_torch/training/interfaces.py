@@ -12,6 +12,7 @@ from rpgpd_torch.actor.step import ActorStep
 from rpgpd_torch.critic.estimate import Estimate
 from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.data.counts import TransitionCounts
+from rpgpd_torch.data.options import Noise
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.dual.rates import Rates
@@ -79,7 +80,7 @@ class ActorFit(Protocol[DataIn]):
     def kappa(self) -> float | None:
         """κ_G of the coreset, if there is a fixed one."""
 
-    def step(self, increments: Tensor, data: DataIn, learning: float, least_deviation: float) -> ActorStep:
+    def step(self, increments: Tensor, data: DataIn, learning: float, noise: Noise) -> ActorStep:
         """Move the actor's logits at the data by these increments. The last two are as in `Rates`."""
 
 

@@ -113,7 +113,7 @@ class Loop(Generic[Data, Values]):
     def update_actor(self, estimate: Values, dual_step: DualStep, data: Data) -> ActorStep:
         """Line 6: ActorFit."""
         increments, rates = self.anchor.limit(estimate.log_probs, dual_step.increments), dual_step.rates
-        step = self.actor_fit.step(increments, data, rates.learning, rates.least_deviation)
+        step = self.actor_fit.step(increments, data, rates.learning, rates.noise)
         self.anchor.follow(step.log_probs)
         self.totals.forecast(estimate, step.log_probs, rates.learning)
         return step

@@ -2,7 +2,7 @@ import torch
 from gymnasium.spaces import Box
 
 from rpgpd_torch.critic.waves import Waves
-from rpgpd_torch.data.options import Gaussians
+from rpgpd_torch.data.options import Gaussians, Noise
 from rpgpd_torch.spaces.action_kinds import read_actions
 from rpgpd_torch.spaces.axes import NODES
 
@@ -28,5 +28,5 @@ def test_the_nodes_hold_the_least_squares_quadratic_of_sampled_advantages():
 
 def test_the_increments_from_one_gaussian_to_another_aim_at_that_other():
     policy, other = Gaussians(ACTIONS, OUTPUTS, OUTPUTS[:, :2]), OUTPUTS + torch.tensor([0.1, -0.2, -0.3, 0.4])
-    policy.aim(policy.log_probs(other) - policy.log_probs(OUTPUTS), 0.0)
+    policy.aim(policy.log_probs(other) - policy.log_probs(OUTPUTS), Noise())
     assert policy.error(other, slice(None)).max() < 1e-10 < policy.error(OUTPUTS, slice(None)).min()

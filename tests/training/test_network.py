@@ -8,7 +8,7 @@ from pytest import approx
 from rpgpd_torch import RPGPD, Constraint, InputError
 from rpgpd_torch.actor.array_rule import ArrayRule
 from rpgpd_torch.critic.returns import traced_errors
-from rpgpd_torch.data.options import Softmaxes
+from rpgpd_torch.data.options import Noise, Softmaxes
 from rpgpd_torch.tasks.lock import CombinationLock
 from tests.problems import Arms, Offers, random_cmdp
 
@@ -99,7 +99,7 @@ def test_the_actors_loss_is_the_weighted_sum_over_pairs_of_actions():
     errors, weights = torch.tensor([0.3, -1.0, 2.0]), torch.tensor([0.2, 0.5, 0.3])
     pairs = sum(weights[a] * weights[b] * (errors[a] - errors[b]) ** 2 for a in range(3) for b in range(a))
     options = Softmaxes(weights.log()[None], torch.ones(1, 1, len(errors), dtype=torch.bool), torch.zeros(1, 1).long())
-    options.aim(-errors[None, None], least_deviation=0.0)
+    options.aim(-errors[None, None], Noise())
     assert float(options.error(weights.log()[None], slice(None))) == approx(float(pairs))
 
 
