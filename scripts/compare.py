@@ -9,7 +9,6 @@ import itertools
 import json
 import os
 import subprocess
-import sys
 import time
 from functools import cache
 from pathlib import Path
@@ -26,9 +25,9 @@ from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.settings.schema import Amount, CertificateConfig
 from rpgpd_torch.training.metrics import Metrics
+from scripts.peers.install import PEERS, installed
 from scripts.records import FOLDER, Record, Results, keep, read, select
 
-PEERS = Path(__file__).parent / "peers"
 STEPS = {"frozen-lake": 1_000_000, "acrobot": 500_000}
 # About as many episodes as one of our updates plays side by side.
 ENVS = {"frozen-lake": 32, "acrobot": 20}
@@ -57,19 +56,6 @@ Trace = dict[str, Any]
 
 
 @cache
-def peers_python(work: Path) -> Path:
-    python, stamp = work / "venv" / "bin" / "python", work / "venv" / "installed"
-    if not stamp.exists():
-        subprocess.run([sys.executable, "-m", "venv", work / "venv"], check=True)
-        # torch goes first, so that no other package picks a different build of it.
-        stages = [f"torch=={torch.__version__.partition('+')[0]}"], ["-r", str(PEERS / "requirements.txt")]
-        for packages in (*stages, ["--no-deps", "fast-safe-rl==0.1.0"]):
-            subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True, stdout=sys.stderr)
-        stamp.touch()
-    return python
-
-
-@cache
 def lake() -> ExactSolution:
     return Run.start(load_config("frozen-lake")).problem.require_solution()
 
@@ -80,7 +66,8 @@ def peer(work: Path, **request: Any) -> Trace:
     path = work / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.npz"
     if not path.exists():
         variables = os.environ | {"WANDB_MODE": "disabled", "OMP_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore"}
-        command = [peers_python(work), PEERS / "train_peer.py", text, path]
+        python = installed(work / "venv", "requirements.txt", ["fast-safe-rl==0.1.0"])
+        command = [python, PEERS / "train_peer.py", text, path]
         subprocess.run(list(map(str, command)), check=True, env=variables, stdout=subprocess.DEVNULL)
     run = dict(np.load(path))
     if request["task"] == "frozen-lake":
