@@ -138,25 +138,43 @@ def bare_hopper() -> Record:
     return against_bare(robot("Hopper"), 20_000, partial(trained, run_of("hopper"), 30))
 
 
-@measure
-def release() -> Record:
-    """Whole runs on Acrobot, by this version and by 0.1 from the repository's history. They run at the same time."""
-    script = (
-        "import time, torch; from rpgpd_torch import RPGPD, Constraint; torch.set_num_threads(1)\n"
-        "torque = Constraint('torque', at_most=50, signal=lambda step: step.action != 1)\n"
-        "agent, began = RPGPD('Acrobot-v1', [torque], horizon=200, device='cpu'), time.process_time()\n"
-        "agent.learn(steps=1_000_000); print(1_000_000 / (time.process_time() - began))"
-    )
+def against_release(agent: str, released_agent: str, steps: int) -> Record:
+    """Time a whole run by this version, and one by 0.1 from the repository's history. They run at the same time.
+
+    Args:
+        agent, released_agent: Python that makes the agent in each.
+    """
+
+    def rate(tree: Path | str, agent: str) -> float:
+        script = (
+            "import time, torch, gymnasium as gym; from rpgpd_torch import RPGPD, Constraint\n"
+            f"torch.set_num_threads(1); agent, began = {agent}, time.process_time()\n"
+            f"agent.learn(steps={steps}); print({steps} / (time.process_time() - began))"
+        )
+        return float(subprocess.check_output([sys.executable, "-c", script], cwd=tree))
+
     root = Path(__file__).parents[1]
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.check_output(["git", "archive", RELEASE_COMMIT], cwd=root)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         with ThreadPoolExecutor() as pool:
-            rates = pool.map(
-                lambda tree: subprocess.check_output([sys.executable, "-c", script], cwd=tree), (root, old)
-            )
-            ours, released = map(float, rates)
+            ours, released = pool.map(rate, (root, old), (agent, released_agent))
     return {"steps_per_second": {"ours": ours, "released": released}, "ratio": ours / released}
+
+
+@measure
+def release() -> Record:
+    torque = "Constraint('torque', at_most=50, signal=lambda step: step.action != 1)"
+    agent = f"RPGPD('Acrobot-v1', [{torque}], horizon=200, device='cpu')"
+    return against_release(agent, agent, 1_000_000)
+
+
+@measure
+def batched_release() -> Record:
+    """Version 0.1 has no batched signals, so it reads the same one copy by copy."""
+    far = "Constraint('far', at_most=20, signal=lambda step: abs(step.next_observation[..., 0]) > 0.5{})"
+    agent = f"RPGPD(lambda: gym.make_vec('CartPole-v1', 256), [{far}], horizon=500, device='cpu')"
+    return against_release(agent.format(", batched=True"), agent.format(""), 3_000_000)
 
 
 def off_centre(step: Step) -> Any:

@@ -61,6 +61,7 @@ SPEEDS = [
     ("batched", "Playing 256 copies of CartPole with a batched signal: the same, for a new policy", "{new:.0%}"),
     ("batched", "The same, for a trained policy", "{last:.0%}"),
     ("batched", "The same, in training", "{training:.1%}"),
+    ("batched-release", "Steps a second in that training, against version 0.1", "{ratio:.1f}x"),
     ("axes", "Time of an update with 16 continuous axes, against 2", "{ratio:.1f}x"),
     ("counts", "Speed-up of a paper on-policy update over drawing its 32,000 episodes", "{ratio:.0f}x"),
     ("counts", "The same, for each of 30 seeds in a batch", "{batched:.0f}x"),

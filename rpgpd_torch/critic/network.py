@@ -57,7 +57,7 @@ class NetworkCritic(nn.Module):
         """`log_probs` and `anchor` are `[1, axis, option, row]`."""
         steps, options, signals = data.steps, data.options, data.low.shape[1]
         if not self.fits and self._should_discount(data):
-            self.heads.discount = 1 - 1 / FORESIGHT
+            self.heads.discount, self.heads.trend[1] = 1 - 1 / FORESIGHT, 0
         surprise = by_row((1 - optimism.tempering) * anchor - log_probs) * options.allowed
         self.heads.hidden.observe(data.features(self.features)[: data.fresh])
         widths = self._widths(data, optimism)
@@ -112,7 +112,7 @@ class NetworkCritic(nn.Module):
 
     def _should_discount(self, data: StepBatch) -> bool:
         applies = data.options.gaussians is not None and not self.paper and self.heads.horizon > FORESIGHT
-        return applies and data.early_ends > data.episodes / 2
+        return applies and data.early_ends > 0.5
 
     def _widths(self, data: StepBatch, optimism: Optimism) -> Tensor:
         """Return `[row, bonus, axis, option]`, from the features as they are now. The axes share a width equally."""

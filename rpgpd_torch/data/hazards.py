@@ -6,15 +6,13 @@ state and the action, is the same under every policy. So it is learnt from all o
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.data.reservoir import Reservoir
-from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.data.steps import Steps
 from rpgpd_torch.envs.batch import EnvironmentSpec
 from rpgpd_torch.solvers.minibatch import MinibatchSolver
@@ -40,6 +38,14 @@ class Numbers(Protocol):
 
     def observe(self, rows: Tensor) -> None:
         """Update the normalisation."""
+
+
+class Charges(NamedTuple):
+    """The `signals` to fit, `[row, signal]`. The others are as in a `StepBatch`."""
+
+    signals: Tensor
+    luck: Tensor | float = 0.0
+    doubt: Tensor | float = 0.0
 
 
 class Hazard(nn.Module):
@@ -124,11 +130,15 @@ class Hazards(nn.Module):
         self.signals = nn.ModuleDict({str(each): Hazard(numbers.width, self.own, generator) for each in columns})
 
     @torch.no_grad()
-    def forward(self, data: StepBatch, fresh: np.ndarray) -> StepBatch:
-        """`fresh` is the fresh rows' signals on the host, with NaN in a row that only lends its value."""
-        steps, rows = data.steps, self._rows(data.steps)
-        self.numbers.observe(steps.codes[: data.fresh])
-        charged, doubt = steps.signals.clone(), torch.zeros_like(data.low)
+    def forward(self, steps: Steps, fresh: np.ndarray, episodes: int) -> Charges:
+        """The first rows of `steps` are those of the fresh `episodes`.
+
+        Args:
+            fresh: Their signals on the host, with NaN in a row that only lends its value.
+        """
+        rows = self._rows(steps)
+        self.numbers.observe(steps.codes[: len(fresh)])
+        charged, doubt = steps.signals.clone(), torch.zeros_like(steps.signals[:1], dtype=torch.float64)
         for name, hazard in self.signals.items():
             assert isinstance(hazard, Hazard)
             column, signal = int(name), steps.signals[:, int(name)]
@@ -137,23 +147,23 @@ class Hazards(nn.Module):
             hazard.events.add(labelled, np.flatnonzero(happened))
             hazard.others.add(labelled, np.flatnonzero(quiet))
             if hazard.is_rare:
-                charged[:, column], doubt[0, column] = self._charge(hazard, labelled, data)
-        luck = (steps.signals - charged)[: data.fresh].sum(0, keepdim=True).double()
-        return replace(data, steps=replace(steps, signals=charged), luck=luck, doubt=doubt)
+                charged[:, column], doubt[0, column] = self._charge(
+                    hazard, labelled, steps.weights, len(fresh), episodes
+                )
+        luck = (steps.signals - charged)[: len(fresh)].sum(0, keepdim=True).double()
+        return Charges(charged, luck, doubt)
 
-    def _charge(self, hazard: Hazard, rows: Tensor, data: StepBatch) -> tuple[Tensor, Tensor]:
+    def _charge(self, hazard: Hazard, rows: Tensor, played: Tensor, fresh: int, episodes: int) -> tuple[Tensor, Tensor]:
         """Return what each row is charged, and the standard error of an episode's total."""
         inputs, events, others = map(self._inputs, (rows, hazard.events.rows, hazard.others.rows))
-        signal, unit, played = rows[:, -1], hazard.events.rows[:, -1].mean(), data.steps.weights
+        signal, unit = rows[:, -1], hazard.events.rows[:, -1].mean()
         sizes = (hazard.events.rows[:, -1] / unit).nan_to_num(0.0, 0.0, 0.0)
-        hazard.check(
-            inputs[: data.fresh], played[: data.fresh], (signal[: data.fresh].sum() / unit).nan_to_num(0.0, 0.0, 0.0)
-        )
+        hazard.check(inputs[:fresh], played[:fresh], (signal[:fresh].sum() / unit).nan_to_num(0.0, 0.0, 0.0))
         hazard.fit(events, sizes.clamp(min=0), others)
         expected = unit * hazard.chances(inputs) * played
         # The events leave the model's level in doubt, and its shape about as much again.
         relative = (2 * sizes.square().mean() / hazard.events.count).sqrt()
-        error = relative * expected[: data.fresh].sum().abs() / data.episodes
+        error = relative * expected[:fresh].sum().abs() / episodes
         is_random = (hazard.chances(events).mean() < RANDOM) & (sizes > 0).all()
         credence = hazard.credence()
         charged = signal.lerp(expected, credence)

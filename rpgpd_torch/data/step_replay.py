@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.data.grading import Grading
-from rpgpd_torch.data.hazards import Hazards
+from rpgpd_torch.data.hazards import Charges, Hazards
 from rpgpd_torch.data.options import Options
 from rpgpd_torch.data.step_batch import KnownFeatures, StepBatch
 from rpgpd_torch.data.steps import Steps
@@ -19,6 +19,9 @@ from rpgpd_torch.envs.episodes import Episodes
 MOST_BYTES = 256_000_000
 # The length of the stretches in which old steps are replayed, so that returns can look ahead.
 STRETCH = 128
+# A fit visits few rows of a huge batch, so its episodes are thinned to about this many efforts, but no fewer episodes
+# than this. The totals and the hazards still count them all.
+FITTED, FEWEST_FITTED = 2, 4
 
 
 class Coder(Protocol):
@@ -88,16 +91,27 @@ class StepReplay:
         effort = int(min(len(fresh), self.most_effort))
         old = [self._stretches(round(self.ratio * effort))] if self.columns else []
         steps = Steps.join([fresh, *old])
+        signals, luck, doubt = self._charges(steps, played)
+        count, episodes = len(fresh), len(played.lengths)
+        early_ends = float((played.terminated & (played.lengths < self.horizon)).mean())
+        if (stride := min(count // (FITTED * effort), episodes // FEWEST_FITTED)) > 1:
+            kept = np.flatnonzero((np.arange(episodes) % stride == 0).repeat(played.lengths + self._cut(played)))
+            rows = torch.as_tensor(np.r_[kept, count : len(steps)], device=self.device)
+            steps, signals = steps.map(lambda column: column[rows]), signals[rows]
+            count, episodes = len(kept), len(played.lengths[::stride])
         features = KnownFeatures(steps.codes)
         options = Options(self.actions, self.actor(steps, features), steps)
         # The actor has not moved since it played the fresh steps.
-        steps.chances[: len(fresh)] = options.chances[: len(fresh)]
-        self._store(steps.map(lambda column: column[: len(fresh)]))
-        episodes, early_ends = len(played.lengths), int((played.terminated & (played.lengths < self.horizon)).sum())
-        batch = StepBatch(steps, features, options, len(fresh), effort, episodes, self.low, self.high, early_ends)
+        steps.chances[:count] = options.chances[:count]
+        self._store(steps.map(lambda column: column[:count]))
+        steps, ranges = replace(steps, signals=signals), (self.low, self.high)
+        return StepBatch(steps, features, options, count, effort, episodes, *ranges, early_ends, luck, doubt)
+
+    def _charges(self, steps: Steps, played: Episodes) -> Charges:
         if self.hazards is None:
-            return batch
-        return self.hazards(batch, np.insert(played.signals, played.lengths.cumsum()[self._cut(played)], np.nan, 0))
+            return Charges(steps.signals)
+        fresh = np.insert(played.signals, played.lengths.cumsum()[self._cut(played)], np.nan, 0)
+        return self.hazards(steps, fresh, len(played.lengths))
 
     def _cut(self, played: Episodes) -> np.ndarray:
         return ~played.terminated & (played.lengths < self.horizon)

@@ -1,3 +1,5 @@
+import math
+
 import torch
 from gymnasium.spaces import Box
 
@@ -30,3 +32,10 @@ def test_the_increments_from_one_gaussian_to_another_aim_at_that_other():
     policy, other = Gaussians(ACTIONS, OUTPUTS, OUTPUTS[:, :2]), OUTPUTS + torch.tensor([0.1, -0.2, -0.3, 0.4])
     policy.aim(policy.log_probs(other) - policy.log_probs(OUTPUTS), Noise())
     assert policy.error(other, slice(None)).max() < 1e-10 < policy.error(OUTPUTS, slice(None)).min()
+
+
+def test_a_deviation_is_widened_as_asked_between_its_floor_and_its_first_size():
+    policy, nothing = Gaussians(ACTIONS, OUTPUTS, OUTPUTS[:, :2]), torch.zeros(1, 2, 3)
+    for noise, scales in ((Noise(widening=0.1), [0, -0.6]), (Noise(0.6 * math.exp(-0.4)), [0, -0.4])):
+        policy.aim(nothing, noise)
+        torch.testing.assert_close(policy.target_scales, torch.tensor([scales]))
