@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
+from torch.utils._pytree import tree_is_leaf, tree_map
 
 Array = Any
 """An array or a tensor."""
@@ -36,5 +37,15 @@ def normal_quantile(shares: Array) -> Array:
     return torch.special.ndtri(shares) if isinstance(shares, Tensor) else special.ndtri(shares)
 
 
-def copied(array: Array) -> Array:
-    return array.detach().clone() if isinstance(array, Tensor) else np.array(array)
+def copied(arrays: Any) -> Any:
+    """Copy an array, or each one in a nest of them."""
+    if isinstance(arrays, np.ndarray):
+        return np.array(arrays)
+    if isinstance(arrays, Tensor):
+        return arrays.detach().clone()
+    return np.array(arrays) if tree_is_leaf(arrays) else tree_map(copied, arrays)
+
+
+def by_column(array: Array) -> Array:
+    """Return the same values, stored so that NumPy is quick to reduce a short last axis of many rows."""
+    return array if isinstance(array, Tensor) else np.asfortranarray(array)

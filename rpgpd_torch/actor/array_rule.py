@@ -44,9 +44,9 @@ class ArrayRule:
         values = np.minimum(np.maximum((rows - self.shift) * self.gain, -CLIP), CLIP)
         for weight, bias in self.layers:
             values = values @ weight
-            np.maximum(np.add(values, bias, out=values), 0, out=values)
+            np.add(values, bias, out=values).clip(0, np.inf, out=values)
         values = values @ self.by_feature
-        values += self.stage_bias[0 if self.stationary else stages]
+        values += self.stage_bias.take(0 if self.stationary else stages, axis=0)
         if self.spending:
             values += self.spending.inputs(totals) @ self.by_spending
         return self.actions.distribution(np.maximum(values, LEAK * values, out=values) @ self.weight + self.bias)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from gymnasium import Space, spaces
 
-from rpgpd_torch.arrays import Array, cast, library
+from rpgpd_torch.arrays import Array, by_column, cast, library
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
 from rpgpd_torch.spaces.masks import read_mask
 
@@ -147,7 +147,7 @@ class JointActions(Actions):
 def weights_of(logits: Array) -> Array:
     """Return probabilities along the last axis, up to a factor."""
     arrays, logits = library(logits), cast(logits, np.float64)
-    return arrays.exp(logits - arrays.amax(logits, axis=-1, keepdims=True))
+    return arrays.exp(logits - arrays.amax(by_column(logits), axis=-1, keepdims=True))
 
 
 def sample_options(weights: Array, draws: Array, masks: Array | None) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import Space, spaces
 from torch import Tensor
 
-from rpgpd_torch.arrays import Array, beside, cast, library
+from rpgpd_torch.arrays import Array, beside, by_column, cast, library
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
 
@@ -30,7 +30,7 @@ class Rows:
     def encode_batch(self, observations: Any) -> tuple[Array, Array]:
         """Encode a vector environment's arrays or tensors where they are, and say which are valid. The others are 0."""
         rows = self._side_by_side(observations, self.dtype)
-        valid = library(rows).isfinite(rows).all(1)
+        valid = library(rows).isfinite(by_column(rows)).all(1)
         return library(rows).where(valid[:, None], rows, 0), valid
 
     def split(self, rows: Tensor) -> list[Tensor]:

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves
 
 from rpgpd_torch.arrays import Array, beside, cast, copied, library, on_host
 from rpgpd_torch.constraints import BatchedStep
@@ -125,13 +125,13 @@ class Wave:
         if len({each.masks is None for each in records}) > 1:
             raise NotArraysError
         columns = {
-            name: on_host(library(column[0]).stack(column)).swapaxes(0, 1)
+            name: on_host(library(column[0]).concatenate(column))
             for name, column in zip(_Record._fields, zip(*records, strict=True), strict=True)
             if column[0] is not None
         }
-        live = columns["live"]
-        ends = live & columns["over"]
-        return self._episodes(columns, live, ends), ends.sum(1)
+        by_copy = np.arange(len(columns["live"])).reshape(len(records), -1).T
+        live, ends = (by_copy[columns[name][by_copy]] for name in ("live", "over"))
+        return self._episodes(columns, live, ends), columns["over"].reshape(len(records), -1).sum(0)
 
     def record(self, seed: int) -> list[_Record]:
         """Step until every copy is done, which takes at most the horizon and a pause for each of its episodes."""
@@ -162,7 +162,7 @@ class Wave:
     def _arrive(self, observations: Any, info: Any) -> None:
         if not isinstance(info, Mapping):
             raise NotArraysError
-        self.observations = tree_map(copied, observations)
+        self.observations = copied(observations)
         self.rows, self.valid = self._encoded(self.observations)
         self.masks = None
         in_observation = holds_mask(self.spec.observations.space)
@@ -178,7 +178,7 @@ class Wave:
         masks = None if self.masks is None else self.masks[picked]
         choices = self.actions.sample(self.rule(rows, stages, self.totals), self.uniforms[self.episode, stages], masks)
         actions = self.actions.batch(self._for_everyone(choices))
-        result = checked_step(self.env.step(tree_map(copied, actions)))
+        result = checked_step(self.env.step(copied(actions)))
         observations, rewards, *costs, terminated, truncated, info = result
         terminated, truncated = (beside(each, live).reshape(-1) != 0 for each in (terminated, truncated))
         ended, before, valid = terminated | truncated, self.observations, self.valid
@@ -225,17 +225,22 @@ class Wave:
         return rows[self.picked], valid[self.picked]
 
     def _episodes(self, columns: dict[str, np.ndarray], live: np.ndarray, ends: np.ndarray) -> Episodes:
-        masks = columns["masks"][live] if "masks" in columns else None
+        """`live` and `ends` are the positions in `columns` of the episodes' steps, and of their last ones."""
+
+        def column(name: str, positions: np.ndarray) -> np.ndarray:
+            return columns[name].take(positions, axis=0) if name in columns else np.empty(0)
+
+        masks = column("masks", live) if "masks" in columns else None
         if masks is not None and not masks.any(1).all():
             raise InputError("action_mask allows no action, although the episode goes on.")
-        if not columns["valid"][live].all():
+        if not column("valid", live).all():
             raise InputError(f"an observation is NaN, infinite or outside its space, {self.spec.observations.space}.")
         return Episodes(
-            lengths=np.diff(np.flatnonzero(ends[live]), prepend=-1),
-            terminated=columns["terminated"][ends],
-            last_observations=columns["following"][ends] if self.keep else np.empty(0),
-            observations=columns["rows"][live] if self.keep else np.empty(0),
-            actions=columns["choices"][live],
-            signals=checked_columns(self.spec.signals, columns["signals"][live]),
+            lengths=np.diff(np.flatnonzero(column("over", live)), prepend=-1),
+            terminated=column("terminated", ends),
+            last_observations=column("following", ends),
+            observations=column("rows", live),
+            actions=column("choices", live),
+            signals=checked_columns(self.spec.signals, column("signals", live)),
             masks=masks,
         )

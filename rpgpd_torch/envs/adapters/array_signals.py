@@ -46,8 +46,8 @@ def read_columns(signals: Signals, step: BatchedStep) -> list[Array]:
 
 def checked_columns(signals: Signals, table: np.ndarray) -> np.ndarray:
     """Refuse what is not finite in `[step, signal]`."""
-    for (name, reader), has_gaps in zip(signals.readers, np.isnan(table[:, 1:]).any(0), strict=True):
-        if has_gaps and isinstance(reader, Selector) and reader.from_info:
+    for (name, reader), column in zip(signals.readers, table.T[1:], strict=True):
+        if isinstance(reader, Selector) and reader.from_info and np.isnan(column).any():
             raise InputError(f"constraint '{name}': step() returned no info['{reader.key}'] for some copy, or NaN.")
     return signals.check(table)
 
