@@ -40,6 +40,8 @@ class _Operations(TorchDispatchMode):
         kwargs = dict(kwargs or {})
         tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
         remote = {id(each.held): each for each in tensors if isinstance(each, Remote)}
+        if remote:
+            assert all(isinstance(each, Remote) or not each.is_meta for each in tensors), f"{operation} lost its values"
         if remote and operation.overloadpacket not in MIXING:
             assert all(isinstance(each, Remote) or not each.ndim for each in tensors), f"{operation} mixes devices"
         stays = bool(remote) if kwargs.get("device") is None else kwargs["device"] == DEVICE

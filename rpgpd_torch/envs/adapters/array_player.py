@@ -156,6 +156,7 @@ class Wave:
         self.episode = self.ends - beside(self.wanted, like)
         self.stages = beside(np.zeros(count, np.int64), like)
         self.totals = beside(np.zeros((count, len(self.spec.spending.limits))), like)
+        self.tracked = beside(np.array(self.spec.spending.columns, np.int64), like)
         self.live = self.busy = self.stages == 0
         self._arrive(observations, info)
 
@@ -205,7 +206,7 @@ class Wave:
         self.live = self.busy & ~over if self.pauses else self.busy
         self.episode, self.stages = self.episode + restarts, (self.stages + 1) * goes_on
         if self.spec.spending:
-            totals = self.totals + signals[:, self.spec.spending.columns]
+            totals = self.totals + signals[:, self.tracked]
             self.totals = library(totals).where(goes_on[:, None], totals, 0.0)
 
     def _for_everyone(self, values: Array, masked: bool = True) -> Array:
