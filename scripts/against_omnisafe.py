@@ -45,8 +45,8 @@ def omnisafe(seconds: float, seed: int, work: Path) -> Record:
         return json.loads(Path(folder, "figures.json").read_text())
 
 
-def timed_run(steps: int, seed: int, *overrides: str) -> tuple[Run, float]:
-    run, began = Run.start(load_config("hopper", [f"seed={seed}", "device=cpu", *overrides])), time.process_time()
+def timed_run(steps: int, seed: int) -> tuple[Run, float]:
+    run, began = Run.start(load_config("hopper", [f"seed={seed}", "device=cpu"])), time.process_time()
     return run.learn(Amount(steps=steps)), time.process_time() - began
 
 

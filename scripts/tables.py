@@ -208,6 +208,15 @@ def robots(records: list[Record]) -> str:
     return markdown(header, rows)
 
 
+def omnisafe(records: list[Record]) -> str:
+    labels, rows = {"ours": "rpgpd-torch", "omnisafe": "OmniSafe's PPO-Lagrangian"}, []
+    for side, label in labels.items():
+        for run in select(records, side=side):
+            rates = f"{run['cpu_seconds'] / 60:.1f}", f"{run['steps']:,}", f"{run['steps'] / run['cpu_seconds']:,.0f}"
+            rows.append([label, run["seed"], *rates, f"{run['reward']:,.0f}", f"{run['cost']:.1f}"])
+    return markdown("Learner | Seed | CPU minutes | Steps | Steps a second | Return | Cost", rows)
+
+
 def continuous(records: list[Record]) -> str:
     runs = select(records, family="continuous")
     row = ["`continuous`", *outcomes(runs), median_and_worst(column(runs, "against_optimum"), ".2f", max)]
@@ -316,6 +325,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "single": ("quality", single),
     "new-budget": ("new-budget", new_budget),
     "robots": ("quality", robots),
+    "omnisafe": ("omnisafe", omnisafe),
     "continuous": ("families", continuous),
     "families": ("families", families),
     "families-0.1": ("families-0.1", families),
