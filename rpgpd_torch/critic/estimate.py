@@ -133,6 +133,11 @@ class NetworkEstimate(Estimate):
         scale = self.trust[:, 1:].sqrt()
         return scale[:, :, None] * super().covariance() * scale[:, None]
 
+    @cached_property
+    def sizes(self) -> Tensor:
+        """The size of each signal's learnt advantages, `[run, signal]`."""
+        return torch.stack([self.size(each) for each in self.plain.unbind(2)], dim=1)
+
     def pull(self) -> Tensor:
         """Return the size of each signal's advantages, less their noise, `[run, signal]`."""
-        return torch.stack([self.size(each) for each in self.plain.unbind(2)], dim=1) * self.trust.sqrt()
+        return self.sizes * self.trust.sqrt()

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -50,8 +49,7 @@ class GaussianSchedule(NetworkSchedule):
 
     def _move(self, estimate: NetworkEstimate, multipliers: Tensor) -> Tensor:
         """A mean that follows noise walks away for good, so it moves only as far as the priced signals are trusted."""
-        sizes = torch.stack([estimate.size(each) for each in estimate.plain.unbind(2)], dim=1)
-        weights = (sizes * pad(multipliers, (1, 0), value=1.0)).square() + 1e-30
+        weights = (estimate.sizes * pad(multipliers, (1, 0), value=1.0)).square() + 1e-30
         return MOVE * (weights * estimate.trust).sum(1) / weights.sum(1)
 
     def _excused(self, estimate: NetworkEstimate, gaps: Tensor) -> Tensor:
