@@ -76,16 +76,20 @@ class LinearCritic(nn.Module):
 
         values = probs.new_zeros(runs, components, grid[1] + 1)
         action_values = probs.new_empty(runs, self.horizon, components, *grid)
-        reward_targets = []
+        of_states, of_regulariser = values[..., :-1], values[:, self.signals]
+        all_targets, all_weights = [], []
         columns = probs[:, :, None], data.counts[:, :, None], data.visits, sums, precision, width[:, :, None]
-        stages = zip(*map(self._stages, (*columns, low, high, known, self.weights, action_values)), strict=True)
-        for rule, counts, visits, paid, inverse, spread, floor, ceiling, immediate, weights, q in stages:
+        stages = zip(*map(self._stages, (*columns, low, high, known, action_values.flatten(3))), strict=True)
+        # On a small table each tensor operation costs more than its arithmetic, so this loop has as few as it can.
+        for rule, counts, visits, paid, inverse, spread, floor, ceiling, immediate, q in stages:
             targets = paid.scatter_add(2, source, values.gather(2, target).mul_(counts))
-            weights.copy_(self._regress(targets, visits, inverse))
-            torch.clamp(torch.addcmul(self.features(weights), radii, spread), floor, ceiling, out=q.flatten(2))
-            values[..., :-1] = (rule * q).sum(2)
-            values[:, self.signals] += immediate
-            reward_targets.append(targets[:, 0])
+            weights = self._regress(targets, visits, inverse)
+            torch.clamp(torch.addcmul(self.features.forward(weights), radii, spread), floor, ceiling, out=q)
+            torch.sum(rule * q.view(runs, components, *grid), 2, out=of_states)
+            of_regulariser.add_(immediate)
+            all_targets.append(targets)
+            all_weights.append(weights)
+        self.weights.copy_(torch.stack(all_weights[::-1], dim=1))
 
         if tried is not None:
             average = (probs[:, :, None] * action_values).sum(3, keepdim=True)
@@ -100,7 +104,7 @@ class LinearCritic(nn.Module):
             totals=(values[:, plain, :-1] * data.starts[:, None]).sum(-1),
             occupancy=occupancy,
             bonus=optimism.radii[:, 0] * (occupancy * (probs * width.unflatten(-1, grid)).sum(2)).sum((1, 2)),
-            fit_error=self._fit_error(torch.stack(reward_targets[::-1], dim=1), data.visits),
+            fit_error=self._fit_error(torch.stack(all_targets[::-1], dim=1)[:, :, 0], data.visits),
         )
 
     def _regress(self, sums: Tensor, visits: Tensor, precision: Tensor) -> Tensor:

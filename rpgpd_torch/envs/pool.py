@@ -8,6 +8,8 @@ import numpy as np
 
 from rpgpd_torch.envs.adapters.array_player import can_play_arrays, play_arrays
 from rpgpd_torch.envs.adapters.array_signals import NotArraysError
+from rpgpd_torch.envs.adapters.separate import SeparateBatch
+from rpgpd_torch.envs.adapters.table_player import TablePlayer, can_play_table
 from rpgpd_torch.envs.adapters.vector import VectorBatch
 from rpgpd_torch.envs.batch import Batch, EnvironmentSpec, Frame
 from rpgpd_torch.envs.episodes import Episodes, join_masks
@@ -50,6 +52,8 @@ class Pool:
         self, rule: Rule, seeds: np.ndarray, draws: np.ndarray, keep: bool = True, in_sequence: bool = False
     ) -> Episodes:
         envs = self.source.take(1 if in_sequence else len(seeds))
+        if self.source.adapter is SeparateBatch and hasattr(rule, "table") and can_play_table(envs[0], self.spec):
+            return TablePlayer(self.spec, rule.table).play(envs[: self.source.width], seeds, draws, keep)
         if self.source.adapter is VectorBatch and not self.stepwise and can_play_arrays(envs[0], self.spec):
             try:
                 return play_arrays(envs[0], self.spec, rule, seeds, draws, keep)

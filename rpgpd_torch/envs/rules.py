@@ -12,6 +12,7 @@ Rule = Callable[[Array, int | Array, Array], Array]
 """Maps encoded observations, their stages and their `Spending` totals to distributions `[n, output]`.
 
 It takes arrays on the host. If it has a method `on_device(device)`, that returns one which takes tensors there.
+If it has a `table`, that holds all its distributions, `[stage, state, action]`.
 """
 
 

@@ -31,8 +31,8 @@ class SeparateBatch(StepwiseBatch):
 
     def _reset(self, seeds: list[int]) -> Iterator[Any]:
         self.playing = self._assign(seeds)
-        self.steps = [_without_order_check(env).step for env in self.playing]
-        return map(_seeded_reset, self.playing, seeds)
+        self.steps = [without_order_check(env).step for env in self.playing]
+        return map(seeded_reset, self.playing, seeds)
 
     def _step(self, running: Sequence[int], choices: np.ndarray, actions: Sequence[Any]) -> Iterator[Any]:
         return map(call, map(self.steps.__getitem__, running), actions)
@@ -63,12 +63,12 @@ class MemberBatch(SeparateBatch):
         return (seed * 2654435761 % 2**32) * len(self.envs) >> 32
 
 
-def _without_order_check(env: Any) -> Any:
+def without_order_check(env: Any) -> Any:
     """A batch always resets first, so this wrapper of `gym.make` would only cost two calls a step."""
     return env.env if type(env) is OrderEnforcing else env
 
 
-def _seeded_reset(env: Any, seed: int) -> Any:
+def seeded_reset(env: Any, seed: int) -> Any:
     try:
         return env.reset(seed=seed)
     except TypeError as error:
