@@ -24,22 +24,31 @@ class Heads(nn.Module):
         units: `[component, 2]`, for the value and the advantages.
         trend: `[2, component]`, a constant and a slope in the time left, fitted in closed form. It carries a
             constant reward exactly, which would otherwise drown a bonus in approximation error.
-        discount: Of the values. Discounted ones hardly depend on the time left, so their trend has no slope: fitted to
-            episodes that all fall at about one stage, it would say that nothing can outlast them.
+        continuing: Whether values run on past the horizon. Then they have no clock, and their trend has no slope.
     """
 
     units: Tensor
     trend: Tensor
 
     def __init__(
-        self, spec: EnvironmentSpec, components: int, dim: int, width: int, *, separate: bool, standardise: bool
+        self,
+        spec: EnvironmentSpec,
+        components: int,
+        dim: int,
+        width: int,
+        *,
+        separate: bool,
+        standardise: bool,
+        continuing: bool = False,
     ) -> None:
         super().__init__()
         self.horizon, self.groups, actions = spec.horizon, components if separate else 1, spec.actions
         self.hidden = StagedLayer(dim, self.horizon, spec.spending.width, self.groups * width, standardise=standardise)
         self.weight = nn.Parameter(torch.zeros(components, 1 + actions.mask_size, width, device="cpu"))
         self.bias = nn.Parameter(torch.zeros(components, 1 + actions.mask_size, device="cpu"))
-        self.waves, self.discount = None, 1.0
+        self.waves, self.continuing = None, continuing
+        if continuing:
+            self.hidden.stop_clock()
         if actions.continuous:
             self.waves = Waves(sum(self.hidden.sizes), actions.continuous, components, math.ceil(width / 2))
         self.register_buffer("units", torch.zeros(components, 2, device="cpu"))
@@ -88,7 +97,7 @@ class Heads(nn.Module):
         left = (self.horizon - stages).double()
         weights, values = weights.double() / weights.double().sum(), values.double()
         centred = left - weights @ left
-        slope = (weights * centred) @ values / (weights @ centred.square() + 1e-9) * (self.discount == 1)
+        slope = (weights * centred) @ values / (weights @ centred.square() + 1e-9) * (not self.continuing)
         return torch.stack([weights @ values - slope * (weights @ left), slope]).float()
 
     def set_units(self, wanted: Tensor) -> None:
@@ -97,6 +106,7 @@ class Heads(nn.Module):
         ratio = self.units / units
         if self.waves is not None:
             self.waves.amplitudes.mul_(ratio[:, 1:])
+            self.waves.bends.mul_(ratio[:, 1:])
         ratio = torch.cat([ratio[:, :1], ratio[:, 1:].expand(-1, self.bias.shape[1] - 1)], dim=1)
         self.weight.mul_(ratio[..., None])
         self.bias.mul_(ratio)

@@ -27,9 +27,6 @@ LEAST_UNIT = 1e-3
 # What a bonus counts for beside a signal, with continuous actions. Their noise explores what is near, and what is new
 # is mostly falling over or flying away. So the bonus only leads while the signal gives no direction.
 GAUSSIAN_BOLDNESS = 0.02
-# About how many steps ahead values look, where actions are continuous and the first episodes end early. A fall loses
-# all the return that is left, and undiscounted, that noise drowns everything but standing still.
-FORESIGHT = 100
 
 
 class NetworkCritic(nn.Module):
@@ -42,22 +39,21 @@ class NetworkCritic(nn.Module):
         paper: Whether totals are optimistic and radii absolute. Otherwise totals are plain, radii are relative
             to each signal's advantages, and only the part of a width above the median counts, so that a bonus
             does not pay for stalling. The future of a KL regulariser is second order, and is left out.
+        foresight: About how many steps ahead values look, if the heads are continuing.
     """
 
     def __init__(
-        self, features: FeatureMap, heads: Heads, bonus: Bonus, solver: MinibatchSolver, *, paper: bool
+        self, features: FeatureMap, heads: Heads, bonus: Bonus, solver: MinibatchSolver, *, paper: bool, foresight: int
     ) -> None:
         super().__init__()
         self.features, self.heads, self.bonus, self.solver, self.paper = features, heads, bonus, solver, paper
         self.calibration = Calibration(len(heads.units), heads.units.device, relative=heads.waves is not None)
-        self.fits = 0
+        self.foresight, self.fits = foresight, 0
 
     @torch.no_grad()
     def evaluate(self, log_probs: Tensor, anchor: Tensor, data: StepBatch, optimism: Optimism) -> NetworkEstimate:
         """`log_probs` and `anchor` are `[1, axis, option, row]`."""
         steps, options, signals = data.steps, data.options, data.low.shape[1]
-        if not self.fits and self._should_discount(data):
-            self.heads.discount, self.heads.trend[1] = 1 - 1 / FORESIGHT, 0
         surprise = by_row((1 - optimism.tempering) * anchor - log_probs) * options.allowed
         self.heads.hidden.observe(data.features(self.features)[: data.fresh])
         widths = self._widths(data, optimism)
@@ -71,7 +67,7 @@ class NetworkCritic(nn.Module):
         # Waves cannot fit every action that was ever taken, so they fit those that the policy would still take.
         weights = steps.weights if options.gaussians is None else steps.weights * ratios
         least_units = self._least_units(data, immediate, None if options.gaussians is None else weights)
-        targets, errors = self._targets(data, known, ratios[:, None], optimism.centring)
+        targets, errors = self._targets(data, known, ratios[:, None], optimism)
         self._fit(data, weights, targets, errors, least_units)
         values, advantages = self.heads.at_options(data.features(self.features), data)
         advantages[:, signals:] += own
@@ -92,8 +88,8 @@ class NetworkCritic(nn.Module):
             regulariser = plain[:, :, -1] + optimism.regulariser_radius * plain[:, :, signals]
         occupancy = pad(steps.weights[: data.fresh], (0, len(steps) - data.fresh)) / data.episodes
         totals = (occupancy * (steps.stages == 0)) @ (judged * options.probs[:, :, None]).sum(-1).mean(1)
-        if self.heads.discount < 1:
-            totals = totals * occupancy.sum() / (occupancy @ self.heads.discount**steps.stages)
+        if self.heads.continuing:
+            totals = occupancy @ steps.signals
         return NetworkEstimate(
             log_probs=log_probs,
             optimistic=laid_out(optimistic),
@@ -110,10 +106,6 @@ class NetworkCritic(nn.Module):
             doubt=data.doubt,
         )
 
-    def _should_discount(self, data: StepBatch) -> bool:
-        applies = data.options.gaussians is not None and not self.paper and self.heads.horizon > FORESIGHT
-        return applies and data.early_ends > 0.5
-
     def _widths(self, data: StepBatch, optimism: Optimism) -> Tensor:
         """Return `[row, bonus, axis, option]`, from the features as they are now. The axes share a width equally."""
         rows, axes, options = data.options.probs.shape
@@ -126,15 +118,16 @@ class NetworkCritic(nn.Module):
         typical = _taken(widths, data).sort(0).values[rows // 2] / axes
         return (widths - typical[:, None, None]).clamp(min=0)
 
-    def _targets(self, data: StepBatch, known: Tensor, ratios: Tensor, centring: float) -> tuple[Tensor, Tensor]:
+    def _targets(self, data: StepBatch, known: Tensor, ratios: Tensor, optimism: Optimism) -> tuple[Tensor, Tensor]:
         """Return targets `[row, component]` for the value and for the advantage of the action taken."""
         steps, heads, options = data.steps, self.heads, data.options
         (values, expected), weights = heads.at_choices(data.features(self.features), data), steps.weights[:, None]
         paid = pad(steps.signals, (0, values.shape[1] - steps.signals.shape[1]))
-        if heads.discount < 1:
+        continues = steps.continues[:, None]
+        if heads.continuing:
+            continues = continues * max(1 - 1 / (optimism.foresight * self.foresight), 0)
             # From its mean, a cost is not saved by ending early. Under a high price a robot would rather fall.
-            paid[:, 1:] -= centring * paid[:, 1:].mean(0)
-        continues = heads.discount * steps.continues[:, None]
+            paid[:, 1:] -= optimism.centring * paid[:, 1:].mean(0)
         onward = continues * following(values + known)
         one_step, links = (paid + onward - values - expected) * weights, continues * following(ratios)
 

@@ -16,6 +16,7 @@ class Optimism:
         exploring: False when every radius is zero, so that no width is needed.
         tempering: How far a neural actor's anchor is flattened toward uniform, from 0 to 1.
         centring: How far a discounting critic measures each cost from its mean, from 0 to 1.
+        foresight: The share of its foresight that such a critic uses.
     """
 
     radii: Tensor
@@ -25,3 +26,4 @@ class Optimism:
     exploring: bool = True
     tempering: float | Tensor = 0.0
     centring: float = 0.0
+    foresight: float = 1.0

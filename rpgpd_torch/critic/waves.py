@@ -14,7 +14,12 @@ from rpgpd_torch.spaces.axes import NODES
 
 
 class Waves(nn.Module):
-    """Advantages shrink with the policy's deviation, so they are divided by it and the amplitudes keep their size."""
+    """Advantages shrink with the policy's deviation, so they are divided by it and the amplitudes keep their size.
+
+    Attributes:
+        bends: `[component, axis]`, the weight of a draw's squared distance from the mean, in any state. Across a narrow
+            Gaussian a cosine is a straight line, which would say that noise costs nothing.
+    """
 
     def __init__(self, inputs: int, axes: int, components: int, width: int) -> None:
         super().__init__()
@@ -23,13 +28,15 @@ class Waves(nn.Module):
         nn.init.uniform_(self.phase.bias, -math.pi, math.pi)
         self.frequencies = nn.Parameter(torch.randn(width, axes, device="cpu") / math.sqrt(axes))
         self.amplitudes = nn.Parameter(torch.zeros(components, width, device="cpu"))
+        self.bends = nn.Parameter(torch.zeros(components, axes, device="cpu"))
 
     def forward(self, inputs: Tensor, policy: Gaussians, rows: Tensor | slice) -> Tensor:
         """Return the advantage of the choice that was made, `[row, component]`."""
         phases = self.phase(inputs)
         angles, damping = self._at_the_mean(phases, policy, rows)
         chosen = torch.addmm(phases, policy.choices[rows], self.frequencies.T).cos()
-        return torch.addcmul(chosen, angles.cos(), damping, value=-1) @ (self.amplitudes.T / policy.typical_deviation)
+        waves = torch.addcmul(chosen, angles.cos(), damping, value=-1) @ (self.amplitudes.T / policy.typical_deviation)
+        return torch.addmm(waves, policy.squares[rows], self.bends.T)
 
     def at_nodes(self, inputs: Tensor, policy: Gaussians) -> Tensor:
         """Return `[row, component, axis, node]`: along each axis, the quadratic that is nearest under the policy.
@@ -44,6 +51,7 @@ class Waves(nn.Module):
             return torch.einsum("nw,caw->nca", waves * damping, weights) * deviations**power
 
         slope, curvature = -summed(angles.sin(), 1), -summed(angles.cos(), 2)
+        curvature = curvature + 2 * self.bends * (deviations / policy.typical_deviation).square()
         return torch.stack([slope * z + curvature * (z**2 - 1) / 2 for z in NODES], dim=-1)
 
     def _at_the_mean(self, phases: Tensor, policy: Gaussians, rows: Tensor | slice) -> tuple[Tensor, Tensor]:

@@ -17,17 +17,21 @@ from rpgpd_torch.spaces.axes import DEVIATIONS, FIRST_DEVIATION, NODE_WEIGHTS, N
 
 # The most deviations by which one update moves a mean.
 REACH = 3.0
+# An earlier policy's draw counts as at most this many deviations out.
+FARTHEST = 4.0
 
 
 class Noise(NamedTuple):
     """What a schedule asks of a Gaussian axis.
 
     Attributes:
-        least_deviation: In half-widths of its interval.
-        widening: What an entropy bonus adds to the log of its deviation.
+        least_deviation, most_deviation: In half-widths of its interval. Wider than at first, most draws would be
+            clipped, and then more noise would seem to cost nothing.
+        widening: What is added to the log of its deviation, `[axis]`.
     """
 
-    least_deviation: float = 0.0
+    least_deviation: float = DEVIATIONS[0]
+    most_deviation: float = FIRST_DEVIATION
     widening: Tensor | float = 0.0
 
 
@@ -86,6 +90,9 @@ class Gaussians:
     """Axes with intervals. With z in deviations from the mean, a nearby Gaussian's logits differ by b z + c z².
 
     Here b is the change of the mean, in deviations, and c the change of the deviation's log.
+
+    Attributes:
+        squares: `[row, axis]`, each draw's squared distance from the mean, less the variance, in typical variances.
     """
 
     def __init__(self, actions: Axes, outputs: Tensor, choices: Tensor) -> None:
@@ -95,6 +102,7 @@ class Gaussians:
         self.scales = (self.deviations / FIRST_DEVIATION).log()
         self.typical_deviation = self.deviations.square().mean().sqrt()
         z = (choices - self.means) / self.deviations
+        self.squares = (z.square().clamp(max=FARTHEST**2) - 1) * (self.deviations / self.typical_deviation).square()
         self.log_chances = -z.square() / 2 - self.deviations.log()
         self.taken = torch.stack([torch.full_like(z, each) for each in NODE_WEIGHTS], dim=2)
         self.allowed = torch.ones_like(self.taken, dtype=torch.bool)
@@ -112,9 +120,8 @@ class Gaussians:
         shift, widening = (above - below) / (2 * NODES[-1]), (above + below - 2 * middle) / 6
         # Outside its interval most draws are clipped alike, and little would bring a mean back.
         self.target_means = (self.means + self.deviations * shift.clamp(-REACH, REACH)).clamp(-1, 1)
-        # Wider than at first, most draws would be clipped, and then more noise would seem to cost nothing.
-        lowest = math.log(max(noise.least_deviation, DEVIATIONS[0]) / FIRST_DEVIATION)
-        self.target_scales = (self.scales + (widening + noise.widening).clamp(-1, 1)).clamp(lowest, 0)
+        lowest, highest = (math.log(each / FIRST_DEVIATION) for each in (noise.least_deviation, noise.most_deviation))
+        self.target_scales = (self.scales + (widening + noise.widening).clamp(-1, 1)).clamp(lowest, highest)
 
     def error(self, outputs: Tensor, rows: Tensor | slice) -> Tensor:
         _, means, scales = self.actions.split(outputs)

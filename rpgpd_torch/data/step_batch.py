@@ -40,7 +40,6 @@ class StepBatch:
         options: The policy at the rows, as the update found it.
         effort: The rows that a fit visits in each of its epochs.
         low, high: `[1, signal]`, the extremes of one step's signal so far, widened to include 0.
-        early_ends: The share of the fresh episodes that terminated before the horizon.
         luck, doubt: `[1, signal]`, where steps are charged what they were expected to cost: how much more the fresh
             ones did cost in all, and the standard error of an episode's expected total.
     """
@@ -53,6 +52,5 @@ class StepBatch:
     episodes: int
     low: Tensor
     high: Tensor
-    early_ends: float = 0.0
     luck: Tensor | float = 0.0
     doubt: Tensor | float = 0.0

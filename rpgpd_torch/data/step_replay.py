@@ -43,6 +43,7 @@ class StepReplay:
         most_effort: The most fresh steps that count toward the old ones, and toward the length of a fit.
         rescale_until: The time up to which the inputs' normalisation follows the data. Each change moves the policy
             unseen, so it must end before the landing.
+        continuing: Whether values run on past the horizon, which then only cuts an episode short.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class StepReplay:
         most_effort: float,
         rescale_until: float,
         hazards: Hazards | None,
+        continuing: bool,
     ) -> None:
         self.coder, self.generator, self.device = coder, generator, device
         self.actor, self.capacity, self.ratio, self.most_effort = actor, capacity, ratio, most_effort
@@ -66,7 +68,7 @@ class StepReplay:
         self.low = self.high = torch.zeros(1, signals, dtype=torch.float64, device=device)
         self.columns: dict[str, Tensor] = {}
         self.pending: list[Episodes] = []
-        self.hazards, self.rescale_until = hazards, rescale_until
+        self.hazards, self.rescale_until, self.continuing = hazards, rescale_until, continuing
         self.masked, self.rescaling, self.grading = False, True, Grading(spec.spending)
 
     @property
@@ -93,7 +95,6 @@ class StepReplay:
         steps = Steps.join([fresh, *old])
         signals, luck, doubt = self._charges(steps, played)
         count, episodes = len(fresh), len(played.lengths)
-        early_ends = float((played.terminated & (played.lengths < self.horizon)).mean())
         if (stride := min(count // (FITTED * effort), episodes // FEWEST_FITTED)) > 1:
             kept = np.flatnonzero((np.arange(episodes) % stride == 0).repeat(played.lengths + self._cut(played)))
             rows = torch.as_tensor(np.r_[kept, count : len(steps)], device=self.device)
@@ -105,7 +106,7 @@ class StepReplay:
         steps.chances[:count] = options.chances[:count]
         self._store(steps.map(lambda column: column[:count]))
         steps, ranges = replace(steps, signals=signals), (self.low, self.high)
-        return StepBatch(steps, features, options, count, effort, episodes, *ranges, early_ends, luck, doubt)
+        return StepBatch(steps, features, options, count, effort, episodes, *ranges, luck, doubt)
 
     def _charges(self, steps: Steps, played: Episodes) -> Charges:
         if self.hazards is None:
@@ -114,7 +115,7 @@ class StepReplay:
         return self.hazards(steps, fresh, len(played.lengths))
 
     def _cut(self, played: Episodes) -> np.ndarray:
-        return ~played.terminated & (played.lengths < self.horizon)
+        return ~played.terminated & (self.continuing | (played.lengths < self.horizon))
 
     def _steps(self, played: Episodes) -> Steps:
         """An episode that was cut short gets one more row, for the value of where it stopped."""
@@ -133,7 +134,7 @@ class StepReplay:
         masks = np.ones((count, self.actions.mask_size), bool) if played.masks is None else played.masks
         return Steps(
             codes=self.coder.codes(rows),
-            stages=column(played.stages, played.lengths[cut]),
+            stages=column(played.stages, played.lengths[cut].clip(max=self.horizon - 1)),
             spending=column(spending, last),
             actions=column(played.actions, 0),
             signals=column(played.signals.astype(np.float32), 0),

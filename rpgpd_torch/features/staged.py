@@ -32,6 +32,10 @@ class StagedLayer(nn.Module):
         self.stationary, self.sizes = horizon is None, [dim, self.clock.shape[1], spending]
         self.layer = dense(sum(self.sizes), width)
 
+    def stop_clock(self) -> None:
+        """Still take the stage, but treat every one alike."""
+        self.clock.zero_()
+
     def observe(self, features: Tensor) -> None:
         if self.standardise is not None:
             self.standardise.observe(features)

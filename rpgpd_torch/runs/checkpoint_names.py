@@ -10,7 +10,6 @@ from rpgpd_torch.actor.linear_fit import LinearFit
 from rpgpd_torch.actor.network_fit import NetworkAnchor, NetworkFit
 from rpgpd_torch.critic.bonuses import SensitivityBonus
 from rpgpd_torch.critic.calibration import Calibration
-from rpgpd_torch.critic.heads import Heads
 from rpgpd_torch.critic.network import NetworkCritic
 from rpgpd_torch.data.collector import EnvironmentCollector, ModelCollector
 from rpgpd_torch.data.count_replay import CountReplay
@@ -95,7 +94,6 @@ STATE: Names = {
     NetworkFit: {"solver": "solver"},
     NetworkCritic: {"solver": "solver", "fits": "fits", "calibration": "calibration"},
     Calibration: {"agreement": "agreement", "power": "power", "unit": "unit"},
-    Heads: {"discount": "discount"},
     MinibatchSolver: {"optimiser": "optimiser"},
     Dual: {"multipliers": "multipliers", "anchor": "anchor"},
     FilteredTotals: {

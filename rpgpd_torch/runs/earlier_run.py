@@ -17,7 +17,7 @@ from rpgpd_torch.training.problem import Problem
 # The keys that decide which weights there are. A new run takes them over, and cannot change them.
 SHAPING = (
     *("horizon", "action_grid", "stationary", "method", "features", "pretrained", "image_size", "trained_layers"),
-    *("unfreeze_after", "share_features", "width", "actor_width", "critic"),
+    *("unfreeze_after", "share_features", "width", "actor_width", "critic", "foresight"),
 )
 
 

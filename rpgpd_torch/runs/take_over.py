@@ -101,7 +101,7 @@ class _Transfer:
             if name.startswith("heads.hidden.layer.") and heads.groups > 1:
                 picked = _picked(weights.unflatten(0, (len(old_units), -1)), 0, [each or 0 for each in components])
                 weights = picked.flatten(0, 1)
-            if name in ("heads.weight", "heads.bias", "heads.units", "heads.waves.amplitudes", "heads.trend"):
+            if name.removeprefix("heads.") in ("weight", "bias", "units", "trend", "waves.amplitudes", "waves.bends"):
                 return _picked(weights, int(name == "heads.trend"), components)
             return self._with_new_limits(name, weights)
 

@@ -2,62 +2,89 @@
 
 from dataclasses import replace
 
+import numpy as np
 from torch import Tensor
 from torch.nn.functional import pad
 
 from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.critic.estimate import NetworkEstimate
-from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.data.options import Noise
 from rpgpd_torch.dual.rates import Rates
-from rpgpd_torch.schedules.adaptive import between
-from rpgpd_torch.schedules.network import EXPLORING, NetworkSchedule, while_exploring
+from rpgpd_torch.schedules.network import NetworkSchedule
 from rpgpd_torch.settings.resolved import FixedRates
-from rpgpd_torch.spaces.actions import FORBIDDEN
-from rpgpd_torch.spaces.axes import NODES
+from rpgpd_torch.spaces.axes import FIRST_DEVIATION, NODES
 
-# How many deviations an update moves the means, if the advantages hold on fresh episodes.
-MOVE = 1.0
-# A Gaussian's least deviation. Left alone, noise is the first thing that a policy gives up,
-# and a robot learns to stand still.
-DEVIATION = (0.4, 1e-3)
-# Noise that costs less than this share of the return is kept, since without it the critic sees no advantages.
-CHEAP_NOISE = 0.004
+# The least that an update moves the means, in deviations.
+LEAST_MOVE = 0.2
+# A Gaussian's least and most deviation, by time. Noise is the first thing that a policy would give up, and a robot
+# would stand still. Later a policy adapts to its noise, which then looks cheap, yet keeps it from being precise.
+LEAST_DEVIATION, MOST_DEVIATION = {0.25: 0.4, 1.0: 1e-3}, {0.25: FIRST_DEVIATION, 0.7: 0.15}
+# The share of the return that the noise may cost, by time. Without noise the critic sees no advantages.
+ALLOWED_LOSS = {0.0: 1.0, 0.45: 0.3, 0.75: 0.01}
+# The most that an update narrows a deviation, in its log, to keep within that share. It widens by half as much.
+NARROWING = 0.15
+# Between these times the noise comes to count as part of the policy: it is no longer steered, nor excused.
+SETTLING = (0.75, 0.85)
+# How many times the critic's estimate of the noise's part in a total is excused, at least and at most.
+# The totals lag while the noise falls, and the landing takes back an excess more easily than it spends what is left.
+EXCUSED = (1.3, 1.8)
+# Noise that costs under this share of the return may stay to the end, so it is not excused.
+LASTING_LOSS = 0.03
 # The multipliers' cap, in parities. A robot that is let run too fast is slow to find a way back.
 CAP = (2.0, 8.0)
 
 
 class GaussianSchedule(NetworkSchedule):
-    """The last `continuous` axes are Gaussian."""
+    """The last `continuous` axes are Gaussian. The noise is steered by what it costs, and priced as if it were gone."""
 
     def __init__(self, fixed: FixedRates, margin: float, budgets: Budgets, continuous: int) -> None:
         super().__init__(fixed, margin, budgets)
         self.continuous, self.cap = continuous, CAP
 
-    def optimism(self, low: Tensor, high: Tensor, noise: Tensor, progress: float) -> Optimism:
-        return replace(super().optimism(low, high, noise, progress), centring=while_exploring(progress))
-
     def rates(
         self, estimate: NetworkEstimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float
     ) -> Rates:
         rates = super().rates(estimate, multipliers, gaps, errors, progress)
-        # An entropy bonus of α widens an axis by η α / 2, until its noise costs α / 2 a step.
-        half_bonus = CHEAP_NOISE * self.stake(estimate) / (estimate.occupancy.sum() * self.continuous)
-        least_deviation = between(DEVIATION, (progress - EXPLORING / 2) / (1 - EXPLORING / 2))
-        noise = Noise(least_deviation, widening=(rates.learning * rates.step_size * half_bonus).float())
-        return replace(rates, noise=noise, excused=rates.learning * self._excused(estimate, gaps + rates.margins))
+        gains, stake = self._gains_without_noise(estimate), self.stake(estimate) + 1e-30
+        losses = gains @ pad(multipliers[0], (1, 0), value=1.0)
+        allowed = _at(progress, ALLOWED_LOSS) * stake / self.continuous
+        unsettled = float(np.interp(progress, SETTLING, (1, 0)))
 
-    def _move(self, estimate: NetworkEstimate, multipliers: Tensor) -> Tensor:
-        """A mean that follows noise walks away for good, so it moves only as far as the priced signals are trusted."""
-        weights = (estimate.sizes * pad(multipliers, (1, 0), value=1.0)).square() + 1e-30
-        return MOVE * (weights * estimate.trust).sum(1) / weights.sum(1)
+        # An entropy bonus of α widens an axis by η α / 2, until its noise costs α / 2 a step. That alone is slow, since
+        # η is set by the means' advantages.
+        bonus = rates.learning * rates.step_size * allowed / estimate.occupancy.sum()
+        steering = NARROWING * ((allowed - losses) / (allowed + losses.abs())).clamp(max=0.5)
+        widening = (bonus + unsettled * steering).float()
+        noise = Noise(_at(progress, LEAST_DEVIATION), _at(progress, MOST_DEVIATION), widening)
+        excused = _excused(gaps + rates.margins, (estimate.trust * gains.sum(0))[:, 1:], losses.sum() / stake)
+        return replace(rates, noise=noise, excused=unsettled * excused)
 
-    def _excused(self, estimate: NetworkEstimate, gaps: Tensor) -> Tensor:
-        """Return the part of each gap that is due to the Gaussians' noise, which no price lowers while it is held.
+    def _move(self, estimate: NetworkEstimate, multipliers: Tensor, size: Tensor) -> Tensor:
+        """A mean that follows the critic's errors walks away for good, so it moves by the real share of the advantages.
 
-        It counts double, since a total that is nearly all noise is not known to within a budget.
+        Near an optimum the priced signals cancel, and their errors do not.
         """
-        log_probs = estimate.log_probs.clone()
-        log_probs[:, -self.continuous :] = FORBIDDEN
-        log_probs[:, -self.continuous :, NODES.index(0)] = 0
-        return 2 * (self.budgets.signs * estimate.change(log_probs)[:, 1:]).minimum(gaps).clamp(min=0)
+        errors = (estimate.sizes * pad(multipliers, (1, 0), value=1.0)).square() * (1 - estimate.trust)
+        return (1 - errors.sum(1) / (size.square() + 1e-30)).clamp(min=LEAST_MOVE)
+
+    def _gains_without_noise(self, estimate: NetworkEstimate) -> Tensor:
+        """Return how much better each total would be if an axis took its mean, `[axis, signal]`."""
+        advantages = (estimate.plain[0, :, :, NODES.index(0)] - estimate.state_values[0])[-self.continuous :]
+        return self.budgets.signal_signs * (advantages @ estimate.occupancy[0, 0])
+
+
+def _at(progress: float, values: dict[float, float]) -> float:
+    """Run geometrically through values that are given by time."""
+    return float(np.exp(np.interp(progress, list(values), np.log(list(values.values())))))
+
+
+def _excused(gaps: Tensor, by_noise: Tensor, lost_share: Tensor) -> Tensor:
+    """Return the part of each gap that says nothing of the policy without its noise. A price rests while that is all.
+
+    Args:
+        by_noise: The noise's part in each total, `[run, constraint]`.
+        lost_share: Of the return, to noise. Totals that are all noise are not known to within a budget.
+    """
+    passing = by_noise.clamp(min=0) * (1 - LASTING_LOSS / lost_share.clamp(min=LASTING_LOSS))
+    least, most = (each * passing for each in EXCUSED)
+    return gaps.clamp(least, most).lerp(gaps, lost_share.clamp(0, 1))

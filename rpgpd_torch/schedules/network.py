@@ -21,6 +21,9 @@ from rpgpd_torch.settings.resolved import FixedRates
 EXPLORING = 0.5
 # The bonus's weight beside each signal, while exploring. There is none after that.
 RADIUS = (2.0, 0.5)
+# The share of its foresight that a discounting critic uses, while exploring. A robot that fears falls from the start
+# learns to stand still, and one that never does keeps falling.
+FORESIGHT = (0.2, 1.0)
 # How far an update moves the logits. Advantages smaller than the share `NOISE` of their sampling noise move them less.
 MOVE, NOISE = 0.6, 0.05
 # From the time `STEADY` the share of its step that the actor takes falls, so that fresh episodes can judge it.
@@ -59,7 +62,15 @@ class NetworkSchedule:
         self.room = torch.where(bounded, (-budgets.signs * budgets.bounds).clamp(min=0), math.inf)
         fading = between(RADIUS, progress / EXPLORING) if progress < EXPLORING else 0.0
         radius = fixed_or(self.fixed.bonus_radius, fading)
-        return Optimism(radius * budgets.signal_signs[None], low, high, exploring=radius > 0, tempering=self.tempering)
+        return Optimism(
+            radius * budgets.signal_signs[None],
+            low,
+            high,
+            exploring=radius > 0,
+            tempering=self.tempering,
+            centring=while_exploring(progress),
+            foresight=between(FORESIGHT, progress / EXPLORING),
+        )
 
     def rates(
         self, estimate: NetworkEstimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float
@@ -88,15 +99,15 @@ class NetworkSchedule:
         """Return the size of the return or of what training has added to it, whichever is less, `[run]`."""
         return (estimate.totals[:, 0] - self.worst_return).minimum(estimate.totals[:, 0].abs())
 
-    def _move(self, estimate: NetworkEstimate, multipliers: Tensor) -> Tensor | float:
+    def _move(self, estimate: NetworkEstimate, multipliers: Tensor, size: Tensor) -> Tensor | float:
+        """Return how far to move the logits, given the `size` of the Lagrangian's advantages."""
         return MOVE
 
     def _step_size(self, estimate: NetworkEstimate, multipliers: Tensor) -> Tensor:
         spread = estimate.spread
         noise = (spread[:, 0].square() + (multipliers * spread[:, 1:]).square().sum(-1)).sqrt()
-        payoff = estimate.scalarize(multipliers * self.budgets.signs, torch.zeros_like(noise))
-        move = self._move(estimate, multipliers)
-        return move * (1 - self.tempering) ** 2 / (estimate.size(payoff) + NOISE * noise)
+        size = estimate.size(estimate.scalarize(multipliers * self.budgets.signs, torch.zeros_like(noise)))
+        return self._move(estimate, multipliers, size) * (1 - self.tempering) ** 2 / (size + NOISE * noise)
 
     def _temper(self, estimate: NetworkEstimate, progress: float) -> None:
         """Temper more while the entropy is under its aim, and less while it is over."""

@@ -86,3 +86,9 @@ class NetworkSettings(MethodSettings):
     minibatch_size: int
     replay_size: int
     replay_ratio: float
+    foresight: int | None
+
+    @property
+    def continuing(self) -> bool:
+        """Whether values cannot see to the horizon, so that the problem is learnt as one without an end."""
+        return self.foresight is not None and self.foresight < self.horizon

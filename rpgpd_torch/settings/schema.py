@@ -84,6 +84,7 @@ class Settings(_Strict):
     minibatch_size: Count | None = None
     replay_size: Count | None = None
     replay_ratio: NonNegative | None = None
+    foresight: Count | None = None
 
     @field_validator("features")
     @classmethod

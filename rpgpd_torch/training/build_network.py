@@ -75,6 +75,8 @@ def build_network_loop(
 
     stages, spending = None if settings.stationary else horizon, problem.spending
     head = ActorHead(dim, stages, spending.width, actions.outputs, settings.actor_width, standardise).to(device)
+    if settings.continuing:
+        head.hidden.stop_clock()
     actor = NetworkActor(features, head, cache, actions, spending)
     actor_solver = _solver(settings, head, features.trained if separate else [], settings.actor_epochs, generator)
 
@@ -94,13 +96,16 @@ def build_network_loop(
         most_effort=NEURAL_STEPS if steps_are_cheap else math.inf,
         rescale_until=EXPLORING,
         hazards=_hazards(problem, settings, features, generator, device),
+        continuing=settings.continuing,
     )
     signs = budgets.signal_signs
     graded = nn.functional.pad(torch.as_tensor(budgets.are_shares), (1, 0))
     return Loop(
         collector=EnvironmentCollector(sampler, actor.rule, replay, device),
         replay=replay,
-        critic=NetworkCritic(critic_features, heads, bonus, critic_solver, paper=settings.paper),
+        critic=NetworkCritic(
+            critic_features, heads, bonus, critic_solver, paper=settings.paper, foresight=settings.foresight or horizon
+        ),
         totals=CriticTotals(1, signs) if settings.paper else FilteredTotals(1, signs, graded),
         # A network answers late to a price, so the multipliers' anchor follows at half the rate of the actor's.
         dual=(Dual if settings.paper else LandingDual)(1, budgets, settings.anchor_rate / 2),
@@ -125,7 +130,8 @@ def _heads_and_bonus(
     bonuses = signals if stable_bonus else 1
     entropies = 1 if settings.paper else 0
     components = signals + bonuses + entropies
-    heads = Heads(problem.spec, components, dim, settings.width, separate=stable_bonus, standardise=standardise)
+    sizes = components, dim, settings.width
+    heads = Heads(problem.spec, *sizes, separate=stable_bonus, standardise=standardise, continuing=settings.continuing)
     heads.to(device)
     if stable_bonus:
         return heads, SensitivityBonus(heads, signals, settings.ridge, generator, function_class).to(device)

@@ -30,13 +30,16 @@ NEURAL: dict[str, Any] = {
 }
 # The learning rate where actions are continuous. A robot's values keep changing, and a slower critic lags them.
 CONTINUOUS_RATE = 6e-3
+# About how many steps ahead values look, where actions are continuous. A robot's gait does not depend on the time left,
+# and what happens far ahead is noise that drowns everything but standing still.
+FORESIGHT = 400
 # A network's margin. Its standard errors are those of its last episodes alone, so they are wider than a table's.
 NEURAL_MARGIN = 2.25
 TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
 NEURAL_ONLY = (
     *NEURAL,
     *("pretrained", "image_size", "trained_layers", "unfreeze_after", "share_features"),
-    *("function_class", "feature_learning_rate"),
+    *("function_class", "feature_learning_rate", "foresight"),
 )
 
 
@@ -80,11 +83,14 @@ def _table(settings: Settings, problem: Problem) -> dict[str, Any]:
 def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
     if settings.function_class and settings.critic != "mlp":
         raise InputError("function_class is for StableBonus, which needs critic=mlp.")
+    if settings.foresight and settings.method == "paper":
+        raise InputError("foresight is for method=anchored: the paper's values see to the horizon. Drop it.")
     images = any(leaf.is_image or leaf.is_stack for leaf in problem.observations.leaves)
     rate = settings.learning_rate or (CONTINUOUS_RATE if problem.actions.continuous else NEURAL["learning_rate"])
     return {
         **NEURAL,
         "learning_rate": rate,
+        "foresight": FORESIGHT if problem.actions.continuous and settings.method == "anchored" else None,
         "ridge": 1.0,
         "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
         "features": None if settings.pretrained else "cnn" if images else "mlp",

@@ -8,12 +8,12 @@ import pytest
 import torch
 from pytest import approx
 
-from rpgpd_torch import RPGPD, Constraint
+from rpgpd_torch import RPGPD, Constraint, InputError
 from rpgpd_torch.critic.calibration import Calibration
 from tests.problems import CPU, weights_of
 
 BUDGET = [Constraint("cost", at_most=1000)]
-SMALL = {"horizon": 400, "width": 8, "actor_width": 8, "episodes_per_update": 10, "device": "cpu"}
+SMALL = {"horizon": 500, "width": 8, "actor_width": 8, "episodes_per_update": 10, "device": "cpu"}
 
 
 class Ledge(gym.Env):
@@ -32,42 +32,58 @@ class Ledge(gym.Env):
         return np.zeros(1, np.float32), 1.0, self.np_random.random() < self.chance, False, {"cost": 1.0}
 
 
-def heads_of(agent):
-    return agent._run.learner.loop.critic.heads
+DISCRETE = partial(Ledge, actions=gym.spaces.Discrete(2))
+
+
+def estimate_after_some_fits(env, progress, episodes, **settings):
+    loop = RPGPD(env, BUDGET, **SMALL | settings)._run.learner.loop
+    with torch.no_grad():
+        for _ in range(8):
+            loop.replay.begin_update(progress)
+            loop.spent.steps += loop.collector.collect(episodes).steps
+            estimate = loop.update_critic(loop.replay.dataset(), progress)
+    return estimate
 
 
 @pytest.mark.parametrize(
-    ("env", "settings", "discount"),
+    ("env", "settings", "continuing"),
     [
-        pytest.param(Ledge, {}, 0.99, id="falls"),
-        pytest.param(partial(Ledge, 0.0), {}, 1, id="never ends"),
-        pytest.param(Ledge, {"horizon": 100}, 1, id="short horizon"),
-        pytest.param(Ledge, {"method": "paper"}, 1, id="paper"),
-        pytest.param(partial(Ledge, actions=gym.spaces.Discrete(2)), {"features": "mlp"}, 1, id="discrete"),
+        pytest.param(Ledge, {}, True, id="long horizon"),
+        pytest.param(Ledge, {"horizon": 400}, False, id="short horizon"),
+        pytest.param(Ledge, {"foresight": 500}, False, id="told to see it all"),
+        pytest.param(Ledge, {"method": "paper"}, False, id="paper"),
+        pytest.param(DISCRETE, {}, False, id="discrete"),
+        pytest.param(DISCRETE, {"foresight": 10}, True, id="discrete, told to"),
     ],
 )
-def test_only_long_continuous_episodes_that_end_early_are_discounted(env, settings, discount):
-    heads = heads_of(RPGPD(env, BUDGET, **SMALL | settings).learn(updates=1))
-    assert heads.discount == approx(discount)
-    assert bool(heads.trend[1].any()) == (discount == 1)
+def test_a_policy_heeds_the_stage_only_if_values_see_to_the_horizon(env, settings, continuing):
+    agent = RPGPD(env, BUDGET, **SMALL | settings).learn(updates=3)
+    first, last = (agent.policy.network(torch.zeros(1, 1), torch.tensor([stage])) for stage in (0, 199))
+    assert torch.equal(first, last) == continuing
 
 
-@pytest.mark.parametrize(("progress", "cost"), [(0.0, 0), (0.9, 50)])
-def test_totals_are_undiscounted_and_a_steady_cost_is_no_reason_to_end_while_exploring(progress, cost):
-    """An episode lasts 50 steps on average, and a discounted one 34."""
-    loop = RPGPD(Ledge, BUDGET, **SMALL)._run.learner.loop
-    with torch.no_grad():
-        for _ in range(4):
-            loop.replay.begin_update(progress)
-            loop.spent.steps += loop.collector.collect(150).steps
-            estimate = loop.update_critic(loop.replay.dataset(), progress)
-    assert estimate.totals[0].tolist() == approx([50, cost], abs=8)
+def test_the_papers_method_refuses_a_foresight():
+    with pytest.raises(InputError, match="foresight is for method=anchored"):
+        RPGPD(Ledge, BUDGET, method="paper", foresight=10, **SMALL)
 
 
-def test_the_discount_is_kept_by_a_resumed_run_and_by_one_that_starts_from_it(tmp_path):
-    whole = RPGPD(Ledge, BUDGET, **SMALL).learn(updates=3)
-    RPGPD(Ledge, BUDGET, out=tmp_path, **SMALL).learn(updates=3, callback=lambda each: each.stop())
-    assert heads_of(RPGPD(Ledge, BUDGET, start_from=tmp_path, **SMALL)).discount == approx(0.99)
+def test_values_run_on_past_the_horizon_and_totals_do_not():
+    estimate = estimate_after_some_fits(partial(Ledge, 0.0), 0.9, 4, horizon=30, foresight=10)
+    assert estimate.state_values[0, 0, 0, :30].tolist() == approx([10] * 30, abs=0.5)
+    assert estimate.totals[0].tolist() == approx([30, 30])
+
+
+@pytest.mark.parametrize(("progress", "values"), [(0.0, [31, 0]), (0.9, [44, 44])])
+def test_early_values_look_less_far_and_a_steady_cost_is_no_reason_to_end(progress, values):
+    """An episode lasts 50 steps on average, and a discounted one 31 at first and 44 at last."""
+    estimate = estimate_after_some_fits(Ledge, progress, 100)
+    assert estimate.state_values[0, 0, :, 0].tolist() == approx(values, abs=5)
+
+
+def test_the_foresight_is_kept_by_a_resumed_run_and_by_one_that_starts_from_it(tmp_path):
+    whole = RPGPD(Ledge, BUDGET, foresight=50, **SMALL).learn(updates=3)
+    RPGPD(Ledge, BUDGET, foresight=50, out=tmp_path, **SMALL).learn(updates=3, callback=lambda each: each.stop())
+    assert RPGPD(Ledge, BUDGET, start_from=tmp_path, **SMALL)._run.learner.loop.critic.foresight == 50
     resumed = RPGPD.resume(tmp_path).learn()
     assert weights_of(resumed.policy) == weights_of(whole.policy)
 

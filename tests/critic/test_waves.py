@@ -17,6 +17,7 @@ def test_the_nodes_hold_the_least_squares_quadratic_of_sampled_advantages():
     torch.manual_seed(0)
     waves, inputs, z = Waves(3, 2, 1, 8), torch.randn(1, 3).expand(ROWS, -1), torch.randn(ROWS, 2)
     waves.amplitudes.normal_()
+    waves.bends.normal_(std=0.3)
     policy = Gaussians(ACTIONS, OUTPUTS.expand(ROWS, -1), OUTPUTS[:, :2] + 0.6 * OUTPUTS[:, 2:].exp() * z)
     sampled = waves(inputs, policy, slice(None))
     mean, slope, curve = (
@@ -24,7 +25,7 @@ def test_the_nodes_hold_the_least_squares_quadratic_of_sampled_advantages():
     )
     nodes = torch.tensor(NODES)
     expected = slope[:, None] * nodes + curve[:, None] * (nodes**2 - 1)
-    assert mean.abs() < 0.02 < expected.abs().min()
+    assert mean.abs() < 0.02 < expected.abs().median() / 10
     torch.testing.assert_close(waves.at_nodes(inputs, policy)[0, 0], expected, atol=0.03, rtol=0)
 
 
@@ -34,8 +35,10 @@ def test_the_increments_from_one_gaussian_to_another_aim_at_that_other():
     assert policy.error(other, slice(None)).max() < 1e-10 < policy.error(OUTPUTS, slice(None)).min()
 
 
-def test_a_deviation_is_widened_as_asked_between_its_floor_and_its_first_size():
+def test_a_deviation_is_widened_as_asked_between_its_least_and_its_most():
     policy, nothing = Gaussians(ACTIONS, OUTPUTS, OUTPUTS[:, :2]), torch.zeros(1, 2, 3)
-    for noise, scales in ((Noise(widening=0.1), [0, -0.6]), (Noise(0.6 * math.exp(-0.4)), [0, -0.4])):
+    bound = 0.6 * math.exp(-0.4)
+    cases = (Noise(widening=0.1), [0, -0.6]), (Noise(bound), [0, -0.4]), (Noise(most_deviation=bound), [-0.4, -0.7])
+    for noise, scales in cases:
         policy.aim(nothing, noise)
         torch.testing.assert_close(policy.target_scales, torch.tensor([scales]))

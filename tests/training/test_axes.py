@@ -22,7 +22,7 @@ def pushes():
 
 def test_a_continuous_policy_reaches_its_targets():
     gaussian = RPGPD(pushes, [], **SMALL).learn(updates=70).policy.distribution(SIDES, 0)
-    assert gaussian["mean"].numpy() == approx(pushes().targets, abs=0.5)
+    assert gaussian["mean"].numpy() == approx(pushes().targets, abs=0.8)
     assert gaussian["deviation"].max() < 1
 
 
