@@ -28,6 +28,8 @@ SETTLING = (0.75, 0.85)
 # How many times the critic's estimate of the noise's part in a total is excused, at least and at most.
 # The totals lag while the noise falls, and the landing takes back an excess more easily than it spends what is left.
 EXCUSED = (1.3, 1.8)
+# Where noise is all of the loss, the critic's estimate of its part may be this many times too small.
+DOUBT = 5.0
 # Noise that costs under this share of the return may stay to the end, so it is not excused.
 LASTING_LOSS = 0.03
 # The multipliers' cap, in parities. A robot that is let run too fast is slow to find a way back.
@@ -45,7 +47,9 @@ class GaussianSchedule(NetworkSchedule):
         self, estimate: NetworkEstimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float
     ) -> Rates:
         rates = super().rates(estimate, multipliers, gaps, errors, progress)
-        gains, stake = self._gains_without_noise(estimate), self.stake(estimate) + 1e-30
+        # Where the budgets push the return down, training adds nothing to it, and what they are worth is at stake.
+        stake = self.stake(estimate).maximum(multipliers @ self.budgets.bounds.abs()) + 1e-30
+        gains = self._gains_without_noise(estimate)
         losses = gains @ pad(multipliers[0], (1, 0), value=1.0)
         allowed = _at(progress, ALLOWED_LOSS) * stake / self.continuous
         unsettled = float(np.interp(progress, SETTLING, (1, 0)))
@@ -87,4 +91,4 @@ def _excused(gaps: Tensor, by_noise: Tensor, lost_share: Tensor) -> Tensor:
     """
     passing = by_noise.clamp(min=0) * (1 - LASTING_LOSS / lost_share.clamp(min=LASTING_LOSS))
     least, most = (each * passing for each in EXCUSED)
-    return gaps.clamp(least, most).lerp(gaps, lost_share.clamp(0, 1))
+    return gaps.clamp(least, most).lerp(gaps.clamp(min=0).minimum(DOUBT * passing), lost_share.clamp(0, 1))
