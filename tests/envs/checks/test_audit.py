@@ -129,8 +129,10 @@ def test_interference_that_only_many_copies_show_is_found_in_the_trial():
         limit = 30
 
     with pytest.warns(UserWarning, match="one episode is played at a time"):
-        certificate = certify(Large, horizon=5)
+        certificate = certify(Large, horizon=5, features="mlp")
     assert certificate.guaranteed and certificate.constraints[0].mean == 0
+    # A table plays one episode after another anyway.
+    assert certify(Large, horizon=5).constraints[0].mean == 0
 
 
 def test_a_simulator_that_a_second_copy_breaks_is_played_alone():
