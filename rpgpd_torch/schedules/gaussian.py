@@ -18,7 +18,7 @@ from rpgpd_torch.spaces.axes import FIRST_DEVIATION, NODES
 LEAST_MOVE = 0.2
 # A Gaussian's least and most deviation, by time. Noise is the first thing that a policy would give up, and a robot
 # would stand still. Later a policy adapts to its noise, which then looks cheap, yet keeps it from being precise.
-LEAST_DEVIATION, MOST_DEVIATION = {0.25: 0.4, 1.0: 1e-3}, {0.25: FIRST_DEVIATION, 0.7: 0.15}
+LEAST_DEVIATION, MOST_DEVIATION = {0.15: 0.4, 0.9: 1e-3}, {0.25: FIRST_DEVIATION, 0.7: 0.15}
 # The share of the return that the noise may cost, by time. Without noise the critic sees no advantages.
 ALLOWED_LOSS = {0.0: 1.0, 0.45: 0.3, 0.75: 0.01}
 # The most that an update narrows a deviation, in its log, to keep within that share. It widens by half as much.
@@ -26,8 +26,8 @@ NARROWING = 0.15
 # Between these times the noise comes to count as part of the policy: it is no longer steered, nor excused.
 SETTLING = (0.75, 0.85)
 # How many times the critic's estimate of the noise's part in a total is excused, at least and at most.
-# The totals lag while the noise falls, and the landing takes back an excess more easily than it spends what is left.
-EXCUSED = (1.3, 1.8)
+# The totals lag while the noise falls. More would keep the price low until the policy is too narrow to answer to it.
+EXCUSED = (1.0, 1.3)
 # Where noise is all of the loss, the critic's estimate of its part may be this many times too small.
 DOUBT = 5.0
 # Noise that costs under this share of the return may stay to the end, so it is not excused.
@@ -47,21 +47,18 @@ class GaussianSchedule(NetworkSchedule):
         self, estimate: NetworkEstimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float
     ) -> Rates:
         rates = super().rates(estimate, multipliers, gaps, errors, progress)
-        # Where the budgets push the return down, training adds nothing to it, and what they are worth is at stake.
-        stake = self.stake(estimate).maximum(multipliers @ self.budgets.bounds.abs()) + 1e-30
-        gains = self._gains_without_noise(estimate)
-        losses = gains @ pad(multipliers[0], (1, 0), value=1.0)
+        _, losses, stake = self._noise_costs(estimate, multipliers)
         allowed = _at(progress, ALLOWED_LOSS) * stake / self.continuous
-        unsettled = float(np.interp(progress, SETTLING, (1, 0)))
-
         # An entropy bonus of α widens an axis by η α / 2, until its noise costs α / 2 a step. That alone is slow, since
         # η is set by the means' advantages.
         bonus = rates.learning * rates.step_size * allowed / estimate.occupancy.sum()
         steering = NARROWING * ((allowed - losses) / (allowed + losses.abs())).clamp(max=0.5)
-        widening = (bonus + unsettled * steering).float()
-        noise = Noise(_at(progress, LEAST_DEVIATION), _at(progress, MOST_DEVIATION), widening)
-        excused = _excused(gaps + rates.margins, (estimate.trust * gains.sum(0))[:, 1:], losses.sum() / stake)
-        return replace(rates, noise=noise, excused=unsettled * excused)
+        widening = (bonus + _unsettled(progress) * steering).float()
+        return replace(rates, noise=Noise(_at(progress, LEAST_DEVIATION), _at(progress, MOST_DEVIATION), widening))
+
+    def _excused(self, estimate: NetworkEstimate, multipliers: Tensor, gaps: Tensor, progress: float) -> Tensor:
+        gains, losses, stake = self._noise_costs(estimate, multipliers)
+        return _unsettled(progress) * put_down_to_noise(gaps, (estimate.trust * gains)[:, 1:], losses.sum() / stake)
 
     def _move(self, estimate: NetworkEstimate, multipliers: Tensor, size: Tensor) -> Tensor:
         """A mean that follows the critic's errors walks away for good, so it moves by the real share of the advantages.
@@ -71,10 +68,17 @@ class GaussianSchedule(NetworkSchedule):
         errors = (estimate.sizes * pad(multipliers, (1, 0), value=1.0)).square() * (1 - estimate.trust)
         return (1 - errors.sum(1) / (size.square() + 1e-30)).clamp(min=LEAST_MOVE)
 
-    def _gains_without_noise(self, estimate: NetworkEstimate) -> Tensor:
-        """Return how much better each total would be if an axis took its mean, `[axis, signal]`."""
+    def _noise_costs(self, estimate: NetworkEstimate, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return what the noise costs each total `[signal]`, what each axis's costs the Lagrangian, and the stake."""
         advantages = (estimate.plain[0, :, :, NODES.index(0)] - estimate.state_values[0])[-self.continuous :]
-        return self.budgets.signal_signs * (advantages @ estimate.occupancy[0, 0])
+        gains = self.budgets.signal_signs * (advantages @ estimate.occupancy[0, 0])
+        # Where the budgets push the return down, training adds nothing to it, and what they are worth is at stake.
+        stake = self.stake(estimate).maximum(multipliers @ self.budgets.bounds.abs()) + 1e-30
+        return gains.sum(0), gains @ pad(multipliers[0], (1, 0), value=1.0), stake
+
+
+def _unsettled(progress: float) -> float:
+    return float(np.interp(progress, SETTLING, (1, 0)))
 
 
 def _at(progress: float, values: dict[float, float]) -> float:
@@ -82,7 +86,7 @@ def _at(progress: float, values: dict[float, float]) -> float:
     return float(np.exp(np.interp(progress, list(values), np.log(list(values.values())))))
 
 
-def _excused(gaps: Tensor, by_noise: Tensor, lost_share: Tensor) -> Tensor:
+def put_down_to_noise(gaps: Tensor, by_noise: Tensor, lost_share: Tensor) -> Tensor:
     """Return the part of each gap that says nothing of the policy without its noise. A price rests while that is all.
 
     Args:

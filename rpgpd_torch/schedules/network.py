@@ -90,14 +90,19 @@ class NetworkSchedule:
         margins = margins.minimum(self.room / 2)
         pull = estimate.pull() + NOISE / 10 * estimate.spread
         parity = pull[:, :1] / pull[:, 1:]
-        dual_step_size = GROWTH * (multipliers + parity / 10) / ((gaps + margins).abs() + QUIET * errors)
+        excused = self._excused(estimate, multipliers, gaps + margins, progress)
+        dual_step_size = GROWTH * (multipliers + parity / 10) / ((gaps + margins - excused).abs() + QUIET * errors)
         cap = parity * between(self.cap, progress)
         rates = final_rates(self.fixed, step_size, dual_step_size, cap, margins)
-        return replace(rates, learning=learning)
+        return replace(rates, learning=learning, excused=excused)
 
     def stake(self, estimate: NetworkEstimate) -> Tensor:
         """Return the size of the return or of what training has added to it, whichever is less, `[run]`."""
         return (estimate.totals[:, 0] - self.worst_return).minimum(estimate.totals[:, 0].abs())
+
+    def _excused(self, estimate: NetworkEstimate, multipliers: Tensor, gaps: Tensor, progress: float) -> Tensor | float:
+        """Return the part of each gap that the multipliers ignore."""
+        return 0.0
 
     def _move(self, estimate: NetworkEstimate, multipliers: Tensor, size: Tensor) -> Tensor | float:
         """Return how far to move the logits, given the `size` of the Lagrangian's advantages."""

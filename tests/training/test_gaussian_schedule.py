@@ -7,7 +7,7 @@ import torch
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.schedules.gaussian import _excused
+from rpgpd_torch.schedules.gaussian import put_down_to_noise
 
 
 class Pump(gym.Env):
@@ -33,13 +33,13 @@ def test_a_budget_is_met_where_training_adds_nothing_to_the_return():
     ("gap", "lost_share", "left"),
     [
         pytest.param(10, 0.02, 10, id="noise that may stay is paid for"),
-        pytest.param(14, 0.3, 0, id="a gap that the noise explains"),
-        pytest.param(26.2, 0.3, 7, id="over budget without it"),
-        pytest.param(1.7, 0.3, -7, id="under budget without it"),
+        pytest.param(10, 0.3, 0, id="a gap that the noise explains"),
+        pytest.param(21.7, 0.3, 7, id="over budget without it"),
+        pytest.param(2, 0.3, -4.9, id="under budget without it"),
         pytest.param(40, 1.0, 0, id="all is noise"),
         pytest.param(500, 1.0, 451.5, id="more than noise could explain"),
     ],
 )
 def test_a_price_follows_the_gap_that_would_be_left_without_the_noise(gap, lost_share, left):
     gaps, by_noise = torch.tensor([[float(gap)]]), torch.tensor([[10.0]])
-    assert float(gaps - _excused(gaps, by_noise, torch.tensor(lost_share))) == approx(left, abs=1e-4)
+    assert float(gaps - put_down_to_noise(gaps, by_noise, torch.tensor(lost_share))) == approx(left, abs=1e-4)
