@@ -77,7 +77,7 @@ class LinearCritic(nn.Module):
         values = probs.new_zeros(runs, components, grid[1] + 1)
         action_values = probs.new_empty(runs, self.horizon, components, *grid)
         of_states, of_regulariser = values[..., :-1], values[:, self.signals]
-        all_targets, all_weights = [], []
+        reward_targets, all_weights = [], []
         columns = probs[:, :, None], data.counts[:, :, None], data.visits, sums, precision, width[:, :, None]
         stages = zip(*map(self._stages, (*columns, low, high, known, action_values.flatten(3))), strict=True)
         # On a small table each tensor operation costs more than its arithmetic, so this loop has as few as it can.
@@ -87,7 +87,7 @@ class LinearCritic(nn.Module):
             torch.clamp(torch.addcmul(self.features.forward(weights), radii, spread), floor, ceiling, out=q)
             torch.sum(rule * q.view(runs, components, *grid), 2, out=of_states)
             of_regulariser.add_(immediate)
-            all_targets.append(targets)
+            reward_targets.append(targets[:, 0])
             all_weights.append(weights)
         self.weights.copy_(torch.stack(all_weights[::-1], dim=1))
 
@@ -104,7 +104,7 @@ class LinearCritic(nn.Module):
             totals=(values[:, plain, :-1] * data.starts[:, None]).sum(-1),
             occupancy=occupancy,
             bonus=optimism.radii[:, 0] * (occupancy * (probs * width.unflatten(-1, grid)).sum(2)).sum((1, 2)),
-            fit_error=self._fit_error(torch.stack(all_targets[::-1], dim=1)[:, :, 0], data.visits),
+            fit_error=self._fit_error(torch.stack(reward_targets[::-1], dim=1), data.visits),
         )
 
     def _regress(self, sums: Tensor, visits: Tensor, precision: Tensor) -> Tensor:

@@ -87,9 +87,10 @@ class NetworkCritic(nn.Module):
             judged = optimistic = optimistic.clamp(low, high)
             regulariser = plain[:, :, -1] + optimism.regulariser_radius * plain[:, :, signals]
         occupancy = pad(steps.weights[: data.fresh], (0, len(steps) - data.fresh)) / data.episodes
-        totals = (occupancy * (steps.stages == 0)) @ (judged * options.probs[:, :, None]).sum(-1).mean(1)
-        if self.heads.continuing:
+        if self.heads.continuing:  # Its values are discounted, so they are not totals.
             totals = occupancy @ steps.signals
+        else:
+            totals = (occupancy * (steps.stages == 0)) @ (judged * options.probs[:, :, None]).sum(-1).mean(1)
         return NetworkEstimate(
             log_probs=log_probs,
             optimistic=laid_out(optimistic),

@@ -60,6 +60,8 @@ def test_a_policy_heeds_the_stage_only_if_values_see_to_the_horizon(env, setting
     agent = RPGPD(env, BUDGET, **SMALL | settings).learn(updates=3)
     first, last = (agent.policy.network(torch.zeros(1, 1), torch.tensor([stage])) for stage in (0, 199))
     assert torch.equal(first, last) == continuing
+    slopes = agent._run.learner.loop.critic.heads.trend[1]
+    assert bool(slopes.any()) != continuing
 
 
 def test_the_papers_method_refuses_a_foresight():
