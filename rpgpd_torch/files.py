@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
-from torch import Tensor
+from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, require_version
 
@@ -58,6 +58,14 @@ def unpack(path: Path, newest_version: int) -> tuple[dict[str, Any], dict[str, T
     if checksum != _checksum(header, tensors):
         raise DamagedFileError(path, "its checksum does not match.")
     return header, tensors
+
+
+def load_weights(module: nn.Module, weights: dict[str, Tensor]) -> None:
+    """As `load_state_dict`, which checks names and shapes, but would convert another dtype in silence."""
+    for name, own in module.state_dict().items():
+        if isinstance(own, Tensor) and name in weights and weights[name].dtype != own.dtype:
+            raise RuntimeError(f"{name} has dtype {weights[name].dtype}, where {own.dtype} is needed.")
+    module.load_state_dict(weights)
 
 
 def _checksum(header: dict[str, Any], tensors: dict[str, Tensor]) -> int:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from rpgpd_torch.actor.head import ActorHead
@@ -14,7 +15,8 @@ from rpgpd_torch.actor.network import Network
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
-from rpgpd_torch.files import pack, unpack, write_atomically
+from rpgpd_torch.features.encoder import Custom
+from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, write_atomically
 from rpgpd_torch.policy.policy import Masking, Policy
 from rpgpd_torch.spaces.action_kinds import read_actions
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
@@ -72,13 +74,15 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
     spending = Spending([Constraint(**each) for each in header["limits"]])
     interface = actions, header["horizon"], masking, header["stationary"]
     if header["encoder"] is None:
-        return Policy(LogitTable(tensors["logits"], spending), Indexer(space), *interface)
+        states = Indexer(space)
+        shape = 1 if header["stationary"] else header["horizon"], actions.options, states.size * spending.cells
+        return Policy(LogitTable(_table(path, tensors, shape), spending), states, *interface)
     rows = Rows(space)
     with borrowed_global_state(np.random.SeedSequence(0)):
         stages = None if header["stationary"] else header["horizon"]
         head = ActorHead(horizon=stages, spending=spending.width, outputs=actions.outputs, **header["head"])
         encoder = rebuild_encoder(header["encoder"], rows, copy.deepcopy(as_module(features, rows)))
-    return Policy(_filled(Network(encoder, head, spending).cpu(), tensors), rows, *interface)
+    return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface)
 
 
 def migrated(description: dict[str, Any]) -> dict[str, Any]:
@@ -87,9 +91,18 @@ def migrated(description: dict[str, Any]) -> dict[str, Any]:
     return {"needs_masks": needs_masks, "masks_in_observation": False, "stationary": False, "limits": []} | description
 
 
-def _filled(network: Network, tensors: dict[str, Tensor]) -> Network:
+def _table(path: Path, tensors: dict[str, Tensor], shape: tuple[int, int, int]) -> Tensor:
+    found = {name: (each.dtype, tuple(each.shape)) for name, each in tensors.items()}
+    if found != {"logits": (torch.float64, shape)}:
+        raise DamagedFileError(path, f"it should hold float64 logits of shape {shape}, found {found}.")
+    return tensors["logits"]
+
+
+def _filled(path: Path, network: Network, tensors: dict[str, Tensor]) -> Network:
     try:
-        network.load_state_dict(tensors)
+        load_weights(network, tensors)
     except RuntimeError as error:
-        raise InputError(f"features: the module is not like the one that was trained. {error}") from error
+        if isinstance(network.encoder, Custom):
+            raise InputError(f"features: the module is not like the one that was trained. {error}") from error
+        raise DamagedFileError(path, error) from error
     return network.requires_grad_(False)

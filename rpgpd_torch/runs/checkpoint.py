@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, pack, unpack, write_atomically
+from rpgpd_torch.runs.layout import entries, require_layout
+from rpgpd_torch.runs.old_checkpoints import ABSENT, migrated_state
 from rpgpd_torch.runs.state import Capture, Restore
 
-CHECKPOINT_FILE, PREVIOUS_FILE, CHECKPOINT_VERSION = "checkpoint.safetensors", "checkpoint-previous.safetensors", 2
+CHECKPOINT_FILE, PREVIOUS_FILE, CHECKPOINT_VERSION = "checkpoint.safetensors", "checkpoint-previous.safetensors", 3
 
 
 @dataclass(frozen=True)
@@ -24,18 +25,27 @@ class Checkpoint:
         damaged: The newer checkpoint, if this one stands in for it.
     """
 
+    version: int
     policy: dict[str, Any]
     state: dict[str, Any]
     tensors: dict[str, Tensor]
     damaged: Path | None
 
-    def restore(self, parts: dict[str, Any], device: torch.device) -> None:
-        restore = Restore(self.tensors, device)
+    def restore(self, parts: dict[str, Any]) -> None:
+        """Fill the parts of a new run, of which one is the `learner`. Nothing is changed unless all entries fit."""
+        learner, capture = parts["learner"], Capture()
+        new = {"attributes": {name: capture(each, name) for name, each in parts.items()}}
+        expected, state = dict(entries(new, capture.tensors)), {"attributes": self.state}
         try:
+            if is_old := self.version < CHECKPOINT_VERSION:
+                centred = (self.policy["head"] or {}).get("standardise", False)
+                state = migrated_state(state, new, expected, self.version, learner.settings, centred)
+            require_layout(dict(entries(state, self.tensors)), expected, learner, ABSENT if is_old else ())
+            restore = Restore(self.tensors, learner.device, capture.paths)
             for name, part in parts.items():
-                restore(part, self.state[name])
-        except RuntimeError as error:
-            raise InputError(f"the checkpoint does not fit the config or the features given. {error}") from error
+                restore(part, state["attributes"][name])
+        except (RuntimeError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"the checkpoint does not fit the config or the features given: {error}") from error
 
 
 def write_checkpoint(directory: Path, policy: dict[str, Any], parts: dict[str, Any], *, keep_current: bool) -> None:
@@ -43,7 +53,7 @@ def write_checkpoint(directory: Path, policy: dict[str, Any], parts: dict[str, A
     header = {
         "version": CHECKPOINT_VERSION,
         "policy": policy,
-        "state": {name: capture(each) for name, each in parts.items()},
+        "state": {name: capture(each, name) for name, each in parts.items()},
     }
     previous = directory / PREVIOUS_FILE if keep_current else None
     write_atomically(directory / CHECKPOINT_FILE, pack(header, capture.tensors), previous)
@@ -62,7 +72,7 @@ def read_checkpoint(directory: Path) -> Checkpoint | None:
             else:
                 if faults:
                     warnings.warn(f"{faults[0]} Going on from {path.name}.", stacklevel=1)
-                return Checkpoint(header["policy"], header["state"], tensors, damaged)
+                return Checkpoint(header["version"], header["policy"], header["state"], tensors, damaged)
     if faults:
         raise InputError("\n".join([*faults, "No whole checkpoint is left. Remove them to start this run again."]))
     return None

@@ -26,7 +26,6 @@ from rpgpd_torch.runs.curves import Curves
 from rpgpd_torch.schedules.network import NetworkSchedule
 from rpgpd_torch.schedules.paper import PaperSchedule
 from rpgpd_torch.schedules.table import TableSchedule
-from rpgpd_torch.solvers.minibatch import MinibatchSolver
 from rpgpd_torch.training.allowance import Spent
 from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.learner import Learner
@@ -94,7 +93,6 @@ STATE: Names = {
     NetworkFit: {"solver": "solver"},
     NetworkCritic: {"solver": "solver", "fits": "fits", "calibration": "calibration"},
     Calibration: {"agreement": "agreement", "power": "power", "unit": "unit"},
-    MinibatchSolver: {"optimiser": "optimiser"},
     Dual: {"multipliers": "multipliers", "anchor": "anchor"},
     FilteredTotals: {
         "expected": "expected",
@@ -137,6 +135,3 @@ STATE: Names = {
 
 # The layers, weights and buffers that are not stored under their name in PyTorch's `state_dict`.
 WEIGHTS: Names = {SensitivityBonus: {"left": "output_sketch", "right": "input_sketch"}}
-
-# The migration from format 1: these stored names are dropped, and state that a file lacks starts as in a new run.
-RETIRED: dict[type, set[str]] = {FilteredTotals: {"weight", "squared_weight"}}

@@ -40,7 +40,7 @@ class Recorder:
         self.written_summary: dict[str, Any] | None = None
         if checkpoint is not None:
             self._require_fit(checkpoint)
-            checkpoint.restore(self.parts, learner.device)
+            checkpoint.restore(self.parts)
             self._restore_certificate()
 
     def record(self, updates: Iterator[Metrics], config: Config, callback: Callback) -> None:

@@ -1,6 +1,7 @@
 """The state of the loop's parts as JSON values and tensors, so that a checkpoint needs no pickle.
 
-`checkpoint_names` says what is stored of each part. A module's weights and buffers are stored too.
+`checkpoint_names` says what is stored of each part. A module's weights and buffers are stored too. Every entry has a
+path of stored names, such as `learner.loop.actor.head.output.weight`, and an optimiser's moments go by their weight's.
 """
 
 import zlib
@@ -13,20 +14,29 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.runs.checkpoint_names import RETIRED, STATE, WEIGHTS, Names
+from rpgpd_torch.actor.linear import LinearSoftmax
+from rpgpd_torch.critic.linear import LinearCritic
+from rpgpd_torch.files import load_weights
+from rpgpd_torch.runs.checkpoint_names import STATE, WEIGHTS, Names
+from rpgpd_torch.solvers.minibatch import MinibatchSolver
 
 Tree = Any
 Adapt = Callable[[str, Tensor], Tensor]
 
 
 class Capture:
-    """Turns a part into a tree of JSON values that refers to `tensors` by name."""
+    """Turns a part into a tree of JSON values that refers to `tensors` by name.
+
+    Attributes:
+        paths: Of the weights met so far. One that two modules share has its first.
+    """
 
     def __init__(self) -> None:
         self.tensors: dict[str, Tensor] = {}
+        self.paths: dict[Tensor, str] = {}
         self._names: dict[tuple[Any, ...], str] = {}
 
-    def __call__(self, value: Any) -> Tree:
+    def __call__(self, value: Any, path: str = "") -> Tree:
         if value is None or isinstance(value, bool | int | float | str):
             return value
         if isinstance(value, Tensor):
@@ -39,19 +49,27 @@ class Capture:
             return {"numpy": value.bit_generator.state}
         if isinstance(value, torch.Generator):
             return {"generator": self._name(value.get_state()), "device": value.device.type}
-        if isinstance(value, torch.optim.Optimizer):
-            return {"optimiser": self(value.state_dict()["state"])}
+        if isinstance(value, MinibatchSolver):
+            state = value.optimiser.state
+            return {"moments": {self.paths[each]: self(state.get(each, {})) for each in value.parameters}}
         if isinstance(value, nn.Module):
-            weights = {_stored_path(value, path): each for path, each in value.state_dict().items()}
-            with_state = [(path, each) for path, each in value.named_modules() if isinstance(each, tuple(STATE))]
-            extras = {_stored_path(value, path): self._attributes(each) for path, each in with_state}
-            return {"weights": self(weights), "modules": extras}
+            return self._module(value, path)
         if not isinstance(value, tuple(STATE)):
             raise TypeError(f"the checkpoint's format has no entry for {type(value).__name__}")
-        return {"attributes": self._attributes(value)}
+        return {"attributes": self._attributes(value, path)}
 
-    def _attributes(self, part: Any) -> dict[str, Tree]:
-        return {name: self(attrgetter(attribute)(part)) for name, attribute in _names(STATE, part).items()}
+    def _module(self, module: nn.Module, path: str) -> Tree:
+        for name, weight in module.named_parameters():
+            self.paths.setdefault(weight, joined(path, _stored_path(module, name)))
+        weights = {_stored_path(module, name): each for name, each in module.state_dict().items()}
+        inner = {_stored_path(module, name): each for name, each in module.named_modules()}
+        with_state = {name: each for name, each in inner.items() if isinstance(each, tuple(STATE))}
+        extras = {name: self._attributes(each, joined(path, name)) for name, each in with_state.items()}
+        return {"weights": self(weights), "modules": extras}
+
+    def _attributes(self, part: Any, path: str) -> dict[str, Tree]:
+        names = _names(STATE, part).items()
+        return {name: self(attrgetter(attribute)(part), joined(path, name)) for name, attribute in names}
 
     def _name(self, tensor: Tensor) -> str:
         """Features that the actor and the critic share are stored once."""
@@ -63,10 +81,18 @@ class Capture:
 
 
 class Restore:
-    """Puts a captured tree back into parts that were built from the same config, on any device."""
+    """Puts a captured tree back into parts that were built from the same config, on any device.
 
-    def __init__(self, tensors: dict[str, Tensor], device: torch.device) -> None:
-        self.tensors, self.device = tensors, device
+    It checks nothing: `layout.require_layout` does.
+
+    Args:
+        paths: Of the parts' weights, if optimisers are to be restored.
+    """
+
+    def __init__(
+        self, tensors: dict[str, Tensor], device: torch.device, paths: dict[Tensor, str] | None = None
+    ) -> None:
+        self.tensors, self.device, self.paths = tensors, device, paths
 
     def __call__(self, current: Any, tree: Tree, adapt: Adapt = lambda name, weights: weights) -> Any:
         """Return the value that takes the place of `current`; a part is filled in place.
@@ -88,12 +114,10 @@ class Restore:
             case {"generator": name}:
                 # The CPU and CUDA use different algorithms, so the stream cannot go on. Start one that follows from it.
                 current.manual_seed(zlib.crc32(self.tensors[name].numpy().data))
-            case {"optimiser": state}:
-                current.load_state_dict({**current.state_dict(), "state": self(None, state)})
+            case {"moments": moments}:
+                self._moments(current.optimiser, moments)
             case {"weights": weights, "modules": modules}:
-                paths = {_stored_path(current, path): path for path in current.state_dict()}
-                named = {paths.get(name, name): each for name, each in self(None, weights).items()}
-                current.load_state_dict({name: adapt(name, each) for name, each in named.items()})
+                self._weights(current, self(None, weights), adapt)
                 inner = {_stored_path(current, path): each for path, each in current.named_modules()}
                 for name, attributes in modules.items():
                     self._attributes(inner[name], attributes)
@@ -103,13 +127,28 @@ class Restore:
                 return tree
         return current
 
+    def _weights(self, module: nn.Module, stored: dict[str, Tensor], adapt: Adapt) -> None:
+        paths = {_stored_path(module, path): path for path in module.state_dict()}
+        weights = {paths.get(name, name): adapt(paths.get(name, name), each) for name, each in stored.items()}
+        if isinstance(module, LinearSoftmax | LinearCritic):  # These gain stages as episodes get longer.
+            module.weights.data = weights["weights"]
+        load_weights(module, weights)
+
+    def _moments(self, optimiser: torch.optim.Optimizer, moments: dict[str, Tree]) -> None:
+        assert self.paths is not None
+        weights = [each for group in optimiser.param_groups for each in group["params"]]
+        state = {position: self(None, moments[self.paths[each]]) for position, each in enumerate(weights)}
+        optimiser.load_state_dict({**optimiser.state_dict(), "state": {at: each for at, each in state.items() if each}})
+
     def _attributes(self, part: Any, attributes: dict[str, Tree]) -> None:
         for name, tree in attributes.items():
-            if name in RETIRED.get(type(part), ()):
-                continue
             *parents, attribute = _names(STATE, part)[name].split(".")
             owner = reduce(getattr, parents, part)
             setattr(owner, attribute, self(getattr(owner, attribute), tree))
+
+
+def joined(*names: object) -> str:
+    return ".".join(filter(None, map(str, names)))
 
 
 def _names(table: Names, part: object) -> dict[str, str]:

@@ -3,16 +3,19 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rpgpd_torch.actor.anchor import TableAnchor
 from rpgpd_torch.actor.linear import LinearSoftmax
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.data.counts import with_stages
 from rpgpd_torch.data.hazards import Hazards
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.finite import OneHot
 from rpgpd_torch.runs.earlier_run import EarlierRun
-from rpgpd_torch.runs.state import Restore
+from rpgpd_torch.runs.layout import entries, require_layout
+from rpgpd_torch.runs.retime import retimed, stretched
+from rpgpd_torch.runs.state import Adapt, Capture, Restore, Tree
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.spending import INPUTS, Spending
 from rpgpd_torch.training.learner import Learner
@@ -28,16 +31,24 @@ def take_over(learner: Learner, earlier: EarlierRun, config: Config) -> None:
         raise InputError(f"start_from: the run {earlier.path} learnt {kinds[0]}, but this problem gets {kinds[1]}.")
     stored = checkpoint.state["learner"]["attributes"]["loop"]["attributes"]
     spending = Spending([Constraint(**each) for each in checkpoint.policy["limits"]])
-    transfer = _Transfer(
-        learner, Restore(checkpoint.tensors, learner.device), stored, earlier.columns(config), spending
-    )
+    restore, horizon = Restore(checkpoint.tensors, learner.device), checkpoint.policy["horizon"]
+    transfer = _Transfer(learner, restore, stored, earlier.columns(config), spending, horizon)
     with_data = earlier.data_holds(problem, config) and earlier.config.sampling == config.sampling == "off_policy"
+    new = _entries_of(learner)
     try:
         transfer.multipliers()
         (transfer.table if problem.tabular else transfer.network)(with_data)
-    except RuntimeError as error:
-        raise InputError(f"start_from: the run {earlier.path} does not fit these features. {error}") from error
+        require_layout(_entries_of(learner), new, learner)
+    except (RuntimeError, InputError, KeyError, IndexError) as error:
+        raise InputError(f"start_from: the run {earlier.path} does not fit these features: {error}") from error
     learner.kept_data = with_data
+
+
+def _entries_of(learner: Learner) -> dict[str, Any]:
+    capture = Capture()
+    tree = capture(learner, "learner")
+    # Views keep their shapes when a weight is given new data.
+    return dict(entries(tree, {name: each.detach() for name, each in capture.tensors.items()}, "learner"))
 
 
 class _Transfer:
@@ -45,15 +56,22 @@ class _Transfer:
 
     Args:
         columns: Of the signals.
-        spending: The earlier run's.
+        spending, horizon: The earlier run's.
     """
 
     def __init__(
-        self, learner: Learner, restore: Restore, stored: dict[str, Any], columns: Positions, spending: Spending
+        self,
+        learner: Learner,
+        restore: Restore,
+        stored: dict[str, Any],
+        columns: Positions,
+        spending: Spending,
+        horizon: int,
     ) -> None:
         self.loop: Any = learner.loop
         self.restore, self.stored, self.columns = restore, stored, columns
         self.old_spending, self.spending = spending, learner.problem.spending
+        self.old_horizon, self.horizon = horizon, learner.problem.horizon
 
     def multipliers(self) -> None:
         prices = self.restore(None, self.stored["dual"]["attributes"]["anchor"])
@@ -70,12 +88,16 @@ class _Transfer:
         def by_new_cells(name: str, weights: Tensor) -> Tensor:
             if name != "weights":
                 return actor.state_dict()[name]
-            return _picked(weights.unflatten(2, shape), axis, cells).flatten(2)
+            weights = _picked(weights.unflatten(2, shape), axis, cells).flatten(2)
+            if actor.horizon > 1 and weights.shape[1] == self.old_horizon:
+                return weights[:, stretched(self.old_horizon, self.horizon)]
+            return weights[:, : self.horizon]
 
         self.restore(actor, self.stored["actor"], by_new_cells)
         if actor.blocked is not None:
             actor.blocked = _picked(actor.blocked.unflatten(1, (-1, old_cells)), 2, cells).flatten(1)
-        anchor.table = actor().clamp(min=anchor.floor) if anchor.rate else anchor.table
+        stages = actor.weights.shape[1]
+        anchor.table = actor().clamp(min=anchor.floor) if anchor.rate else with_stages(anchor.table, stages)
         if with_data:
             # The margin follows the amount of data, so the count of its episodes goes with it.
             totals = self.restore(self.loop.totals, self.stored["judge"])
@@ -86,11 +108,14 @@ class _Transfer:
             counter.lowest, counter.highest = (
                 _picked(each, 1, self.columns) for each in (counter.lowest, counter.highest)
             )
+        self.loop.replay.counter.lengthen(stages)
+        critic = self.loop.critic
+        critic.weights.data = with_stages(critic.weights, self.loop.replay.counter.visits.shape[1])
 
     def network(self, with_data: bool) -> None:
         loop, heads = self.loop, self.loop.critic.heads
-        self.restore(loop.actor, self.stored["actor"], self._with_new_limits)
-        self.restore(loop.anchor.copy, self.stored["actor"], self._with_new_limits)
+        self._fill(loop.actor, self.stored["actor"], self._with_new_limits)
+        self._fill(loop.anchor.copy, self.stored["actor"], self._with_new_limits)
         critic, own = self.stored["critic"], loop.critic.state_dict()
         old_units = self.restore(None, dict(critic["weights"]["items"])["heads.units"])
         components = self._components(len(old_units), len(heads.units))
@@ -107,8 +132,8 @@ class _Transfer:
 
         # The critic's own entry holds its optimiser and its calibration, which start afresh.
         inner = {name: each for name, each in critic["modules"].items() if name}
-        self.restore(loop.critic, critic | {"modules": inner}, for_new_signals)
-        loop.critic.fits = int(None not in self.columns)
+        self._fill(loop.critic, critic | {"modules": inner}, for_new_signals)
+        loop.critic.fits = int(None not in self.columns and self.horizon == self.old_horizon)
         if with_data:
             stored = dict(self.stored["replay"]["attributes"])
             hazards = stored.pop("hazards", None)
@@ -117,6 +142,13 @@ class _Transfer:
                 self._hazards(replay.hazards, hazards)
             replay.low, replay.high = (_picked(each, 1, self.columns) for each in (replay.low, replay.high))
             replay.columns["signals"] = _picked(replay.columns["signals"], 1, self.columns)
+
+    def _fill(self, module: nn.Module, tree: Tree, adapt: Adapt) -> None:
+        """Restore an actor or a critic, with the new horizon's clock."""
+        changed = {}
+        if self.horizon != self.old_horizon:
+            changed = retimed(self.restore(None, tree["weights"]), module.state_dict(), self.old_spending.width)
+        self.restore(module, tree, lambda name, weights: adapt(name, changed.get(name, weights)))
 
     def _hazards(self, hazards: Hazards, stored: dict[str, Any]) -> None:
         """Each takes the events of its signal, and is fitted to them anew."""

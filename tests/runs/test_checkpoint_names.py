@@ -8,6 +8,6 @@ def test_renaming_an_attribute_changes_one_entry_of_the_table_and_nothing_on_dis
     before = RPGPD(Arms, [Constraint("cost", at_most=1)], horizon=2, out=tmp_path).learn(updates=2)
     spent = before._run.learner.costs.total
     monkeypatch.setitem(STATE[TrainingCosts], "total", "renamed")
-    monkeypatch.setattr(TrainingCosts, "renamed", None, raising=False)
+    monkeypatch.setattr(TrainingCosts, "renamed", 0 * spent, raising=False)
     costs = RPGPD.resume(tmp_path)._run.learner.costs
     assert costs.renamed.equal(spent) and spent.any() and not costs.total.any()

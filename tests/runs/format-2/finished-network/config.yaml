@@ -1,0 +1,71 @@
+version: 1
+env:
+  id: null
+  factory: gymnasium:make_vec
+  kwargs:
+    id: CartPole-v1
+    num_envs: 8
+horizon: 12
+constraints:
+- name: torque
+  at_most: 4.0
+  at_least: null
+  signal: rpgpd_torch.tasks.classic:used_torque
+  episode_range:
+  - 0.0
+  - 200.0
+  probability: null
+  batched: false
+seed: 0
+device: auto
+method: anchored
+sampling: off_policy
+episodes_per_update: null
+checkpoint_seconds: 30.0
+stationary: false
+start_from: null
+reward_weights: null
+action_grid: null
+action_masks: true
+num_envs: 128
+simulate: false
+workers: 0
+engine: local
+ray_address: null
+step_size: null
+tau: null
+anchor_rate: 0.2
+dual_step_size: null
+multiplier_cap: null
+lookahead: null
+margin: 2.25
+bonus_radius: null
+ridge: 1.0
+pool_stages: null
+solver: null
+coreset: null
+features: mlp
+pretrained: null
+image_size: null
+trained_layers: null
+unfreeze_after: null
+share_features: false
+width: 128
+actor_width: 64
+critic: linear
+function_class: null
+learning_rate: 0.003
+feature_learning_rate: 0.003
+critic_epochs: 5.0
+actor_epochs: 3.0
+minibatch_size: 512
+replay_size: 100000
+replay_ratio: 2.0
+foresight: null
+steps: null
+episodes: null
+updates: 8
+certificate:
+  episodes: 50
+  confidence: 0.95
+import_paths: []

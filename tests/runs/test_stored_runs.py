@@ -1,0 +1,128 @@
+"""Runs that earlier releases stored, and checkpoints that do not fit. Never make the stored ones again."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from pytest import approx
+
+from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
+from rpgpd_torch.files import pack, unpack
+from rpgpd_torch.runs.checkpoint import read_checkpoint
+from rpgpd_torch.runs.layout import entries
+from rpgpd_torch.runs.state import Restore
+from tests.problems import CPU, Arms, Offers
+
+HALF_DONE, FINISHED = ["table", "neural", "default-table", "default-network"], ["finished-table", "finished-network"]
+
+
+def stored(version, name, place):
+    return shutil.copytree(Path(__file__).parent / f"format-{version}" / name, place)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", HALF_DONE + FINISHED)
+def test_a_stored_run_opens_whole_and_ends(name, version, rpgpd):
+    run = stored(version, name, Path("run"))
+    expected, agent = json.loads((run / "expected.json").read_text()), RPGPD.resume(run)
+    for policy in (load_policy(run), agent.policy):
+        probs = policy.probs(map(np.array, expected["observations"]), expected["stage"])
+        torch.testing.assert_close(probs.cpu(), torch.tensor(expected["probs"]))
+    summary = agent.summary()
+    assert summary["multipliers"] == approx(expected["multipliers"])
+    was_certified = bool(json.loads((run / "summary.json").read_text())["certificate"])
+    assert (summary["updates"], bool(summary["certificate"])) == (8 if name in FINISHED else 4, was_certified)
+    if name in ("table", "finished-network"):
+        assert rpgpd("report", run)[0] == 0
+        assert ("not certified" in (run / "report.html").read_text("utf-8")) != was_certified
+    assert json.loads(rpgpd("evaluate", run, "--episodes", 20, "--json")[1])["guaranteed"]
+    total = 9 if name in FINISHED else 8
+    more = ["updates=9"] * (name in FINISHED)
+    assert json.loads(rpgpd("resume", run, *more, "certificate.episodes=20", "--json")[1])["updates"] == total
+    assert RPGPD.resume(run).summary()["updates"] == total
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_moments_that_were_stored_by_position_find_their_weights(version, tmp_path):
+    loop = RPGPD.resume(stored(version, "default-network", tmp_path / "run"), device="cpu")._run.learner.loop
+    for solver in (loop.actor_fit.solver, loop.critic.solver):
+        assert all(solver.optimiser.state[each]["exp_avg_sq"].shape == each.shape for each in solver.parameters)
+    # Three of the actor's biases have one shape. A unit with no gradient for its bias has none for its row either.
+    moments, encoder = loop.actor_fit.solver.optimiser.state, loop.actor.features.encoder
+    layers = encoder.first, encoder.second, loop.actor.head.hidden.layer
+    rows, biases = (
+        [moments[getattr(each, name)]["exp_avg_sq"].view(64, -1).sum(1).sqrt() for each in layers]
+        for name in ("weight", "bias")
+    )
+    assert np.corrcoef(rows, biases)[:3, 3:].argmax(1).tolist() == [0, 1, 2]
+
+
+def test_a_network_of_format_1_keeps_its_critic_multipliers_and_data(tmp_path):
+    run = stored(1, "neural", tmp_path / "run")
+    checkpoint = read_checkpoint(run)
+    parts, restore = checkpoint.state["learner"]["attributes"]["loop"]["attributes"], Restore(checkpoint.tensors, CPU)
+    loop = RPGPD.resume(run, device="cpu")._run.learner.loop
+    torch.testing.assert_close(dict(loop.critic.state_dict()), restore(None, parts["critic"]["weights"]))
+    torch.testing.assert_close(loop.replay.columns, restore(None, parts["replay"]["attributes"]["columns"]))
+    torch.testing.assert_close(loop.dual.anchor, restore(None, parts["dual"]["attributes"]["anchor"]))
+    assert len(loop.replay.columns["stages"]) == 160
+
+
+def small_run(env, out):
+    settings = {"width": 4, "actor_width": 4} if env is Offers else {}
+    return RPGPD(env, [Constraint("cost", at_most=1)], horizon=2, device="cpu", out=out, **settings).learn(updates=2)
+
+
+@pytest.mark.parametrize("env", [Arms, Offers])
+def test_every_tensor_of_a_checkpoint_is_checked(env, tmp_path):
+    small_run(env, tmp_path)
+    parts, checkpoint = RPGPD.resume(tmp_path)._run.recorder.parts, read_checkpoint(tmp_path)
+    whole = dict(checkpoint.tensors)
+    assert len(whole) > 20
+    for name, tensor in whole.items():
+        longer = torch.cat([tensor, tensor], -1) if tensor.ndim and tensor.numel() else tensor[None]
+        for spoilt in (longer, tensor.to(torch.int16)):
+            checkpoint.tensors.update({**whole, name: spoilt})
+            with pytest.raises(InputError, match="does not fit"):
+                checkpoint.restore(parts)
+    checkpoint.tensors.update(whole)
+    checkpoint.restore(parts)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda dual: dual.pop("anchor"), "learner.loop.dual.anchor is missing"),
+        (lambda dual: dual.update(extra=1), "learner.loop.dual.extra is not part of this run"),
+        (lambda dual: dual.update(anchor=0.5), "learner.loop.dual.anchor should be a tensor"),
+    ],
+)
+def test_a_wrong_name_is_refused_with_its_path(change, message, tmp_path):
+    small_run(Arms, tmp_path)
+    header, tensors = unpack(path := tmp_path / "checkpoint.safetensors", 3)
+    change(header["state"]["learner"]["attributes"]["loop"]["attributes"]["dual"]["attributes"])
+    path.write_bytes(pack(header, tensors))
+    with pytest.raises(InputError, match=message):
+        RPGPD.resume(tmp_path)
+
+
+def test_moments_are_stored_under_their_weights_names(tmp_path):
+    small_run(Offers, tmp_path)
+    checkpoint = read_checkpoint(tmp_path)
+    found = dict(entries({"attributes": checkpoint.state}, checkpoint.tensors))
+    weight = "learner.loop.actor.head.output.weight"
+    assert found[f"learner.loop.actor_fit.solver.moments of.{weight}.exp_avg"].shape == found[weight].shape
+
+
+@pytest.mark.parametrize("env", [Arms, Offers])
+@pytest.mark.parametrize("spoil", [lambda each: each.half(), lambda each: each[:1]])
+def test_a_policy_file_with_another_shape_or_dtype_is_refused(env, spoil, tmp_path):
+    small_run(env, tmp_path)
+    header, tensors = unpack(path := tmp_path / "policy.safetensors", 3)
+    name = "logits" if env is Arms else "head.output.weight"
+    path.write_bytes(pack(header, tensors | {name: spoil(tensors[name])}))
+    with pytest.raises(InputError, match=f"is damaged(?s:.*){name}"):
+        load_policy(tmp_path)
