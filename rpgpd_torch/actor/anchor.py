@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rpgpd_torch.data.counts import TransitionCounts
+from rpgpd_torch.data.counts import TransitionCounts, with_stages
 from rpgpd_torch.spaces.actions import FORBIDDEN
 
 # The anchor's least log-probability. On-policy it is higher, because an action that no batch contains cannot be judged.
@@ -29,11 +29,12 @@ class TableAnchor:
     −log(π / anchor) is the paper's entropy bonus.
     """
 
-    def __init__(self, log_probs: Tensor, rate: float, floor: float, *, entropy: bool) -> None:
-        self.rate, self.floor = rate, floor
+    def __init__(self, log_probs: Tensor, rate: float, floor: float, *, entropy: bool, stationary: bool) -> None:
+        self.rate, self.floor, self.stationary = rate, floor, stationary
         self.table = torch.zeros_like(log_probs) if entropy else log_probs.clone()
 
     def log_probs(self, data: TransitionCounts) -> Tensor:
+        self.table = with_stages(self.table, 1 if self.stationary else data.stages)
         return self.table
 
     def limit(self, log_probs: Tensor, increments: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.arrays import Array, on_host
-from rpgpd_torch.data.counts import TransitionCounts
+from rpgpd_torch.data.counts import TransitionCounts, with_stages
 from rpgpd_torch.features.finite import PairFeatures
 from rpgpd_torch.spaces.actions import FORBIDDEN
 from rpgpd_torch.spending import Spending
@@ -22,14 +22,15 @@ class LogitTable(nn.Module):
 
 
 class TableRule:
-    """The `Rule` by which a table of probabilities, `[stage, state, action]`, plays."""
+    """The `Rule` by which a table of probabilities, `[stage, state, action]`, plays. Its last stage is repeated."""
 
     def __init__(self, table: Array, spending: Spending) -> None:
         self.table, self.spending = table, spending
 
     def __call__(self, observations: Array, stages: int | Array, totals: Array) -> Array:
         states = self.spending.states(observations, totals) if self.spending.limits else observations
-        return self.table[stages if len(self.table) > 1 else 0, states]
+        last = len(self.table) - 1
+        return self.table[min(stages, last) if isinstance(stages, int) else stages.clip(max=last), states]
 
     def on_device(self, device: torch.device) -> "TableRule":
         return TableRule(torch.as_tensor(self.table, device=device), self.spending)
@@ -40,17 +41,24 @@ class LinearSoftmax(nn.Module):
 
     Args:
         horizon: 1 for a stationary policy.
+        stages: How many have weights at first; by default all. The last one's serve all later stages.
 
     Attributes:
         blocked: `[action, state]`, the pairs that the environment's masks have never allowed.
     """
 
     def __init__(
-        self, features: PairFeatures, runs: int, horizon: int, device: torch.device, spending: Spending | None = None
+        self,
+        features: PairFeatures,
+        runs: int,
+        horizon: int,
+        device: torch.device,
+        spending: Spending | None = None,
+        stages: int | None = None,
     ) -> None:
         super().__init__()
-        self.features, self.spending = features, spending or Spending()
-        zeros = torch.zeros(runs, horizon, features.dim, dtype=torch.float64, device=device)
+        self.features, self.horizon, self.spending = features, horizon, spending or Spending()
+        zeros = torch.zeros(runs, stages or horizon, features.dim, dtype=torch.float64, device=device)
         self.weights = nn.Parameter(zeros, requires_grad=False)
         self.blocked: Tensor | None = None
 
@@ -66,7 +74,9 @@ class LinearSoftmax(nn.Module):
         return logits.log_softmax(-2)
 
     def log_probs(self, data: TransitionCounts) -> Tensor:
-        self.blocked = data.blocked
+        self.blocked, stages = data.blocked, min(data.stages, self.horizon)
+        if self.weights.shape[1] < stages:
+            self.weights = nn.Parameter(with_stages(self.weights, stages), requires_grad=False)
         return self()
 
     def probs(self) -> Tensor:
@@ -76,4 +86,4 @@ class LinearSoftmax(nn.Module):
         return TableRule(on_host(self.probs()[0].mT), self.spending)
 
     def networks(self) -> list[nn.Module]:
-        return [LogitTable(each, self.spending) for each in self()]
+        return [LogitTable(each, self.spending) for each in with_stages(self(), self.horizon)]

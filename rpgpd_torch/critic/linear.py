@@ -1,15 +1,22 @@
 """The linear critic ensemble: a backward sweep of ridge regressions, with bonuses and truncation."""
 
 import math
+from collections import deque
+from collections.abc import Iterator
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.critic.estimate import Estimate
 from rpgpd_torch.critic.optimism import Optimism
-from rpgpd_torch.data.counts import TransitionCounts
+from rpgpd_torch.data.counts import TransitionCounts, with_stages
 from rpgpd_torch.features.finite import PairFeatures
 from rpgpd_torch.solvers.least_squares import Solver, minimise, squared_error
+
+# The sweep through the stages that no episode reaches ends once this many of them change no value by more than this
+# share of its component's largest.
+SETTLING, SETTLED = 16, 1e-4
 
 
 class LinearCritic(nn.Module):
@@ -30,14 +37,15 @@ class LinearCritic(nn.Module):
         plain_heads: bool,
         skip_untried: bool = False,
         solver: Solver = "closed_form",
+        stages: int | None = None,
     ) -> None:
-        """`shape` is the number of runs, stages and signals."""
+        """`shape` is the number of runs, the horizon, and the number of signals. `stages` have weights at first."""
         super().__init__()
         runs, self.horizon, self.signals = shape
         self.features, self.ridge, self.plain_heads, self.solver = features, ridge, plain_heads, solver
         self.skip_untried = skip_untried
         components = 2 * self.signals + 1 if plain_heads else self.signals + 1
-        zeros = torch.zeros(runs, self.horizon, components, features.dim, dtype=torch.float64, device=device)
+        zeros = torch.zeros(runs, stages or self.horizon, components, features.dim, dtype=torch.float64, device=device)
         self.weights = nn.Parameter(zeros, requires_grad=False)
 
     def objective(self, weights: Tensor, targets: Tensor, visits: Tensor) -> Tensor:
@@ -53,8 +61,10 @@ class LinearCritic(nn.Module):
 
     def evaluate(self, log_probs: Tensor, anchor: Tensor, data: TransitionCounts, optimism: Optimism) -> Estimate:
         """Evaluate a policy. `log_probs` and `anchor` are `[run, stage, action, state]`."""
-        if log_probs.shape[1] < self.horizon:
-            log_probs, anchor = (each.expand(-1, self.horizon, -1, -1) for each in (log_probs, anchor))
+        if self.weights.shape[1] < data.stages:
+            self.weights = nn.Parameter(with_stages(self.weights, data.stages), requires_grad=False)
+        if log_probs.shape[1] < data.stages:
+            log_probs, anchor = (each.expand(-1, data.stages, -1, -1) for each in (log_probs, anchor))
             return self.evaluate(log_probs, anchor, data, optimism).over_all_stages()
         runs, _, components, _ = self.weights.shape
         grid = self.features.actions, self.features.states
@@ -75,11 +85,13 @@ class LinearCritic(nn.Module):
         source, target = (each.expand(runs, components, -1) for each in (data.source, data.target))
 
         values = probs.new_zeros(runs, components, grid[1] + 1)
-        action_values = probs.new_empty(runs, self.horizon, components, *grid)
+        action_values = probs.new_empty(runs, data.stages, components, *grid)
         of_states, of_regulariser = values[..., :-1], values[:, self.signals]
-        reward_targets, all_weights = [], []
+        reward_targets: deque[Tensor] = deque(maxlen=data.stages)
+        all_weights = reward_targets.copy()
         columns = probs[:, :, None], data.counts[:, :, None], data.visits, sums, precision, width[:, :, None]
-        stages = zip(*map(self._stages, (*columns, low, high, known, action_values.flatten(3))), strict=True)
+        last, *earlier = zip(*map(self._stages, (*columns, low, high, known, action_values.flatten(3))), strict=True)
+        stages = chain(_repeated(last, self.horizon - len(earlier), values), earlier)
         # On a small table each tensor operation costs more than its arithmetic, so this loop has as few as it can.
         for rule, counts, visits, paid, inverse, spread, floor, ceiling, immediate, q in stages:
             targets = paid.scatter_add(2, source, values.gather(2, target).mul_(counts))
@@ -87,9 +99,9 @@ class LinearCritic(nn.Module):
             torch.clamp(torch.addcmul(self.features.forward(weights), radii, spread), floor, ceiling, out=q)
             torch.sum(rule * q.view(runs, components, *grid), 2, out=of_states)
             of_regulariser.add_(immediate)
-            reward_targets.append(targets[:, 0])
-            all_weights.append(weights)
-        self.weights.copy_(torch.stack(all_weights[::-1], dim=1))
+            reward_targets.appendleft(targets[:, 0])
+            all_weights.appendleft(weights)
+        self.weights.copy_(torch.stack([*all_weights], dim=1))
 
         if tried is not None:
             average = (probs[:, :, None] * action_values).sum(3, keepdim=True)
@@ -104,7 +116,7 @@ class LinearCritic(nn.Module):
             totals=(values[:, plain, :-1] * data.starts[:, None]).sum(-1),
             occupancy=occupancy,
             bonus=optimism.radii[:, 0] * (occupancy * (probs * width.unflatten(-1, grid)).sum(2)).sum((1, 2)),
-            fit_error=self._fit_error(torch.stack(reward_targets[::-1], dim=1), data.visits),
+            fit_error=self._fit_error(torch.stack([*reward_targets], dim=1), data.visits),
         )
 
     def _regress(self, sums: Tensor, visits: Tensor, precision: Tensor) -> Tensor:
@@ -116,7 +128,7 @@ class LinearCritic(nn.Module):
     def _stages(self, tensor: Tensor) -> tuple[Tensor, ...]:
         """Split `[run, stage, ...]` by stage, last first. A stage axis of size 1 serves every stage."""
         if tensor.shape[1] == 1:
-            return (tensor[:, 0],) * self.horizon
+            return (tensor[:, 0],) * self.weights.shape[1]
         return tensor.unbind(1)[::-1]
 
     def _components(self, optimistic: Tensor, regulariser: float, plain: Tensor) -> Tensor:
@@ -128,7 +140,7 @@ class LinearCritic(nn.Module):
 
     def _limits(self, data: TransitionCounts, optimism: Optimism) -> tuple[Tensor, Tensor]:
         """Return each head's range at each stage, `[run, stage, component, 1]` twice."""
-        remaining = torch.arange(self.horizon, 0, -1, dtype=torch.float64, device=data.low.device)[:, None]
+        remaining = self.horizon - torch.arange(data.stages, dtype=torch.float64, device=data.low.device)[:, None]
         low = self._components(optimism.low, 0.0, data.low)[:, None] * remaining
         high = self._components(optimism.high, 0.0, data.high)[:, None] * remaining
         if self.plain_heads:
@@ -152,3 +164,14 @@ class LinearCritic(nn.Module):
     def _fit_error(self, sums: Tensor, visits: Tensor) -> Tensor:
         error = squared_error(self.features(self.weights[:, :, 0]), sums / visits.clamp(min=1), visits)
         return (error.mean(1) / visits.sum(2).mean(1)).sqrt()
+
+
+def _repeated(stage: tuple[Tensor, ...], times: int, values: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Yield the last stage for each one that it stands for, until the `values` that the sweep writes have settled."""
+    before = values.clone()
+    for count in range(1, times + 1):
+        yield stage
+        if count % SETTLING == 0:
+            if ((values - before).abs() <= SETTLED * values.abs().amax(-1, keepdim=True)).all():
+                return
+            before = values.clone()

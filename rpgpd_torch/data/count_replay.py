@@ -36,6 +36,7 @@ class CountReplay:
         data = self.counter.transitions()
         if self.pool_stages == "auto":
             episodes = float(data.visits[0, 0].sum())
-            if episodes >= RETEST_GROWTH * self.tested_at:
+            has_grown = self.labels is not None and self.labels.shape[1] < data.stages
+            if has_grown or episodes >= RETEST_GROWTH * self.tested_at:
                 self.labels, self.tested_at = find_labels(self.counter), episodes
         return pool(data, self.labels) if self.pool_stages else data

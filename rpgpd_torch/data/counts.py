@@ -10,6 +10,9 @@ from torch import Tensor
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.spending import Spending
 
+# A table has this many times the stages of its longest episode, so that a stage is learnt apart before it is reached.
+HEADROOM = 2
+
 
 @dataclass(frozen=True)
 class TransitionCounts:
@@ -18,6 +21,7 @@ class TransitionCounts:
     A stage axis of size 1 means that every stage uses the same data.
 
     Attributes:
+        stages: How many are told apart. The last of them stands for all later ones too.
         source: `[edge]`, the pair.
         target: `[edge]`, the next state, or `states` for the end of the episode.
         counts: `[run, stage, edge]`.
@@ -28,6 +32,7 @@ class TransitionCounts:
         blocked: `[action, state]`, the pairs that masks have never allowed; None without masks.
     """
 
+    stages: int
     source: Tensor
     target: Tensor
     counts: Tensor
@@ -40,7 +45,13 @@ class TransitionCounts:
 
 
 class TransitionCounter:
-    """Running counts of every transition seen, stage by stage. The `states` include the cells of the `spending`."""
+    """Running counts of every transition seen, stage by stage. The `states` include the cells of the `spending`.
+
+    A table has only as many stages as its episodes need, so that a distant time limit costs nothing.
+
+    Args:
+        stages: How many it has at first. By default, the whole horizon.
+    """
 
     def __init__(
         self,
@@ -51,12 +62,13 @@ class TransitionCounter:
         states: int,
         device: torch.device,
         spending: Spending | None = None,
+        stages: int | None = None,
     ) -> None:
-        self.states, self.spending = states, spending
-        self.sums = torch.zeros(runs, horizon, signals, actions * states, dtype=torch.float64, device=device)
+        self.horizon, self.states, self.spending, stages = horizon, states, spending, stages or horizon
+        self.sums = torch.zeros(runs, stages, signals, actions * states, dtype=torch.float64, device=device)
         self.squares = torch.zeros_like(self.sums)
-        self.visits = self.sums.new_zeros(runs, horizon, actions * states)
-        self.counts = self.sums.new_zeros(runs, horizon, 0)
+        self.visits = self.sums.new_zeros(runs, stages, actions * states)
+        self.counts = self.sums.new_zeros(runs, stages, 0)
         self.lowest = self.sums.new_full((runs, signals, actions * states), math.inf)
         self.highest = -self.lowest
         self.keys = torch.zeros(0, dtype=torch.int64, device=device)
@@ -67,6 +79,17 @@ class TransitionCounter:
         """Forget the transitions, but not the extremes of the signals."""
         for tensor in (self.counts, self.visits, self.sums, self.squares):
             tensor.zero_()
+
+    def reach(self, length: int) -> None:
+        """Make room for an episode of that many steps."""
+        self.lengthen(min(HEADROOM * length, self.horizon))
+
+    def lengthen(self, stages: int) -> None:
+        if (more := stages - self.visits.shape[1]) > 0:
+            self.sums, self.squares, self.visits, self.counts = (
+                torch.cat([each, each.new_zeros(len(each), more, *each.shape[2:])], dim=1)
+                for each in (self.sums, self.squares, self.visits, self.counts)
+            )
 
     def edges(self, source: Tensor, target: Tensor) -> Tensor:
         """Return the column of each edge in `counts`, making room for new ones."""
@@ -82,6 +105,7 @@ class TransitionCounter:
 
     def add_episodes(self, played: Episodes) -> None:
         """Count a single run's episodes."""
+        self.reach(int(played.lengths.max()))
         states, last = played.observations, played.last_observations
         if self.spending:
             played = played.with_misses(self.spending)
@@ -112,12 +136,12 @@ class TransitionCounter:
         self.highest.view(-1).scatter_reduce_(0, cells, signals.flatten(), "amax")
 
     def add_counts(self, source: Tensor, target: Tensor, counts: Tensor, sums: Tensor, squares: Tensor) -> None:
-        """Add merged steps, shaped as in `TransitionCounts`."""
-        edge = self.edges(source, target)
-        self.counts.scatter_add_(2, edge.expand_as(counts), counts)
-        self.visits.scatter_add_(2, source.expand_as(counts), counts)
-        self.sums += sums
-        self.squares += squares
+        """Add merged steps of the first stages, shaped as in `TransitionCounts`."""
+        edge, stages = self.edges(source, target), counts.shape[1]
+        self.counts[:, :stages].scatter_add_(2, edge.expand_as(counts), counts)
+        self.visits[:, :stages].scatter_add_(2, source.expand_as(counts), counts)
+        self.sums[:, :stages] += sums
+        self.squares[:, :stages] += squares
 
     def add_extremes(self, lowest: Tensor, highest: Tensor) -> None:
         """Note the least and greatest signal that merged steps had, `[run, signal, pair]`."""
@@ -132,4 +156,11 @@ class TransitionCounter:
         blocked = None
         if self.allowed is not None:
             blocked = torch.as_tensor(self.allowed.any(1) & ~self.allowed.T, device=low.device)
-        return TransitionCounts(source, target, self.counts, self.visits, self.sums, starts, low, high, blocked)
+        counted = self.counts, self.visits, self.sums
+        return TransitionCounts(self.visits.shape[1], source, target, *counted, starts, low, high, blocked)
+
+
+def with_stages(values: Tensor, stages: int) -> Tensor:
+    """Lengthen `[run, stage, ...]` by repeating its last stage."""
+    more = stages - values.shape[1]
+    return torch.cat([values, values[:, -1:].expand(-1, more, *values.shape[2:])], dim=1) if more > 0 else values

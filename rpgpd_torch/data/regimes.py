@@ -14,6 +14,8 @@ from scipy.special import gammaln, xlogy
 EVIDENCE = 8.0
 # Prior chances that a pair takes part in a division; the best-fitting one is used.
 SHARES = np.array([1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.7, 0.95])
+# A pattern that can pass stands well out from the noise, so few power iterations find it.
+POWER_ITERATIONS = 20
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,10 @@ class _Block:
 
     def _pattern(self, residuals: np.ndarray) -> np.ndarray:
         """Cut the stages along the residuals' main direction, then let each choose the side it fits best."""
-        scores = np.linalg.eigh(residuals @ residuals.T).eigenvectors[:, -1]
+        scores = np.random.default_rng(0).normal(size=len(residuals))
+        for _ in range(POWER_ITERATIONS):
+            scores = residuals @ (scores @ residuals)
+            scores /= np.abs(scores).max() or 1.0
         side = scores > (scores.min() + scores.max()) / 2
         overall = self._frequencies(self.counts.sum(0))
         for _ in range(4):

@@ -42,11 +42,15 @@ def build_table_loop(
         features = FeatureTable(_by_cell(problem.features, problem.spending.cells).to(device))
     budgets = Budgets.of(problem.constraints, device)
 
-    actor = LinearSoftmax(features, runs, 1 if settings.stationary else problem.horizon, device, problem.spending)
+    # The paper's method has every stage from the start. Otherwise they are added as episodes reach them.
+    stages = problem.horizon if settings.paper else 1
+    own_horizon = 1 if settings.stationary else problem.horizon
+    actor = LinearSoftmax(features, runs, own_horizon, device, problem.spending, min(stages, own_horizon))
     actor_fit = LinearFit(actor, _coreset(features, settings, device), settings.solver)
     # Few pairs have data in one batch, or when a good policy plays from the start. The others are not judged.
     sparse = settings.on_policy or settings.start_from is not None
     floor = ON_POLICY_FLOOR if sparse else OFF_POLICY_FLOOR
+    anchor = TableAnchor(actor(), settings.anchor_rate, floor, entropy=settings.paper, stationary=settings.stationary)
     critic = LinearCritic(
         features,
         (runs, problem.horizon, signals),
@@ -55,12 +59,13 @@ def build_table_loop(
         plain_heads=not settings.paper,
         skip_untried=not settings.paper and sparse and isinstance(features, OneHot),
         solver=settings.solver,
+        stages=stages,
     )
     dual = Dual(runs, budgets, settings.anchor_rate)
     if settings.lookahead:
         dual = LookaheadDual(runs, budgets, settings.anchor_rate, actor_fit.project)
 
-    counter = TransitionCounter(runs, problem.horizon, signals, actions, states, device, problem.spending)
+    counter = TransitionCounter(runs, problem.horizon, signals, actions, states, device, problem.spending, stages)
     collector: Collector
     if isinstance(source, Simulator):
         collector = ModelCollector(source, actor.probs, counter)
@@ -73,7 +78,7 @@ def build_table_loop(
         totals=_totals(settings, runs, budgets),
         dual=dual,
         actor=actor,
-        anchor=TableAnchor(actor(), settings.anchor_rate, floor, entropy=settings.paper),
+        anchor=anchor,
         actor_fit=actor_fit,
         schedule=_schedule(settings, runs, budgets, actions),
         differentiates=settings.solver == "autograd",

@@ -95,3 +95,27 @@ def test_exploration_outlasts_the_constraint():
     figures = agent_from("frozen-lake", *overrides).learn(steps=3_000_000).exact()
     assert figures["feasible"]
     assert figures["reward"] > 0.4
+
+
+def ward(horizon, reward=0.0):
+    """Each step ends the episode with chance 1/2."""
+    return FiniteCMDP([[[0.5, 0.5]] * 2] * 2, [[reward, 1.0]] * 2, horizon=horizon, terminal=[1])
+
+
+@pytest.mark.parametrize("episodes", [4, 50], ids=["one by one", "as counts"])
+def test_a_table_has_the_stages_that_episodes_reach_and_its_policy_has_all(episodes):
+    agent = RPGPD(ward(5000), [], episodes_per_update=episodes).learn(updates=10)
+    loop = agent._run.learner.loop
+    longest = int(loop.replay.counter.visits[0].any(1).sum())
+    assert loop.actor.weights.shape[1] == loop.critic.weights.shape[1] == 2 * longest < 40
+    assert agent.policy.probs([0], 4999)[0, 1] > 0.9 and agent.exact()["reward"] == approx(2, abs=0.1)
+
+
+def test_values_see_to_the_horizon_although_no_episode_has_come_near_it():
+    """Cashing out pays 30. The long road pays 1 a step for 59 steps, but three actions in four leave it."""
+    moves = np.zeros((3, 4, 3))
+    moves[..., 2] = 1
+    moves[:2, 0] = [0, 1, 0]
+    rewards = [[0, 30, 30, 30], [1, 0, 0, 0], [0, 0, 0, 0]]
+    agent = RPGPD(FiniteCMDP(moves, rewards, horizon=60, terminal=[2]), [], bonus_radius=0, episodes_per_update=40)
+    assert agent.learn(updates=40).exact()["reward"] > 55

@@ -58,14 +58,14 @@ class TablePlayer:
         thresholds, actions, numbers, attributes = self.thresholds, self.actions, self.numbers, self.attributes
         states, choices, values, use_masks = self.states, self.choices, self.values, self.spec.use_masks
         take, read, new = without_order_check(env).step, self.spec.signals.for_episode().read, tuple.__new__
-        options, stride = len(actions), self.table[0].size if len(self.table) > 1 else 0
+        options, stride = len(actions), self.table[0].size
         observation, info = unpack_reset(seeded_reset(env, seed))
         observation, state = snapshot(observation), self._number(observation)
         for stage, draw in enumerate(draws.tolist()):
             if use_masks and MASK_KEY in info:
                 choice = self._masked_choice(stage, state, draw, info[MASK_KEY])
             else:
-                first = stage * stride + state * options
+                first = min(stage, len(self.table) - 1) * stride + state * options
                 last = first + options - 1
                 choice = bisect_right(thresholds, draw * thresholds[last], first, last) - first
             states.append(state)
@@ -96,5 +96,5 @@ class TablePlayer:
     def _masked_choice(self, stage: int, state: int, draw: float, mask: Any) -> int:
         """As in `sample_options`."""
         self.masks[len(self.states)] = allowed = self.spec.actions.read_mask(mask)
-        thresholds = ((self.table[stage % len(self.table), state] + 1e-300) * allowed).cumsum().tolist()
+        thresholds = ((self.table[min(stage, len(self.table) - 1), state] + 1e-300) * allowed).cumsum().tolist()
         return bisect_right(thresholds, draw * thresholds[-1], 0, len(thresholds) - 1)
