@@ -131,6 +131,14 @@ class RPGPD:
         chosen = None if seed is None else validate(Settings, {"seed": seed}).seed
         return self._run.certify(request, self._existing(run), chosen)
 
+    def set_attr(self, name: str, value: Any) -> None:
+        """Change a setting of the environment in every copy and on every worker, between calls or from a callback.
+
+        Args:
+            name: An attribute of the environment or of a wrapper, or a path into one, such as `config.gravity`.
+        """
+        self._run.set_attr(name, value)
+
     def exact(self, *, run: int = 0) -> dict[str, Any] | None:
         """Return the policy's exact return and totals beside the optimum, or None if the model is not known."""
         return self._run.learner.exact(self._existing(run))

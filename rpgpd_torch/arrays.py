@@ -1,12 +1,12 @@
 """Code that runs alike on NumPy's arrays and on tensors, so that a simulator on a device is played there."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
-from torch.utils._pytree import tree_is_leaf, tree_map
 
 Array = Any
 """An array or a tensor."""
@@ -38,12 +38,14 @@ def normal_quantile(shares: Array) -> Array:
 
 
 def copied(arrays: Any) -> Any:
-    """Copy an array, or each one in a nest of them."""
+    """Copy an array, or each one in a nest of them. A list is an array."""
     if isinstance(arrays, np.ndarray):
         return np.array(arrays)
     if isinstance(arrays, Tensor):
         return arrays.detach().clone()
-    return np.array(arrays) if tree_is_leaf(arrays) else tree_map(copied, arrays)
+    if isinstance(arrays, Mapping):
+        return {key: copied(each) for key, each in arrays.items()}
+    return tuple(map(copied, arrays)) if isinstance(arrays, tuple) else np.array([on_host(each) for each in arrays])
 
 
 def by_column(array: Array) -> Array:

@@ -11,8 +11,11 @@ from torch import Tensor
 
 from rpgpd_torch.errors import InputError
 
-# The share of a bound by which a sum of floats may pass it and still be within.
-ROUNDING = 1e-9
+# The share of a bound by which a total may pass it and still be within: two roundings of a float32. That must stay
+# well under one unit, since a signal may count.
+ROUNDING, MOST_ROUNDING = 2.4e-7, 0.25
+# The same for a bound of 0, in the signal's units.
+ROUNDING_OF_ZERO = 1e-12
 
 
 class _Transition(NamedTuple):
@@ -148,7 +151,8 @@ class Constraint:
 
     def beyond(self, totals: Any) -> Any:
         """Return whether each episode total is on the wrong side of the bound, by more than rounding."""
-        return self.sign * (self.budget - totals) > ROUNDING * (abs(self.budget) or 1e-3)
+        rounding = min(ROUNDING * abs(self.budget), max(MOST_ROUNDING, 1e-9 * abs(self.budget))) or ROUNDING_OF_ZERO
+        return self.sign * (self.budget - totals) > rounding
 
     def on_the_mean(self) -> "Constraint":
         """A budget on single episodes is one on the mean of a miss, which is 1 if the total ends beyond the bound."""

@@ -2,6 +2,7 @@
 
 import importlib
 import logging
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -17,6 +18,22 @@ class InputError(ValueError):
 
 class MissingExtraError(InputError):
     """A package that only an extra installs cannot be imported."""
+
+
+def portable(error: BaseException) -> Exception:
+    """Return an error that can leave a worker. Not every one survives pickling, and none keeps its traceback."""
+    if isinstance(error, InputError):
+        return InputError(str(error))
+    return RuntimeError(f"in a worker:\n{''.join(traceback.format_exception(error))}")
+
+
+def extended(error: Exception, text: str) -> Exception:
+    """Return the same error with a further line, in its message if that is plain text."""
+    if error.args == (str(error),):
+        error.args = (f"{str(error).rstrip()}\n{text}",)
+    else:
+        error.add_note(text)
+    return error
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

@@ -24,6 +24,7 @@ class Spending:
 
     Attributes:
         limits: The constraints that have a `probability`, without their signals, which a policy must not hold.
+        signals: What those are instead: the text that picks one from a step, or None for a function.
         columns: Their positions among the signals, where the reward is 0.
         edges: For each limit, where a table's cells end, in the budget that is left.
         cells, width: How many cells a table has for each state, and how many inputs a network has.
@@ -33,6 +34,8 @@ class Spending:
         self.columns = [at for at, each in enumerate(constraints, start=1) if each.probability is not None]
         self.limits = [replace(constraints[at - 1], signal=None, batched=False) for at in self.columns]
         self.names = [each.name for each in self.limits]
+        given = [constraints[at - 1] for at in self.columns]
+        self.signals = {each.name: None if callable(each.signal) else each.signal or each.name for each in given}
         self.edges = [_edges(each) for each in self.limits]
         self.cells, self.width = math.prod(len(each) + 2 for each in self.edges), INPUTS * len(self.limits)
 

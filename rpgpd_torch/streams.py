@@ -19,6 +19,7 @@ class Stream(IntEnum):
     EVALUATING = 3
     WEIGHTS = 4
     FITTING = 5
+    CHECKING = 6
 
 
 def stream(seed: int, purpose: Stream, *index: int) -> np.random.SeedSequence:

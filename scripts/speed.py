@@ -255,6 +255,54 @@ def data() -> Record:
     return {"seconds": {"early": early, "late": late}, "ratio": late / early}
 
 
+class Ward(gym.Env):
+    """Its episodes end after each step with that `chance`."""
+
+    def __init__(self, states: int, actions: int, chance: float) -> None:
+        self.observation_space, self.action_space = gym.spaces.Discrete(states), gym.spaces.Discrete(actions)
+        self.states, self.chance = states, chance
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action: int) -> Any:
+        state, ending = self.np_random.random(2)
+        return int(state * self.states), float(action % 2), ending < self.chance, False, {"cost": action % 2}
+
+
+@measure
+def horizon() -> Record:
+    """A table's update at four times the horizon: where episodes last that long, and where they last about 9 steps."""
+
+    def ratio(make: Callable[[], Ward], short: int, episodes: int) -> float:
+        budget, settings = [Constraint("cost", at_most=2)], {"episodes_per_update": episodes, "device": "cpu"}
+        runs = [RPGPD(make, budget, horizon=each, **settings)._run for each in (short, 4 * short)]  # type: ignore[arg-type]
+        near, far = in_turns([partial(update_time, each, 3) for each in runs], 5)
+        return far / near
+
+    return {
+        "ratio": ratio(partial(Ward, 4, 2, 0.0), 1000, 1),
+        "many_states": ratio(partial(Ward, 150, 25, 0.0), 100, 8),
+        "unreached": ratio(partial(Ward, 150, 25, 1 / 9), 125, 50),
+    }
+
+
+@measure
+def table_player() -> Record:
+    """Playing FrozenLake's table in lockstep against playing it in plain Python, on 80 copies and on one."""
+
+    def ratio(copies: int) -> float:
+        loop: Any = run_of("frozen-lake", f"num_envs={copies}").learner.loop
+        rule = loop.actor.rule()
+        # A bound method has no table to offer.
+        plays = [partial(loop.collector.sampler.play, each, 400, keep=True) for each in (rule, rule.__call__)]
+        plain, lockstep = in_turns([partial(seconds, each) for each in plays], 9)
+        return lockstep / plain
+
+    return {"ratio": ratio(1), "many": ratio(80)}
+
+
 class SlowLake(gym.Wrapper):
     """FrozenLake with a millisecond of computation in each step."""
 

@@ -67,6 +67,11 @@ SPEEDS = [
     ("counts", "The same, for each of 30 seeds in a batch", "{batched:.0f}x"),
     ("counts", "Time of an update with ten times the episodes", "{tenfold:.2f}x"),
     ("seeds", "Speed-up of 30 seeds in one batch over one after another", "{ratio:.0f}x"),
+    ("horizon", "Time of a table's update at 4 times the horizon: 4 states, from 1,000 stages", "{ratio:.1f}x"),
+    ("horizon", "The same: 150 states and 25 actions, from 100 stages", "{many_states:.1f}x"),
+    ("horizon", "The same, from 125 stages, where episodes last about 9 steps", "{unreached:.1f}x"),
+    ("table-player", "Speed-up of playing a table in plain Python over lockstep, on one copy", "{ratio:.1f}x"),
+    ("table-player", "The same, on 80 copies", "{many:.1f}x"),
     ("data", "Time of an update after ten times the data", "{ratio:.2f}x"),
     ("memory", "`acrobot`'s peak memory after 1.5M steps, against 150,000", "{ratio:.2f}x, {megabytes:.0f} MB"),
     ("sweep", "Speed-up of a second worker, on 16 runs of `power-control`", "{ratio:.1f}x"),
@@ -276,6 +281,19 @@ def speed(records: list[Record]) -> str:
     return markdown("Measure | What | Result", rows)
 
 
+def false_met(records: list[Record]) -> str:
+    """The sound rows are added up."""
+    sound = select(records, sound=True)
+    groups = {f"All {len(sound)} sound ones": sound} | {
+        f"`{each['row']}`": [each] for each in select(records, sound=False)
+    }
+    names = "trials", "guaranteed", "one_sample_a_reset", "truth_outside", "false_met"
+    rows = [[label, *(f"{sum(column(runs, name)):,}" for name in names)] for label, runs in groups.items()]
+    return markdown(
+        "Row | Trials | Guaranteed | A reset is one sample | Truth outside the bounds | Met, guaranteed", rows
+    )
+
+
 def side_summary(runs: list[Record]) -> Record:
     """Return the figures of one side on one task. Raw runs take the place of a published summary."""
     raw = [each for each in runs if "published_at" not in each]
@@ -333,6 +351,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "digits": ("digits", digits),
     "peers": ("peers", peers),
     "fsrl-grid": ("peers", fsrl_grid),
+    "false-met": ("false-met", false_met),
     "speed": ("speed", speed),
 }
 

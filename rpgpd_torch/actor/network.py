@@ -13,13 +13,13 @@ from rpgpd_torch.data.options import laid_out
 from rpgpd_torch.data.step_batch import KnownFeatures, StepBatch
 from rpgpd_torch.data.steps import Steps
 from rpgpd_torch.envs.rules import Rule
-from rpgpd_torch.features.built_in import MLP
+from rpgpd_torch.features.built_in import BUILT_IN, MLP
 from rpgpd_torch.features.encoder import Encoder
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spending import Spending
 
-# The most weights of a network that acts from a copy on the CPU, where it is faster, beside the environments.
+# The most weights of a built-in network that acts from a copy on the CPU, where it is faster, beside the environments.
 SMALL_NETWORK = 1_000_000
 
 
@@ -62,7 +62,8 @@ class NetworkActor(nn.Module):
         encoder = self.features.encoder
         if isinstance(encoder, MLP) and encoder.numbers.as_given and self.head.hidden.standardise is None:
             return ArrayRule(encoder, self.head, self.actions, self.spending, self.on_device)
-        small = not self.features.has_front and sum(map(torch.numel, self.parameters())) < SMALL_NETWORK
+        is_built_in = type(encoder) in BUILT_IN.values()
+        small = is_built_in and not self.features.has_front and sum(map(torch.numel, self.parameters())) < SMALL_NETWORK
         return self.on_cpu() if small and self.cache.device.type == "cuda" else self
 
     def on_cpu(self) -> "NetworkActor":
@@ -71,13 +72,14 @@ class NetworkActor(nn.Module):
 
     def on_device(self, device: torch.device) -> Rule:
         """Return the rule for a simulator there. It has no cache, whose look-ups are on the host."""
-        actor, actions = self, self.actions.to(device)
-        if self.head.output.weight.device != device:
-            actor = self.on_cpu().to(device)
+        actor, actions, own = self, self.actions.to(device), self.head.output.weight.device
+        # A user's module stays where it is, since it may hold tensors that would not move with it.
+        if own != device and type(self.features.encoder) in BUILT_IN.values():
+            actor, own = self.on_cpu().to(device), device
 
         @torch.no_grad()
         def rule(rows: Tensor, stages: int | Tensor, totals: Tensor) -> Tensor:
-            return actions.distribution(actor._act(actor.features.codes(rows), stages, totals))
+            return actions.distribution(actor._act(actor.features.codes(rows.to(own)), stages, totals).to(device))
 
         return rule
 

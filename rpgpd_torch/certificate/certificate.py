@@ -1,6 +1,6 @@
 """The certificate: what fresh episodes say about each budget."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
 from rpgpd_torch.constraints import OutOfReach
@@ -41,7 +41,7 @@ class Finding:
     training_mean: float | None = None
     out_of_reach: OutOfReach | None = None
     steps_to_decide: int | None = None
-    cause: str | None = None
+    cause: str | None = field(default=None, compare=False)
     probability: float | None = None
     histogram: dict[str, list[float]] | None = None
 
@@ -56,7 +56,7 @@ class Finding:
                 lines.append(f"training spent {self.training_total:,.6g} in all, {self.training_mean:.4g} an episode")
         else:
             shares = (f"{100 * each:.4g}%" for each in (self.mean, self.lower, self.upper))
-            lines.append("{} of episodes were beyond it, between {} and {} (binomial bounds)".format(*shares))
+            lines.append("{} of episodes were beyond it, between {} and {} ({} bounds)".format(*shares, self.method))
             if self.training_total is not None:
                 lines.append(f"in training {self.training_total:,.0f} were, or {self.training_mean:.1%}")
         return "\n    ".join([*lines, *self.remarks()])
@@ -97,6 +97,7 @@ class Certificate:
         doubts: Each assumption of the bounds that was found to fail.
         notes: What else a reader should know of how the episodes were played.
         attempt: Which of the run's certificates this is, counted from 1. The confidence covers a single one.
+        subject: What was certified: the policy's hash, the spaces, the horizon and its source. None before format 3.
     """
 
     confidence: float
@@ -107,6 +108,7 @@ class Certificate:
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     attempt: int = 1
+    subject: dict[str, Any] | None = field(default=None, hash=False)
 
     @property
     def verdict(self) -> Verdict:
@@ -121,6 +123,11 @@ class Certificate:
         """False if any bound rests on an assumption that was not given, or that failed its check."""
         return not self.doubts and all(each.method != "approximate" for each in self.constraints)
 
+    @property
+    def policy(self) -> str | None:
+        """The hash of the policy that was certified."""
+        return self.subject["policy"] if self.subject else None
+
     def headline(self) -> str:
         return f"Verdict: {self.verdict}" if self.guaranteed else f"Verdict: {self.verdict}, not guaranteed"
 
@@ -130,6 +137,16 @@ class Certificate:
         if self.attempt > 1:
             lines.append(f"this is certificate {self.attempt} of the run, and each has its own chance of being wrong")
         return lines
+
+    def scope(self) -> list[str]:
+        """Return a line on what was certified, if that is known."""
+        if self.subject is None:
+            return []
+        policy, horizon, source, limit = map(self.subject.get, ("policy", "horizon", "horizon_source", "time_limit"))
+        origin = "as given" if source == "given" else f"from the {source}"
+        origin += f"; the time limit is {limit}" if limit not in (None, horizon) else ""
+        changes = "".join(f", with {path} = {value}" for path, value in self.subject["env_attributes"].items())
+        return [f"for policy {str(policy)[:12]}, on episodes of at most {horizon} steps ({origin}){changes}"]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the certificate as plain values, ready for JSON."""
@@ -152,6 +169,7 @@ class Certificate:
             doubts=tuple(values.get("doubts", [NEVER_CHECKED])),
             notes=tuple(values.get("notes", [])),
             attempt=values.get("attempt", 1),
+            subject=values.get("subject"),
         )
 
     def __str__(self) -> str:
@@ -161,6 +179,7 @@ class Certificate:
         return "\n  ".join(
             [
                 f"{self.headline()} ({evidence})",
+                *self.scope(),
                 *self.remarks(),
                 f"return {self.reward:.5g} (standard error {self.reward_error:.2g})",
                 *map(str, self.constraints),

@@ -52,14 +52,19 @@ class Experience:
     records: Sequence[CostRecord]
 
 
-def plan_trial(request: CertificateConfig, training: Experience, horizon: int, tabular: bool) -> Plan:
+def plan_trial(
+    request: CertificateConfig, training: Experience, horizon: int, tabular: bool, per_sample: int = 1
+) -> Plan:
     """Plan exactly `request.episodes` episodes or, without that, a trial in proportion to training."""
     if request.episodes:
-        return Plan([request.episodes], request.confidence, horizon)
+        return Plan([request.episodes], request.confidence, horizon, per_sample=per_sample)
     length = training.steps / training.episodes if training.episodes else horizon
     least = min(LEAST_EPISODES, int(LEAST_STEPS / length))
     most = max(least, (TABLE_TRIAL if tabular else NETWORK_TRIAL) * training.episodes, 2)
-    return Plan(looks_up_to(most), request.confidence, horizon, max(2 * LEAST_STEPS, MOST_STEPS * training.steps))
+    steps = max(2 * LEAST_STEPS, MOST_STEPS * training.steps)
+    # Where many episodes are one sample, it may take as many samples, as far as the steps go.
+    most = max(most, min(most * per_sample, int(steps / length)))
+    return Plan(looks_up_to(most), request.confidence, horizon, steps, per_sample)
 
 
 def with_training(certificate: Certificate, training: Experience) -> Certificate:

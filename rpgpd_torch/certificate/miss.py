@@ -1,6 +1,7 @@
 """Why a budget was not met, and what to run next."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from rpgpd_torch.certificate.certificate import Certificate, Finding
 from rpgpd_torch.certificate.certify import CostRecord, Experience
@@ -9,26 +10,36 @@ from rpgpd_torch.certificate.certify import CostRecord, Experience
 MOVING = 1.1
 
 
-def with_causes(certificate: Certificate, training: Experience) -> Certificate:
+class Advice(NamedTuple):
+    """How to ask for a trial of that many `episodes`, and for training to a `total` of steps, or for `more` of them."""
+
+    trial: str
+    training: str
+
+
+COMMANDS = Advice("rpgpd evaluate RUN certificate.episodes={episodes}", "rpgpd resume RUN steps={total}")
+# For a run that a command cannot open: it has no directory, or objects without names.
+CALLS = Advice("agent.certify(episodes={episodes})", "agent.learn(steps={more})")
+
+
+def with_causes(certificate: Certificate, training: Experience, advice: Advice = COMMANDS) -> Certificate:
     """Explain each finding that is not met."""
     findings = (
-        finding if finding.verdict == "met" else replace(finding, cause=_cause(finding, seen, training.steps))
+        finding if finding.verdict == "met" else replace(finding, cause=_cause(finding, seen, training.steps, advice))
         for finding, seen in zip(certificate.constraints, training.records, strict=True)
     )
     return replace(certificate, constraints=tuple(findings))
 
 
-def _cause(finding: Finding, seen: CostRecord, steps: int) -> str | None:
+def _cause(finding: Finding, seen: CostRecord, steps: int, advice: Advice) -> str | None:
     if finding.out_of_reach and finding.out_of_reach.proven:
         return None
     if finding.verdict == "undecided" and finding.room(finding.mean) >= 0:
         episodes = finding.episodes_to_decide
-        return (
-            f"the trial was too short. Next: rpgpd evaluate RUN certificate.episodes={episodes}" if episodes else None
-        )
+        return f"the trial was too short. Next: {advice.trial.format(episodes=episodes)}" if episodes else None
     if seen.estimate is None:
         return None
-    longer, (earlier, last) = f"rpgpd resume RUN steps={2 * steps}", seen.multipliers
+    longer, (earlier, last) = advice.training.format(total=2 * steps, more=steps), seen.multipliers
     if seen.seems_kept(finding):
         return (
             f"training put the total at {seen.estimate:.5g}, inside the budget, so it had too few episodes or this is "

@@ -17,12 +17,14 @@ CHUNK, CHUNK_STEPS = 2000, 4_000_000
 # About how many bins a finding's histogram has.
 BINS = 40
 
+UNBOUNDED_FAILURE = "episodes failed, and without an episode_range for '{}' there is no worst total to count them as"
+
 
 class Outcomes(NamedTuple):
     """What a trial keeps of some episodes.
 
     Attributes:
-        totals: `[episode, signal]`. Signal 0 is the reward.
+        totals: `[episode, signal]`. Signal 0 is the reward. They are NaN for an episode that failed.
         lowest, highest: `[signal]`, over the single steps.
     """
 
@@ -43,12 +45,14 @@ class Plan:
     Attributes:
         looks: Numbers of episodes, rising.
         most_steps: The trial does not go on to a look that would take more steps than this.
+        per_sample: How many consecutive episodes may depend on each other, and so count as one sample.
     """
 
     looks: Sequence[int]
     confidence: float
     horizon: int
     most_steps: float = math.inf
+    per_sample: int = 1
 
 
 def looks_up_to(most: int) -> list[int]:
@@ -78,37 +82,59 @@ def run_trial(
         # A step that is never played counts as 0.
         step_ranges = np.maximum(seen.highest.clip(min=0)[1:] - seen.lowest.clip(max=0)[1:], jumps)
         findings = [
-            examine(constraint, totals, float(step_range), plan.horizon, seen.steps / look, risk)
+            examine(constraint, totals, float(step_range), plan.horizon, seen.steps / look, risk, plan.per_sample)
             for constraint, totals, step_range in zip(constraints, columns, step_ranges, strict=True)
         ]
         open_cases = [each for each in findings if each.verdict == "undecided"]
         if 2 * seen.steps > plan.most_steps or all(_hopeless(each, look, plan.looks[-1]) for each in open_cases):
             break
-    error = float(rewards.std()) / math.sqrt(max(look - 1, 1))
-    return Certificate(plan.confidence, look, float(rewards.mean()), error, tuple(findings))
+    samples, doubts = sample_means(rewards := rewards[~np.isnan(rewards)], plan.per_sample), []
+    if len(rewards) < look:
+        doubts = [UNBOUNDED_FAILURE.format(each.name) for each in findings if each.method == "approximate"]
+    error = float(samples.std()) / math.sqrt(max(len(samples) - 1, 1))
+    return Certificate(plan.confidence, look, float(rewards.mean()), error, tuple(findings), tuple(doubts))
+
+
+def sample_means(values: np.ndarray, size: int) -> np.ndarray:
+    """Return the mean of each `size` consecutive values, and of those that are left."""
+    starts = np.arange(0, len(values), size)
+    return values if size == 1 else np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
 
 
 def examine(
-    constraint: Constraint, totals: np.ndarray, step_range: float, horizon: int, length: float, risk: float
+    constraint: Constraint,
+    totals: np.ndarray,
+    step_range: float,
+    horizon: int,
+    length: float,
+    risk: float,
+    per_sample: int = 1,
 ) -> Finding:
-    """Judge one constraint from the totals of episodes of that mean `length`."""
+    """Judge one constraint from the totals of episodes of that mean `length`. One that failed counts as the worst."""
     constraint.check_totals(totals)
-    misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
+    failed, judged = np.isnan(totals), constraint.on_the_mean()
+    misses = (constraint.beyond(totals) | failed).astype(float)
+    if constraint.episode_range is None:
+        totals = totals[~failed]
+    else:
+        totals = np.where(failed, constraint.episode_range[constraint.sign < 0], totals)
     values = totals if constraint.probability is None else misses
     budget, mean = judged.budget, float(values.mean())
-    if constraint.probability is not None:
-        interval = binomial_interval(misses, risk)
-    elif constraint.episode_range is not None:
-        interval = bounded_interval(totals, constraint.episode_range, risk)
+    values = sample_means(values, per_sample)
+    if constraint.probability is not None and per_sample == 1:
+        interval = binomial_interval(values, risk)
+    elif judged.episode_range is not None:
+        interval = bounded_interval(values, judged.episode_range, risk)
     else:
         # The sample may have missed an episode with the largest step at every stage. A signal that has always
         # been 0 gives no hint of its size, so it is taken to count steps.
         jump = horizon * step_range if step_range else max(abs(budget), horizon)
-        interval = approximate_interval(totals, jump, risk)
+        interval = approximate_interval(values, jump, risk)
     worst, best = sorted(judged.sign * (end - budget) for end in interval[:2])
     verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
     radius = interval.upper - mean if budget > mean else mean - interval.lower
     needed = _episodes_to_decide(values, radius, abs(budget - mean), risk) if verdict == "undecided" else None
+    needed = needed and needed * per_sample
     return Finding(
         name=constraint.name,
         side="at_least" if constraint.sign > 0 else "at_most",

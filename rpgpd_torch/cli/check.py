@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.envs.checks.findings import EnvironmentWarning
 from rpgpd_torch.envs.rules import UniformRule
+from rpgpd_torch.envs.spec import Request
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.spaces.observations import Rows
 from rpgpd_torch.training.certification import check_features
 from rpgpd_torch.training.learner import Learner
+from rpgpd_torch.training.sampling import ProblemSampler
 
 
 def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
@@ -56,12 +57,15 @@ def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
 def _play_checked(learner: Learner, episodes: int) -> np.ndarray:
     """Return the episodes' totals. What would void a certificate is an error here, instead of a warning."""
     problem = learner.problem
-    sampler = Sampler(problem.player, problem.constraints, np.random.SeedSequence(0))
+    sampler = ProblemSampler(problem, np.random.SeedSequence(0), problem.accounts.add_check, may_fail=0.0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EnvironmentWarning)
         with problem.in_use():
             check_features(learner.policies[0], problem)
-            played = sampler.play(UniformRule(problem.actions), episodes, keep=True)
+            resets, rule = learner.certifier.resets, UniformRule(problem.actions)
+            resets.examine(rule, "uniform", episodes)
+            played, _ = sampler.attempt(rule, episodes, Request(warm_up=problem.warm_up))
+        resets.conclude()
     if doubts := problem.audit.findings.doubts:
         raise InputError("\n".join(f"{each}." for each in doubts))
     if not problem.tabular:

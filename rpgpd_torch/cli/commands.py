@@ -1,6 +1,7 @@
 """What each command does, once its arguments have been read. Importing this loads PyTorch, and sets its threads."""
 
 import os
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -66,12 +67,14 @@ def solve(config: Config) -> Result:
     return Result(figures, [text.solution_text(figures)])
 
 
-def evaluate(directory: Path, config: Config, render: bool, seed: int | None, quiet: bool) -> Result:
+def evaluate(
+    directory: Path, config: Config, render: bool, seed: int | None, quiet: bool, overrides: Sequence[str]
+) -> Result:
     saved = SavedRun(directory, config)
     if render:
         write_animation(saved, directory / ANIMATION_FILE)
         typer.echo(f"Saved {directory / ANIMATION_FILE}", err=True)
-    certificate, exact = saved.certify(seed, Progress(not quiet)), saved.exact()
+    certificate, exact = saved.certify(seed, Progress(not quiet), overrides), saved.exact()
     lines = [certificate, exact and text.exact_text(exact)]
     return Result({**certificate.to_dict(), "exact": exact}, lines, 0 if certificate.verdict == "met" else NOT_MET)
 
@@ -94,7 +97,7 @@ def export(directory: Path, config: Config, paths: list[Path], onnx_is_optional:
         else:
             written.append(str(path))
     if policy.masked:
-        typer.echo("This policy was trained with action masks: multiply by the mask, and renormalise.", err=True)
+        typer.echo("This policy was trained with action masks: follow the metadata's 'sampling'.", err=True)
     return Result({"files": written, "missing": missing}, written)
 
 
@@ -118,8 +121,8 @@ def _finish(run: Run, out: Path, quiet: bool) -> Result:
     try:
         certificate = run.finish()
     except BaseException:
-        if run.learner.spent.updates:
-            typer.echo(f"Stopped. To go on from the last checkpoint: rpgpd resume {out}", err=True)
+        if run.learner.spent.updates or problem.accounts.stopped_by:
+            typer.echo(f"Stopped. To go on from the last checkpoint: rpgpd resume {shlex.quote(str(out))}", err=True)
         raise
     summary = run.summary()
     lines = [

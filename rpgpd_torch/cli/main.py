@@ -3,6 +3,7 @@
 PyTorch takes seconds to import, so help is printed and configs are checked before anything loads it.
 """
 
+import io
 import json
 import sys
 import warnings
@@ -116,7 +117,7 @@ def evaluate(
     seed = config.seed if any(each.startswith("seed=") for each in overrides or []) else None
     from rpgpd_torch.cli import commands
 
-    _print(context, commands.evaluate(run, config, render, seed, quiet), as_json)
+    _print(context, commands.evaluate(run, config, render, seed, quiet, overrides or []), as_json)
 
 
 @app.command()
@@ -196,10 +197,13 @@ def _print(context: typer.Context, result: "Result", as_json: bool) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A terminal or a pipe may not have the letters of a user's names.
+            stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: typer.echo(f"warning: {message}", err=True)
             app(arguments, prog_name="rpgpd")
     except (InputError, OSError) as error:
-        typer.echo(f"error: {error}", err=True)
+        typer.echo("\n".join([f"error: {error}", *getattr(error, "__notes__", ())]), err=True)
         sys.exit(BAD_INPUT)

@@ -17,6 +17,11 @@ def training_text(summary: dict[str, Any]) -> str:
         f"Trained for {summary['steps']:,} steps ({summary['episodes']:,} episodes, {summary['updates']:,} updates) "
         f"in {summary['seconds']:.0f} s."
     )
+    if summary["check_steps"]:
+        spent = "".join(f", and spent {total:,.6g} of {name}" for name, total in summary["check_totals"].items())
+        text += f" The checks took {summary['check_steps']:,} more{spent}."
+    if summary["skipped_episodes"]:
+        text += f" {summary['skipped_episodes']:,} episodes failed and were skipped."
     if summary["kappa"] is not None:
         text += f" Coreset kappa_G: {summary['kappa']:.3g}."
     if "start_from" in summary:

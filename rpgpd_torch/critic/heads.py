@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.critic.waves import Waves
 from rpgpd_torch.data.step_batch import StepBatch
-from rpgpd_torch.envs.batch import EnvironmentSpec
+from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.features.staged import StagedLayer
 
 # How fast the units follow the targets.

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.data.reservoir import Reservoir
 from rpgpd_torch.data.steps import Steps
-from rpgpd_torch.envs.batch import EnvironmentSpec
+from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.solvers.minibatch import MinibatchSolver
 from rpgpd_torch.spaces.axes import Axes
 

@@ -13,8 +13,8 @@ from rpgpd_torch.data.hazards import Charges, Hazards
 from rpgpd_torch.data.options import Options
 from rpgpd_torch.data.step_batch import KnownFeatures, StepBatch
 from rpgpd_torch.data.steps import Steps
-from rpgpd_torch.envs.batch import EnvironmentSpec
 from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.spec import EnvironmentSpec
 
 MOST_BYTES = 256_000_000
 # The length of the stretches in which old steps are replayed, so that returns can look ahead.

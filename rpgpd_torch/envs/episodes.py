@@ -15,12 +15,13 @@ class Episodes:
     Attributes:
         lengths, terminated: `[episode]`.
         last_observations: `[episode, ...]`, where each one stopped. Meaningless after termination.
-        observations: `[step, ...]`, encoded.
-        actions: `[step, ...]`, as choices.
+        observations, actions: `[step, ...]`, encoded and as choices. They may be left empty.
         signals: `[step, signal]`.
         masks: `[step, option]`, true where allowed; None if the environment gave none.
         spent, last_spent: `[step, limit]` and `[episode, limit]`, the `Spending` totals that go with the observations.
             None until `with_misses`.
+        slots: `[episode, 2]`, a vector environment's copy, and how many episodes that had played since the reset.
+        first_observations: `[episode, number]`, a little of what that copy showed at the reset.
     """
 
     lengths: np.ndarray
@@ -32,29 +33,31 @@ class Episodes:
     masks: np.ndarray | None
     spent: np.ndarray | None = None
     last_spent: np.ndarray | None = None
+    slots: np.ndarray | None = None
+    first_observations: np.ndarray | None = None
+
+    @classmethod
+    def none(cls) -> "Episodes":
+        return cls(np.arange(0), np.zeros(0, bool), np.empty(0), np.empty(0), np.empty(0), np.empty((0, 1)), None)
 
     @classmethod
     def join(cls, batches: Sequence["Episodes"]) -> "Episodes":
-        if len(batches) == 1:
-            return batches[0]
+        batches = [each for each in batches if len(each.lengths)]
+        if len(batches) <= 1:
+            return batches[0] if batches else cls.none()
         names = [name for name, column in vars(batches[0]).items() if name != "masks" and column is not None]
         columns = {name: np.concatenate([getattr(batch, name) for batch in batches]) for name in names}
-        masks = join_masks([each.masks for each in batches], [len(each.actions) for each in batches])
+        masks = join_masks([each.masks for each in batches], [len(each.signals) for each in batches])
         return cls(**columns, masks=masks)
 
-    def select(self, episodes: Sequence[int] | np.ndarray) -> "Episodes":
+    def select(self, episodes: list[int] | np.ndarray) -> "Episodes":
         """Return the episodes at these positions."""
-        starts = self.starts
-        steps = np.concatenate([np.arange(starts[each], starts[each] + self.lengths[each]) for each in episodes])
-        positions, kept = np.asarray(episodes), len(self.observations) > 0
-        return Episodes(
-            self.lengths[positions],
-            self.terminated[positions],
-            self.last_observations[positions] if kept else self.last_observations,
-            self.observations[steps] if kept else self.observations,
-            self.actions[steps],
-            self.signals[steps],
-            None if self.masks is None else self.masks[steps],
+        lengths = self.lengths[episodes]
+        steps = np.arange(lengths.sum()) + (self.starts[episodes] - lengths.cumsum() + lengths).repeat(lengths)
+        by_episode = "lengths", "terminated", "last_observations", "last_spent", "slots", "first_observations"
+        kept = {name: column for name, column in vars(self).items() if column is not None and len(column)}
+        return replace(
+            self, **{name: column[episodes if name in by_episode else steps] for name, column in kept.items()}
         )
 
     def with_misses(self, spending: Spending) -> "Episodes":
@@ -80,7 +83,7 @@ class Episodes:
     @property
     def stages(self) -> np.ndarray:
         """`[step]`."""
-        return np.arange(len(self.actions)) - self.starts.repeat(self.lengths)
+        return np.arange(len(self.signals)) - self.starts.repeat(self.lengths)
 
     def totals(self) -> np.ndarray:
         """Return `[episode, signal]`."""

@@ -18,9 +18,14 @@ GLOBAL_GENERATORS = {
 }
 
 
+def global_generators() -> dict[str, Any]:
+    """Each GPU has one too, once CUDA has started."""
+    return GLOBAL_GENERATORS | {f"torch.cuda.{at}": each for at, each in enumerate(torch.cuda.default_generators)}
+
+
 def find_generators(**roots: object) -> dict[str, Any]:
     """Return the global generators and those that the roots can reach, by path."""
-    found = dict(GLOBAL_GENERATORS)
+    found = global_generators()
     for path, each in reachable(**roots):
         if isinstance(each, GENERATORS) and not isinstance(each, random.SystemRandom) and each not in found.values():
             found[path] = each

@@ -1,4 +1,4 @@
-"""Looking through an environment's wrappers and members: for attributes, time limits and running statistics."""
+"""Looking through an environment's wrappers and members: for attributes and running statistics."""
 
 from typing import Any
 
@@ -18,10 +18,15 @@ def layers(env: Any) -> list[Any]:
     return found
 
 
+def is_vector(env: Any) -> bool:
+    """Whether this is a vector environment, or one under a wrapper of the checks."""
+    return isinstance(env.env if type(env).__module__.startswith(f"{__package__}.checks") else env, VectorEnv)
+
+
 def members(env: Any) -> list[Any]:
     """Return the ordinary environments of which a vector environment is made, if they are in this process."""
     base = layers(env)[-1]
-    inner = vars(base).get("envs") if isinstance(env, VectorEnv) else None
+    inner = vars(base).get("envs") if is_vector(env) else None
     return list(inner) if isinstance(inner, list) and len(inner) == env.num_envs else []
 
 
@@ -50,25 +55,19 @@ def member_attribute(env: Any, name: str, *, read: bool = True) -> list[Any] | N
     return list(base.get_attr(name)) if read else []
 
 
-def call_members(env: Any, name: str) -> list[Any]:
+def call_members(env: Any, name: str, *arguments: Any) -> list[Any]:
     base = layers(env)[-1]
     if local := members(env):
-        return [attribute(each, name)() for each in local]
-    return list(base.call(name) if isinstance(base, AsyncVectorEnv) else base.env_method(name))
+        return [attribute(each, name)(*arguments) for each in local]
+    return list((base.call if isinstance(base, AsyncVectorEnv) else base.env_method)(name, *arguments))
 
 
-def horizon_of(env: Any, horizon: int | None) -> int:
-    """Return `horizon`, or else the environment's time limit, or else the one that its id is registered with."""
-    limit = _time_limit(env)
-    if limit and horizon is not None and limit < horizon:
-        raise InputError(
-            f"horizon is {horizon}, but the environment's time limit ends episodes after {limit} steps. "
-            "Lower the horizon or raise the limit."
-        )
-    usual = max((gym.registry[each].max_episode_steps or 0 for each in registered_ids(env)), default=0)
-    if not (horizon or limit or usual):
-        raise InputError("the environment has no time limit. Give a horizon: the most steps in an episode.")
-    return int(horizon or limit or usual)
+def owners_of(env: Any, name: str) -> list[Any]:
+    """Return where an attribute lives: the outermost layer that has it, or else that of each member."""
+    holders = [each for each in (*layers(env), getattr(layers(env)[-1], "unwrapped", None)) if hasattr(each, name)]
+    # Stable-Baselines3's wrappers answer for what they wrap.
+    own = [each for each in holders if name in getattr(each, "__dict__", ()) or hasattr(type(each), name)]
+    return own[:1] or holders[-1:] or [owner for each in members(env) for owner in owners_of(each, name)]
 
 
 def registered_ids(env: Any) -> set[str]:
@@ -113,16 +112,3 @@ def _wrapped_by(env: Any) -> list[Any]:
     )
     own = getattr(env, "__dict__", {}) if is_wrapper else {}
     return [own[name] for name in ("env", "venv") if name in own][:1]
-
-
-def _time_limit(env: Any) -> int | None:
-    if not isinstance(env, VectorEnv):
-        limits = (each for each in layers(env) if any(kind.__name__ == "TimeLimit" for kind in type(each).__mro__))
-        return min(filter(None, (vars(each).get("_max_episode_steps") for each in limits)), default=None)
-    by_member = [_time_limit(each) for each in members(env)] or member_attribute(env, "_max_episode_steps")
-    if by_member:
-        return max(filter(None, by_member)) if all(by_member) else None
-    base = layers(env)[-1]
-    spec = getattr(base, "spec", None)
-    stated = spec and (spec.kwargs.get("max_episode_steps") or spec.max_episode_steps)
-    return getattr(base, "max_episode_steps", None) or stated

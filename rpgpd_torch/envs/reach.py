@@ -20,6 +20,7 @@ CONTAINERS = dict, list, tuple, set, frozenset, deque
 PLAIN = int, float, complex, str, bytes, type(None), np.generic
 # A container beyond this size, whose first item is plain or a container, is taken for data.
 FEW_ITEMS, MOST_OBJECTS = 16, 10_000
+ASSIGNMENTS = "STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"
 
 Named = tuple[str, Any]
 

@@ -1,7 +1,7 @@
 """Environments that are named by their id in Gymnasium's registry."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -10,18 +10,19 @@ from gymnasium.envs.registration import EnvSpec, load_env_creator
 from rpgpd_torch.errors import InputError
 
 
-def registered(env_id: str, kwargs: dict[str, Any]) -> Callable[[], gym.Env]:
-    """Return a function that makes a registered environment. The horizon takes the place of its time limit."""
+@dataclass(frozen=True)
+class Registered:
+    """Makes a registered environment when it is called. The horizon takes the place of its time limit."""
 
-    def make() -> gym.Env:
+    id: str
+    kwargs: dict[str, Any]
+
+    def __call__(self) -> gym.Env:
         try:
             # Gymnasium's own checker and time limit take only five-value steps, and the pool needs neither.
-            env = gym.make(env_id, **{"max_episode_steps": -1, "disable_env_checker": True, **kwargs})
+            return gym.make(self.id, **{"max_episode_steps": -1, "disable_env_checker": True, **self.kwargs})
         except (gym.error.Error, TypeError, KeyError, ValueError, ImportError) as error:
-            raise InputError(f"env '{env_id}' cannot be made: {type(error).__name__}: {error}") from error
-        return env
-
-    return make
+            raise InputError(f"env '{self.id}' cannot be made: {type(error).__name__}: {error}") from error
 
 
 def portable_specs(ids: Iterable[str]) -> list[EnvSpec]:

@@ -112,7 +112,7 @@ class Signals:
         table = np.array(values, dtype=np.float64).reshape(-1, 1 + len(self.readers))
         if not np.isfinite(table).all():
             row, column = np.argwhere(~np.isfinite(table))[0]
-            as_number(table[row, column], self.readers[column - 1][0] if column else None)
+            raise not_finite(table[row, column], self.readers[column - 1][0] if column else None)
         return table
 
     def _reward(self, reward: Any) -> float:
@@ -136,12 +136,18 @@ def as_number(value: Any, name: str | None = None) -> float:
         fault = f"is {value!r}, not a single number"
         if isinstance(value, list | tuple) or getattr(value, "ndim", False):
             fault += ". Give reward_weights" if name is None else ". Pick an entry, with a signal such as 'cost[0]'"
-    else:
-        if math.isfinite(number):
-            return number
-        fault = f"is {'NaN' if math.isnan(number) else number}. It must be finite"
-    subject = "the environment's reward" if name is None else f"constraint '{name}': the signal"
-    raise InputError(f"{subject} {fault}.")
+        raise InputError(f"{_subject(name)} {fault}.") from None
+    if not math.isfinite(number):
+        raise not_finite(number, name)
+    return number
+
+
+def not_finite(number: float, name: str | None) -> InputError:
+    return InputError(f"{_subject(name)} is {'NaN' if math.isnan(number) else number}. It must be finite.")
+
+
+def _subject(name: str | None) -> str:
+    return "the environment's reward" if name is None else f"constraint '{name}': the signal"
 
 
 def _scalar(value: Any) -> float:

@@ -1,24 +1,35 @@
 """Whatever the user passed as `env`: making its copies, keeping them and closing them."""
 
+import copy
 import os
+import secrets
 import warnings
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
+from rpgpd_torch.deadlines import limited
+from rpgpd_torch.envs.adapters.batched import FromBatched, is_batched
 from rpgpd_torch.envs.adapters.old_gym import FromOldGym, is_old_gym
-from rpgpd_torch.envs.adapters.separate import MemberBatch, SeparateBatch
 from rpgpd_torch.envs.adapters.stable_baselines import FromVecEnv, is_vec_env
-from rpgpd_torch.envs.adapters.vector import VectorBatch, misses_resets, prepare_vector
+from rpgpd_torch.envs.adapters.vector import misses_resets, prepare_vector, resets_itself
+from rpgpd_torch.envs.attributes import set_attribute
 from rpgpd_torch.envs.finite import FiniteCMDP
 from rpgpd_torch.envs.generators import digests, find_generators
 from rpgpd_torch.envs.layers import layers, members, refuse_running_statistics, registered_ids
 from rpgpd_torch.envs.reach import reachable
-from rpgpd_torch.envs.registry import portable_specs, register_missing, registered
+from rpgpd_torch.envs.registry import Registered, portable_specs, register_missing
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.memory import resident_memory
+from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
+
+# The seed of the checks' first episode. The first copy is first reset with it, in case it keeps something of that.
+FIRST_SEED = int(np.random.default_rng(0).integers(2**31))
 
 EnvSource = str | FiniteCMDP | gym.Env | VectorEnv | Callable[[], Any]
 
@@ -26,21 +37,41 @@ EnvSource = str | FiniteCMDP | gym.Env | VectorEnv | Callable[[], Any]
 class Source:
     """The open copies of an environment. A vector environment is one copy, however many episodes it plays at once.
 
+    Args:
+        memory: The most bytes that ordinary copies may take together, if that limits their number.
+        timeout: The most seconds that a reset may take.
+
     Attributes:
+        kind: Ordinary environments are `separate`, or the `members` of a bare `SyncVectorEnv`. Else it is a `vector`.
+        copies, chains: How many episodes one reset starts, and whether each copy is known to go on with another.
         width: The most episodes that ordinary environments play at once.
         owned: Whether the copies were made for us. One that the user holds is the only copy, and is never closed.
         kept: Whether the first copy stays open between uses.
         local: Whether workers must not play it, since they would each have a copy.
+        replaceable: Whether a copy that has raised an error makes way for a new one.
         generation: How many times a first copy has been made.
-        birth: The states of the generators when the latest first copy was new.
+        births: The states of the generators when the latest first and second copies were new.
+        spaces: Of the observations and the actions, after the first reset.
+        changes: The attributes that have been set in every copy, by path.
     """
 
     # A licence or a device may allow one copy, and an agent that is done may still hold it.
     _all: ClassVar[weakref.WeakSet["Source"]] = weakref.WeakSet()
 
-    def __init__(self, make: Callable[[], Any], first: Any, width: int, *, owned: bool) -> None:
-        self.make, self.owned, self.width = make, owned, width
-        self.kept, self.local, self.generation = not owned, False, 0
+    def __init__(
+        self,
+        make: Any,
+        first: Any,
+        width: int,
+        *,
+        owned: bool,
+        memory: float | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        self.make, self.owned, self.width, self.memory, self.timeout = make, owned, width, memory, timeout
+        self.kept, self.local, self.replaceable, self.generation = not owned, False, True, 0
+        self.births: dict[int, dict[str, str]] = {}
+        self.changes: dict[str, Any] = {}
         self._begin()
         try:
             self._add(first)
@@ -48,26 +79,51 @@ class Source:
             if owned and hasattr(first, "close"):
                 first.close()
             raise
-        self.ids = registered_ids(self.envs[0])
-        self.adapter: type[SeparateBatch | VectorBatch] = SeparateBatch
-        if isinstance(self.envs[0], VectorEnv):
-            self.adapter = MemberBatch if _is_bare(self.envs[0]) else VectorBatch
-        elif not owned:
+        (env,) = self.envs
+        self.ids, self.spaces = registered_ids(env), copy.deepcopy(_spaces_of(env))
+        self.kind = "separate" if not isinstance(env, VectorEnv) else "members" if _is_bare(env) else "vector"
+        self.copies = env.num_envs if self.kind == "vector" else 1
+        self.chains = self.kind == "vector" and resets_itself(env)
+        if self.kind == "separate" and not owned:
             self.width = 1
+        if any(isinstance(each, FromBatched) for each in layers(env)):  # Isaac Lab allows one in a process's life.
+            self.kept, self.replaceable = True, False
 
     def take(self, count: int) -> list[Any]:
-        """Return what the adapter steps to play `count` episodes at once, or as many as it can."""
+        """Return what a player steps to play `count` episodes at once, or as many as it can."""
         if not self.envs:
             self._add(_make_first(self.make))
-        if self.adapter is MemberBatch:
+        if self.kind == "members":
             return members(self.envs[0])
-        while self.adapter is SeparateBatch and len(self.envs) < min(count, self.width):
+        while self.kind == "separate" and len(self.envs) < min(count, self.width):
             self._add_another()
         return self.envs[:count]
 
+    def change(self, path: str, value: Any) -> list[Any]:
+        """Set an attribute in the open copies and in all later ones; return what `set_attribute` does."""
+        former = [each for env in self.envs for each in set_attribute(env, path, value)]
+        self.changes = {**{each: old for each, old in self.changes.items() if each != path}, path: value}
+        return former
+
+    def changed_space(self) -> str | None:
+        """Say how a space is no longer the one that the policy has. The bounds of observations may move."""
+        for env in (members(self.envs[0]) if self.kind == "members" else self.envs)[:2]:
+            for role, before, now in zip(("observation", "action"), self.spaces, _spaces_of(env), strict=True):
+                if before != now and (role == "action" or not is_laid_out_alike(*map(describe_space, (before, now)))):
+                    return f"{role} space has changed from {before} to {now}"
+        return None
+
+    def discard(self, env: Any) -> None:
+        """Close a copy that an error may have left broken, if a new one can take its place."""
+        for each in list(self.envs) if self.owned and self.replaceable and not self.local else ():
+            if layers(each)[-1] is layers(env)[-1]:
+                self.envs.remove(each)
+                with suppress(Exception):
+                    limited(each.close, self.timeout)()
+
     def go_alone(self) -> None:
         """Play one episode at a time from now on, on a copy that no other has disturbed."""
-        if self.adapter is SeparateBatch and len(self.envs) > 1:
+        if self.kind == "separate" and len(self.envs) > 1:
             self.close()
         self.width = 1
 
@@ -97,14 +153,22 @@ class Source:
         self._all.add(self)
 
     def _add(self, made: Any) -> None:
-        env = _adopt(made, self.owned)
-        if not self.envs:
-            self.birth = digests(find_generators(env=env))
-            self.generation += 1
+        """The first two copies are reset at once, since some take up their spaces, generators and memory only then."""
+        env, position = _adopt(made, self.owned), len(self.envs)
+        for path, value in self.changes.items():
+            set_attribute(env, path, value)
+        if position < 2:
+            born = digests(find_generators(env=env))
+            if not isinstance(env, VectorEnv):
+                with suppress(Exception):  # The checks come upon a fault again, and name it.
+                    limited(env.reset, self.timeout)(seed=secrets.randbits(31) if self.generation else FIRST_SEED)
+            self.births[position] = digests(find_generators(env=env)) | born
+            self.generation += position == 0
         self.envs.append(env)
 
     def _add_another(self) -> None:
         count = len(self.envs)
+        before = resident_memory() if count == 1 and self.memory else 0
         try:
             made = self.make()
         except Exception as error:
@@ -112,22 +176,34 @@ class Source:
         else:
             if not any(layers(made)[-1] is layers(each)[-1] for each in self.envs):
                 self._add(made)
+                if before:
+                    self._fit_in_memory(resident_memory() - before)
                 return
             reason = "the environment function returned the same object twice"
             self.owned, self.kept = False, True
             self.finaliser.detach()
-        self.width = count
-        self.kept |= count == 1
-        warnings.warn(f"{reason}, so this goes on as with num_envs={count}.", stacklevel=1)
+        self._narrow(count, reason)
+
+    def _fit_in_memory(self, size: int) -> None:
+        memory, self.memory = self.memory or 0, None
+        if size * self.width > memory:
+            reason = f"a copy of the environment takes {size / 1e6:,.0f} MB, and all may take {memory / 1e6:,.0f} MB"
+            self._narrow(max(int(memory / size), 1), reason)
+            while len(self.envs) > self.width:
+                self.envs.pop().close()
+
+    def _narrow(self, width: int, reason: str) -> None:
+        self.width, self.kept = width, self.kept or width == 1
+        warnings.warn(f"{reason}, so this goes on as with num_envs={width}.", stacklevel=1)
 
 
-def open_source(env: Any, width: int) -> Source | FiniteCMDP:
-    """Make the first copy. `width` is the setting `num_envs`."""
+def open_source(env: Any, width: int, memory: float | None, timeout: float | None) -> Source | FiniteCMDP:
+    """Make the first copy. The other arguments are those of `Source`."""
     if isinstance(env, FiniteCMDP):
         return env
     if not isinstance(env, type) and _is_environment(env):
-        return Source(lambda: env, env, width, owned=False)
-    make = registered(env, {}) if isinstance(env, str) else env
+        return Source(lambda: env, env, width, owned=False, timeout=timeout)
+    make = Registered(env, {}) if isinstance(env, str) else env
     if not callable(make):
         raise InputError(
             f"env must be a Gymnasium id, an environment, a function that builds one, or a FiniteCMDP; found {env!r}."
@@ -139,12 +215,17 @@ def open_source(env: Any, width: int) -> Source | FiniteCMDP:
     if not _is_environment(first):
         raise InputError(f"the environment function returned {first!r}, not a gymnasium.Env or a FiniteCMDP.")
     if any(id(layers(each)[-1]) in existing for each in (first, *members(first))):
-        return Source(lambda: first, first, width, owned=False)
-    return Source(make, first, width, owned=True)
+        return Source(lambda: first, first, width, owned=False, timeout=timeout)
+    return Source(make, first, width, owned=True, memory=memory, timeout=timeout)
 
 
 def _is_environment(env: Any) -> bool:
     return isinstance(env, gym.Env | VectorEnv) or is_vec_env(env) or is_old_gym(env)
+
+
+def _spaces_of(env: Any) -> tuple[Any, ...]:
+    prefix = "single_" if isinstance(env, VectorEnv) else ""
+    return tuple(getattr(env, f"{prefix}{role}_space", None) for role in ("observation", "action"))
 
 
 def _is_bare(env: Any) -> bool:
@@ -156,6 +237,8 @@ def _adopt(env: Any, owned: bool) -> Any:
     """Return the environment with Gymnasium's interface, or refuse it."""
     if is_vec_env(env):
         env = FromVecEnv(env)
+    elif is_batched(env):
+        env = FromBatched(env)
     elif type(env) is AsyncVectorEnv and misses_resets(env) and owned:
         env.close()
         env = SyncVectorEnv(env.env_fns)

@@ -5,7 +5,6 @@ import signal
 import sys
 import threading
 import time
-import traceback
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -19,15 +18,18 @@ import loky
 import psutil
 import torch
 
-from rpgpd_torch.errors import InputError, require_extra
+from rpgpd_torch.errors import InputError, portable, require_extra
 from rpgpd_torch.settings import references
 
 ATTEMPTS = 3
 
 
-class WorkerDiedError(OSError):
+class WorkerDiedError(ChildProcessError):
     def __init__(self) -> None:
-        super().__init__(f"a worker process died on each of {ATTEMPTS} attempts. It may be out of memory.")
+        super().__init__(
+            f"a worker process died on each of {ATTEMPTS} attempts. It may have crashed, run out of memory, or hung "
+            "for longer than a step_timeout."
+        )
 
 
 class Engine(ABC):
@@ -36,7 +38,7 @@ class Engine(ABC):
     def __init__(self, workers: int) -> None:
         self.workers = workers
 
-    def run(self, tasks: Sequence[Callable[[], Any]]) -> Iterator[tuple[int, Any]]:
+    def run(self, tasks: Sequence[Callable[[], Any]], attempts: int = ATTEMPTS) -> Iterator[tuple[int, Any]]:
         """Yield each task's position and its result, or the exception that it raised, as they finish."""
         waiting, idle = deque((position, 1) for position in range(len(tasks))), deque(range(self.workers))
         running: dict[Future[bytes], tuple[int, int, int]] = {}
@@ -52,7 +54,7 @@ class Engine(ABC):
                     yield position, cloudpickle.loads(future.result())
                 elif not self._died(slot, error):
                     raise error
-                elif attempt < ATTEMPTS:
+                elif attempt < attempts:
                     waiting.appendleft((position, attempt + 1))
                 else:
                     yield position, WorkerDiedError()
@@ -151,11 +153,8 @@ def _perform(paths: list[str], task: bytes) -> bytes:
     sys.path += [each for each in paths if each not in sys.path]
     try:
         result = cloudpickle.loads(task)()
-    except InputError as error:
-        result = InputError(str(error))
-    except Exception:
-        # Not every exception survives pickling, and none keeps its traceback.
-        result = RuntimeError(f"in a worker:\n{traceback.format_exc()}")
+    except Exception as error:
+        result = portable(error)
     return cloudpickle.dumps(result)
 
 

@@ -1,11 +1,14 @@
 """Deploying a policy for one episode, and reading the totals that it is given."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from rpgpd_torch.arrays import on_host
+from rpgpd_torch.constraints import Step
+from rpgpd_torch.envs.signals import Selector
 from rpgpd_torch.errors import InputError, suggest
 
 
@@ -17,9 +20,10 @@ class Episode:
         totals: What has been spent of each budget on single episodes, by name.
     """
 
-    def __init__(self, act: Callable[..., Any], names: Sequence[str]) -> None:
-        self._act, self._unpaid = act, False
-        self.stage, self.totals = 0, dict.fromkeys(names, 0.0)
+    def __init__(self, act: Callable[..., Any], signals: Mapping[str, str | None]) -> None:
+        """`signals` are as in `Spending`."""
+        self._act, self._signals, self._unpaid = act, signals, False
+        self.stage, self.totals = 0, dict.fromkeys(signals, 0.0)
 
     def act(self, observation: Any, action_mask: Any = None) -> Any:
         """Sample the next action."""
@@ -32,10 +36,35 @@ class Episode:
         return action
 
     def spend(self, amounts: Mapping[str, Any] | None = None, /, **named: Any) -> None:
-        """Add what a step spent, by constraint. Other keys are ignored, so `info` will do if it holds the signals."""
-        spent = read_totals({**(amounts or {}), **named}, list(self.totals), 1)[0].tolist()
+        """Add what a step spent. `amounts` may be its `info`, from which each signal is read as training read it.
+
+        A keyword is the amount itself, by constraint. A signal that is a function needs one.
+        """
+        found = {**(amounts or {}), **named}
+        for name in self._signals.keys() - named.keys() if amounts else ():
+            found |= _read(name, self._signals[name], found)
+        spent = read_totals(found, list(self.totals), 1)[0].tolist()
         self.totals = {name: total + each for (name, total), each in zip(self.totals.items(), spent, strict=True)}
         self._unpaid = False
+
+
+def _read(name: str, signal: str | None, amounts: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a constraint's amount, where that is not simply the entry of its name."""
+    selector = None if signal is None else Selector.parse(name, signal)
+    if selector is not None and selector.from_info and selector.key in amounts:
+        is_whole = selector.index is not None and np.ndim(amounts[selector.key]) > 0
+        if selector.key != name or is_whole:
+            return {name: selector(Step(None, None, None, None, False, amounts))}
+        if not selector.negated:
+            return {}
+    elif selector is not None or name not in amounts:
+        return {}
+    warnings.warn(
+        f"spend() takes the entry '{name}' as that budget's amount, but its signal is {signal or 'a function'}, so "
+        f"info['{name}'] would be another quantity. Pass the signal's value to spend() as a keyword.",
+        stacklevel=3,
+    )
+    return {}
 
 
 def read_totals(totals: Mapping[str, Any] | None, names: Sequence[str], count: int) -> np.ndarray:

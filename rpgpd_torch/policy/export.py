@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Discrete
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, quiet, require_extra
@@ -16,10 +17,15 @@ from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.policy.outputs import named_outputs
 from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.observations import Indexer, Rows
 
 # The size of the traced batch. The exporter would take 0 or 1 for a fixed size.
 EXAMPLE_BATCH = 3
+APPLY_MASK = (
+    "First add 1e-30 to 'probabilities', multiply them by the action mask, and divide them by their sum along the last "
+    "axis. Without the mask this is not the policy that was certified."
+)
 
 
 class _Graph(nn.Module):
@@ -29,12 +35,17 @@ class _Graph(nn.Module):
     lowest: Tensor
     strides: Tensor
 
-    def __init__(self, network: Any, rows: Rows, actions: Actions, stationary: bool) -> None:
+    def __init__(self, network: Any, rows: Rows, actions: Actions, stationary: bool, has_masks: bool) -> None:
         super().__init__()
         self.network: Any = copy.deepcopy(network).cpu().eval()
         self.actions, self.stationary = actions.to(torch.device("cpu")), stationary
         self.totals = [f"totals.{name}" for name in network.spending.names]
         self.rows, encoder = rows, getattr(self.network, "encoder", None)
+        # A mask in the observation is applied here, if it has an entry for each action.
+        places = [
+            at for at, leaf in enumerate(rows.leaves) if leaf.path == (MASK_KEY,) and leaf.width == actions.mask_size
+        ]
+        self.mask_input = places[0] if has_masks and places and isinstance(actions.space, Discrete) else None
         self.takes_tokens = isinstance(encoder, HuggingFace) and encoder.is_text
         if isinstance(encoder, Custom) and any(leaf.is_text for leaf in self.rows.leaves):
             raise InputError("a module of your own that takes text cannot be exported, since a graph has no strings.")
@@ -70,23 +81,32 @@ class _Graph(nn.Module):
             outputs = self.network.after_encoder(self.network.encoder.run(rows), stages, totals)
         else:
             outputs = self.network(((rows - self.lowest) * self.strides).sum(1) if indexed else rows, stages, totals)
-        return named_outputs(self.actions, outputs, None)
+        masks = (
+            None if self.mask_input is None else parts[self.mask_input].reshape(-1, self.actions.mask_size).float() > 0
+        )
+        return named_outputs(self.actions, outputs, masks)
 
     def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         first, *others = self.outputs(*inputs).values()
         return (first, *others) if others else first
 
 
-def export_policy(network: nn.Module, rows: Rows, actions: Actions, facts: dict[str, Any], path: Path) -> None:
+def export_policy(
+    network: nn.Module, rows: Rows, actions: Actions, facts: dict[str, Any], masks_in_observation: bool, path: Path
+) -> None:
     """`facts` are stored beside the graph as JSON, with the names of its inputs and outputs, and how to sample."""
     if path.suffix not in (".onnx", ".pt2"):
         raise InputError(f"an exported policy's name must end in .onnx or .pt2, found {path}.")
     if path.suffix == ".onnx":
         require_extra("onnxscript", "onnx")
-    graph, batch = _Graph(network, rows, actions, facts["stationary"]), torch.export.Dim.DYNAMIC
+    graph, batch = _Graph(network, rows, actions, facts["stationary"], masks_in_observation), torch.export.Dim.DYNAMIC
     examples = graph.examples()
     outputs = ["probabilities"] * (actions.continuous < actions.axes) + ["mean", "deviation"] * bool(actions.continuous)
     facts = facts | actions.facts() | {"inputs": list(examples), "outputs": outputs}
+    if graph.mask_input is not None:
+        facts["sampling"] += " The action mask in the observation is already applied."
+    elif facts["masked"] or masks_in_observation:
+        facts["sampling"] = f"{APPLY_MASK} {facts['sampling']}"
     if graph.totals:
         facts["totals"] = "Each input totals.NAME is the sum of that constraint's signal over the episode so far."
     if graph.takes_tokens:

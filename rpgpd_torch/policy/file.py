@@ -16,7 +16,7 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
 from rpgpd_torch.features.encoder import Custom
-from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, write_atomically
+from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, weights_hash, write_atomically
 from rpgpd_torch.policy.policy import Masking, Policy
 from rpgpd_torch.spaces.action_kinds import read_actions
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
@@ -24,7 +24,7 @@ from rpgpd_torch.spaces.observations import Indexer, Rows
 from rpgpd_torch.spending import Spending
 from rpgpd_torch.streams import borrowed_global_state
 
-POLICY_FILE, POLICY_VERSION = "policy.safetensors", 2
+POLICY_FILE, POLICY_VERSION = "policy.safetensors", 3
 
 
 def describe_policy(policy: Policy) -> dict[str, Any]:
@@ -37,6 +37,7 @@ def describe_policy(policy: Policy) -> dict[str, Any]:
         "action_grid": policy.actions.grid,
         "stationary": policy.stationary,
         "limits": policy.spending.describe(),
+        "signals": policy.spending.signals,
         "masked": policy.masked,
         "needs_masks": policy.masking.needed,
         "masks_in_observation": policy.masking.in_observation,
@@ -72,6 +73,7 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
     header = migrated(header)
     masking = Masking(header["masked"], header["needs_masks"], header["masks_in_observation"])
     spending = Spending([Constraint(**each) for each in header["limits"]])
+    spending.signals |= header["signals"]
     interface = actions, header["horizon"], masking, header["stationary"]
     if header["encoder"] is None:
         states = Indexer(space)
@@ -85,10 +87,25 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
     return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface)
 
 
+def stored_hash(directory: Path) -> str | None:
+    """Return `policy_hash` of a run's policy file, without building it; None if there is none."""
+    if not (path := directory / POLICY_FILE).is_file():
+        return None
+    header, tensors = unpack(path, POLICY_VERSION)
+    return weights_hash([header["actions"], header["horizon"]], tensors)
+
+
 def migrated(description: dict[str, Any]) -> dict[str, Any]:
-    """Return a policy's description with the keys that format 1 lacks."""
+    """Return a policy's description with the keys that earlier formats lack."""
     needs_masks = description["masked"] and description["encoder"] is not None
-    return {"needs_masks": needs_masks, "masks_in_observation": False, "stationary": False, "limits": []} | description
+    added: dict[str, Any] = {
+        "needs_masks": needs_masks,
+        "masks_in_observation": False,
+        "stationary": False,
+        "limits": [],
+        "signals": {},
+    }
+    return added | description
 
 
 def _table(path: Path, tensors: dict[str, Tensor], shape: tuple[int, int, int]) -> Tensor:

@@ -17,7 +17,8 @@ def named_outputs(actions: Actions, outputs: Tensor, masks: Tensor | None) -> di
         named["probabilities"] = _softmax(logits, allowed)
     if actions.continuous:
         centre, half = (actions.high + actions.low) / 2, (actions.high - actions.low) / 2
-        named |= {"mean": (centre + half * means).float(), "deviation": (half * deviations_of(scales)).float()}
+        dtype = torch.float32 if actions.fits_float32 else torch.float64
+        named |= {"mean": (centre + half * means).to(dtype), "deviation": (half * deviations_of(scales)).to(dtype)}
     return named
 
 

@@ -14,10 +14,13 @@ from torch import Tensor, nn
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.envs.model import Model
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.files import weights_hash
+from rpgpd_torch.policy.draws import Draws
 from rpgpd_torch.policy.episode import Episode, read_totals
 from rpgpd_torch.policy.export import export_policy
 from rpgpd_torch.policy.outputs import named_outputs
 from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.observations import Rows
 from rpgpd_torch.spending import Spending
@@ -59,7 +62,7 @@ class Policy(nn.Module):
         self.stationary = stationary
         self.spending: Spending = network.spending
         self._warned = False
-        self._random = np.random.default_rng()
+        self.draws = Draws()
         self.eval()
 
     def train(self, mode: bool = True) -> Self:
@@ -68,7 +71,7 @@ class Policy(nn.Module):
 
     def seed(self, seed: Any) -> None:
         """Make `act` repeatable. It never touches the global random state."""
-        self._random = np.random.default_rng(seed)
+        self.draws.start(seed, is_asked_for=True)
 
     def forward(
         self, observations: Tensor, stages: Tensor, masks: Tensor | None = None, totals: Tensor | None = None
@@ -124,17 +127,18 @@ class Policy(nn.Module):
                 "For repeatable actions, call policy.seed(0)."
             )
         outputs, masks = self._outputs([observation], stage, None if action_mask is None else [action_mask], totals)
-        actions, draws = self.actions, self._random.random((1, *self.actions.choice_shape))
+        actions, draws = self.actions, self.draws((1, *self.actions.choice_shape))
         return actions.values(actions.sample(actions.distribution(on_host(outputs)), draws, masks))[0]
 
     def episode(self) -> Episode:
         """Return an object that plays one episode, and counts its stage and its totals."""
-        return Episode(self.act, self.spending.names)
+        return Episode(self.act, self.spending.signals)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a graph that runs without this package: ONNX if `path` ends in .onnx, `torch.export` if in .pt2."""
-        facts = {"horizon": self.horizon, "masked": self.masked, "stationary": self.stationary}
-        export_policy(self.network, self.observations, self.actions, facts, Path(path))
+        facts: dict[str, Any] = {"horizon": self.horizon, "masked": self.masked, "stationary": self.stationary}
+        facts["policy"] = policy_hash(self)
+        export_policy(self.network, self.observations, self.actions, facts, self.masking.in_observation, Path(path))
 
     def _outputs(
         self, observations: Iterable[Any], stage: int | None, action_mask: Iterable[Any] | None, totals: Totals
@@ -180,6 +184,11 @@ class Policy(nn.Module):
                 "For a policy that needs none and can run for ever, train with stationary=True."
             )
         return operator.index(stage)
+
+
+def policy_hash(policy: Policy) -> str:
+    """Return a name that is the same wherever the policy is, and another once its weights or its actions change."""
+    return weights_hash([describe_space(policy.actions.space), policy.horizon], policy.network.state_dict())
 
 
 @torch.no_grad()

@@ -30,6 +30,7 @@ class _Filmed(gym.Wrapper):
         self.steps, self.stride = 0, 1
 
     def reset(self, **options: Any) -> Any:
+        self.frames = []
         return self._film(self.env.reset(**options))
 
     def step(self, action: Any) -> Any:

@@ -42,6 +42,7 @@ STATE: Names = {
         "seconds": "seconds",
         "trials": "trials",
         "kept_data": "kept_data",
+        "warm_up": "problem.warm_up",
     },
     Loop: {
         "collector": "collector",

@@ -12,11 +12,12 @@ from filelock import FileLock, Timeout
 
 from rpgpd_torch.errors import InputError, require_version
 from rpgpd_torch.files import DamagedFileError, write_atomically
+from rpgpd_torch.policy.file import stored_hash
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_FILE
 from rpgpd_torch.settings.files import CONFIG_FILE, require_run
 from rpgpd_torch.settings.schema import Config
 
-SUMMARY_FILE, LOCK_FILE, SUMMARY_VERSION = "summary.json", ".lock", 2
+SUMMARY_FILE, LOCK_FILE, SUMMARY_VERSION = "summary.json", ".lock", 3
 # What a process leaves if it is killed before its config is on disk.
 LEFTOVERS = LOCK_FILE, f".{CONFIG_FILE}.partial"
 
@@ -117,4 +118,6 @@ def read_summary(directory: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedFileError(path, f"{error}. Resuming the run writes it again.") from error
     require_version(path, version, SUMMARY_VERSION)
-    return summary
+    subject = (summary.get("certificate") or {}).get("subject")
+    # A certificate does not outlive its policy.
+    return summary | {"certificate": None} if subject and subject["policy"] != stored_hash(directory) else summary

@@ -1,9 +1,13 @@
 """The run that `start_from` names: whether a new problem fits it, and whether its data holds. It is only read."""
 
+import operator
+import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
+from rpgpd_torch.envs.horizon import Horizon, horizon_of
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import migrated
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
@@ -11,12 +15,12 @@ from rpgpd_torch.runs.fingerprint import Fingerprint
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.files import CONFIG_FILE, load_config
 from rpgpd_torch.settings.schema import Config, ConstraintConfig
-from rpgpd_torch.spaces.description import describe_space, rebuild_space
+from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike, rebuild_space
 from rpgpd_torch.training.problem import Problem
 
 # The keys that decide which weights there are. A new run takes them over, and cannot change them.
 SHAPING = (
-    *("horizon", "action_grid", "stationary", "method", "features", "pretrained", "image_size", "trained_layers"),
+    *("action_grid", "action_range", "stationary", "method", "features", "pretrained", "image_size", "trained_layers"),
     *("unfreeze_after", "share_features", "width", "actor_width", "critic", "foresight"),
 )
 
@@ -58,10 +62,30 @@ class EarlierRun:
             taken["import_paths"] = list(dict.fromkeys([*config.import_paths, *self.config.import_paths]))
         return config.model_copy(update=taken | {"start_from": str(self.path.resolve())})
 
+    def horizon_for(self, given: int | None, env: Any) -> Horizon:
+        """Return the new run's horizon: whole episodes if this run played those, or else this run's."""
+        steps, own = self.checkpoint.policy["horizon"], None
+        if given is not None:
+            return horizon_of(env, given)
+        with suppress(InputError):
+            own = horizon_of(env, None)
+        limit = self.fingerprint.horizon[2] if self.fingerprint and self.fingerprint.horizon else None
+        if own is not None and steps in (limit, own.steps):
+            return own
+        if own is not None and own.steps > steps and own.steps != limit:
+            warnings.warn(
+                f"start_from: the horizon stays {steps}, as in {self.path}, although this environment's time limit is "
+                f"{own.steps}. Give horizon={own.steps} to play whole episodes.",
+                stacklevel=1,
+            )
+        return horizon_of(env, steps)
+
     def require_fit(self, problem: Problem) -> None:
         for role, space in (("observation", problem.observations.space), ("action", problem.actions.space)):
             before = self.checkpoint.policy[f"{role}s"]
-            if describe_space(space) != before:
+            # A network does not use the bounds of its observations.
+            may_widen = role == "observation" and not problem.tabular
+            if not (is_laid_out_alike if may_widen else operator.eq)(describe_space(space), before):
                 raise InputError(
                     f"start_from: the {role} space is {space}, but the run {self.path} had {rebuild_space(before)}."
                 )
@@ -77,6 +101,8 @@ class EarlierRun:
         same_limits = problem.spending.describe() == self.checkpoint.policy["limits"]
         if before is None or len(columns) <= len(config.constraints) or not same_limits:
             return False
+        if before.attributes or problem.horizon != self.checkpoint.policy["horizon"]:
+            return False
         names = [(self.config.env.id or self.config.env.factory, config.env.id or config.env.factory)]
         names += [
             (self.config.constraints[at - 1].signal, new.signal)
@@ -89,7 +115,7 @@ class EarlierRun:
             and self.config.env.kwargs != config.env.model_dump(mode="json")["kwargs"]
         ):
             return False
-        with problem.in_use():
+        with problem.in_use(before.stages):
             now = Fingerprint.of(problem)
         before = before.of_signals(columns)
         return before.can_compare(now) and not any(before.differences(now, [each.name for each in config.constraints]))

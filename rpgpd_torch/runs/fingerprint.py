@@ -1,8 +1,10 @@
 """What a run's environment and signals do, recorded so that a resume can tell whether they have changed."""
 
+import ast
 import json
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import FunctionType
@@ -12,18 +14,19 @@ import numpy as np
 import torch
 
 from rpgpd_torch.envs.checks.counters import is_number
+from rpgpd_torch.envs.checks.replays import MOST_STAGES
+from rpgpd_torch.envs.horizon import Horizon, horizon_of
 from rpgpd_torch.envs.layers import layers, members
-from rpgpd_torch.envs.reach import instructions_of, is_own, reachable, variables_of
+from rpgpd_torch.envs.reach import ASSIGNMENTS, instructions_of, is_own, reachable, variables_of
 from rpgpd_torch.envs.signal_state import keeps_state
 from rpgpd_torch.errors import require_version
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.files import DamagedFileError, write_atomically
 from rpgpd_torch.training.problem import Problem
 
-FINGERPRINT_FILE, FINGERPRINT_VERSION = "environment.json", 1
+FINGERPRINT_FILE, FINGERPRINT_VERSION = "environment.json", 2
 # Another machine rounds differently.
 TOLERANCE = 1e-4
-ASSIGNMENTS = "STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,9 @@ class Fingerprint:
         environment: The fractional numbers in the environment's code, by function or class.
         signals: The numbers in each signal's code, by constraint.
         origin: The first states of the generators that ignore the seed.
+        stages: The most steps of those episodes.
+        horizon: The fields of the run's `Horizon`. None in format 1.
+        probed_with, attributes: What `set_attr` had to set for those episodes, and what it has set by now, as literals.
     """
 
     episodes: list[list[float]] | None
@@ -44,13 +50,17 @@ class Fingerprint:
     environment: dict[str, list[float]]
     signals: dict[str, list[float]]
     origin: dict[str, str]
+    stages: int = MOST_STAGES
+    horizon: list[Any] | None = None
+    probed_with: dict[str, str] = field(default_factory=dict)
+    attributes: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        episodes, exact, environment, origin = None, None, {}, {}
+        episodes, exact, environment, origin, stages, probed_with = None, None, {}, {}, MOST_STAGES, {}
         if problem.source is not None:
             report = problem.audit.report
-            origin = report.origin
+            origin, stages, probed_with = report.origin, report.stages, as_literals(problem.audit.probed_with or {})
             if report.reference is not None:
                 episodes = [
                     [len(each.actions), float(each.observations.sum(dtype=float)), *each.signals.sum(0).tolist()]
@@ -62,7 +72,12 @@ class Fingerprint:
             logits = np.random.default_rng(0).random((1, model.actions, model.states))
             exact = evaluation.totals(model, model.by_stage(torch.from_numpy(logits).softmax(1))).tolist()
         signals = {each.name: _signal_numbers(each.signal) for each in problem.constraints if callable(each.signal)}
-        return cls(episodes, exact, environment, signals, origin)
+        return cls(episodes, exact, environment, signals, origin, stages, list(problem.time), probed_with)
+
+    def with_attributes(self, problem: Problem) -> Self:
+        """Return the fingerprint with what `set_attr` has changed since it was taken."""
+        changes = as_literals(problem.source.changes if problem.source else {})
+        return replace(self, probed_with=as_literals(problem.originals) | self.probed_with, attributes=changes)
 
     @classmethod
     def read(cls, directory: Path) -> Self | None:
@@ -73,7 +88,7 @@ class Fingerprint:
         try:
             values = json.loads(path.read_bytes())
             version = values.pop("version")
-            found = cls(**values) if version == FINGERPRINT_VERSION else None
+            found = cls(**values) if version in (1, FINGERPRINT_VERSION) else None
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise DamagedFileError(path, f"{error}. Remove it to go on without this check.") from error
         require_version(path, version, FINGERPRINT_VERSION)
@@ -104,6 +119,29 @@ class Fingerprint:
             for name in sorted(before.keys() & after.keys()):
                 if changed := sorted({*before[name]} ^ {*after[name]}):
                     yield f"the numbers in the code of {kind}'{name}' differ by {changed[:4]}"
+
+
+def recorded_horizon(steps: int | None, recorded: Fingerprint | None, env: Any) -> Horizon:
+    """Return a stored run's horizon. Its config holds the number alone, as if it had been given."""
+    found = horizon_of(env, steps, stored=True)
+    if recorded is None or recorded.horizon is None or recorded.horizon[0] != found.steps:
+        return found
+    return found._replace(source=recorded.horizon[1])
+
+
+def as_literals(values: dict[str, Any]) -> dict[str, str]:
+    """Return those that can be read back from their text, as numbers, strings and containers of them can."""
+    literals = {}
+    for path, value in values.items():
+        with suppress(ValueError, SyntaxError):
+            text = repr(value.item() if isinstance(value, np.generic) else value)
+            ast.literal_eval(text)
+            literals[path] = text
+    return literals
+
+
+def from_literals(literals: dict[str, str]) -> dict[str, Any]:
+    return {path: ast.literal_eval(text) for path, text in literals.items()}
 
 
 def _unequal(before: list[list[float]], now: list[list[float]], columns: list[str]) -> list[str]:

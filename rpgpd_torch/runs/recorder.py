@@ -11,6 +11,8 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.exact.saddle import Saddle
 from rpgpd_torch.exact.solution import ExactSolution
 from rpgpd_torch.policy.file import describe_policy, save_policy
+from rpgpd_torch.policy.policy import policy_hash
+from rpgpd_torch.runs.accounts_file import restore_accounts, write_accounts
 from rpgpd_torch.runs.checkpoint import Checkpoint, write_checkpoint
 from rpgpd_torch.runs.curves import Curves
 from rpgpd_torch.runs.directory import SUMMARY_VERSION, RunDirectory, read_summary
@@ -36,8 +38,11 @@ class Recorder:
         self.parts = {"learner": learner, "curves": self.curves}
         self.current_is_whole = not (checkpoint and checkpoint.damaged)
         self.fingerprint: Fingerprint | None = None
-        self.written_updates: int | None = None
+        self.written_fingerprint: Fingerprint | None = None
+        self.written_policy: str | None = None
         self.written_summary: dict[str, Any] | None = None
+        if directory.claimed:
+            restore_accounts(directory.path, problem.accounts)
         if checkpoint is not None:
             self._require_fit(checkpoint)
             checkpoint.restore(self.parts)
@@ -51,20 +56,34 @@ class Recorder:
             try:
                 self._record(updates, config.checkpoint_seconds, callback)
             except Exception:
-                if is_new and not self.learner.spent.updates:
+                if self.learner.spent.updates or self.learner.problem.accounts.stopped_by:
+                    with suppress(OSError):  # The error in hand says more.
+                        write_accounts(self.directory.path, self.learner.problem.accounts)
+                elif is_new:
                     self.directory.give_up()
                 raise
             self.write_results()
 
     def write_results(self) -> None:
         """Write what follows from the checkpoint, the policy and the summary, unless they are up to date."""
-        updates, summary = self.learner.spent.updates, versioned_summary(self.learner)
+        path, policy, summary = self.directory.path, self.learner.policies[0], versioned_summary(self.learner)
+        name, fingerprint = (
+            policy_hash(policy),
+            self.fingerprint and self.fingerprint.with_attributes(self.learner.problem),
+        )
+        certified = self.learner.certificate and self.learner.certificate.policy
         with self.directory.held():
-            if self.written_updates != updates:
-                save_policy(self.learner.policies[0], self.directory.path)
+            if fingerprint is not None and fingerprint != self.written_fingerprint:
+                fingerprint.write(path)
+            # The summary goes first, so that an earlier certificate never stands beside the new policy.
             if self.written_summary != summary:
                 self.directory.write_summary(summary)
-        self.written_updates, self.written_summary = updates, summary
+                write_accounts(path, self.learner.problem.accounts)
+            # A file that is certified stays, although another device may round the checkpoint's table differently.
+            if self.written_policy != name and not (certified and certified == self.written_policy):
+                save_policy(policy, path)
+                self.written_policy = name
+        self.written_fingerprint, self.written_summary = fingerprint, summary
 
     def write_report(self) -> None:
         with self.directory.held():
@@ -95,7 +114,7 @@ class Recorder:
         events.flush()
         set_aside_stale_files(self.directory.path)
         if self.fingerprint is None:
-            self.fingerprint = Fingerprint.of(self.learner.problem)
+            self.fingerprint = self.written_fingerprint = Fingerprint.of(self.learner.problem)
             self.fingerprint.write(self.directory.path)
         policy = describe_policy(self.learner.policies[0])
         write_checkpoint(self.directory.path, policy, self.parts, keep_current=self.current_is_whole)
@@ -108,6 +127,7 @@ class Recorder:
             summary = read_summary(self.directory.path)
             if summary["certificate"] and summary["updates"] == self.learner.spent.updates:
                 self.learner.certificate = Certificate.from_dict(summary["certificate"])
+                self.written_policy = self.learner.certificate.policy
 
     def _require_fit(self, checkpoint: Checkpoint) -> None:
         now = describe_policy(self.learner.policies[0])

@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from rpgpd_torch.certificate.certificate import Certificate
+from rpgpd_torch.certificate.miss import CALLS, COMMANDS
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.errors import InputError
@@ -15,7 +17,7 @@ from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory
 from rpgpd_torch.runs.earlier_run import EarlierRun
-from rpgpd_torch.runs.fingerprint import Fingerprint
+from rpgpd_torch.runs.fingerprint import Fingerprint, as_literals, from_literals, recorded_horizon
 from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.runs.take_over import take_over
 from rpgpd_torch.settings import references
@@ -82,7 +84,7 @@ class Run:
             raise InputError("start_from continues one policy, so runs must be 1.")
         earlier = EarlierRun.open(Path(config.start_from), directory.path if directory else None)
         config = earlier.shaped_alike(config)
-        problem = Problem(env, constraints, config)
+        problem = Problem(env, constraints, config, partial(earlier.horizon_for, config.horizon))
         earlier.require_fit(problem)
         return cls(problem, config, objects, directory, earlier=earlier)
 
@@ -108,17 +110,23 @@ class Run:
         require_same_run(saved, config, distinct(given[1]))
         if checkpoint is None:
             return cls.of(*given, config, objects or {}, directory)
-        problem = Problem(*given, config)
+        problem = Problem(*given, config, partial(recorded_horizon, config.horizon, before))
         run = cls(problem, config, objects or {}, directory, 1, checkpoint)
-        with problem.in_use():
+        assert run.recorder is not None
+        if before is not None and problem.source is not None:
+            problem.audit.earlier.append(before.origin)
+            for name, value in from_literals(before.probed_with).items():
+                problem.source.change(name, value)
+        with problem.in_use(before.stages if before else problem.stages_to_check(0)):
             after = Fingerprint.of(problem)
-            if before is not None and problem.source is not None:
-                problem.audit.doubt_restart(before.origin)
+        if not code_moved:
+            require_same_code(saved, with_objects(config, env, constraints), before, after)
+        run.recorder.fingerprint = after
+        for name, value in from_literals(before.attributes if before else {}).items():
+            run.set_attr(name, value)
         if code_moved:
             with directory.held():
-                after.write(path)
-        else:
-            require_same_code(saved, with_objects(config, env, constraints), before, after)
+                after.with_attributes(problem).write(path)
         return run
 
     def learn(self, more: Amount | None = None, callback: Callback | None = None) -> Self:
@@ -128,13 +136,34 @@ class Run:
             self.recorder.write_report()
         return self
 
+    def set_attr(self, path: str, value: Any) -> None:
+        if not isinstance(path, str):
+            raise InputError(f"set_attr takes the name of an attribute, found {path!r}.")
+        if self.recorder is not None and not as_literals({path: value}):
+            raise InputError(
+                f"the value of '{path}' must be a number, text, or a list, tuple or dict of those, so that the run can "
+                f"store it for a resume; found {value!r}."
+            )
+        self.problem.set_attr(path, value)
+        if self.recorder is not None:
+            self.recorder.curves.solution = None
+
     def certify(self, request: CertificateConfig, run: int = 0, seed: int | None = None) -> Certificate:
         learner, recorder = self.learner, self.recorder
         if recorder is None or not recorder.directory.claimed:
-            return learner.certify(request, run, seed, self.progress)
+            return learner.certify(request, run, seed, self.progress, CALLS)
         known = max(learner.trials, learner.certificate.attempt if learner.certificate else 0)
         learner.trials = count_attempt(recorder.directory.path, known) - 1
-        certificate = learner.certify(request, run, seed, self.progress)
+        config = self.config
+        names = (
+            config.env.factory,
+            config.features,
+            config.function_class,
+            *(each.signal for each in config.constraints),
+        )
+        certificate = learner.certify(
+            request, run, seed, self.progress, CALLS if references.UNNAMED in names else COMMANDS
+        )
         recorder.write_results()
         recorder.write_report()
         return certificate

@@ -1,25 +1,30 @@
 """A run on disk, opened for playing its policy."""
 
 import secrets
+import shlex
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from rpgpd_torch.certificate.certificate import Certificate, Finding
 from rpgpd_torch.certificate.certify import CostRecord, Experience
+from rpgpd_torch.certificate.miss import COMMANDS, Advice
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import load_policy
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.directory import read_summary
-from rpgpd_torch.runs.fingerprint import Fingerprint
+from rpgpd_torch.runs.fingerprint import Fingerprint, from_literals, recorded_horizon
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.objects import open_problem
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.streams import trial_stream
-from rpgpd_torch.training.certification import certify_policy, exact_probs
+from rpgpd_torch.training.certification import Certifier, exact_probs
+from rpgpd_torch.training.device import choose_device
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.progress import Progress
 
@@ -36,7 +41,12 @@ class SavedRun:
     def __init__(self, directory: Path, config: Config) -> None:
         self.directory, self.summary = directory, read_summary(directory)
         self.policy, self.config = open_policy(directory, config), config
-        self.problem = Problem(*open_problem(self.config), self.config)
+        recorded = Fingerprint.read(directory)
+        self.problem = Problem(*open_problem(config), config, partial(recorded_horizon, config.horizon, recorded))
+        if recorded is not None and self.problem.source is not None:
+            self.problem.audit.earlier.append(recorded.origin)
+        for name, value in from_literals(recorded.attributes if recorded else {}).items():
+            self.problem.set_attr(name, value)
         trained, given = _interface(self.policy), _interface(self.problem)
         for key, value in trained.items():
             if given[key] != value:
@@ -45,8 +55,8 @@ class SavedRun:
         if needed and needed != tracked:
             raise InputError(f"the policy sees the totals of {needed}, but the config has a probability for {tracked}.")
 
-    def certify(self, seed: int | None, progress: Progress) -> Certificate:
-        """Without a `seed`, each call plays new episodes."""
+    def certify(self, seed: int | None, progress: Progress, overrides: Sequence[str] = ()) -> Certificate:
+        """Without a `seed`, each call plays new episodes. A further trial is advised with the same `overrides`."""
         problem, config, summary = self.problem, self.config, self.summary
         records = [CostRecord(**summary["training"].get(each.name, {})) for each in problem.constraints]
         training = Experience(summary["episodes"], summary["steps"], records)
@@ -57,17 +67,15 @@ class SavedRun:
             warnings.warn(f"this certificate cannot be counted in the run: {error}", stacklevel=1)
             attempt, seed = known + 1, secrets.randbits(63) if seed is None else seed
         draws = trial_stream(config.seed, attempt, seed)
-        trained_on = Fingerprint.read(self.directory)
-        if problem.source is not None and trained_on is not None and trained_on.origin:
-            problem.audit.doubt_restart(trained_on.origin)
-        certificate = certify_policy(
-            self.policy,
-            problem,
-            draws,
-            config.certificate,
-            training,
-            progress,
-            cached=config.pretrained is not None,
+        kept = [each for each in overrides if not each.startswith(("seed=", "certificate.episodes="))]
+        again = "".join(f" {shlex.quote(each)}" for each in kept).replace("{", "{{").replace("}", "}}")
+        advice, certifier = (
+            Advice(COMMANDS.trial + again, COMMANDS.training),
+            Certifier(problem, choose_device(config.device, problem.table_size)),
+        )
+        cached = config.pretrained is not None
+        certificate = certifier.certify(
+            self.policy, draws, config.certificate, training, progress, advice, cached=cached
         )
         return replace(certificate, attempt=attempt, constraints=tuple(map(self._as_trained, certificate.constraints)))
 

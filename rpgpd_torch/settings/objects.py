@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.registry import registered
+from rpgpd_torch.envs.registry import Registered
 from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.settings import references
@@ -29,7 +29,7 @@ def open_env(config: Config) -> EnvSource:
     if config.env.id is not None:
         if ":" in config.env.id:
             references.search(config.import_paths)
-        return registered(config.env.id, config.env.kwargs)
+        return Registered(config.env.id, config.env.kwargs)
     factory = references.resolve(str(config.env.factory), "env.factory", config.import_paths)
     return partial(_call_factory, factory, config.env.kwargs)
 

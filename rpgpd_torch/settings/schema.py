@@ -47,7 +47,10 @@ class Settings(_Strict):
     reward_weights: Annotated[list[Number], Field(min_length=1)] | None = None
     action_grid: Annotated[Integer, Field(ge=2)] | list[Annotated[Integer, Field(ge=2)]] | None = None
     action_masks: bool = True
-    num_envs: Count = 128
+    action_range: tuple[Number | list[Number], Number | list[Number]] | None = None
+    num_envs: Count | None = None
+    skip_failures: Annotated[Number, Field(ge=0, le=0.5)] = 0.0
+    step_timeout: Positive | None = None
     simulate: bool = False
     workers: Annotated[Integer, Field(ge=0)] = 0
     engine: Literal["local", "ray"] = "local"

@@ -1,9 +1,10 @@
 """From an action space to the way in which a policy chooses in it."""
 
 import math
+from typing import Any
 
 import numpy as np
-from gymnasium import Space
+from gymnasium import Space, spaces
 
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.actions import Actions, Grid, JointActions
@@ -27,6 +28,20 @@ def read_actions(space: Space, grid: Grid = None) -> Actions:
     return Axes(space, grid, entries)
 
 
+def within_range(space: Space, ends: tuple[Any, Any] | None) -> Space:
+    """Return the part of a Box of floats between these ends, which are numbers or have one for each axis."""
+    if ends is None:
+        return space
+    if not (isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)):
+        raise InputError(f"action_range is for a Box of floats, but the action space is {space}. Leave it unset.")
+    if any(np.size(each) not in (1, space.low.size) for each in ends):
+        raise InputError(f"each end of action_range must be a number, or one for each of {space.low.size} axes.")
+    low, high = (np.resize(each, space.shape).astype(space.low.dtype) for each in ends)
+    if not ((space.low <= low) & (low < high) & (high <= space.high)).all():
+        raise InputError(f"action_range must be (low, high) with low < high, inside {space}; found {ends}.")
+    return spaces.Box(low, high, dtype=low.dtype.type)
+
+
 def _entries(leaf: Leaf) -> list[np.ndarray | Interval]:
     space = leaf.space
     if leaf.is_text:
@@ -35,11 +50,12 @@ def _entries(leaf: Leaf) -> list[np.ndarray | Interval]:
         levels = leaf.levels()
         _require_few(math.inf if levels is None else levels[1].max(), space)
         return [lowest + np.arange(count) for lowest, count in zip(*levels or (), strict=True)]
-    ends = np.stack([space.low.ravel(), space.high.ravel()], axis=1)
+    # The width of an interval may overflow half precision.
+    ends = np.stack([space.low.ravel(), space.high.ravel()], axis=1).astype(np.promote_types(space.dtype, np.float32))
     if (np.abs(ends.astype(float)) > LARGEST_BOUND).any():
         raise InputError(
             f"the action space {space} has an infinite bound, so there is no scale to explore on. Give it the bounds "
-            "that the actuators have, or wrap the environment in gymnasium.wrappers.TransformAction with such a Box."
+            "that the actuators have, or pass the part of it to use, such as action_range=(-1, 1)."
         )
     return [Interval(*each) for each in ends]
 

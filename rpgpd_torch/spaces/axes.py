@@ -33,6 +33,7 @@ class Axes(Actions):
     Attributes:
         real: `[discrete, levels]`, false beyond an axis's own levels.
         order: `[entry]`, the axis of each entry of the space.
+        fits_float32: Whether that can tell apart the actions of every interval, down to its least deviation.
     """
 
     real: Array
@@ -41,6 +42,8 @@ class Axes(Actions):
         super().__init__(space, grid)
         listed = [each for each in entries if not isinstance(each, Interval)]
         self.low, self.high = np.array([each for each in entries if isinstance(each, Interval)]).reshape(-1, 2).T
+        rounding = np.finfo(np.float32).eps * np.maximum(abs(self.low), abs(self.high))
+        self.fits_float32 = self.low.dtype == np.float32 or bool((rounding <= 1e-5 * (self.high - self.low)).all())
         self.counts = [0 if isinstance(each, Interval) else len(each) for each in entries]
         self.order = np.argsort([not count for count in self.counts], kind="stable").argsort()
         self.axes, self.discrete, self.continuous = len(entries), len(listed), len(self.low)

@@ -25,6 +25,15 @@ def describe_space(space: Space) -> dict[str, Any]:
     return {"kind": "box", "low": low, "high": high, "shape": list(space.shape), "dtype": str(space.dtype)}
 
 
+def is_laid_out_alike(first: Any, second: Any) -> bool:
+    """Whether two descriptions are the same, apart from the bounds of their boxes."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return all(is_laid_out_alike(first[key], second.get(key)) for key in first.keys() - {"low", "high"})
+    if isinstance(first, list) and isinstance(second, list):
+        return len(first) == len(second) and all(map(is_laid_out_alike, first, second))
+    return bool(first == second)
+
+
 def rebuild_space(description: dict[str, Any]) -> Space:
     get = description.__getitem__
     match get("kind"):

@@ -27,9 +27,9 @@ class Rows:
         """Return `[n, width]`."""
         return self._rows(observations, self.dtype)
 
-    def encode_batch(self, observations: Any) -> tuple[Array, Array]:
-        """Encode a vector environment's arrays or tensors where they are, and say which are valid. The others are 0."""
-        rows = self._side_by_side(observations, self.dtype)
+    def encode_batch(self, observations: Any, count: int) -> tuple[Array, Array]:
+        """Encode `count` copies' arrays or tensors where they are, and say which are valid. The others are 0."""
+        rows = self._side_by_side(observations, count, self.dtype)
         valid = library(rows).isfinite(by_column(rows)).all(1)
         return library(rows).where(valid[:, None], rows, 0), valid
 
@@ -55,8 +55,16 @@ class Rows:
         """Turn rows of code points back into text."""
         return ["".join(map(chr, filter(None, row))) for row in points.long().tolist()]
 
-    def _side_by_side(self, observations: Any, dtype: type) -> Array:
-        parts = [cast(leaf.pick(observations).reshape(-1, leaf.width), dtype) for leaf in self.leaves]
+    def _side_by_side(self, observations: Any, count: int, dtype: type) -> Array:
+        parts = []
+        for leaf in self.leaves:
+            part = leaf.pick(observations)
+            if len(part) != count or math.prod(part.shape) != count * leaf.width:
+                raise InputError(
+                    f"the vector environment has {count} copies, so its {leaf.name} must have the shape "
+                    f"{(count, *leaf.shape)}; found {tuple(part.shape)}."
+                )
+            parts.append(cast(part.reshape(count, leaf.width), dtype))
         return library(parts[0]).concatenate(parts, axis=1) if len(parts) > 1 else parts[0]
 
     def _rows(self, observations: Sequence[Any], dtype: type) -> np.ndarray:
@@ -127,8 +135,8 @@ class Indexer(Rows):
             return np.array(observations)
         return (self._rows(observations, np.int64) - self.lowest) @ self.strides
 
-    def encode_batch(self, observations: Any) -> tuple[Array, Array]:
-        rows = self._side_by_side(observations, np.int64)
+    def encode_batch(self, observations: Any, count: int) -> tuple[Array, Array]:
+        rows = self._side_by_side(observations, count, np.int64)
         offsets = rows - beside(self.lowest, rows)
         valid = ((offsets >= 0) & (offsets < beside(self.counts, rows))).all(1)
         return (offsets * beside(self.strides, rows)).sum(1) * valid, valid

@@ -71,6 +71,11 @@ class Allowance:
         """What the run will have spent in all."""
         return Amount(**{self.unit: self.start + self.amount})
 
+    @property
+    def most_steps(self) -> int:
+        episodes = {"episodes": 1, "updates": self.episodes_per_update or OFF_POLICY_EPISODES}
+        return self.amount if self.unit == "steps" else self.amount * episodes[self.unit] * self.horizon
+
     def used(self, spent: Spent) -> int:
         return getattr(spent, self.unit) - self.start
 

@@ -26,7 +26,7 @@ from rpgpd_torch.dual.evidence import FilteredTotals
 from rpgpd_torch.dual.landing import LandingDual
 from rpgpd_torch.dual.multipliers import Dual
 from rpgpd_torch.dual.totals import CriticTotals
-from rpgpd_torch.envs.adapters.array_player import is_batched_simulator
+from rpgpd_torch.envs.adapters.vector import is_batched_simulator
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.features.built_in import MLP, Numbers
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, TrainingCoder

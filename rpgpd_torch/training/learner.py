@@ -5,13 +5,14 @@ from collections.abc import Callable, Generator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.certify import Experience
+from rpgpd_torch.certificate.miss import Advice
 from rpgpd_torch.critic.function_classes import FunctionClass
-from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures
@@ -23,7 +24,7 @@ from rpgpd_torch.streams import Stream, borrowed_global_state, stream, trial_str
 from rpgpd_torch.training.allowance import Allowance, Spent
 from rpgpd_torch.training.build_network import build_network_loop
 from rpgpd_torch.training.build_table import build_table_loop
-from rpgpd_torch.training.certification import certify_policy, check_features, exact_probs
+from rpgpd_torch.training.certification import Certifier, check_features, exact_probs
 from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.defaults import resolve
 from rpgpd_torch.training.device import choose_device
@@ -32,6 +33,7 @@ from rpgpd_torch.training.loop import AnyLoop
 from rpgpd_torch.training.metrics import Metrics, gather_metrics
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.progress import Progress
+from rpgpd_torch.training.sampling import TrainingSampler
 
 
 @dataclass(frozen=True)
@@ -57,27 +59,26 @@ class Learner:
     def __init__(
         self, problem: Problem, given: Settings, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
     ) -> None:
-        self.problem, self.given, self.runs, self.device = problem, given, runs, choose_device(given.device)
+        self.problem, self.given, self.runs = problem, given, runs
+        self.device = choose_device(given.device, problem.table_size and runs * problem.table_size, own.features)
         self.settings = resolve(given, problem)
         if runs > 1 and problem.source is not None:
             raise InputError("runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model.")
-        self.loop = self._build_loop(own, encoder)
+        seed = stream(self.settings.seed, Stream.TRAINING)
+        self.sampler = None if problem.source is None else TrainingSampler(problem, seed)
+        self.loop, self.certifier = self._build_loop(own, encoder, seed), Certifier(problem, self.device)
         self.costs = TrainingCosts(runs, self.loop.dual.budgets.signs, aims=not self.settings.paper)
         self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
         self.certificate: Certificate | None = None
         self.kept_data: bool | None = None
         self._snapshot: tuple[int, list[Policy]] | None = None
 
-    def _build_loop(self, own: OwnCode, encoder: dict[str, Any] | None) -> AnyLoop:
-        problem, settings, seed = self.problem, self.settings, stream(self.settings.seed, Stream.TRAINING)
+    def _build_loop(self, own: OwnCode, encoder: dict[str, Any] | None, seed: np.random.SeedSequence) -> AnyLoop:
+        problem, settings, sampler = self.problem, self.settings, self.sampler
         if isinstance(settings, TableSettings):
-            source: Sampler | Simulator
-            if problem.source is None:
-                source = Simulator(problem.require_model().to(self.device), seed)
-            else:
-                source = Sampler(problem.player, problem.constraints, seed)
+            source = sampler or Simulator(problem.require_model().to(self.device), seed)
             return build_table_loop(problem, settings, source, self.runs, self.device)
-        sampler = Sampler(problem.player, problem.constraints, seed)
+        assert sampler is not None
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
             features = choose_features(problem.observations, settings, own.features, encoder, settings.actor_width)
             return build_network_loop(problem, settings, sampler, features, own.function_class, self.device)
@@ -105,9 +106,10 @@ class Learner:
         """Yield each update's metrics, until the allowance is spent or the reader calls their `stop`."""
         if not allowance.affordable(self.spent):
             return
-        with self.problem.in_use():
-            if not self.problem.tabular:
-                check_features(self.policies[0], self.problem)
+        problem, has_compared = self.problem, False
+        with problem.in_use(problem.stages_to_check(allowance.most_steps)):
+            if not problem.tabular:
+                check_features(self.policies[0], problem)
             began = time.perf_counter()
             for update in self.loop.run(allowance):
                 metrics = gather_metrics(update, self.loop, allowance, time.perf_counter() - began)
@@ -117,6 +119,9 @@ class Learner:
                         f"update {metrics.updates} gave NaN. The features returned NaN, a signal is too large for "
                         "floating point, or a step size or learning rate is too high."
                     )
+                if self.sampler is not None and self.sampler.is_uneven and not has_compared:
+                    has_compared = True
+                    self.certifier.resets.compare_firsts(self.loop.actor.rule())
                 self.costs.add(metrics)
                 self.certificate = None
                 self.seconds += time.perf_counter() - began
@@ -135,7 +140,7 @@ class Learner:
             interface = problem.observations, problem.actions, problem.horizon, masking, self.settings.stationary
             policies = [Policy(each, *interface) for each in self.loop.actor.networks()]
             for run, policy in enumerate(policies):
-                policy.seed(stream(self.settings.seed, Stream.ACTING, updates, run))
+                policy.draws.start(stream(self.settings.seed, Stream.ACTING, updates, run))
             self._snapshot = updates, policies
         return self._snapshot[1]
 
@@ -148,14 +153,16 @@ class Learner:
         solution = self.problem.solution
         return solution.assess(exact_probs(self.policies[run], self.problem)) if solution else None
 
-    def certify(self, request: CertificateConfig, run: int, seed: int | None, progress: Progress) -> Certificate:
+    def certify(
+        self, request: CertificateConfig, run: int, seed: int | None, progress: Progress, advice: Advice
+    ) -> Certificate:
         """Without a `seed`, each trial plays episodes of its own."""
         self.trials += 1
         draws = trial_stream(self.settings.seed, self.trials, seed)
         training = Experience(self.spent.episodes, self.spent.steps, self.costs.records(run))
         policy, actor = self.policies[run], self.loop.actor
         cached = isinstance(actor, NetworkActor) and actor.features.has_front
-        certificate = certify_policy(policy, self.problem, draws, request, training, progress, cached=cached)
+        certificate = self.certifier.certify(policy, draws, request, training, progress, advice, cached=cached)
         self.certificate = replace(certificate, attempt=self.trials)
         return self.certificate
 
@@ -164,6 +171,7 @@ class Learner:
         return {
             **self.spent.counts(),
             "seconds": self.seconds,
+            **self.problem.accounts.figures(),
             **(
                 {"start_from": self.settings.start_from, "kept_data": self.kept_data}
                 if self.settings.start_from

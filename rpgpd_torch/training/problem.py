@@ -1,6 +1,6 @@
 """One view of whatever the user passed as `env`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
 from typing import Any
@@ -11,27 +11,36 @@ from gymnasium.vector import VectorEnv
 from torch import Tensor
 
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.adapters.vector import VectorBatch
-from rpgpd_torch.envs.batch import EnvironmentSpec
+from rpgpd_torch.deadlines import require_enforceable
 from rpgpd_torch.envs.checks.audit import Audit
+from rpgpd_torch.envs.checks.replays import MOST_STAGES
 from rpgpd_torch.envs.finite import FiniteCMDP
-from rpgpd_torch.envs.layers import horizon_of
+from rpgpd_torch.envs.horizon import Horizon, horizon_of
 from rpgpd_torch.envs.model import Model
 from rpgpd_torch.envs.model_env import ModelEnv
 from rpgpd_torch.envs.pool import Player, Pool
+from rpgpd_torch.envs.registry import Registered
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.envs.source import EnvSource, Source, open_source
+from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.envs.toy_text import UnknownModelError, read_model
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.exact.solution import ExactSolution
 from rpgpd_torch.exact.with_totals import with_totals
+from rpgpd_torch.memory import total_memory
 from rpgpd_torch.parallel.remote_pool import RemotePool
 from rpgpd_torch.settings.schema import Settings
-from rpgpd_torch.spaces.action_kinds import read_actions
+from rpgpd_torch.spaces.action_kinds import read_actions, within_range
 from rpgpd_torch.spaces.actions import JointActions
 from rpgpd_torch.spaces.observations import Indexer, Rows, count_values
 from rpgpd_torch.spending import Spending
+from rpgpd_torch.training.accounts import Accounts
 
+# Without `num_envs`: the most copies in one process, and the share of memory that those of all processes may take.
+MOST_COPIES, COPIES_MEMORY = 128, 0.25
+# Training's checks play about this many episodes. They are cut short to take this share of its steps, but not to
+# fewer stages than this.
+CHECK_EPISODES, CHECK_SHARE, FEWEST_STAGES = 35, 0.1, 8
 # A finite space other than Discrete gets a table by default while stages × states × actions stays within this.
 SMALL_TABLE = 1_000_000
 
@@ -39,38 +48,64 @@ SMALL_TABLE = 1_000_000
 class Problem:
     """An environment with its constraints and horizon.
 
+    Args:
+        find_horizon: Returns it for the environment, where a stored run has a say in it.
+
     Attributes:
+        time: The horizon, with where it comes from.
+        warm_up: Whether a batched simulator's first episodes after a reset are passed over, since it shortens them.
+        originals: What the attributes that were set had been at first, where that is known.
         sample: What the environment's spaces and model are read from. It may have been closed.
         source: Its copies; None when the known model is sampled with tensors instead.
         features: `[state, action, dim]`, if the problem brings its own.
         observations: An `Indexer` when the learner works on a table of states, else `Rows`.
     """
 
-    def __init__(self, env: EnvSource, constraints: Sequence[Constraint], settings: Settings | None = None) -> None:
+    def __init__(
+        self,
+        env: EnvSource,
+        constraints: Sequence[Constraint],
+        settings: Settings | None = None,
+        find_horizon: Callable[[Any], Horizon] | None = None,
+    ) -> None:
         self.settings = settings = settings or Settings()
         self.constraints = distinct(constraints)
         self.use_masks = settings.action_masks and not settings.simulate
-        opened = open_source(env, settings.num_envs)
+        self.accounts, self.warm_up = Accounts({each.name: 0.0 for each in self.constraints}), False
+        self.originals: dict[str, Any] = {}
+        if not settings.workers:
+            require_enforceable(settings.step_timeout)
+        width = settings.num_envs or MOST_COPIES
+        memory = None if settings.num_envs else COPIES_MEMORY * total_memory() / max(settings.workers, 1)
+        opened = open_source(env, width, memory, settings.step_timeout)
         self.source = opened if isinstance(opened, Source) else None
         self.sample = opened.envs[0] if isinstance(opened, Source) else opened
         self.signals = Signals(self.constraints, settings.reward_weights, self.sample)
         self.features: Tensor | None = None
+        self.time = find_horizon(self.sample) if find_horizon else horizon_of(self.sample, settings.horizon)
+        self.horizon = self.time.steps
         if isinstance(self.sample, FiniteCMDP):
-            self.horizon, self.features = settings.horizon or self.sample.horizon, self.sample.features
+            self.features = self.sample.features
             space, action_space = Discrete(self.sample.states), Discrete(self.sample.actions)
         else:
-            self.horizon = horizon_of(self.sample, settings.horizon)
             space, action_space = _space_of(self.sample, "observation"), _space_of(self.sample, "action")
-        self.actions, self.spending = read_actions(action_space, settings.action_grid), Spending(self.constraints)
+        self.actions = read_actions(within_range(action_space, settings.action_range), settings.action_grid)
+        self.spending = Spending(self.constraints)
         self.observations = Indexer(space) if self._wants_table(space, settings) else Rows(space)
         if isinstance(self.sample, VectorEnv):
             self.model  # noqa: B018  Its members' processes can only be asked while it is open.
         if self.source is None or settings.simulate:
-            self._play_the_model(settings.num_envs)
+            self._play_the_model(width)
         elif settings.num_envs == 1 and not settings.workers:
             self.source.kept = True
         self.spec = EnvironmentSpec(
-            self.observations, self.actions, self.signals, self.horizon, self.use_masks, self.spending
+            self.observations,
+            self.actions,
+            self.signals,
+            self.horizon,
+            self.use_masks,
+            self.spending,
+            settings.step_timeout,
         )
 
     def _play_the_model(self, width: int) -> None:
@@ -87,13 +122,22 @@ class Problem:
     @property
     def copies(self) -> int:
         """The size of a vector environment that is stepped as a whole; else 0."""
-        is_whole = self.source is not None and self.source.adapter is VectorBatch
-        return self.sample.num_envs if is_whole and isinstance(self.sample, VectorEnv) else 0
+        return self.source.copies if self.source is not None and self.source.kind == "vector" else 0
+
+    @property
+    def promises_whole_episodes(self) -> bool:
+        """Whether the horizon stands for the environment's own end. Made by its id, it has had its limit taken off."""
+        return self.time.source != "given" and not isinstance(self.pool.source.make, Registered)
 
     @property
     def states(self) -> int:
         """The number of states of a table: one for each observation and each cell of the spending."""
         return Indexer(self.observations.space).size * self.spending.cells
+
+    @property
+    def table_size(self) -> int | None:
+        """The number of a table's entries; None for a network."""
+        return self.horizon * self.states * self.actions.options if self.tabular else None
 
     @cached_property
     def pool(self) -> Pool:
@@ -114,11 +158,32 @@ class Problem:
 
     @cached_property
     def audit(self) -> Audit:
-        return Audit(self.pool.source, self.player)
+        return Audit(self.player, self.accounts.add_check)
 
-    def in_use(self) -> AbstractContextManager[None]:
-        """Check the environment before and after training or a trial, and then release its copies and workers."""
-        return nullcontext() if self.source is None else self.audit.use()
+    def in_use(self, stages: int = MOST_STAGES) -> AbstractContextManager[None]:
+        """Check that many stages of the environment around training or a trial, and then release copies and workers."""
+        return nullcontext() if self.source is None else self.audit.use(min(stages, self.horizon, MOST_STAGES))
+
+    def stages_to_check(self, steps: float) -> int:
+        """Return how long the checks' episodes may be, around that many steps of training."""
+        return max(int(CHECK_SHARE * steps / (CHECK_EPISODES * max(self.copies, 1))), FEWEST_STAGES)
+
+    def set_attr(self, path: str, value: Any) -> None:
+        """Set an attribute in every copy, now and later. A model that was known no longer is."""
+        source = self.source
+        if source is None or self.settings.simulate or isinstance(self.sample, FiniteCMDP):
+            raise InputError("set_attr changes an environment, but this problem is sampled from its model.")
+        was_open = bool(source.envs)
+        source.take(1)
+        try:
+            former = source.change(path, value)
+        finally:
+            if not was_open:
+                source.close()
+        if len({repr(each) for each in former}) == 1:
+            self.originals.setdefault(path, former[0])
+        vars(self).pop("_solution", None)
+        vars(self).update(solution=None, _model=UnknownModelError(f"set_attr has changed '{path}'"))
 
     @property
     def model(self) -> Model | None:

@@ -58,6 +58,25 @@ def test_a_cost_that_no_action_changes_is_explained_after_the_run_is_reopened(rp
     assert "did not answer to the price" in finding["cause"]
 
 
+def fell(step):
+    return step.terminated and step.reward == 0
+
+
+@pytest.mark.parametrize(("signal", "out"), [(fell, "run"), (fell, None), (lambda step: fell(step), "run")])
+def test_what_the_certificate_says_to_run_next_can_be_run(signal, out, rpgpd):
+    hole = Constraint("hole", at_most=0.5, signal=signal, episode_range=(0, 1))
+    agent = RPGPD("FrozenLake-v1", [hole], horizon=2, out=out).learn(updates=2)
+    advice = agent.certify(3).constraints[0].cause.partition("Next: ")[2]
+    if signal is fell and out:
+        assert rpgpd(*advice.replace("RUN", out).split()[1:])[0] in (0, 3)
+        assert (
+            "horizon=2 constraints.hole.at_most=0.6"
+            in rpgpd("evaluate", out, "horizon=2", "constraints.hole.at_most=0.6", "--episodes", 3)[1]
+        )
+    else:
+        assert eval(advice).episodes > 3
+
+
 def test_the_papers_method_is_not_expected_to_keep_a_budget():
     agent = RPGPD(Arms, [Constraint("cost", at_most=0.1, episode_range=(0, 3))], horizon=3, method="paper")
     (finding,) = agent.learn(updates=2).certify(200).constraints

@@ -88,6 +88,17 @@ def test_buffers_reused_in_place_even_between_copies():
     assert (played.totals()[:, 2] == expected[:, 2]).all()
 
 
+@pytest.mark.parametrize("wrap", [lambda env: env, lambda env: lambda: Opaque(SyncVectorEnv([env] * 2))])
+def test_a_signal_sees_the_action_as_it_was_chosen_although_the_environment_writes_into_it(wrap):
+    def step(env, action):
+        reward, action[:] = float(action[0]), 0
+        return 0, reward, False, False, {}
+
+    pushed = Constraint("pushed", at_most=1, signal=lambda step: step.action[0])
+    signals = play(wrap(scripted(step, action_space=Box(1, 2, (1,)))), [pushed]).signals
+    assert (signals[:, 0] == signals[:, 1]).all() and signals.min() >= 1
+
+
 class Opaque(VectorWrapper):
     """Hides that a vector environment is made of ordinary ones, so that it is stepped as a whole."""
 

@@ -12,6 +12,7 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from pytest import approx
 
 from rpgpd_torch import RPGPD, InputError, load_policy
+from rpgpd_torch.memory import resident_memory
 from tests.envs.faults import budget
 from tests.envs.test_gymnasium import play, scripted
 from tests.problems import Arms, Cues, weights_of
@@ -80,6 +81,39 @@ def test_an_idle_agent_gives_up_its_licence_to_the_next():
 def test_as_many_copies_play_as_can_be_made(most):
     with pytest.warns(UserWarning, match=f"no licence is free.*num_envs={most}"):
         assert weights_of(run(licensed(most)).policy) == weights_of(run(Arms).policy)
+
+
+@pytest.mark.parametrize(("settings", "copies"), [({}, 12), ({"num_envs": 30}, 30)])
+def test_by_default_the_copies_fit_in_a_quarter_of_the_memory(settings, copies, monkeypatch, recwarn):
+    kind, most = licensed(1000), []
+    monkeypatch.setattr("rpgpd_torch.envs.source.resident_memory", lambda: 10**9 + 200e6 * kind.in_use)
+    monkeypatch.setattr("rpgpd_torch.training.problem.total_memory", lambda: 10e9)
+    RPGPD(kind, [], horizon=2, **settings).learn(updates=2, callback=lambda metrics: most.append(kind.in_use))
+    assert max(most) == copies and any("takes 200 MB" in str(each.message) for each in recwarn) == (not settings)
+
+
+def test_resident_memory_sees_what_a_copy_takes():
+    before = resident_memory()
+    held = np.ones(10**7)
+    assert resident_memory() - before == approx(held.nbytes, rel=0.2)
+
+
+class Configured(Arms):
+    """Takes up the spaces of its configuration at each reset."""
+
+    def __init__(self, limits):
+        self.limits, self.action_space = limits, Box(-9, 9, ())
+
+    def reset(self, *, seed=None, options=None):
+        self.action_space = Box(-(limit := self.limits[seed % len(self.limits)]), limit, ())
+        return super().reset(seed=seed)
+
+
+def test_the_spaces_are_those_after_the_first_reset_and_must_then_stay():
+    agent = RPGPD(lambda: Configured([2]), [], horizon=1)
+    assert agent.certify(10).guaranteed and max(abs(agent.policy.act(0, 0)) for _ in range(200)) == 2
+    with pytest.warns(UserWarning, match="action space has changed"):
+        assert not RPGPD(lambda: Configured([2, 3]), [], horizon=1).certify(10).guaranteed
 
 
 def test_copies_are_closed_after_each_use():

@@ -50,8 +50,9 @@ def test_frozen_weights_stay_bit_identical_and_each_observation_is_seen_once():
     module.register_forward_pre_hook(lambda _, inputs: seen.update(map(tuple, inputs[0].tolist())))
     cue_agent("box", features=module)[0].certify(50)
     assert not moved(module, before)
-    # Training and the trial each run the module once on an observation, and twice on the last to check it.
-    assert (seen[1.0, -5.0], seen[1.0, 5.0]) == (2 * (1 + 1), 2 * (1 + 2))
+    # Training and the trial each run the module once on an observation. The three checks run it twice on a batch of
+    # both, and twice on the last alone.
+    assert (seen[1.0, -5.0], seen[1.0, 5.0]) == (2 + 3 * 2, 2 + 3 * 4)
 
 
 @pytest.mark.parametrize("shared", [True, False])

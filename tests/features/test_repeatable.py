@@ -21,12 +21,20 @@ class Applying(nn.Linear):
         return self.function(self, super().forward(rows))
 
 
+def remembering(module, rows):
+    """As a recurrent cell that starts afresh when the size of the batch changes."""
+    last = vars(module).get("last")
+    module.last = (rows + 0.5 * last if last is not None and len(last) == len(rows) else rows).detach()
+    return rows - rows.detach() + module.last
+
+
 @pytest.mark.parametrize(
     ("function", "message"),
     [
         (lambda module, rows: nn.functional.dropout(rows, 0.5), "even in evaluation mode"),
         (lambda module, rows: rows + 0.01 * np.random.random(), "even in evaluation mode"),
         (lambda module, rows: rows + 1e-9 * module.calls.add_(1), "changes its buffers"),
+        (remembering, "Keep no state between calls"),
         (lambda module, rows: rows - rows.mean(0), "depend on the others in its batch"),
     ],
 )
@@ -34,6 +42,18 @@ class Applying(nn.Linear):
 def test_features_that_are_no_function_of_the_observation_are_refused(function, message, call):
     with pytest.raises(InputError, match=message):
         call(RPGPD(Offers, [], horizon=2, features=Applying(function)))
+
+
+def test_features_that_change_in_the_course_of_a_trial_are_refused():
+    rows_seen = []
+
+    def tiring(module, rows):
+        rows_seen.append(len(rows))
+        return rows * (1 + (sum(rows_seen) > 300))
+
+    agent = RPGPD(Offers, [], horizon=2, features=Applying(tiring))
+    with pytest.raises(InputError, match="Keep no state between calls"):
+        agent.certify(200)
 
 
 def test_layers_that_respect_evaluation_mode_are_accepted():

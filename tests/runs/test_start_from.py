@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 import torch
+from gymnasium.spaces import Box
+from gymnasium.wrappers import TimeLimit
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
@@ -99,7 +101,6 @@ def test_a_run_of_format_1_serves(name, rpgpd):
     ("env", "settings", "message"),
     [
         (Arms, {}, "observation space is Discrete"),
-        (Offers, {"horizon": 6}, "horizon is 6, but the run .* has 5"),
         (Offers, {"features": "fourier"}, "features is 'fourier'"),
         (Offers, {"stationary": True}, "stationary is True"),
         (Offers, {"start_from": "nowhere"}, "not a run directory"),
@@ -109,6 +110,51 @@ def test_a_run_of_format_1_serves(name, rpgpd):
 def test_a_mismatch_names_its_cause(runs, env, settings, message):
     with pytest.raises(InputError, match=message):
         RPGPD(env, [COST], **{"start_from": runs / "network", **settings})
+
+
+def limited(env, steps):
+    return lambda: TimeLimit(env(), steps)
+
+
+@pytest.mark.parametrize("settings", [{}, {"stationary": True}, {"method": "paper"}], ids=str)
+@pytest.mark.parametrize(("env", "observations"), [(Arms, [0]), (Offers, OFFERS)], ids=["table", "network"])
+def test_a_longer_time_limit_is_followed_and_the_policy_is_stretched_over_it(env, observations, settings, tmp_path):
+    earlier = RPGPD(limited(env, 3), [COST, SINGLE], out=tmp_path / "a", **settings).learn(updates=4).policy
+    agent = RPGPD(limited(env, 12), [SINGLE, COST], start_from=tmp_path / "a", out=tmp_path / "b")
+    assert agent.policy.horizon == 12 and not agent.summary()["kept_data"]
+    for stage in (0, 3, 4, 11):
+        now, before = (
+            each.probs(observations, at, totals={"single": 1})
+            for each, at in ((agent.policy, stage), (earlier, stage // 4))
+        )
+        torch.testing.assert_close(now, before, atol=1e-4, rtol=0)
+    assert agent.learn(updates=2).certify(20).subject["horizon_source"] == "time limit"
+    assert RPGPD.resume(tmp_path / "b", limited(env, 12)).policy.horizon == 12
+
+
+def test_a_gaussian_policy_is_carried_to_a_horizon_beyond_its_foresight(tmp_path):
+    make = partial(Targets, MIXED)
+    earlier = RPGPD(make, [COST], horizon=2, width=16, foresight=20, out=tmp_path).learn(updates=3).policy
+    agent = RPGPD(make, [COST], horizon=40, start_from=tmp_path, episodes_per_update=4)
+    mean = sum(earlier.distribution([[1.0]], stage)["mean"] for stage in range(2)) / 2
+    torch.testing.assert_close(agent.policy.distribution([[1.0]], 30)["mean"], mean, atol=0.1, rtol=0)
+    assert agent.learn(updates=1).summary()["steps"] == 160
+
+
+def test_a_horizon_that_was_given_stays_with_a_warning_if_the_time_limit_has_changed(runs):
+    with pytest.warns(UserWarning, match="Give horizon=9"):
+        assert RPGPD(limited(Arms, 9), [COST], start_from=runs / "table").policy.horizon == 5
+
+
+def test_a_network_takes_wider_bounds_but_no_other_shape(runs):
+    class Wider(Offers):
+        observation_space = Box(-5, 5, (2,))
+
+    policy = RPGPD(Wider, [COST], start_from=runs / "network").policy
+    torch.testing.assert_close(policy.probs(OFFERS, 1), load_policy(runs / "network").probs(OFFERS, 1))
+    Wider.observation_space = Box(0, 1, (3,))
+    with pytest.raises(InputError, match="observation space is Box"):
+        RPGPD(Wider, [COST], start_from=runs / "network")
 
 
 def test_nothing_is_written_inside_the_earlier_run(runs):

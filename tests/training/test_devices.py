@@ -13,6 +13,7 @@ from rpgpd_torch.settings.schema import Amount
 from rpgpd_torch.streams import torch_generator
 from rpgpd_torch.tasks import paper
 from rpgpd_torch.training import build_network
+from rpgpd_torch.training.device import choose_device
 from rpgpd_torch.training.metrics import gather_metrics
 from tests.data.test_hazards import SKIDS, Road
 from tests.elsewhere import elsewhere
@@ -73,7 +74,7 @@ def binomial_on_meta(monkeypatch):
 @pytest.fixture
 def on_meta(monkeypatch, binomial_on_meta):
     """Make `device` mean the meta device, which has no generators of its own."""
-    monkeypatch.setattr("rpgpd_torch.training.learner.choose_device", lambda name: META)
+    monkeypatch.setattr("rpgpd_torch.training.learner.choose_device", lambda *arguments: META)
     for module in (build_network, simulator):
         monkeypatch.setattr(module, "torch_generator", lambda seed, device: torch.Generator())
 
@@ -109,7 +110,7 @@ def test_the_stand_in_with_values_can_fail():
 def test_a_tables_whole_update_stays_on_its_device_and_gives_the_same_policy(name, monkeypatch):
     env, constraints, settings = TABLES[name]
     expected = RPGPD(env, constraints, device="cpu", **settings).learn(updates=2).policy.network.logits
-    monkeypatch.setattr("rpgpd_torch.training.learner.choose_device", lambda name: META)
+    monkeypatch.setattr("rpgpd_torch.training.learner.choose_device", lambda *arguments: META)
     monkeypatch.setattr(simulator, "torch_generator", lambda seed, device: torch_generator(seed, CPU))
     with elsewhere():
         learner = RPGPD(env, constraints, **settings)._run.learner
@@ -122,13 +123,39 @@ def test_a_tables_whole_update_stays_on_its_device_and_gives_the_same_policy(nam
 
 def test_a_tables_update_reads_values_a_few_times_and_never_by_stage(monkeypatch):
     """Finding new edges and the look-ahead search are what read them."""
-    monkeypatch.setattr("rpgpd_torch.training.learner.choose_device", lambda name: META)
+    monkeypatch.setattr("rpgpd_torch.training.learner.choose_device", lambda *arguments: META)
     monkeypatch.setattr(simulator, "torch_generator", lambda seed, device: torch_generator(seed, CPU))
     with elsewhere() as device:
         learner = RPGPD(two_arms(horizon=50), [Constraint("cost", at_most=25)], pool_stages=True)._run.learner
         learner.loop.differentiates, before = True, device.reads
         learner.loop.update(learner.allow_more(Amount(updates=1)))
         assert 0 < device.reads - before < 40
+
+
+def test_auto_keeps_a_small_table_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert RPGPD("FrozenLake8x8-v1", []).learn(updates=1).certify(5).episodes == 5
+    assert [choose_device("auto", each).type for each in (25_600, 10**8, None)] == ["cpu", "cuda", "cuda"]
+
+
+@pytest.mark.parametrize("is_own", [True, False])
+def test_only_a_built_in_network_acts_from_a_copy_on_the_cpu(is_own, monkeypatch):
+    """A user's module may hold tensors of its device that no copy would move."""
+    features = {"features": torch.nn.Linear(2, 3)} if is_own else {}
+    actor = RPGPD(
+        lambda: Cues(*SPACES["tuple" if not is_own else "box"]), [], horizon=1, device="cpu", **features
+    )._run.learner.loop.actor
+    monkeypatch.setattr(actor.cache, "device", torch.device("cuda"))
+    assert (actor.rule() is actor) == is_own
+
+
+def test_a_users_module_stays_on_its_device_when_the_simulator_is_on_another():
+    seen, module = set(), torch.nn.Linear(2, 3)
+    module.register_forward_pre_hook(lambda _, inputs: seen.add(inputs[0].device))
+    with elsewhere():
+        actor = RPGPD(Offers, [], horizon=1, device="cpu", features=module)._run.learner.loop.actor
+        rows, stages = torch.ones(4, 2, device=META), torch.zeros(4, dtype=torch.int64, device=META)
+        assert actor.on_device(META)(rows, stages, rows[:, :0]).device == META and seen == {CPU}
 
 
 def test_a_generator_saved_on_another_kind_of_device_starts_a_repeatable_stream():

@@ -1,1 +1,1 @@
-"""An adapter to the batched interface for each kind of environment."""
+"""Other interfaces, as Gymnasium's."""

@@ -35,6 +35,19 @@ def info_of(infos: Any, slot: int, size: int) -> Mapping[Any, Any]:
     return own
 
 
+def of_the_step(infos: Any, ended: Any) -> Any:
+    """Return the step's own `info`, where ManiSkill has moved every copy's to `final_info` and put a reset's on top."""
+    final = infos.get("final_info") if isinstance(infos, Mapping) else None
+    if not isinstance(final, Mapping):
+        return infos
+    is_moved = "final_observation" in infos
+    moved = {key: each for key, each in final.items() if f"_{key}" not in final and (is_moved or key not in infos)}
+    moved = {key: each for key, each in moved.items() if not str(key).startswith("_")}
+    if not (moved and ended.any()):
+        return infos
+    return {**{key: each for key, each in infos.items() if str(key)[1:] not in moved or key[0] != "_"}, **moved}
+
+
 def _is_batched(value: Any, size: int) -> bool:
     if isinstance(value, list | tuple):
         return len(value) == size

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpgpd_torch.envs.adapters.separate import SeparateBatch
-from rpgpd_torch.envs.adapters.vector import VectorBatch
 from rpgpd_torch.envs.checks import findings as found
 from rpgpd_torch.envs.checks.findings import Findings
 from rpgpd_torch.envs.checks.probe import ENOUGH, Report, probe
 from rpgpd_torch.envs.checks.replays import Pass, Replayer, all_match
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.pool import Player, Pool, play_episodes
+from rpgpd_torch.envs.log import Log
+from rpgpd_torch.envs.pool import Player, Pool
 from rpgpd_torch.envs.rules import RepeatingRule
-from rpgpd_torch.envs.source import Source
+from rpgpd_torch.envs.spec import Request
 
 # Of a trial's episodes, at most this share is played again.
 REPLAYED_SHARE = 1 / 16
@@ -33,55 +32,63 @@ class Played(NamedTuple):
 class Audit:
     """Keeps the findings of every check. Its episodes are played where the `player` plays, which may be on a worker.
 
+    Args:
+        record: Takes note of every episode that the checks play.
+
     Attributes:
-        generation: The source's, when the probe ended.
+        report: The latest probe's. It is `current` until the source's `changes` are no longer those `probed_with`.
+        earlier: The first states of the generators that ignore the seed, in each earlier life of the environment.
     """
 
-    def __init__(self, source: Source, player: Player) -> None:
-        self.source, self.player = source, player
-        self.is_vector, self.generation = source.adapter is VectorBatch, 0
+    report: Report
 
-    @cached_property
-    def report(self) -> Report:
-        """The probe runs once, on first use."""
-        report, source = self.player.call(probe), self.source
-        source.width, source.kept, source.local = report.width, report.kept, report.local
-        if source.local:
-            source.take(1)
-        self.generation = source.generation
-        return report
-
-    @property
-    def findings(self) -> Findings:
-        return self.report.findings
+    def __init__(self, player: Player, record: Callable[[Episodes, Log], None]) -> None:
+        self.source, self.player, self.record, self.findings = player.source, player, record, Findings()
+        self.edition = self.generation = 0
+        self.earlier: list[dict[str, str]] = []
+        self.probed_with: dict[str, Any] | None = None
 
     @contextmanager
-    def use(self) -> Iterator[None]:
-        """Surround training or a trial. State that builds up over many episodes shows in replays at the end."""
+    def use(self, stages: int) -> Iterator[None]:
+        """Surround training or a trial with checks of that many stages. What builds up shows in replays at the end."""
         self.source.in_use = True
         try:
+            if not self.current or self.report.stages < stages:
+                self._probe(stages)
             self.findings.announce()
-            before = self._sentinels()
-            if not all_match(self._sentinels(), before):
+            sentinels = partial(self._sentinels, stages)
+            before = sentinels()
+            if not all_match(sentinels(), before):
                 self.findings.varies()
                 before = []
             yield
-            if self.source.generation != self.generation:
-                self.doubt_restart(self.source.birth)
-            if before and self._can_replay and not all_match(self._sentinels(), before):
-                if any(all_match(self._sentinels(), before) for _ in range(2 * ENOUGH)):
+            self._check_restart()
+            if before and self.current and self._can_replay and not all_match(sentinels(), before):
+                if any(all_match(sentinels(), before) for _ in range(2 * ENOUGH)):
                     self.findings.varies()
                 else:
-                    self.findings.doubt(found.MEMORY)
+                    self.findings.doubt(f"{found.MEMORY}, and change its settings with set_attr")
             self.findings.announce()
         finally:
             self.player.close()
             self.source.release()
 
-    def doubt_restart(self, earlier: dict[str, str]) -> None:
-        """Doubt the environment if a generator that ignores the seed starts as it did `earlier`."""
-        if same := [path for path, state in self.report.origin.items() if earlier.get(path) == state]:
-            self.findings.doubt(found.RESTARTED.format(same[0]))
+    def _probe(self, stages: int) -> None:
+        report: Report = self._replaying(partial(probe, findings=self.findings), stages)
+        source, self.findings, self.probed_with = self.source, report.findings, self.source.changes
+        source.width, source.kept, source.local = report.width, report.kept, report.local
+        source.replaceable &= not report.origin
+        if source.local:
+            source.take(1)
+        self.report, self.generation = report, self.generation or source.generation
+        self._check_restart()
+
+    def _check_restart(self) -> None:
+        """Doubt the environment if a generator that ignores the seed starts as it has done before."""
+        origin, is_new = self.report.origin, self.source.generation != self.generation
+        for earlier in [*self.earlier, *[self.source.births[0]] * is_new]:
+            if same := [path for path, state in origin.items() if earlier.get(path) == state]:
+                self.findings.doubt(found.RESTARTED.format(same[0]))
 
     def confirms(self, trial: Sequence[Played]) -> bool:
         """Play a few of a trial's episodes again, each alone. The policy reaches states that the probe did not.
@@ -89,21 +96,21 @@ class Audit:
         Returns:
             False if the trial must be played anew, in the way that has now been found to be right.
         """
-        if not self.findings.seeded or not self._can_replay or self.is_vector:
+        if not self.findings.seeded or not self._can_replay or self.source.kind == "vector":
             return True
         for played in trial:
             for position in _worth_replaying(played.episodes):
                 original = played.episodes.select([position])
-                replay = partial(_replay, seed=played.seeds[[position]], original=original)
-                if not self.player.call(partial(replay, copies=1))[0].matches(original):
-                    return self._explain(played, partial(replay, copies=self.source.width))
+                replay = partial(self._replay, played.seeds[[position]], original)
+                if not all(each.matches(original) for each in replay(1)):
+                    return self._explain(played, replay)
         return True
 
-    def _explain(self, played: Played, in_every_copy: Callable[[Pool], Pass]) -> bool:
+    def _explain(self, played: Played, replay: Callable[[int], Pass]) -> bool:
         if not played.again().matches(played.episodes):
             self.findings.varies()
             return False
-        alone = self.player.call(in_every_copy)
+        alone = replay(self.source.width)
         if not all(each.matches(alone[0]) for each in alone):
             self.findings.doubt(found.UNLIKE_COPIES)
         elif self.source.width == 1:
@@ -114,32 +121,59 @@ class Audit:
             return False
         return True
 
-    def _sentinels(self) -> Pass:
-        return self.player.call(partial(_sentinels, pinned=list(self.report.origin))) if self._can_replay else []
+    def _replay(self, seed: np.ndarray, original: Episodes, copies: int) -> Pass:
+        results = self.player.call(partial(_replay, seed=seed, original=original, copies=copies))
+        for each in results:
+            self.record(*each)
+        return [episodes for episodes, log in results if not log.failures]
+
+    def _sentinels(self, stages: int) -> Pass:
+        return self._replaying(partial(_sentinels, pinned=list(self.report.origin)), stages) if self._can_replay else []
+
+    def _replaying(self, job: Callable[[Replayer], Any], stages: int) -> Any:
+        while True:
+            try:
+                result, played = self.player.call(partial(_with_replayer, job, stages, self.edition))
+            except ChildProcessError:
+                self.edition += 1
+                if self.edition >= ENOUGH:
+                    raise
+            else:
+                for each in played:
+                    self.record(*each)
+                return result
+
+    @property
+    def current(self) -> bool:
+        return self.probed_with is self.source.changes
 
     @property
     def _can_replay(self) -> bool:
         return self.report.reference is not None and not self.findings.doubts
 
 
-def _sentinels(pool: Pool, pinned: list[str]) -> Pass:
+def _with_replayer(job: Callable[[Replayer], Any], stages: int, edition: int, pool: Pool) -> tuple[Any, Any]:
+    replayer = Replayer(pool, stages, edition)
+    return job(replayer), replayer.played
+
+
+def _sentinels(replayer: Replayer, pinned: list[str]) -> Pass:
     """Play one script of random actions, and the two that hold an action."""
-    replayer = Replayer(pool.source, pool.spec)
     replayer.pinned = pinned
     return [replayer.alone(each) for each in replayer.scripts[-3:]]
 
 
-def _replay(pool: Pool, seed: np.ndarray, original: Episodes, copies: int) -> Pass:
+def _replay(pool: Pool, seed: np.ndarray, original: Episodes, copies: int) -> list[tuple[Episodes, Log]]:
     """Take the actions of `original` in up to that many of the open copies, one after another.
 
     The policy's own actions could differ, by rounding in another batch.
     """
     source, rule = pool.source, RepeatingRule(pool.spec.actions, original.actions)
     groups = [source.take(1)]
-    if source.adapter is SeparateBatch:
+    if source.kind == "separate":
         groups = [[env] for env in source.envs[:copies]]
-    draws = np.full((1, pool.spec.horizon, *pool.spec.actions.choice_shape), 0.5)
-    return [play_episodes(source.adapter(each, pool.spec, 1), rule, seed, draws, keep=False) for each in groups]
+    draws, request = np.full((1, pool.spec.horizon, *pool.spec.actions.choice_shape), 0.5), Request(keep=False)
+    return [pool.play(rule, seed, draws, request, lambda count, envs=envs: envs) for envs in groups]
 
 
 def _worth_replaying(episodes: Episodes) -> list[int]:

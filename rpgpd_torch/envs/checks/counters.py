@@ -5,7 +5,7 @@ They may take hundreds of episodes to show in a cost, so a few replays would mis
 
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import FunctionType
 from typing import Any
 
@@ -32,6 +32,19 @@ def read_numbers(env: object) -> dict[str, float]:
     return found
 
 
+def holder(env: object, paths: Sequence[str]) -> Callable[[], None] | None:
+    """Return a function that sets these numbers back to what they are now; None unless all are attributes."""
+    owners = dict(reachable(env=env))
+    places = [(owners.get(path), name) for path, _, name in (each.rpartition(".") for each in paths)]
+    held = [(owner, name, getattr(owner, name)) for owner, name in places if hasattr(owner, name)]
+
+    def set_back() -> None:
+        for each in held:
+            setattr(*each)
+
+    return set_back if 0 < len(held) == len(paths) else None
+
+
 def is_number(value: Any, *kinds: type) -> bool:
     """Whether a value is a finite number of one of these kinds, and not a flag."""
     is_kind = issubclass(type(value), kinds) and not isinstance(value, bool)
@@ -39,17 +52,17 @@ def is_number(value: Any, *kinds: type) -> bool:
 
 
 def building_up(env: object, history: Sequence[dict[str, float]]) -> list[str]:
-    """Return the names of the numbers that only rose, or only fell, over these episodes, and that the code uses.
+    """Return the paths of the numbers that only rose, or only fell, over these episodes, and that the code uses.
 
     One that is read in a single place, to add to it, is a statistic.
     """
     reads = Counter(
         each.argval for code in own_functions(env) for each in instructions_of(code) if each.opname in READS
     )
-    names = set()
+    paths = []
     for path in set(history[0]).intersection(*history):
         changes, name = np.diff([each[path] for each in history]), path.rpartition(".")[2]
         is_steady = ((changes >= 0).all() or (changes <= 0).all()) and np.count_nonzero(changes) > len(changes) / 2
         if is_steady and reads[name] > 1:
-            names.add(name)
-    return sorted(names)
+            paths.append(path)
+    return sorted(paths)

@@ -39,6 +39,11 @@ RESTARTED = (
     "the environment ignores its seed and has been made again with the same random numbers ({}), so it repeats "
     f"episodes that this run has already used. {_SEED_ADVICE}"
 )
+NO_LAST_OBSERVATION = (
+    "a signal reads next_observation, or the simulator, at an episode's end, when it may show the next episode. Return "
+    "the last observation as info['final_obs'], state metadata['autoreset_mode'], or put the signal in info"
+)
+SPACES_CHANGED = "the environment's {}, so the policy is not one for it. Give it the same spaces in every episode"
 ORDERED = (
     "the trial's totals of {} depend on the order of the episodes, so the episodes are not independent. State "
     "outlives reset(), or the copies share their randomness"
@@ -56,12 +61,14 @@ class Findings:
     Attributes:
         seeded: Whether an episode follows from its seed and actions.
         counters: The numbers in it that build up over the episodes.
+        suspects: Those of them that may be why a replay differs.
         notes: What is unusual, but valid.
         doubts: What voids the guarantee.
     """
 
     seeded: bool = True
     counters: list[str] = field(default_factory=list)
+    suspects: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     _announced: set[str] = field(default_factory=lambda: {UNSEEDED})
@@ -85,8 +92,8 @@ class Findings:
 
     def varies(self) -> None:
         """Take note that a replay gave another episode, and that no known generator is the cause."""
-        if self.counters:
-            self.doubt(f"{MEMORY}, such as {', '.join(self.counters)}")
+        if self.suspects:
+            self.doubt(f"{MEMORY}, such as {', '.join(sorted({each.rpartition('.')[2] for each in self.suspects}))}")
         else:
             self.unseeded()
 

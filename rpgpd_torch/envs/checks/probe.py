@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from rpgpd_torch.envs.adapters.separate import SeparateBatch
+from rpgpd_torch.envs.adapters.vector import shows_last
 from rpgpd_torch.envs.checks import findings as found
 from rpgpd_torch.envs.checks import seeding
-from rpgpd_torch.envs.checks.counters import building_up
+from rpgpd_torch.envs.checks.counters import building_up, holder
 from rpgpd_torch.envs.checks.findings import Findings
-from rpgpd_torch.envs.checks.replays import GeneratorStates, Pass, Replayer, Script, all_match
+from rpgpd_torch.envs.checks.replays import MOST_STAGES, Pass, Replayer, Script, all_match
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.generators import GLOBAL_GENERATORS, find_generators
-from rpgpd_torch.envs.layers import members
-from rpgpd_torch.envs.pool import Pool
+from rpgpd_torch.envs.generators import find_generators, global_generators
+from rpgpd_torch.envs.layers import layers, members
+from rpgpd_torch.envs.reach import reachable
 
 # A difference must be seen this many times, or in this many scripts, before it is more than chance.
 ENOUGH = 3
@@ -32,13 +32,14 @@ class Report:
     """What a probe has found, in a form that a worker can send.
 
     Attributes:
-        reference: What the scripts give; None if that varies.
+        stages, reference: How long the scripts were played, and what they give; None if that varies.
         observations: A few of their observations, encoded.
         origin: The first states of the generators that ignore the seed, by path.
         width, kept, local: How the source must play from now on.
     """
 
     findings: Findings
+    stages: int
     reference: Pass | None
     observations: np.ndarray
     origin: dict[str, str]
@@ -47,14 +48,14 @@ class Report:
     local: bool
 
 
-def probe(pool: Pool) -> Report:
-    """Play a few episodes, and set the pool's source up to play in a way that is right for it."""
-    return _Probe(Replayer(pool.source, pool.spec)).run()
+def probe(replayer: Replayer, findings: Findings) -> Report:
+    """Play a few episodes, add to the `findings`, and set the source up to play in a way that is right for it."""
+    return _Probe(replayer, findings).run()
 
 
 class _Probe:
-    def __init__(self, replayer: Replayer) -> None:
-        self.replayer, self.source, self.findings = replayer, replayer.source, Findings()
+    def __init__(self, replayer: Replayer, findings: Findings) -> None:
+        self.replayer, self.source, self.findings = replayer, replayer.source, findings
         self.reference: Pass | None = None
         self.origin: dict[str, str] = {}
 
@@ -62,16 +63,20 @@ class _Probe:
         replayer, scripts = self.replayer, self.replayer.scripts
         forwards, states = replayer.watch_each(backwards=False)
         backwards, again = replayer.watch_each(backwards=True)
-        self.findings.counters = building_up(self.source.envs[0], replayer.history)
+        self.findings.counters = self.findings.suspects = building_up(self.source.envs[0], replayer.history)
         observations = np.stack([each.observations[-1] for each in forwards])
         if running := seeding.running_generators(states, again):
             self.findings.unseeded()
-            self.origin = {path: self.source.birth.get(path) or seeding.first_state(states, path) for path in running}
-            self._check_twins(states[0])
+            birth = self.source.births[0]
+            self.origin = {path: birth.get(path) or seeding.first_state(states, path) for path in running}
+            self._check_twins()
             self._check_shared(running)
             replayer.pinned = running
             forwards, backwards = replayer.each(), replayer.each(backwards=True)
-        idle = [] if running else seeding.drawn_once(scripts, states, forwards)
+        # Episodes that were cut short cannot show that nothing else is random.
+        is_whole = replayer.stages == min(replayer.pool.spec.horizon, MOST_STAGES)
+        states[0].before |= self.source.births[0]  # The source has already reset it once.
+        idle = seeding.drawn_once(scripts, states, forwards) if is_whole and not running else []
         if stuck := seeding.repeated_noise(states, running) or [path for path in idle if replayer.is_reseeded(path)]:
             self.findings.doubt(found.CONSTANT_SEED.format(_names(stuck)))
 
@@ -86,41 +91,37 @@ class _Probe:
             self._keep_one_copy()
         else:
             self._varies()
-        if not self.findings.seeded and self.source.adapter is not SeparateBatch:
+        if replayer.is_vector and self._signal_reads_next_episode():
+            self.findings.doubt(found.NO_LAST_OBSERVATION)
+        if not self.findings.seeded and self.source.kind != "separate":
             # A new one might start the same numbers again.
             self.source.kept = self.source.local = True
-        source = self.source
-        return Report(self.findings, self.reference, observations, self.origin, source.width, source.kept, source.local)
+        ways = self.source.width, self.source.kept, self.source.local
+        return Report(self.findings, replayer.stages, self.reference, observations, self.origin, *ways)
 
-    def _check_twins(self, first: GeneratorStates) -> None:
+    def _check_twins(self) -> None:
         """Do the generators that ignore the seed start alike in every copy?"""
         source = self.source
         if members(source.envs[0]):
-            counts = Counter((seeding.in_any_member(path), state) for path, state in source.birth.items())
+            counts = Counter((seeding.in_any_member(path), state) for path, state in source.births[0].items())
             if twins := [path for path, state in self.origin.items() if counts[seeding.in_any_member(path), state] > 1]:
                 self.findings.doubt(found.TWIN_MEMBERS.format(_names(twins)))
-        elif self._has_second_copy():
-            _, second = self.replayer.watched(self.replayer.scripts[0], copy=1)
-            twins = [
-                path
-                for path in self.origin
-                if path in second.start
-                and (second.before.get(path) == self.origin[path] or second.start[path] == first.start.get(path))
-            ]
-            if twins:
-                self.findings.note(found.TWINS.format(_names(twins)))
-                self._keep_one_copy()
+        elif self._has_second_copy() and (
+            twins := [path for path, state in self.origin.items() if source.births[1].get(path) == state]
+        ):
+            self.findings.note(found.TWINS.format(_names(twins)))
+            self._keep_one_copy()
 
     def _check_shared(self, running: list[str]) -> None:
         """Workers would each get a copy of a generator that exists before the environment is made."""
         generators, existing = self.replayer.generators(0), find_generators(make=self.source.make).values()
-        if any(generators.get(path) in existing for path in running if path not in GLOBAL_GENERATORS):
+        if any(generators.get(path) in existing for path in running if path not in global_generators()):
             self.source.local = True
 
     def _check_copies(self, alone: Pass) -> None:
         """Is an episode the same beside others, and in another copy?"""
         replayer, source = self.replayer, self.source
-        is_separate = source.adapter is SeparateBatch
+        is_separate = source.kind == "separate"
         if source.width == 1 or (is_separate and not self._has_second_copy()):
             return
         try:
@@ -183,17 +184,32 @@ class _Probe:
             for position, each in enumerate(passes)
         )
 
+    def _signal_reads_next_episode(self) -> bool:
+        """Whether a signal can look into a simulator that may reset a copy before its last step is read."""
+        env, signals = self.source.envs[0], [each.signal for each in self.replayer.pool.spec.signals.constraints]
+        inside = {id(layer) for each in (env, *members(env)) for layer in layers(each)}
+        return not shows_last(env) and any(id(each) in inside for _, each in reachable(signals=signals))
+
     def _has_second_copy(self) -> bool:
-        return self.source.adapter is SeparateBatch and len(self.source.take(2)) == 2
+        return self.source.kind == "separate" and len(self.source.take(2)) == 2
 
     def _keep_one_copy(self) -> None:
-        if self.source.adapter is SeparateBatch:
+        if self.source.kind == "separate":
             self.source.go_alone()
             self.source.take(1)
         self.source.kept = self.source.local = True
 
     def _varies(self) -> None:
-        self.reference = None
+        """A counter is not the cause if episodes differ just as well while it is held."""
+        self.reference, set_back = None, holder(self.source.envs[0], self.findings.suspects)
+
+        def held(script: Script) -> Episodes:
+            assert set_back is not None
+            set_back()
+            return self.replayer.alone(script)
+
+        if set_back and not all(held(each).matches(held(each)) for each in self.replayer.scripts):
+            self.findings.suspects = []
         self.findings.varies()
 
 

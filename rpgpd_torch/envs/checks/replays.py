@@ -1,24 +1,27 @@
 """Playing the same few episodes again and again, with the same seeds and draws."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpgpd_torch.envs.adapters.vector import VectorBatch
-from rpgpd_torch.envs.batch import EnvironmentSpec
 from rpgpd_torch.envs.checks.counters import read_numbers
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.generators import digests, find_generators, get_state, reseed, set_state
-from rpgpd_torch.envs.pool import play_episodes
+from rpgpd_torch.envs.log import Log
+from rpgpd_torch.envs.pool import Pool
 from rpgpd_torch.envs.rules import UniformRule
-from rpgpd_torch.envs.source import Source
+from rpgpd_torch.envs.spec import Request
+from rpgpd_torch.errors import extended
 
 # The number of scripts for ordinary environments, and for a vector environment with the episodes in each.
 SCRIPTS, VECTOR_SCRIPTS, VECTOR_EPISODES = 8, 4, 4
-# An episode of a check is cut short after this many steps.
+# An episode of a check is cut short after this many steps, if not sooner.
 MOST_STAGES = 1000
+# A script that fails is tried this many times in all: once more as it is, and then with other seeds and actions.
+TRIES = 5
 
 Pass = list[Episodes]
 """The result of every script."""
@@ -48,29 +51,31 @@ class GeneratorStates:
 
 
 class Replayer:
-    """Plays scripts on a source's copies.
+    """Plays scripts on a pool's copies, for at most that many `stages`.
+
+    Args:
+        edition: Of the scripts. The later ones stand in for those that have ended a worker's process.
 
     Attributes:
         pinned: The paths of generators that ignore the seed. They are set from it while a script plays, so that
             whatever still varies is not due to them, and are then put back.
         history: The numbers that the environment held after each `watched` script.
+        played: Every episode so far, with its log.
     """
 
-    def __init__(self, source: Source, spec: EnvironmentSpec) -> None:
-        self.source, self.spec = source, replace(spec, horizon=min(spec.horizon, MOST_STAGES))
-        self.is_vector = source.adapter is VectorBatch
+    def __init__(self, pool: Pool, stages: int, edition: int) -> None:
+        self.pool, self.source, self.stages = pool, pool.source, stages
         self.pinned: Collection[str] = ()
         self.history: list[dict[str, float]] = []
-        source.take(1)
-        count, size = (
-            (VECTOR_SCRIPTS, min(source.envs[0].num_envs, VECTOR_EPISODES)) if self.is_vector else (SCRIPTS, 1)
-        )
-        random = np.random.default_rng(0)
+        self.played: list[tuple[Episodes, Log]] = []
+        first, self.is_vector = pool.source.take(1)[0], pool.source.kind == "vector"
+        count, size = (VECTOR_SCRIPTS, min(first.num_envs, VECTOR_EPISODES)) if self.is_vector else (SCRIPTS, 1)
+        random = np.random.default_rng(edition)
         # Training and trials draw their seeds from below 2**31 at random, so these are as good as unused.
         seeds = random.integers(2**31, size=(count, size))
-        draws = random.random((count, size, self.spec.horizon, *spec.actions.choice_shape))
-        # Holding one action reaches extremes that random actions do not.
-        draws[-2], draws[-1] = 0.0, 0.999999
+        draws = random.random((count, size, min(pool.spec.horizon, MOST_STAGES), *pool.spec.actions.choice_shape))
+        if not edition:  # Holding one action reaches extremes that random actions do not.
+            draws[-2], draws[-1] = 0.0, 0.999999
         self.scripts = list(map(Script, seeds, draws))
 
     def alone(self, script: Script, copy: int = 0) -> Episodes:
@@ -116,7 +121,7 @@ class Replayer:
             set_state(generator, state)
 
     def generators(self, copy: int) -> dict[str, Any]:
-        signals = [each.signal for each in self.spec.signals.constraints]
+        signals = [each.signal for each in self.pool.spec.signals.constraints]
         return find_generators(env=self.source.envs[copy], signals=signals)
 
     def _pin(self, env: Any, copy: int) -> Any:
@@ -126,13 +131,27 @@ class Replayer:
         return _Pinned(env, find) if self.pinned else env
 
     def _play(self, script: Script, first: int, width: int, wrap: Callable[[Any, int], Any]) -> Episodes:
-        envs = self.source.take(first + width)
-        if len(self.source.envs) > 1:
-            envs = [wrap(envs[copy], copy) for copy in range(first, first + width)]
-        else:
-            envs = [wrap(each, 0) for each in envs]
-        batch = self.source.adapter(envs, self.spec, width)
-        return play_episodes(batch, UniformRule(self.spec.actions), *script, keep=True)
+        take, request = partial(self._take, first, wrap), Request(width=width, stages=self.stages)
+        for attempt in range(TRIES):
+            if attempt > 1:
+                random = np.random.default_rng(script.seeds)
+                script.seeds[:], script.draws[:] = (
+                    random.integers(2**31, size=len(script.seeds)),
+                    random.random(script.draws.shape),
+                )
+            self.played.append(self.pool.play(UniformRule(self.pool.spec.actions), *script, request, take))
+            episodes, log = self.played[-1]
+            if not log.failures:
+                return episodes
+        raise extended(
+            log.failures[0].error, f"This was {log.failures[0].place}. The checks failed {TRIES} times running."
+        )
+
+    def _take(self, first: int, wrap: Callable[[Any, int], Any], count: int) -> list[Any]:
+        envs = self.source.take(first + count)
+        if self.source.kind == "separate":
+            return [wrap(env, copy) for copy, env in enumerate(envs)][first:]
+        return [wrap(each, 0) for each in envs]
 
 
 def all_match(first: Sequence[Episodes], second: Sequence[Episodes]) -> bool:

@@ -8,6 +8,7 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import pytest
+import torch
 from gymnasium.vector import SyncVectorEnv
 from gymnasium.wrappers.vector import RecordEpisodeStatistics
 from pytest import approx
@@ -166,7 +167,6 @@ def test_a_simulator_that_a_second_copy_breaks_is_played_alone():
         (partial(OwnGenerator, lambda: Hidden(3), 0.5), 1, "State outlives reset"),
         (bare([faults.SEEDED_IN_CONSTRUCTOR["generator"]] * 3), 1, "repeat each other's random numbers"),
         (wrapped([faults.SEEDED_IN_CONSTRUCTOR["generator"]] * 3), 1, "repeat each other's random numbers"),
-        (wrapped([partial(OwnGenerator, lambda: Hidden(3))] * 8), 1, "not independent"),
         (wrapped([Oven] * 3), 5, "changes with the actions in its other copies"),
     ],
 )
@@ -181,6 +181,12 @@ def test_copies_that_differ_void_the_guarantee(period):
     made = itertools.count(1)
     with pytest.warns(UserWarning, match="copies of the environment differ"):
         assert not certify(lambda: Coin(risk=float(next(made) % period == 0))).guaranteed
+
+
+def test_members_that_repeat_each_other_unseen_count_as_one_sample():
+    with pytest.warns(UserWarning, match="not independent"):
+        certificate = certify(wrapped([partial(OwnGenerator, lambda: Hidden(3))] * 8))
+    assert certificate.guaranteed and certificate.subject["episodes_per_sample"] == 8 and covers(certificate, RISK)
 
 
 def test_wear_in_training_is_found_although_the_trial_has_new_copies():
@@ -200,6 +206,60 @@ def test_a_counter_that_changes_no_episode_is_no_fault():
             return *outcome, {**info, "episode": self.episodes}
 
     assert certify(Logging) == certify(Coin)
+
+
+def test_a_counter_is_not_blamed_for_jitter_that_goes_on_while_it_is_held():
+    class Jittery(Coin):
+        steps, noise = 0, Hidden()
+
+        def step(self, action):
+            self.steps += 1
+            self.renders = self.steps % 4 == 0
+            seen, reward, *others = super().step(action)
+            return seen, reward + 1e-4 * self.noise.random(), *others
+
+    for env in (Jittery, wrapped([Jittery] * 2)):
+        certificate = certify(env, 100)
+        assert certificate.guaranteed and "not all randomness follows" in certificate.notes[0]
+
+
+def test_a_constant_seed_for_the_generator_of_a_gpu_is_seen(monkeypatch):
+    """A generator on the CPU stands in for it. The environment reaches it through PyTorch alone."""
+    monkeypatch.setattr(torch.cuda, "default_generators", (torch.Generator(),))
+
+    class OnTheGpu(Coin):
+        def reset(self, **options):
+            torch.cuda.default_generators[0].manual_seed(7)
+            return 0, {}
+
+        def draw(self):
+            return float(torch.rand((), generator=torch.cuda.default_generators[0]))
+
+    with pytest.warns(UserWarning, match=r"same random numbers \(torch.cuda.0\)"):
+        assert not certify(OnTheGpu, 10).guaranteed
+
+
+@pytest.mark.parametrize("copies", [0, 5])
+def test_every_step_is_reported_and_trainings_checks_are_in_proportion(copies, tmp_path):
+    steps, spent = [], []
+
+    class Counted(Coin):
+        def step(self, action):
+            steps.append(1)
+            spent.append(float(action))
+            return 0, 0.0, self.draw() < 0.002, False, {"cost": float(action)}
+
+    env = wrapped([Counted] * copies) if copies else Counted
+    agent = RPGPD(env, budget(most=200), horizon=200, out=tmp_path).learn(steps=4000 * max(copies, 1))
+    summary = agent.summary()
+    assert 0 < summary["check_steps"] < 0.11 * summary["steps"] and bool(summary["idle_steps"]) == bool(copies)
+    if not copies:
+        assert summary["training"]["cost"]["total"] + summary["check_totals"]["cost"] == approx(sum(spent))
+    agent.certify(10)
+    summary = RPGPD.resume(tmp_path, env).summary()
+    reported = sum(summary[each] for each in ("steps", "check_steps", "idle_steps", "trial_steps"))
+    # A vector environment's step in which a member is only reset counts too.
+    assert len(steps) <= reported <= len(steps) * (1.01 if copies else 1)
 
 
 def test_the_checks_cost_a_few_episodes():

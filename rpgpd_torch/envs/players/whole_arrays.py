@@ -7,7 +7,8 @@ import numpy as np
 
 from rpgpd_torch.arrays import Array, beside, cast, library
 from rpgpd_torch.constraints import BatchedStep
-from rpgpd_torch.envs.signals import Selector, Signals
+from rpgpd_torch.envs.players.episode import LAST_INFO, LAST_OBSERVATION
+from rpgpd_torch.envs.signals import Selector, Signals, not_finite
 from rpgpd_torch.errors import InputError
 
 
@@ -44,12 +45,13 @@ def read_columns(signals: Signals, step: BatchedStep) -> list[Array]:
     return columns
 
 
-def checked_columns(signals: Signals, table: np.ndarray) -> np.ndarray:
-    """Refuse what is not finite in `[step, signal]`."""
-    for (name, reader), column in zip(signals.readers, table.T[1:], strict=True):
-        if isinstance(reader, Selector) and reader.from_info and np.isnan(column).any():
-            raise InputError(f"constraint '{name}': step() returned no info['{reader.key}'] for some copy, or NaN.")
-    return signals.check(table)
+def fault(signals: Signals, totals: np.ndarray) -> InputError:
+    """Return what is wrong with an episode's totals, `[signal]`, of which some are not finite."""
+    for (name, reader), total in zip(signals.readers, totals[1:], strict=True):
+        if isinstance(reader, Selector) and reader.from_info and np.isnan(total):
+            return InputError(f"constraint '{name}': step() returned no info['{reader.key}'] for this copy, or NaN.")
+    column = int(np.isfinite(totals).argmin())
+    return not_finite(totals[column], signals.readers[column - 1][0] if column else None)
 
 
 def _selected(selector: Selector, step: BatchedStep) -> Array:
@@ -82,10 +84,12 @@ def _column(values: Any, like: Array) -> Array:
 
 def before_autoreset(observations: Any, info: Mapping[str, Any], over: Array) -> tuple[Any, Mapping[str, Any]]:
     """Return the last observations and `info` of the copies that are `over`, where they have already begun again."""
-    for key in ("final_obs", "final_observation", "terminal_observation"):
+    if not isinstance(info, Mapping):
+        raise NotArraysError
+    for key in LAST_OBSERVATION:
         if info.get(key) is not None:
             observations = _merged(over, info[key], observations)
-    for key in ("final_info", "terminal_info"):
+    for key in LAST_INFO:
         if info.get(key) is not None:
             if not isinstance(final := info[key], Mapping):
                 raise NotArraysError
@@ -112,9 +116,6 @@ def _merged(over: Array, final: Any, others: Any) -> Any:
         return tuple(_merged(over, *pair) for pair in zip(final, others, strict=True))
     if isinstance(final, np.ndarray) and final.dtype == object and isinstance(others, np.ndarray):
         # Gymnasium's own form: an observation for each copy that is over, and None for the rest.
-        others = others.copy()
-        for copy in np.flatnonzero(over):
-            others[copy] = final[copy]
-        return others
+        return np.array([last if ended else other for ended, last, other in zip(over, final, others, strict=True)])
     final, others = _numbers(final, over), _numbers(others, over)
     return library(over).where(over.reshape(-1, *[1] * (final.ndim - 1)), final, others)

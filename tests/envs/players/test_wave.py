@@ -9,7 +9,7 @@ from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError
 from rpgpd_torch.arrays import beside, cast, library
-from rpgpd_torch.envs.adapters.array_player import STEPS_UNASKED
+from rpgpd_torch.envs.players.wave import STEPS_UNASKED
 from tests.elsewhere import DEVICE, elsewhere
 
 COST = Constraint("cost", at_most=1)
@@ -61,7 +61,7 @@ def player_of(env, constraints=(COST, DOUBLED), horizon=5, **settings):
 @pytest.mark.parametrize(("horizon", "episodes"), [(5, 3), (5, 403), (3, 403)])
 def test_episodes_are_whole_and_none_is_favoured_for_being_short(mode, like, horizon, episodes, monkeypatch):
     play = player_of(Countdowns(mode, like), horizon=horizon)
-    monkeypatch.setattr("rpgpd_torch.envs.pool.play_episodes", None)
+    monkeypatch.setattr("rpgpd_torch.envs.players.reader.Reader._by_copy", None)
     played = play(episodes)
     wanted = played.observations[played.starts, 1]
     assert played.lengths.tolist() == wanted.clip(max=horizon).tolist() and len(wanted) == episodes

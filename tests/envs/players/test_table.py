@@ -4,11 +4,9 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from rpgpd_torch import RPGPD, Constraint, InputError
+from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.actor.linear import TableRule
-from rpgpd_torch.envs.adapters.separate import SeparateBatch
-from rpgpd_torch.envs.adapters.table_player import TablePlayer
-from rpgpd_torch.envs.pool import play_episodes
+from rpgpd_torch.envs.spec import Request
 
 HORIZON, EPISODES = 12, 40
 
@@ -36,18 +34,17 @@ def players(env, stages):
     pool, rng = agent._run.learner.loop.collector.sampler.player, np.random.default_rng(0)
     spec, envs = pool.spec, pool.source.take(3)
     table = rng.dirichlet(np.ones(spec.actions.options), (stages, spec.observations.size))
-    episodes = np.arange(EPISODES), rng.random((EPISODES, HORIZON)), True
-    return (
-        lambda: TablePlayer(spec, table).play(envs, *episodes),
-        lambda: play_episodes(SeparateBatch(envs, spec, 3), TableRule(table, spec.spending), *episodes),
-        envs,
+    episodes, rule = (
+        (np.arange(EPISODES), rng.random((EPISODES, HORIZON)), Request(width=3)),
+        TableRule(table, spec.spending),
     )
+    return lambda: pool.play(rule, *episodes), lambda: pool.play(rule.__call__, *episodes), envs
 
 
-@pytest.mark.parametrize("stages", [1, HORIZON])
+@pytest.mark.parametrize("stages", [1, 5, HORIZON])
 @pytest.mark.parametrize("env", ["FrozenLake-v1", "Taxi-v4", Walk])
 def test_the_episodes_are_those_of_lockstep(env, stages):
-    plain, lockstep = (play() for play in players(env, stages)[:2])
+    plain, lockstep = (play()[0] for play in players(env, stages)[:2])
     assert plain.matches(lockstep)
     np.testing.assert_array_equal(plain.masks, lockstep.masks)
     going_on = ~plain.terminated
@@ -57,5 +54,4 @@ def test_the_episodes_are_those_of_lockstep(env, stages):
 def test_an_observation_outside_its_space_is_refused():
     plain, _, envs = players(Walk, 1)
     envs[1].stray = 4
-    with pytest.raises(InputError, match="outside its space"):
-        plain()
+    assert "outside its space" in str(plain()[1].failures[0].error)

@@ -1,0 +1,221 @@
+"""Reading what a vector environment returns: as whole arrays where that can be done, and otherwise copy by copy."""
+
+from collections.abc import Iterator, Mapping
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from rpgpd_torch.arrays import Array, beside, copied, library, on_host
+from rpgpd_torch.constraints import BatchedStep, Step
+from rpgpd_torch.envs.adapters.vector import is_batched_simulator, shows_last
+from rpgpd_torch.envs.adapters.vector_info import info_of, of_the_step
+from rpgpd_torch.envs.layers import MASK_METHOD, attribute, call_members, member_attribute
+from rpgpd_torch.envs.players import episode, whole_arrays
+from rpgpd_torch.envs.spec import EnvironmentSpec
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.masks import MASK_KEY, holds_mask
+
+
+class Reading(NamedTuple):
+    """A step of the copies that play: its signals, and the observation that it led to. See `wave._Record`."""
+
+    signals: Array
+    following: Array
+    valid: Array
+    blind: Array
+
+
+class _Watched(BatchedStep):
+    """A step that notes whether its `next_observation` is read, by name or by taking it apart."""
+
+    was_read = False
+
+    @property
+    def next_observation(self) -> Any:
+        return self[3]
+
+    def __getitem__(self, index: Any) -> Any:
+        self.was_read = True
+        return super().__getitem__(index)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self[:])
+
+
+class Reader:
+    """Serves one wave, in which the copies `slots` play. `picked` selects those in arrays that are like `like`.
+
+    Attributes:
+        rows, valid: Their latest observations, encoded, and whether those and their masks are valid.
+        masks: `[copy, option]`, for all copies; None if the environment gave none.
+        saw_next_episode: As `_Record.blind`, for the signals that were deferred.
+    """
+
+    def __init__(self, env: Any, spec: EnvironmentSpec, slots: np.ndarray, picked: Any, like: Array) -> None:
+        self.env, self.spec, self.slots, self.picked, self.like = env, spec, slots, picked, like
+        self.has_text = any(leaf.is_text for leaf in spec.observations.leaves)
+        self.as_arrays = is_batched_simulator(env) and whole_arrays.takes_arrays(spec.signals) and not self.has_text
+        self.shows_last = shows_last(env)
+        self.has_mask_method = spec.use_masks and (
+            attribute(env, MASK_METHOD) is not None or member_attribute(env, MASK_METHOD, read=False) is not None
+        )
+        self.readers: dict[int, Any] = {}
+        self.errors: dict[int, Exception] = {}
+        self.unread: list[tuple[int, Step]] = []
+        self.saw_next_episode = False
+
+    def arrive(self, observations: Any, info: Any) -> None:
+        self.observations = observations if self.has_text else copied(observations)
+        self.rows, self.valid = self._encoded(self.observations)
+        self.masks = self._masks(info) if self.spec.use_masks else None
+        if self.masks is not None:
+            possible = self.masks.any(1)
+            self.masks, self.valid = self.masks | ~possible[:, None], self.valid & possible[self.picked]
+
+    def read(
+        self,
+        result: Any,
+        actions: Actions,
+        choices: Array,
+        terminated: Array,
+        truncated: Array,
+        stages: Array,
+        live: Array,
+    ) -> Reading:
+        """`stages` and `live` are of the copies that play, and the other arrays of all."""
+        observations, rewards, *costs, _, _, info = result
+        before, rows, ended = self.observations, self.rows, terminated | truncated
+        self.arrive(observations, info)
+        info, stage = of_the_step(info, ended), library(live).zeros_like(ended, dtype=stages.dtype)
+        stage[self.picked] = stages
+        attributes = {"stage": stage, "truncated": truncated | (stage == self.spec.horizon - 1)}
+        if self.as_arrays:
+            try:
+                following, own = whole_arrays.before_autoreset(self.observations, info, ended)
+                is_shown = self.shows_last or following is not self.observations
+                fields = before, actions.batch(choices), rewards, following, terminated, _with_cost(own, costs)
+                vars(step := (BatchedStep if is_shown else _Watched)(*fields)).update(attributes)
+                signals = library(live).stack(whole_arrays.read_columns(self.spec.signals, step), axis=1)[self.picked]
+                last, valid = (self.rows, self.valid) if following is self.observations else self._encoded(following)
+                unknown = ended[self.picked] & (not is_shown)
+                if not is_shown:  # The observation before is nearer to the last one than the next episode's is.
+                    last = library(live).where(unknown.reshape(-1, *[1] * (rows.ndim - 1)), rows, last)
+                return Reading(signals, last, valid, unknown & getattr(step, "was_read", False))
+            except whole_arrays.NotArraysError:
+                self.as_arrays = False
+        columns = self.spec.actions.values(on_host(choices)), rewards, on_host(terminated), on_host(ended)
+        return self._by_copy(before, rows, columns, costs, info, {**attributes, "live": live})
+
+    def _by_copy(
+        self, before: Any, rows: Array, columns: Any, costs: Any, infos: Any, flags: dict[str, Any]
+    ) -> Reading:
+        (actions, rewards, terminated, ended), (stages, truncated, live) = columns, map(on_host, flags.values())
+        signals, blind = np.zeros((len(live), 1 + len(self.spec.signals.readers))), np.zeros(len(live), bool)
+        last, valid, defers = copied(self.rows), copied(self.valid), self.spec.defers_signals(len(live))
+        for position, slot in zip(np.flatnonzero(live).tolist(), self.slots[live].tolist(), strict=True):
+            following, info = shown = _part(self.observations, slot), info_of(infos, slot, len(ended))
+            if ended[slot]:
+                following, info = episode.before_autoreset(*shown)
+            is_shown = self.shows_last or not ended[slot] or following is not shown[0]
+            fields = _part(before, slot), actions[slot], rewards[slot], following, bool(terminated[slot])
+            step = (Step if is_shown else _Watched)(*fields, _with_cost(info, [each[slot] for each in costs]))
+            step.stage, step.truncated = int(stages[slot]), bool(truncated[slot])
+            if defers:
+                self.unread.append((position, episode.detached(step)))
+            else:
+                signals[position] = self._signals(position, step)
+                blind[position] = getattr(step, "was_read", False)
+            if not is_shown:
+                last[position] = rows[position]
+            elif following is not shown[0] and not terminated[slot]:
+                last[position], valid[position] = (beside(each, last)[0] for each in self._one_by_one([following]))
+        return Reading(beside(signals, self.like), last, valid, beside(blind, self.like))
+
+    def read_deferred(self) -> np.ndarray | None:
+        """Return `[step, signal]`, one episode after another; None if no step has waited."""
+        table = []
+        for position, step in sorted(self.unread, key=lambda each: each[0]):
+            vars(step)["was_read"] = False
+            table.append(self._signals(position, step))
+            self.saw_next_episode |= vars(step)["was_read"]
+        return np.array(table, np.float64) if table else None
+
+    def fault(self, position: int, valid: bool, totals: np.ndarray) -> Exception:
+        """Return why an episode of that copy has failed."""
+        if valid:
+            return self.errors.get(position) or whole_arrays.fault(self.spec.signals, totals)
+        masks = ", or its action_mask is malformed or allows no action" * (self.masks is not None)
+        return InputError(
+            f"an observation is NaN, infinite or outside its space, {self.spec.observations.space}{masks}."
+        )
+
+    def _signals(self, position: int, step: Step) -> Any:
+        values: list[Any] = []
+        if step.stage == 0 or position not in self.readers:
+            self.readers[position] = self.spec.signals.for_episode().read
+        try:
+            self.readers[position](step, values)
+            return self.spec.signals.check(values)[0]
+        except InputError as error:
+            self.errors[position] = error
+            return np.full(1 + len(self.spec.signals.readers), np.nan)
+
+    def _encoded(self, observations: Any) -> tuple[Array, Array]:
+        if self.has_text:
+            return self._one_by_one([_part(observations, slot) for slot in self.slots])
+        rows, valid = self.spec.observations.encode_batch(observations, self.env.num_envs)
+        return rows[self.picked], valid[self.picked]
+
+    def _one_by_one(self, observations: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+        nothing = self.spec.observations.encode([])
+        rows, valid = np.zeros((len(observations), *nothing.shape[1:]), nothing.dtype), np.ones(len(observations), bool)
+        for position, each in enumerate(observations):
+            try:
+                rows[position] = self.spec.observations.encode([each])[0]
+            except InputError:
+                valid[position] = False
+        return rows, valid
+
+    def _masks(self, infos: Any) -> Array | None:
+        in_observation, size = holds_mask(self.spec.observations.space), self.env.num_envs
+        in_info = any(MASK_KEY in (each or ()) for each in ([infos] if isinstance(infos, Mapping) else infos))
+        if not (in_observation or in_info or self.has_mask_method):
+            return None
+        holder, shape = self.observations if in_observation else infos, (size, self.spec.actions.mask_size)
+        is_whole = (
+            isinstance(holder, Mapping)
+            and f"_{MASK_KEY}" not in holder
+            and isinstance(self.spec.actions.space, Discrete)
+        )
+        if is_whole and getattr(holder.get(MASK_KEY), "shape", None) == shape:
+            return beside(holder[MASK_KEY], self.like) > 0
+        masks, called = np.ones(shape, bool), cache(self._called_masks)
+        for slot in range(size):
+            info = info_of(infos, slot, size)
+            if in_observation or MASK_KEY in info or self.has_mask_method:
+                own = partial(lambda slot: called()[slot], slot)
+                try:
+                    masks[slot] = episode.read_mask(self.spec, _part(self.observations, slot), info, own)
+                except InputError:
+                    masks[slot] = False  # An episode that has just ended may allow nothing. It is then no fault.
+        return beside(masks, self.like)
+
+    def _called_masks(self) -> Any:
+        own = attribute(self.env, MASK_METHOD)
+        return call_members(self.env, MASK_METHOD) if own is None else own() if callable(own) else own
+
+
+def _with_cost(info: Any, costs: list[Any]) -> Any:
+    return {**info, "cost": costs[0]} if costs else info
+
+
+def _part(observations: Any, slot: int) -> Any:
+    """Return one copy's observation. Gymnasium batches text as a tuple."""
+    if isinstance(observations, Mapping):
+        return {key: _part(each, slot) for key, each in observations.items()}
+    if isinstance(observations, tuple) and not isinstance(observations[0], str):
+        return tuple(_part(each, slot) for each in observations)
+    return observations[slot]

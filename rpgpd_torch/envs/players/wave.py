@@ -1,0 +1,193 @@
+"""Playing a vector environment from one `reset` to the next, where its arrays are: on the host, or on a device.
+
+Shapes never depend on values, so a step need not wait for the host. Episodes are cut out of the record at the end.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+
+from rpgpd_torch.arrays import Array, beside, copied, library, on_host
+from rpgpd_torch.deadlines import limited
+from rpgpd_torch.envs.adapters.vector import autoreset_mode
+from rpgpd_torch.envs.checks.findings import NO_LAST_OBSERVATION
+from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.log import Log
+from rpgpd_torch.envs.players.episode import checked_step, seeded_reset
+from rpgpd_torch.envs.players.reader import Reader
+from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.envs.spec import EnvironmentSpec
+
+# On a device, the host draws numbers and asks whether all episodes are over once in this many steps, since both wait.
+STEPS_UNASKED = 32
+# The most numbers of a first observation that are kept.
+GLIMPSE = 16
+
+
+class _Record(NamedTuple):
+    """One step of the copies that play, `[copy, ...]` each. Only those that were `live` count.
+
+    Attributes:
+        over, ended: Whether the episode stops here, and whether the simulator says so.
+        valid: Whether the observation and its mask are, and the following one too if it will be used.
+        blind: Whether a signal read an observation that may be the next episode's.
+    """
+
+    live: Array
+    over: Array
+    ended: Array
+    terminated: Array
+    valid: Array
+    blind: Array
+    signals: Array
+    choices: Array | None
+    masks: Array | None
+    rows: Array | None
+    following: Array | None
+
+
+class Wave:
+    """A copy that has no episode to play is stepped too, and ignored.
+
+    Args:
+        copies: The copy of each episode, sorted.
+        draws: The uniform numbers `[episode, stage, ...]`, if no copy has two episodes; or their generator.
+
+    Attributes:
+        error: What the simulator raised, which costs every episode.
+    """
+
+    def __init__(
+        self, env: VectorEnv, spec: EnvironmentSpec, rule: Any, copies: np.ndarray, draws: Any, log: Log
+    ) -> None:
+        self.env, self.spec, self.rule, self.draws, self.log = env, spec, rule, draws, log
+        self.slots, self.firsts, wanted = np.unique(copies, return_index=True, return_counts=True)
+        self.wanted, self.mode, self.steps = wanted + log.request.warm_up, autoreset_mode(env), 0
+        self.error: Exception | None = None
+
+    def play(self, seed: int | list[int]) -> tuple[Episodes, np.ndarray, dict[int, Exception]]:
+        """Return the episodes that were played, their places among the `copies`, and why some of them failed."""
+        records = []
+        try:
+            self._begin(*seeded_reset(self.env, seed, self.spec.step_timeout))
+            unasked = STEPS_UNASKED if isinstance(self.live, Tensor) else 1
+            # Each episode takes at most the horizon and a pause.
+            while self.steps + 1 < self.wanted.max() * (self.spec.horizon + 1):
+                records.append(self._step())
+                if self.steps % unasked == 0 and not self.busy.any():
+                    break
+        except Exception as error:
+            self.error = error
+        self.log.steps += self.steps * self.env.num_envs
+        return (Episodes.none(), np.arange(0), {}) if self.error else self._episodes(records)
+
+    def _begin(self, observations: Any, info: Any) -> None:
+        like, count = tree_leaves(observations)[0], len(self.slots)
+        self.actions = self.spec.actions
+        if isinstance(like, Tensor):
+            self.rule, self.actions = _on_device(self.rule, like), self.actions.to(like.device)
+        self.picked = slice(None) if count == self.env.num_envs else beside(self.slots, like)
+        self.left, self.stages = beside(self.wanted, like), beside(np.zeros(count, np.int64), like)
+        self.totals = beside(np.zeros((count, len(self.spec.spending.limits))), like)
+        self.tracked = beside(np.array(self.spec.spending.columns, np.int64), like)
+        self.live = self.busy = self.stages == 0
+        # An idle copy takes the first action that is allowed, and the middle of an interval.
+        shares = np.where(np.arange(self.actions.axes) < self.actions.axes - self.actions.continuous, 1e-9, 0.5)
+        idle_draws = shares.reshape(self.actions.choice_shape) + np.zeros(
+            (self.env.num_envs, *self.actions.choice_shape)
+        )
+        self.idle = beside(self.spec.actions.uniform(self.env.num_envs), like), beside(idle_draws, like)
+        self.resting = self.actions.sample(*self.idle)
+        self.reader = Reader(self.env, self.spec, self.slots, self.picked, self.live)
+        self.reader.arrive(observations, info)
+        first = self.reader.rows.reshape(count, -1)
+        self.first = first[:, :: -(-first.shape[1] // GLIMPSE)]
+
+    def _step(self) -> _Record:
+        reader, picked, live, stages, where = self.reader, self.picked, self.live, self.stages, library(self.live).where
+        rows, valid, masks = reader.rows, reader.valid, None if reader.masks is None else reader.masks[picked]
+        choices = self.actions.sample(self.rule(rows, stages, self.totals), self._uniforms(), masks)
+        everyone = copied(self.resting) if masks is None else self.actions.sample(*self.idle, reader.masks)
+        everyone[picked] = where(live if choices.ndim == 1 else live[:, None], choices, everyone[picked])
+        result = checked_step(limited(self.env.step, self.spec.step_timeout)(self.actions.batch(everyone)))
+        self.steps += 1
+        terminated, truncated = (beside(each, live).reshape(-1) != 0 for each in result[-3:-1])
+        read = reader.read(result, self.actions, everyone, terminated, truncated, stages, live)
+        all_ended, terminated = terminated | truncated, terminated[picked]
+        ended = all_ended[picked]
+        over = live & (ended | (stages == self.spec.horizon - 1))
+        self._advance(over, ended, read.signals)
+        if self.mode == AutoresetMode.DISABLED and all_ended.any() and self.busy.any():
+            reader.arrive(*self.env.reset(options={"reset_mask": on_host(all_ended)}))
+        valid, kept = valid & (read.valid | terminated | ~over), (choices, masks, rows, read.following)
+        flags = live, over, ended, terminated, valid, read.blind & live
+        return _Record(*flags, read.signals, *(kept if self.log.request.keep else (None,) * 4))
+
+    def _uniforms(self) -> Array:
+        block = min(STEPS_UNASKED, self.spec.horizon)
+        if self.steps % block == 0:
+            if isinstance(self.draws, np.ndarray):
+                self.block = beside(self.draws[:, self.steps : self.steps + block].swapaxes(0, 1), self.live)
+            else:
+                self.block = beside(self.draws.random((block, len(self.slots), *self.actions.choice_shape)), self.live)
+        return self.block[self.steps % block]
+
+    def _advance(self, over: Array, ended: Array, signals: Array) -> None:
+        """A copy whose episode is `over` goes on only if the simulator has `ended` it, and so resets it."""
+        goes_on, self.left = self.live & ~over, self.left - 1 * over
+        self.busy = (self.busy & ~over) | (over & ended & (self.left > 0))
+        self.live = self.busy if self.mode == AutoresetMode.SAME_STEP else self.busy & ~over
+        self.stages = (self.stages + 1) * goes_on
+        if self.spec.spending:
+            arrays, totals = library(signals), self.totals + signals[:, self.tracked]
+            self.totals = arrays.where(goes_on[:, None] & arrays.isfinite(totals), totals, 0.0)
+
+    def _episodes(self, records: list[_Record]) -> tuple[Episodes, np.ndarray, dict[int, Exception]]:
+        if (given := next((each.masks for each in records if each.masks is not None), None)) is not None:
+            records = [each._replace(masks=given | True) if each.masks is None else each for each in records]
+        columns = {
+            name: on_host(library(column[0]).concatenate(column))
+            for name, column in zip(_Record._fields, zip(*records, strict=True), strict=True)
+            if column[0] is not None
+        }
+
+        def column(name: str, positions: np.ndarray) -> np.ndarray:
+            return columns[name].take(positions, axis=0) if name in columns else np.empty(0)
+
+        by_copy = np.arange(len(columns["live"])).reshape(len(records), -1).T
+        live, ends = (by_copy[columns[name][by_copy]] for name in ("live", "over"))
+        slot, ended = ends % len(self.slots), column("ended", ends)
+        turn, late = np.arange(len(slot)) - slot.searchsorted(slot), self.reader.read_deferred()
+        played = Episodes(
+            lengths=np.diff(np.flatnonzero(column("over", live)), prepend=-1),
+            terminated=column("terminated", ends),
+            last_observations=column("following", ends),
+            observations=column("rows", live),
+            actions=column("choices", live),
+            signals=column("signals", live) if late is None else late,
+            masks=column("masks", live) if given is not None else None,
+            slots=np.column_stack([self.slots[slot], turn]),
+            first_observations=on_host(self.first)[slot],
+        )
+        self.log.cut |= not ended.all()
+        self.log.doubts |= {NO_LAST_OBSERVATION} if columns["blind"].any() or self.reader.saw_next_episode else set()
+        valid = np.logical_and.reduceat(column("valid", live), played.starts)
+        if self.log.request.warm_up:
+            counted = np.flatnonzero((turn > 0) | ~ended)
+            played, valid, slot, turn = played.select(counted), valid[counted], slot[counted], turn[counted].clip(1) - 1
+        totals = played.totals()
+        failed = np.flatnonzero(~(valid & np.isfinite(totals).all(1))).tolist()
+        return (
+            played,
+            self.firsts[slot] + turn,
+            {at: self.reader.fault(slot[at], valid[at], totals[at]) for at in failed},
+        )
+
+
+def _on_device(rule: Rule, like: Tensor) -> Rule:
+    if hasattr(rule, "on_device"):
+        return rule.on_device(like.device)
+    return lambda *arrays: beside(rule(*map(on_host, arrays)), like)
