@@ -275,15 +275,19 @@ class Ward(gym.Env):
 def horizon() -> Record:
     """A table's update at four times the horizon: where episodes last that long, and where they last about 9 steps."""
 
-    def ratio(make: Callable[[], Ward], short: int, episodes: int) -> float:
-        budget, settings = [Constraint("cost", at_most=2)], {"episodes_per_update": episodes, "device": "cpu"}
-        runs = [RPGPD(make, budget, horizon=each, **settings)._run for each in (short, 4 * short)]  # type: ignore[arg-type]
+    def run(make: Callable[[], Ward], stages: int, episodes: int) -> Run:
+        budget = [Constraint("cost", at_most=2)]
+        return RPGPD(make, budget, horizon=stages, episodes_per_update=episodes, device="cpu")._run
+
+    def ratio(make: Callable[[], Ward], short: int, episodes: int, long_episodes: int | None = None) -> float:
+        runs = run(make, short, episodes), run(make, 4 * short, long_episodes or episodes)
         near, far = in_turns([partial(update_time, each, 3) for each in runs], 5)
         return far / near
 
     return {
         "ratio": ratio(partial(Ward, 4, 2, 0.0), 1000, 1),
-        "many_states": ratio(partial(Ward, 150, 25, 0.0), 100, 8),
+        "many_states": ratio(partial(Ward, 150, 25, 0.0), 100, 8, 2),
+        "more_data": ratio(partial(Ward, 150, 25, 0.0), 100, 8),
         "unreached": ratio(partial(Ward, 150, 25, 1 / 9), 125, 50),
     }
 

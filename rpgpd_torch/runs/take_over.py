@@ -116,6 +116,7 @@ class _Transfer:
         loop, heads = self.loop, self.loop.critic.heads
         self._fill(loop.actor, self.stored["actor"], self._with_new_limits)
         self._fill(loop.anchor.copy, self.stored["actor"], self._with_new_limits)
+        loop.actor.cache.clear()  # Its codes are those of the new features' first weights.
         critic, own = self.stored["critic"], loop.critic.state_dict()
         old_units = self.restore(None, dict(critic["weights"]["items"])["heads.units"])
         components = self._components(len(old_units), len(heads.units))

@@ -1,5 +1,6 @@
 """Reading what a vector environment returns: as whole arrays where that can be done, and otherwise copy by copy."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -15,12 +16,11 @@ from rpgpd_torch.envs.layers import MASK_METHOD, attribute, call_members, member
 from rpgpd_torch.envs.players import episode, whole_arrays
 from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.masks import MASK_KEY, holds_mask
 
 
 class Reading(NamedTuple):
-    """A step of the copies that play: its signals, and the observation that it led to. See `wave._Record`."""
+    """A step of the copies that play, with the observation `following` it. See `wave._Record`."""
 
     signals: Array
     following: Array
@@ -68,69 +68,59 @@ class Reader:
         self.saw_next_episode = False
 
     def arrive(self, observations: Any, info: Any) -> None:
-        self.observations = observations if self.has_text else copied(observations)
+        self.observations = (copy.deepcopy if self.has_text else copied)(observations)
         self.rows, self.valid = self._encoded(self.observations)
         self.masks = self._masks(info) if self.spec.use_masks else None
         if self.masks is not None:
             possible = self.masks.any(1)
             self.masks, self.valid = self.masks | ~possible[:, None], self.valid & possible[self.picked]
 
-    def read(
-        self,
-        result: Any,
-        actions: Actions,
-        choices: Array,
-        terminated: Array,
-        truncated: Array,
-        stages: Array,
-        live: Array,
-    ) -> Reading:
-        """`stages` and `live` are of the copies that play, and the other arrays of all."""
-        observations, rewards, *costs, _, _, info = result
-        before, rows, ended = self.observations, self.rows, terminated | truncated
-        self.arrive(observations, info)
-        info, stage = of_the_step(info, ended), library(live).zeros_like(ended, dtype=stages.dtype)
-        stage[self.picked] = stages
-        attributes = {"stage": stage, "truncated": truncated | (stage == self.spec.horizon - 1)}
+    def read(self, step: BatchedStep, costs: list[Any], ended: Array, choices: Array, live: Array) -> Reading:
+        """Arrive after a `step` of all copies, and return what it was for those that play, of which some are `live`."""
+        rows = self.rows
+        self.arrive(step.next_observation, step.info)
+        info = of_the_step(step.info, ended)
         if self.as_arrays:
             try:
-                following, own = whole_arrays.before_autoreset(self.observations, info, ended)
-                is_shown = self.shows_last or following is not self.observations
-                fields = before, actions.batch(choices), rewards, following, terminated, _with_cost(own, costs)
-                vars(step := (BatchedStep if is_shown else _Watched)(*fields)).update(attributes)
-                signals = library(live).stack(whole_arrays.read_columns(self.spec.signals, step), axis=1)[self.picked]
-                last, valid = (self.rows, self.valid) if following is self.observations else self._encoded(following)
-                unknown = ended[self.picked] & (not is_shown)
-                if not is_shown:  # The observation before is nearer to the last one than the next episode's is.
-                    last = library(live).where(unknown.reshape(-1, *[1] * (rows.ndim - 1)), rows, last)
-                return Reading(signals, last, valid, unknown & getattr(step, "was_read", False))
+                return self._whole(step, info, costs, ended, rows)
             except whole_arrays.NotArraysError:
                 self.as_arrays = False
-        columns = self.spec.actions.values(on_host(choices)), rewards, on_host(terminated), on_host(ended)
-        return self._by_copy(before, rows, columns, costs, info, {**attributes, "live": live})
+        return self._by_copy(step, info, costs, on_host(ended), rows, on_host(choices), on_host(live))
+
+    def _whole(self, step: BatchedStep, info: Any, costs: list[Any], ended: Array, rows: Array) -> Reading:
+        following, info = whole_arrays.before_autoreset(self.observations, info, ended)
+        is_shown, arrays = self.shows_last or following is not self.observations, library(ended)
+        seen = (BatchedStep if is_shown else _Watched)(*step[:3], following, step.terminated, _with_cost(info, costs))
+        seen.stage, seen.truncated = step.stage, step.truncated
+        signals = arrays.stack(whole_arrays.read_columns(self.spec.signals, seen), axis=1)[self.picked]
+        last, valid = (self.rows, self.valid) if following is self.observations else self._encoded(following)
+        unknown = ended[self.picked] & (not is_shown)
+        if not is_shown:  # The observation before is nearer to the last one than the next episode's is.
+            last = arrays.where(unknown.reshape(-1, *[1] * (rows.ndim - 1)), rows, last)
+        return Reading(signals, last, valid, unknown & getattr(seen, "was_read", False))
 
     def _by_copy(
-        self, before: Any, rows: Array, columns: Any, costs: Any, infos: Any, flags: dict[str, Any]
+        self, step: BatchedStep, infos: Any, costs: list[Any], ended: Array, rows: Array, choices: Array, live: Array
     ) -> Reading:
-        (actions, rewards, terminated, ended), (stages, truncated, live) = columns, map(on_host, flags.values())
+        terminated, stages, truncated = (
+            on_host(each).tolist() for each in (step.terminated, step.stage, step.truncated)
+        )
         signals, blind = np.zeros((len(live), 1 + len(self.spec.signals.readers))), np.zeros(len(live), bool)
-        last, valid, defers = copied(self.rows), copied(self.valid), self.spec.defers_signals(len(live))
+        last, valid, actions = copied(self.rows), copied(self.valid), self.spec.actions.values(choices)
         for position, slot in zip(np.flatnonzero(live).tolist(), self.slots[live].tolist(), strict=True):
-            following, info = shown = _part(self.observations, slot), info_of(infos, slot, len(ended))
-            if ended[slot]:
-                following, info = episode.before_autoreset(*shown)
-            is_shown = self.shows_last or not ended[slot] or following is not shown[0]
-            fields = _part(before, slot), actions[slot], rewards[slot], following, bool(terminated[slot])
-            step = (Step if is_shown else _Watched)(*fields, _with_cost(info, [each[slot] for each in costs]))
-            step.stage, step.truncated = int(stages[slot]), bool(truncated[slot])
-            if defers:
-                self.unread.append((position, episode.detached(step)))
+            shown, info = _part(self.observations, slot), info_of(infos, slot, len(ended))
+            following, info = episode.before_autoreset(shown, info) if ended[slot] else (shown, info)
+            is_shown = self.shows_last or not ended[slot] or following is not shown
+            fields = _part(step.observation, slot), actions[slot], step.reward[slot], following, terminated[slot]
+            seen = (Step if is_shown else _Watched)(*fields, _with_cost(info, [each[slot] for each in costs]))
+            seen.stage, seen.truncated = stages[slot], truncated[slot]
+            if self.spec.defers_signals(len(live)):
+                self.unread.append((position, episode.detached(seen)))
             else:
-                signals[position] = self._signals(position, step)
-                blind[position] = getattr(step, "was_read", False)
+                signals[position], blind[position] = self._signals(position, seen), getattr(seen, "was_read", False)
             if not is_shown:
                 last[position] = rows[position]
-            elif following is not shown[0] and not terminated[slot]:
+            elif following is not shown and not terminated[slot]:
                 last[position], valid[position] = (beside(each, last)[0] for each in self._one_by_one([following]))
         return Reading(beside(signals, self.like), last, valid, beside(blind, self.like))
 
@@ -154,7 +144,7 @@ class Reader:
 
     def _signals(self, position: int, step: Step) -> Any:
         values: list[Any] = []
-        if step.stage == 0 or position not in self.readers:
+        if position not in self.readers or step.stage == 0:
             self.readers[position] = self.spec.signals.for_episode().read
         try:
             self.readers[position](step, values)
@@ -185,13 +175,9 @@ class Reader:
         if not (in_observation or in_info or self.has_mask_method):
             return None
         holder, shape = self.observations if in_observation else infos, (size, self.spec.actions.mask_size)
-        is_whole = (
-            isinstance(holder, Mapping)
-            and f"_{MASK_KEY}" not in holder
-            and isinstance(self.spec.actions.space, Discrete)
-        )
-        if is_whole and getattr(holder.get(MASK_KEY), "shape", None) == shape:
-            return beside(holder[MASK_KEY], self.like) > 0
+        whole = holder.get(MASK_KEY) if isinstance(holder, Mapping) and f"_{MASK_KEY}" not in holder else None
+        if isinstance(self.spec.actions.space, Discrete) and getattr(whole, "shape", None) == shape:
+            return beside(whole, self.like) > 0
         masks, called = np.ones(shape, bool), cache(self._called_masks)
         for slot in range(size):
             info = info_of(infos, slot, size)

@@ -33,9 +33,8 @@ class VectorPlayer:
         (env,), positions = self.take(1), np.arange(len(seeds))
         self.at_once = self.spec.at_once(env.num_envs)
         size = len(seeds) if self.log.request.chain else self.at_once
-        return Episodes.join(
-            [self._share(rule, seeds, draws, each) for each in np.split(positions, positions[size::size])]
-        )
+        groups = np.split(positions, positions[size::size])
+        return Episodes.join([self._share(rule, seeds, draws, each) for each in groups])
 
     def _share(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, positions: np.ndarray) -> Episodes:
         (env,), parts, order = self.take(1), [], []

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from rpgpd_torch.arrays import Array, beside, copied, library, on_host
+from rpgpd_torch.constraints import BatchedStep
 from rpgpd_torch.deadlines import limited
 from rpgpd_torch.envs.adapters.vector import autoreset_mode
 from rpgpd_torch.envs.checks.findings import NO_LAST_OBSERVATION
@@ -95,11 +96,10 @@ class Wave:
         self.tracked = beside(np.array(self.spec.spending.columns, np.int64), like)
         self.live = self.busy = self.stages == 0
         # An idle copy takes the first action that is allowed, and the middle of an interval.
-        shares = np.where(np.arange(self.actions.axes) < self.actions.axes - self.actions.continuous, 1e-9, 0.5)
-        idle_draws = shares.reshape(self.actions.choice_shape) + np.zeros(
-            (self.env.num_envs, *self.actions.choice_shape)
-        )
-        self.idle = beside(self.spec.actions.uniform(self.env.num_envs), like), beside(idle_draws, like)
+        draws = np.full((self.env.num_envs, self.actions.axes), 0.5)
+        draws[:, : self.actions.axes - self.actions.continuous] = 1e-9
+        uniform = beside(self.spec.actions.uniform(len(draws)), like)
+        self.idle = uniform, beside(draws.reshape(-1, *self.actions.choice_shape), like)
         self.resting = self.actions.sample(*self.idle)
         self.reader = Reader(self.env, self.spec, self.slots, self.picked, self.live)
         self.reader.arrive(observations, info)
@@ -112,13 +112,17 @@ class Wave:
         choices = self.actions.sample(self.rule(rows, stages, self.totals), self._uniforms(), masks)
         everyone = copied(self.resting) if masks is None else self.actions.sample(*self.idle, reader.masks)
         everyone[picked] = where(live if choices.ndim == 1 else live[:, None], choices, everyone[picked])
-        result = checked_step(limited(self.env.step, self.spec.step_timeout)(self.actions.batch(everyone)))
-        self.steps += 1
-        terminated, truncated = (beside(each, live).reshape(-1) != 0 for each in result[-3:-1])
-        read = reader.read(result, self.actions, everyone, terminated, truncated, stages, live)
-        all_ended, terminated = terminated | truncated, terminated[picked]
-        ended = all_ended[picked]
-        over = live & (ended | (stages == self.spec.horizon - 1))
+        result = limited(self.env.step, self.spec.step_timeout)(self.actions.batch(everyone))
+        observations, rewards, *costs, terminated, truncated, info = checked_step(result)
+        terminated, truncated = (beside(each, live).reshape(-1) != 0 for each in (terminated, truncated))
+        step = BatchedStep(reader.observations, self.actions.batch(everyone), rewards, observations, terminated, info)
+        stage = library(live).zeros_like(terminated, dtype=stages.dtype)
+        stage[picked] = stages
+        step.stage, step.truncated = stage, truncated | (stage == self.spec.horizon - 1)
+        all_ended, self.steps = terminated | truncated, self.steps + 1
+        read = reader.read(step, costs, all_ended, everyone, live)
+        ended, terminated = all_ended[picked], terminated[picked]
+        over = live & step.last[picked]
         self._advance(over, ended, read.signals)
         if self.mode == AutoresetMode.DISABLED and all_ended.any() and self.busy.any():
             reader.arrive(*self.env.reset(options={"reset_mask": on_host(all_ended)}))
@@ -173,18 +177,16 @@ class Wave:
             first_observations=on_host(self.first)[slot],
         )
         self.log.cut |= not ended.all()
-        self.log.doubts |= {NO_LAST_OBSERVATION} if columns["blind"].any() or self.reader.saw_next_episode else set()
+        if columns["blind"].any() or self.reader.saw_next_episode:
+            self.log.doubts.add(NO_LAST_OBSERVATION)
         valid = np.logical_and.reduceat(column("valid", live), played.starts)
         if self.log.request.warm_up:
             counted = np.flatnonzero((turn > 0) | ~ended)
             played, valid, slot, turn = played.select(counted), valid[counted], slot[counted], turn[counted].clip(1) - 1
         totals = played.totals()
         failed = np.flatnonzero(~(valid & np.isfinite(totals).all(1))).tolist()
-        return (
-            played,
-            self.firsts[slot] + turn,
-            {at: self.reader.fault(slot[at], valid[at], totals[at]) for at in failed},
-        )
+        errors = {at: self.reader.fault(slot[at], valid[at], totals[at]) for at in failed}
+        return played, self.firsts[slot] + turn, errors
 
 
 def _on_device(rule: Rule, like: Tensor) -> Rule:
