@@ -281,7 +281,7 @@ def horizon() -> Record:
 
     def ratio(make: Callable[[], Ward], short: int, episodes: int, long_episodes: int | None = None) -> float:
         runs = run(make, short, episodes), run(make, 4 * short, long_episodes or episodes)
-        near, far = in_turns([partial(update_time, each, 3) for each in runs], 5)
+        near, far = in_turns([partial(update_time, each, 7) for each in runs], 5)
         return far / near
 
     return {

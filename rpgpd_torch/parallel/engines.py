@@ -1,5 +1,6 @@
 """Running tasks on worker processes, here or on a Ray cluster. A task whose worker dies is run again."""
 
+import multiprocessing
 import os
 import signal
 import sys
@@ -88,8 +89,9 @@ class LocalEngine(Engine):
     def _submit(self, slot: int, task: bytes) -> Future[bytes]:
         for _ in range(ATTEMPTS):
             if slot not in self.executors:
+                parent = os.getpid(), multiprocessing.get_start_method(allow_none=True)
                 self.executors[slot] = loky.ProcessPoolExecutor(
-                    1, env=self.variables, initializer=_end_with, initargs=(os.getpid(),)
+                    1, env=self.variables, initializer=_begin_worker, initargs=parent
                 )
             try:
                 return self.executors[slot].submit(_perform, sys.path, task)
@@ -158,9 +160,11 @@ def _perform(paths: list[str], task: bytes) -> bytes:
     return cloudpickle.dumps(result)
 
 
-def _end_with(parent: int) -> None:
+def _begin_worker(parent: int, start_method: str | None) -> None:
     """A worker whose parent was killed would otherwise go on for ever. Ctrl-C is for the parent to handle."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A simulator's own processes, such as an AsyncVectorEnv's, cannot share memory under loky's method.
+    multiprocessing.set_start_method(start_method, force=True)
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):

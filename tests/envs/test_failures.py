@@ -162,7 +162,8 @@ def test_a_limit_that_cannot_be_enforced_is_refused():
         threads.submit(RPGPD, partial(Fragile, None), COST, horizon=2, step_timeout=1).result()
 
 
-@pytest.mark.parametrize("fault", ["exit", pytest.param("compiled", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["exit", "compiled"])
 def test_the_episode_that_ends_a_worker_is_found(fault):
     fatal = int(np.random.default_rng(stream(0, Stream.TRAINING).spawn(2)[0]).integers(2**31, size=2)[1])
 

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from gymnasium.vector import AsyncVectorEnv
 
 from rpgpd_torch import RPGPD, Constraint, InputError
 from rpgpd_torch.parallel.engines import LocalEngine, WorkerDiedError
@@ -35,6 +36,15 @@ class Mortal(Offers):
         if self.count == 8:
             die_once(f"{self.marker}-{Mortal.made > 2}")
         return super().step(action)
+
+
+def test_a_worker_can_start_a_simulators_own_processes():
+    def copies_reset():
+        with closing(AsyncVectorEnv([Offers] * 2)) as env:
+            return len(env.reset(seed=0)[0])
+
+    with closing(LocalEngine(1)) as engine:
+        assert list(engine.run([copies_reset])) == [(0, 2)]
 
 
 def test_workers_train_the_same_policy_although_one_dies(tmp_path):

@@ -250,7 +250,8 @@ def test_every_step_is_reported_and_trainings_checks_are_in_proportion(copies, t
             return 0, 0.0, self.draw() < 0.002, False, {"cost": float(action)}
 
     env = wrapped([Counted] * copies) if copies else Counted
-    agent = RPGPD(env, budget(most=200), horizon=200, out=tmp_path).learn(steps=4000 * max(copies, 1))
+    agent = RPGPD(env, budget(most=200), horizon=200, episodes_per_update=4, out=tmp_path)
+    agent.learn(steps=4000 * max(copies, 1))
     summary = agent.summary()
     assert 0 < summary["check_steps"] < 0.11 * summary["steps"] and bool(summary["idle_steps"]) == bool(copies)
     if not copies:
