@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,9 +10,13 @@ from torch import Tensor
 from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.simulator import Simulator
-from rpgpd_torch.data.step_replay import StepReplay
 from rpgpd_torch.data.totals import BatchTotals
+from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.rules import Rule
+
+
+class Store(Protocol):
+    def add_episodes(self, played: Episodes) -> None: ...
 
 
 @dataclass
@@ -20,7 +25,7 @@ class EnvironmentCollector:
 
     sampler: Sampler
     rule: Callable[[], Rule]
-    store: TransitionCounter | StepReplay
+    store: Store
     device: torch.device
 
     def collect(self, episodes: int) -> BatchTotals:

@@ -14,8 +14,8 @@ SHORT_HORIZON = 32
 LEAK = 0.01
 
 
-class StagedLayer(nn.Module):
-    """One hidden layer on the features, the stage and the spending.
+class StagedInputs(nn.Module):
+    """The features, the stage and the spending, side by side.
 
     Args:
         horizon: None leaves the stage out.
@@ -25,12 +25,11 @@ class StagedLayer(nn.Module):
 
     clock: Tensor
 
-    def __init__(self, dim: int, horizon: int | None, spending: int, width: int, *, standardise: bool) -> None:
+    def __init__(self, dim: int, horizon: int | None, spending: int, *, standardise: bool) -> None:
         super().__init__()
         self.register_buffer("clock", _clock(horizon) if horizon else torch.zeros(1, 0, device="cpu"))
         self.standardise = Standardise(dim, shared=0.01) if standardise else None
         self.stationary, self.sizes = horizon is None, [dim, self.clock.shape[1], spending]
-        self.layer = dense(sum(self.sizes), width)
 
     def stop_clock(self) -> None:
         """Still take the stage, but treat every one alike."""
@@ -47,6 +46,14 @@ class StagedLayer(nn.Module):
         if spending is not None and self.sizes[2]:
             columns.append(spending)
         return torch.cat(columns, dim=1)
+
+
+class StagedLayer(StagedInputs):
+    """One hidden layer on those inputs."""
+
+    def __init__(self, dim: int, horizon: int | None, spending: int, width: int, *, standardise: bool) -> None:
+        super().__init__(dim, horizon, spending, standardise=standardise)
+        self.layer = dense(sum(self.sizes), width)
 
     def forward(self, features: Tensor, stages: Tensor, spending: Tensor | None) -> Tensor:
         return self.activate(self.inputs(features, stages, spending))

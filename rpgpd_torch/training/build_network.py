@@ -60,7 +60,7 @@ def build_network_loop(
     budgets = Budgets.of(problem.constraints, device)
     generator = torch_generator(stream(settings.seed, Stream.FITTING), device)
     cache = CodeCache(features.to(device), device)
-    dim = _feature_width(features, cache, problem)
+    dim = feature_width(features, cache, problem)
     standardise = features.frozen or settings.pretrained is not None
 
     # Frozen features are the same for the actor and the critic, whatever was asked.
@@ -172,7 +172,7 @@ def _schedule(settings: NetworkSettings, budgets: Budgets, actions: Actions) -> 
     return NetworkSchedule(settings.rates, settings.margin, budgets)
 
 
-def _feature_width(features: FeatureMap, cache: CodeCache, problem: Problem) -> int:
+def feature_width(features: FeatureMap, cache: CodeCache, problem: Problem) -> int:
     space = copy.deepcopy(problem.observations.space)
     space.seed(0)
     rows = problem.observations.encode([space.sample(), space.sample()])

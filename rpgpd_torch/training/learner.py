@@ -29,11 +29,14 @@ from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.defaults import resolve
 from rpgpd_torch.training.device import choose_device
 from rpgpd_torch.training.features import choose_features
-from rpgpd_torch.training.loop import AnyLoop
-from rpgpd_torch.training.metrics import Metrics, gather_metrics
+from rpgpd_torch.training.loop import Loop
+from rpgpd_torch.training.metrics import Figures, Metrics, gather_metrics
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.progress import Progress
+from rpgpd_torch.training.replay_loop import ReplayLoop
 from rpgpd_torch.training.sampling import TrainingSampler
+
+AnyLoop = Loop[Any, Any] | ReplayLoop
 
 
 @dataclass(frozen=True)
@@ -112,7 +115,9 @@ class Learner:
                 check_features(self.policies[0], problem)
             began = time.perf_counter()
             for update in self.loop.run(allowance):
-                metrics = gather_metrics(update, self.loop, allowance, time.perf_counter() - began)
+                seconds = time.perf_counter() - began
+                figures = update if isinstance(update, Figures) else update.figures()
+                metrics = gather_metrics(figures, self.loop.dual.multipliers, self.spent, allowance, seconds)
                 del update  # It holds the whole batch, which need not outlast the next one's collection.
                 if not (metrics.actor_error + metrics.critic_error + metrics.multipliers.sum()).isfinite().all():
                     raise InputError(
@@ -177,7 +182,7 @@ class Learner:
                 if self.settings.start_from
                 else {}
             ),
-            "kappa": self.loop.actor_fit.kappa,
+            "kappa": self.loop.kappa,
             "multipliers": dict(zip(names, self.loop.dual.multipliers[0].tolist(), strict=True)),
             "training": dict(zip(names, map(asdict, self.costs.records(0)), strict=True)),
             "exact": self.exact(),

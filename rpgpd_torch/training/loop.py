@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.actor.step import ActorStep
-from rpgpd_torch.critic.estimate import Estimate, NetworkEstimate
+from rpgpd_torch.critic.estimate import Estimate
 from rpgpd_torch.data.counts import TransitionCounts
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.data.totals import BatchTotals
@@ -27,6 +27,7 @@ from rpgpd_torch.training.interfaces import (
     Totals,
     Values,
 )
+from rpgpd_torch.training.metrics import Figures
 
 
 class DualStep(NamedTuple):
@@ -45,6 +46,19 @@ class Update(NamedTuple):
     estimate: Estimate
     dual_step: DualStep
     actor_step: ActorStep
+
+    def figures(self) -> Figures:
+        return Figures(
+            batch=self.batch,
+            estimates=self.dual_step.totals[:, 1:],
+            margins=self.dual_step.rates.margins,
+            cap=self.dual_step.rates.cap,
+            jumps=(self.data.high - self.data.low)[:, 1:],
+            entropy=self.estimate.step_mean(self.estimate.entropy()),
+            bonus=self.estimate.bonus,
+            actor_error=self.actor_step.error,
+            critic_error=self.estimate.fit_error,
+        )
 
 
 @dataclass
@@ -67,6 +81,10 @@ class Loop(Generic[Data, Values]):
     differentiates: bool = True
     spent: Spent = field(default_factory=Spent)
 
+    @property
+    def kappa(self) -> float | None:
+        return self.actor_fit.kappa
+
     def run(self, allowance: Allowance) -> Iterator[Update]:
         while allowance.affordable(self.spent):
             yield self.update(allowance)
@@ -83,17 +101,9 @@ class Loop(Generic[Data, Values]):
         return Update(batch, data, estimate, dual_step, actor_step)
 
     def collect_data(self, allowance: Allowance, progress: float) -> tuple[BatchTotals, Data]:
-        """Line 4. A batch is played in several goes if episodes of full length could overspend the allowance."""
+        """Line 4."""
         self.replay.begin_update(progress)
-        wanted, batches = allowance.batch(self.spent), []
-        while episodes := int(min(wanted, allowance.affordable(self.spent))):
-            batches.append(self.collector.collect(episodes))
-            self.spent.steps += batches[-1].steps
-            self.spent.episodes += episodes
-            wanted -= episodes
-        batch = sum(batches[1:], batches[0])
-        self.spent.latest_length = batch.steps / batch.episodes
-        return batch, self.replay.dataset()
+        return play_batch(self.collector, allowance, self.spent), self.replay.dataset()
 
     def update_critic(self, data: Data, progress: float) -> Values:
         """Line 5: optimistic evaluation of the current policy."""
@@ -119,4 +129,14 @@ class Loop(Generic[Data, Values]):
         return step
 
 
-AnyLoop = Loop[TransitionCounts, Estimate] | Loop[StepBatch, NetworkEstimate]
+def play_batch(collector: Collector, allowance: Allowance, spent: Spent) -> BatchTotals:
+    """It is played in several goes if episodes of full length could overspend the allowance."""
+    wanted, batches = allowance.batch(spent), []
+    while episodes := int(min(wanted, allowance.affordable(spent))):
+        batches.append(collector.collect(episodes))
+        spent.steps += batches[-1].steps
+        spent.episodes += episodes
+        wanted -= episodes
+    batch = sum(batches[1:], batches[0])
+    spent.latest_length = batch.steps / batch.episodes
+    return batch

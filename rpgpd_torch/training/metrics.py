@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
-from rpgpd_torch.training.allowance import Allowance
-from rpgpd_torch.training.loop import AnyLoop, Update
+from rpgpd_torch.data.totals import BatchTotals
+from rpgpd_torch.training.allowance import Allowance, Spent
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Metrics:
         estimates: `[run, constraint]`, the totals that the multipliers followed.
         margins: `[run, constraint]`, how far inside each budget the learner aims.
         multipliers: `[run, constraint]`, after this update.
-        at_cap: `[run, constraint]`, whether each multiplier is as large as it may be.
+        at_cap: `[run, constraint]`, whether each multiplier is at least half as large as it may be.
         jumps: `[run, constraint]`, the range of a single step's signal so far.
         entropy: `[run]`, of the policy, in nats per step.
         bonus: `[run]`, the reward bonus that an episode collects.
@@ -58,25 +58,41 @@ class Metrics:
 Callback = Callable[[Metrics], object]
 
 
-def gather_metrics(update: Update, loop: AnyLoop, allowance: Allowance, seconds: float) -> Metrics:
-    """Describe the update that `loop` has just made in that many `seconds`."""
-    batch, data, estimate, dual_step, actor_step = update
+class Figures(NamedTuple):
+    """What a learner tells of an update. The names are those of `Metrics`, and `cap` is the multipliers'."""
+
+    batch: BatchTotals
+    estimates: Tensor
+    margins: Tensor
+    cap: Tensor
+    jumps: Tensor
+    entropy: Tensor
+    bonus: Tensor
+    actor_error: Tensor
+    critic_error: Tensor
+
+
+def gather_metrics(
+    figures: Figures, multipliers: Tensor, spent: Spent, allowance: Allowance, seconds: float
+) -> Metrics:
+    """Describe the update that has just been made, in that many `seconds`."""
+    batch = figures.batch
     return Metrics(
-        steps=loop.spent.steps,
-        episodes=loop.spent.episodes,
-        updates=loop.spent.updates,
-        progress=allowance.progress(loop.spent),
-        last=not allowance.affordable(loop.spent),
+        steps=spent.steps,
+        episodes=spent.episodes,
+        updates=spent.updates,
+        progress=allowance.progress(spent),
+        last=not allowance.affordable(spent),
         reward=batch.means[:, 0],
         totals=batch.means[:, 1:],
-        estimates=dual_step.totals[:, 1:],
-        margins=dual_step.rates.margins,
-        multipliers=loop.dual.multipliers,
-        at_cap=loop.dual.multipliers >= 0.5 * dual_step.rates.cap,
-        jumps=(data.high - data.low)[:, 1:],
-        entropy=estimate.step_mean(estimate.entropy()),
-        bonus=estimate.bonus,
-        actor_error=actor_step.error,
-        critic_error=estimate.fit_error,
+        estimates=figures.estimates,
+        margins=figures.margins,
+        multipliers=multipliers,
+        at_cap=multipliers >= 0.5 * figures.cap,
+        jumps=figures.jumps,
+        entropy=figures.entropy,
+        bonus=figures.bonus,
+        actor_error=figures.actor_error,
+        critic_error=figures.critic_error,
         steps_per_second=batch.steps / seconds,
     )

@@ -1,0 +1,1 @@
+"""The off-policy learner on neural features. `round.py` reads top to bottom, and `constants.py` has every number."""

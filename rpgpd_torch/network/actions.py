@@ -1,0 +1,55 @@
+"""Every action space as the learner sees it: some discrete axes, then some continuous ones."""
+
+import torch
+from torch import Tensor
+
+from rpgpd_torch.network import constants
+from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
+from rpgpd_torch.spaces.axes import Axes
+
+
+class ActionAxes:
+    """A list of actions is one discrete axis. Values of discrete axes are laid out `[..., axis, level]`.
+
+    Attributes:
+        outputs: How many numbers the actor learns: the logits, then the means.
+    """
+
+    def __init__(self, actions: Actions, device: torch.device) -> None:
+        real = torch.as_tensor(actions.real) if isinstance(actions, Axes) else torch.ones(1, actions.options) > 0
+        self.real, self.shape, self.continuous = real.to(device), tuple(real.shape), actions.continuous
+        self.discrete, self.logits = len(real), real.numel()
+        self.outputs = self.logits + self.continuous
+
+    def taken(self, choices: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the levels as one-hot `[row, axis, level]`, and the rest as the environment got it, `[row, axis]`."""
+        choices = choices.reshape(len(choices), -1)
+        levels = choices[:, : self.discrete, None] == torch.arange(self.shape[1], device=choices.device)
+        return levels.float(), choices[:, self.discrete :].float().clamp(-1, 1)
+
+    def allowed(self, masks: Tensor) -> Tensor:
+        return masks.unflatten(-1, self.shape) & self.real
+
+    def split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Cut the actor's outputs into logits and means."""
+        return outputs[..., : self.logits].unflatten(-1, self.shape), outputs[..., self.logits :]
+
+
+def masked_log_softmax(logits: Tensor, allowed: Tensor) -> Tensor:
+    return logits.masked_fill(~allowed, FORBIDDEN).log_softmax(-1)
+
+
+def entropy_of(log_probs: Tensor) -> Tensor:
+    """Return the sum over the axes, `[row]`."""
+    return -(log_probs.exp() * log_probs).sum((-2, -1))
+
+
+def coreset_weights(log_probs: Tensor, allowed: Tensor) -> Tensor:
+    """Weigh actions mostly as the policy does, and leave none out."""
+    return log_probs.exp().lerp(allowed / allowed.sum(-1, keepdim=True), constants.EVEN_WEIGHT)
+
+
+def variance_over_actions(values: Tensor, weights: Tensor) -> Tensor:
+    """Return half the mean squared difference between two actions drawn by `weights`, summed over the axes."""
+    centred = values - (weights * values).sum(-1, keepdim=True)
+    return (weights * centred.square()).sum((-2, -1))

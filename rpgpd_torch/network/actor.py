@@ -1,0 +1,78 @@
+"""The actor: a linear softmax layer, or a Gaussian's mean, on features φ and on δ · φ for each constraint.
+
+δ is a *shift* of a log-multiplier, between −1 and 1. So one actor holds the policies for a range of prices.
+"""
+
+import copy
+import math
+
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.actor.network import NetworkActor
+from rpgpd_torch.features.feature_map import FeatureMap
+from rpgpd_torch.features.staged import StagedLayer
+from rpgpd_torch.network.actions import ActionAxes
+from rpgpd_torch.network.replay import Steps
+from rpgpd_torch.spaces.axes import FIRST_DEVIATION
+
+
+class ShiftedActor(nn.Module):
+    """Its last layer has a block for no shift, and then one for each constraint. All are 0 at first."""
+
+    def __init__(self, features: FeatureMap, hidden: StagedLayer, constraints: int, outputs: int) -> None:
+        super().__init__()
+        self.features, self.hidden = features, hidden
+        self.weight = nn.Parameter(torch.zeros(1 + constraints, outputs, hidden.layer.out_features, device="cpu"))
+        self.bias = nn.Parameter(torch.zeros(1 + constraints, outputs, device="cpu"))
+
+    def forward(self, features: Tensor, stages: Tensor, spending: Tensor) -> Tensor:
+        """Return each block's outputs, `[row, block, output]`."""
+        hidden = self.hidden(features, stages, spending)
+        outputs = nn.functional.linear(hidden, self.weight.flatten(0, 1), self.bias.flatten())
+        return outputs.unflatten(1, self.bias.shape)
+
+    def blocks(self, steps: Steps) -> Tensor:
+        return self(self.features.evaluate(steps.codes), steps.stages, steps.spending)
+
+    def recentre(self, move: Tensor) -> None:
+        """Make what was the shift `move` the new zero. No policy changes."""
+        for each in (self.weight, self.bias):
+            each[0] = at_shift(each.flatten(1)[None], move).view_as(each[0])
+
+
+def at_shift(blocks: Tensor, shifts: Tensor) -> Tensor:
+    """Return the outputs `[row, output]` for `shifts`, `[constraint]` or `[row, constraint]`."""
+    return blocks[:, 0] + (shifts[..., None] * blocks[:, 1:]).sum(1)
+
+
+class Actor(nn.Module):
+    """`fitted` is trained, and the weights of `anchor` follow it. The anchor at one shift is the `policy` that plays.
+
+    Args:
+        owns_features: Whether the actor trains its feature map. A shared one is trained by the critic.
+    """
+
+    def __init__(self, policy: NetworkActor, axes: ActionAxes, constraints: int, owns_features: bool) -> None:
+        super().__init__()
+        self.policy, self.axes, self.owns_features = policy, axes, owns_features
+        features = policy.features.fork() if owns_features else policy.features
+        self.anchor = ShiftedActor(policy.features, policy.head.hidden, constraints, axes.outputs)
+        self.fitted = ShiftedActor(features, copy.deepcopy(policy.head.hidden), constraints, axes.outputs)
+
+    def follow(self, rate: float) -> None:
+        for behind, ahead in zip(self.anchor.parameters(), self.fitted.parameters(), strict=True):
+            if behind is not ahead:
+                behind.lerp_(ahead, rate)
+
+    def recentre(self, move: Tensor) -> None:
+        self.anchor.recentre(move)
+        self.fitted.recentre(move)
+
+    def play_at(self, shift: Tensor, deviation: float) -> None:
+        """Fold the shift and the Gaussians' deviation into the policy's last layer."""
+        layer, learnt = self.policy.head.output, self.axes.outputs
+        for folded, blocks in ((layer.weight, self.anchor.weight), (layer.bias, self.anchor.bias)):
+            folded[:learnt] = at_shift(blocks.flatten(1)[None], shift).view_as(blocks[0])
+        layer.weight[learnt:] = 0
+        layer.bias[learnt:] = math.log(deviation / FIRST_DEVIATION)

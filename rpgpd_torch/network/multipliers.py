@@ -1,0 +1,58 @@
+"""The multipliers: an implicit, damped step of their logs."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from rpgpd_torch.constraints import Budgets
+from rpgpd_torch.network import constants
+
+SWEEPS, BISECTIONS = 2, 10
+
+
+class Multipliers:
+    """λ = centre · exp(shift), each `[constraint]`. The actor answers to the shift at once, and learns the centre."""
+
+    def __init__(self, budgets: Budgets) -> None:
+        self.budgets = budgets
+        self.centre = torch.zeros_like(budgets.bounds, dtype=torch.float32)
+        self.shift, self.cap = torch.zeros_like(self.centre), torch.zeros_like(self.centre)
+
+    @property
+    def multipliers(self) -> Tensor:
+        """`[1, constraint]`."""
+        return (self.centre * self.shift.exp()).double()[None]
+
+    def prices(self, shifts: Tensor) -> Tensor:
+        """Return what a unit of each signal is worth at `shifts`, `[..., constraint]`: negative for a cost."""
+        return self.budgets.signs.float() * self.centre * shifts.exp()
+
+    def close(self, gaps: Tensor, totals_at: Callable[[Tensor], Tensor], damping: Tensor) -> None:
+        """Find the shift at which each forecast gap is `damping` times its move, or else the nearer of −1 and 1.
+
+        Args:
+            gaps: How far each total is beyond its aim, at the present shift.
+            totals_at: Forecasts the totals at a shift, up to a constant.
+        """
+        start, shift = self.shift, self.shift.clone()
+        level = gaps + self.budgets.signs * totals_at(start)
+        for _ in range(SWEEPS if len(shift) > 1 else 1):
+            for index in range(len(shift)):
+                # The search begins at the present shift, so a gap never lowers its own price, whatever the critic says.
+                low, high, shift[index] = shift.new_tensor(-1.0), shift.new_tensor(1.0), start[index]
+                for _ in range(BISECTIONS):
+                    left = level - self.budgets.signs * totals_at(shift) - damping * (shift - start)
+                    low = torch.where(left[index] > 0, shift[index], low)
+                    high = torch.where(left[index] > 0, high, shift[index])
+                    shift[index] = (low + high) / 2
+        self.shift = shift
+
+    def recentre(self, cap: Tensor) -> Tensor:
+        """Move the centre toward the multipliers, within its range. Return the part of the shift that it took over."""
+        step = constants.CENTRING * self.shift
+        wanted = torch.where(self.centre > 0, self.centre * step.exp(), cap * constants.FLOOR**0.5)
+        moved = wanted.clamp(constants.FLOOR * cap, cap)
+        move = (moved / self.centre).log().nan_to_num(0.0, 0.0, 0.0).clamp(step.clamp(max=0), step.clamp(min=0))
+        self.centre, self.shift, self.cap = moved, self.shift - move, cap
+        return move

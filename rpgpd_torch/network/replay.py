@@ -1,0 +1,140 @@
+"""All the steps so far, on the device, up to a limit in bytes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.spec import EnvironmentSpec
+from rpgpd_torch.network import constants
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Rows in the order they were played, `[row, ...]` each.
+
+    Attributes:
+        codes: The observation, after any frozen part of the encoder. Images stay bytes.
+        spending: A network's inputs for what the episode had spent.
+        continues: 1 where the next row is this one's successor, 0 where nothing more accrues.
+        weights: 0 for a row that only lends its value to the one before it, else 1.
+        masks: `[row, option]`, true where allowed.
+    """
+
+    codes: Tensor
+    stages: Tensor
+    spending: Tensor
+    actions: Tensor
+    signals: Tensor
+    continues: Tensor
+    weights: Tensor
+    masks: Tensor
+
+    def __len__(self) -> int:
+        return len(self.stages)
+
+    def __getitem__(self, rows: Tensor | slice) -> "Steps":
+        return Steps(*(column[rows] for column in vars(self).values()))
+
+
+def steps_of(played: Episodes, spec: EnvironmentSpec, encode: Callable[[np.ndarray], Tensor], endless: bool) -> Steps:
+    """An episode that was cut short gets one more row, for the value of where it stopped.
+
+    Args:
+        endless: Whether values run on past the horizon, which then only cuts an episode short.
+    """
+    ends, count = played.lengths.cumsum(), len(played.actions)
+    cut = ~played.terminated & (endless | (played.lengths < spec.horizon))
+    codes = encode(np.insert(played.observations, ends[cut], played.last_observations[cut], axis=0))
+
+    def column(values: np.ndarray, extra: np.ndarray | int) -> Tensor:
+        return torch.as_tensor(np.insert(values, ends[cut], extra, axis=0), device=codes.device)
+
+    continues = np.ones(count, np.float32)
+    continues[ends - 1] = cut
+    spending = column(np.empty((count, 0), np.float32), 0)
+    if played.spent is not None and played.last_spent is not None:
+        spending = column(spec.spending.inputs(played.spent), spec.spending.inputs(played.last_spent[cut]))
+    return Steps(
+        codes=codes,
+        stages=column(played.stages, played.lengths[cut].clip(max=spec.horizon - 1)),
+        spending=spending,
+        actions=column(played.actions, 0),
+        signals=column(played.signals.astype(np.float32), 0),
+        continues=column(continues, 0),
+        weights=column(np.ones(count, np.float32), 0),
+        masks=column(np.ones((count, spec.actions.mask_size), bool) if played.masks is None else played.masks, True),
+    )
+
+
+class Replay:
+    """Whole episodes, from whoever played them. When it is full, the oldest rows make way.
+
+    Args:
+        capacity: The most rows, if that is fewer than fit in `REPLAY_BYTES`. The latest batch is always kept whole.
+    """
+
+    def __init__(self, capacity: float, generator: torch.Generator) -> None:
+        self.capacity, self.generator = capacity, generator
+        self.columns = {}
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def columns(self) -> dict[str, Tensor]:
+        """The rows in use, by the names of `Steps`."""
+        return {name: room[: self._size] for name, room in self._room.items()}
+
+    @columns.setter
+    def columns(self, columns: dict[str, Tensor]) -> None:
+        self._room, self._size = columns, len(columns.get("stages", ()))
+
+    @property
+    def steps(self) -> Steps:
+        return Steps(**self.columns)
+
+    def add(self, fresh: Steps) -> None:
+        row_bytes = sum(column[0].nbytes for column in vars(fresh).values())
+        limit = max(int(min(self.capacity, constants.REPLAY_BYTES // row_bytes)), len(fresh))
+        size = self._size + len(fresh)
+        # Rows are moved seldom: the room doubles, and a quarter of a full replay goes at once.
+        kept = self._size if size <= limit else max(limit - limit // 4 - len(fresh), 0)
+        for name, column in vars(fresh).items():
+            room = self._room.get(name, column[:0])
+            if kept < self._size or size > len(room):
+                old, room = room, column.new_empty(min(2 * size, limit), *column.shape[1:])
+                room[:kept] = old[self._size - kept : self._size]
+            room[kept : kept + len(fresh)] = column
+            self._room[name] = room
+        self._size = kept + len(fresh)
+
+    def latest(self, most: int) -> Steps:
+        """Return the recent rows in their order, at most that many."""
+        return self.steps[-min(self._recent, most) :]
+
+    def rows(self, count: int, *, recent: bool = False) -> Steps:
+        """Draw single rows."""
+        return self.steps[self._draw(count, recent)]
+
+    def stretches(self, count: int, length: int) -> Steps:
+        """Draw runs of consecutive rows, half of them recent. The last row of each only lends its value."""
+        starts = torch.cat([self._draw(count // 2, True), self._draw(count - count // 2, False)])
+        offsets = torch.arange(length, device=starts.device)
+        # The newest row ends an episode, so a stretch may run on into the oldest.
+        drawn = self.steps[(starts[:, None] + offsets).flatten() % self._size]
+        broken = drawn.continues * (offsets == length - 1).repeat(count)
+        drawn.continues.sub_(broken)
+        drawn.weights.mul_(1 - broken)
+        return drawn
+
+    @property
+    def _recent(self) -> int:
+        return min(max(int(constants.RECENT * self._size), constants.SAMPLE // 2), self._size)
+
+    def _draw(self, count: int, recent: bool) -> Tensor:
+        first = self._size - self._recent if recent else 0
+        return torch.randint(first, self._size, (count,), generator=self.generator, device=self.generator.device)

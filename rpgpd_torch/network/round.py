@@ -1,0 +1,153 @@
+"""One round of Algorithm 1 on neural features: after a batch of episodes, a dual step and then many small fits."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.network import constants
+from rpgpd_torch.network.actions import coreset_weights, masked_log_softmax
+from rpgpd_torch.network.actor import Actor, at_shift
+from rpgpd_torch.network.actor_fit import Aim, fit_actor, step_logits, step_means
+from rpgpd_torch.network.bonus import Bonus
+from rpgpd_torch.network.critic import Critic, slope_of
+from rpgpd_torch.network.descent import Descent
+from rpgpd_torch.network.forecast import Forecast
+from rpgpd_torch.network.hazards import Hazard
+from rpgpd_torch.network.multipliers import Multipliers
+from rpgpd_torch.network.replay import Replay, Steps
+from rpgpd_torch.network.schedule import Schedule
+from rpgpd_torch.network.totals import Totals
+from rpgpd_torch.settings.resolved import NetworkSettings
+
+
+@dataclass
+class NetworkLearner:
+    """It learns from whatever the `replay` holds, and never plays."""
+
+    settings: NetworkSettings
+    replay: Replay
+    critic: Critic
+    critic_descent: Descent
+    bonus: Bonus
+    hazards: nn.ModuleList
+    totals: Totals
+    dual: Multipliers
+    actor: Actor
+    actor_descent: Descent
+    generator: torch.Generator
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether a budget is missed even at the highest price that the actor knows."""
+        return bool(((self.dual.shift > 0.99) & (self.dual.budgets.gaps(self.totals.mean) > 0)).any())
+
+    def schedule(self, time: float) -> Schedule:
+        settings, bonus = self.settings, self.settings.rates.bonus_radius
+        if bonus is None:
+            bonus = constants.CONTINUOUS_BONUS if self.actor.axes.continuous else constants.BONUS
+        if settings.foresight and settings.continuing:
+            return Schedule(time, settings.foresight, bonus)
+        return Schedule(time, constants.FAR * settings.horizon, bonus)
+
+    def learn_hazards(self, fresh: Steps, schedule: Schedule) -> None:
+        for each in self._hazards:
+            each.learn(self.replay, fresh, schedule.pace)
+
+    def judge(self, fresh: Steps, episodes: int) -> None:
+        """Take in the totals of whole episodes that the policy has played as it would be delivered."""
+        signals, episode = self._charged(fresh)[:, 1:].double(), (fresh.stages == 0).cumsum(0) - 1
+        self.totals.observe(signals.new_zeros(episodes, signals.shape[1]).index_add_(0, episode, signals))
+
+    def margins(self, episodes: float) -> Tensor:
+        """Return how far inside each budget to aim, if that many episodes will judge the last policy."""
+        variance = self.totals.variance / max(episodes, 1)
+        for each in self._hazards:
+            variance[each.column - 1] += (each.credence * each.doubt * self.totals.mean[each.column - 1]).square()
+        return self.settings.margin * variance.sqrt()
+
+    def forecast(self, length: float, schedule: Schedule) -> Forecast:
+        steps = self.replay.rows(constants.SAMPLE // 4, recent=True)
+        return Forecast(self.actor, self.critic, steps, length, schedule.deviation)
+
+    def step_multipliers(self, forecast: Forecast, margins: Tensor) -> None:
+        """Line 7, looking ahead: shift the prices until the forecast totals are on their aims."""
+        before = forecast(self.dual.shift)
+        gaps = self.dual.budgets.gaps(self.totals.mean) + margins
+        self.dual.close(gaps, lambda shift: forecast(shift)[1:-1], self.totals.error())
+        self.totals.expect((forecast(self.dual.shift) - before)[1:-1])
+
+    def prepare(self, forecast: Forecast, schedule: Schedule) -> Tensor:
+        """Get ready for a run of fits. Return the price of the bonus."""
+        reward, others = forecast.sizes[0], forecast.sizes[1:]
+        # What a unit of each component must be worth, for its advantages to be as large as the reward's.
+        even = (torch.where(reward > 0, reward, 1.0) / others).nan_to_num(0.0, 0.0)
+        # Until a reward has been found, any price would make doing nothing best.
+        cap = schedule.cap * even[:-1] * ((reward > 0) | (not schedule.exploring))
+        self.actor.recentre(self.dual.recentre(cap))
+        self.totals.forget()
+        latest = self.replay.latest(8 * constants.SAMPLE)
+        self.critic.measure(self._with_components(latest, schedule), self.settings.horizon, schedule.discount)
+        return schedule.bonus * even[-1]
+
+    def fit(self, bonus_price: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
+        """Lines 5 and 6, on one sample of the replay. Return the errors of the critic and of the actor."""
+        steps = self.replay.stretches(constants.SAMPLE // constants.STRETCH, constants.STRETCH)
+        steps, blocks = self._with_components(steps, schedule), self.actor.anchor.blocks(steps)
+        critic_error = self._evaluate(steps, blocks, schedule)
+        rows = torch.randperm(len(steps), generator=self.generator, device=blocks.device)[: len(steps) // 2]
+        aim = self._aim(steps[rows], blocks[rows], bonus_price, schedule)
+        actor_error = fit_actor(self.actor, steps[rows], aim, self.actor_descent, schedule.pace)
+        self.actor.follow(self.settings.anchor_rate)
+        return critic_error, actor_error
+
+    def _evaluate(self, steps: Steps, blocks: Tensor, schedule: Schedule) -> Tensor:
+        """Fit the critic to the policy at no shift."""
+        axes, states = self.actor.axes, self.critic.states(steps)
+        logits, means = axes.split(blocks[:, 0])
+        probs = masked_log_softmax(logits, axes.allowed(steps.masks)).exp()
+        values = self.critic(states, steps.stages, self._drawn(means, schedule.deviation))
+        targets = self.critic.targets(steps, values, probs)
+        known = None if self.critic.trains_features else states
+        return self.critic.fit(steps, known, targets, self.critic_descent, schedule.pace)
+
+    def _aim(self, steps: Steps, blocks: Tensor, bonus_price: Tensor, schedule: Schedule) -> Aim:
+        """Each row draws a shift of its own, and takes a step on the values at those prices."""
+        axes, one = self.actor.axes, blocks.new_ones(len(steps), 1)
+        shifts = blocks.new_empty(len(steps), len(self.dual.shift)).uniform_(-1, 1, generator=self.generator)
+        prices = torch.cat([one, self.dual.prices(shifts), bonus_price * one], dim=1)
+        allowed, (logits, means) = axes.allowed(steps.masks), axes.split(at_shift(blocks, shifts))
+        log_probs, states = masked_log_softmax(logits, allowed), self.critic.states(steps)
+        with torch.set_grad_enabled(axes.continuous > 0):
+            continuous = self._drawn(means, schedule.deviation).requires_grad_()
+            values = self.critic(states, steps.stages, continuous)
+            # Values may span orders of magnitude, and the largest must not take the whole step.
+            prices = (prices / (prices.abs() * values.scale).sum(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
+            slopes = slope_of((prices * values.under(log_probs.exp())).sum(), continuous)
+        if axes.continuous:
+            means = step_means(means, slopes, schedule.deviation)
+        if axes.discrete:
+            priced = (prices[..., None, None] * values.by_level).sum(1)
+            logits = step_logits(log_probs, priced, allowed, schedule.entropy)
+        return Aim(shifts, logits, coreset_weights(log_probs, allowed), means)
+
+    def _with_components(self, steps: Steps, schedule: Schedule) -> Steps:
+        """Put what the critic is charged in place of the signals, with the bonus last."""
+        widths = torch.zeros_like(steps.weights)
+        if schedule.bonus:
+            data = self.replay.rows(constants.SAMPLE // 4)
+            widths = self.bonus(self.critic.features_at(data), self.critic.features_at(steps)) * steps.weights
+        return replace(steps, signals=torch.cat([self._charged(steps), widths[:, None]], dim=1))
+
+    def _charged(self, steps: Steps) -> Tensor:
+        signals = steps.signals.clone()
+        for each in self._hazards:
+            signals[:, each.column] = each.charge(steps)
+        return signals
+
+    def _drawn(self, means: Tensor, deviation: float) -> Tensor:
+        return (means + deviation * torch.empty_like(means).normal_(generator=self.generator)).clamp(-1, 1)
+
+    @property
+    def _hazards(self) -> list[Hazard]:
+        return [each for each in self.hazards if isinstance(each, Hazard)]

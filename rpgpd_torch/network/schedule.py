@@ -1,0 +1,61 @@
+"""What changes over an allowance."""
+
+from dataclasses import dataclass
+
+from rpgpd_torch.network import constants
+from rpgpd_torch.network.constants import EXPLORING, LEARNING
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The values at `time`, which runs from 0 to 1.
+
+    Attributes:
+        foresight: How many steps ahead values look once exploring has ended.
+        first_bonus: The `bonus` at time 0.
+    """
+
+    time: float
+    foresight: float
+    first_bonus: float
+
+    @property
+    def exploring(self) -> bool:
+        return self.time < EXPLORING
+
+    @property
+    def learning(self) -> bool:
+        return self.time < LEARNING
+
+    @property
+    def bonus(self) -> float:
+        """The size of the bonus's advantages, against the reward's."""
+        return self.first_bonus * max(1 - self.time / EXPLORING, 0)
+
+    @property
+    def discount(self) -> float:
+        first = min(constants.FIRST_FORESIGHT, self.foresight)
+        return 1 - 1 / between((first, self.foresight), self.time / EXPLORING)
+
+    @property
+    def entropy(self) -> float:
+        return between(constants.ENTROPY, self.time / LEARNING)
+
+    @property
+    def deviation(self) -> float:
+        return between(constants.DEVIATION, self.time / LEARNING)
+
+    @property
+    def cap(self) -> float:
+        return between(constants.CAP, self.time / LEARNING)
+
+    @property
+    def pace(self) -> float:
+        """The share of the learning rates that is used."""
+        return between((1.0, constants.LAST_PACE), (self.time - EXPLORING) / (LEARNING - EXPLORING))
+
+
+def between(ends: tuple[float, float], share: float) -> float:
+    """Run geometrically from the first end to the last, as `share` goes from 0 to 1."""
+    first, last = ends
+    return first * (last / first) ** min(max(share, 0.0), 1.0)

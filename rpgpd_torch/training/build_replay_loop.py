@@ -1,0 +1,136 @@
+"""Building the learner in `network/`. No setting chooses it yet: `scripts/candidate.py` does."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.actor.head import ActorHead
+from rpgpd_torch.actor.network import NetworkActor
+from rpgpd_torch.constraints import Budgets
+from rpgpd_torch.critic.function_classes import FunctionClass
+from rpgpd_torch.data.collector import EnvironmentCollector
+from rpgpd_torch.data.hazards import WIDEST
+from rpgpd_torch.data.sampler import Sampler
+from rpgpd_torch.features.built_in import MLP, Numbers, OnNumbers
+from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, TrainingCoder
+from rpgpd_torch.features.staged import StagedInputs
+from rpgpd_torch.network.actions import ActionAxes
+from rpgpd_torch.network.actor import Actor
+from rpgpd_torch.network.bonus import Bonus, CovarianceBonus, SensitivityBonus
+from rpgpd_torch.network.critic import Critic
+from rpgpd_torch.network.descent import Descent
+from rpgpd_torch.network.hazards import Hazard
+from rpgpd_torch.network.multipliers import Multipliers
+from rpgpd_torch.network.replay import Replay, Steps
+from rpgpd_torch.network.round import NetworkLearner
+from rpgpd_torch.network.totals import Totals
+from rpgpd_torch.settings.resolved import NetworkSettings
+from rpgpd_torch.streams import Stream, stream, torch_generator
+from rpgpd_torch.training.build_network import feature_width
+from rpgpd_torch.training.intake import Intake
+from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.replay_loop import ReplayLoop
+
+# The defaults that differ from those of the other network learner.
+DEFAULTS = {
+    "learning_rate": 1e-3,
+    "critic_epochs": 1.0,
+    "actor_epochs": 1.0,
+    "minibatch_size": 256,
+    "replay_size": 10**9,
+    "margin": 2.5,
+}
+
+
+def build_replay_loop(
+    problem: Problem,
+    settings: NetworkSettings,
+    sampler: Sampler,
+    features: FeatureMap,
+    function_class: Callable[[int], FunctionClass] | None,
+    device: torch.device,
+) -> ReplayLoop:
+    constraints, axes = len(problem.constraints), ActionAxes(problem.actions, device)
+    generator = torch_generator(stream(settings.seed, Stream.FITTING), device)
+    cache = CodeCache(features.to(device), device)
+    dim, standardise = feature_width(features, cache, problem), features.frozen or settings.pretrained is not None
+    # Frozen features are the same for the actor and the critic, whatever was asked.
+    separate = bool(features.trained) and not settings.share_features
+
+    stages, spending = None if settings.stationary else problem.horizon, problem.spending
+    head = ActorHead(dim, stages, spending.width, problem.actions.outputs, settings.actor_width, standardise)
+    if settings.continuing:
+        head.hidden.stop_clock()
+    policy = NetworkActor(features, head, cache, problem.actions, spending)
+    actor = Actor(policy, axes, constraints, separate).to(device)
+    critic = _critic(problem, settings, features, axes, dim, standardise, separate).to(device)
+
+    def descent(layers: list[nn.Parameter], trained: list[nn.Parameter], epochs: float) -> Descent:
+        rates = dict.fromkeys(layers, settings.learning_rate) | dict.fromkeys(trained, settings.feature_learning_rate)
+        return Descent(rates, epochs, settings.minibatch_size, generator)
+
+    fitted = actor.fitted
+    actor_layers = [fitted.weight, fitted.bias, *fitted.hidden.parameters()]
+    critic_trained = critic.features.trained if isinstance(critic.features, FeatureMap) else []
+    bonus: Bonus = CovarianceBonus(settings.ridge)
+    if settings.critic == "mlp":
+        bonus = SensitivityBonus(settings.width, settings.ridge, generator, function_class)
+    learner = NetworkLearner(
+        settings=settings,
+        replay=Replay(0 if settings.on_policy else settings.replay_size, generator),
+        critic=critic,
+        critic_descent=descent(list(critic.ensemble.parameters()), critic_trained, settings.critic_epochs),
+        bonus=bonus,
+        hazards=_hazards(problem, settings, features, axes, generator).to(device),
+        totals=Totals(constraints, device),
+        dual=Multipliers(Budgets.of(problem.constraints, device)),
+        actor=actor,
+        actor_descent=descent(actor_layers, fitted.features.trained if separate else [], settings.actor_epochs),
+        generator=generator,
+    )
+    readers: list[tuple[StagedInputs, FeatureMap]] = [(head.hidden, features), (fitted.hidden, fitted.features)]
+    if isinstance(critic.features, FeatureMap):
+        readers.append((critic.inputs, critic.features))
+    coder = TrainingCoder(cache, list(dict.fromkeys(each for _, each in readers)), settings.unfreeze_after)
+    intake = Intake(coder, readers if standardise else [], problem.spec, settings.continuing)
+    collector = EnvironmentCollector(sampler, policy.rule, intake, device)
+    return ReplayLoop(collector, intake, learner, torch.zeros(2, device=device))
+
+
+def _critic(
+    problem: Problem,
+    settings: NetworkSettings,
+    features: FeatureMap,
+    axes: ActionAxes,
+    dim: int,
+    standardise: bool,
+    separate: bool,
+) -> Critic:
+    own: nn.Module = features
+    if separate and isinstance(features.encoder, MLP) and not standardise:
+        # The ensemble is an MLP itself.
+        own, dim = features.encoder.numbers, features.encoder.numbers.width
+    elif separate:
+        own = features.fork()
+    horizon = None if settings.continuing else problem.horizon
+    inputs = StagedInputs(dim, horizon, problem.spending.width, standardise=standardise)
+    return Critic(own, inputs, axes, 2 + len(problem.constraints), settings.width, horizon)
+
+
+def _hazards(
+    problem: Problem, settings: NetworkSettings, features: FeatureMap, axes: ActionAxes, generator: torch.Generator
+) -> nn.ModuleList:
+    """They are for budgets on means. They read earlier episodes, and observations that are kept as plain numbers."""
+    encoder = features.encoder
+    if settings.on_policy or features.has_front or not isinstance(encoder, OnNumbers) or encoder.numbers.width > WIDEST:
+        return nn.ModuleList()
+    numbers: Numbers = encoder.numbers
+
+    def inputs(steps: Steps) -> Tensor:
+        levels, continuous = axes.taken(steps.actions)
+        stages = steps.stages[:, None] / problem.horizon - 0.5
+        return torch.cat([numbers(steps.codes), stages, levels.flatten(1), continuous], dim=1)
+
+    columns = [column for column, each in enumerate(problem.constraints, start=1) if each.probability is None]
+    return nn.ModuleList(Hazard(each, inputs, numbers.width, 1 + axes.outputs, generator) for each in columns)

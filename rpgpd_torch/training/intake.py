@@ -1,0 +1,60 @@
+"""From played episodes to rows of a network's replay."""
+
+from collections.abc import Sequence
+
+import torch
+
+from rpgpd_torch.data.grading import Grading
+from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.spec import EnvironmentSpec
+from rpgpd_torch.features.feature_map import FeatureMap, TrainingCoder
+from rpgpd_torch.features.staged import StagedInputs
+from rpgpd_torch.network.replay import Replay, Steps, steps_of
+
+
+class Intake:
+    """Gathers a batch, updates the inputs' normalisation, and encodes it.
+
+    Args:
+        readers: Each layer that normalises features, with the map that they come from.
+        endless: Whether values run on past the horizon.
+
+    Attributes:
+        masked: Whether the environment has given action masks.
+        low, high: `[signal]`, the extremes of one step's signal so far, widened to include 0.
+    """
+
+    def __init__(
+        self,
+        coder: TrainingCoder,
+        readers: Sequence[tuple[StagedInputs, FeatureMap]],
+        spec: EnvironmentSpec,
+        endless: bool,
+    ) -> None:
+        self.coder, self.readers, self.spec, self.endless = coder, readers, spec, endless
+        self.grading, self.masked = Grading(spec.spending), False
+        self.low = self.high = torch.zeros(1 + len(spec.signals.constraints), device=coder.cache.device)
+        self.pending: list[Episodes] = []
+
+    @property
+    def needs_masks(self) -> bool:
+        return self.masked
+
+    def add_episodes(self, played: Episodes) -> None:
+        self.pending.append(played)
+
+    def store(self, replay: Replay, *, rescale: bool) -> Steps:
+        """Add the pending episodes to the replay. Return their rows, with the signals that the budgets count."""
+        played, self.pending = Episodes.join(self.pending), []
+        self.masked |= played.masks is not None
+        if self.coder.observe(played.observations, rescale):
+            replay.columns = {}
+        charged = self.grading(played) if self.spec.spending else played
+        fresh = steps_of(charged, self.spec, self.coder.codes, self.endless)
+        replay.add(fresh)
+        self.low, self.high = self.low.minimum(fresh.signals.amin(0)), self.high.maximum(fresh.signals.amax(0))
+        for layer, features in self.readers if rescale else ():
+            layer.observe(features.evaluate(fresh.codes))
+        if self.spec.spending:
+            return steps_of(played.with_misses(self.spec.spending), self.spec, self.coder.codes, self.endless)
+        return fresh
