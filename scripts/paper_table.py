@@ -11,11 +11,11 @@ import torch
 import typer
 from matplotlib.figure import Figure
 
-from rpgpd_torch.actor.linear import LinearSoftmax
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.settings.schema import Amount
+from rpgpd_torch.table.actor import LinearSoftmax
 from rpgpd_torch.training.metrics import Metrics
 from scripts.records import FOLDER, Results, keep
 

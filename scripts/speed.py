@@ -24,11 +24,11 @@ import typer
 
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.constraints import Step
-from rpgpd_torch.data.collector import ModelCollector
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.settings.objects import open_constraints
 from rpgpd_torch.settings.schema import Amount
+from rpgpd_torch.table.simulator import ModelCollector
 from rpgpd_torch.tasks.velocity import robot
 from rpgpd_torch.training.metrics import Callback
 from scripts.records import FOLDER, Record, Results, keep

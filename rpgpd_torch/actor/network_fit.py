@@ -6,9 +6,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.actor.anchor import limit_depth
 from rpgpd_torch.actor.network import NetworkActor
-from rpgpd_torch.actor.step import ActorStep
+from rpgpd_torch.actor.step import ActorStep, limit_depth
 from rpgpd_torch.data.options import Noise, by_row, laid_out
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.solvers.minibatch import MinibatchSolver

@@ -1,8 +1,11 @@
-"""What ActorFit returns, for a table and a network alike."""
+"""What ActorFit returns and how far it may go, for a table and a network alike."""
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from rpgpd_torch.spaces.actions import FORBIDDEN
 
 
 class ActorStep(NamedTuple):
@@ -15,3 +18,9 @@ class ActorStep(NamedTuple):
 
     log_probs: Tensor
     error: Tensor
+
+
+def limit_depth(log_probs: Tensor, increments: Tensor, deepest: float) -> Tensor:
+    """Shorten the increments that would take an allowed action's log-probability below `deepest`."""
+    least = (log_probs + increments).amax(-2, keepdim=True) + deepest - log_probs
+    return torch.where(log_probs > FORBIDDEN / 2, increments.maximum(least), increments)

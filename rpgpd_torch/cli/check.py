@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.envs.checks.findings import EnvironmentWarning
 from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.envs.spec import Request
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.spaces.observations import Rows
+from rpgpd_torch.table.simulator import Simulator
 from rpgpd_torch.training.certification import check_features
 from rpgpd_torch.training.learner import Learner
 from rpgpd_torch.training.sampling import ProblemSampler

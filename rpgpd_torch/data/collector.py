@@ -1,15 +1,12 @@
-"""Adding the actor's fresh episodes to the replay, from environments or from a known model."""
+"""Adding the actor's fresh episodes to the replay."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
-from torch import Tensor
 
-from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.sampler import Sampler
-from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.rules import Rule
@@ -35,15 +32,3 @@ class EnvironmentCollector:
             played = played.with_misses(spending)
         sums = torch.as_tensor(played.signals.sum(0, keepdims=True), device=self.device)
         return BatchTotals(episodes, len(played.actions), sums)
-
-
-@dataclass
-class ModelCollector:
-    """Samples a known model. `probs` returns the actor's current policy, `[run, stage, action, state]`."""
-
-    simulator: Simulator
-    probs: Callable[[], Tensor]
-    counter: TransitionCounter
-
-    def collect(self, episodes: int) -> BatchTotals:
-        return self.simulator.collect(self.probs(), episodes, self.counter)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.actor.head import ActorHead
-from rpgpd_torch.actor.linear import LogitTable
+from rpgpd_torch.actor.logit_table import LogitTable
 from rpgpd_torch.actor.network import Network
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError

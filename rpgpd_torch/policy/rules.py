@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rpgpd_torch.actor.linear import TableRule
+from rpgpd_torch.actor.logit_table import TableRule
 from rpgpd_torch.actor.network import Network, NetworkActor
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.envs.rules import Rule

@@ -4,16 +4,11 @@ A key is a stored name, and never changes without a new format version and a mig
 that holds it today, so renaming an attribute changes that value and nothing on disk.
 """
 
-from rpgpd_torch.actor.anchor import TableAnchor
-from rpgpd_torch.actor.linear import LinearSoftmax
-from rpgpd_torch.actor.linear_fit import LinearFit
 from rpgpd_torch.actor.network_fit import NetworkAnchor, NetworkFit
 from rpgpd_torch.critic.bonuses import SensitivityBonus
 from rpgpd_torch.critic.calibration import Calibration
 from rpgpd_torch.critic.network import NetworkCritic
-from rpgpd_torch.data.collector import EnvironmentCollector, ModelCollector
-from rpgpd_torch.data.count_replay import CountReplay
-from rpgpd_torch.data.counts import TransitionCounter
+from rpgpd_torch.data.collector import EnvironmentCollector
 from rpgpd_torch.data.grading import Grading
 from rpgpd_torch.data.hazards import Hazard
 from rpgpd_torch.data.reservoir import Reservoir
@@ -25,7 +20,13 @@ from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
 from rpgpd_torch.runs.curves import Curves
 from rpgpd_torch.schedules.network import NetworkSchedule
 from rpgpd_torch.schedules.paper import PaperSchedule
-from rpgpd_torch.schedules.table import TableSchedule
+from rpgpd_torch.table.actor import LinearSoftmax
+from rpgpd_torch.table.actor_fit import LinearFit
+from rpgpd_torch.table.anchor import TableAnchor
+from rpgpd_torch.table.counts import TransitionCounter
+from rpgpd_torch.table.replay import CountReplay
+from rpgpd_torch.table.schedule import TableSchedule
+from rpgpd_torch.table.simulator import ModelCollector
 from rpgpd_torch.training.allowance import Spent
 from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.learner import Learner

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.actor.linear import LinearSoftmax
-from rpgpd_torch.critic.linear import LinearCritic
 from rpgpd_torch.files import load_weights
 from rpgpd_torch.runs.checkpoint_names import STATE, WEIGHTS, Names
 from rpgpd_torch.solvers.minibatch import MinibatchSolver
+from rpgpd_torch.table.actor import LinearSoftmax
+from rpgpd_torch.table.critic import LinearCritic
 
 Tree = Any
 Adapt = Callable[[str, Tensor], Tensor]

@@ -5,10 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.actor.anchor import TableAnchor
-from rpgpd_torch.actor.linear import LinearSoftmax
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.data.counts import with_stages
 from rpgpd_torch.data.hazards import Hazards
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.finite import OneHot
@@ -18,6 +15,9 @@ from rpgpd_torch.runs.retime import retimed, stretched
 from rpgpd_torch.runs.state import Adapt, Capture, Restore, Tree
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.spending import INPUTS, Spending
+from rpgpd_torch.table.actor import LinearSoftmax
+from rpgpd_torch.table.anchor import TableAnchor
+from rpgpd_torch.table.counts import with_stages
 from rpgpd_torch.training.learner import Learner
 
 Positions = list[int | None]

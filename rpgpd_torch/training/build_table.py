@@ -3,26 +3,27 @@
 import torch
 from torch import Tensor
 
-from rpgpd_torch.actor.anchor import OFF_POLICY_FLOOR, ON_POLICY_FLOOR, TableAnchor
-from rpgpd_torch.actor.coreset import Coreset, g_optimal
-from rpgpd_torch.actor.linear import LinearSoftmax
-from rpgpd_torch.actor.linear_fit import LinearFit
 from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.critic.estimate import Estimate
-from rpgpd_torch.critic.linear import LinearCritic
-from rpgpd_torch.data.collector import EnvironmentCollector, ModelCollector
-from rpgpd_torch.data.count_replay import CountReplay
-from rpgpd_torch.data.counts import TransitionCounter, TransitionCounts
+from rpgpd_torch.data.collector import EnvironmentCollector
 from rpgpd_torch.data.sampler import Sampler
-from rpgpd_torch.data.simulator import Simulator
-from rpgpd_torch.dual.lookahead import LookaheadDual
 from rpgpd_torch.dual.multipliers import Dual
-from rpgpd_torch.dual.totals import BiasCorrectedTotals, CriticTotals, ObservedTotals, RunningTotals
+from rpgpd_torch.dual.totals import CriticTotals, RunningTotals
 from rpgpd_torch.errors import require_memory
 from rpgpd_torch.features.finite import FeatureTable, OneHot, PairFeatures
 from rpgpd_torch.schedules.paper import PaperSchedule
-from rpgpd_torch.schedules.table import OFF_POLICY, ON_POLICY, TableSchedule
 from rpgpd_torch.settings.resolved import PaperRates, TableSettings
+from rpgpd_torch.table.actor import LinearSoftmax
+from rpgpd_torch.table.actor_fit import LinearFit
+from rpgpd_torch.table.anchor import OFF_POLICY_FLOOR, ON_POLICY_FLOOR, TableAnchor
+from rpgpd_torch.table.coreset import Coreset, g_optimal
+from rpgpd_torch.table.counts import TransitionCounter, TransitionCounts
+from rpgpd_torch.table.critic import LinearCritic
+from rpgpd_torch.table.lookahead import LookaheadDual
+from rpgpd_torch.table.replay import CountReplay
+from rpgpd_torch.table.schedule import OFF_POLICY, ON_POLICY, TableSchedule
+from rpgpd_torch.table.simulator import ModelCollector, Simulator
+from rpgpd_torch.table.totals import BiasCorrectedTotals, ObservedTotals
 from rpgpd_torch.training.interfaces import Collector, Schedule
 from rpgpd_torch.training.loop import Loop
 from rpgpd_torch.training.problem import Problem

@@ -13,13 +13,13 @@ from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.certify import Experience, plan_trial, with_model, with_suspicions, with_training
 from rpgpd_torch.certificate.miss import Advice, with_causes
 from rpgpd_torch.certificate.trial import Outcomes, Plan, run_trial
-from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.features.repeatable import require_repeatable
 from rpgpd_torch.policy.policy import Policy, log_table, policy_hash
 from rpgpd_torch.policy.rules import rule_of, table_probs
 from rpgpd_torch.settings.schema import CertificateConfig
+from rpgpd_torch.table.simulator import Simulator
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.progress import Progress
 from rpgpd_torch.training.resets import Resets

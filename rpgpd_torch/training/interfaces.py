@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from rpgpd_torch.actor.step import ActorStep
 from rpgpd_torch.critic.estimate import Estimate
 from rpgpd_torch.critic.optimism import Optimism
-from rpgpd_torch.data.counts import TransitionCounts
 from rpgpd_torch.data.options import Noise
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.dual.rates import Rates
 from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.table.counts import TransitionCounts
 
 Data = TypeVar("Data", bound=TransitionCounts | StepBatch)
 Values = TypeVar("Values", bound=Estimate)

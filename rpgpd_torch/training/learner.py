@@ -13,7 +13,6 @@ from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.certify import Experience
 from rpgpd_torch.certificate.miss import Advice
 from rpgpd_torch.critic.function_classes import FunctionClass
-from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures
 from rpgpd_torch.policy.policy import Masking, Policy, log_table
@@ -21,6 +20,7 @@ from rpgpd_torch.settings.resolved import TableSettings
 from rpgpd_torch.settings.schema import Amount, CertificateConfig, Settings
 from rpgpd_torch.spaces.masks import holds_mask
 from rpgpd_torch.streams import Stream, borrowed_global_state, stream, trial_stream
+from rpgpd_torch.table.simulator import Simulator
 from rpgpd_torch.training.allowance import Allowance, Spent
 from rpgpd_torch.training.build_network import build_network_loop
 from rpgpd_torch.training.build_table import build_table_loop

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from rpgpd_torch.actor.step import ActorStep
 from rpgpd_torch.critic.estimate import Estimate
-from rpgpd_torch.data.counts import TransitionCounts
 from rpgpd_torch.data.step_batch import StepBatch
 from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.dual.multipliers import Dual
 from rpgpd_torch.dual.rates import Rates
+from rpgpd_torch.table.counts import TransitionCounts
 from rpgpd_torch.training.allowance import Allowance, Spent
 from rpgpd_torch.training.interfaces import (
     Actor,

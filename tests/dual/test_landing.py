@@ -6,7 +6,6 @@ import torch
 from pytest import approx
 from scipy.optimize import minimize
 
-from rpgpd_torch.actor.anchor import limit_depth
 from rpgpd_torch.actor.network_fit import DEEPEST
 from rpgpd_torch.constraints import Budgets, Constraint
 from rpgpd_torch.critic.estimate import NetworkEstimate
@@ -15,6 +14,7 @@ from rpgpd_torch.dual.evidence import FilteredTotals
 from rpgpd_torch.dual.landing import LandingDual, boxed_minimum
 from rpgpd_torch.schedules.network import NetworkSchedule
 from rpgpd_torch.settings.resolved import FixedRates
+from rpgpd_torch.table.anchor import limit_depth
 
 ONE = torch.ones(1, 1, 1, dtype=torch.float64)
 ADAPTIVE = FixedRates(**dict.fromkeys(FixedRates.__dataclass_fields__))

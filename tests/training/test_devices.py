@@ -6,11 +6,11 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from rpgpd_torch import RPGPD, Constraint, load_policy
-from rpgpd_torch.data import simulator
 from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.runs.state import Capture, Restore
 from rpgpd_torch.settings.schema import Amount
 from rpgpd_torch.streams import torch_generator
+from rpgpd_torch.table import simulator
 from rpgpd_torch.tasks import paper
 from rpgpd_torch.training import build_network
 from rpgpd_torch.training.device import choose_device

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.actor.linear import TableRule
+from rpgpd_torch.actor.logit_table import TableRule
 from rpgpd_torch.envs.spec import Request
 
 HORIZON, EPISODES = 12, 40

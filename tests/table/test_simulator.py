@@ -4,11 +4,11 @@ import torch
 from pytest import approx
 from scipy import stats
 
-from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.sampler import Sampler
-from rpgpd_torch.data.simulator import Simulator, multinomial_counts
 from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.exact import evaluation
+from rpgpd_torch.table.counts import TransitionCounter
+from rpgpd_torch.table.simulator import Simulator, multinomial_counts
 from tests.problems import CPU, built_in, random_cmdp
 
 

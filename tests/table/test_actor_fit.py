@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from rpgpd_torch import FiniteCMDP, InputError
-from rpgpd_torch.actor.coreset import Coreset, g_optimal, kappa
-from rpgpd_torch.actor.linear import LinearSoftmax
-from rpgpd_torch.actor.linear_fit import LinearFit
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.features.finite import FeatureTable, OneHot
+from rpgpd_torch.table.actor import LinearSoftmax
+from rpgpd_torch.table.actor_fit import LinearFit
+from rpgpd_torch.table.coreset import Coreset, g_optimal, kappa
 from tests.problems import CPU
 
 

@@ -1,7 +1,8 @@
 """Sampling a known model with tensors, for many independent runs at once."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import chain, islice, repeat
 
 import numpy as np
@@ -9,10 +10,10 @@ import torch
 from einops import rearrange
 from torch import Tensor
 
-from rpgpd_torch.data.counts import TransitionCounter
 from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.envs.model import Model
 from rpgpd_torch.streams import torch_generator
+from rpgpd_torch.table.counts import TransitionCounter
 
 # Whether all episodes are over is asked once in this many stages, since on a device asking waits for it.
 STAGES_UNASKED = 128
@@ -126,3 +127,15 @@ class Simulator:
 
     def _uniform(self, shape: tuple[int, ...]) -> Tensor:
         return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.source.device)
+
+
+@dataclass
+class ModelCollector:
+    """Samples a known model. `probs` returns the actor's current policy, `[run, stage, action, state]`."""
+
+    simulator: Simulator
+    probs: Callable[[], Tensor]
+    counter: TransitionCounter
+
+    def collect(self, episodes: int) -> BatchTotals:
+        return self.simulator.collect(self.probs(), episodes, self.counter)

@@ -3,20 +3,14 @@
 import torch
 from torch import Tensor
 
-from rpgpd_torch.data.counts import TransitionCounts, with_stages
-from rpgpd_torch.spaces.actions import FORBIDDEN
+from rpgpd_torch.actor.step import limit_depth
+from rpgpd_torch.table.counts import TransitionCounts, with_stages
 
 # The anchor's least log-probability. On-policy it is higher, because an action that no batch contains cannot be judged.
 OFF_POLICY_FLOOR, ON_POLICY_FLOOR = -10.0, -7.0
 # The actor's least log-probability. Once a policy is certain its steps are huge, and logits left to run would take
 # many updates to come back.
 DEEPEST = -30.0
-
-
-def limit_depth(log_probs: Tensor, increments: Tensor, deepest: float) -> Tensor:
-    """Shorten the increments that would take an allowed action's log-probability below `deepest`."""
-    least = (log_probs + increments).amax(-2, keepdim=True) + deepest - log_probs
-    return torch.where(log_probs > FORBIDDEN / 2, increments.maximum(least), increments)
 
 
 class TableAnchor:

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from rpgpd_torch import FiniteCMDP
-from rpgpd_torch.data.counts import TransitionCounter
-from rpgpd_torch.data.pooling import find_labels
-from rpgpd_torch.data.simulator import Simulator
 from rpgpd_torch.exact import evaluation
+from rpgpd_torch.table.counts import TransitionCounter
+from rpgpd_torch.table.pooling import find_labels
+from rpgpd_torch.table.simulator import Simulator
 from tests.problems import CPU
 
 STAGES = np.arange(12)

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from rpgpd_torch.actor.coreset import RANK_TOLERANCE, Coreset, kappa
-from rpgpd_torch.actor.linear import LinearSoftmax
 from rpgpd_torch.actor.step import ActorStep
-from rpgpd_torch.data.counts import TransitionCounts
 from rpgpd_torch.data.options import Noise
 from rpgpd_torch.features.finite import OneHot
 from rpgpd_torch.solvers.least_squares import Solver, minimise, squared_error
+from rpgpd_torch.table.actor import LinearSoftmax
+from rpgpd_torch.table.coreset import RANK_TOLERANCE, Coreset, kappa
+from rpgpd_torch.table.counts import TransitionCounts
 
 
 class LinearFit:

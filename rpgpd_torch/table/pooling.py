@@ -11,8 +11,8 @@ import torch
 from einops import rearrange, repeat
 from torch import Tensor
 
-from rpgpd_torch.data.counts import TransitionCounter, TransitionCounts
-from rpgpd_torch.data.regimes import Outcomes, find_regimes
+from rpgpd_torch.table.counts import TransitionCounter, TransitionCounts
+from rpgpd_torch.table.regimes import Outcomes, find_regimes
 
 # The most that a signal counts for, against a coin. One that hardly strays from its mean says more than a coin does,
 # but one outlier must not say much more.

@@ -4,8 +4,8 @@ from typing import Literal
 
 from torch import Tensor
 
-from rpgpd_torch.data.counts import TransitionCounter, TransitionCounts
-from rpgpd_torch.data.pooling import find_labels, pool
+from rpgpd_torch.table.counts import TransitionCounter, TransitionCounts
+from rpgpd_torch.table.pooling import find_labels, pool
 
 # The factor by which the data grows before the search for changes over the stages is repeated.
 RETEST_GROWTH = 1.06
