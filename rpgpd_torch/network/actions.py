@@ -1,5 +1,6 @@
 """Every action space as the learner sees it: some discrete axes, then some continuous ones."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +17,9 @@ class ActionAxes:
     """
 
     def __init__(self, actions: Actions, device: torch.device) -> None:
-        real = torch.as_tensor(actions.real) if isinstance(actions, Axes) else torch.ones(1, actions.options) > 0
-        self.real, self.shape, self.continuous = real.to(device), tuple(real.shape), actions.continuous
-        self.discrete, self.logits = len(real), real.numel()
+        real = np.asarray(actions.real) if isinstance(actions, Axes) else np.ones((1, actions.options), bool)
+        self.real, self.shape = torch.as_tensor(real, device=device), real.shape
+        self.discrete, self.logits, self.continuous = len(real), real.size, actions.continuous
         self.outputs = self.logits + self.continuous
 
     def taken(self, choices: Tensor) -> tuple[Tensor, Tensor]:

@@ -28,7 +28,7 @@ class Descent:
         """Return the mean loss. `loss_at` takes the positions of a minibatch, and `pace` scales the rates."""
         for group in self.optimiser.param_groups:
             group["lr"] = pace * group["peak"]
-        device, losses = self.generator.device, []
+        device, losses = self.parameters[0].device, []
         passes = [torch.randperm(rows, generator=self.generator, device=device) for _ in range(math.ceil(self.epochs))]
         for positions in torch.cat(passes)[: math.ceil(self.epochs * rows)].split(self.size):
             with torch.enable_grad():

@@ -1,5 +1,6 @@
 """The multipliers: an implicit, damped step of their logs."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -40,7 +41,7 @@ class Multipliers:
         for _ in range(SWEEPS if len(shift) > 1 else 1):
             for index in range(len(shift)):
                 # The search begins at the present shift, so a gap never lowers its own price, whatever the critic says.
-                low, high, shift[index] = shift.new_tensor(-1.0), shift.new_tensor(1.0), start[index]
+                low, high, shift[index] = shift.new_full((), -1), shift.new_full((), 1), start[index]
                 for _ in range(BISECTIONS):
                     left = level - self.budgets.signs * totals_at(shift) - damping * (shift - start)
                     low = torch.where(left[index] > 0, shift[index], low)
@@ -49,10 +50,11 @@ class Multipliers:
         self.shift = shift
 
     def recentre(self, cap: Tensor) -> Tensor:
-        """Move the centre toward the multipliers, within its range. Return the part of the shift that it took over."""
+        """Move the centre toward the multipliers, so that no shift passes `cap`. Return the shift that it took over."""
         step = constants.CENTRING * self.shift
-        wanted = torch.where(self.centre > 0, self.centre * step.exp(), cap * constants.FLOOR**0.5)
-        moved = wanted.clamp(constants.FLOOR * cap, cap)
+        highest = cap / math.e
+        wanted = torch.where(self.centre > 0, self.centre * step.exp(), highest * constants.FLOOR**0.5)
+        moved = wanted.clamp(constants.FLOOR * highest, highest)
         move = (moved / self.centre).log().nan_to_num(0.0, 0.0, 0.0).clamp(step.clamp(max=0), step.clamp(min=0))
         self.centre, self.shift, self.cap = moved, self.shift - move, cap
         return move

@@ -137,4 +137,5 @@ class Replay:
 
     def _draw(self, count: int, recent: bool) -> Tensor:
         first = self._size - self._recent if recent else 0
-        return torch.randint(first, self._size, (count,), generator=self.generator, device=self.generator.device)
+        device = self._room["stages"].device
+        return torch.randint(first, self._size, (count,), generator=self.generator, device=device)

@@ -1,6 +1,8 @@
 """One round of Algorithm 1 on neural features: after a batch of episodes, a dual step and then many small fits."""
 
+import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -8,13 +10,14 @@ from torch import Tensor, nn
 from rpgpd_torch.network import constants
 from rpgpd_torch.network.actions import coreset_weights, masked_log_softmax
 from rpgpd_torch.network.actor import Actor, at_shift
-from rpgpd_torch.network.actor_fit import Aim, fit_actor, step_logits, step_means
+from rpgpd_torch.network.actor_fit import Aim, fit_actor
 from rpgpd_torch.network.bonus import Bonus
 from rpgpd_torch.network.critic import Critic, slope_of
 from rpgpd_torch.network.descent import Descent
 from rpgpd_torch.network.forecast import Forecast
 from rpgpd_torch.network.hazards import Hazard
 from rpgpd_torch.network.multipliers import Multipliers
+from rpgpd_torch.network.policy_step import Priced, policy_step
 from rpgpd_torch.network.replay import Replay, Steps
 from rpgpd_torch.network.schedule import Schedule
 from rpgpd_torch.network.totals import Totals
@@ -23,7 +26,11 @@ from rpgpd_torch.settings.resolved import NetworkSettings
 
 @dataclass
 class NetworkLearner:
-    """It learns from whatever the `replay` holds, and never plays."""
+    """It learns from whatever the `replay` holds, and never plays.
+
+    Attributes:
+        shifts: The largest shift that the actor is fitted at.
+    """
 
     settings: NetworkSettings
     replay: Replay
@@ -36,6 +43,7 @@ class NetworkLearner:
     actor: Actor
     actor_descent: Descent
     generator: torch.Generator
+    shifts: ClassVar[float] = 1.0
 
     @property
     def is_stuck(self) -> bool:
@@ -46,9 +54,14 @@ class NetworkLearner:
         settings, bonus = self.settings, self.settings.rates.bonus_radius
         if bonus is None:
             bonus = constants.CONTINUOUS_BONUS if self.actor.axes.continuous else constants.BONUS
-        if settings.foresight and settings.continuing:
-            return Schedule(time, settings.foresight, bonus)
-        return Schedule(time, constants.FAR * settings.horizon, bonus)
+        last = settings.foresight if settings.foresight and settings.continuing else constants.FAR * settings.horizon
+        return Schedule(time, (min(constants.FIRST_FORESIGHT, last), last), bonus)
+
+    def fits_for(self, steps: int, share: float) -> float:
+        """Return the fits that are earned by a batch of that many steps, which is that `share` of the allowance."""
+        per_step = constants.UPDATES * (2 if self.actor.axes.continuous else 1) / math.sqrt(steps / share)
+        updates = self.settings.replay_ratio * min(per_step, constants.MOST_UPDATES / 2) * steps
+        return updates * constants.MINIBATCH / constants.SAMPLE
 
     def learn_hazards(self, fresh: Steps, schedule: Schedule) -> None:
         for each in self._hazards:
@@ -64,7 +77,9 @@ class NetworkLearner:
         variance = self.totals.variance / max(episodes, 1)
         for each in self._hazards:
             variance[each.column - 1] += (each.credence * each.doubt * self.totals.mean[each.column - 1]).square()
-        return self.settings.margin * variance.sqrt()
+        # An aim that no episode has reached would only wind the price up.
+        room = -self.dual.budgets.gaps(torch.stack([self.totals.low, self.totals.high])).amin(0)
+        return (self.settings.margin * variance.sqrt()).minimum(room.nan_to_num(0.0, 0.0, 0.0).clamp(min=0) / 2)
 
     def forecast(self, length: float, schedule: Schedule) -> Forecast:
         steps = self.replay.rows(constants.SAMPLE // 4, recent=True)
@@ -74,21 +89,17 @@ class NetworkLearner:
         """Line 7, looking ahead: shift the prices until the forecast totals are on their aims."""
         before = forecast(self.dual.shift)
         gaps = self.dual.budgets.gaps(self.totals.mean) + margins
-        self.dual.close(gaps, lambda shift: forecast(shift)[1:-1], self.totals.error())
+        fixed = self.settings.rates.dual_step_size
+        damping = self.dual.multipliers[0] / fixed if fixed else self.totals.error()
+        self.dual.close(gaps, lambda shift: forecast(shift)[1:-1], damping)
         self.totals.expect((forecast(self.dual.shift) - before)[1:-1])
 
     def prepare(self, forecast: Forecast, schedule: Schedule) -> Tensor:
         """Get ready for a run of fits. Return the price of the bonus."""
-        reward, others = forecast.sizes[0], forecast.sizes[1:]
-        # What a unit of each component must be worth, for its advantages to be as large as the reward's.
-        even = (torch.where(reward > 0, reward, 1.0) / others).nan_to_num(0.0, 0.0)
-        # Until a reward has been found, any price would make doing nothing best.
-        cap = schedule.cap * even[:-1] * ((reward > 0) | (not schedule.exploring))
-        self.actor.recentre(self.dual.recentre(cap))
         self.totals.forget()
-        latest = self.replay.latest(8 * constants.SAMPLE)
-        self.critic.measure(self._with_components(latest, schedule), self.settings.horizon, schedule.discount)
-        return schedule.bonus * even[-1]
+        latest = self._with_components(self.replay.latest(4 * constants.SAMPLE), schedule)
+        self.critic.measure(latest, self.settings.horizon, schedule.discount)
+        return self._reprice(forecast, schedule)
 
     def fit(self, bonus_price: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
         """Lines 5 and 6, on one sample of the replay. Return the errors of the critic and of the actor."""
@@ -98,8 +109,20 @@ class NetworkLearner:
         rows = torch.randperm(len(steps), generator=self.generator, device=blocks.device)[: len(steps) // 2]
         aim = self._aim(steps[rows], blocks[rows], bonus_price, schedule)
         actor_error = fit_actor(self.actor, steps[rows], aim, self.actor_descent, schedule.pace)
-        self.actor.follow(self.settings.anchor_rate)
+        self.actor.follow(self.settings.anchor_rate or 1.0)
         return critic_error, actor_error
+
+    def _reprice(self, forecast: Forecast, schedule: Schedule) -> Tensor:
+        """Move the multipliers' centre, and return the price of the bonus."""
+        reward, others = forecast.sizes[0], forecast.sizes[1:]
+        # What a unit of each component must be worth, for its advantages to be as large as the reward's.
+        even = (torch.where(reward > 0, reward, 1.0) / others).nan_to_num(0.0, 0.0)
+        # Until a reward has been found, any price would make doing nothing best.
+        cap = math.e * schedule.cap * even[:-1] * ((reward > 0) | (not schedule.exploring))
+        if fixed := self.settings.rates.multiplier_cap:
+            cap = torch.full_like(cap, fixed)
+        self.actor.recentre(self.dual.recentre(cap))
+        return schedule.bonus * even[-1]
 
     def _evaluate(self, steps: Steps, blocks: Tensor, schedule: Schedule) -> Tensor:
         """Fit the critic to the policy at no shift."""
@@ -113,23 +136,19 @@ class NetworkLearner:
 
     def _aim(self, steps: Steps, blocks: Tensor, bonus_price: Tensor, schedule: Schedule) -> Aim:
         """Each row draws a shift of its own, and takes a step on the values at those prices."""
-        axes, one = self.actor.axes, blocks.new_ones(len(steps), 1)
-        shifts = blocks.new_empty(len(steps), len(self.dual.shift)).uniform_(-1, 1, generator=self.generator)
+        axes, rates, one = self.actor.axes, self.settings.rates, blocks.new_ones(len(steps), 1)
+        shifts = self.shifts * torch.empty_like(blocks[:, 1:, 0]).uniform_(-1, 1, generator=self.generator)
         prices = torch.cat([one, self.dual.prices(shifts), bonus_price * one], dim=1)
         allowed, (logits, means) = axes.allowed(steps.masks), axes.split(at_shift(blocks, shifts))
         log_probs, states = masked_log_softmax(logits, allowed), self.critic.states(steps)
         with torch.set_grad_enabled(axes.continuous > 0):
             continuous = self._drawn(means, schedule.deviation).requires_grad_()
             values = self.critic(states, steps.stages, continuous)
-            # Values may span orders of magnitude, and the largest must not take the whole step.
-            prices = (prices / (prices.abs() * values.scale).sum(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
             slopes = slope_of((prices * values.under(log_probs.exp())).sum(), continuous)
-        if axes.continuous:
-            means = step_means(means, slopes, schedule.deviation)
-        if axes.discrete:
-            priced = (prices[..., None, None] * values.by_level).sum(1)
-            logits = step_logits(log_probs, priced, allowed, schedule.entropy)
-        return Aim(shifts, logits, coreset_weights(log_probs, allowed), means)
+        by_level, scale = (prices[..., None, None] * values.by_level).sum(1), (prices.abs() * values.scale).sum(1)
+        step = policy_step(rates.step_size, rates.tau)
+        logits, means = step(Priced(log_probs, allowed, by_level, means, slopes, scale), schedule)
+        return Aim(shifts, logits, coreset_weights(log_probs, allowed), means.clamp(-1, 1))
 
     def _with_components(self, steps: Steps, schedule: Schedule) -> Steps:
         """Put what the critic is charged in place of the signals, with the bonus last."""

@@ -11,12 +11,12 @@ class Schedule:
     """The values at `time`, which runs from 0 to 1.
 
     Attributes:
-        foresight: How many steps ahead values look once exploring has ended.
+        foresight: How many steps ahead values look, at first and once exploring has ended.
         first_bonus: The `bonus` at time 0.
     """
 
     time: float
-    foresight: float
+    foresight: tuple[float, float]
     first_bonus: float
 
     @property
@@ -34,8 +34,7 @@ class Schedule:
 
     @property
     def discount(self) -> float:
-        first = min(constants.FIRST_FORESIGHT, self.foresight)
-        return 1 - 1 / between((first, self.foresight), self.time / EXPLORING)
+        return 1 - 1 / between(self.foresight, self.time / EXPLORING)
 
     @property
     def entropy(self) -> float:

@@ -14,12 +14,14 @@ class Totals:
 
     Attributes:
         evidence: How many episodes of the present policy the `mean` is worth.
+        low, high: The extremes of an episode's total so far.
         batches: `[3, batch, constraint]`: the count, mean and variance of each of the latest batches.
     """
 
     def __init__(self, constraints: int, device: torch.device) -> None:
         self.mean = torch.zeros(constraints, dtype=torch.float64, device=device)
         self.evidence = torch.zeros_like(self.mean)
+        self.low, self.high = self.mean + torch.inf, self.mean - torch.inf
         self.batches = self.mean.new_zeros(3, WINDOW, constraints)
 
     @property
@@ -36,6 +38,7 @@ class Totals:
     def observe(self, totals: Tensor) -> None:
         """Take in a batch, `[episode, constraint]`."""
         mean = totals.mean(0)
+        self.low, self.high = self.low.minimum(totals.amin(0)), self.high.maximum(totals.amax(0))
         self.batches = self.batches.roll(1, 1)
         self.batches[:, 0] = torch.stack([torch.full_like(mean, len(totals)), mean, (totals - mean).square().mean(0)])
         self.evidence = self.evidence + len(totals)

@@ -17,6 +17,9 @@ from rpgpd_torch.dual.evidence import FilteredTotals
 from rpgpd_torch.dual.multipliers import Dual
 from rpgpd_torch.dual.totals import RunningTotals
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
+from rpgpd_torch.network import hazards
+from rpgpd_torch.network.multipliers import Multipliers
+from rpgpd_torch.network.totals import Totals
 from rpgpd_torch.runs.curves import Curves
 from rpgpd_torch.schedules.network import NetworkSchedule
 from rpgpd_torch.schedules.paper import PaperSchedule
@@ -29,8 +32,10 @@ from rpgpd_torch.table.schedule import TableSchedule
 from rpgpd_torch.table.simulator import ModelCollector
 from rpgpd_torch.training.allowance import Spent
 from rpgpd_torch.training.costs import TrainingCosts
+from rpgpd_torch.training.intake import Intake
 from rpgpd_torch.training.learner import Learner
 from rpgpd_torch.training.loop import Loop
+from rpgpd_torch.training.replay_loop import ReplayLoop
 
 Names = dict[type, dict[str, str]]
 
@@ -57,6 +62,34 @@ STATE: Names = {
         "schedule": "schedule",
         "spent": "spent",
     },
+    ReplayLoop: {
+        "collector": "collector",
+        "replay": "replay",
+        "actor": "actor",
+        "shifted": "learner.actor",
+        "actor_descent": "learner.actor_descent",
+        "critic": "learner.critic",
+        "critic_descent": "learner.critic_descent",
+        "hazards": "learner.hazards",
+        "dual": "dual",
+        "judge": "learner.totals",
+        "generator": "learner.generator",
+        "errors": "errors",
+        "owed": "owed",
+        "spent": "spent",
+    },
+    Intake: {
+        "columns": "replay.columns",
+        "low": "low",
+        "high": "high",
+        "seen": "coder.steps_seen",
+        "masked": "masked",
+        "grading": "grading",
+        "cache": "coder.cache",
+    },
+    hazards.Hazard: {"descent": "descent"},
+    Multipliers: {"centre": "centre", "shift": "shift", "cap": "cap"},
+    Totals: {"mean": "mean", "evidence": "evidence", "low": "low", "high": "high", "batches": "batches"},
     Spent: {"steps": "steps", "episodes": "episodes", "updates": "updates", "latest_length": "latest_length"},
     EnvironmentCollector: {"resets": "sampler.resets", "choices": "sampler.choices"},
     ModelCollector: {"generator": "simulator.generator"},

@@ -13,6 +13,7 @@ from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.state import Tree, joined
 from rpgpd_torch.training.learner import Learner
+from rpgpd_torch.training.replay_loop import ReplayLoop
 
 LOOP = "learner.loop"
 
@@ -157,6 +158,8 @@ def _of_network(learner: Learner, stored: dict[str, Any]) -> dict[str, Form]:
         "masks": ((torch.bool,), actions.mask_size),
         **dict.fromkeys(("continues", "weights", "chances"), (floats,)),
     }
+    if isinstance(learner.loop, ReplayLoop):
+        del columns["chances"]
     is_empty = not any(f"{LOOP}.replay.columns.{name}" in stored for name in columns)
     forms = {f"columns.{name}": Form(kind, ("rows", *shape), is_empty) for name, (kind, *shape) in columns.items()}
     forms["cache.digests"] = Form((torch.uint8,), ("cached", 16))

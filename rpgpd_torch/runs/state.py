@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.files import load_weights
+from rpgpd_torch.network.descent import Descent
 from rpgpd_torch.runs.checkpoint_names import STATE, WEIGHTS, Names
 from rpgpd_torch.solvers.minibatch import MinibatchSolver
 from rpgpd_torch.table.actor import LinearSoftmax
@@ -49,7 +50,7 @@ class Capture:
             return {"numpy": value.bit_generator.state}
         if isinstance(value, torch.Generator):
             return {"generator": self._name(value.get_state()), "device": value.device.type}
-        if isinstance(value, MinibatchSolver):
+        if isinstance(value, MinibatchSolver | Descent):
             state = value.optimiser.state
             return {"moments": {self.paths[each]: self(state.get(each, {})) for each in value.parameters}}
         if isinstance(value, nn.Module):

@@ -22,6 +22,7 @@ from rpgpd_torch.network.critic import Critic
 from rpgpd_torch.network.descent import Descent
 from rpgpd_torch.network.hazards import Hazard
 from rpgpd_torch.network.multipliers import Multipliers
+from rpgpd_torch.network.paper import PaperLearner
 from rpgpd_torch.network.replay import Replay, Steps
 from rpgpd_torch.network.round import NetworkLearner
 from rpgpd_torch.network.totals import Totals
@@ -76,7 +77,7 @@ def build_replay_loop(
     bonus: Bonus = CovarianceBonus(settings.ridge)
     if settings.critic == "mlp":
         bonus = SensitivityBonus(settings.width, settings.ridge, generator, function_class)
-    learner = NetworkLearner(
+    learner = (PaperLearner if settings.paper else NetworkLearner)(
         settings=settings,
         replay=Replay(0 if settings.on_policy else settings.replay_size, generator),
         critic=critic,
@@ -93,7 +94,7 @@ def build_replay_loop(
     if isinstance(critic.features, FeatureMap):
         readers.append((critic.inputs, critic.features))
     coder = TrainingCoder(cache, list(dict.fromkeys(each for _, each in readers)), settings.unfreeze_after)
-    intake = Intake(coder, readers if standardise else [], problem.spec, settings.continuing)
+    intake = Intake(learner.replay, coder, readers if standardise else [], problem.spec, settings.continuing)
     collector = EnvironmentCollector(sampler, policy.rule, intake, device)
     return ReplayLoop(collector, intake, learner, torch.zeros(2, device=device))
 
@@ -123,7 +124,9 @@ def _hazards(
 ) -> nn.ModuleList:
     """They are for budgets on means. They read earlier episodes, and observations that are kept as plain numbers."""
     encoder = features.encoder
-    if settings.on_policy or features.has_front or not isinstance(encoder, OnNumbers) or encoder.numbers.width > WIDEST:
+    if settings.paper or settings.on_policy:
+        return nn.ModuleList()
+    if features.has_front or not isinstance(encoder, OnNumbers) or encoder.numbers.width > WIDEST:
         return nn.ModuleList()
     numbers: Numbers = encoder.numbers
 

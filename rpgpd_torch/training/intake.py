@@ -26,12 +26,13 @@ class Intake:
 
     def __init__(
         self,
+        replay: Replay,
         coder: TrainingCoder,
         readers: Sequence[tuple[StagedInputs, FeatureMap]],
         spec: EnvironmentSpec,
         endless: bool,
     ) -> None:
-        self.coder, self.readers, self.spec, self.endless = coder, readers, spec, endless
+        self.replay, self.coder, self.readers, self.spec, self.endless = replay, coder, readers, spec, endless
         self.grading, self.masked = Grading(spec.spending), False
         self.low = self.high = torch.zeros(1 + len(spec.signals.constraints), device=coder.cache.device)
         self.pending: list[Episodes] = []
@@ -43,15 +44,15 @@ class Intake:
     def add_episodes(self, played: Episodes) -> None:
         self.pending.append(played)
 
-    def store(self, replay: Replay, *, rescale: bool) -> Steps:
+    def store(self, *, rescale: bool) -> Steps:
         """Add the pending episodes to the replay. Return their rows, with the signals that the budgets count."""
         played, self.pending = Episodes.join(self.pending), []
         self.masked |= played.masks is not None
         if self.coder.observe(played.observations, rescale):
-            replay.columns = {}
+            self.replay.columns = {}
         charged = self.grading(played) if self.spec.spending else played
         fresh = steps_of(charged, self.spec, self.coder.codes, self.endless)
-        replay.add(fresh)
+        self.replay.add(fresh)
         self.low, self.high = self.low.minimum(fresh.signals.amin(0)), self.high.maximum(fresh.signals.amax(0))
         for layer, features in self.readers if rescale else ():
             layer.observe(features.evaluate(fresh.codes))

@@ -1,16 +1,13 @@
 """Algorithm 1 for the learner in `network/`, on a simulator: what is played, and how much is fitted after it."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.data.collector import EnvironmentCollector
 from rpgpd_torch.network import constants
-from rpgpd_torch.network.multipliers import Multipliers
 from rpgpd_torch.network.round import NetworkLearner
 from rpgpd_torch.training.allowance import Allowance, Spent
 from rpgpd_torch.training.intake import Intake
@@ -35,13 +32,8 @@ class ReplayLoop:
     owed: float = 1.0
     kappa = None
 
-    @property
-    def actor(self) -> NetworkActor:
-        return self.learner.actor.policy
-
-    @property
-    def dual(self) -> Multipliers:
-        return self.learner.dual
+    def __post_init__(self) -> None:
+        self.actor, self.dual = self.learner.actor.policy, self.learner.dual
 
     def run(self, allowance: Allowance) -> Iterator[Figures]:
         while allowance.affordable(self.spent):
@@ -56,18 +48,19 @@ class ReplayLoop:
         self.replay.pending = []
         batch = play_batch(self.collector, allowance, spent)
         spent.updates += 1
-        fresh = self.replay.store(learner.replay, rescale=schedule.exploring)
+        fresh = self.replay.store(rescale=schedule.exploring)
         learner.learn_hazards(fresh, schedule)
 
         share = allowance.time(spent) - began
         forecast = learner.forecast(spent.latest_length, schedule)
-        margins = learner.margins(batch.episodes / share * (1 - constants.LEARNING))
         if not explores:
             learner.judge(fresh, batch.episodes)
+        margins = learner.margins(batch.episodes / share * (1 - constants.LEARNING))
+        if not explores:
             learner.step_multipliers(forecast, margins)
         if schedule.learning or learner.is_stuck:
             bonus_price = learner.prepare(forecast, schedule)
-            self.owed += self._fits_for(batch.steps, share)
+            self.owed += learner.fits_for(batch.steps, share)
             while self.owed >= 1:
                 self.errors, self.owed = torch.stack(learner.fit(bonus_price, schedule)), self.owed - 1
         learner.actor.play_at(self.dual.shift, constants.LAST_DEVIATION)
@@ -84,9 +77,3 @@ class ReplayLoop:
             actor_error=actor_error,
             critic_error=critic_error,
         )
-
-    def _fits_for(self, steps: int, share: float) -> float:
-        """Return the fits earned by a batch of that many steps, which is that `share` of the allowance."""
-        per_step = constants.UPDATES * (2 if self.learner.actor.axes.continuous else 1) / math.sqrt(steps / share)
-        updates = self.learner.settings.replay_ratio * min(per_step, constants.MOST_UPDATES / 2) * steps
-        return updates * constants.MINIBATCH / constants.SAMPLE

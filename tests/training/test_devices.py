@@ -94,7 +94,7 @@ def test_a_neural_update_stays_on_its_device_and_never_reads_a_value(name, on_me
     allowance = learner.allow_more(Amount(updates=3))
     with FakeTensorMode(allow_non_fake_inputs=True):
         *_, update = learner.loop.run(allowance)
-        metrics = gather_metrics(update, learner.loop, allowance, 1.0)
+        metrics = gather_metrics(update.figures(), learner.loop.dual.multipliers, learner.spent, allowance, 1.0)
     assert {each.device for each in vars(metrics).values() if isinstance(each, torch.Tensor)} == {META}
 
 

@@ -1,0 +1,91 @@
+"""Each part of the learner against a closed form."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from pytest import approx
+
+from rpgpd_torch import RPGPD, Constraint
+from rpgpd_torch.constraints import Budgets
+from rpgpd_torch.network.actions import entropy_of
+from rpgpd_torch.network.actor import at_shift
+from rpgpd_torch.network.critic import Values
+from rpgpd_torch.network.multipliers import Multipliers
+from rpgpd_torch.network.policy_step import softmax_with_entropy
+from rpgpd_torch.network.replay import Steps
+from rpgpd_torch.network.totals import Totals
+from tests.problems import CPU, MIXED, Offers, Targets
+
+BUDGET = [Constraint("cost", at_most=2)]
+
+
+def learner_of(env, constraints=BUDGET, horizon=5):
+    return RPGPD(env, constraints, horizon=horizon, device="cpu")._run.learner.loop.learner
+
+
+def test_targets_from_another_players_episodes_lead_to_the_policys_own_values():
+    """Action 1 earns 1 at each of 5 stages. The player takes it in 90% of steps, and the policy in 30%."""
+    critic, generator = learner_of(Offers).critic, torch.Generator().manual_seed(0)
+    critic.discount, stages = 0.9, torch.arange(5).repeat(400)
+    actions, ones = (torch.rand(2000, generator=generator) < 0.9).long(), torch.ones(2000)
+    steps = Steps(ones, stages, ones, actions, actions[:, None].float(), (stages < 4).float(), ones, ones)
+    probs, table = torch.tensor([0.7, 0.3]).expand(2000, 1, 2), torch.zeros(5, 2)
+    for _ in range(8):
+        values = Values(torch.zeros(2000, 1), table[stages, None, None], ones)
+        targets = critic.targets(steps, values, probs)[:, 0]
+        table = ((2 * stages + actions).bincount(targets) / (2 * stages + actions).bincount()).view(5, 2)
+    later = torch.tensor([0.3 * sum(0.9**each for each in range(1, 5 - stage)) for stage in range(5)])
+    torch.testing.assert_close(table, later[:, None] + torch.tensor([0.0, 1.0]))
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
+def test_the_temperature_leaves_the_entropy_that_is_asked_for_in_any_units(scale):
+    values = scale * torch.randn(50, 2, 4, generator=torch.Generator().manual_seed(0))
+    allowed = torch.tensor([[True, True, True, True], [True, False, True, False]]).expand(50, 2, 4)
+    log_probs = softmax_with_entropy(values, allowed, 0.2)
+    assert entropy_of(log_probs).mean() == approx(0.2 * math.log(8), rel=0.03)
+    assert not log_probs.exp()[~allowed].any()
+    assert log_probs.argmax(2).equal(values.masked_fill(~allowed, -math.inf).argmax(2))
+
+
+@torch.no_grad()
+def test_the_policy_that_plays_is_the_actor_at_its_shift_wherever_the_centre_is():
+    actor = learner_of(lambda: Targets(MIXED), [*BUDGET, Constraint("floor", at_least=0, signal="cost")]).actor
+    for each in (actor.anchor.weight, actor.anchor.bias):
+        each.normal_(generator=torch.Generator().manual_seed(0))
+    rows, stages, spending = torch.tensor([[0.0], [1.0]]), torch.tensor([0, 3]), torch.empty(2, 0)
+    shift, move = torch.tensor([0.7, -0.2]), torch.tensor([0.3, 0.1])
+    expected = at_shift(actor.anchor(actor.policy.features(rows), stages, spending), shift)
+    actor.recentre(move)
+    actor.play_at(shift - move, 0.25)
+    outputs = actor.policy.networks()[0](rows, stages)
+    torch.testing.assert_close(outputs[:, :-2], expected, atol=1e-4, rtol=1e-4)
+    assert actor.policy.actions.distribution(outputs.numpy())[:, -2:] == approx(0.25)
+
+
+@pytest.mark.parametrize(
+    ("gaps", "expected"),
+    [([1.0, -0.5], np.linalg.solve([[4, 0.5], [0.5, 3]], [1, -0.5])), ([9.0, 0.5], [1, 0]), ([-9.0, -9.0], [-1, -1])],
+)
+def test_the_shift_closes_every_gap_that_it_can(gaps, expected):
+    """A cost and a floor, which answer to both prices."""
+    dual = Multipliers(Budgets.of([Constraint("cost", at_most=1), Constraint("utility", at_least=1)]))
+    response = torch.tensor([[-4, -0.5], [0.5, 3]])
+    dual.close(torch.tensor(gaps), lambda shift: 7 + response @ shift, torch.zeros(2))
+    assert dual.shift.tolist() == approx(list(expected), abs=0.01)
+
+
+def test_a_gap_raises_its_price_even_if_the_critic_says_that_this_costs_more():
+    dual = Multipliers(Budgets.of(BUDGET))
+    dual.close(torch.tensor([0.1]), lambda shift: shift, torch.zeros(1))
+    assert dual.shift > 0.99
+
+
+def test_the_totals_of_a_still_policy_are_those_of_all_its_episodes():
+    totals, episodes = Totals(2, CPU), torch.randn(60, 2, generator=torch.Generator().manual_seed(0)).double()
+    for batch in episodes.split([1, 9, 20, 30]):
+        totals.observe(batch)
+    torch.testing.assert_close(totals.mean, episodes.mean(0))
+    torch.testing.assert_close(totals.error(), episodes.std(0, correction=0) / 60**0.5)
