@@ -28,6 +28,10 @@ TRACE = 0.8
 FIRST_FORESIGHT = 20.0
 # Values that see to the horizon end up looking this many horizons ahead, which is hardly any discount.
 FAR = 10.0
+# With continuous actions, N steps afford this · √N of foresight: what comes later is noise that drowns a slope.
+AFFORDED = 0.2
+# The most foresight with continuous actions. A longer horizon is learnt as one without an end, which is far easier.
+LONG = 400
 # A critic's error counts up to this many of its units, so that one wild target cannot undo the fit.
 LARGEST_ERROR = 30.0
 
@@ -39,8 +43,11 @@ ENTROPY = 0.5, 0.05
 DEEPEST = -8.0
 # The coreset weighs actions by the policy, plus this much spread evenly.
 EVEN_WEIGHT = 0.1
-# A Gaussian's deviation while it explores, and that of the delivered policy, in half-widths of its interval.
-DEVIATION, LAST_DEVIATION = (0.5, 0.1), 0.02
+# A Gaussian's deviation, in half-widths of its interval: at first, when exploring ends, and when learning ends. Much
+# noise shows the critic its slopes, and little lets it see the states that a precise policy meets.
+DEVIATIONS = 0.5, 0.3, 0.07
+# That of the delivered policy.
+LAST_DEVIATION = 0.02
 # How far a Gaussian's mean moves in one fit, in deviations.
 MEAN_STEP = 0.5
 # The size of the bonus's advantages at first, against the reward's. With continuous actions what is new is mostly

@@ -49,10 +49,15 @@ class Critic(nn.Module):
 
     Args:
         horizon: None if values run on for ever.
+
+    Attributes:
+        low, high: `[component]`, the extremes of one step so far, widened to include 0.
     """
 
     rate: Tensor
     unit: Tensor
+    low: Tensor
+    high: Tensor
 
     def __init__(
         self,
@@ -67,8 +72,8 @@ class Critic(nn.Module):
         self.features, self.inputs, self.axes, self.horizon = features, inputs, axes, horizon
         sizes = sum(inputs.sizes) + axes.continuous, width, components * (1 + axes.logits)
         self.ensemble = Ensemble(constants.MEMBERS, *sizes)
-        self.register_buffer("rate", torch.zeros(components, device="cpu"))
-        self.register_buffer("unit", torch.zeros(components, device="cpu"))
+        for name in ("rate", "unit", "low", "high"):
+            self.register_buffer(name, torch.zeros(components, device="cpu"))
         self.discount = 0.0
 
     @property
@@ -85,17 +90,33 @@ class Critic(nn.Module):
     def members(self, states: Tensor, stages: Tensor, continuous: Tensor) -> Values:
         features = self.ensemble.features(torch.cat([states, continuous], dim=1))
         outputs = self.ensemble.heads(features).unflatten(2, (len(self.unit), -1))
-        base = self.rate * self._steps_left(stages, self.horizon) + self.unit * outputs[..., 0].sinh()
-        scale = self.unit * outputs[..., 0].detach().cosh()
+        left = self._steps_left(stages, self.horizon)
+        # The paper's truncation. Without it, the sinh of a state that was never seen can be astronomical.
+        reach = ((self.high - self.low) * left / self.unit).nan_to_num(0.0, 0.0).asinh()
+        level = outputs[..., 0] + (outputs[..., 0].clamp(-reach, reach) - outputs[..., 0]).detach()
+        base, scale = self.rate * left + self.unit * level.sinh(), self.unit * level.detach().cosh()
         return Values(base, (scale[..., None] * outputs[..., 1:]).unflatten(3, self.axes.shape), scale)
 
     def forward(self, states: Tensor, stages: Tensor, continuous: Tensor) -> Values:
         """Return the members' mean."""
         return Values(*(each.mean(0) for each in self.members(states, stages, continuous)))
 
+    def cautious(self, states: Tensor, stages: Tensor, continuous: Tensor) -> Values:
+        """The same, with the least of the members' rewards where actions are continuous.
+
+        A mean climbs the critic's errors, and targets would build on them (Fujimoto et al., 2018).
+        """
+        each = self.members(states, stages, continuous)
+        values = Values(*(part.mean(0) for part in each))
+        if self.axes.continuous:
+            values.base[:, 0] = each.base[..., 0].amin(0)
+        return values
+
     def measure(self, latest: Steps, horizon: int, discount: float) -> None:
         """Set `rate` and `unit` from whole returns. A component whose returns do not vary keeps its unit."""
         self.discount = discount
+        self.low.copy_(self.low.minimum(latest.signals.amin(0)))
+        self.high.copy_(self.high.maximum(latest.signals.amax(0)))
         returns = traced_errors(latest.signals, discount * latest.continues[:, None], horizon + 1)
         left = self._steps_left(latest.stages, horizon) * latest.weights[:, None]
         self.rate.copy_((left * returns).sum(0) / left.square().sum())
@@ -116,7 +137,9 @@ class Critic(nn.Module):
         taken, onward = values.under(levels), self.discount * steps.continues[:, None]
         errors = (steps.signals + onward * following(values.under(probs)) - taken) * steps.weights[:, None]
         chances = (probs * levels).sum(2).prod(1, keepdim=True)
-        return taken + traced_errors(errors, constants.TRACE * onward * following(chances), constants.STRETCH)
+        returns = taken + traced_errors(errors, constants.TRACE * onward * following(chances), constants.STRETCH)
+        left = self._steps_left(steps.stages, self.horizon)
+        return returns.clamp(self.low * left, self.high * left)
 
     def fit(self, steps: Steps, states: Tensor | None, targets: Tensor, descent: Descent, pace: float) -> Tensor:
         """Return the mean squared error, in units. Without `states`, the features are trained too."""

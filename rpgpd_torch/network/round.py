@@ -55,6 +55,8 @@ class NetworkLearner:
         if bonus is None:
             bonus = constants.CONTINUOUS_BONUS if self.actor.axes.continuous else constants.BONUS
         last = settings.foresight if settings.foresight and settings.continuing else constants.FAR * settings.horizon
+        if self.actor.axes.continuous and not settings.foresight:
+            last = min(max(constants.AFFORDED * math.sqrt(len(self.replay)), constants.FIRST_FORESIGHT), constants.LONG)
         return Schedule(time, (min(constants.FIRST_FORESIGHT, last), last), bonus)
 
     def fits_for(self, steps: int, share: float) -> float:
@@ -129,7 +131,7 @@ class NetworkLearner:
         axes, states = self.actor.axes, self.critic.states(steps)
         logits, means = axes.split(blocks[:, 0])
         probs = masked_log_softmax(logits, axes.allowed(steps.masks)).exp()
-        values = self.critic(states, steps.stages, self._drawn(means, schedule.deviation))
+        values = self.critic.cautious(states, steps.stages, self._drawn(means, schedule.deviation))
         targets = self.critic.targets(steps, values, probs)
         known = None if self.critic.trains_features else states
         return self.critic.fit(steps, known, targets, self.critic_descent, schedule.pace)

@@ -42,7 +42,10 @@ class Schedule:
 
     @property
     def deviation(self) -> float:
-        return between(constants.DEVIATION, self.time / LEARNING)
+        first, middle, last = constants.DEVIATIONS
+        if self.exploring:
+            return between((first, middle), self.time / EXPLORING)
+        return between((middle, last), self._settling)
 
     @property
     def cap(self) -> float:
@@ -51,7 +54,11 @@ class Schedule:
     @property
     def pace(self) -> float:
         """The share of the learning rates that is used."""
-        return between((1.0, constants.LAST_PACE), (self.time - EXPLORING) / (LEARNING - EXPLORING))
+        return between((1.0, constants.LAST_PACE), self._settling)
+
+    @property
+    def _settling(self) -> float:
+        return (self.time - EXPLORING) / (LEARNING - EXPLORING)
 
 
 def between(ends: tuple[float, float], share: float) -> float:

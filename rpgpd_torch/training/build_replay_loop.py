@@ -15,6 +15,7 @@ from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.features.built_in import MLP, Numbers, OnNumbers
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, TrainingCoder
 from rpgpd_torch.features.staged import StagedInputs
+from rpgpd_torch.network import constants
 from rpgpd_torch.network.actions import ActionAxes
 from rpgpd_torch.network.actor import Actor
 from rpgpd_torch.network.bonus import Bonus, CovarianceBonus, SensitivityBonus
@@ -61,7 +62,7 @@ def build_replay_loop(
 
     stages, spending = None if settings.stationary else problem.horizon, problem.spending
     head = ActorHead(dim, stages, spending.width, problem.actions.outputs, settings.actor_width, standardise)
-    if settings.continuing:
+    if _is_endless(problem, settings):
         head.hidden.stop_clock()
     policy = NetworkActor(features, head, cache, problem.actions, spending)
     actor = Actor(policy, axes, constraints, separate).to(device)
@@ -94,9 +95,15 @@ def build_replay_loop(
     if isinstance(critic.features, FeatureMap):
         readers.append((critic.inputs, critic.features))
     coder = TrainingCoder(cache, list(dict.fromkeys(each for _, each in readers)), settings.unfreeze_after)
-    intake = Intake(learner.replay, coder, readers if standardise else [], problem.spec, settings.continuing)
+    intake = Intake(learner.replay, coder, readers if standardise else [], problem.spec, _is_endless(problem, settings))
     collector = EnvironmentCollector(sampler, policy.rule, intake, device)
     return ReplayLoop(collector, intake, learner, torch.zeros(2, device=device))
+
+
+def _is_endless(problem: Problem, settings: NetworkSettings) -> bool:
+    """Whether values cannot see to the horizon, so that the problem is learnt as one without an end."""
+    by_default = bool(problem.actions.continuous) and not settings.paper and problem.horizon > constants.LONG
+    return settings.continuing if settings.foresight else by_default
 
 
 def _critic(
@@ -114,7 +121,7 @@ def _critic(
         own, dim = features.encoder.numbers, features.encoder.numbers.width
     elif separate:
         own = features.fork()
-    horizon = None if settings.continuing else problem.horizon
+    horizon = None if _is_endless(problem, settings) else problem.horizon
     inputs = StagedInputs(dim, horizon, problem.spending.width, standardise=standardise)
     return Critic(own, inputs, axes, 2 + len(problem.constraints), settings.width, horizon)
 

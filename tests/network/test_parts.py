@@ -28,6 +28,7 @@ def learner_of(env, constraints=BUDGET, horizon=5):
 def test_targets_from_another_players_episodes_lead_to_the_policys_own_values():
     """Action 1 earns 1 at each of 5 stages. The player takes it in 90% of steps, and the policy in 30%."""
     critic, generator = learner_of(Offers).critic, torch.Generator().manual_seed(0)
+    critic.low, critic.high = torch.zeros(1), torch.ones(1)
     critic.discount, stages = 0.9, torch.arange(5).repeat(400)
     actions, ones = (torch.rand(2000, generator=generator) < 0.9).long(), torch.ones(2000)
     steps = Steps(ones, stages, ones, actions, actions[:, None].float(), (stages < 4).float(), ones, ones)
