@@ -28,7 +28,8 @@ TRACE = 0.8
 FIRST_FORESIGHT = 20.0
 # Values that see to the horizon end up looking this many horizons ahead, which is hardly any discount.
 FAR = 10.0
-# With continuous actions, N steps afford this · √N of foresight: what comes later is noise that drowns a slope.
+# With continuous actions, the foresight is this share of the horizon, or of √N after N steps if that is more. With
+# less, a robot runs and falls. With more, the noise of what comes later drowns the critic's slopes.
 AFFORDED = 0.2
 # The most foresight with continuous actions. A longer horizon is learnt as one without an end, which is far easier.
 LONG = 400

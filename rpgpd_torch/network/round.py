@@ -56,7 +56,8 @@ class NetworkLearner:
             bonus = constants.CONTINUOUS_BONUS if self.actor.axes.continuous else constants.BONUS
         last = settings.foresight if settings.foresight and settings.continuing else constants.FAR * settings.horizon
         if self.actor.axes.continuous and not settings.foresight:
-            last = min(max(constants.AFFORDED * math.sqrt(len(self.replay)), constants.FIRST_FORESIGHT), constants.LONG)
+            afforded = constants.AFFORDED * max(settings.horizon, math.sqrt(len(self.replay)))
+            last = min(max(afforded, constants.FIRST_FORESIGHT), constants.LONG)
         return Schedule(time, (min(constants.FIRST_FORESIGHT, last), last), bonus)
 
     def fits_for(self, steps: int, share: float) -> float:

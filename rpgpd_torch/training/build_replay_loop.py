@@ -12,6 +12,7 @@ from rpgpd_torch.critic.function_classes import FunctionClass
 from rpgpd_torch.data.collector import EnvironmentCollector
 from rpgpd_torch.data.hazards import WIDEST
 from rpgpd_torch.data.sampler import Sampler
+from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.built_in import MLP, Numbers, OnNumbers
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, TrainingCoder
 from rpgpd_torch.features.staged import StagedInputs
@@ -53,6 +54,8 @@ def build_replay_loop(
     function_class: Callable[[int], FunctionClass] | None,
     device: torch.device,
 ) -> ReplayLoop:
+    if settings.start_from:
+        raise InputError("start_from: the off-policy network learner cannot start from another run yet.")
     constraints, axes = len(problem.constraints), ActionAxes(problem.actions, device)
     generator = torch_generator(stream(settings.seed, Stream.FITTING), device)
     cache = CodeCache(features.to(device), device)

@@ -197,7 +197,7 @@ RPGPD(lambda: Stuck(None), COST, horizon=2, out=sys.argv[1]).learn(updates=9, ca
 
 
 @pytest.mark.skipif(os.name != "posix", reason="SIGTERM cannot be put off elsewhere")
-@pytest.mark.parametrize(("kind", "status"), [("python", 143), ("compiled", -9)])
+@pytest.mark.parametrize(("kind", "status"), [("python", 143), pytest.param("compiled", -9, marks=pytest.mark.slow)])
 def test_one_sigterm_ends_a_stuck_run_with_its_checkpoint_whole(kind, status, tmp_path, pytestconfig):
     command = [sys.executable, "-c", STUCK, tmp_path, kind]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=pytestconfig.rootpath) as child:

@@ -122,6 +122,7 @@ def test_copies_are_closed_after_each_use():
     assert kind.made > 32 and kind.in_use == 0 and agent.policy.horizon == 2
 
 
+@pytest.mark.slow
 def test_ids_that_the_script_registered_are_found_on_workers(tmp_path):
     (tmp_path / "script.py").write_text("""
 import gymnasium as gym

@@ -87,7 +87,8 @@ def test_a_text_model_is_exported_with_its_tokenizer(kind, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "suffix"), [("clip", "onnx"), ("vit_mae", "pt2"), pytest.param("swin", "onnx", marks=pytest.mark.slow)]
+    ("kind", "suffix"),
+    [("vit_mae", "pt2"), *(pytest.param(each, "onnx", marks=pytest.mark.slow) for each in ("clip", "swin"))],
 )
 def test_an_image_model_is_exported_with_its_resampling_and_crop(kind, suffix, tmp_path):
     save_image_model(kind, tmp_path, CROPPING)

@@ -37,7 +37,13 @@ def agent_of(kind, **more):
     return RPGPD(env, constraints, width=16, actor_width=8, replay_ratio=0.05, **settings, **more)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        each if each in ("mlp", "rare-cost", "axes", "paper") else pytest.param(each, marks=pytest.mark.slow)
+        for each in KINDS
+    ],
+)
 def test_a_stopped_run_ends_on_the_same_policy(kind, tmp_path):
     whole = agent_of(kind, device="cpu")
     with RequireDevice():

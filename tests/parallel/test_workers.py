@@ -47,6 +47,7 @@ def test_a_worker_can_start_a_simulators_own_processes():
         assert list(engine.run([copies_reset])) == [(0, 2)]
 
 
+@pytest.mark.slow
 def test_workers_train_the_same_policy_although_one_dies(tmp_path):
     settings = {"horizon": 5, "device": "cpu"}
     spread = RPGPD(partial(Mortal, tmp_path / "died"), BUDGET, workers=2, **settings).learn(updates=3)

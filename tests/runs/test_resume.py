@@ -40,7 +40,10 @@ def arms(out, **settings):
     return RPGPD(Arms, BUDGET, horizon=5, out=out, method="paper", device="cpu", **settings)
 
 
-@pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.parametrize(
+    "name",
+    [each if each in ("table", "mlp", "warm-up") else pytest.param(each, marks=pytest.mark.slow) for each in LEARNERS],
+)
 def test_an_interrupted_run_ends_on_the_same_policy_bit_for_bit(name, tmp_path):
     env, constraints, settings = LEARNERS[name]()
     alone = RPGPD(env, constraints, device="cpu", **settings).learn(updates=9)

@@ -116,7 +116,11 @@ def limited(env, steps):
     return lambda: TimeLimit(env(), steps)
 
 
-@pytest.mark.parametrize("settings", [{}, {"stationary": True}, {"method": "paper"}], ids=str)
+@pytest.mark.parametrize(
+    "settings",
+    [{}, *(pytest.param(each, marks=pytest.mark.slow) for each in ({"stationary": True}, {"method": "paper"}))],
+    ids=str,
+)
 @pytest.mark.parametrize(("env", "observations"), [(Arms, [0]), (Offers, OFFERS)], ids=["table", "network"])
 def test_a_longer_time_limit_is_followed_and_the_policy_is_stretched_over_it(env, observations, settings, tmp_path):
     earlier = RPGPD(limited(env, 3), [COST, SINGLE], out=tmp_path / "a", **settings).learn(updates=4).policy

@@ -13,6 +13,7 @@ from rpgpd_torch.sweep.plan import plan
 QUICK = "paper-off-policy", "updates=20", "certificate.episodes=200", "--workers", 1
 
 
+@pytest.mark.slow
 def test_a_budget_sweep_gives_a_table_and_a_plot_and_skips_what_is_finished(rpgpd):
     arguments = (
         "sweep",
