@@ -40,8 +40,9 @@ LARGEST_ERROR = 30.0
 DAMPING = 0.5
 # The entropy of that softmax, as a share of the greatest.
 ENTROPY = 0.5, 0.05
-# The least log-probability that an action is fitted to, so that it can come back.
-DEEPEST = -8.0
+# The least log-probability that an action is fitted to, from when exploring ends. A high one lets an action come back,
+# but blurs the policy, since the targets are then far from linear in the shift.
+DEEPEST = -8.0, -30.0
 # The coreset weighs actions by the policy, plus this much spread evenly.
 EVEN_WEIGHT = 0.1
 # A Gaussian's deviation, in half-widths of its interval: at first, when exploring ends, and when learning ends. Much
@@ -51,14 +52,13 @@ DEVIATIONS = 0.5, 0.3, 0.07
 LAST_DEVIATION = 0.02
 # How far a Gaussian's mean moves in one fit, in deviations.
 MEAN_STEP = 0.5
-# The size of the bonus's advantages at first, against the reward's. With continuous actions what is new is mostly
-# falling over, so there it only leads while the reward gives no direction.
-BONUS, CONTINUOUS_BONUS = 0.5, 0.02
+# The size of the bonus's advantages at first, against the reward's. With far less, a robot stands still or dives.
+BONUS = 0.5
 
 # The most that a priced signal's advantages may be, against the reward's. A high price early on drowns the reward.
 CAP = 1.0, 8.0
 # The least multiplier, as a share of its cap. It moves by factors, and must be able to come back in time.
-FLOOR = 0.005
+FLOOR = 0.001
 # The share of the shift that the multipliers' centre takes over in a round.
 CENTRING = 0.15
 # The share of the evidence about the totals that outlasts a round of learning.

@@ -44,7 +44,7 @@ def adaptive_step(at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
     logits, slopes = at.log_probs, at.slopes * relative
     if logits.numel():
         goal = softmax_with_entropy(at.values * relative[..., None], at.allowed, schedule.entropy)
-        logits = logits.lerp(goal.clamp(min=constants.DEEPEST), constants.DAMPING)
+        logits = logits.lerp(goal.clamp(min=schedule.deepest), constants.DAMPING)
     direction = (slopes / slopes.square().mean().sqrt()).nan_to_num(0.0)
     return logits, at.means + constants.MEAN_STEP * schedule.deviation * direction
 

@@ -52,13 +52,11 @@ class NetworkLearner:
 
     def schedule(self, time: float) -> Schedule:
         settings, bonus = self.settings, self.settings.rates.bonus_radius
-        if bonus is None:
-            bonus = constants.CONTINUOUS_BONUS if self.actor.axes.continuous else constants.BONUS
         last = settings.foresight if settings.foresight and settings.continuing else constants.FAR * settings.horizon
         if self.actor.axes.continuous and not settings.foresight:
             afforded = constants.AFFORDED * max(settings.horizon, math.sqrt(len(self.replay)))
             last = min(max(afforded, constants.FIRST_FORESIGHT), constants.LONG)
-        return Schedule(time, (min(constants.FIRST_FORESIGHT, last), last), bonus)
+        return Schedule(time, (min(constants.FIRST_FORESIGHT, last), last), constants.BONUS if bonus is None else bonus)
 
     def fits_for(self, steps: int, share: float) -> float:
         """Return the fits that are earned by a batch of that many steps, which is that `share` of the allowance."""

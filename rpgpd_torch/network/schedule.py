@@ -41,6 +41,10 @@ class Schedule:
         return between(constants.ENTROPY, self.time / LEARNING)
 
     @property
+    def deepest(self) -> float:
+        return between(constants.DEEPEST, self._settling)
+
+    @property
     def deviation(self) -> float:
         first, middle, last = constants.DEVIATIONS
         if self.exploring:
