@@ -39,10 +39,7 @@ def agent_of(kind, **more):
 
 @pytest.mark.parametrize(
     "kind",
-    [
-        each if each in ("mlp", "rare-cost", "axes", "paper") else pytest.param(each, marks=pytest.mark.slow)
-        for each in KINDS
-    ],
+    [each if each in ("rare-cost", "axes") else pytest.param(each, marks=pytest.mark.slow) for each in KINDS],
 )
 def test_a_stopped_run_ends_on_the_same_policy(kind, tmp_path):
     whole = agent_of(kind, device="cpu")

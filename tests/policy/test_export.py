@@ -39,7 +39,7 @@ def trained(name):
 
 @pytest.mark.parametrize(
     "names",
-    [("table", "dict"), pytest.param(("multi_discrete", "tuple", "text", "own", "fourier"), marks=pytest.mark.slow)],
+    [("table",), pytest.param(("dict", "multi_discrete", "tuple", "text", "own", "fourier"), marks=pytest.mark.slow)],
 )
 def test_exported_policies_give_the_same_probabilities_without_the_package(names, tmp_path):
     cases = {name: trained(name) for name in names}

@@ -42,7 +42,7 @@ def arms(out, **settings):
 
 @pytest.mark.parametrize(
     "name",
-    [each if each in ("table", "mlp", "warm-up") else pytest.param(each, marks=pytest.mark.slow) for each in LEARNERS],
+    [each if each in ("table", "mlp") else pytest.param(each, marks=pytest.mark.slow) for each in LEARNERS],
 )
 def test_an_interrupted_run_ends_on_the_same_policy_bit_for_bit(name, tmp_path):
     env, constraints, settings = LEARNERS[name]()

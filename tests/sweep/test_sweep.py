@@ -70,6 +70,7 @@ def test_bad_sweeps_are_refused_before_anything_runs(rpgpd, arguments, message):
     assert status == 2 and message in err and not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_a_chain_starts_each_run_from_that_of_the_previous_budget(rpgpd):
     arguments = "sweep", *QUICK, "constraints.utility.at_least=2,1,1.5", "--out", "out", "--json", "--chain"
     status, out, _ = rpgpd(*arguments, "--chain-share", 0.25)

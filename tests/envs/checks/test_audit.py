@@ -239,7 +239,7 @@ def test_a_constant_seed_for_the_generator_of_a_gpu_is_seen(monkeypatch):
         assert not certify(OnTheGpu, 10).guaranteed
 
 
-@pytest.mark.parametrize("copies", [0, 5])
+@pytest.mark.parametrize("copies", [0, pytest.param(5, marks=pytest.mark.slow)])
 def test_every_step_is_reported_and_trainings_checks_are_in_proportion(copies, tmp_path):
     steps, spent = [], []
 
