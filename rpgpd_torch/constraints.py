@@ -163,20 +163,17 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Budgets:
-    """The constraints as bounds on means, in tensors `[constraint]`. Those on single episodes `are_shares`."""
+    """The constraints as bounds on means, in tensors `[constraint]`."""
 
     signs: Tensor
     bounds: Tensor
-    are_shares: Tensor | bool = False
 
     @classmethod
     def of(cls, constraints: Sequence[Constraint], device: torch.device | str = "cpu") -> "Budgets":
-        are_shares = [each.probability is not None for each in constraints]
         constraints = [each.on_the_mean() for each in constraints]
         return cls(
             torch.tensor([each.sign for each in constraints], dtype=torch.float64, device=device),
             torch.tensor([each.budget for each in constraints], dtype=torch.float64, device=device),
-            torch.tensor(are_shares, dtype=torch.bool, device=device),
         )
 
     def __len__(self) -> int:

@@ -381,7 +381,7 @@ def compiled_against_plain(arguments: tuple[str, ...], parts: Callable[[Any], li
 
 
 def networks(loop: Any) -> list[Any]:
-    return [loop.critic.features, loop.critic.heads, loop.actor.features, loop.actor.head]
+    return [loop.learner.critic.ensemble, loop.learner.actor.fitted]
 
 
 MEASURES |= {

@@ -5,10 +5,20 @@ import torch
 from hypothesis import settings
 
 from rpgpd_torch.cli.main import main
+from rpgpd_torch.network import constants
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+
+MOST_UPDATES, constants.MOST_UPDATES = constants.MOST_UPDATES, 0.02
+
+
+@pytest.fixture(autouse=True)
+def few_fits(request, monkeypatch):
+    """A network makes few fits, unless the test is about what it `learns`."""
+    if request.node.get_closest_marker("learns") or request.node.get_closest_marker("slow"):
+        monkeypatch.setattr(constants, "MOST_UPDATES", MOST_UPDATES)
 
 
 @pytest.fixture

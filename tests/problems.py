@@ -201,3 +201,24 @@ def cue_agent(name, updates=8, **settings):
 
 def weights_of(policy):
     return {name: each.tolist() for name, each in policy.state_dict().items()}
+
+
+class Road(gym.Env):
+    """`cost(ice, fast, luck)` is a step's, where `ice` is observed and `luck` is not. Both are uniform."""
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(2)
+
+    def __init__(self, cost=lambda ice, fast, luck: luck < 0.02 * ice * fast):
+        self.cost = cost
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.ice = self.np_random.random()
+        return np.float32([self.ice]), {}
+
+    def step(self, fast):
+        skid, self.ice = float(self.cost(self.ice, fast, self.np_random.random())), self.np_random.random()
+        return np.float32([self.ice]), float(fast), False, False, {"skid": skid}
+
+
+SKIDS = [Constraint("skid", at_most=0.1)]

@@ -9,7 +9,7 @@ from torch import Tensor
 from rpgpd_torch.actor.head import ActorHead
 from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.features.built_in import MLP
-from rpgpd_torch.features.staged import LEAK
+from rpgpd_torch.features.staged import LEAK, StagedLayer
 from rpgpd_torch.features.standardise import CLIP
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spending import Spending
@@ -30,6 +30,7 @@ class ArrayRule:
         self, encoder: MLP, head: ActorHead, actions: Actions, spending: Spending, on_device: Callable[..., Rule]
     ) -> None:
         self.actions, self.spending, self.on_device, hidden = actions, spending, on_device, head.hidden
+        assert isinstance(hidden, StagedLayer)
         self.shift, self.gain = _array(encoder.numbers.standardise.shift), _array(encoder.numbers.standardise.gain)
         self.layers = [(_array(each.weight.T), _array(each.bias)) for each in (encoder.first, encoder.second)]
         by_feature, by_stage, by_spending = hidden.layer.weight.T.split(hidden.sizes)

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from rpgpd_torch.features.staged import StagedLayer
+from rpgpd_torch.features.staged import StagedInputs, StagedLayer
 
 
 class ActorHead(nn.Module):
@@ -10,6 +10,7 @@ class ActorHead(nn.Module):
 
     Args:
         horizon: None for a stationary policy.
+        width: Of the hidden layer. With 0 there is none.
     """
 
     def __init__(
@@ -17,8 +18,10 @@ class ActorHead(nn.Module):
     ) -> None:
         super().__init__()
         self.sizes = {"dim": dim, "width": width, "standardise": standardise}
-        self.hidden = StagedLayer(dim, horizon, spending, width, standardise=standardise)
-        self.output = nn.Linear(width, outputs, device="cpu")
+        self.hidden = StagedInputs(dim, horizon, spending, standardise=standardise)
+        if width:
+            self.hidden = StagedLayer(dim, horizon, spending, width, standardise=standardise)
+        self.output = nn.Linear(self.hidden.width, outputs, device="cpu")
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.bias)
 

@@ -9,9 +9,6 @@ from torch import Tensor, nn
 from rpgpd_torch.actor.array_rule import ArrayRule
 from rpgpd_torch.actor.head import ActorHead
 from rpgpd_torch.arrays import Array, beside, on_host
-from rpgpd_torch.data.options import laid_out
-from rpgpd_torch.data.step_batch import KnownFeatures, StepBatch
-from rpgpd_torch.data.steps import Steps
 from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.features.built_in import BUILT_IN, MLP
 from rpgpd_torch.features.encoder import Encoder
@@ -47,20 +44,13 @@ class NetworkActor(nn.Module):
         self.features, self.head, self.cache, self.actions, self.spending = features, head, cache, actions, spending
 
     @torch.no_grad()
-    def outputs(self, steps: Steps, features: KnownFeatures) -> Tensor:
-        return self.head(features(self.features), steps.stages, steps.spending)
-
-    def log_probs(self, data: StepBatch) -> Tensor:
-        """Return log-probabilities at the batch's rows."""
-        return laid_out(data.options.log_probs_of(self.outputs(data.steps, data.features)))
-
-    @torch.no_grad()
     def forward(self, rows: np.ndarray, stages: int | np.ndarray, totals: np.ndarray) -> np.ndarray:
         return self.actions.distribution(on_host(self._act(self.cache(rows), stages, totals)))
 
     def rule(self) -> Rule:
         encoder = self.features.encoder
-        if isinstance(encoder, MLP) and encoder.numbers.as_given and self.head.hidden.standardise is None:
+        has_usual_head = self.head.sizes["width"] and self.head.hidden.standardise is None
+        if isinstance(encoder, MLP) and encoder.numbers.as_given and has_usual_head:
             return ArrayRule(encoder, self.head, self.actions, self.spending, self.on_device)
         is_built_in = type(encoder) in BUILT_IN.values()
         small = is_built_in and not self.features.has_front and sum(map(torch.numel, self.parameters())) < SMALL_NETWORK

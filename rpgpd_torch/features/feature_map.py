@@ -27,13 +27,12 @@ class FeatureMap(nn.Module):
 
     Attributes:
         trained: The parameters that move once the map is not `frozen`.
-        version: Rises whenever the features of a code may have changed.
     """
 
     def __init__(self, encoder: Encoder, trained: list[nn.Parameter], *, frozen: bool) -> None:
         super().__init__()
         self.encoder, self.trained, self.frozen = encoder.eval(), trained, frozen
-        self.calibrated, self.version = False, 0
+        self.calibrated = False
 
     @property
     def has_front(self) -> bool:
@@ -42,6 +41,11 @@ class FeatureMap(nn.Module):
     def fork(self) -> "FeatureMap":
         """Return a copy that trains apart. Weights that never move are shared, since they can be most of a model."""
         return copy.deepcopy(self, {id(each): each for each in set(self.parameters()) - set(self.trained)})
+
+    def become(self, other: "FeatureMap") -> None:
+        """Take the weights and the state of a map that this one was forked from."""
+        self.load_state_dict(other.state_dict())
+        self.frozen, self.calibrated = other.frozen, other.calibrated
 
     def codes(self, rows: Tensor) -> Tensor:
         return self.encoder(rows) if self.frozen else self.encoder.front(rows)

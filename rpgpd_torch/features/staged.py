@@ -30,6 +30,7 @@ class StagedInputs(nn.Module):
         self.register_buffer("clock", _clock(horizon) if horizon else torch.zeros(1, 0, device="cpu"))
         self.standardise = Standardise(dim, shared=0.01) if standardise else None
         self.stationary, self.sizes = horizon is None, [dim, self.clock.shape[1], spending]
+        self.width = sum(self.sizes)
 
     def stop_clock(self) -> None:
         """Still take the stage, but treat every one alike."""
@@ -39,7 +40,7 @@ class StagedInputs(nn.Module):
         if self.standardise is not None:
             self.standardise.observe(features)
 
-    def inputs(self, features: Tensor, stages: Tensor, spending: Tensor | None) -> Tensor:
+    def forward(self, features: Tensor, stages: Tensor, spending: Tensor | None) -> Tensor:
         columns = [features if self.standardise is None else self.standardise(features)]
         if not self.stationary:
             columns.append(self.clock.index_select(0, stages))
@@ -53,13 +54,10 @@ class StagedLayer(StagedInputs):
 
     def __init__(self, dim: int, horizon: int | None, spending: int, width: int, *, standardise: bool) -> None:
         super().__init__(dim, horizon, spending, standardise=standardise)
-        self.layer = dense(sum(self.sizes), width)
+        self.layer, self.width = dense(self.width, width), width
 
     def forward(self, features: Tensor, stages: Tensor, spending: Tensor | None) -> Tensor:
-        return self.activate(self.inputs(features, stages, spending))
-
-    def activate(self, inputs: Tensor) -> Tensor:
-        return nn.functional.leaky_relu_(self.layer(inputs), LEAK)
+        return nn.functional.leaky_relu_(self.layer(super().forward(features, stages, spending)), LEAK)
 
 
 def _clock(horizon: int) -> Tensor:

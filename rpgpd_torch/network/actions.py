@@ -37,7 +37,8 @@ class ActionAxes:
 
 
 def masked_log_softmax(logits: Tensor, allowed: Tensor) -> Tensor:
-    return logits.masked_fill(~allowed, FORBIDDEN).log_softmax(-1)
+    # A CPU is ten times as fast along a long axis as along a few levels.
+    return logits.masked_fill(~allowed, FORBIDDEN).movedim(-1, 0).log_softmax(0).movedim(0, -1)
 
 
 def entropy_of(log_probs: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.features.feature_map import FeatureMap
-from rpgpd_torch.features.staged import StagedLayer
+from rpgpd_torch.features.staged import StagedInputs
 from rpgpd_torch.network.actions import ActionAxes
 from rpgpd_torch.network.replay import Steps
 from rpgpd_torch.spaces.axes import FIRST_DEVIATION
@@ -20,10 +20,10 @@ from rpgpd_torch.spaces.axes import FIRST_DEVIATION
 class ShiftedActor(nn.Module):
     """Its last layer has a block for no shift, and then one for each constraint. All are 0 at first."""
 
-    def __init__(self, features: FeatureMap, hidden: StagedLayer, constraints: int, outputs: int) -> None:
+    def __init__(self, features: FeatureMap, hidden: StagedInputs, constraints: int, outputs: int) -> None:
         super().__init__()
         self.features, self.hidden = features, hidden
-        self.weight = nn.Parameter(torch.zeros(1 + constraints, outputs, hidden.layer.out_features, device="cpu"))
+        self.weight = nn.Parameter(torch.zeros(1 + constraints, outputs, hidden.width, device="cpu"))
         self.bias = nn.Parameter(torch.zeros(1 + constraints, outputs, device="cpu"))
 
     def forward(self, features: Tensor, stages: Tensor, spending: Tensor) -> Tensor:
@@ -59,6 +59,18 @@ class Actor(nn.Module):
         features = policy.features.fork() if owns_features else policy.features
         self.anchor = ShiftedActor(policy.features, policy.head.hidden, constraints, axes.outputs)
         self.fitted = ShiftedActor(features, copy.deepcopy(policy.head.hidden), constraints, axes.outputs)
+
+    def adopt_policy(self) -> None:
+        """Go on from whatever `policy` has been made, at every shift."""
+        if self.owns_features:
+            self.fitted.features.become(self.policy.features)
+        self.fitted.hidden.load_state_dict(self.anchor.hidden.state_dict())
+        layer, learnt = self.policy.head.output, self.axes.outputs
+        for each in (self.anchor, self.fitted):
+            each.weight.data.zero_()[0], each.bias.data.zero_()[0] = (
+                layer.weight.data[:learnt],
+                layer.bias.data[:learnt],
+            )
 
     def follow(self, rate: float) -> None:
         for behind, ahead in zip(self.anchor.parameters(), self.fitted.parameters(), strict=True):

@@ -5,7 +5,7 @@
 EXPLORING, LEARNING = 0.5, 0.8
 # A run of N steps makes `replay_ratio` · this · √N updates: many for each step where steps are few. Continuous actions
 # get twice as many, since their critic must learn its slope in the action.
-UPDATES = 30.0
+UPDATES = 20.0
 # An update for every second step is as many as a few steps can feed.
 MOST_UPDATES = 0.5
 # The share of its learning rate that is left when the networks freeze, so that they come to rest.
@@ -15,10 +15,10 @@ LAST_PACE = 0.1
 REPLAY_BYTES = 1_000_000_000
 # Half of every sample comes from this latest share of the replay, where the policy now goes.
 RECENT = 0.1
-# The rows of a sample, and the steps of each stretch in it. Returns look ahead within a stretch.
-SAMPLE, STRETCH = 4096, 16
-# The rows that count as one update.
-MINIBATCH = 256
+# The minibatches that are fitted to one sample's targets, and the steps of each stretch in that sample.
+FIT, STRETCH = 16, 16
+# The rows on which a forecast, or the bonus's covariance, is measured.
+SURVEY = 1024
 
 # The critics that are averaged. A single one diverges on its own errors.
 MEMBERS = 2
@@ -26,8 +26,7 @@ MEMBERS = 2
 TRACE = 0.8
 # How many steps ahead values look at first. Early on, what comes later is noise.
 FIRST_FORESIGHT = 20.0
-# Values that see to the horizon end up looking this many horizons ahead, which is hardly any discount.
-FAR = 10.0
+DISCRETE_FORESIGHT = 200
 # With continuous actions, the foresight is this share of the horizon, or of √N after N steps if that is more. With
 # less, a robot runs and falls. With more, the noise of what comes later drowns the critic's slopes.
 AFFORDED = 0.2
@@ -56,7 +55,7 @@ MEAN_STEP = 0.5
 BONUS = 0.5
 
 # The most that a priced signal's advantages may be, against the reward's. A high price early on drowns the reward.
-CAP = 1.0, 8.0
+CAP = 0.1, 8.0
 # The least multiplier, as a share of its cap. It moves by factors, and must be able to come back in time.
 FLOOR = 0.001
 # The share of the shift that the multipliers' centre takes over in a round.
@@ -67,3 +66,8 @@ MEMORY = 0.7
 # A cost is rare if under the first share of the steps have it. It is random if, where it came, its chance was under the
 # second. Otherwise the critic sees it coming, and is charged what happened.
 RARE, RANDOM = 0.01, 0.1
+# The most numbers in an observation for which that is tried. A few events say nothing about more.
+WIDEST = 1024
+DECAY = 0.1
+WEIGHED = 0.0
+RESCALING = 0.1

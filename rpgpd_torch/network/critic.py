@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.critic.returns import following, traced_errors
 from rpgpd_torch.features.feature_map import FeatureMap
 from rpgpd_torch.features.staged import StagedInputs
 from rpgpd_torch.network import constants
@@ -16,6 +15,7 @@ from rpgpd_torch.network.actions import ActionAxes
 from rpgpd_torch.network.descent import Descent
 from rpgpd_torch.network.ensemble import Ensemble
 from rpgpd_torch.network.replay import Steps
+from rpgpd_torch.network.returns import following, traced_errors
 
 
 class Values(NamedTuple):
@@ -58,6 +58,7 @@ class Critic(nn.Module):
     unit: Tensor
     low: Tensor
     high: Tensor
+    discount: Tensor
 
     def __init__(
         self,
@@ -70,32 +71,30 @@ class Critic(nn.Module):
     ) -> None:
         super().__init__()
         self.features, self.inputs, self.axes, self.horizon = features, inputs, axes, horizon
-        sizes = sum(inputs.sizes) + axes.continuous, width, components * (1 + axes.logits)
+        sizes = inputs.width + axes.continuous, width, components * (2 + axes.logits)
         self.ensemble = Ensemble(constants.MEMBERS, *sizes)
         for name in ("rate", "unit", "low", "high"):
             self.register_buffer(name, torch.zeros(components, device="cpu"))
-        self.discount = 0.0
+        self.register_buffer("discount", torch.zeros((), dtype=torch.float64, device="cpu"))
 
     @property
     def trains_features(self) -> bool:
         return isinstance(self.features, FeatureMap) and bool(self.features.trained) and not self.features.frozen
 
     def states(self, steps: Steps) -> Tensor:
-        return self.inputs.inputs(self.features(steps.codes), steps.stages, steps.spending)
+        return self.inputs(self.features(steps.codes), steps.stages, steps.spending)
 
     def features_at(self, steps: Steps) -> Tensor:
         """Return what the first member's heads read, `[row, width]`."""
-        return self.ensemble.features(torch.cat([self.states(steps), self.axes.taken(steps.actions)[1]], dim=1), 1)[0]
+        return self.ensemble.features(torch.cat([self.states(steps), self.axes.taken(steps.actions)[1]], dim=1))
 
     def members(self, states: Tensor, stages: Tensor, continuous: Tensor) -> Values:
-        features = self.ensemble.features(torch.cat([states, continuous], dim=1))
-        outputs = self.ensemble.heads(features).unflatten(2, (len(self.unit), -1))
-        left = self._steps_left(stages, self.horizon)
+        outputs, left = self._outputs(states, continuous), self._steps_left(stages, self.horizon)
         # The paper's truncation. Without it, the sinh of a state that was never seen can be astronomical.
         reach = ((self.high - self.low) * left / self.unit).nan_to_num(0.0, 0.0).asinh()
         level = outputs[..., 0] + (outputs[..., 0].clamp(-reach, reach) - outputs[..., 0]).detach()
         base, scale = self.rate * left + self.unit * level.sinh(), self.unit * level.detach().cosh()
-        return Values(base, (scale[..., None] * outputs[..., 1:]).unflatten(3, self.axes.shape), scale)
+        return Values(base, (scale[..., None] * outputs[..., 1:-1]).unflatten(3, self.axes.shape), scale)
 
     def forward(self, states: Tensor, stages: Tensor, continuous: Tensor) -> Values:
         """Return the members' mean."""
@@ -113,16 +112,17 @@ class Critic(nn.Module):
         return values
 
     def measure(self, latest: Steps, horizon: int, discount: float) -> None:
-        """Set `rate` and `unit` from whole returns. A component whose returns do not vary keeps its unit."""
-        self.discount = discount
+        """Move `rate` and `unit` toward those of whole returns: slowly, since every value moves with them."""
+        self.discount.fill_(discount)
         self.low.copy_(self.low.minimum(latest.signals.amin(0)))
         self.high.copy_(self.high.maximum(latest.signals.amax(0)))
         returns = traced_errors(latest.signals, discount * latest.continues[:, None], horizon + 1)
         left = self._steps_left(latest.stages, horizon) * latest.weights[:, None]
-        self.rate.copy_((left * returns).sum(0) / left.square().sum())
+        share = torch.where(self.unit > 0, constants.RESCALING, 1.0)
+        self.rate.lerp_((left * returns).sum(0) / left.square().sum(), share)
         spread = (returns - self.rate * left).square().mean(0).sqrt()
         rounding = 1e-4 * returns.abs().mean(0)
-        self.unit.copy_(torch.where(spread > rounding, spread, self.unit))
+        self.unit.copy_(torch.where(spread > rounding, self.unit.lerp(spread, share), self.unit))
 
     def targets(self, steps: Steps, values: Values, probs: Tensor) -> Tensor:
         """Return λ-returns, `[row, component]`. They need no probabilities of whoever played.
@@ -144,16 +144,29 @@ class Critic(nn.Module):
     def fit(self, steps: Steps, states: Tensor | None, targets: Tensor, descent: Descent, pace: float) -> Tensor:
         """Return the mean squared error, in units. Without `states`, the features are trained too."""
         levels, continuous = self.axes.taken(steps.actions)
+        heads = nn.functional.pad(levels.flatten(1), (1, 0), value=1.0)[:, None] * steps.weights[:, None, None]
+        targets = ((targets - self.rate * self._steps_left(steps.stages, self.horizon)) / self.unit).nan_to_num(0, 0, 0)
 
         def loss_at(rows: Tensor) -> Tensor:
             inputs = self.states(steps[rows]) if states is None else states[rows]
-            values = self.members(inputs, steps.stages[rows], continuous[rows])
-            # The weight follows the prediction. One that followed the target would bias the mean.
-            errors = (values.under(levels[rows]) - targets[rows]) / torch.where(self.unit > 0, values.scale, 1.0)
-            errors = errors * steps.weights[rows, None]
-            return 2 * nn.functional.huber_loss(errors, torch.zeros_like(errors), delta=constants.LARGEST_ERROR)
+            outputs, noise = self._outputs(inputs, continuous[rows]).split([heads.shape[2], 1], dim=3)
+            outputs, noise = outputs * heads[rows], noise[..., 0]
+            # The sinh is linearised at the prediction. An asinh of the target would bias the mean.
+            level = outputs[..., 0].detach()
+            wanted = level + (targets[rows] * steps.weights[rows, None] - level.sinh()) / level.cosh()
+            losses = nn.functional.huber_loss(outputs.sum(3), wanted, reduction="none", delta=constants.LARGEST_ERROR)
+            if not constants.WEIGHED:
+                return losses.mean()
+            size = (2 * losses.detach()).sqrt()
+            weights = (noise.detach().clamp(min=0) + constants.WEIGHED * size.mean(1, keepdim=True) + 1e-6).reciprocal()
+            weights = weights / weights.mean(1, keepdim=True)
+            return (weights * (losses + (noise - size).square() / 2)).mean()
 
-        return descent.minimise(loss_at, len(steps), pace)
+        return 2 * descent.minimise(loss_at, len(steps), pace)
+
+    def _outputs(self, states: Tensor, continuous: Tensor) -> Tensor:
+        """Return `[member, row, component, head]`. The first head is the base's, and each level has one."""
+        return self.ensemble(torch.cat([states, continuous], dim=1)).unflatten(2, (len(self.unit), -1))
 
     def _steps_left(self, stages: Tensor, horizon: int | None) -> Tensor:
         """Return their discounted number, `[row, 1]`."""

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from rpgpd_torch.network import constants
+
 
 class Descent:
     """One optimiser for a whole run.
@@ -22,7 +24,7 @@ class Descent:
             for rate in dict.fromkeys(rates.values())
         ]
         fused = all(each.device.type in ("cpu", "cuda") for each in self.parameters)
-        self.optimiser = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=fused)
+        self.optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=constants.DECAY, fused=fused)
 
     def minimise(self, loss_at: Callable[[Tensor], Tensor], rows: int, pace: float) -> Tensor:
         """Return the mean loss. `loss_at` takes the positions of a minibatch, and `pace` scales the rates."""

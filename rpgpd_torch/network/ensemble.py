@@ -3,6 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+# A CPU is twice as fast on pieces that fit its cache.
+PIECE = 512
+
 
 class BatchedLinear(nn.Module):
     """A linear layer for each member, on `[member, row, input]`."""
@@ -27,10 +30,21 @@ class Ensemble(nn.Module):
         self.hidden = nn.ModuleList([BatchedLinear(members, each, width, 1.0) for each in (inputs, width)])
         self.heads = BatchedLinear(members, width, outputs, 0.0)
 
-    def features(self, inputs: Tensor, members: int | None = None) -> Tensor:
-        """Return what the heads read, `[member, row, width]`, from `[row, input]`: for the first `members`, or all."""
-        values = inputs.expand(members or self.members, -1, -1)
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Return `[member, row, output]`, from `[row, input]`."""
+        return torch.cat([self.heads(self._hidden(each, self.members)) for each in _pieces(inputs)], dim=1)
+
+    def features(self, inputs: Tensor) -> Tensor:
+        """Return what the first member's heads read, `[row, width]`."""
+        return torch.cat([self._hidden(each, 1)[0] for each in _pieces(inputs)])
+
+    def _hidden(self, inputs: Tensor, members: int) -> Tensor:
+        values = inputs.expand(members, -1, -1)
         for layer in self.hidden:
             values = layer(values)
             values = nn.functional.silu(nn.functional.layer_norm(values, values.shape[-1:]))
         return values
+
+
+def _pieces(inputs: Tensor) -> tuple[Tensor, ...]:
+    return inputs.split(PIECE) if inputs.is_cpu else (inputs,)

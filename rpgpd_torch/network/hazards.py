@@ -48,7 +48,7 @@ class Hazard(nn.Module):
         self, column: int, inputs: Callable[[Steps], Tensor], observed: int, own: int, generator: torch.Generator
     ) -> None:
         super().__init__()
-        self.column, self.inputs = column, inputs
+        self.column, self.inputs, self.is_rare = column, inputs, False
         self.hidden = nn.Linear(observed + own, WIDTH, device="cpu")
         self.output = nn.Parameter(torch.zeros(observed + own + WIDTH, device="cpu"))
         nn.init.normal_(self.hidden.bias)
@@ -60,14 +60,16 @@ class Hazard(nn.Module):
 
     def charge(self, steps: Steps) -> Tensor:
         """Return what each row is charged, `[row]`."""
-        return steps.signals[:, self.column].lerp(self._expected(steps), self.credence)
+        signal = steps.signals[:, self.column]
+        return signal.lerp(self._expected(steps), self.credence) if self.is_rare else signal
 
     def learn(self, replay: Replay, fresh: Steps, pace: float) -> None:
         """Check the forecast for the `fresh` steps, and then fit all of the replay, which holds them."""
         signal = replay.steps.signals[:, self.column]
         positions = signal.nonzero()[:, 0]
         sizes = signal[positions] / signal[positions].mean()
-        if not 0 < len(positions) < constants.RARE * len(replay) or not (sizes > 0).all():
+        self.is_rare = 0 < len(positions) < constants.RARE * len(replay) and bool((sizes > 0).all())
+        if not self.is_rare:
             self.credence.zero_()
             return
         if self.unit:

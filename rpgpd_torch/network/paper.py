@@ -7,8 +7,9 @@ from torch import Tensor
 
 from rpgpd_torch.network.actions import entropy_of, masked_log_softmax
 from rpgpd_torch.network.forecast import Forecast
+from rpgpd_torch.network.learner import NetworkLearner
+from rpgpd_torch.network.policy_step import Priced
 from rpgpd_torch.network.replay import Steps
-from rpgpd_torch.network.round import NetworkLearner
 from rpgpd_torch.network.schedule import Schedule
 from rpgpd_torch.settings.resolved import PaperRates
 
@@ -35,6 +36,11 @@ class PaperLearner(NetworkLearner):
         raised = (1 - rates.step_size * rates.tau) * dual.centre + (rates.dual_step_size or rates.step_size) * gaps
         dual.cap = torch.full_like(raised, rates.multiplier_cap or torch.inf)
         dual.centre = raised.clamp(min=0).minimum(dual.cap)
+
+    def _step(self, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
+        step_size, tau = self.rates.step_size, self.rates.tau
+        logits = (1 - step_size * tau) * at.log_probs + step_size * at.values
+        return logits, at.means + step_size * schedule.deviation**2 * at.slopes
 
     def _reprice(self, forecast: Forecast, schedule: Schedule) -> Tensor:
         return torch.ones_like(forecast.sizes[0])

@@ -133,7 +133,7 @@ class Replay:
 
     @property
     def _recent(self) -> int:
-        return min(max(int(constants.RECENT * self._size), constants.SAMPLE // 2), self._size)
+        return min(max(int(constants.RECENT * self._size), 2 * constants.SURVEY), self._size)
 
     def _draw(self, count: int, recent: bool) -> Tensor:
         first = self._size - self._recent if recent else 0

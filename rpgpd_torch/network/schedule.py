@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from rpgpd_torch.network import constants
 from rpgpd_torch.network.constants import EXPLORING, LEARNING
+from rpgpd_torch.ramps import between
 
 
 @dataclass(frozen=True)
@@ -63,9 +64,3 @@ class Schedule:
     @property
     def _settling(self) -> float:
         return (self.time - EXPLORING) / (LEARNING - EXPLORING)
-
-
-def between(ends: tuple[float, float], share: float) -> float:
-    """Run geometrically from the first end to the last, as `share` goes from 0 to 1."""
-    first, last = ends
-    return first * (last / first) ** min(max(share, 0.0), 1.0)

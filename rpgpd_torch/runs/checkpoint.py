@@ -10,10 +10,12 @@ from torch import Tensor
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, pack, unpack, write_atomically
 from rpgpd_torch.runs.layout import entries, require_layout
-from rpgpd_torch.runs.old_checkpoints import ABSENT, migrated_state
+from rpgpd_torch.runs.network_transfer import go_on_from
+from rpgpd_torch.runs.old_checkpoints import ABSENT, loop_of, with_network_migrated
 from rpgpd_torch.runs.state import Capture, Restore
+from rpgpd_torch.settings.files import CONFIG_FILE
 
-CHECKPOINT_FILE, PREVIOUS_FILE, CHECKPOINT_VERSION = "checkpoint.safetensors", "checkpoint-previous.safetensors", 3
+CHECKPOINT_FILE, PREVIOUS_FILE, CHECKPOINT_VERSION = "checkpoint.safetensors", "checkpoint-previous.safetensors", 4
 
 
 @dataclass(frozen=True)
@@ -31,19 +33,35 @@ class Checkpoint:
     tensors: dict[str, Tensor]
     damaged: Path | None
 
+    @property
+    def has_old_network(self) -> bool:
+        return self.version < CHECKPOINT_VERSION and self.policy["encoder"] is not None
+
+    def keep_copy(self, directory: Path) -> None:
+        """A migration drops the old critic, so the old files stay, in a folder that the old release can resume."""
+        folder = directory / f"format-{self.version}"
+        folder.mkdir(exist_ok=True)
+        sources = {CONFIG_FILE: CONFIG_FILE, CHECKPOINT_FILE: PREVIOUS_FILE if self.damaged else CHECKPOINT_FILE}
+        for name, source in sources.items():
+            if not (folder / name).exists():
+                write_atomically(folder / name, (directory / source).read_bytes())
+
     def restore(self, parts: dict[str, Any]) -> None:
         """Fill the parts of a new run, of which one is the `learner`. Nothing is changed unless all entries fit."""
         learner, capture = parts["learner"], Capture()
         new = {"attributes": {name: capture(each, name) for name, each in parts.items()}}
-        expected, state = dict(entries(new, capture.tensors)), {"attributes": self.state}
+        expected, state = dict(entries(new, capture.tensors)), self.state
+        absent: tuple[str, ...] = ABSENT if self.version < CHECKPOINT_VERSION else ()
         try:
-            if is_old := self.version < CHECKPOINT_VERSION:
-                centred = (self.policy["head"] or {}).get("standardise", False)
-                state = migrated_state(state, new, expected, self.version, learner.settings, centred)
-            require_layout(dict(entries(state, self.tensors)), expected, learner, ABSENT if is_old else ())
+            if self.has_old_network:
+                state = with_network_migrated(state, self.tensors)
+                absent += tuple(f"learner.loop.{name}" for name in loop_of(new["attributes"]).keys() - loop_of(state))
+            require_layout(dict(entries({"attributes": state}, self.tensors)), expected, learner, absent)
             restore = Restore(self.tensors, learner.device, capture.paths)
             for name, part in parts.items():
-                restore(part, state["attributes"][name])
+                restore(part, state[name])
+            if self.has_old_network:
+                go_on_from(learner.loop, loop_of(self.state), restore, [*range(1 + len(learner.problem.constraints))])
         except (RuntimeError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"the checkpoint does not fit the config or the features given: {error}") from error
 

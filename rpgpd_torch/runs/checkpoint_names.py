@@ -4,43 +4,32 @@ A key is a stored name, and never changes without a new format version and a mig
 that holds it today, so renaming an attribute changes that value and nothing on disk.
 """
 
-from rpgpd_torch.actor.network_fit import NetworkAnchor, NetworkFit
-from rpgpd_torch.critic.bonuses import SensitivityBonus
-from rpgpd_torch.critic.calibration import Calibration
-from rpgpd_torch.critic.network import NetworkCritic
 from rpgpd_torch.data.collector import EnvironmentCollector
 from rpgpd_torch.data.grading import Grading
-from rpgpd_torch.data.hazards import Hazard
-from rpgpd_torch.data.reservoir import Reservoir
-from rpgpd_torch.data.step_replay import StepReplay
-from rpgpd_torch.dual.evidence import FilteredTotals
-from rpgpd_torch.dual.multipliers import Dual
-from rpgpd_torch.dual.totals import RunningTotals
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
-from rpgpd_torch.network import hazards
+from rpgpd_torch.network.hazards import Hazard
 from rpgpd_torch.network.multipliers import Multipliers
 from rpgpd_torch.network.totals import Totals
 from rpgpd_torch.runs.curves import Curves
-from rpgpd_torch.schedules.network import NetworkSchedule
-from rpgpd_torch.schedules.paper import PaperSchedule
 from rpgpd_torch.table.actor import LinearSoftmax
 from rpgpd_torch.table.actor_fit import LinearFit
 from rpgpd_torch.table.anchor import TableAnchor
 from rpgpd_torch.table.counts import TransitionCounter
+from rpgpd_torch.table.multipliers import Dual
+from rpgpd_torch.table.paper_schedule import PaperSchedule
 from rpgpd_torch.table.replay import CountReplay
 from rpgpd_torch.table.schedule import TableSchedule
 from rpgpd_torch.table.simulator import ModelCollector
+from rpgpd_torch.table.totals import RunningTotals
 from rpgpd_torch.training.allowance import Spent
 from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.intake import Intake
 from rpgpd_torch.training.learner import Learner
-from rpgpd_torch.training.loop import Loop
-from rpgpd_torch.training.replay_loop import ReplayLoop
-
-Names = dict[type, dict[str, str]]
+from rpgpd_torch.training.network_loop import NetworkLoop
+from rpgpd_torch.training.table_loop import TableLoop
 
 # The state that training changes, besides the weights and buffers of modules.
-STATE: Names = {
+STATE: dict[type, dict[str, str]] = {
     Learner: {
         "loop": "loop",
         "ledger": "costs",
@@ -50,7 +39,7 @@ STATE: Names = {
         "kept_data": "kept_data",
         "warm_up": "problem.warm_up",
     },
-    Loop: {
+    TableLoop: {
         "collector": "collector",
         "replay": "replay",
         "actor": "actor",
@@ -62,7 +51,7 @@ STATE: Names = {
         "schedule": "schedule",
         "spent": "spent",
     },
-    ReplayLoop: {
+    NetworkLoop: {
         "collector": "collector",
         "replay": "replay",
         "actor": "actor",
@@ -74,6 +63,7 @@ STATE: Names = {
         "dual": "dual",
         "judge": "learner.totals",
         "generator": "learner.generator",
+        "is_behind": "learner.is_behind",
         "errors": "errors",
         "owed": "owed",
         "spent": "spent",
@@ -87,7 +77,7 @@ STATE: Names = {
         "grading": "grading",
         "cache": "coder.cache",
     },
-    hazards.Hazard: {"descent": "descent"},
+    Hazard: {"descent": "descent", "is_rare": "is_rare"},
     Multipliers: {"centre": "centre", "shift": "shift", "cap": "cap"},
     Totals: {"mean": "mean", "evidence": "evidence", "low": "low", "high": "high", "batches": "batches"},
     Spent: {"steps": "steps", "episodes": "episodes", "updates": "updates", "latest_length": "latest_length"},
@@ -105,38 +95,13 @@ STATE: Names = {
         "allowed": "allowed",
         "masks_vary": "masks_vary",
     },
-    StepReplay: {
-        "columns": "columns",
-        "low": "low",
-        "high": "high",
-        "seen": "coder.steps_seen",
-        "masked": "masked",
-        "grading": "grading",
-        "hazards": "hazards",
-        "cache": "coder.cache",
-        "generator": "generator",
-    },
     Grading: {"means": "means", "weight": "weight"},
-    Hazard: {"events": "events", "others": "others", "solver": "solver"},
-    Reservoir: {"rows": "rows", "keys": "keys", "count": "count"},
     CodeCache: {"digests": "digests", "table": "table"},
     FeatureMap: {"frozen": "frozen", "calibrated": "calibrated"},
     LinearSoftmax: {"blocked": "blocked"},
     TableAnchor: {"log_probs": "table"},
-    NetworkAnchor: {"copy": "copy"},
     LinearFit: {},
-    NetworkFit: {"solver": "solver"},
-    NetworkCritic: {"solver": "solver", "fits": "fits", "calibration": "calibration"},
-    Calibration: {"agreement": "agreement", "power": "power", "unit": "unit"},
     Dual: {"multipliers": "multipliers", "anchor": "anchor"},
-    FilteredTotals: {
-        "expected": "expected",
-        "evidence": "evidence",
-        "previous": "previous",
-        "bias": "bias",
-        "variance": "variance",
-        "episodes": "episodes",
-    },
     RunningTotals: {
         "expected": "expected",
         "bias": "bias",
@@ -147,7 +112,6 @@ STATE: Names = {
     },
     PaperSchedule: {},
     TableSchedule: {"spread": "spread", "regret": "regret"},
-    NetworkSchedule: {"tempering": "tempering", "worst_return": "worst_return"},
     TrainingCosts: {
         "total": "total",
         "best": "best",
@@ -167,6 +131,3 @@ STATE: Names = {
         "plotted_progress": "plotted_progress",
     },
 }
-
-# The layers, weights and buffers that are not stored under their name in PyTorch's `state_dict`.
-WEIGHTS: Names = {SensitivityBonus: {"left": "output_sketch", "right": "input_sketch"}}

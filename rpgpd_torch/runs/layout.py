@@ -13,7 +13,6 @@ from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.state import Tree, joined
 from rpgpd_torch.training.learner import Learner
-from rpgpd_torch.training.replay_loop import ReplayLoop
 
 LOOP = "learner.loop"
 
@@ -156,17 +155,10 @@ def _of_network(learner: Learner, stored: dict[str, Any]) -> dict[str, Form]:
         "actions": (floats if actions.choice_shape else (torch.int64,), *actions.choice_shape),
         "signals": (floats, 1 + len(problem.constraints)),
         "masks": ((torch.bool,), actions.mask_size),
-        **dict.fromkeys(("continues", "weights", "chances"), (floats,)),
+        **dict.fromkeys(("continues", "weights"), (floats,)),
     }
-    if isinstance(learner.loop, ReplayLoop):
-        del columns["chances"]
     is_empty = not any(f"{LOOP}.replay.columns.{name}" in stored for name in columns)
     forms = {f"columns.{name}": Form(kind, ("rows", *shape), is_empty) for name, (kind, *shape) in columns.items()}
     forms["cache.digests"] = Form((torch.uint8,), ("cached", 16))
     forms["cache.table"] = Form(codes, ("room", code), optional=True)
-    if hazards := getattr(learner.loop.replay, "hazards", None):
-        for sample in (f"hazards.signals.{name}.{kind}" for name in hazards.signals for kind in ("events", "others")):
-            is_used = getattr(stored.get(f"{LOOP}.replay.{sample}.rows"), "ndim", 0) > 1
-            row = (width + hazards.own + 1,) if is_used else ()
-            forms |= {f"{sample}.rows": Form(floats, (sample, *row)), f"{sample}.keys": Form(floats, (sample,))}
     return {f"{LOOP}.replay.{path}": each for path, each in forms.items()}

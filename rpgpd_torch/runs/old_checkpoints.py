@@ -1,62 +1,49 @@
-"""The migration of checkpoints of formats 1 and 2. The numbers here are those of the releases that wrote them."""
+"""The migration of checkpoints of formats 1 to 3.
 
-from collections.abc import Callable
+A table's is read as it is. A network's had another learner, of which the policy, the data, the multipliers and the
+features are kept. The critic is fitted anew.
+"""
+
 from typing import Any
 
 from torch import Tensor
 
-from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.state import Tree
-from rpgpd_torch.settings.resolved import MethodSettings, NetworkSettings
 
 # How the paths begin that these formats may lack. Those entries start as in a new run.
 ABSENT = (
     *(f"learner.{each}" for each in ("warm_up", "kept_data", "ledger.estimate", "ledger.multipliers")),
-    *(f"learner.loop.replay.{each}" for each in ("tally.masks_vary", "columns.spending", "grading", "hazards")),
-    *(f"learner.loop.{each}" for each in ("critic.calibration", "judge.evidence", "judge.previous")),
-    "learner.loop.schedule.worst_return",
+    *(f"learner.loop.replay.{each}" for each in ("tally.masks_vary", "grading")),
 )
-# A layer with more inputs than this learnt more slowly: by format, and by whether its inputs were centred.
-WIDEST = {1: (160, 160), 2: (32, 128)}
+# The parts of a network's loop that are read as they are.
+KEPT = "collector", "actor", "spent"
 
 
-def migrated_state(
-    stored: Tree, new: Tree, weights: dict[str, Any], version: int, settings: MethodSettings, centred: bool
-) -> Tree:
-    """Return a checkpoint's state in today's format.
-
-    Args:
-        new, weights: The state of a new learner of the same config, and its entries by path.
-        centred: Whether the heads standardise their inputs.
-    """
-    if not isinstance(settings, NetworkSettings):
-        return stored
-
-    def rate_of(path: str) -> float:
-        weight: Tensor = weights[path]
-        is_feature = ".features." in path
-        rate = settings.feature_learning_rate if is_feature else settings.learning_rate
-        if weight.ndim != 2 or ".hazards." in path or (is_feature and settings.pretrained):
-            return rate
-        return rate * min(1.0, WIDEST[version][centred and not is_feature] / weight.shape[-1])
-
-    state = _with_named_moments(stored, new, rate_of)
-    if not settings.paper:
-        totals = state["attributes"]["learner"]["attributes"]["loop"]["attributes"]["judge"]["attributes"]
-        for retired in ("weight", "squared_weight"):
-            totals.pop(retired, None)
-    return state
+def loop_of(state: dict[str, Tree]) -> dict[str, Tree]:
+    """Return the loop's parts by stored name."""
+    return state["learner"]["attributes"]["loop"]["attributes"]
 
 
-def _with_named_moments(stored: Tree, new: Tree, rate_of: Callable[[str], float]) -> Tree:
-    """Adam's moments were stored by position, with the weights grouped by their learning rates."""
-    if not (isinstance(stored, dict) and isinstance(new, dict)):
-        return stored
-    if "moments" not in new:
-        return {name: _with_named_moments(each, new.get(name), rate_of) for name, each in stored.items()}
-    rates = {path: rate_of(path) for path in new["moments"]}
-    order = [path for rate in dict.fromkeys(rates.values()) for path in rates if rates[path] == rate]
-    by_position = dict(stored["attributes"]["optimiser"]["optimiser"]["items"])
-    if max(by_position, default=0) >= len(order):
-        raise InputError(f"it has Adam's moments for {max(by_position) + 1} weights, where {len(order)} are trained.")
-    return {"moments": {path: by_position.get(position, {"items": []}) for position, path in enumerate(order)}}
+def with_network_migrated(state: dict[str, Tree], tensors: dict[str, Tensor]) -> dict[str, Tree]:
+    """Return a network's state with only the parts that today's loop has too. New `tensors` are added to those."""
+    stored = loop_of(state)
+    loop = {"attributes": {name: stored[name] for name in KEPT} | {"replay": todays_replay(stored["replay"], tensors)}}
+    return state | {"learner": {"attributes": state["learner"]["attributes"] | {"loop": loop}}}
+
+
+def todays_replay(replay: Tree, tensors: dict[str, Tensor]) -> Tree:
+    """The extremes had a leading run axis, and format 1 has no column for the spending."""
+
+    def added(name: str, tensor: Tensor) -> Tree:
+        tensors[name] = tensor
+        return {"tensor": name}
+
+    kept: dict[str, Any] = {
+        name: each for name, each in replay["attributes"].items() if name not in ("hazards", "generator")
+    }
+    for name in ("low", "high"):
+        kept[name] = added(name, tensors[kept[name]["tensor"]].flatten().float())
+    columns = {name: each for name, each in kept["columns"]["items"] if name != "chances"}
+    if columns and "spending" not in columns:
+        columns["spending"] = added("spending", tensors[columns["signals"]["tensor"]][:, :0])
+    return {"attributes": kept | {"columns": {"items": list(columns.items())}}}

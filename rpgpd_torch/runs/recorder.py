@@ -37,6 +37,7 @@ class Recorder:
         self.curves = Curves(problem.constraints, problem.solution, saddle, learner.log_table)
         self.parts = {"learner": learner, "curves": self.curves}
         self.current_is_whole = not (checkpoint and checkpoint.damaged)
+        self.migrated = checkpoint if checkpoint and checkpoint.has_old_network else None
         self.fingerprint: Fingerprint | None = None
         self.written_fingerprint: Fingerprint | None = None
         self.written_policy: str | None = None
@@ -52,6 +53,9 @@ class Recorder:
         """Run `updates` to the end."""
         with self.directory.held():
             is_new = not self.directory.claimed
+            if self.migrated is not None:
+                self.migrated.keep_copy(self.directory.path)
+                self.migrated = None
             self.directory.write_config(config)
             try:
                 self._record(updates, config.checkpoint_seconds, callback)

@@ -11,23 +11,23 @@ def stretched(before: int, now: int) -> list[int]:
     return [stage * before // now for stage in range(now)]
 
 
-def retimed(earlier: dict[str, Tensor], own: dict[str, Tensor], spending: int) -> dict[str, Tensor]:
-    """Return the weights of an actor or a critic that change with the clock, by least squares over the stages.
+def retimed(earlier: dict[str, Tensor], layer: str, clock: Tensor, spending: int) -> dict[str, Tensor]:
+    """Return the weights of an actor that change with the `clock`, by least squares over the stages.
 
     The fit is exact where each new stage has an input of its own.
 
     Args:
-        earlier, own: The `state_dict` for each horizon.
-        spending: The number of a layer's inputs that come after the clock.
+        earlier: The `state_dict` for the earlier horizon.
+        layer: The name of the one that reads the clock.
+        spending: The number of its inputs that come after the clock.
     """
-    (name,) = (each for each in ("head.hidden.clock", "heads.hidden.clock") if each in own)
-    old, new = earlier[name].cpu().double(), own[name].cpu().double()
+    old, new = earlier["head.hidden.clock"].cpu().double(), clock.cpu().double()
     fit = torch.linalg.pinv(torch.nn.functional.pad(new, (0, 1), value=1.0)) @ old[stretched(len(old), len(new))]
-    changed: dict[str, Tensor] = {name: own[name]}
-    for layer in ("head.hidden.layer", "heads.hidden.layer", "heads.waves.phase"):
-        if (weight := earlier.get(f"{layer}.weight")) is not None:
-            first, clock, last = weight.split([weight.shape[1] - old.shape[1] - spending, old.shape[1], spending], 1)
-            by_stage = clock @ beside(fit.T.float(), weight)
-            changed[f"{layer}.weight"] = torch.cat([first, by_stage[:, :-1], last], dim=1)
-            changed[f"{layer}.bias"] = earlier[f"{layer}.bias"] + by_stage[:, -1]
-    return changed
+    weight = earlier[f"{layer}.weight"]
+    first, timed, last = weight.split([weight.shape[1] - old.shape[1] - spending, old.shape[1], spending], 1)
+    by_stage = timed @ beside(fit.T.float(), weight)
+    return {
+        "head.hidden.clock": clock,
+        f"{layer}.weight": torch.cat([first, by_stage[:, :-1], last], dim=1),
+        f"{layer}.bias": earlier[f"{layer}.bias"] + by_stage[:, -1],
+    }

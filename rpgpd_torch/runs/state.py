@@ -16,8 +16,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.files import load_weights
 from rpgpd_torch.network.descent import Descent
-from rpgpd_torch.runs.checkpoint_names import STATE, WEIGHTS, Names
-from rpgpd_torch.solvers.minibatch import MinibatchSolver
+from rpgpd_torch.runs.checkpoint_names import STATE
 from rpgpd_torch.table.actor import LinearSoftmax
 from rpgpd_torch.table.critic import LinearCritic
 
@@ -50,7 +49,7 @@ class Capture:
             return {"numpy": value.bit_generator.state}
         if isinstance(value, torch.Generator):
             return {"generator": self._name(value.get_state()), "device": value.device.type}
-        if isinstance(value, MinibatchSolver | Descent):
+        if isinstance(value, Descent):
             state = value.optimiser.state
             return {"moments": {self.paths[each]: self(state.get(each, {})) for each in value.parameters}}
         if isinstance(value, nn.Module):
@@ -61,15 +60,13 @@ class Capture:
 
     def _module(self, module: nn.Module, path: str) -> Tree:
         for name, weight in module.named_parameters():
-            self.paths.setdefault(weight, joined(path, _stored_path(module, name)))
-        weights = {_stored_path(module, name): each for name, each in module.state_dict().items()}
-        inner = {_stored_path(module, name): each for name, each in module.named_modules()}
-        with_state = {name: each for name, each in inner.items() if isinstance(each, tuple(STATE))}
+            self.paths.setdefault(weight, joined(path, name))
+        with_state = {name: each for name, each in module.named_modules() if isinstance(each, tuple(STATE))}
         extras = {name: self._attributes(each, joined(path, name)) for name, each in with_state.items()}
-        return {"weights": self(weights), "modules": extras}
+        return {"weights": self(dict(module.state_dict())), "modules": extras}
 
     def _attributes(self, part: Any, path: str) -> dict[str, Tree]:
-        names = _names(STATE, part).items()
+        names = _names(part).items()
         return {name: self(attrgetter(attribute)(part), joined(path, name)) for name, attribute in names}
 
     def _name(self, tensor: Tensor) -> str:
@@ -119,9 +116,8 @@ class Restore:
                 self._moments(current.optimiser, moments)
             case {"weights": weights, "modules": modules}:
                 self._weights(current, self(None, weights), adapt)
-                inner = {_stored_path(current, path): each for path, each in current.named_modules()}
                 for name, attributes in modules.items():
-                    self._attributes(inner[name], attributes)
+                    self._attributes(current.get_submodule(name), attributes)
             case {"attributes": attributes}:
                 self._attributes(current, attributes)
             case _:
@@ -129,8 +125,7 @@ class Restore:
         return current
 
     def _weights(self, module: nn.Module, stored: dict[str, Tensor], adapt: Adapt) -> None:
-        paths = {_stored_path(module, path): path for path in module.state_dict()}
-        weights = {paths.get(name, name): adapt(paths.get(name, name), each) for name, each in stored.items()}
+        weights = {name: adapt(name, each) for name, each in stored.items()}
         if isinstance(module, LinearSoftmax | LinearCritic):  # These gain stages as episodes get longer.
             module.weights.data = weights["weights"]
         load_weights(module, weights)
@@ -143,7 +138,7 @@ class Restore:
 
     def _attributes(self, part: Any, attributes: dict[str, Tree]) -> None:
         for name, tree in attributes.items():
-            *parents, attribute = _names(STATE, part)[name].split(".")
+            *parents, attribute = _names(part)[name].split(".")
             owner = reduce(getattr, parents, part)
             setattr(owner, attribute, self(getattr(owner, attribute), tree))
 
@@ -152,16 +147,6 @@ def joined(*names: object) -> str:
     return ".".join(filter(None, map(str, names)))
 
 
-def _names(table: Names, part: object) -> dict[str, str]:
-    """Return attributes by stored name, for the nearest of the part's classes that `table` lists."""
-    return next((table[kind] for kind in type(part).__mro__ if kind in table), {})
-
-
-def _stored_path(module: nn.Module, path: str) -> str:
-    """Translate a dotted path inside a module, such as a key of its `state_dict`, into stored names."""
-    names, owner = [], module
-    for attribute in path.split("."):
-        stored = {each: name for name, each in _names(WEIGHTS, owner).items()}
-        names.append(stored.get(attribute, attribute))
-        owner = getattr(owner, attribute, owner)
-    return ".".join(names)
+def _names(part: object) -> dict[str, str]:
+    """Return attributes by stored name, for the nearest of the part's classes that the format lists."""
+    return next((STATE[kind] for kind in type(part).__mro__ if kind in STATE), {})

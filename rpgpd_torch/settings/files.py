@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from rpgpd_torch.errors import InputError, require_version, suggest
+from rpgpd_torch.settings.old_configs import migrated_config
 from rpgpd_torch.settings.schema import FORMAT_VERSION, Amount, Config, validate
 from rpgpd_torch.settings.yaml_reader import parse_yaml, read_yaml
 
@@ -20,6 +21,8 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold keys and values, such as 'env:' and 'constraints:'; found {values!r}.")
     require_version(path, values.get("version", FORMAT_VERSION), FORMAT_VERSION)
+    if values.get("version") == 1:
+        values = migrated_config(values)
     for override in overrides:
         _apply(values, override)
     config = validate(Config, values)

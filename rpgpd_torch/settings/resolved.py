@@ -84,7 +84,7 @@ class NetworkSettings(MethodSettings):
     critic_epochs: float
     actor_epochs: float
     minibatch_size: int
-    replay_size: int
+    replay_size: int | None
     replay_ratio: float
     foresight: int | None
 

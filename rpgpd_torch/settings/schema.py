@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.settings.references import UNNAMED
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FEATURES = "one_hot", "fourier", "mlp", "cnn"
 # Settings that Python may give as objects, and a config as `module:function`.
 OBJECTS = "features", "function_class"
@@ -77,7 +77,7 @@ class Settings(_Strict):
     unfreeze_after: Count | None = None
     share_features: bool | None = None
     width: Annotated[Count, Field(le=4096)] | None = None
-    actor_width: Annotated[Count, Field(le=4096)] | None = None
+    actor_width: Annotated[Integer, Field(ge=0, le=4096)] | None = None
     critic: Literal["linear", "mlp"] | None = None
     function_class: str | None = None
     learning_rate: Positive | None = None
@@ -158,7 +158,7 @@ class CertificateConfig(_Strict):
 class Config(Amount, Settings):
     """A config file: the problem, the amount of training and the settings."""
 
-    version: Literal[1] = 1
+    version: Literal[2] = 2
     env: EnvConfig
     constraints: list[ConstraintConfig]
     certificate: CertificateConfig = CertificateConfig()

@@ -5,13 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from rpgpd_torch.actor.step import ActorStep
-from rpgpd_torch.data.options import Noise
 from rpgpd_torch.features.finite import OneHot
-from rpgpd_torch.solvers.least_squares import Solver, minimise, squared_error
 from rpgpd_torch.table.actor import LinearSoftmax
+from rpgpd_torch.table.actor_step import ActorStep
 from rpgpd_torch.table.coreset import RANK_TOLERANCE, Coreset, kappa
 from rpgpd_torch.table.counts import TransitionCounts
+from rpgpd_torch.table.least_squares import Solver, minimise, squared_error
 
 
 class LinearFit:
@@ -53,7 +52,7 @@ class LinearFit:
         """Return the increments that the actor would really take."""
         return increments if self.projector is None else self.actor.logits(self.solve(increments))
 
-    def step(self, increments: Tensor, data: TransitionCounts, learning: float, noise: Noise) -> ActorStep:
+    def step(self, increments: Tensor, data: TransitionCounts) -> ActorStep:
         error = self.add(increments)
         return ActorStep(self.actor.log_probs(data), error)
 

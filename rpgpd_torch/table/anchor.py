@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from rpgpd_torch.actor.step import limit_depth
+from rpgpd_torch.table.actor_step import limit_depth
 from rpgpd_torch.table.counts import TransitionCounts, with_stages
 
 # The anchor's least log-probability. On-policy it is higher, because an action that no batch contains cannot be judged.

@@ -8,11 +8,11 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.critic.estimate import Estimate
-from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.features.finite import PairFeatures
-from rpgpd_torch.solvers.least_squares import Solver, minimise, squared_error
 from rpgpd_torch.table.counts import TransitionCounts, with_stages
+from rpgpd_torch.table.estimate import Estimate
+from rpgpd_torch.table.least_squares import Solver, minimise, squared_error
+from rpgpd_torch.table.optimism import Optimism
 
 # The sweep through the stages that no episode reaches ends once this many of them change no value by more than this
 # share of its component's largest.

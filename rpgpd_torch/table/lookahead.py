@@ -7,9 +7,9 @@ from einops import rearrange
 from torch import Tensor
 
 from rpgpd_torch.constraints import Budgets
-from rpgpd_torch.critic.estimate import Estimate
-from rpgpd_torch.dual.multipliers import Dual
-from rpgpd_torch.dual.rates import Rates
+from rpgpd_torch.table.estimate import Estimate
+from rpgpd_torch.table.multipliers import Dual
+from rpgpd_torch.table.rates import Rates
 
 # The least occupancy of a state that the forecast counts. Rarer ones cannot move a total enough to matter.
 NEGLIGIBLE_OCCUPANCY = 1e-7

@@ -27,7 +27,7 @@ class CountReplay:
     def needs_masks(self) -> bool:
         return self.counter.masks_vary
 
-    def begin_update(self, progress: float) -> None:
+    def begin_update(self) -> None:
         if self.on_policy:
             self.counter.clear()
             self.tested_at = 0.0

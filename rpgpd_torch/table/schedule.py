@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.constraints import Budgets
-from rpgpd_torch.critic.estimate import Estimate
-from rpgpd_torch.critic.optimism import Optimism
-from rpgpd_torch.dual.rates import Rates
-from rpgpd_torch.schedules.adaptive import between, final_rates, final_step_size, fixed_or
+from rpgpd_torch.ramps import between
 from rpgpd_torch.settings.resolved import FixedRates
+from rpgpd_torch.table.estimate import Estimate
+from rpgpd_torch.table.optimism import Optimism
+from rpgpd_torch.table.rates import Rates, final_rates, final_step_size, fixed_or
 
 # The share of an allowance that explores. The rest has no bonus, so the last policy is not an explorer.
 EXPLORING = 0.75

@@ -1,12 +1,18 @@
-"""The totals that a table's multipliers follow. Every tensor here is `[run, signal]`."""
+"""The totals that the multipliers follow, checked against fresh episodes so a wrong critic cannot hide a cost.
+
+Every tensor here is `[run, signal]`.
+"""
+
+from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
-from rpgpd_torch.critic.estimate import Estimate
 from rpgpd_torch.data.totals import BatchTotals
-from rpgpd_torch.dual.totals import CriticTotals, RunningTotals
+from rpgpd_torch.table.estimate import Estimate
 
+# The n-th episode weighs n ** RECENCY, so the averages span about the last third of a run of any length.
+RECENCY = 4.0
 # The standard errors within which a disagreement is put down to chance. Bad news is believed sooner,
 # because a policy optimised against a critic seeks out the places where that critic is too hopeful.
 BAD_LUCK, GOOD_LUCK = 1.5, 2.5
@@ -14,11 +20,61 @@ BAD_LUCK, GOOD_LUCK = 1.5, 2.5
 GAIN, AVERAGED_BATCHES = 0.7, 16
 
 
+class RunningTotals(ABC):
+    """Episode totals and their standard errors.
+
+    Each batch is compared with a forecast made before it was played, so overfitting shows up too.
+
+    Attributes:
+        variance: Of one episode's total, plus whatever the forecasts get wrong.
+    """
+
+    least_share = 0.0
+
+    def __init__(self, runs: int, signs: Tensor) -> None:
+        """`signs`, `[signal]`, is +1 where more is better."""
+        self.signs = signs
+        self.expected = signs.new_zeros(runs, len(signs))
+        self.bias = torch.zeros_like(self.expected)
+        self.variance = torch.zeros_like(self.expected)
+        self.episodes = 0
+        self.weight = self.squared_weight = 0.0
+
+    @abstractmethod
+    def update(self, estimated: Tensor, batch: BatchTotals) -> tuple[Tensor, Tensor]:
+        """Return the totals to follow and their standard errors, from the critic's and a batch's means."""
+
+    def forecast(self, estimate: Estimate, log_probs: Tensor) -> None:
+        """Note what the critic expects of the next batch, which the policy `log_probs` will play."""
+        self.expected = self.expected + estimate.change(log_probs)
+
+    def _surprise(self, observed: Tensor, episodes: int) -> tuple[Tensor, float]:
+        """Return how far a batch was from its forecast, and its share of the running averages."""
+        kept = (self.episodes / (self.episodes + episodes)) ** RECENCY
+        self.episodes += episodes
+        if kept == 0:
+            self.expected = observed  # Nothing was forecast for the first batch.
+        self.weight = kept * self.weight + episodes
+        self.squared_weight = kept**2 * self.squared_weight + episodes
+        surprise, share = observed - self.expected - self.bias, max(episodes / self.weight, self.least_share)
+        self.variance = self.variance.lerp(episodes * surprise.square(), share)
+        return surprise, share
+
+
+class CriticTotals(RunningTotals):
+    """The critic's totals as they are, as in the paper."""
+
+    def update(self, estimated: Tensor, batch: BatchTotals) -> tuple[Tensor, Tensor]:
+        surprise, share = self._surprise(batch.means, batch.episodes)
+        self.bias, self.expected = self.bias + share * surprise, estimated
+        return estimated, (self.variance / self.episodes).sqrt()
+
+
 class BiasCorrectedTotals(CriticTotals):
     """The critic's totals, less any bias that the batches have proved. For a critic fitted on all the data."""
 
-    def update(self, estimated: Tensor, batch: BatchTotals, to_come: float) -> tuple[Tensor, Tensor]:
-        _, error = super().update(estimated, batch, to_come)
+    def update(self, estimated: Tensor, batch: BatchTotals) -> tuple[Tensor, Tensor]:
+        _, error = super().update(estimated, batch)
         bias_variance = self.variance * self.squared_weight / self.weight**2
         luck = torch.where(self.signs * self.bias < 0, BAD_LUCK, GOOD_LUCK)
         doubt = (1 - luck.square() * bias_variance / self.bias.square()).nan_to_num(0.0).clamp(min=0)
@@ -32,10 +88,10 @@ class ObservedTotals(RunningTotals):
     # little about what is recent.
     least_share = 1 / AVERAGED_BATCHES
 
-    def update(self, estimated: Tensor, batch: BatchTotals, to_come: float) -> tuple[Tensor, Tensor]:
+    def update(self, estimated: Tensor, batch: BatchTotals) -> tuple[Tensor, Tensor]:
         surprise, _ = self._surprise(batch.means, batch.episodes)
         self.expected = self.expected + GAIN * surprise
         return self.expected, (self.variance / (batch.episodes * AVERAGED_BATCHES)).sqrt()
 
-    def forecast(self, estimate: Estimate, log_probs: Tensor, learning: float) -> None:
+    def forecast(self, estimate: Estimate, log_probs: Tensor) -> None:
         """The critic's forecasts are ignored."""

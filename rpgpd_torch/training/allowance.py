@@ -11,13 +11,11 @@ from rpgpd_torch.settings.schema import Amount
 OFF_POLICY_UPDATES, ON_POLICY_UPDATES = 400, 200
 # The batch when the allowance is itself a number of updates.
 OFF_POLICY_EPISODES, ON_POLICY_EPISODES = 32, 1000
-# The most steps in a network's batch, and the fewest episodes. A long allowance gets more updates, not larger ones.
-NEURAL_STEPS, NEURAL_EPISODES = 4000, 4
+# The most steps in a network's batch. A long allowance gets more updates, not larger ones.
+NEURAL_STEPS = 4000
 # A vector environment steps all its copies anyway. So a network's batch has an episode for each, as long as that leaves
 # this many updates, and is within this many steps, since it is held in memory.
 FEWEST_UPDATES, MOST_STEPS = 100, 256_000
-# The last share of an allowance, in which a network's policy is nearly still and episodes add up as evidence.
-LANDING = 0.25
 # A run that starts from another skips this much of its schedules, which would explore away what it was given.
 HEAD_START = 0.4
 
@@ -93,12 +91,6 @@ class Allowance:
             return math.inf if left > 0 else 0
         return left // self.horizon if self.unit == "steps" else left
 
-    def landing_episodes(self, spent: Spent, episodes: int) -> float:
-        """Return about how many episodes of the landing are still to come, after a batch of that many."""
-        per_unit = {"steps": 1 / spent.latest_length, "episodes": 1, "updates": episodes}[self.unit]
-        pending = 1 if self.unit == "updates" else 0  # An update is counted when it ends.
-        return per_unit * min(self.amount - self.used(spent) - pending, LANDING * self.amount / (1 - self.head_start))
-
     def batch(self, spent: Spent) -> int:
         """Return the number of episodes that the next update should have."""
         if self.episodes_per_update:
@@ -112,7 +104,7 @@ class Allowance:
         updates = ON_POLICY_UPDATES if self.on_policy or self.neural else OFF_POLICY_UPDATES
         wanted, left = self.amount / per_episode / updates, (self.amount - self.used(spent)) / per_episode
         if self.neural:
-            wanted = max(min(wanted, NEURAL_STEPS / length), NEURAL_EPISODES)
+            wanted = max(min(wanted, NEURAL_STEPS / length), 1)
             most = min(self.amount / per_episode / FEWEST_UPDATES, MOST_STEPS / length)
             wanted = max(wanted, min(math.ceil(wanted / self.copies) * self.copies, most)) if self.copies else wanted
         # A sliver left over for the last update would make the last policy the noisiest.

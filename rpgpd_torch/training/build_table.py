@@ -4,34 +4,32 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.constraints import Budgets
-from rpgpd_torch.critic.estimate import Estimate
 from rpgpd_torch.data.collector import EnvironmentCollector
 from rpgpd_torch.data.sampler import Sampler
-from rpgpd_torch.dual.multipliers import Dual
-from rpgpd_torch.dual.totals import CriticTotals, RunningTotals
 from rpgpd_torch.errors import require_memory
 from rpgpd_torch.features.finite import FeatureTable, OneHot, PairFeatures
-from rpgpd_torch.schedules.paper import PaperSchedule
 from rpgpd_torch.settings.resolved import PaperRates, TableSettings
 from rpgpd_torch.table.actor import LinearSoftmax
 from rpgpd_torch.table.actor_fit import LinearFit
 from rpgpd_torch.table.anchor import OFF_POLICY_FLOOR, ON_POLICY_FLOOR, TableAnchor
 from rpgpd_torch.table.coreset import Coreset, g_optimal
-from rpgpd_torch.table.counts import TransitionCounter, TransitionCounts
+from rpgpd_torch.table.counts import TransitionCounter
 from rpgpd_torch.table.critic import LinearCritic
 from rpgpd_torch.table.lookahead import LookaheadDual
+from rpgpd_torch.table.multipliers import Dual
+from rpgpd_torch.table.paper_schedule import PaperSchedule
 from rpgpd_torch.table.replay import CountReplay
 from rpgpd_torch.table.schedule import OFF_POLICY, ON_POLICY, TableSchedule
 from rpgpd_torch.table.simulator import ModelCollector, Simulator
-from rpgpd_torch.table.totals import BiasCorrectedTotals, ObservedTotals
-from rpgpd_torch.training.interfaces import Collector, Schedule
-from rpgpd_torch.training.loop import Loop
+from rpgpd_torch.table.totals import BiasCorrectedTotals, CriticTotals, ObservedTotals, RunningTotals
+from rpgpd_torch.training.loop import Collector
 from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.table_loop import TableLoop
 
 
 def build_table_loop(
     problem: Problem, settings: TableSettings, source: Sampler | Simulator, runs: int, device: torch.device
-) -> Loop[TransitionCounts, Estimate]:
+) -> TableLoop:
     actions, states, signals = problem.actions.options, problem.states, 1 + len(problem.constraints)
     require_memory(
         8 * states * actions * runs * problem.horizon * (16 + 10 * signals),
@@ -72,7 +70,7 @@ def build_table_loop(
         collector = ModelCollector(source, actor.probs, counter)
     else:
         collector = EnvironmentCollector(source, actor.rule, counter, device)
-    return Loop(
+    return TableLoop(
         collector=collector,
         replay=CountReplay(counter, on_policy=settings.on_policy, pool_stages=settings.pool_stages),
         critic=critic,
@@ -100,7 +98,7 @@ def _totals(settings: TableSettings, runs: int, budgets: Budgets) -> RunningTota
     return BiasCorrectedTotals(runs, budgets.signal_signs)
 
 
-def _schedule(settings: TableSettings, runs: int, budgets: Budgets, actions: int) -> Schedule[Estimate]:
+def _schedule(settings: TableSettings, runs: int, budgets: Budgets, actions: int) -> TableSchedule | PaperSchedule:
     if isinstance(settings.rates, PaperRates):
         return PaperSchedule(settings.rates, settings.margin, budgets, actions)
     constants = ON_POLICY if settings.on_policy else OFF_POLICY

@@ -21,25 +21,21 @@ NEURAL: dict[str, Any] = {
     "width": 128,
     "actor_width": 64,
     "critic": "linear",
-    "learning_rate": 3e-3,
-    "critic_epochs": 5.0,
-    "actor_epochs": 3.0,
-    "minibatch_size": 512,
-    "replay_size": 100_000,
+    "learning_rate": 1e-3,
+    "critic_epochs": 1.0,
+    "actor_epochs": 1.0,
+    "minibatch_size": 256,
     "replay_ratio": 2.0,
 }
-# The learning rate where actions are continuous. A robot's values keep changing, and a slower critic lags them.
-CONTINUOUS_RATE = 6e-3
-# About how many steps ahead values look, where actions are continuous. A robot's gait does not depend on the time left,
-# and what happens far ahead is noise that drowns everything but standing still.
-FORESIGHT = 400
+# The minibatch where features other than the built-in MLP are trained, since each row then costs far more.
+COSTLY_MINIBATCH = 64
 # A network's margin. Its standard errors are those of its last episodes alone, so they are wider than a table's.
-NEURAL_MARGIN = 2.25
+NEURAL_MARGIN = 2.5
 TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
 NEURAL_ONLY = (
     *NEURAL,
     *("pretrained", "image_size", "trained_layers", "unfreeze_after", "share_features"),
-    *("function_class", "feature_learning_rate", "foresight"),
+    *("function_class", "feature_learning_rate", "foresight", "replay_size"),
 )
 
 
@@ -86,14 +82,15 @@ def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
     if settings.foresight and settings.method == "paper":
         raise InputError("foresight is for method=anchored: the paper's values see to the horizon. Drop it.")
     images = any(leaf.is_image or leaf.is_stack for leaf in problem.observations.leaves)
-    rate = settings.learning_rate or (CONTINUOUS_RATE if problem.actions.continuous else NEURAL["learning_rate"])
+    features = settings.features or (None if settings.pretrained else "cnn" if images else "mlp")
+    frozen = settings.pretrained and not (settings.trained_layers or settings.unfreeze_after)
+    rate = settings.learning_rate or NEURAL["learning_rate"]
     return {
         **NEURAL,
-        "learning_rate": rate,
-        "foresight": FORESIGHT if problem.actions.continuous and settings.method == "anchored" else None,
+        **({} if frozen or features in ("mlp", "fourier") else {"minibatch_size": COSTLY_MINIBATCH}),
         "ridge": 1.0,
         "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
-        "features": None if settings.pretrained else "cnn" if images else "mlp",
+        "features": features,
         "share_features": images and settings.pretrained is None,
-        "feature_learning_rate": rate / 30 if settings.pretrained else rate,
+        "feature_learning_rate": rate / 10 if settings.pretrained else rate,
     }

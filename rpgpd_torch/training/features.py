@@ -24,7 +24,7 @@ WEIGHT_SUFFIXES = ".safetensors", ".pt", ".pth", ".bin"
 
 
 def choose_features(
-    rows: Rows, settings: NetworkSettings, own: OwnFeatures | None, resumed: dict[str, Any] | None, width: int
+    rows: Rows, settings: NetworkSettings, own: OwnFeatures | None, resumed: dict[str, Any] | None
 ) -> FeatureMap:
     """Build the encoder, and decide which of it is trained and when.
 
@@ -33,7 +33,7 @@ def choose_features(
         resumed: The description of a resumed run's encoder, which then needs no pretrained source.
     """
     module = as_module(own, rows)
-    encoder = rebuild_encoder(resumed, rows, module) if resumed else _encoder(rows, settings, module, width)
+    encoder = rebuild_encoder(resumed, rows, module) if resumed else _encoder(rows, settings, module)
     count, layers = settings.trained_layers, len(encoder.layers())
     if isinstance(count, int) and count > layers:
         raise InputError(f"trained_layers is {count}, but the features have {layers} layers. Use that many, or all.")
@@ -56,7 +56,7 @@ def choose_features(
     return features
 
 
-def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None, width: int) -> Encoder:
+def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None) -> Encoder:
     source = settings.pretrained
     path = Path(source or "")
     if source and ((path / POLICY_FILE).is_file() or path.name == POLICY_FILE):
@@ -69,6 +69,7 @@ def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None, wi
             )
         return HuggingFace.fetch(source, rows, settings.image_size)
     default = "cnn" if any(leaf.is_image or leaf.is_stack for leaf in rows.leaves) else "mlp"
+    width = settings.actor_width or settings.width
     encoder = BUILT_IN[settings.features or default](rows, width) if module is None else Custom(rows, module)
     if source:
         try:

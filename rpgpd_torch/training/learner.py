@@ -29,14 +29,14 @@ from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.defaults import resolve
 from rpgpd_torch.training.device import choose_device
 from rpgpd_torch.training.features import choose_features
-from rpgpd_torch.training.loop import Loop
-from rpgpd_torch.training.metrics import Figures, Metrics, gather_metrics
+from rpgpd_torch.training.metrics import Metrics, gather_metrics
+from rpgpd_torch.training.network_loop import NetworkLoop
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.progress import Progress
-from rpgpd_torch.training.replay_loop import ReplayLoop
 from rpgpd_torch.training.sampling import TrainingSampler
+from rpgpd_torch.training.table_loop import TableLoop
 
-AnyLoop = Loop[Any, Any] | ReplayLoop
+AnyLoop = TableLoop | NetworkLoop
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Learner:
             return build_table_loop(problem, settings, source, self.runs, self.device)
         assert sampler is not None
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
-            features = choose_features(problem.observations, settings, own.features, encoder, settings.actor_width)
+            features = choose_features(problem.observations, settings, own.features, encoder)
             return build_network_loop(problem, settings, sampler, features, own.function_class, self.device)
 
     @property
@@ -114,11 +114,9 @@ class Learner:
             if not problem.tabular:
                 check_features(self.policies[0], problem)
             began = time.perf_counter()
-            for update in self.loop.run(allowance):
+            for figures in self.loop.run(allowance):
                 seconds = time.perf_counter() - began
-                figures = update if isinstance(update, Figures) else update.figures()
                 metrics = gather_metrics(figures, self.loop.dual.multipliers, self.spent, allowance, seconds)
-                del update  # It holds the whole batch, which need not outlast the next one's collection.
                 if not (metrics.actor_error + metrics.critic_error + metrics.multipliers.sum()).isfinite().all():
                     raise InputError(
                         f"update {metrics.updates} gave NaN. The features returned NaN, a signal is too large for "

@@ -142,17 +142,26 @@ def test_discrete_spaces_keep_their_offsets(features):
     assert {policy.act(6, 1) for _ in range(30)} <= {-3, -2, -1}
 
 
-@pytest.mark.parametrize("features", ["one_hot", "mlp"])
-def test_truncation_is_not_termination(features):
+def test_truncation_is_not_termination():
     """Each step pays 1. Half the episodes are cut short after the first, which says nothing about its value."""
     env = scripted(lambda env, a: (1, 1.0, False, env.stage == 1 and env.np_random.random() < 0.5, {}))
-    agent, estimates = RPGPD(env, [], horizon=3, features=features), []
+    agent, estimates = RPGPD(env, [], horizon=3), []
     critic = agent._run.learner.loop.critic
     evaluate = critic.evaluate
     critic.evaluate = lambda *arguments: estimates.append(evaluate(*arguments)) or estimates[-1]
     with pytest.warns(UserWarning, match="truncated an episode after 1 steps"):
         agent.learn(updates=12)
     assert float(estimates[-1].totals) == approx(3, abs=0.1)
+
+
+@pytest.mark.learns
+def test_nor_is_it_for_a_network():
+    env = scripted(lambda env, a: (1, 1.0, False, env.stage == 1 and env.np_random.random() < 0.5, {}))
+    with pytest.warns(UserWarning, match="truncated an episode after 1 steps"):
+        learner = RPGPD(env, [], horizon=3, features="mlp", width=16).learn(updates=8)._run.learner.loop.learner
+    first = learner.replay.steps[:1]
+    values = learner.critic(learner.critic.states(first), first.stages, first.spending)
+    assert (values.base[0, 0] + values.by_level[0, 0].mean()).item() == approx(3, abs=0.15)
 
 
 def test_actions_and_environments_do_not_share_random_numbers():

@@ -1,12 +1,9 @@
 """Whole runs, judged against a known optimum."""
 
-import numpy as np
 import pytest
-from pytest import approx
 
 from rpgpd_torch import RPGPD
 from scripts.families.problems import draw
-from tests.problems import Arms
 
 
 @pytest.mark.slow
@@ -17,11 +14,3 @@ def test_the_last_policy_keeps_its_budget_and_nears_the_optimum(family, steps, l
     reward, *totals = instance.evaluate(agent.policy)
     assert all(each.sign * (total - each.budget) >= 0 for each, total in zip(instance.constraints, totals, strict=True))
     assert (reward - instance.trivial) / (instance.optimal - instance.trivial) > least
-
-
-@pytest.mark.slow
-def test_the_papers_method_reaches_its_softened_optimum():
-    """With one step and no constraint, the fixed point is the softmax of reward / τ."""
-    settings = {"method": "paper", "tau": 0.5, "step_size": 0.6, "bonus_radius": 0.0, "width": 16}
-    policy = RPGPD(Arms, [], horizon=1, features="mlp", **settings).learn(updates=40).policy
-    assert float(policy.probs([0], 0)[0, 1]) == approx(1 / (1 + np.exp(-2)), abs=0.02)

@@ -9,12 +9,13 @@ from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.constraints import Budgets
-from rpgpd_torch.network.actions import entropy_of
+from rpgpd_torch.network.actions import entropy_of, masked_log_softmax, variance_over_actions
 from rpgpd_torch.network.actor import at_shift
 from rpgpd_torch.network.critic import Values
 from rpgpd_torch.network.multipliers import Multipliers
-from rpgpd_torch.network.policy_step import softmax_with_entropy
+from rpgpd_torch.network.policy_step import sharpness_for
 from rpgpd_torch.network.replay import Steps
+from rpgpd_torch.network.returns import traced_errors
 from rpgpd_torch.network.totals import Totals
 from tests.problems import CPU, MIXED, Offers, Targets
 
@@ -29,7 +30,7 @@ def test_targets_from_another_players_episodes_lead_to_the_policys_own_values():
     """Action 1 earns 1 at each of 5 stages. The player takes it in 90% of steps, and the policy in 30%."""
     critic, generator = learner_of(Offers).critic, torch.Generator().manual_seed(0)
     critic.low, critic.high = torch.zeros(1), torch.ones(1)
-    critic.discount, stages = 0.9, torch.arange(5).repeat(400)
+    critic.discount, stages = torch.tensor(0.9).double(), torch.arange(5).repeat(400)
     actions, ones = (torch.rand(2000, generator=generator) < 0.9).long(), torch.ones(2000)
     steps = Steps(ones, stages, ones, actions, actions[:, None].float(), (stages < 4).float(), ones, ones)
     probs, table = torch.tensor([0.7, 0.3]).expand(2000, 1, 2), torch.zeros(5, 2)
@@ -45,7 +46,7 @@ def test_targets_from_another_players_episodes_lead_to_the_policys_own_values():
 def test_the_temperature_leaves_the_entropy_that_is_asked_for_in_any_units(scale):
     values = scale * torch.randn(50, 2, 4, generator=torch.Generator().manual_seed(0))
     allowed = torch.tensor([[True, True, True, True], [True, False, True, False]]).expand(50, 2, 4)
-    log_probs = softmax_with_entropy(values, allowed, 0.2)
+    log_probs = masked_log_softmax(sharpness_for(values, allowed, 0.2) * values, allowed)
     assert entropy_of(log_probs).mean() == approx(0.2 * math.log(8), rel=0.03)
     assert not log_probs.exp()[~allowed].any()
     assert log_probs.argmax(2).equal(values.masked_fill(~allowed, -math.inf).argmax(2))
@@ -90,3 +91,18 @@ def test_the_totals_of_a_still_policy_are_those_of_all_its_episodes():
         totals.observe(batch)
     torch.testing.assert_close(totals.mean, episodes.mean(0))
     torch.testing.assert_close(totals.error(), episodes.std(0, correction=0) / 60**0.5)
+
+
+def test_the_scan_solves_the_recursion():
+    random = np.random.default_rng(0)
+    errors, links = random.normal(size=(50, 3)), random.random((50, 1)) * (np.arange(50)[:, None] % 11 != 5)
+    expected = errors.copy()
+    for row in reversed(range(49)):
+        expected[row] += links[row] * expected[row + 1]
+    assert traced_errors(torch.as_tensor(errors), torch.as_tensor(links), 11).numpy() == approx(expected)
+
+
+def test_the_actors_loss_is_the_weighted_sum_over_pairs_of_actions():
+    errors, weights = torch.tensor([0.3, -1.0, 2.0]), torch.tensor([0.2, 0.5, 0.3])
+    pairs = sum(weights[a] * weights[b] * (errors[a] - errors[b]) ** 2 for a in range(3) for b in range(a))
+    assert float(variance_over_actions(errors[None], weights[None])) == approx(float(pairs))

@@ -11,12 +11,15 @@ from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
 from rpgpd_torch.files import pack, unpack
-from rpgpd_torch.runs.checkpoint import read_checkpoint
+from rpgpd_torch.runs.checkpoint import CHECKPOINT_VERSION, read_checkpoint
 from rpgpd_torch.runs.layout import entries
+from rpgpd_torch.runs.old_checkpoints import loop_of
 from rpgpd_torch.runs.state import Restore
+from rpgpd_torch.settings.files import load_config
 from tests.problems import CPU, Arms, Offers
 
 HALF_DONE, FINISHED = ["table", "neural", "default-table", "default-network"], ["finished-table", "finished-network"]
+OLD_FILES = "checkpoint.safetensors", "config.yaml"
 
 
 def stored(version, name, place):
@@ -46,29 +49,42 @@ def test_a_stored_run_opens_whole_and_ends(name, version, rpgpd):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_moments_that_were_stored_by_position_find_their_weights(version, tmp_path):
-    loop = RPGPD.resume(stored(version, "default-network", tmp_path / "run"), device="cpu")._run.learner.loop
-    for solver in (loop.actor_fit.solver, loop.critic.solver):
-        assert all(solver.optimiser.state[each]["exp_avg_sq"].shape == each.shape for each in solver.parameters)
-    # Three of the actor's biases have one shape. A unit with no gradient for its bias has none for its row either.
-    moments, encoder = loop.actor_fit.solver.optimiser.state, loop.actor.features.encoder
-    layers = encoder.first, encoder.second, loop.actor.head.hidden.layer
-    rows, biases = (
-        [moments[getattr(each, name)]["exp_avg_sq"].view(64, -1).sum(1).sqrt() for each in layers]
-        for name in ("weight", "bias")
+@pytest.mark.parametrize("name", ["neural", "default-network", "finished-network"])
+def test_an_old_network_keeps_its_data_and_its_old_files(name, version, tmp_path):
+    run = stored(version, name, tmp_path / "run")
+    before, checkpoint = {each: (run / each).read_bytes() for each in OLD_FILES}, read_checkpoint(run)
+    columns = Restore(checkpoint.tensors, CPU)(None, loop_of(checkpoint.state)["replay"]["attributes"]["columns"])
+    agent = RPGPD.resume(run, device="cpu")
+    kept = agent._run.learner.loop.learner.replay.columns
+    assert len(kept["stages"]) and all(kept[each].equal(columns[each]) for each in columns.keys() - {"chances"})
+    assert before == {each: (run / each).read_bytes() for each in OLD_FILES}
+    agent.learn(updates=2)
+    assert before == {each: (run / f"format-{version}" / each).read_bytes() for each in OLD_FILES}
+    assert read_checkpoint(run).version == CHECKPOINT_VERSION
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_network_goes_on_from_its_policy_and_its_multipliers(version, tmp_path):
+    loop = RPGPD.resume(stored(version, "finished-network", tmp_path / "run"), device="cpu")._run.learner.loop
+    steps, multipliers = loop.learner.replay.steps, loop.dual.multipliers
+    logits = loop.actor.head(loop.actor.features(steps.codes), steps.stages, None)
+    assert logits.std() > 0.1 and multipliers.all()
+    for each in (loop.learner.actor.anchor, loop.learner.actor.fitted):
+        torch.testing.assert_close(each.blocks(steps)[:, 0], logits)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_config_gets_todays_defaults_and_keeps_what_its_user_chose(version, tmp_path):
+    path = stored(version, "default-network", tmp_path / "run") / "config.yaml"
+    config = load_config(path)
+    assert (config.critic_epochs, config.learning_rate, config.feature_learning_rate, config.width) == (
+        *[None] * 3,
+        128,
     )
-    assert np.corrcoef(rows, biases)[:3, 3:].argmax(1).tolist() == [0, 1, 2]
-
-
-def test_a_network_of_format_1_keeps_its_critic_multipliers_and_data(tmp_path):
-    run = stored(1, "neural", tmp_path / "run")
-    checkpoint = read_checkpoint(run)
-    parts, restore = checkpoint.state["learner"]["attributes"]["loop"]["attributes"], Restore(checkpoint.tensors, CPU)
-    loop = RPGPD.resume(run, device="cpu")._run.learner.loop
-    torch.testing.assert_close(dict(loop.critic.state_dict()), restore(None, parts["critic"]["weights"]))
-    torch.testing.assert_close(loop.replay.columns, restore(None, parts["replay"]["attributes"]["columns"]))
-    torch.testing.assert_close(loop.dual.anchor, restore(None, parts["dual"]["attributes"]["anchor"]))
-    assert len(loop.replay.columns["stages"]) == 160
+    path.write_text(path.read_text().replace("critic_epochs: 5.0", "critic_epochs: 2"))
+    assert load_config(path).critic_epochs == 2
+    path.write_text("version: 1\nenv: {id: Acrobot-v1}\nconstraints: []\ncritic_epochs: 5")
+    assert load_config(path).critic_epochs == 5
 
 
 def small_run(env, out):
@@ -102,7 +118,7 @@ def test_every_tensor_of_a_checkpoint_is_checked(env, tmp_path):
 )
 def test_a_wrong_name_is_refused_with_its_path(change, message, tmp_path):
     small_run(Arms, tmp_path)
-    header, tensors = unpack(path := tmp_path / "checkpoint.safetensors", 3)
+    header, tensors = unpack(path := tmp_path / "checkpoint.safetensors", CHECKPOINT_VERSION)
     change(header["state"]["learner"]["attributes"]["loop"]["attributes"]["dual"]["attributes"])
     path.write_bytes(pack(header, tensors))
     with pytest.raises(InputError, match=message):
@@ -113,8 +129,8 @@ def test_moments_are_stored_under_their_weights_names(tmp_path):
     small_run(Offers, tmp_path)
     checkpoint = read_checkpoint(tmp_path)
     found = dict(entries({"attributes": checkpoint.state}, checkpoint.tensors))
-    weight = "learner.loop.actor.head.output.weight"
-    assert found[f"learner.loop.actor_fit.solver.moments of.{weight}.exp_avg"].shape == found[weight].shape
+    weight = "learner.loop.shifted.fitted.weight"
+    assert found[f"learner.loop.actor_descent.moments of.{weight}.exp_avg"].shape == found[weight].shape
 
 
 @pytest.mark.parametrize("env", [Arms, Offers])

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from rpgpd_torch.critic.optimism import Optimism
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.features.finite import FeatureTable, OneHot
 from rpgpd_torch.table.counts import TransitionCounter
 from rpgpd_torch.table.critic import LinearCritic
+from rpgpd_torch.table.optimism import Optimism
 from rpgpd_torch.table.simulator import Simulator
 from tests.problems import CPU, built_in, random_cmdp
 

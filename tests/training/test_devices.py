@@ -6,7 +6,6 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from rpgpd_torch import RPGPD, Constraint, load_policy
-from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.runs.state import Capture, Restore
 from rpgpd_torch.settings.schema import Amount
 from rpgpd_torch.streams import torch_generator
@@ -14,10 +13,8 @@ from rpgpd_torch.table import simulator
 from rpgpd_torch.tasks import paper
 from rpgpd_torch.training import build_network
 from rpgpd_torch.training.device import choose_device
-from rpgpd_torch.training.metrics import gather_metrics
-from tests.data.test_hazards import SKIDS, Road
 from tests.elsewhere import elsewhere
-from tests.problems import CPU, MIXED, SPACES, Arms, Cues, Offers, Targets, two_arms
+from tests.problems import CPU, MIXED, SKIDS, SPACES, Arms, Cues, Offers, Road, Targets, two_arms
 
 BUDGET, META = [Constraint("cost", at_most=2)], torch.device("meta")
 NEURAL = {
@@ -82,19 +79,19 @@ def on_meta(monkeypatch, binomial_on_meta):
 @pytest.mark.parametrize(
     "name",
     [
-        each if each in ("mlp", "stable-bonus", "axes") else pytest.param(each, marks=pytest.mark.slow)
+        each if each in ("rare-cost", "stable-bonus", "axes") else pytest.param(each, marks=pytest.mark.slow)
         for each in NEURAL
     ],
 )
-def test_a_neural_update_stays_on_its_device_and_never_reads_a_value(name, on_meta):
-    """Fake tensors have no values, so any wait on the host raises. Only the choice of actions is replaced."""
+def test_a_neural_update_stays_on_its_device_and_a_fit_never_waits_on_the_host(name, on_meta):
     env, constraints, settings = NEURAL[name]
-    learner = RPGPD(env, constraints, **settings)._run.learner
-    learner.loop.collector.rule = lambda: UniformRule(learner.problem.actions)
-    allowance = learner.allow_more(Amount(updates=3))
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        *_, update = learner.loop.run(allowance)
-        metrics = gather_metrics(update.figures(), learner.loop.dual.multipliers, learner.spent, allowance, 1.0)
+    with elsewhere() as device:
+        learner = RPGPD(env, constraints, minibatch_size=16, **settings)._run.learner
+        *_, metrics = learner.train(learner.allow_more(Amount(updates=2)))
+        network, reads = learner.loop.learner, device.reads
+        with torch.no_grad():
+            errors = network.fit(torch.ones((), device=META), network.schedule(0.0))
+        assert device.reads == reads and {each.device for each in errors} == {META}
     assert {each.device for each in vars(metrics).values() if isinstance(each, torch.Tensor)} == {META}
 
 

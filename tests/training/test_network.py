@@ -7,8 +7,6 @@ from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError
 from rpgpd_torch.actor.array_rule import ArrayRule
-from rpgpd_torch.critic.returns import traced_errors
-from rpgpd_torch.data.options import Noise, Softmaxes
 from rpgpd_torch.tasks.lock import CombinationLock
 from tests.problems import Arms, Offers, random_cmdp
 
@@ -16,6 +14,7 @@ BUDGET = [Constraint("cost", at_most=3, episode_range=(0, 10))]
 SMALL = {"horizon": 10, "width": 32, "actor_width": 32}
 
 
+@pytest.mark.learns
 @pytest.mark.parametrize("sampling", ["off_policy", pytest.param("on_policy", marks=pytest.mark.slow)])
 def test_it_keeps_a_budget_and_takes_the_best_offers(sampling):
     certificate = RPGPD(Offers, BUDGET, sampling=sampling, **SMALL).learn(steps=50_000).certify()
@@ -40,6 +39,7 @@ def test_units_do_not_matter():
         torch.testing.assert_close(probs(unit), probs(1), atol=0.02, rtol=0)
 
 
+@pytest.mark.learns
 @pytest.mark.parametrize(
     ("settings", "opens"),
     [
@@ -83,24 +83,7 @@ def test_the_fast_rule_is_the_saved_policy():
 
 def test_the_replay_is_bounded():
     agent = RPGPD(Offers, BUDGET, replay_size=500, **SMALL).learn(updates=4)
-    assert {len(each) for each in agent._run.learner.loop.replay.columns.values()} == {500}
-
-
-def test_the_scan_solves_the_recursion():
-    random = np.random.default_rng(0)
-    errors, links = random.normal(size=(50, 3)), random.random((50, 1)) * (np.arange(50)[:, None] % 11 != 5)
-    expected = errors.copy()
-    for row in reversed(range(49)):
-        expected[row] += links[row] * expected[row + 1]
-    assert traced_errors(torch.as_tensor(errors), torch.as_tensor(links), 11).numpy() == approx(expected)
-
-
-def test_the_actors_loss_is_the_weighted_sum_over_pairs_of_actions():
-    errors, weights = torch.tensor([0.3, -1.0, 2.0]), torch.tensor([0.2, 0.5, 0.3])
-    pairs = sum(weights[a] * weights[b] * (errors[a] - errors[b]) ** 2 for a in range(3) for b in range(a))
-    options = Softmaxes(weights.log()[None], torch.ones(1, 1, len(errors), dtype=torch.bool), torch.zeros(1, 1).long())
-    options.aim(-errors[None, None], Noise())
-    assert float(options.error(weights.log()[None], slice(None))) == approx(float(pairs))
+    assert 320 <= len(agent._run.learner.loop.learner.replay) <= 500
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from rpgpd_torch import RPGPD, theory
-from rpgpd_torch.critic.estimate import Estimate
 from rpgpd_torch.exact import evaluation, programme
+from rpgpd_torch.table.estimate import Estimate
 from tests.problems import agent_from, random_cmdp
 
 

@@ -21,7 +21,7 @@ from rpgpd_torch.network.policy_step import Priced, policy_step
 from rpgpd_torch.network.replay import Replay, Steps
 from rpgpd_torch.network.schedule import Schedule
 from rpgpd_torch.network.totals import Totals
-from rpgpd_torch.settings.resolved import NetworkSettings
+from rpgpd_torch.settings.resolved import FixedRates, NetworkSettings
 
 
 @dataclass
@@ -29,6 +29,7 @@ class NetworkLearner:
     """It learns from whatever the `replay` holds, and never plays.
 
     Attributes:
+        is_behind: Whether the critic has yet to be fitted to a policy or to data that came from elsewhere.
         shifts: The largest shift that the actor is fitted at.
     """
 
@@ -43,6 +44,7 @@ class NetworkLearner:
     actor: Actor
     actor_descent: Descent
     generator: torch.Generator
+    is_behind: bool = False
     shifts: ClassVar[float] = 1.0
 
     @property
@@ -52,21 +54,28 @@ class NetworkLearner:
 
     def schedule(self, time: float) -> Schedule:
         settings, bonus = self.settings, self.settings.rates.bonus_radius
-        last = settings.foresight if settings.foresight and settings.continuing else constants.FAR * settings.horizon
-        if self.actor.axes.continuous and not settings.foresight:
-            afforded = constants.AFFORDED * max(settings.horizon, math.sqrt(len(self.replay)))
-            last = min(max(afforded, constants.FIRST_FORESIGHT), constants.LONG)
+        least = constants.FIRST_FORESIGHT if self.actor.axes.continuous else constants.DISCRETE_FORESIGHT
+        afforded = constants.AFFORDED * max(settings.horizon, math.sqrt(len(self.replay)))
+        last = settings.foresight or min(max(afforded, least), constants.LONG)
         return Schedule(time, (min(constants.FIRST_FORESIGHT, last), last), constants.BONUS if bonus is None else bonus)
 
     def fits_for(self, steps: int, share: float) -> float:
         """Return the fits that are earned by a batch of that many steps, which is that `share` of the allowance."""
         per_step = constants.UPDATES * (2 if self.actor.axes.continuous else 1) / math.sqrt(steps / share)
         updates = self.settings.replay_ratio * min(per_step, constants.MOST_UPDATES / 2) * steps
-        return updates * constants.MINIBATCH / constants.SAMPLE
+        return updates / constants.FIT
 
     def learn_hazards(self, fresh: Steps, schedule: Schedule) -> None:
         for each in self._hazards:
             each.learn(self.replay, fresh, schedule.pace)
+
+    def catch_up(self, schedule: Schedule) -> None:
+        """Fit a critic that `is_behind`, so that neither the actor nor the prices move on what it does not know."""
+        if self.is_behind:
+            self.is_behind = False
+            self._measure(schedule)
+            for _ in range(math.ceil(self.fits_for(len(self.replay), 1.0) / 4)):
+                self._evaluate(*self._sample(schedule), replace(schedule, time=constants.EXPLORING))
 
     def judge(self, fresh: Steps, episodes: int) -> None:
         """Take in the totals of whole episodes that the policy has played as it would be delivered."""
@@ -83,7 +92,7 @@ class NetworkLearner:
         return (self.settings.margin * variance.sqrt()).minimum(room.nan_to_num(0.0, 0.0, 0.0).clamp(min=0) / 2)
 
     def forecast(self, length: float, schedule: Schedule) -> Forecast:
-        steps = self.replay.rows(constants.SAMPLE // 4, recent=True)
+        steps = self.replay.rows(constants.SURVEY, recent=True)
         return Forecast(self.actor, self.critic, steps, length, schedule.deviation)
 
     def step_multipliers(self, forecast: Forecast, margins: Tensor) -> None:
@@ -98,20 +107,27 @@ class NetworkLearner:
     def prepare(self, forecast: Forecast, schedule: Schedule) -> Tensor:
         """Get ready for a run of fits. Return the price of the bonus."""
         self.totals.forget()
-        latest = self._with_components(self.replay.latest(4 * constants.SAMPLE), schedule)
-        self.critic.measure(latest, self.settings.horizon, schedule.discount)
+        self._measure(schedule)
         return self._reprice(forecast, schedule)
 
     def fit(self, bonus_price: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
         """Lines 5 and 6, on one sample of the replay. Return the errors of the critic and of the actor."""
-        steps = self.replay.stretches(constants.SAMPLE // constants.STRETCH, constants.STRETCH)
-        steps, blocks = self._with_components(steps, schedule), self.actor.anchor.blocks(steps)
+        steps, blocks = self._sample(schedule)
         critic_error = self._evaluate(steps, blocks, schedule)
         rows = torch.randperm(len(steps), generator=self.generator, device=blocks.device)[: len(steps) // 2]
         aim = self._aim(steps[rows], blocks[rows], bonus_price, schedule)
         actor_error = fit_actor(self.actor, steps[rows], aim, self.actor_descent, schedule.pace)
         self.actor.follow(self.settings.anchor_rate or 1.0)
         return critic_error, actor_error
+
+    def _measure(self, schedule: Schedule) -> None:
+        latest = self.replay.latest(max(2 * self._sample_size, self.settings.horizon))
+        self.critic.measure(self._with_components(latest, schedule), self.settings.horizon, schedule.discount)
+
+    def _sample(self, schedule: Schedule) -> tuple[Steps, Tensor]:
+        """Return stretches of the replay, and the anchor's blocks there."""
+        steps = self.replay.stretches(math.ceil(self._sample_size / constants.STRETCH), constants.STRETCH)
+        return self._with_components(steps, schedule), self.actor.anchor.blocks(steps)
 
     def _reprice(self, forecast: Forecast, schedule: Schedule) -> Tensor:
         """Move the multipliers' centre, and return the price of the bonus."""
@@ -137,7 +153,7 @@ class NetworkLearner:
 
     def _aim(self, steps: Steps, blocks: Tensor, bonus_price: Tensor, schedule: Schedule) -> Aim:
         """Each row draws a shift of its own, and takes a step on the values at those prices."""
-        axes, rates, one = self.actor.axes, self.settings.rates, blocks.new_ones(len(steps), 1)
+        axes, one = self.actor.axes, blocks.new_ones(len(steps), 1)
         shifts = self.shifts * torch.empty_like(blocks[:, 1:, 0]).uniform_(-1, 1, generator=self.generator)
         prices = torch.cat([one, self.dual.prices(shifts), bonus_price * one], dim=1)
         allowed, (logits, means) = axes.allowed(steps.masks), axes.split(at_shift(blocks, shifts))
@@ -147,15 +163,18 @@ class NetworkLearner:
             values = self.critic(states, steps.stages, continuous)
             slopes = slope_of((prices * values.under(log_probs.exp())).sum(), continuous)
         by_level, scale = (prices[..., None, None] * values.by_level).sum(1), (prices.abs() * values.scale).sum(1)
-        step = policy_step(rates.step_size, rates.tau)
-        logits, means = step(Priced(log_probs, allowed, by_level, means, slopes, scale), schedule)
+        logits, means = self._step(Priced(log_probs, allowed, by_level, means, slopes, scale), schedule)
         return Aim(shifts, logits, coreset_weights(log_probs, allowed), means.clamp(-1, 1))
+
+    def _step(self, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
+        assert isinstance(self.settings.rates, FixedRates)
+        return policy_step(at, schedule, self.settings.rates)
 
     def _with_components(self, steps: Steps, schedule: Schedule) -> Steps:
         """Put what the critic is charged in place of the signals, with the bonus last."""
         widths = torch.zeros_like(steps.weights)
         if schedule.bonus:
-            data = self.replay.rows(constants.SAMPLE // 4)
+            data = self.replay.rows(constants.SURVEY)
             widths = self.bonus(self.critic.features_at(data), self.critic.features_at(steps)) * steps.weights
         return replace(steps, signals=torch.cat([self._charged(steps), widths[:, None]], dim=1))
 
@@ -167,6 +186,10 @@ class NetworkLearner:
 
     def _drawn(self, means: Tensor, deviation: float) -> Tensor:
         return (means + deviation * torch.empty_like(means).normal_(generator=self.generator)).clamp(-1, 1)
+
+    @property
+    def _sample_size(self) -> int:
+        return constants.FIT * self.settings.minibatch_size
 
     @property
     def _hazards(self) -> list[Hazard]:

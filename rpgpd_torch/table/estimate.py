@@ -1,6 +1,6 @@
 """What policy evaluation hands to the actor and the multipliers."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -20,7 +20,6 @@ class Estimate:
         occupancy: `[run, stage, state]`, how often an episode is in each state.
         bonus: `[run]`, the reward bonus that an episode collects.
         fit_error: `[run]`, the root mean squared distance of the reward head from its mean targets.
-        luck, doubt: As in a `StepBatch`.
     """
 
     log_probs: Tensor
@@ -31,8 +30,6 @@ class Estimate:
     occupancy: Tensor
     bonus: Tensor
     fit_error: Tensor
-    luck: Tensor | float = field(default=0.0, kw_only=True)
-    doubt: Tensor | float = field(default=0.0, kw_only=True)
 
     @cached_property
     def probs(self) -> Tensor:
@@ -104,40 +101,3 @@ class Estimate:
         covariance = self.covariance()
         deviation = covariance.diagonal(dim1=1, dim2=2).sqrt()
         return deviation * (covariance.abs() / deviation[:, None]).nan_to_num(0.0).sum(-1)
-
-
-@dataclass(frozen=True)
-class NetworkEstimate(Estimate):
-    """A network's advantages are partly noise, so its forecasts are scaled by how far they have held.
-
-    Its states are a batch's rows, and its stages the axes of the action. `occupancy` is one for all axes, so sums
-    over an episode, and means over its steps, add the axes up.
-
-    Attributes:
-        spread: `[run, signal]`, the typical size of a sampled advantage.
-        trust: `[run, signal]`, the slope of fresh episodes' sampled advantages on the learnt ones.
-        entropies: `[2, run, stage, state]`, the policy's and the greatest possible.
-    """
-
-    spread: Tensor
-    trust: Tensor
-    entropies: Tensor
-
-    def entropy(self) -> Tensor:
-        return self.entropies[0]
-
-    def change(self, log_probs: Tensor) -> Tensor:
-        return self.trust * super().change(log_probs)
-
-    def covariance(self) -> Tensor:
-        scale = self.trust[:, 1:].sqrt()
-        return scale[:, :, None] * super().covariance() * scale[:, None]
-
-    @cached_property
-    def sizes(self) -> Tensor:
-        """The size of each signal's learnt advantages, `[run, signal]`."""
-        return torch.stack([self.size(each) for each in self.plain.unbind(2)], dim=1)
-
-    def pull(self) -> Tensor:
-        """Return the size of each signal's advantages, less their noise, `[run, signal]`."""
-        return self.sizes * self.trust.sqrt()

@@ -1,4 +1,4 @@
-"""What ActorFit returns and how far it may go, for a table and a network alike."""
+"""What ActorFit returns and how far it may go."""
 
 from typing import NamedTuple
 

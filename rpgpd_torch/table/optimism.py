@@ -14,9 +14,6 @@ class Optimism:
         low, high: `[run, signal]`, the range of one step's value; a head is truncated to its multiples.
         regulariser_radius: The same as `radii`, for the regulariser's head.
         exploring: False when every radius is zero, so that no width is needed.
-        tempering: How far a neural actor's anchor is flattened toward uniform, from 0 to 1.
-        centring: How far a discounting critic measures each cost from its mean, from 0 to 1.
-        foresight: The share of its foresight that such a critic uses.
     """
 
     radii: Tensor
@@ -24,6 +21,3 @@ class Optimism:
     high: Tensor
     regulariser_radius: float = 0.0
     exploring: bool = True
-    tempering: float | Tensor = 0.0
-    centring: float = 0.0
-    foresight: float = 1.0

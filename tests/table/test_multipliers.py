@@ -4,8 +4,8 @@ import torch
 from pytest import approx
 
 from rpgpd_torch.constraints import Budgets, Constraint
-from rpgpd_torch.dual.multipliers import Dual
-from rpgpd_torch.dual.rates import Rates
+from rpgpd_torch.table.multipliers import Dual
+from rpgpd_torch.table.rates import Rates
 
 ETA, TAU, CAP = 0.5, 0.2, 3.0
 RATES = Rates(*(torch.tensor([each], dtype=torch.float64) for each in (ETA, TAU, ETA, ETA * TAU, CAP, 0.0)))

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.constraints import Budgets
-from rpgpd_torch.critic.estimate import Estimate
-from rpgpd_torch.dual.rates import Rates
+from rpgpd_torch.table.estimate import Estimate
+from rpgpd_torch.table.rates import Rates
 
 
 class Dual:

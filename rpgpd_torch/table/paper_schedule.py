@@ -5,10 +5,10 @@ import math
 from torch import Tensor
 
 from rpgpd_torch.constraints import Budgets
-from rpgpd_torch.critic.estimate import Estimate
-from rpgpd_torch.critic.optimism import Optimism
-from rpgpd_torch.dual.rates import Rates
 from rpgpd_torch.settings.resolved import PaperRates
+from rpgpd_torch.table.estimate import Estimate
+from rpgpd_torch.table.optimism import Optimism
+from rpgpd_torch.table.rates import Rates
 
 
 class PaperSchedule:

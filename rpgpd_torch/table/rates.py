@@ -1,11 +1,11 @@
-"""What the table's and the network's schedules share: geometric ramps, and giving way to the user's rates."""
+"""The step sizes of one update. A schedule chooses them, and gives way to the user's."""
 
+from dataclasses import dataclass
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from rpgpd_torch.dual.rates import Rates
 from rpgpd_torch.settings.resolved import FixedRates
 
 # ητ: the share of the distance to the anchor that one update removes.
@@ -14,10 +14,24 @@ DAMPING = 0.3
 T = TypeVar("T")
 
 
-def between(ends: tuple[float, float], share: float) -> float:
-    """Run geometrically from the first end to the last, as `share` goes from 0 to 1."""
-    first, last = ends
-    return first * (last / first) ** min(max(share, 0.0), 1.0)
+@dataclass(frozen=True)
+class Rates:
+    """The first two are `[run]`, and the others broadcast to `[run, constraint]`.
+
+    Attributes:
+        step_size, tau: The actor's η, and the regulariser's weight τ.
+        dual_step_size: The multipliers' η.
+        damping: ητ, the share of the distance to their anchor that a step of the multipliers removes.
+        cap: The most that a multiplier may be.
+        margins: How far inside each budget to aim, in the signal's units.
+    """
+
+    step_size: Tensor
+    tau: Tensor
+    dual_step_size: Tensor
+    damping: Tensor
+    cap: Tensor
+    margins: Tensor
 
 
 def fixed_or(fixed: float | None, adaptive: T) -> float | T:

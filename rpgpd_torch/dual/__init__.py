@@ -1,1 +1,0 @@
-"""The multipliers, and the constraint totals that they follow."""

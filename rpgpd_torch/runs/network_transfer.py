@@ -1,0 +1,69 @@
+"""Filling a new network learner from a checkpoint that it did not write: another run's, or an earlier format's."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from rpgpd_torch.features.feature_map import FeatureMap
+from rpgpd_torch.runs.positions import Positions, picked
+from rpgpd_torch.runs.state import Restore
+from rpgpd_torch.training.network_loop import NetworkLoop
+
+
+def go_on_from(loop: NetworkLoop, stored: dict[str, Any], restore: Restore, columns: Positions) -> None:
+    """Take the multipliers, and what fits of the actor and the critic. `loop.actor` must hold the policy already.
+
+    Args:
+        stored: The earlier loop's parts, by stored name.
+        columns: For the reward and each constraint, the earlier signal that it is.
+    """
+    learner, dual = loop.learner, restore(None, {"items": list(stored["dual"]["attributes"].items())})
+    multipliers = dual["centre"] * dual["shift"].exp() if "centre" in dual else dual["multipliers"][0].float()
+    loop.dual.centre = picked(multipliers, 0, [None if each is None else each - 1 for each in columns[1:]])
+    learner.actor.adopt_policy()
+    critic = restore(None, stored["critic"]["weights"])
+    _take_critics_features(loop, critic)
+    learner.is_behind = True
+    if "shifted" in stored:
+        _take_price_blocks(loop, restore(None, stored["shifted"]["weights"]), columns)
+        _take_ensemble(loop, critic, columns)
+
+
+def _take_critics_features(loop: NetworkLoop, stored: dict[str, Tensor]) -> None:
+    """A critic that has features of its own has fine-tuned them apart from the policy's."""
+    critic = loop.learner.critic
+    if isinstance(critic.features, FeatureMap):
+        critic.features.become(loop.actor.features)
+        # Up to format 3 the critic's inputs were `heads.hidden`.
+        renamed = {name.replace("heads.hidden.", "inputs.", 1): each for name, each in stored.items()}
+        wanted = {name for name in critic.state_dict() if name.startswith(("features.", "inputs.standardise."))}
+        critic.load_state_dict({name: renamed[name] for name in wanted}, strict=False)
+
+
+def _take_price_blocks(loop: NetworkLoop, stored: dict[str, Tensor], columns: Positions) -> None:
+    """How the policy answers to each price. A layer with other inputs learns that anew."""
+    actor = loop.learner.actor
+    if stored["anchor.weight"].shape[1:] == actor.anchor.weight.shape[1:]:
+        for each in (actor.anchor, actor.fitted):
+            each.weight.data[1:] = picked(stored["anchor.weight"], 0, columns[1:])
+            each.bias.data[1:] = picked(stored["anchor.bias"], 0, columns[1:])
+
+
+def _take_ensemble(loop: NetworkLoop, stored: dict[str, Tensor], columns: Positions) -> None:
+    """A new signal's heads start at zero. With another horizon or other inputs, the whole critic starts afresh."""
+    critic, first = loop.learner.critic, "ensemble.hidden.0.weight"
+    if stored[first].shape != critic.get_parameter(first).shape or not stored["inputs.clock"].equal(
+        critic.inputs.clock
+    ):
+        return
+    components = len(stored["unit"])
+    columns, taken = [*columns, components - 1], {}
+    for name, each in stored.items():
+        if name.startswith("ensemble.hidden."):
+            taken[name] = each
+        elif name.startswith("ensemble.heads."):
+            taken[name] = picked(torch.unflatten(each, 2, (components, -1)), 2, columns).flatten(2)
+        elif name in ("rate", "unit", "low", "high"):
+            taken[name] = picked(each, 0, columns)
+    critic.load_state_dict(taken, strict=False)

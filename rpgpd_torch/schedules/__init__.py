@@ -1,1 +1,0 @@
-"""The step sizes, bonus radii and margins of each update."""

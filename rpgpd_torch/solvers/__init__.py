@@ -1,1 +1,0 @@
-"""Least squares, in full and on minibatches."""
