@@ -43,7 +43,7 @@ ENTROPY = 0.5, 0.05
 # but blurs the policy, since the targets are then far from linear in the shift.
 DEEPEST = -8.0, -30.0
 # The coreset weighs actions by the policy, plus this much spread evenly.
-EVEN_WEIGHT = 0.1
+EVEN_WEIGHT = 0.02
 # A Gaussian's deviation, in half-widths of its interval: at first, when exploring ends, and when learning ends. Much
 # noise shows the critic its slopes, and little lets it see the states that a precise policy meets.
 DEVIATIONS = 0.5, 0.3, 0.07
@@ -55,9 +55,10 @@ MEAN_STEP = 0.5
 BONUS = 0.5
 
 # The most that a priced signal's advantages may be, against the reward's. A high price early on drowns the reward.
-CAP = 0.1, 8.0
+CAP = 0.3, 20.0
 # The least multiplier, as a share of its cap. It moves by factors, and must be able to come back in time.
-FLOOR = 0.001
+FLOOR = 0.01
+GAINS = 0.1, 4.0
 # The share of the shift that the multipliers' centre takes over in a round.
 CENTRING = 0.15
 # The share of the evidence about the totals that outlasts a round of learning.
@@ -69,5 +70,5 @@ RARE, RANDOM = 0.01, 0.1
 # The most numbers in an observation for which that is tried. A few events say nothing about more.
 WIDEST = 1024
 DECAY = 0.1
-WEIGHED = 0.0
+WEIGHED = 0.2
 RESCALING = 0.1

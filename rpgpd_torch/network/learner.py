@@ -100,8 +100,8 @@ class NetworkLearner:
         before = forecast(self.dual.shift)
         gaps = self.dual.budgets.gaps(self.totals.mean) + margins
         fixed = self.settings.rates.dual_step_size
-        damping = self.dual.multipliers[0] / fixed if fixed else self.totals.error()
-        self.dual.close(gaps, lambda shift: forecast(shift)[1:-1], damping)
+        damping = self.dual.multipliers[0] / fixed if fixed else self.totals.error
+        self.dual.close(gaps, lambda shift: self.totals.gain * forecast(shift)[1:-1], damping)
         self.totals.expect((forecast(self.dual.shift) - before)[1:-1])
 
     def prepare(self, forecast: Forecast, schedule: Schedule) -> Tensor:
@@ -135,10 +135,10 @@ class NetworkLearner:
         # What a unit of each component must be worth, for its advantages to be as large as the reward's.
         even = (torch.where(reward > 0, reward, 1.0) / others).nan_to_num(0.0, 0.0)
         # Until a reward has been found, any price would make doing nothing best.
-        cap = math.e * schedule.cap * even[:-1] * ((reward > 0) | (not schedule.exploring))
+        cap = schedule.cap * even[:-1] * ((reward > 0) | (not schedule.exploring))
         if fixed := self.settings.rates.multiplier_cap:
             cap = torch.full_like(cap, fixed)
-        self.actor.recentre(self.dual.recentre(cap))
+        self.actor.recentre(self.dual.recentre(even[:-1], cap))
         return schedule.bonus * even[-1]
 
     def _evaluate(self, steps: Steps, blocks: Tensor, schedule: Schedule) -> Tensor:

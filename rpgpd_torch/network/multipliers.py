@@ -49,12 +49,16 @@ class Multipliers:
                     shift[index] = (low + high) / 2
         self.shift = shift
 
-    def recentre(self, cap: Tensor) -> Tensor:
-        """Move the centre toward the multipliers, so that no shift passes `cap`. Return the shift that it took over."""
-        step = constants.CENTRING * self.shift
-        highest = cap / math.e
-        wanted = torch.where(self.centre > 0, self.centre * step.exp(), highest * constants.FLOOR**0.5)
-        moved = wanted.clamp(constants.FLOOR * highest, highest)
+    def recentre(self, even: Tensor, cap: Tensor) -> Tensor:
+        """Move the centre toward the multipliers, so that no shift passes `cap`. Return the shift that it took over.
+
+        Args:
+            even: The prices at which each signal's advantages would be as large as the reward's.
+        """
+        # A price that hardly matters yet has far to go, and can do no harm on the way.
+        share = (constants.CENTRING * (even / self.centre).sqrt()).nan_to_num(0.0).clamp(constants.CENTRING, 0.5)
+        step = share * self.shift
+        moved = (self.centre * step.exp()).maximum(constants.FLOOR * even).minimum(cap / math.e)
         move = (moved / self.centre).log().nan_to_num(0.0, 0.0, 0.0).clamp(step.clamp(max=0), step.clamp(min=0))
         self.centre, self.shift, self.cap = moved, self.shift - move, cap
         return move

@@ -18,7 +18,7 @@ BY_METHOD: dict[tuple[str, str], dict[str, Any]] = {
     ("anchored", "on_policy"): {**ANCHORED, "ridge": 1e-2, "margin": 6.0},
 }
 NEURAL: dict[str, Any] = {
-    "width": 128,
+    "width": 64,
     "actor_width": 64,
     "critic": "linear",
     "learning_rate": 1e-3,
@@ -27,6 +27,8 @@ NEURAL: dict[str, Any] = {
     "minibatch_size": 256,
     "replay_ratio": 2.0,
 }
+# With continuous actions the critic must learn slopes in the action, and not only a value for each level.
+CONTINUOUS_WIDTH = 128
 # The minibatch where features other than the built-in MLP are trained, since each row then costs far more.
 COSTLY_MINIBATCH = 64
 # A network's margin. Its standard errors are those of its last episodes alone, so they are wider than a table's.
@@ -88,6 +90,7 @@ def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
     return {
         **NEURAL,
         **({} if frozen or features in ("mlp", "fourier") else {"minibatch_size": COSTLY_MINIBATCH}),
+        **({"width": CONTINUOUS_WIDTH} if problem.actions.continuous else {}),
         "ridge": 1.0,
         "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
         "features": features,

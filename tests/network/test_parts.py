@@ -90,7 +90,7 @@ def test_the_totals_of_a_still_policy_are_those_of_all_its_episodes():
     for batch in episodes.split([1, 9, 20, 30]):
         totals.observe(batch)
     torch.testing.assert_close(totals.mean, episodes.mean(0))
-    torch.testing.assert_close(totals.error(), episodes.std(0, correction=0) / 60**0.5)
+    torch.testing.assert_close(totals.error, episodes.std(0, correction=0) / 60**0.5)
 
 
 def test_the_scan_solves_the_recursion():
@@ -106,3 +106,14 @@ def test_the_actors_loss_is_the_weighted_sum_over_pairs_of_actions():
     errors, weights = torch.tensor([0.3, -1.0, 2.0]), torch.tensor([0.2, 0.5, 0.3])
     pairs = sum(weights[a] * weights[b] * (errors[a] - errors[b]) ** 2 for a in range(3) for b in range(a))
     assert float(variance_over_actions(errors[None], weights[None])) == approx(float(pairs))
+
+
+def test_the_totals_learn_that_the_critic_overstates_the_answer_to_a_price():
+    """The critic says five times too much. Each round aims at 0, from a total of 3 deviations."""
+    totals, generator, true = Totals(1, CPU), torch.Generator().manual_seed(0), 3.0
+    for _ in range(12):
+        totals.observe(true + torch.randn(50, 1, generator=generator).double())
+        change = -totals.mean / totals.gain
+        totals.expect(change)
+        true += 0.2 * float(change)
+    assert float(totals.gain) == approx(0.2, abs=0.03) and abs(true) < 3 * float(totals.error) < 0.2
