@@ -6,6 +6,7 @@ from hypothesis import settings
 
 from rpgpd_torch.cli.main import main
 from rpgpd_torch.network import constants
+from rpgpd_torch.training import defaults
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
@@ -19,6 +20,11 @@ def few_fits(request, monkeypatch):
     """A network makes few fits, unless the test is about what it `learns`."""
     if request.node.get_closest_marker("learns") or request.node.get_closest_marker("slow"):
         monkeypatch.setattr(constants, "MOST_UPDATES", MOST_UPDATES)
+    elif request.node.get_closest_marker("brisk"):
+        monkeypatch.setattr(constants, "MOST_UPDATES", MOST_UPDATES / 4)
+        monkeypatch.setattr(constants, "FIT", 4)
+        monkeypatch.setattr(constants, "SURVEY", 128)
+        monkeypatch.setitem(defaults.NEURAL, "learning_rate", 0.005)
 
 
 @pytest.fixture

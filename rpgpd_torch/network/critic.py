@@ -41,6 +41,16 @@ def slope_of(value: Tensor, continuous: Tensor) -> Tensor:
     return torch.autograd.grad(value, continuous, retain_graph=True)[0] if continuous.numel() else continuous.detach()
 
 
+def weighted_by_noise(losses: Tensor, noise: Tensor) -> Tensor:
+    """Weighted least squares, on `[member, row, component]`. The `noise` head learns the size of each row's error.
+
+    A weight follows the critic's inputs, never the target, so it biases no mean.
+    """
+    sizes = (2 * losses.detach()).sqrt()
+    weights = 1 / (noise.detach().clamp(min=0) + constants.LEAST_NOISE * sizes.mean(1, keepdim=True) + 1e-6)
+    return (weights / weights.mean(1, keepdim=True) * (losses + (noise - sizes).square() / 2)).mean()
+
+
 class Critic(nn.Module):
     """A value is `rate` · the discounted steps left, plus `unit` · sinh of a head's output.
 
@@ -155,17 +165,12 @@ class Critic(nn.Module):
             level = outputs[..., 0].detach()
             wanted = level + (targets[rows] * steps.weights[rows, None] - level.sinh()) / level.cosh()
             losses = nn.functional.huber_loss(outputs.sum(3), wanted, reduction="none", delta=constants.LARGEST_ERROR)
-            if not constants.WEIGHED:
-                return losses.mean()
-            size = (2 * losses.detach()).sqrt()
-            weights = (noise.detach().clamp(min=0) + constants.WEIGHED * size.mean(1, keepdim=True) + 1e-6).reciprocal()
-            weights = weights / weights.mean(1, keepdim=True)
-            return (weights * (losses + (noise - size).square() / 2)).mean()
+            return weighted_by_noise(losses, noise)
 
         return 2 * descent.minimise(loss_at, len(steps), pace)
 
     def _outputs(self, states: Tensor, continuous: Tensor) -> Tensor:
-        """Return `[member, row, component, head]`. The first head is the base's, and each level has one."""
+        """Return `[member, row, component, head]`. The heads are the base's, one for each level, and the noise's."""
         return self.ensemble(torch.cat([states, continuous], dim=1)).unflatten(2, (len(self.unit), -1))
 
     def _steps_left(self, stages: Tensor, horizon: int | None) -> Tensor:

@@ -57,13 +57,15 @@ class NetworkLearner:
         least = constants.FIRST_FORESIGHT if self.actor.axes.continuous else constants.DISCRETE_FORESIGHT
         afforded = constants.AFFORDED * max(settings.horizon, math.sqrt(len(self.replay)))
         last = settings.foresight or min(max(afforded, least), constants.LONG)
-        return Schedule(time, (min(constants.FIRST_FORESIGHT, last), last), constants.BONUS if bonus is None else bonus)
+        foresight = min(constants.FIRST_FORESIGHT, last), last
+        caps = constants.CONTINUOUS_CAP if self.actor.axes.continuous else constants.CAP
+        return Schedule(time, foresight, constants.BONUS if bonus is None else bonus, caps)
 
     def fits_for(self, steps: int, share: float) -> float:
         """Return the fits that are earned by a batch of that many steps, which is that `share` of the allowance."""
-        per_step = constants.UPDATES * (2 if self.actor.axes.continuous else 1) / math.sqrt(steps / share)
-        updates = self.settings.replay_ratio * min(per_step, constants.MOST_UPDATES / 2) * steps
-        return updates / constants.FIT
+        updates = constants.CONTINUOUS_UPDATES if self.actor.axes.continuous else constants.UPDATES
+        per_step = min(updates / math.sqrt(steps / share), constants.MOST_UPDATES / 2)
+        return self.settings.replay_ratio * per_step * steps / constants.FIT
 
     def learn_hazards(self, fresh: Steps, schedule: Schedule) -> None:
         for each in self._hazards:
@@ -90,6 +92,13 @@ class NetworkLearner:
         # An aim that no episode has reached would only wind the price up.
         room = -self.dual.budgets.gaps(torch.stack([self.totals.low, self.totals.high])).amin(0)
         return (self.settings.margin * variance.sqrt()).minimum(room.nan_to_num(0.0, 0.0, 0.0).clamp(min=0) / 2)
+
+    def widths(self, steps: Steps, schedule: Schedule) -> Tensor:
+        """Return the bonus at each row, before its price. It is 0 once it has faded."""
+        if not schedule.bonus:
+            return torch.zeros_like(steps.weights)
+        data = self.replay.rows(constants.SURVEY)
+        return self.bonus(self.critic.features_at(data), self.critic.features_at(steps)) * steps.weights
 
     def forecast(self, length: float, schedule: Schedule) -> Forecast:
         steps = self.replay.rows(constants.SURVEY, recent=True)
@@ -138,7 +147,8 @@ class NetworkLearner:
         cap = schedule.cap * even[:-1] * ((reward > 0) | (not schedule.exploring))
         if fixed := self.settings.rates.multiplier_cap:
             cap = torch.full_like(cap, fixed)
-        self.actor.recentre(self.dual.recentre(even[:-1], cap))
+        unmet = (self.dual.budgets.gaps(self.totals.mean) / self.totals.variance.sqrt()).nan_to_num(0.0).clamp(0, 1)
+        self.actor.recentre(self.dual.recentre(even[:-1], cap, unmet.float()))
         return schedule.bonus * even[-1]
 
     def _evaluate(self, steps: Steps, blocks: Tensor, schedule: Schedule) -> Tensor:
@@ -172,11 +182,8 @@ class NetworkLearner:
 
     def _with_components(self, steps: Steps, schedule: Schedule) -> Steps:
         """Put what the critic is charged in place of the signals, with the bonus last."""
-        widths = torch.zeros_like(steps.weights)
-        if schedule.bonus:
-            data = self.replay.rows(constants.SURVEY)
-            widths = self.bonus(self.critic.features_at(data), self.critic.features_at(steps)) * steps.weights
-        return replace(steps, signals=torch.cat([self._charged(steps), widths[:, None]], dim=1))
+        signals = torch.cat([self._charged(steps), self.widths(steps, schedule)[:, None]], dim=1)
+        return replace(steps, signals=signals)
 
     def _charged(self, steps: Steps) -> Tensor:
         signals = steps.signals.clone()

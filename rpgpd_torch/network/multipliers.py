@@ -49,16 +49,21 @@ class Multipliers:
                     shift[index] = (low + high) / 2
         self.shift = shift
 
-    def recentre(self, even: Tensor, cap: Tensor) -> Tensor:
+    def recentre(self, even: Tensor, cap: Tensor, unmet: Tensor) -> Tensor:
         """Move the centre toward the multipliers, so that no shift passes `cap`. Return the shift that it took over.
 
         Args:
             even: The prices at which each signal's advantages would be as large as the reward's.
+            unmet: How far each total is still beyond its budget, in deviations of one episode.
         """
         # A price that hardly matters yet has far to go, and can do no harm on the way.
         share = (constants.CENTRING * (even / self.centre).sqrt()).nan_to_num(0.0).clamp(constants.CENTRING, 0.5)
         step = share * self.shift
-        moved = (self.centre * step.exp()).maximum(constants.FLOOR * even).minimum(cap / math.e)
+        wanted, highest = self.centre * step.exp(), cap / math.e
+        # At the cap only the ratios of prices can change. The price of the widest gap holds, and the others give way.
+        pressing = torch.where((wanted > highest) & (cap > 0), unmet, 0.0)
+        behind = (torch.cat([pressing, pressing.new_zeros(1)]).amax() - unmet).clamp(min=0)
+        moved = (wanted.minimum(highest) / behind.exp()).maximum(constants.FLOOR * even).minimum(highest)
         move = (moved / self.centre).log().nan_to_num(0.0, 0.0, 0.0).clamp(step.clamp(max=0), step.clamp(min=0))
         self.centre, self.shift, self.cap = moved, self.shift - move, cap
         return move

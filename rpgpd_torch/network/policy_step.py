@@ -55,9 +55,8 @@ def policy_step(at: Priced, schedule: Schedule, rates: FixedRates) -> tuple[Tens
     if rates.step_size:
         damping = (rates.step_size * at.scale[:, None, None] / sharpness).nan_to_num(0.0).clamp(max=1)
     if rates.tau == 0:
-        return masked_log_softmax(at.log_probs + damping * sharpness * values, at.allowed).clamp(
-            schedule.deepest
-        ), means
+        undamped = masked_log_softmax(at.log_probs + damping * sharpness * values, at.allowed)
+        return undamped.clamp(min=schedule.deepest), means
     goal = masked_log_softmax(sharpness * values, at.allowed).clamp(min=schedule.deepest)
     return at.log_probs + damping * (goal - at.log_probs), means
 

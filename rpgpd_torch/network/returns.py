@@ -12,8 +12,6 @@ def following(values: Tensor, steps: int = 1) -> Tensor:
 def traced_errors(errors: Tensor, links: Tensor, longest: int) -> Tensor:
     """Solve x[t] = errors[t] + links[t] · x[t + 1] in log2(`longest`) tensor steps, rather than one per stage.
 
-    With one-step errors, and links of λ · min(1, π/μ), this is the Retrace correction of Munos et al.
-
     Args:
         errors: `[row, component]`.
         links: `[row, 1]`, zero at least once in every `longest` rows.

@@ -14,11 +14,13 @@ class Schedule:
     Attributes:
         foresight: How many steps ahead values look, at first and once exploring has ended.
         first_bonus: The `bonus` at time 0.
+        caps: The `cap` at the start, when exploring ends, and when learning ends.
     """
 
     time: float
     foresight: tuple[float, float]
     first_bonus: float
+    caps: tuple[float, float, float] = constants.CAP
 
     @property
     def exploring(self) -> bool:
@@ -47,19 +49,21 @@ class Schedule:
 
     @property
     def deviation(self) -> float:
-        first, middle, last = constants.DEVIATIONS
-        if self.exploring:
-            return between((first, middle), self.time / EXPLORING)
-        return between((middle, last), self._settling)
+        return self._through(*constants.DEVIATIONS)
 
     @property
     def cap(self) -> float:
-        return between(constants.CAP, self.time / LEARNING)
+        return self._through(*self.caps)
 
     @property
     def pace(self) -> float:
         """The share of the learning rates that is used."""
         return between((1.0, constants.LAST_PACE), self._settling)
+
+    def _through(self, first: float, middle: float, last: float) -> float:
+        if self.exploring:
+            return between((first, middle), self.time / EXPLORING)
+        return between((middle, last), self._settling)
 
     @property
     def _settling(self) -> float:

@@ -20,6 +20,8 @@ class Totals:
         batches: `[3, batch, constraint]`: the count, mean and variance of each of the latest batches.
     """
 
+    gain: Tensor
+
     def __init__(self, constraints: int, device: torch.device) -> None:
         self.mean = torch.zeros(constraints, dtype=torch.float64, device=device)
         self.low, self.high = self.mean + torch.inf, self.mean - torch.inf

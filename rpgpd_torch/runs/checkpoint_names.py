@@ -65,6 +65,7 @@ STATE: dict[type, dict[str, str]] = {
         "generator": "learner.generator",
         "is_behind": "learner.is_behind",
         "errors": "errors",
+        "lengths": "lengths",
         "owed": "owed",
         "spent": "spent",
     },

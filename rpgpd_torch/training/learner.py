@@ -117,7 +117,8 @@ class Learner:
             for figures in self.loop.run(allowance):
                 seconds = time.perf_counter() - began
                 metrics = gather_metrics(figures, self.loop.dual.multipliers, self.spent, allowance, seconds)
-                if not (metrics.actor_error + metrics.critic_error + metrics.multipliers.sum()).isfinite().all():
+                errors = metrics.actor_error + metrics.critic_error
+                if not (errors + metrics.entropy + metrics.multipliers.sum()).isfinite().all():
                     raise InputError(
                         f"update {metrics.updates} gave NaN. The features returned NaN, a signal is too large for "
                         "floating point, or a step size or learning rate is too high."

@@ -1,6 +1,6 @@
 """The steps of Algorithm 1 for the learner in `network/`: what is played, and how much is fitted after it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -33,11 +33,13 @@ class NetworkLoop(Loop[Evaluation, Tensor]):
     Attributes:
         owed: The fits that the steps so far have earned and not had.
         errors: Of the latest fits of the critic and of the actor.
+        lengths: What to expect of an episode that judges, and of one that explores. Noise can make them far shorter.
     """
 
     replay: Intake
     learner: NetworkLearner
     errors: Tensor
+    lengths: Tensor = field(default_factory=lambda: torch.zeros(2, device="cpu"))
     owed: float = 1.0
     kappa = None
 
@@ -48,10 +50,13 @@ class NetworkLoop(Loop[Evaluation, Tensor]):
         actor, schedule = self.learner.actor, self.learner.schedule(time)
         self.explores = actor.axes.continuous > 0 and schedule.learning and self.spent.updates % 2 == 0
         actor.play_at(self.dual.shift, schedule.deviation if self.explores else constants.LAST_DEVIATION)
+        self.spent.latest_length = float(self.lengths[int(self.explores)]) or self.spent.latest_length
         self.replay.pending = []
 
     def evaluate(self, batch: BatchTotals, time: float, share: float) -> Evaluation:
         learner, schedule = self.learner, self.learner.schedule(time)
+        # A batch that is sized for a passing collapse would use up much of the allowance.
+        self.lengths[int(self.explores)].div_(2).clamp_(min=self.spent.latest_length)
         fresh = self.replay.store(rescale=schedule.exploring)
         learner.learn_hazards(fresh, schedule)
         learner.catch_up(schedule)
@@ -76,6 +81,7 @@ class NetworkLoop(Loop[Evaluation, Tensor]):
             while self.owed >= 1:
                 self.errors, self.owed = torch.stack(learner.fit(bonus_price, schedule)), self.owed - 1
         learner.actor.play_at(self.dual.shift, constants.LAST_DEVIATION)
+        width = learner.widths(learner.replay.latest(learner.settings.minibatch_size), schedule).mean()
         critic_error, actor_error = self.errors.double().sqrt()[:, None]
         return Figures(
             batch=batch,
@@ -84,7 +90,7 @@ class NetworkLoop(Loop[Evaluation, Tensor]):
             cap=self.dual.cap[None],
             jumps=(self.replay.high - self.replay.low).double()[None, 1:],
             entropy=entropy.double()[None],
-            bonus=(schedule.bonus * self.spent.latest_length * learner.critic.rate[-1:]).double(),
+            bonus=(schedule.bonus * self.spent.latest_length * width).double()[None],
             actor_error=actor_error,
             critic_error=critic_error,
         )

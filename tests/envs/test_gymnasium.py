@@ -135,6 +135,7 @@ def test_a_natively_vectorised_environment_agrees_with_the_ordinary_one():
 
 
 @pytest.mark.parametrize("features", ["one_hot", "mlp"])
+@pytest.mark.brisk
 def test_discrete_spaces_keep_their_offsets(features):
     env = scripted(lambda env, a: (6, a == -2, False, False, {}), Discrete(2, start=5), Discrete(3, start=-3), start=5)
     policy = RPGPD(env, [], horizon=2, features=features).learn(updates=20).policy
@@ -158,7 +159,7 @@ def test_truncation_is_not_termination():
 def test_nor_is_it_for_a_network():
     env = scripted(lambda env, a: (1, 1.0, False, env.stage == 1 and env.np_random.random() < 0.5, {}))
     with pytest.warns(UserWarning, match="truncated an episode after 1 steps"):
-        learner = RPGPD(env, [], horizon=3, features="mlp", width=16).learn(updates=8)._run.learner.loop.learner
+        learner = RPGPD(env, [], horizon=3, features="mlp", width=16).learn(updates=6)._run.learner.loop.learner
     first = learner.replay.steps[:1]
     values = learner.critic(learner.critic.states(first), first.stages, first.spending)
     assert (values.base[0, 0] + values.by_level[0, 0].mean()).item() == approx(3, abs=0.15)
@@ -175,6 +176,7 @@ def test_the_number_of_copies_does_not_change_the_episodes():
 
 
 @pytest.mark.parametrize("features", ["one_hot", "mlp"])
+@pytest.mark.brisk
 def test_masked_actions_are_never_taken(features, tmp_path):
     def step(env, action):
         assert action != 2

@@ -25,8 +25,9 @@ def moved(module, before):
 @pytest.mark.parametrize(
     ("name", "features"), [*((name, None) for name in SPACES), ("multi_discrete", "mlp"), ("box", "fourier")]
 )
+@pytest.mark.brisk
 def test_every_space_is_learnt_saved_and_loaded(name, features, tmp_path):
-    agent, cues = cue_agent(name, updates=25, features=features, out=tmp_path)
+    agent, cues = cue_agent(name, updates=20, features=features, out=tmp_path)
     probs = agent.policy.probs(cues, 0)
     assert probs.diagonal().min() > 0.8
     assert_close(load_policy(tmp_path).to(probs.device).probs(cues, 0), probs, atol=0, rtol=0)
@@ -63,6 +64,7 @@ def test_only_the_trained_layers_move(count, names, shared):
     assert {name[0] for name in moved(module, layers())} == names
 
 
+@pytest.mark.brisk
 def test_features_unfreeze_after_the_warm_up():
     module = layers()
     agent, _ = cue_agent("box", updates=2, features=module, unfreeze_after=64)

@@ -29,6 +29,7 @@ CROPPING = {"image_processor_type": "CLIPImageProcessor", "size": 18, "crop_size
         *(pytest.param("image", each, marks=pytest.mark.slow) for each in ("vit", "clip", "swin", "resnet")),
     ],
 )
+@pytest.mark.brisk
 def test_the_last_block_is_tuned_and_the_run_outlives_its_source(space, kind, tmp_path):
     (save_text_model if space == "text" else save_image_model)(kind, tmp_path / "model")
     original = fetch(tmp_path / "model", SPACES[space][0])

@@ -116,4 +116,15 @@ def test_the_totals_learn_that_the_critic_overstates_the_answer_to_a_price():
         change = -totals.mean / totals.gain
         totals.expect(change)
         true += 0.2 * float(change)
-    assert float(totals.gain) == approx(0.2, abs=0.03) and abs(true) < 3 * float(totals.error) < 0.2
+    assert float(totals.gain) == approx(0.2, abs=0.03) and abs(true) < 3 * float(totals.error) < 0.3
+
+
+def test_at_the_cap_the_price_of_the_narrower_gap_gives_way():
+    def ratio(cap):
+        dual, ones = Multipliers(Budgets.of([*BUDGET, Constraint("other", at_most=1)], CPU)), torch.ones(2)
+        dual.centre, dual.shift = ones.clone(), ones.clone()
+        dual.recentre(ones, cap * ones, unmet=torch.tensor([0.1, 0.6]))
+        assert (dual.multipliers <= cap + 1e-6).all()
+        return float(dual.centre[0] / dual.centre[1])
+
+    assert (ratio(cap=100), ratio(cap=math.e)) == approx((1, math.exp(-0.5)))

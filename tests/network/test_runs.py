@@ -1,8 +1,11 @@
 """Every kind of problem and of features trains and resumes exactly."""
 
+import gymnasium as gym
+import numpy as np
 import pytest
+from torch import nn
 
-from rpgpd_torch import RPGPD, Constraint
+from rpgpd_torch import RPGPD, Constraint, load_policy
 from tests.features.test_features import layers
 from tests.problems import MIXED, SKIDS, SPACES, Cues, Offers, Road, Targets, weights_of
 from tests.runs.test_resume import stop_at
@@ -45,3 +48,37 @@ def test_a_stopped_run_ends_on_the_same_policy(kind, tmp_path):
     resumed = RPGPD.resume(tmp_path, env=env, constraints=constraints, **own).learn()
     assert weights_of(resumed.policy) == weights_of(whole.policy)
     assert whole.policy.network.head.output.weight.any()
+
+
+def test_without_a_hidden_layer_the_logits_are_linear_in_a_users_features(tmp_path):
+    settings = {"features": nn.Identity(), "actor_width": 0, "out": tmp_path}
+    RPGPD(Offers, BUDGET, horizon=5, **settings).learn(updates=3)
+    points = np.float32([[0.2, 0.9], [0.5, 0.5], [0.8, 0.1]])
+    first, middle, last = (
+        load_policy(tmp_path, features=nn.Identity).probs(points, 2).double().log().diff()[:, 0].tolist()
+    )
+    assert abs(last - first) > 1e-3 and middle == pytest.approx((first + last) / 2, abs=1e-5)
+
+
+def test_a_batch_is_sized_by_episodes_of_its_own_kind():
+    class Fragile(gym.Env):
+        """It ends at once under a Gaussian that explores, and lasts under the one that is delivered."""
+
+        observation_space = action_space = gym.spaces.Box(-1, 1, (4,))
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            return np.zeros(4, np.float32), {}
+
+        def step(self, action):
+            return np.zeros(4, np.float32), 0.0, bool(abs(action).max() > 0.3), False, {}
+
+    steps = []
+
+    def note(metrics):
+        steps.append(metrics.steps)
+        if metrics.updates == 8:
+            metrics.stop()
+
+    RPGPD(Fragile, [], horizon=50, width=8, bonus_radius=0).learn(steps=20_000, callback=note)
+    assert all(50 < each < 200 for each in np.diff(steps)[1:]), steps

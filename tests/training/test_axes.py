@@ -20,6 +20,7 @@ def pushes():
     return env
 
 
+@pytest.mark.brisk
 def test_a_continuous_policy_reaches_its_targets():
     gaussian = RPGPD(pushes, [], **SMALL).learn(updates=70).policy.distribution(SIDES, 0)
     assert gaussian["mean"].numpy() == approx(pushes().targets, abs=0.8)
@@ -35,6 +36,7 @@ def test_a_continuous_policy_lands_on_its_budget():
     assert agent.certify().verdict == "met"
 
 
+@pytest.mark.brisk
 def test_a_million_joint_actions_are_learnt_axis_by_axis():
     make = partial(Targets, MultiDiscrete([4] * 10))
     probs = RPGPD(make, [], **SMALL).learn(updates=25).policy.probs(SIDES, 0)

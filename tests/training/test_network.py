@@ -14,8 +14,8 @@ BUDGET = [Constraint("cost", at_most=3, episode_range=(0, 10))]
 SMALL = {"horizon": 10, "width": 32, "actor_width": 32}
 
 
-@pytest.mark.learns
-@pytest.mark.parametrize("sampling", ["off_policy", pytest.param("on_policy", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sampling", ["off_policy", "on_policy"])
 def test_it_keeps_a_budget_and_takes_the_best_offers(sampling):
     certificate = RPGPD(Offers, BUDGET, sampling=sampling, **SMALL).learn(steps=50_000).certify()
     share = certificate.constraints[0].mean / 10
@@ -24,6 +24,7 @@ def test_it_keeps_a_budget_and_takes_the_best_offers(sampling):
     assert certificate.reward > 0.95 * 10 * (share - share**2 / 2)
 
 
+@pytest.mark.brisk
 def test_units_do_not_matter():
     def probs(unit):
         class Scaled(Offers):
@@ -31,7 +32,7 @@ def test_units_do_not_matter():
                 observation, reward, *flags, _ = super().step(action)
                 return observation, unit * reward, *flags, {"cost": action / unit}
 
-        agent = RPGPD(Scaled, [Constraint("cost", at_most=3 / unit)], **SMALL).learn(updates=4)
+        agent = RPGPD(Scaled, [Constraint("cost", at_most=3 / unit)], episodes_per_update=8, **SMALL).learn(updates=6)
         return agent.policy.probs(np.float32([[0.1, 0.5], [0.9, 0.5]]), 3)
 
     assert (probs(1) - 0.5).abs().max() > 0.1

@@ -14,6 +14,7 @@ def test_a_stationary_table_finds_the_best_policy_that_ignores_the_stage():
     assert agent.exact()["feasible"] and agent.exact()["reward"] == approx(0.96, abs=0.04)
 
 
+@pytest.mark.brisk
 def test_a_stationary_network_needs_no_stage_and_runs_past_the_horizon(tmp_path):
     agent = RPGPD(Offers, [], horizon=3, stationary=True, out=tmp_path).learn(updates=4)
     policy, offers = load_policy(tmp_path), np.float32([[0.2, 0.4], [0.9, 0.1]])

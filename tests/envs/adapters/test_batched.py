@@ -30,7 +30,8 @@ def test_a_policy_for_isaac_lab_sees_no_privileged_group_and_keeps_to_its_action
     RPGPD(isaac, COST, action_range=(-2, 3), width=8, out=tmp_path).learn(updates=1)
     policy = load_policy(tmp_path)
     actions = [policy.act({"policy": [0.5]}, 0)[0] for _ in range(500)]
-    assert (min(actions), max(actions)) == (-2, 3)
+    # A new policy acts in the middle of its range, with a deviation of a hundredth of it.
+    assert np.mean(actions) == pytest.approx(0.5, abs=0.1) and np.std(actions) == pytest.approx(0.05, rel=0.2)
 
 
 @pytest.mark.parametrize(
