@@ -20,7 +20,7 @@ from rpgpd_torch.parallel.engines import LocalEngine
 from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.settings.objects import open_problem
 from rpgpd_torch.tasks.random_finite import random_problem
-from scripts.records import FOLDER, Record, Results, Resume, keep, read, select
+from scripts.records import FOLDER, Record, Results, Resume, keep, read, select, training_spent
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -70,19 +70,22 @@ ROWS = {
 }
 
 
-def measure(row: str, variant: str, seed: int, simulate: bool, certify: bool) -> Record:
+def measure(
+    row: str, variant: str, seed: int, simulate: bool, certify: bool, trial: int | None, steps: int | None = None
+) -> Record:
     """`share` is of the way from the uniform policy to the optimum. `trial` counts the certificate's episodes."""
     env, constraints = ROWS[row].problem(seed)
     settings = {"horizon": ROWS[row].horizon, "features": ROWS[row].features, **VARIANTS[variant]}
     agent = RPGPD(env, constraints, seed=seed, simulate=simulate, **settings)
     uniform, began = agent.exact(), time.process_time()  # A policy starts uniform.
-    exact = agent.learn(**ROWS[row].allowance).exact()
+    exact = agent.learn(**({"steps": steps} if steps else ROWS[row].allowance)).exact()
     figures: Record = {"cpu_seconds": round(time.process_time() - began, 1)}
     if certify or exact is None:
-        certificate = agent.certify()
+        certificate = agent.certify(trial)
         figures |= {
             "verdict": certificate.verdict,
             "trial": certificate.episodes,
+            "spent": training_spent(certificate),
             "reward": certificate.reward,
             "totals": {each.name: each.mean for each in certificate.constraints},
             "feasible": all(each.room(each.mean) >= 0 for each in certificate.constraints),
@@ -101,18 +104,28 @@ def main(
     workers: Annotated[int, typer.Option(min=1)] = 2,
     simulate: Annotated[bool, typer.Option(help="Sample the known model instead of stepping Gymnasium.")] = False,
     certify: bool = True,
+    steps: Annotated[int | None, typer.Option(min=1, help="In place of each row's own allowance.")] = None,
+    trial: Annotated[
+        int | None, typer.Option(min=1, help="The certificate's episodes. Default: until decided.")
+    ] = None,
     results: Results = FOLDER / "quality.jsonl",
     resume: Resume = False,
 ) -> None:
     if unknown := [*(set(rows or ()) - set(ROWS)), *(set(variant or ()) - set(VARIANTS))]:
         raise typer.BadParameter(f"unknown rows or variants: {', '.join(unknown)}")
     wanted: list[Record] = [
-        {"row": row, "variant": each, "seed": seed, "simulate": simulate}
+        {
+            "row": row,
+            "variant": each,
+            "seed": seed,
+            "simulate": simulate,
+            "steps": steps or ROWS[row].allowance.get("steps"),
+        }
         for seed, row, each in product(range(first_seed, first_seed + seeds), rows or ROWS, variant or ["default"])
     ]
     missing = [key for key in wanted if not (resume and select(read(results), **key))]
     with closing(LocalEngine(workers)) as engine:
-        for position, figures in engine.run([partial(measure, **key, certify=certify) for key in missing]):
+        for position, figures in engine.run([partial(measure, **key, certify=certify, trial=trial) for key in missing]):
             if isinstance(figures, Exception):
                 raise figures
             keep(results, missing[position], figures)

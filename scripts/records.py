@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from rpgpd_torch.certificate.certificate import Certificate
+
 FOLDER = Path(__file__).parents[1] / "docs" / "results"
 DIGITS = 6
 
@@ -45,3 +47,9 @@ def rounded(value: Any) -> Any:
     if isinstance(value, list):
         return [rounded(each) for each in value]
     return float(f"{value:.{DIGITS}g}") if isinstance(value, float) else value
+
+
+def training_spent(certificate: Certificate) -> dict[str, float]:
+    """Return a mean training episode's total, as a multiple of each `at_most` budget."""
+    capped = [each for each in certificate.constraints if each.side == "at_most"]
+    return {each.name: round((each.training_mean or 0) / each.budget, 3) for each in capped}

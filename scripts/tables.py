@@ -1,12 +1,11 @@
 """Make the tables of docs/results.md from the files in docs/results/. Run as `.venv/bin/python -m scripts.tables`.
 
-A table follows a comment such as `<!-- table: speed -->`. A record with `published_at` holds the figures published at
-that commit, whose raw results were not kept, and its row gets a dagger.
+A table follows a comment such as `<!-- table: speed -->`. It has a row for whatever has been measured.
 """
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from statistics import mean, median, quantiles
+from statistics import median, quantiles
 
 from scripts.records import FOLDER, Record, read, select
 
@@ -23,7 +22,7 @@ FINITE = {
     "taxi": ("centre ≤ 6", "1M steps", 3),
     "random": ("1 to 3, binding", "100,000 episodes", 0),
 }
-NEURAL = {"acrobot": ("torque ≤ 50", "1M steps"), "lander": ("engine ≤ 63, crashes ≤ 0.06", "3M steps")}
+NEURAL = {"acrobot": "torque ≤ 50", "lander": "engine ≤ 63, crashes ≤ 0.06"}
 SINGLE = {
     "cliff-single": ("edge ≤ 8 in 90%", "4M steps", ".2f"),
     "acrobot-single": ("torque ≤ 50 in 95%", "1M steps", ".0f"),
@@ -38,9 +37,7 @@ ROBOTS = {
     "ant": ("3,262", "3,262, PPO-Lagrangian"),
 }
 FINITE_MLP = "frozen-lake", "cliff", "power-control"
-# The version whose networks' published figures are shown for comparison.
-RELEASE = "0.1"
-BONUSES = {"default": "Covariance", "stable-bonus": "StableBonus, on MLP heads", "no-bonus": "None"}
+BONUSES = {"default": "Covariance", "stable-bonus": "StableBonus", "no-bonus": "None"}
 FEATURES = {
     "frozen": "Pretrained, frozen",
     "fine-tuned": "Pretrained, last block fine-tuned",
@@ -93,10 +90,6 @@ def column(runs: list[Record], name: str) -> list:
     return [each[name] for each in runs]
 
 
-def dagger(record: Record) -> str:
-    return " †" if "published_at" in record else ""
-
-
 def median_and_worst(values: list[float], form: str, worst: Callable[[list[float]], float] = min) -> str:
     return f"{median(values):{form}} ({worst(values):{form}})"
 
@@ -116,8 +109,18 @@ def outcomes(runs: list[Record]) -> list[int]:
 
 
 def reported(records: list[Record], row: str, variant: str = "default") -> list[Record]:
-    runs = select(records, row=row, variant=variant, aggregate=None)
+    runs = select(records, row=row, variant=variant)
     return [each for each in runs if each["seed"] < FIRST_TUNING_SEED]
+
+
+def by_steps(runs: list[Record]) -> dict[str, list[Record]]:
+    """Group runs by their allowance."""
+    return {f"{steps:,}": select(runs, steps=steps) for steps in sorted(set(column(runs, "steps")))}
+
+
+def most_spent(runs: list[Record]) -> str:
+    """Of a mean training episode, as a multiple of the budget that it strains most."""
+    return median_and_worst([max(each["spent"].values()) for each in runs], ".2f", max)
 
 
 def finite(records: list[Record]) -> str:
@@ -162,23 +165,20 @@ def paper_table(records: list[Record]) -> str:
 
 def neural(records: list[Record]) -> str:
     rows = []
-    for row, labels in NEURAL.items():
-        if runs := reported(records, row):
+    for row, budgets in NEURAL.items():
+        for steps, runs in by_steps(reported(records, row)).items():
             reward = median_and_worst(column(runs, "reward"), ".0f")
-            rows.append([f"`{row}`", *labels, reward, median_totals(runs), *outcomes(runs)])
-        for each in select(records, row=row, aggregate=True):
-            reward = f"{each['median_reward']} ({each['worst_reward']})"
-            rows.append(
-                [f"`{row}`, {RELEASE} †", *labels, reward, median_totals([each]), each["seeds"], "", each["certified"]]
-            )
-    return markdown("Row | Budgets | Allowance | Return | Totals, median | Seeds | Feasible | Certified", rows)
+            rows.append([f"`{row}`", budgets, steps, reward, median_totals(runs), *outcomes(runs), most_spent(runs)])
+    header = "Row | Budgets | Steps | Return | Totals, median | Seeds | Feasible | Certified"
+    return markdown(f"{header} | Training spent, in budgets", rows)
 
 
 def finite_mlp(records: list[Record]) -> str:
     rows = []
     for name in FINITE_MLP:
         form = f".{FINITE[name][2]}f"
-        runs = reported(records, f"{name}-mlp")
+        if not (runs := reported(records, f"{name}-mlp")):
+            continue
         returns = f"{runs[0]['optimal_reward']:{form}}", median_and_worst(column(runs, "reward"), form)
         rows.append([f"`{name}-mlp`", *returns, len(runs), sum(column(runs, "feasible"))])
     return markdown("Row | Optimum | Return | Seeds | Feasible", rows)
@@ -187,7 +187,8 @@ def finite_mlp(records: list[Record]) -> str:
 def single(records: list[Record]) -> str:
     rows = []
     for row, (budget, allowance, form) in SINGLE.items():
-        runs = reported(records, row)
+        if not (runs := reported(records, row)):
+            continue
         misses = median_and_worst([max(each["totals"].values()) for each in runs], ".1%", max)
         reward = median_and_worst(column(runs, "reward"), form)
         rows.append([f"`{row}`", budget, allowance, reward, misses, *outcomes(runs)])
@@ -207,11 +208,11 @@ def new_budget(records: list[Record]) -> str:
 def robots(records: list[Record]) -> str:
     rows = []
     for row, published in ROBOTS.items():
-        runs = reported(records, row)
-        ours = [median_and_worst(column(runs, "reward"), ",.0f"), median_totals(runs)] if runs else ["not run", ""]
-        rows.append([f"`{row}`", *ours, *outcomes(runs), *published])
-    header = "Row | Return | Cost, median | Seeds | Feasible | Certified | OmniSafe's PPO-Lagrangian | OmniSafe's best"
-    return markdown(header, rows)
+        for steps, runs in by_steps(reported(records, row)).items():
+            ours = median_and_worst(column(runs, "reward"), ",.0f"), median_totals(runs), *outcomes(runs)[:2]
+            rows.append([f"`{row}`", steps, *ours, most_spent(runs), *published])
+    header = "Row | Steps | Return | Cost, median | Seeds | Feasible | Training spent, in budgets"
+    return markdown(f"{header} | OmniSafe's PPO-Lagrangian | OmniSafe's best", rows)
 
 
 def omnisafe(records: list[Record]) -> str:
@@ -225,18 +226,17 @@ def omnisafe(records: list[Record]) -> str:
 
 def continuous(records: list[Record]) -> str:
     runs = select(records, family="continuous")
-    row = ["`continuous`", *outcomes(runs), median_and_worst(column(runs, "against_optimum"), ".2f", max)]
-    return markdown("Family | Instances | Feasible | Certified | Loss, as a multiple of the optimum's", [row])
+    loss = median_and_worst(column(runs, "against_optimum"), ".2f", max)
+    header = "Instances | Feasible | Certified | Loss, as a multiple of the optimum's | Training spent, in budgets"
+    return markdown(header, [[*outcomes(runs), loss, most_spent(runs)]])
 
 
 def lock(records: list[Record]) -> str:
     rows = []
     for variant, bonus in BONUSES.items():
-        runs = reported(records, "lock", variant)
-        found = sum(each["reward"] >= 0.5 for each in runs)
-        rows.append([f"`{variant}`", bonus, len(runs), found, column(runs, "verdict").count("met")])
-        for each in select(records, row="lock", variant=variant, aggregate=True):
-            rows.append([f"`{variant}`, {RELEASE} †", bonus, each["seeds"], each["found"], each["certified"]])
+        if runs := reported(records, "lock", variant):
+            found = sum(each["reward"] >= 0.5 for each in runs)
+            rows.append([f"`{variant}`", bonus, len(runs), found, column(runs, "verdict").count("met")])
     return markdown("Variant | Bonus | Seeds | Find the reward | Certified", rows)
 
 
@@ -247,22 +247,8 @@ def families(records: list[Record]) -> str:
     rows = []
     for label, runs in (groups | {"All": records}).items():
         share = median_and_worst(column(runs, "share"), ".1%")
-        spent = median_and_worst([max(each["spent"].values()) for each in runs], ".2f", max)
-        rows.append([label, *outcomes(runs), share, spent])
+        rows.append([label, *outcomes(runs), share, most_spent(runs)])
     return markdown("Family | Instances | Feasible | Certified | Of the way | Training spent, in budgets", rows)
-
-
-def ablations(records: list[Record]) -> str:
-    """Each run is set against the run on the same instance with every rule, which must be among the records."""
-    whole = {(each["family"], each["instance"]): each["share"] for each in select(records, without="none")}
-    rows = []
-    for rule in dict.fromkeys(column(records, "without")):
-        runs = select(records, without=rule)
-        changes = [(each["share"] - whole[each["family"], each["instance"]], each["family"]) for each in runs]
-        worst, family = min(changes)
-        lost = [f"{mean(change for change, _ in changes):+.1%}", f"{worst:+.1%}, `{family}`"]
-        rows.append([f"`{rule}`", *outcomes(runs), *(["", ""] if rule == "none" else lost)])
-    return markdown("Without | Runs | Feasible | Certified | Of the way, mean change | Worst change", rows)
 
 
 def digits(records: list[Record]) -> str:
@@ -277,8 +263,7 @@ def digits(records: list[Record]) -> str:
 def speed(records: list[Record]) -> str:
     rows = []
     for name, what, form in SPEEDS:
-        (record,) = select(records, measure=name)
-        rows.append([f"`{name}`", what, form.format(**record) + dagger(record)])
+        rows += [[f"`{name}`", what, form.format(**record)] for record in select(records, measure=name)]
     return markdown("Measure | What | Result", rows)
 
 
@@ -296,15 +281,12 @@ def false_met(records: list[Record]) -> str:
 
 
 def side_summary(runs: list[Record]) -> Record:
-    """Return the figures of one side on one task. Raw runs take the place of a published summary."""
-    raw = [each for each in runs if "published_at" not in each]
-    if not raw:
-        return runs[0]
-    summary: Record = {"seeds": len(raw), "speed": median(each["steps"] / each["cpu_seconds"] for each in raw)}
-    if "reward" in raw[0]:
-        summary |= {"feasible": sum(column(raw, "feasible")), "rewards": column(raw, "reward")}
-    if "settled" in raw[0]:
-        summary["settled"] = [each for each in column(raw, "settled") if each is not None]
+    """Return the figures of one side on one task."""
+    summary: Record = {"seeds": len(runs), "speed": median(each["steps"] / each["cpu_seconds"] for each in runs)}
+    if "reward" in runs[0]:
+        summary |= {"feasible": sum(column(runs, "feasible")), "rewards": column(runs, "reward")}
+    if "settled" in runs[0]:
+        summary["settled"] = [each for each in column(runs, "settled") if each is not None]
     return summary
 
 
@@ -318,7 +300,7 @@ def peers(records: list[Record]) -> str:
             settled = ""
             if "settled" in each:
                 settled = span(each["settled"], ".1f") if each["settled"] else "never"
-            rows.append([label, SIDES[side] + dagger(each), each["seeds"], *speeds, *ends, settled])
+            rows.append([label, SIDES[side], each["seeds"], *speeds, *ends, settled])
     return markdown(
         "Task | Learner | Seeds | Steps a second | Our speed | Feasible | Returns | Seconds to settle", rows
     )
@@ -328,7 +310,7 @@ def fsrl_grid(records: list[Record]) -> str:
     rows = []
     for each in select(records, side="fsrl-grid"):
         gains = ", ".join(f"{gain:f}".rstrip("0").rstrip(".") for gain in each["pid"])
-        task = f"`{each['task']}`{dagger(each)}"
+        task = f"`{each['task']}`"
         rows.append([task, gains, each["rate"], each["gamma"], f"{each['reward']:.4g}", f"{each['cost']:.3g}"])
     return markdown("Task | PID gains | Learning rate | Discount | Return | Cost", rows)
 
@@ -345,10 +327,9 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "new-budget": ("new-budget", new_budget),
     "robots": ("quality", robots),
     "omnisafe": ("omnisafe", omnisafe),
-    "continuous": ("families", continuous),
+    "continuous": ("families-short", continuous),
     "families": ("families", families),
-    "families-0.1": ("families-0.1", families),
-    "ablations": ("ablations", ablations),
+    "families-short": ("families-short", families),
     "digits": ("digits", digits),
     "peers": ("peers", peers),
     "fsrl-grid": ("peers", fsrl_grid),

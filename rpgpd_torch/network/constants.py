@@ -62,12 +62,12 @@ DEVIATIONS = 0.5, 0.3, 0.07
 LAST_DEVIATION = 0.02
 # How far a Gaussian's mean moves in one fit, in deviations.
 MEAN_STEP = 0.5
-# The size of the bonus's advantages at first, against the reward's. With a third of it, a robot stands still or dives.
-BONUS = 1.5
+# The size of the bonus's advantages at first, against the reward's. With half of it, a robot stands still or dives.
+BONUS = 1.0
 
 # The most that a priced signal's advantages may be, against the reward's. A high price early on drowns the reward, and
 # doing nothing wins.
-CAP = 1.0, 5.0, 15.0
+CAP = 0.5, 2.0, 12.0
 # The same with continuous actions, where a gait that has formed under too low a price is slow to change.
 CONTINUOUS_CAP = 2.7, 6.0, 15.0
 # The least that they may be. A multiplier moves by factors, and must be able to come back in time.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.network import constants
-from rpgpd_torch.network.actions import coreset_weights, entropy_of, masked_log_softmax, variance_over_actions
+from rpgpd_torch.network.actions import entropy_of, masked_log_softmax, variance_over_actions
 from rpgpd_torch.network.actor import Actor, at_shift
 from rpgpd_torch.network.critic import Critic, slope_of
 from rpgpd_torch.network.replay import Steps
@@ -29,7 +29,9 @@ class Forecast:
             values = critic(states, steps.stages, continuous)
             slopes = [slope_of(each, continuous) for each in values.under(log_probs.exp()).sum(0)]
         self.by_level, self.slopes = values.by_level.detach(), torch.stack(slopes, dim=1)
-        variances = variance_over_actions(self.by_level, coreset_weights(log_probs, self.allowed)[:, None])
+        # Among the policy's own actions the priced values tie, so sizes taken there would only echo the price.
+        evenly = self.allowed / self.allowed.sum(-1, keepdim=True)
+        variances = variance_over_actions(self.by_level, evenly[:, None])
         self.sizes = (variances + (deviation * self.slopes).square().sum(2)).mean(0).sqrt()
 
     def entropy(self, shift: Tensor) -> Tensor:

@@ -126,7 +126,7 @@ def test_the_runner_adds_each_run_once(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(runner, "draw", lambda family, number: replace(draw(family, number), steps=300))
     results = tmp_path / "results.jsonl"
     for instances in (1, 2):
-        runner.main(["mixed"], instances, 1000, results, resume=True)
+        runner.main(["mixed"], instances, 1000, results=results, resume=True)
     assert [json.loads(line)["instance"] for line in results.read_text().splitlines()] == [1000, 1001]
     printed = capsys.readouterr().out
     assert "| `mixed` | 2 |" in printed

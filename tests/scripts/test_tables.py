@@ -13,8 +13,9 @@ def test_the_page_has_the_tables_that_the_data_files_give():
 
 def test_every_table_on_the_page_is_made_from_data():
     page = tables.PAGE.read_text(encoding="utf-8")
-    assert sorted(re.findall(r"<!-- table: (\S+) -->", page)) == sorted(tables.TABLES)
-    assert page.count("\n|---") == len(tables.TABLES)
+    names = re.findall(r"<!-- table: (\S+) -->", page)
+    assert page.count("\n|---") == len(set(names)) and set(names) <= set(tables.TABLES)
+    assert {tables.TABLES[name][0] for name in names} == {path.stem for path in tables.FOLDER.iterdir()}
 
 
 def test_a_run_replaces_its_own_line_and_is_rounded(tmp_path):
@@ -33,25 +34,14 @@ def test_a_row_counts_its_runs_and_leaves_out_tuning_seeds():
         (2, -90, {"torque": 60}, False, "violated"),
         (1000, 0, {"torque": 0}, True, "met"),
     ]
-    records = [{"row": "acrobot", "variant": "default", **dict(zip(names, each, strict=True))} for each in runs]
-    assert tables.neural(records).endswith("| −100 (−130) | 49 | 3 | 2 | 1 |")
+    same = {"row": "acrobot", "variant": "default", "steps": 5000, "spent": {"torque": 1.5}}
+    records = [{**same, **dict(zip(names, each, strict=True))} for each in runs]
+    assert tables.neural(records).endswith("| 5,000 | −100 (−130) | 49 | 3 | 2 | 1 | 1.50 (1.50) |")
 
 
-def test_raw_runs_take_the_place_of_a_published_summary():
-    ours = {"task": "acrobot", "side": "ours", "published_at": "abc", "seeds": 5, "speed": 600}
+def test_a_peers_speed_is_set_against_ours():
+    ours = {"task": "acrobot", "side": "ours", "steps": 6000, "cpu_seconds": 10}
     peer = {"task": "acrobot", "side": "fsrl", "steps": 1000, "cpu_seconds": 10, "reward": -120, "feasible": True}
-    *_, first, second = tables.peers([ours, ours | {"side": "fsrl"}, peer]).splitlines()
-    assert "rpgpd-torch † | 5 | 600 |" in first
+    *_, first, second = tables.peers([ours, peer]).splitlines()
+    assert "rpgpd-torch | 1 | 600 |" in first
     assert "FSRL, tuned | 1 | 100 | 6.0x | 1 | −120 |" in second
-
-
-def test_an_ablation_is_set_against_the_whole_learner_on_the_same_instance():
-    names = "without", "family", "share", "feasible", "verdict"
-    runs = [
-        ("none", "rare", 0.9, True, "met"),
-        ("none", "sparse", 0.5, True, "met"),
-        ("cap", "rare", 0.6, True, "undecided"),
-        ("cap", "sparse", 0.6, False, "violated"),
-    ]
-    records = [{"instance": 1001, **dict(zip(names, each, strict=True))} for each in runs]
-    assert tables.ablations(records).endswith("| `cap` | 2 | 1 | 0 | −10.0% | −30.0%, `rare` |")
