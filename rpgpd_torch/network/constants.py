@@ -65,9 +65,9 @@ MEAN_STEP = 0.5
 # The size of the bonus's advantages at first, against the reward's. With half of it, a robot stands still or dives.
 BONUS = 1.0
 
-# The most that a priced signal's advantages may be, against the reward's. A high price early on drowns the reward, and
-# doing nothing wins.
-CAP = 0.5, 2.0, 12.0
+# The most that the priced signals' advantages may be together, against the reward's. With more, the reward is drowned
+# and doing nothing wins. With less, a policy settles on overspending before the price can tell.
+CAP = 1.0, 5.0, 15.0
 # The same with continuous actions, where a gait that has formed under too low a price is slow to change.
 CONTINUOUS_CAP = 2.7, 6.0, 15.0
 # The least that they may be. A multiplier moves by factors, and must be able to come back in time.

@@ -49,6 +49,11 @@ class Multipliers:
                     shift[index] = (low + high) / 2
         self.shift = shift
 
+    def how_many_matter(self, even: Tensor) -> Tensor:
+        """Count the prices, with the weightiest as 1. They share one cap, since together they drown the reward."""
+        weights = (self.centre / even).nan_to_num(0.0, 0.0)
+        return (weights.sum() / _greatest(weights)).nan_to_num(1.0)
+
     def recentre(self, even: Tensor, cap: Tensor, unmet: Tensor) -> Tensor:
         """Move the centre toward the multipliers, so that no shift passes `cap`. Return the shift that it took over.
 
@@ -62,8 +67,13 @@ class Multipliers:
         wanted, highest = self.centre * step.exp(), cap / math.e
         # At the cap only the ratios of prices can change. The price of the widest gap holds, and the others give way.
         pressing = torch.where((wanted > highest) & (cap > 0), unmet, 0.0)
-        behind = (torch.cat([pressing, pressing.new_zeros(1)]).amax() - unmet).clamp(min=0)
+        behind = (_greatest(pressing) - unmet).clamp(min=0)
         moved = (wanted.minimum(highest) / behind.exp()).maximum(constants.FLOOR * even).minimum(highest)
         move = (moved / self.centre).log().nan_to_num(0.0, 0.0, 0.0).clamp(step.clamp(max=0), step.clamp(min=0))
         self.centre, self.shift, self.cap = moved, self.shift - move, cap
         return move
+
+
+def _greatest(values: Tensor) -> Tensor:
+    """It is 0 if there are no constraints."""
+    return torch.cat([values, values.new_zeros(1)]).amax()

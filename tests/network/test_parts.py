@@ -128,3 +128,12 @@ def test_at_the_cap_the_price_of_the_narrower_gap_gives_way():
         return float(dual.centre[0] / dual.centre[1])
 
     assert (ratio(cap=100), ratio(cap=math.e)) == approx((1, math.exp(-0.5)))
+
+
+def test_prices_that_matter_share_the_cap():
+    dual, even = Multipliers(Budgets.of([*BUDGET, Constraint("other", at_most=1)], CPU)), torch.tensor([1.0, 100.0])
+    counts = []
+    for centre in ([0.0, 0.0], [3.0, 0.0], [3.0, 150.0], [3.0, 300.0]):
+        dual.centre = torch.tensor(centre)
+        counts.append(float(dual.how_many_matter(even)))
+    assert counts == approx([1, 1, 1.5, 2])
