@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -66,7 +68,8 @@ def test_layers_that_respect_evaluation_mode_are_accepted():
 def test_stacked_colour_frames_get_a_cnn_that_sees_every_frame(shape, tmp_path):
     cues = [np.zeros(shape, np.uint8), np.zeros(shape, np.uint8)]
     cues[0][0] = cues[1][-1] = 255
-    agent = RPGPD(lambda: Cues(Box(0, 255, shape, np.uint8), cues), [], horizon=1, out=tmp_path).learn(updates=8)
+    make = partial(Cues, Box(0, 255, shape, np.uint8), cues)
+    agent = RPGPD(make, [], horizon=1, feature_learning_rate=1e-3, out=tmp_path).learn(updates=14)
     assert agent.policy.network.encoder.stacks[0][0].in_channels == shape[0] * 3
     assert load_policy(tmp_path).probs(cues, 0).diagonal().min() > 0.7
 
