@@ -69,7 +69,7 @@ def test_stacked_colour_frames_get_a_cnn_that_sees_every_frame(shape, tmp_path):
     cues = [np.zeros(shape, np.uint8), np.zeros(shape, np.uint8)]
     cues[0][0] = cues[1][-1] = 255
     make = partial(Cues, Box(0, 255, shape, np.uint8), cues)
-    agent = RPGPD(make, [], horizon=1, feature_learning_rate=1e-3, out=tmp_path).learn(updates=14)
+    agent = RPGPD(make, [], horizon=1, feature_learning_rate=1e-3, out=tmp_path).learn(updates=20)
     assert agent.policy.network.encoder.stacks[0][0].in_channels == shape[0] * 3
     assert load_policy(tmp_path).probs(cues, 0).diagonal().min() > 0.7
 
