@@ -74,6 +74,8 @@ CONTINUOUS_CAP = 2.7, 6.0, 15.0
 FLOOR = 0.01
 # The share of the shift that the multipliers' centre takes over in a round.
 CENTRING = 0.15
+# The most that a log-price falls in a round, for another at the cap. With more, two budgets are missed in turns.
+GIVING_WAY = 0.3
 # The share of the evidence about the totals that outlasts a round of learning.
 MEMORY = 0.7
 # The least and the most that a total may answer to a price, as a multiple of the critic's forecast.

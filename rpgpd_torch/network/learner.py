@@ -145,7 +145,8 @@ class NetworkLearner:
         even = (torch.where(reward > 0, reward, 1.0) / others).nan_to_num(0.0, 0.0)
         # Until a reward has been found, any price would make doing nothing best.
         cap = schedule.cap * even[:-1] * ((reward > 0) | (not schedule.exploring))
-        cap = cap / self.dual.how_many_matter(even[:-1])
+        # Prices that pull against each other add up their critics' noise, while their effects cancel.
+        cap = cap / self.dual.how_many_matter(even[:-1]) ** 2
         if fixed := self.settings.rates.multiplier_cap:
             cap = torch.full_like(cap, fixed)
         unmet = (self.dual.budgets.gaps(self.totals.mean) / self.totals.variance.sqrt()).nan_to_num(0.0).clamp(0, 1)

@@ -67,7 +67,7 @@ class Multipliers:
         wanted, highest = self.centre * step.exp(), cap / math.e
         # At the cap only the ratios of prices can change. The price of the widest gap holds, and the others give way.
         pressing = torch.where((wanted > highest) & (cap > 0), unmet, 0.0)
-        behind = (_greatest(pressing) - unmet).clamp(min=0)
+        behind = constants.GIVING_WAY * (_greatest(pressing) - unmet).clamp(min=0)
         moved = (wanted.minimum(highest) / behind.exp()).maximum(constants.FLOOR * even).minimum(highest)
         move = (moved / self.centre).log().nan_to_num(0.0, 0.0, 0.0).clamp(step.clamp(max=0), step.clamp(min=0))
         self.centre, self.shift, self.cap = moved, self.shift - move, cap
