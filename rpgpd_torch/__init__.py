@@ -10,8 +10,9 @@ if TYPE_CHECKING:
     from rpgpd_torch.envs.finite import FiniteCMDP
     from rpgpd_torch.errors import InputError
     from rpgpd_torch.policy.file import load_policy
+    from rpgpd_torch.runs.judging import certify
 
-__all__ = ["RPGPD", "Certificate", "Constraint", "FiniteCMDP", "InputError", "load_policy"]
+__all__ = ["RPGPD", "Certificate", "Constraint", "FiniteCMDP", "InputError", "certify", "load_policy"]
 
 # The module of each name. It is imported on first use, so that the command can answer before PyTorch loads.
 _MODULES = {
@@ -20,6 +21,7 @@ _MODULES = {
     "Constraint": "constraints",
     "FiniteCMDP": "envs.finite",
     "InputError": "errors",
+    "certify": "runs.judging",
     "load_policy": "policy.file",
 }
 

@@ -31,7 +31,8 @@ class RPGPD:
         runs: Independent runs to train in one batch, for a `FiniteCMDP` or with `simulate=True`.
         settings: Any learning key of a config file: `horizon`, `seed`, `device`, `features` and so on.
             `features` may also be your own `nn.Module`, which is trained in place. `start_from` is an earlier
-            run's directory, whose policy this one begins with.
+            run's directory, whose policy this one begins with. `baseline` is a controller, as `certify` takes one,
+            which training begins from and the certificate compares with.
     """
 
     def __init__(
@@ -43,7 +44,7 @@ class RPGPD:
         runs: int = 1,
         **settings: Any,
     ) -> None:
-        objects = {key: settings[key] for key in OBJECTS if callable(settings.get(key))}
+        objects = _taken_objects(settings)
         for key in ("pretrained", "start_from"):
             if isinstance(settings.get(key), os.PathLike):
                 settings[key] = os.fspath(settings[key])
@@ -69,10 +70,10 @@ class RPGPD:
         Args:
             env, constraints: Needed only if the run's config could not name them, as with a lambda.
             code_moved: Your word that the environment and the signals are the same, where they seem to have changed.
-            settings: Likewise `features` and `function_class`; and `device`, `workers` and other keys that do
-                not change what is learnt.
+            settings: Likewise `features`, `function_class` and `baseline`; and `device`, `workers` and other keys
+                that do not change what is learnt.
         """
-        objects = {key: settings.pop(key) for key in OBJECTS if callable(settings.get(key))}
+        objects = _taken_objects(settings)
         config = with_overrides(load_config(require_run(Path(run_dir))), settings)
         agent = cls.__new__(cls)
         agent._run = Run.resume(Path(run_dir), config, env, constraints, objects, code_moved)
@@ -156,3 +157,13 @@ class RPGPD:
         if run not in range(self._run.learner.runs):
             raise InputError(f"run must be from 0 to {self._run.learner.runs - 1}, found {run!r}.")
         return run
+
+
+def _taken_objects(settings: dict[str, Any]) -> dict[str, Any]:
+    """Take out the settings that are objects, and not names. A baseline's path is made to hold from anywhere."""
+    objects = {key: settings.pop(key) for key in OBJECTS if callable(settings.get(key))}
+    if isinstance(baseline := settings.get("baseline"), str | os.PathLike):
+        settings["baseline"] = str(Path(baseline).resolve()) if Path(baseline).exists() else os.fspath(baseline)
+    elif baseline is not None:
+        objects["baseline"] = settings.pop("baseline")
+    return objects

@@ -16,6 +16,10 @@ class InputError(ValueError):
     """A config, environment or file cannot be used. The command line prints it and exits with status 2."""
 
 
+class ControllerError(InputError):
+    """A user's controller has failed. Unlike a simulator's failure, that is never counted or skipped."""
+
+
 class MissingExtraError(InputError):
     """A package that only an extra installs cannot be imported."""
 

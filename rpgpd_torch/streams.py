@@ -20,6 +20,7 @@ class Stream(IntEnum):
     WEIGHTS = 4
     FITTING = 5
     CHECKING = 6
+    BASELINE = 7
 
 
 def stream(seed: int, purpose: Stream, *index: int) -> np.random.SeedSequence:

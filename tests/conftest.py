@@ -27,6 +27,14 @@ def few_fits(request, monkeypatch):
         monkeypatch.setitem(defaults.NEURAL, "learning_rate", 0.005)
 
 
+@pytest.fixture(autouse=True)
+def blank_charts(request, monkeypatch):
+    """Drawing a report's charts takes longer than most runs here, so only a test that `draws` gets them."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("rpgpd_torch.runs.report._encoded", lambda figure: "blank")
+        monkeypatch.setattr("rpgpd_torch.runs.charts.draw_curves", lambda directory, **options: None)
+
+
 @pytest.fixture
 def rpgpd(tmp_path, monkeypatch, capsys):
     """Run the command in an empty directory; return its exit status, stdout and stderr."""

@@ -30,7 +30,7 @@ def test_the_samples_run(page, rpgpd, monkeypatch):
     monkeypatch.setattr("rpgpd_torch.training.allowance.ON_POLICY_UPDATES", 10)
     monkeypatch.setattr("rpgpd_torch.training.allowance.OFF_POLICY_UPDATES", 10)
     monkeypatch.syspath_prepend(Path.cwd())
-    if page.name in ("README.md", "example.md"):
+    if page.name in ("README.md", "example.md", "controllers.md"):
         learn = RPGPD.learn
         monkeypatch.setattr(RPGPD, "learn", lambda agent, steps: learn(agent, steps // 1000))
     names = {}

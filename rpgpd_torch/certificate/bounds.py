@@ -17,6 +17,12 @@ class Interval(NamedTuple):
     method: Literal["binomial", "betting", "approximate"]
 
 
+def sample_means(values: np.ndarray, size: int) -> np.ndarray:
+    """Return the mean of each `size` consecutive values, and of those that are left."""
+    starts = np.arange(0, len(values), size)
+    return values if size == 1 else np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
+
+
 def bounded_interval(totals: np.ndarray, span: tuple[float, float], risk: float) -> Interval:
     """Return finite-sample bounds for totals known to lie in `span`.
 

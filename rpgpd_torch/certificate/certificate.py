@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+from rpgpd_torch.certificate.improvement import Improvement
 from rpgpd_torch.constraints import OutOfReach
 
 Verdict = Literal["met", "violated", "undecided"]
@@ -90,7 +91,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Certificate:
-    """Evidence from `episodes` fresh episodes of the frozen, sampling policy.
+    """Evidence from `episodes` fresh episodes of a frozen policy or a controller.
 
     Attributes:
         reward, reward_error: The mean return and its standard error. The confidence does not cover them.
@@ -98,6 +99,7 @@ class Certificate:
         notes: What else a reader should know of how the episodes were played.
         attempt: Which of the run's certificates this is, counted from 1. The confidence covers a single one.
         subject: What was certified: the policy's hash, the spaces, the horizon and its source. None before format 3.
+        improvement: The gain in return over a baseline, if there was one.
     """
 
     confidence: float
@@ -109,6 +111,7 @@ class Certificate:
     notes: tuple[str, ...] = ()
     attempt: int = 1
     subject: dict[str, Any] | None = field(default=None, hash=False)
+    improvement: Improvement | None = None
 
     @property
     def verdict(self) -> Verdict:
@@ -120,12 +123,12 @@ class Certificate:
 
     @property
     def guaranteed(self) -> bool:
-        """False if any bound rests on an assumption that was not given, or that failed its check."""
+        """False if any budget's bound rests on an assumption that was not given, or that failed its check."""
         return not self.doubts and all(each.method != "approximate" for each in self.constraints)
 
     @property
     def policy(self) -> str | None:
-        """The hash of the policy that was certified."""
+        """The hash of the policy that was certified; None for a user's own controller."""
         return self.subject["policy"] if self.subject else None
 
     def headline(self) -> str:
@@ -146,7 +149,8 @@ class Certificate:
         origin = "as given" if source == "given" else f"from the {source}"
         origin += f"; the time limit is {limit}" if limit not in (None, horizon) else ""
         changes = "".join(f", with {path} = {value}" for path, value in self.subject["env_attributes"].items())
-        return [f"for policy {str(policy)[:12]}, on episodes of at most {horizon} steps ({origin}){changes}"]
+        name = self.subject.get("controller") or f"policy {str(policy)[:12]}"
+        return [f"for {name}, on episodes of at most {horizon} steps ({origin}){changes}"]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the certificate as plain values, ready for JSON."""
@@ -170,6 +174,7 @@ class Certificate:
             notes=tuple(values.get("notes", [])),
             attempt=values.get("attempt", 1),
             subject=values.get("subject"),
+            improvement=Improvement(**values["improvement"]) if values.get("improvement") else None,
         )
 
     def __str__(self) -> str:
@@ -182,6 +187,7 @@ class Certificate:
                 *self.scope(),
                 *self.remarks(),
                 f"return {self.reward:.5g} (standard error {self.reward_error:.2g})",
+                *([str(self.improvement)] if self.improvement else []),
                 *map(str, self.constraints),
             ]
         )

@@ -15,6 +15,8 @@ TABLE_TRIAL, NETWORK_TRIAL = 12, 4
 LEAST_EPISODES, LEAST_STEPS = 4000, 400_000
 # The policy's episodes may be far longer than training's were, so the steps are limited too, as a multiple of its.
 MOST_STEPS = 25
+# Where nothing is known of training, a trial may take this many times those steps, and its square times those episodes.
+UNKNOWN_TRIAL = 4
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,16 @@ class CostRecord:
 
 @dataclass(frozen=True)
 class Experience:
-    """What training played, with a record for each constraint."""
+    """What training played, with a record for each constraint. It `is_unknown` for what was made elsewhere."""
 
     episodes: int
     steps: int
     records: Sequence[CostRecord]
+    is_unknown: bool = False
+
+    @classmethod
+    def unknown(cls, constraints: int) -> "Experience":
+        return cls(0, 0, [CostRecord()] * constraints, is_unknown=True)
 
 
 def plan_trial(
@@ -58,6 +65,9 @@ def plan_trial(
     """Plan exactly `request.episodes` episodes or, without that, a trial in proportion to training."""
     if request.episodes:
         return Plan([request.episodes], request.confidence, horizon, per_sample=per_sample)
+    if training.is_unknown:
+        most = max(min(UNKNOWN_TRIAL**2 * LEAST_EPISODES, UNKNOWN_TRIAL * LEAST_STEPS // horizon), 2)
+        return Plan(looks_up_to(most), request.confidence, horizon, per_sample=per_sample)
     length = training.steps / training.episodes if training.episodes else horizon
     least = min(LEAST_EPISODES, int(LEAST_STEPS / length))
     most = max(least, (TABLE_TRIAL if tabular else NETWORK_TRIAL) * training.episodes, 2)

@@ -21,12 +21,26 @@ COMMANDS = Advice("rpgpd evaluate RUN certificate.episodes={episodes}", "rpgpd r
 # For a run that a command cannot open: it has no directory, or objects without names.
 CALLS = Advice("agent.certify(episodes={episodes})", "agent.learn(steps={more})")
 
+UNMIXED = (
+    "this policy always takes its likeliest action, or the mean, but training aimed at the budget while it sampled. "
+    "The best policy within a budget often has to mix actions. Deploy the one that samples, or tighten the budget"
+)
+
 
 def with_causes(certificate: Certificate, training: Experience, advice: Advice = COMMANDS) -> Certificate:
     """Explain each finding that is not met."""
     findings = (
         finding if finding.verdict == "met" else replace(finding, cause=_cause(finding, seen, training.steps, advice))
         for finding, seen in zip(certificate.constraints, training.records, strict=True)
+    )
+    return replace(certificate, constraints=tuple(findings))
+
+
+def with_lack_of_mixing(certificate: Certificate) -> Certificate:
+    """Explain each budget that a deterministic policy violates, unless no policy can keep it."""
+    findings = (
+        replace(each, cause=UNMIXED) if each.verdict == "violated" and not each.out_of_reach else each
+        for each in certificate.constraints
     )
     return replace(certificate, constraints=tuple(findings))
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpgpd_torch.certificate.bounds import approximate_interval, binomial_interval, bounded_interval
+from rpgpd_torch.certificate.bounds import approximate_interval, binomial_interval, bounded_interval, sample_means
 from rpgpd_torch.certificate.certificate import Certificate, Finding, Verdict
+from rpgpd_torch.certificate.improvement import Comparison, Improvement
 from rpgpd_torch.constraints import Constraint
 
 MOST_LOOKS, FIRST_LOOK = 7, 1000
@@ -38,6 +39,16 @@ class Outcomes(NamedTuple):
         return Outcomes(np.concatenate([self.totals, later.totals]), lowest, highest, self.steps + later.steps)
 
 
+Play = Callable[[int], Outcomes]
+
+
+class Rival(NamedTuple):
+    """A baseline, whose episodes have the same seeds, in the same order, as those that it is compared with."""
+
+    play: Play
+    compare: Comparison
+
+
 @dataclass(frozen=True)
 class Plan:
     """When a trial looks at its results. This is fixed before any episode is played.
@@ -61,23 +72,23 @@ def looks_up_to(most: int) -> list[int]:
 
 
 def run_trial(
-    play: Callable[[int], Outcomes], constraints: Sequence[Constraint], plan: Plan, jumps: Sequence[float]
+    play: Play, constraints: Sequence[Constraint], plan: Plan, jumps: Sequence[float], rival: Rival | None = None
 ) -> Certificate:
     """Certify a policy, stopping at the first look that settles the matter.
 
-    The risk is shared among the looks, the constraints and the two ends of each interval, so all the bounds
-    hold together wherever the trial stops.
+    The risk is shared among the looks, the constraints, the improvement and the two ends of each interval, so all the
+    bounds hold together wherever the trial stops.
 
     Args:
         play: Plays that many fresh episodes.
         jumps: The range of a single step of each constraint's signal in training; 0 if unknown.
     """
-    risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints), 1))
+    risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints) + bool(rival), 1))
     chunk = max(min(CHUNK, CHUNK_STEPS // plan.horizon), 1)
-    seen = play(min(plan.looks[0], chunk))
+    seen = theirs = None
+    improvement: Improvement | None = None
     for look in plan.looks:
-        while missing := look - len(seen.totals):
-            seen = seen.then(play(min(missing, chunk)))
+        seen = _played_up_to(look, seen, play, chunk)
         rewards, *columns = seen.totals.T
         # A step that is never played counts as 0.
         step_ranges = np.maximum(seen.highest.clip(min=0)[1:] - seen.lowest.clip(max=0)[1:], jumps)
@@ -85,20 +96,28 @@ def run_trial(
             examine(constraint, totals, float(step_range), plan.horizon, seen.steps / look, risk, plan.per_sample)
             for constraint, totals, step_range in zip(constraints, columns, step_ranges, strict=True)
         ]
-        open_cases = [each for each in findings if each.verdict == "undecided"]
-        if 2 * seen.steps > plan.most_steps or all(_hopeless(each, look, plan.looks[-1]) for each in open_cases):
+        is_over = all(_hopeless(each, look, plan.looks[-1]) for each in findings if each.verdict == "undecided")
+        # Bounds from an earlier look still hold, so the baseline stops once the gain is clear.
+        if rival and (improvement is None or improvement.lower <= 0 <= improvement.upper):
+            theirs = _played_up_to(look, theirs, rival.play, chunk)
+            jump = float(max(seen.highest[0], theirs.highest[0]) - min(seen.lowest[0], theirs.lowest[0]))
+            improvement = rival.compare(rewards, theirs.totals[:, 0], jump, risk, plan.per_sample)
+            is_over &= not _may_yet_show(improvement, look, plan.looks[-1])
+        if is_over or 2 * seen.steps > plan.most_steps:
             break
     samples, doubts = sample_means(rewards := rewards[~np.isnan(rewards)], plan.per_sample), []
     if len(rewards) < look:
         doubts = [UNBOUNDED_FAILURE.format(each.name) for each in findings if each.method == "approximate"]
     error = float(samples.std()) / math.sqrt(max(len(samples) - 1, 1))
-    return Certificate(plan.confidence, look, float(rewards.mean()), error, tuple(findings), tuple(doubts))
+    mean = float(rewards.mean())
+    return Certificate(plan.confidence, look, mean, error, tuple(findings), tuple(doubts), improvement=improvement)
 
 
-def sample_means(values: np.ndarray, size: int) -> np.ndarray:
-    """Return the mean of each `size` consecutive values, and of those that are left."""
-    starts = np.arange(0, len(values), size)
-    return values if size == 1 else np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
+def _played_up_to(episodes: int, seen: Outcomes | None, play: Play, chunk: int) -> Outcomes:
+    seen = play(min(episodes, chunk)) if seen is None else seen
+    while missing := episodes - len(seen.totals):
+        seen = seen.then(play(min(missing, chunk)))
+    return seen
 
 
 def examine(
@@ -179,6 +198,12 @@ def _episodes_to_decide(totals: np.ndarray, radius: float, distance: float, risk
 
 def _rounded(number: float) -> int:
     return int(float(f"{number:.2g}"))
+
+
+def _may_yet_show(gain: Improvement, played: int, most: int) -> bool:
+    """Whether the bounds hold 0, and a lucky rest of the trial would change that."""
+    radius = (gain.upper - gain.lower) / 2
+    return gain.lower < 0 < gain.upper and abs(gain.mean) + radius / 2 >= radius * math.sqrt(played / most)
 
 
 def _hopeless(finding: Finding, played: int, most: int) -> bool:

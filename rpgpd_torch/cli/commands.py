@@ -12,15 +12,18 @@ import psutil
 import torch
 import typer
 
+from rpgpd_torch.certificate.miss import Advice
 from rpgpd_torch.cli import text
 from rpgpd_torch.cli.check import check_learner
 from rpgpd_torch.errors import MissingExtraError
 from rpgpd_torch.parallel.engines import open_engine
 from rpgpd_torch.runs.animation import write_animation
+from rpgpd_torch.runs.controllers import open_controller, open_policy
 from rpgpd_torch.runs.directory import unused_path
-from rpgpd_torch.runs.report import REPORT_FILE, write_report
+from rpgpd_torch.runs.judging import judge
+from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
 from rpgpd_torch.runs.run import Run
-from rpgpd_torch.runs.saved_run import SavedRun, open_policy
+from rpgpd_torch.runs.saved_run import SavedRun
 from rpgpd_torch.runs.superseded import ANIMATION_FILE
 from rpgpd_torch.settings.objects import open_problem
 from rpgpd_torch.settings.schema import Config
@@ -77,6 +80,21 @@ def evaluate(
     certificate, exact = saved.certify(seed, Progress(not quiet), overrides), saved.exact()
     lines = [certificate, exact and text.exact_text(exact)]
     return Result({**certificate.to_dict(), "exact": exact}, lines, 0 if certificate.verdict == "met" else NOT_MET)
+
+
+def certify(controller: str, config: Config, seed: int | None, page: Path | None, quiet: bool) -> Result:
+    given, baseline = (
+        open_controller(each, role, config.import_paths)
+        for role, each in (("controller", controller), ("baseline", config.baseline))
+    )
+    advice = Advice("the same command with --episodes {episodes}", "")
+    certificate = judge(
+        given, baseline, *open_problem(config), config, config.certificate, seed, Progress(not quiet), advice
+    )
+    if page:
+        write_certificate(certificate, page)
+    lines = [certificate, page and f"Saved {page}"]
+    return Result(certificate.to_dict(), lines, 0 if certificate.verdict == "met" else NOT_MET)
 
 
 def report(directory: Path) -> Result:

@@ -121,6 +121,31 @@ def evaluate(
 
 
 @app.command()
+def certify(
+    context: typer.Context,
+    source: Source,
+    controller: Annotated[str, typer.Argument(help="module:function, a run directory or a policy file.")],
+    overrides: Overrides = None,
+    baseline: Annotated[str | None, typer.Option(help="Another controller, to bound the gain over it.")] = None,
+    episodes: Annotated[int | None, typer.Option(help="Play exactly this many. Default: until decided.")] = None,
+    confidence: Annotated[float | None, typer.Option(help="Of all the bounds together. Default: 0.95.")] = None,
+    page: Annotated[Path | None, typer.Option("--report", help="Write the certificate as this HTML page.")] = None,
+    quiet: Quiet = False,
+    as_json: AsJson = False,
+) -> None:
+    """Certify any controller on a config's problem. Exits with 3 unless every constraint is met."""
+    flags = {"certificate.episodes": episodes, "certificate.confidence": confidence, "baseline": baseline}
+    chosen = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in flags.items() if value is not None]
+    config = _config(source, [*(overrides or []), *chosen])
+    if page and page.is_dir():
+        raise InputError(f"--report names a directory. Name a file, such as {page / 'certificate.html'}.")
+    seed = config.seed if any(each.startswith("seed=") for each in overrides or []) else None
+    from rpgpd_torch.cli import commands
+
+    _print(context, commands.certify(controller, config, seed, page, quiet), as_json)
+
+
+@app.command()
 def report(context: typer.Context, run: Run, as_json: AsJson = False) -> None:
     """Write RUN/report.html again, also for a run that is unfinished."""
     from rpgpd_torch.cli import commands

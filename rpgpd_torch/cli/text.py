@@ -24,6 +24,13 @@ def training_text(summary: dict[str, Any]) -> str:
         text += f" {summary['skipped_episodes']:,} episodes failed and were skipped."
     if summary["kappa"] is not None:
         text += f" Coreset kappa_G: {summary['kappa']:.3g}."
+    if "baseline_episodes" in summary:
+        text += f" The baseline played {summary['baseline_episodes']:,} of the episodes."
+    for name, each in summary.get("overspend", {}).items():
+        if each["worst"] is not None:
+            text += (
+                f" The running mean of {name} was {each['worst']:.5g} at worst, and its limit is {each['limit']:.5g}."
+            )
     if "start_from" in summary:
         text += f" Started from {summary['start_from']}, {'with' if summary['kept_data'] else 'without'} its data."
     return text

@@ -26,9 +26,15 @@ class EnvironmentCollector:
     device: torch.device
 
     def collect(self, episodes: int) -> BatchTotals:
+        return self.totals(self.play(episodes))
+
+    def play(self, episodes: int) -> Episodes:
         played = self.sampler.play(self.rule(), episodes, keep=True)
         self.store.add_episodes(played)
+        return played
+
+    def totals(self, played: Episodes) -> BatchTotals:
         if spending := self.sampler.player.spec.spending:
             played = played.with_misses(spending)
         sums = torch.as_tensor(played.signals.sum(0, keepdims=True), device=self.device)
-        return BatchTotals(episodes, len(played.actions), sums)
+        return BatchTotals(len(played.lengths), len(played.actions), sums)

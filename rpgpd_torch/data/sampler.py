@@ -10,7 +10,7 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.log import Failure, Log
 from rpgpd_torch.envs.pool import Player
-from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.envs.spec import Request
 from rpgpd_torch.errors import extended, require_memory
 
@@ -42,7 +42,7 @@ class Sampler:
         self.asked = self.failed = 0
         self.warns = True
 
-    def play(self, rule: Rule, episodes: int, *, keep: bool) -> Episodes:
+    def play(self, rule: Actor, episodes: int, *, keep: bool) -> Episodes:
         """Return that many episodes: another takes the place of one that fails. `keep` is as in a `Request`."""
         parts: list[Episodes] = []
         chain = keep and self.player.source.chains and not self.player.spec.signals.in_sequence
@@ -50,7 +50,7 @@ class Sampler:
             parts.append(self.attempt(rule, missing, Request(keep=keep, chain=chain))[0])
         return Episodes.join(parts)
 
-    def attempt(self, rule: Rule, episodes: int, request: Request) -> tuple[Episodes, Log]:
+    def attempt(self, rule: Actor, episodes: int, request: Request) -> tuple[Episodes, Log]:
         """Play that many episodes, and return those that did not fail."""
         spec, is_vector = self.player.spec, self.player.source.kind == "vector"
         shape = spec.horizon, *spec.actions.choice_shape
@@ -75,7 +75,7 @@ class Sampler:
             self._check(played)
         return played, Log.join(logs)
 
-    def _play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
         return self.player.play(rule, seeds, draws, request)
 
     def error(self, failure: Failure) -> Exception:

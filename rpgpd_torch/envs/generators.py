@@ -2,7 +2,8 @@
 
 import hashlib
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,19 @@ def reseed(generator: Any, seed: int) -> None:
         generator.manual_seed(seed)
     else:
         generator.seed(seed)
+
+
+@contextmanager
+def reseeded(generators: Sequence[Any], seed: int) -> Iterator[None]:
+    """Let the generators follow from the seed, and then put them back."""
+    states = [get_state(each) for each in generators]
+    for offset, each in enumerate(generators):
+        reseed(each, seed + offset)
+    try:
+        yield
+    finally:
+        for each, state in zip(generators, states, strict=True):
+            set_state(each, state)
 
 
 def digests(generators: Mapping[str, Any]) -> dict[str, str]:

@@ -7,12 +7,13 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from rpgpd_torch.envs.checks.findings import SPACES_CHANGED
+from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.log import GivenUpError, Log
 from rpgpd_torch.envs.players.separate import SeparatePlayer
 from rpgpd_torch.envs.players.table import TablePlayer, can_play_table
 from rpgpd_torch.envs.players.vector import VectorPlayer
-from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.envs.rules import Actor, DeterministicRule
 from rpgpd_torch.envs.source import Source
 from rpgpd_torch.envs.spec import EnvironmentSpec, Request
 
@@ -25,7 +26,7 @@ class Player(Protocol):
     source: Source
     spec: EnvironmentSpec
 
-    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
         """Play one episode for each seed, and return those that did not fail."""
 
     def call(self, job: Callable[["Pool"], Result]) -> Result:
@@ -42,12 +43,16 @@ class Pool:
     spec: EnvironmentSpec
 
     def play(
-        self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, request: Request, take: Any = None
+        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request, take: Any = None
     ) -> tuple[Episodes, Log]:
         """`take` stands in for the source's own."""
         source, log, player = self.source, Log(request, np.zeros(len(seeds), bool)), SeparatePlayer
         spec = replace(self.spec, horizon=request.stages) if request.stages else self.spec
-        if source.kind == "separate" and can_play_table(rule, spec):
+        if isinstance(rule, Controller):
+            spec = replace(spec, actions=rule.actions)
+        elif isinstance(rule, DeterministicRule):
+            spec, rule = replace(spec, actions=spec.actions.deterministic()), rule.rule
+        elif source.kind == "separate" and can_play_table(rule, spec):
             player = TablePlayer
         playing: Any = VectorPlayer if source.kind == "vector" else player
         try:

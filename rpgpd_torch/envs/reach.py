@@ -35,11 +35,11 @@ def reachable(**roots: object) -> Iterator[Named]:
             seen[id(value)] = value
             # A proxy may raise anything when it is looked at, even by isinstance. It is passed over.
             try:
-                references = [(f"{path}.{name}", each) for name, each in _references(value)]
+                found = [(f"{path}.{name}", each) for name, each in references(value)]
             except Exception:
                 continue
             yield path, value
-            waiting.extend(references)
+            waiting.extend(found)
 
 
 def own_functions(root: object) -> list[FunctionType]:
@@ -81,7 +81,8 @@ def variables_of(function: FunctionType) -> Iterator[Named]:
             yield from ((f"{name}.{each}", vars(value)[each]) for each in names if each in vars(value))
 
 
-def _references(value: Any) -> Iterator[Named]:
+def references(value: Any) -> Iterator[Named]:
+    """Yield what an object refers to, by name or position."""
     if isinstance(value, CONTAINERS):
         first = next(iter(value.values() if isinstance(value, dict) else value), None)
         if len(value) <= FEW_ITEMS or not isinstance(first, (*PLAIN, *CONTAINERS, np.ndarray)):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpgpd_torch.arrays import Array
+from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.spaces.actions import Actions
 
 Rule = Callable[[Array, int | Array, Array], Array]
@@ -14,6 +15,18 @@ Rule = Callable[[Array, int | Array, Array], Array]
 It takes arrays on the host. If it has a method `on_device(device)`, that returns one which takes tensors there.
 If it has a `table`, that holds all its distributions, `[stage, state, action]`.
 """
+Actor = Rule | Controller
+"""Whoever plays."""
+
+
+@dataclass(frozen=True)
+class DeterministicRule:
+    """Players take the likeliest of this `rule`'s actions that is allowed, or its mean."""
+
+    rule: Rule
+
+    def __call__(self, observations: Array, stages: int | Array, totals: Array) -> Array:
+        return self.rule(observations, stages, totals)
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,10 @@ MEMORY = 0.7
 # The least and the most that a total may answer to a price, as a multiple of the critic's forecast.
 GAINS = 0.1, 4.0
 
+# From a baseline: the trust at first and the least, which leaves room for a gain to show. A batch whose return is a
+# standard error ahead, or behind, moves its log by the third.
+FIRST_TRUST, LEAST_TRUST, TRUST_STEP = 0.3, 0.1, 0.3
+
 # A cost is rare if under the first share of the steps have it. It is random if, where it came, its chance was under the
 # second. Otherwise the critic sees it coming, and is charged what happened.
 RARE, RANDOM = 0.01, 0.1

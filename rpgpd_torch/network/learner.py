@@ -1,7 +1,7 @@
 """One round of Algorithm 1 on neural features: after a batch of episodes, a dual step and then many small fits."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
@@ -12,15 +12,18 @@ from rpgpd_torch.network.actions import coreset_weights, masked_log_softmax
 from rpgpd_torch.network.actor import Actor, at_shift
 from rpgpd_torch.network.actor_fit import Aim, fit_actor
 from rpgpd_torch.network.bonus import Bonus
+from rpgpd_torch.network.caution import Caution
 from rpgpd_torch.network.critic import Critic, slope_of
 from rpgpd_torch.network.descent import Descent
 from rpgpd_torch.network.forecast import Forecast
 from rpgpd_torch.network.hazards import Hazard
+from rpgpd_torch.network.imitation import imitate
 from rpgpd_torch.network.multipliers import Multipliers
 from rpgpd_torch.network.policy_step import Priced, policy_step
 from rpgpd_torch.network.replay import Replay, Steps
 from rpgpd_torch.network.schedule import Schedule
 from rpgpd_torch.network.totals import Totals
+from rpgpd_torch.ramps import between
 from rpgpd_torch.settings.resolved import FixedRates, NetworkSettings
 
 
@@ -30,6 +33,7 @@ class NetworkLearner:
 
     Attributes:
         is_behind: Whether the critic has yet to be fitted to a policy or to data that came from elsewhere.
+        is_held: Whether the actor waits, until the critic has seen other actions than the baseline's.
         shifts: The largest shift that the actor is fitted at.
     """
 
@@ -45,6 +49,8 @@ class NetworkLearner:
     actor_descent: Descent
     generator: torch.Generator
     is_behind: bool = False
+    is_held: bool = False
+    caution: Caution = field(default_factory=Caution)
     shifts: ClassVar[float] = 1.0
 
     @property
@@ -59,7 +65,7 @@ class NetworkLearner:
         last = settings.foresight or min(max(afforded, least), constants.LONG)
         foresight = min(constants.FIRST_FORESIGHT, last), last
         caps = constants.CONTINUOUS_CAP if self.actor.axes.continuous else constants.CAP
-        return Schedule(time, foresight, constants.BONUS if bonus is None else bonus, caps)
+        return Schedule(time, foresight, constants.BONUS if bonus is None else bonus, caps, self.caution.boldness)
 
     def fits_for(self, steps: int, share: float) -> float:
         """Return the fits that are earned by a batch of that many steps, which is that `share` of the allowance."""
@@ -80,9 +86,8 @@ class NetworkLearner:
                 self._evaluate(*self._sample(schedule), replace(schedule, time=constants.EXPLORING))
 
     def judge(self, fresh: Steps, episodes: int) -> None:
-        """Take in the totals of whole episodes that the policy has played as it would be delivered."""
-        signals, episode = self._charged(fresh)[:, 1:].double(), (fresh.stages == 0).cumsum(0) - 1
-        self.totals.observe(signals.new_zeros(episodes, signals.shape[1]).index_add_(0, episode, signals))
+        """Take in the totals of the last `episodes`, which the policy has played as it would be delivered."""
+        self.totals.observe(fresh.by_episode(self._charged(fresh)[:, 1:])[-episodes:])
 
     def margins(self, episodes: float) -> Tensor:
         """Return how far inside each budget to aim, if that many episodes will judge the last policy."""
@@ -119,13 +124,28 @@ class NetworkLearner:
         self._measure(schedule)
         return self._reprice(forecast, schedule)
 
+    def imitate(self, fresh: Steps, steps: int) -> None:
+        """Take up the policy that has played the `fresh` episodes, which are all of the replay."""
+        self.caution.begin(fresh.by_episode(fresh.signals[:, :1]), steps)
+        for fit in range(fits := math.ceil(self.fits_for(len(self.replay), 1.0))):
+            pace = between((1.0, constants.LAST_PACE), fit / fits)
+            imitate(self.actor, self.replay.rows(self._sample_size), self.actor_descent, pace)
+        self.actor.follow(1.0)
+        self.is_behind = True
+
     def fit(self, bonus_price: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
         """Lines 5 and 6, on one sample of the replay. Return the errors of the critic and of the actor."""
         steps, blocks = self._sample(schedule)
         critic_error = self._evaluate(steps, blocks, schedule)
-        rows = torch.randperm(len(steps), generator=self.generator, device=blocks.device)[: len(steps) // 2]
-        aim = self._aim(steps[rows], blocks[rows], bonus_price, schedule)
-        actor_error = fit_actor(self.actor, steps[rows], aim, self.actor_descent, schedule.pace)
+        if self.is_held:
+            return critic_error, torch.zeros_like(critic_error)
+        if self.actor.axes.continuous and self.caution.imitates_next():
+            taught = self.replay.first_rows(len(steps) // 2, self.caution.imitated)
+            actor_error = imitate(self.actor, taught, self.actor_descent, schedule.pace)
+        else:
+            rows = torch.randperm(len(steps), generator=self.generator, device=blocks.device)[: len(steps) // 2]
+            aim = self._aim(steps[rows], blocks[rows], bonus_price, schedule)
+            actor_error = fit_actor(self.actor, steps[rows], aim, self.actor_descent, schedule.pace)
         self.actor.follow(self.settings.anchor_rate or 1.0)
         return critic_error, actor_error
 

@@ -39,6 +39,11 @@ class Steps:
     def __getitem__(self, rows: Tensor | slice) -> "Steps":
         return Steps(*(column[rows] for column in vars(self).values()))
 
+    def by_episode(self, values: Tensor) -> Tensor:
+        """Sum `[row, column]` over each of these whole episodes."""
+        episode = (self.stages == 0).cumsum(0) - 1
+        return values.new_zeros(int(episode[-1]) + 1, values.shape[1]).double().index_add_(0, episode, values.double())
+
 
 def steps_of(played: Episodes, spec: EnvironmentSpec, encode: Callable[[np.ndarray], Tensor], endless: bool) -> Steps:
     """An episode that was cut short gets one more row, for the value of where it stopped.
@@ -119,6 +124,11 @@ class Replay:
     def rows(self, count: int, *, recent: bool = False) -> Steps:
         """Draw single rows."""
         return self.steps[self._draw(count, recent)]
+
+    def first_rows(self, count: int, among: int) -> Steps:
+        """Draw single rows from that many of the oldest."""
+        device = self._room["stages"].device
+        return self.steps[torch.randint(min(among, self._size), (count,), generator=self.generator, device=device)]
 
     def stretches(self, count: int, length: int) -> Steps:
         """Draw runs of consecutive rows, half of them recent. The last row of each only lends its value."""

@@ -15,12 +15,14 @@ class Schedule:
         foresight: How many steps ahead values look, at first and once exploring has ended.
         first_bonus: The `bonus` at time 0.
         caps: The `cap` at the start, when exploring ends, and when learning ends.
+        boldness: The share of the usual `deviation` that is used.
     """
 
     time: float
     foresight: tuple[float, float]
     first_bonus: float
     caps: tuple[float, float, float] = constants.CAP
+    boldness: float = 1.0
 
     @property
     def exploring(self) -> bool:
@@ -49,7 +51,7 @@ class Schedule:
 
     @property
     def deviation(self) -> float:
-        return self._through(*constants.DEVIATIONS)
+        return max(self.boldness * self._through(*constants.DEVIATIONS), constants.LAST_DEVIATION)
 
     @property
     def cap(self) -> float:

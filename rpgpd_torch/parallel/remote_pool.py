@@ -12,11 +12,12 @@ import cloudpickle
 import numpy as np
 
 from rpgpd_torch import deadlines
+from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.generators import global_generators, reseed
 from rpgpd_torch.envs.log import GivenUpError, Log
 from rpgpd_torch.envs.pool import Pool, Result
-from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.envs.rules import Actor, DeterministicRule, Rule
 from rpgpd_torch.envs.spec import Request
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.parallel.engines import ATTEMPTS, Engine, WorkerDiedError, open_engine
@@ -24,6 +25,12 @@ from rpgpd_torch.parallel.globals import OTHER_GLOBALS, settings_in_code
 
 # In a worker: the pool that it played last, so that its environments are made once.
 _pools: dict[bytes, Pool] = {}
+
+
+def _on_cpu(rule: Rule) -> Rule:
+    if isinstance(rule, DeterministicRule):
+        return DeterministicRule(_on_cpu(rule.rule))
+    return rule.on_cpu() if hasattr(rule, "on_cpu") else rule
 
 
 class RemotePool:
@@ -40,10 +47,13 @@ class RemotePool:
         self.has_warned, self.name = False, b""
         self._pickle()
 
-    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
         if self.source.local:
             return self._here().play(rule, seeds, draws, request)
-        portable, here = rule.on_cpu() if hasattr(rule, "on_cpu") else rule, settings_in_code(self.pool)
+        if isinstance(rule, Controller):
+            # Copies of it would repeat each other's random numbers, and hide its memory.
+            return self.pool.play(rule, seeds, draws, request)
+        portable, here = _on_cpu(rule), settings_in_code(self.pool)
 
         def job(share: np.ndarray) -> Callable[[Pool], tuple[Episodes, Log]]:
             return partial(_play, here, portable, seeds[share], None if draws is None else draws[share], request)

@@ -35,10 +35,10 @@ class _Graph(nn.Module):
     lowest: Tensor
     strides: Tensor
 
-    def __init__(self, network: Any, rows: Rows, actions: Actions, stationary: bool, has_masks: bool) -> None:
+    def __init__(self, network: Any, rows: Rows, actions: Actions, facts: dict[str, Any], has_masks: bool) -> None:
         super().__init__()
         self.network: Any = copy.deepcopy(network).cpu().eval()
-        self.actions, self.stationary = actions.to(torch.device("cpu")), stationary
+        self.actions, self.stationary = actions.to(torch.device("cpu")), facts["stationary"]
         self.totals = [f"totals.{name}" for name in network.spending.names]
         self.rows, encoder = rows, getattr(self.network, "encoder", None)
         # A mask in the observation is applied here, if it has an entry for each action.
@@ -46,6 +46,7 @@ class _Graph(nn.Module):
             at for at, leaf in enumerate(rows.leaves) if leaf.path == (MASK_KEY,) and leaf.width == actions.mask_size
         ]
         self.mask_input = places[0] if has_masks and places and isinstance(actions.space, Discrete) else None
+        self.leaves_masks = self.mask_input is None and (facts["masked"] or has_masks)
         self.takes_tokens = isinstance(encoder, HuggingFace) and encoder.is_text
         if isinstance(encoder, Custom) and any(leaf.is_text for leaf in self.rows.leaves):
             raise InputError("a module of your own that takes text cannot be exported, since a graph has no strings.")
@@ -84,7 +85,7 @@ class _Graph(nn.Module):
         masks = (
             None if self.mask_input is None else parts[self.mask_input].reshape(-1, self.actions.mask_size).float() > 0
         )
-        return named_outputs(self.actions, outputs, masks)
+        return named_outputs(self.actions, outputs, masks, is_final=not self.leaves_masks)
 
     def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
         first, *others = self.outputs(*inputs).values()
@@ -99,13 +100,13 @@ def export_policy(
         raise InputError(f"an exported policy's name must end in .onnx or .pt2, found {path}.")
     if path.suffix == ".onnx":
         require_extra("onnxscript", "onnx")
-    graph, batch = _Graph(network, rows, actions, facts["stationary"], masks_in_observation), torch.export.Dim.DYNAMIC
+    graph, batch = _Graph(network, rows, actions, facts, masks_in_observation), torch.export.Dim.DYNAMIC
     examples = graph.examples()
     outputs = ["probabilities"] * (actions.continuous < actions.axes) + ["mean", "deviation"] * bool(actions.continuous)
     facts = facts | actions.facts() | {"inputs": list(examples), "outputs": outputs}
     if graph.mask_input is not None:
         facts["sampling"] += " The action mask in the observation is already applied."
-    elif facts["masked"] or masks_in_observation:
+    elif graph.leaves_masks:
         facts["sampling"] = f"{APPLY_MASK} {facts['sampling']}"
     if graph.totals:
         facts["totals"] = "Each input totals.NAME is the sum of that constraint's signal over the episode so far."

@@ -16,8 +16,9 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
 from rpgpd_torch.features.encoder import Custom
-from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, weights_hash, write_atomically
-from rpgpd_torch.policy.policy import Masking, Policy
+from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, write_atomically
+from rpgpd_torch.policy.policy import Masking, Policy, hash_of
+from rpgpd_torch.settings.files import CONFIG_FILE
 from rpgpd_torch.spaces.action_kinds import read_actions
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
 from rpgpd_torch.spaces.observations import Indexer, Rows
@@ -36,6 +37,7 @@ def describe_policy(policy: Policy) -> dict[str, Any]:
         "actions": describe_space(policy.actions.space),
         "action_grid": policy.actions.grid,
         "stationary": policy.stationary,
+        "deterministic": policy.actions.is_deterministic,
         "limits": policy.spending.describe(),
         "signals": policy.spending.signals,
         "masked": policy.masked,
@@ -48,6 +50,16 @@ def describe_policy(policy: Policy) -> dict[str, Any]:
 
 def save_policy(policy: Policy, directory: Path) -> None:
     write_atomically(directory / POLICY_FILE, pack(describe_policy(policy), policy.network.state_dict()))
+
+
+def save_apart(policy: Policy, path: Path) -> None:
+    """Write a policy to a file that the user names."""
+    if path.is_dir():
+        raise InputError(f"{path} is a directory. Name a file, such as {path / 'deployed.safetensors'}.")
+    if path.exists() and (path.parent / CONFIG_FILE).exists() and path.name.startswith((POLICY_FILE, "checkpoint")):
+        raise InputError(f"{path} is a run's own file. Choose another name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, pack(describe_policy(policy), policy.network.state_dict()))
 
 
 def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = None) -> Policy:
@@ -74,6 +86,7 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
     masking = Masking(header["masked"], header["needs_masks"], header["masks_in_observation"])
     spending = Spending([Constraint(**each) for each in header["limits"]])
     spending.signals |= header["signals"]
+    actions = actions.deterministic() if header["deterministic"] else actions
     interface = actions, header["horizon"], masking, header["stationary"]
     if header["encoder"] is None:
         states = Indexer(space)
@@ -92,7 +105,7 @@ def stored_hash(directory: Path) -> str | None:
     if not (path := directory / POLICY_FILE).is_file():
         return None
     header, tensors = unpack(path, POLICY_VERSION)
-    return weights_hash([header["actions"], header["horizon"]], tensors)
+    return hash_of(header["actions"], header["horizon"], migrated(header)["deterministic"], tensors)
 
 
 def migrated(description: dict[str, Any]) -> dict[str, Any]:
@@ -102,6 +115,7 @@ def migrated(description: dict[str, Any]) -> dict[str, Any]:
         "needs_masks": needs_masks,
         "masks_in_observation": False,
         "stationary": False,
+        "deterministic": False,
         "limits": [],
         "signals": {},
     }

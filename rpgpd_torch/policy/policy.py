@@ -1,5 +1,6 @@
 """The policy that users keep: raw observations in, probabilities or an action out."""
 
+import copy
 import operator
 import os
 import warnings
@@ -19,7 +20,7 @@ from rpgpd_torch.policy.draws import Draws
 from rpgpd_torch.policy.episode import Episode, read_totals
 from rpgpd_torch.policy.export import export_policy
 from rpgpd_torch.policy.outputs import named_outputs
-from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.observations import Rows
@@ -43,7 +44,7 @@ class Masking(NamedTuple):
 
 
 class Policy(nn.Module):
-    """A stochastic policy. Sample from it: its most likely action can break the budgets.
+    """A policy that samples, unless it comes from `deterministic`. Its most likely action can break the budgets.
 
     Args:
         network: Maps encoded observations, their stages `[n]` and their totals `[n, limit]` to outputs `[n, output]`.
@@ -120,11 +121,11 @@ class Policy(nn.Module):
         deterministic: bool = False,
     ) -> Any:
         """Sample an action that `env.step` accepts. `totals` has one number for each budget on single episodes."""
-        if deterministic:
+        if deterministic and not self.actions.is_deterministic:
             raise InputError(
                 "deterministic=True is not offered, because only the sampling policy is certified. The best policy "
                 "within a budget often has to mix actions, so always taking the likeliest can break the budget. "
-                "For repeatable actions, call policy.seed(0)."
+                "Certify policy.deterministic(), and use that. For repeatable samples, call policy.seed(0)."
             )
         outputs, masks = self._outputs([observation], stage, None if action_mask is None else [action_mask], totals)
         actions, draws = self.actions, self.draws((1, *self.actions.choice_shape))
@@ -134,10 +135,21 @@ class Policy(nn.Module):
         """Return an object that plays one episode, and counts its stage and its totals."""
         return Episode(self.act, self.spending.signals)
 
+    def deterministic(self) -> "Policy":
+        """Return the policy that takes the likeliest action, or the mean. It needs a certificate of its own."""
+        interface = self.observations, self.actions.deterministic(), self.horizon, self.masking, self.stationary
+        return Policy(copy.deepcopy(self.network), *interface)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, which `load_policy` opens."""
+        from rpgpd_torch.policy.file import save_apart  # That module builds policies.
+
+        save_apart(self, Path(path))
+
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a graph that runs without this package: ONNX if `path` ends in .onnx, `torch.export` if in .pt2."""
         facts: dict[str, Any] = {"horizon": self.horizon, "masked": self.masked, "stationary": self.stationary}
-        facts["policy"] = policy_hash(self)
+        facts |= {"policy": policy_hash(self), "deterministic": self.actions.is_deterministic}
         export_policy(self.network, self.observations, self.actions, facts, self.masking.in_observation, Path(path))
 
     def _outputs(
@@ -188,7 +200,12 @@ class Policy(nn.Module):
 
 def policy_hash(policy: Policy) -> str:
     """Return a name that is the same wherever the policy is, and another once its weights or its actions change."""
-    return weights_hash([describe_space(policy.actions.space), policy.horizon], policy.network.state_dict())
+    actions = policy.actions
+    return hash_of(describe_space(actions.space), policy.horizon, actions.is_deterministic, policy.network.state_dict())
+
+
+def hash_of(actions: dict[str, Any], horizon: int, is_deterministic: bool, weights: dict[str, Tensor]) -> str:
+    return weights_hash([actions, horizon, *["deterministic"] * is_deterministic], weights)
 
 
 @torch.no_grad()
@@ -199,4 +216,11 @@ def log_table(policy: Policy, model: Model) -> Tensor:
     totals = None if model.totals is None else model.totals.to(policy._device)
     stages = torch.arange(1 if policy.stationary else policy.horizon, device=policy._device)
     logits = [policy.network(encoded, each.expand(model.states), totals).T for each in stages]
-    return model.by_stage(torch.stack(logits).double().log_softmax(1).cpu())
+    return model.by_stage(as_played(policy, torch.stack(logits).double()).log_softmax(1).cpu())
+
+
+def as_played(policy: Policy, logits: Tensor) -> Tensor:
+    """Return logits `[stage, action, state]`. A deterministic policy's put each action far below the one it prefers."""
+    if not policy.actions.is_deterministic:
+        return logits
+    return FORBIDDEN * logits.argsort(dim=1, descending=True, stable=True).argsort(1).to(logits.dtype)

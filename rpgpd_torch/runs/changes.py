@@ -12,7 +12,7 @@ from rpgpd_torch.settings.schema import OBJECTS, Amount, Config, EnvConfig, Sett
 CHANGEABLE = (
     *Amount.model_fields,
     *("device", "checkpoint_seconds", "num_envs", "workers", "engine", "ray_address", "certificate", "import_paths"),
-    *("skip_failures", "step_timeout"),
+    *("skip_failures", "step_timeout", "reward_range"),
 )
 
 
@@ -20,7 +20,7 @@ def require_same_run(saved: Config, config: Config, constraints: Sequence[Constr
     """Refuse a change to the budgets, or to any setting that is not `CHANGEABLE`."""
     for key in Settings.model_fields.keys() - set(CHANGEABLE):
         before, now = getattr(saved, key), getattr(config, key)
-        if before != now and not (key in OBJECTS and references.is_reference(before) and references.is_reference(now)):
+        if before != now and not (key in (*OBJECTS, "baseline") and all(map(references.is_reference, (before, now)))):
             raise InputError(f"{key} cannot change when a run is resumed. These can: {', '.join(CHANGEABLE)}.")
     before, now = (
         [(each.name, each.at_most, each.at_least, each.probability) for each in side]

@@ -31,17 +31,22 @@ def draw_curves(directory: Path, *, multipliers: bool = True, misses: Sequence[s
     names = [name for name in charts if name.startswith(groups)]
     names = ["return", *sorted(names, key=lambda name: name.partition("/")[::-1])]
     rows = [["return", "return"], *zip(names[1::2], names[2::2], strict=True)] if multipliers else [names]
+    rows += [[name, name] for name in sorted(charts) if multipliers and name.startswith("running_mean/")]
     figure = Figure(figsize=(5 * len(rows[0]), 3 * len(rows)), layout="constrained")
     for name, axes in figure.subplot_mosaic([list(row) for row in rows]).items():
         lines = charts.get(name, {})
         for line, (steps, values) in lines.items():
             faint = not line and "exact" in lines
-            axes.plot(steps, values, **LINES[line], alpha=0.35 if faint else 1, marker="." if len(steps) == 1 else "")
+            style: dict[str, Any] = LINES[line] | (
+                {"label": "limit"} if line and name.startswith("running_mean/") else {}
+            )
+            axes.plot(steps, values, **style, alpha=0.35 if faint else 1, marker="." if len(steps) == 1 else "")
         if "budget" in lines and "" in lines:
             _zoom(axes, lines[""][1], lines["budget"][1][-1])
         group, _, own = name.partition("/")
         title = f"{own}: share of episodes beyond the bound" if own in misses else own
-        axes.set_title({"return": "Return", "constraints": title}.get(group, f"Multiplier of {own}"), parse_math=False)
+        titles = {"return": "Return", "constraints": title, "running_mean": f"{own}: running mean of all episodes"}
+        axes.set_title(titles.get(group, f"Multiplier of {own}"), parse_math=False)
         axes.set_xlabel("environment steps")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         if len(lines) > 1:

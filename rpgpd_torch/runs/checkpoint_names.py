@@ -7,6 +7,7 @@ that holds it today, so renaming an attribute changes that value and nothing on 
 from rpgpd_torch.data.collector import EnvironmentCollector
 from rpgpd_torch.data.grading import Grading
 from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
+from rpgpd_torch.network.caution import Caution
 from rpgpd_torch.network.hazards import Hazard
 from rpgpd_torch.network.multipliers import Multipliers
 from rpgpd_torch.network.totals import Totals
@@ -22,6 +23,8 @@ from rpgpd_torch.table.schedule import TableSchedule
 from rpgpd_torch.table.simulator import ModelCollector
 from rpgpd_torch.table.totals import RunningTotals
 from rpgpd_torch.training.allowance import Spent
+from rpgpd_torch.training.bank import Bank
+from rpgpd_torch.training.baseline import Baseline
 from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.intake import Intake
 from rpgpd_torch.training.learner import Learner
@@ -49,6 +52,7 @@ STATE: dict[type, dict[str, str]] = {
         "dual": "dual",
         "judge": "totals",
         "schedule": "schedule",
+        "baseline": "baseline",
         "spent": "spent",
     },
     NetworkLoop: {
@@ -67,7 +71,20 @@ STATE: dict[type, dict[str, str]] = {
         "errors": "errors",
         "lengths": "lengths",
         "owed": "owed",
+        "baseline": "baseline",
+        "caution": "learner.caution",
         "spent": "spent",
+    },
+    Baseline: {"resets": "sampler.resets", "choices": "sampler.choices", "bank": "bank", "episodes": "episodes"},
+    Bank: {
+        "balance": "balance",
+        "lowest": "lowest",
+        "largest": "largest",
+        "episodes": "episodes",
+        "samples": "samples",
+        "sums": "sums",
+        "squares": "squares",
+        "worst": "worst",
     },
     Intake: {
         "columns": "replay.columns",
@@ -77,6 +94,16 @@ STATE: dict[type, dict[str, str]] = {
         "masked": "masked",
         "grading": "grading",
         "cache": "coder.cache",
+    },
+    Caution: {
+        "imitated": "imitated",
+        "level": "level",
+        "spread": "spread",
+        "held_sum": "held_sum",
+        "held_episodes": "held_episodes",
+        "trust": "trust",
+        "calm": "calm",
+        "owed": "owed",
     },
     Hazard: {"descent": "descent", "is_rare": "is_rare"},
     Multipliers: {"centre": "centre", "shift": "shift", "cap": "cap"},

@@ -9,6 +9,7 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.exact.saddle import Saddle
 from rpgpd_torch.exact.solution import ExactSolution
+from rpgpd_torch.training.bank import Bank
 from rpgpd_torch.training.metrics import Metrics
 
 POINTS_PER_ALLOWANCE = 200
@@ -22,6 +23,7 @@ class Curves:
 
     Args:
         log_probs: Returns the current policy, `[stage, action, state]`. Only called with a known model.
+        bank: With `overspend`, what keeps the running means.
     """
 
     def __init__(
@@ -30,7 +32,9 @@ class Curves:
         solution: ExactSolution | None,
         saddle: Saddle | None,
         log_probs: Callable[[], Tensor],
+        bank: Bank | None = None,
     ) -> None:
+        self.bank = bank
         self.constraints, self.solution, self.saddle, self.log_probs = constraints, solution, saddle, log_probs
         self.sums = torch.zeros(1 + len(constraints), dtype=torch.float64, device="cpu")
         self.episodes = self.plotted_episodes = 0
@@ -56,6 +60,9 @@ class Curves:
             },
             "budget": {f"constraints/{each.name}": each.on_the_mean().budget for each in self.constraints},
         }
+        for name, figures in self.bank.figures().items() if self.bank else ():
+            for line, key in (("", "mean"), ("budget", "limit")):
+                point[line][f"running_mean/{name}"] = figures[key]
         if self.solution is not None:
             self._add_exact(point, self.solution, metrics.multipliers[0].cpu())
         self.sums = torch.zeros_like(self.sums)

@@ -12,7 +12,7 @@ from rpgpd_torch.runs.state import Tree
 
 # How the paths begin that these formats may lack. Those entries start as in a new run.
 ABSENT = (
-    *(f"learner.{each}" for each in ("warm_up", "kept_data", "ledger.estimate", "ledger.multipliers")),
+    *(f"learner.{each}" for each in ("warm_up", "kept_data", "ledger.estimate", "ledger.multipliers", "loop.baseline")),
     *(f"learner.loop.replay.{each}" for each in ("tally.masks_vary", "grading")),
 )
 # The parts of a network's loop that are read as they are.

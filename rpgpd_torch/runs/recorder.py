@@ -34,7 +34,8 @@ class Recorder:
         self.directory, self.learner = directory, learner
         problem = learner.problem
         saddle = _fixed_point(problem.solution, learner.settings) if problem.solution else None
-        self.curves = Curves(problem.constraints, problem.solution, saddle, learner.log_table)
+        bank = learner.loop.baseline.bank if learner.loop.baseline else None
+        self.curves = Curves(problem.constraints, problem.solution, saddle, learner.log_table, bank)
         self.parts = {"learner": learner, "curves": self.curves}
         self.current_is_whole = not (checkpoint and checkpoint.damaged)
         self.migrated = checkpoint if checkpoint and checkpoint.has_old_network else None

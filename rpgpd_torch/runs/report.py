@@ -17,24 +17,36 @@ REPORT_FILE = "report.html"
 
 def write_report(directory: Path) -> Path:
     # Matplotlib takes a while to import, and most uses of the package draw nothing.
-    from rpgpd_torch.runs.charts import draw_curves, draw_totals
+    from rpgpd_torch.runs.charts import draw_curves
 
     summary = read_summary(directory)
     certificate = summary["certificate"] and Certificate.from_dict(summary["certificate"])
-    counted = [each for each in certificate.constraints if each.histogram] if certificate else []
     misses = [each.name for each in load_config(require_run(directory)).constraints if each.probability]
-    templates = Environment(loader=PackageLoader("rpgpd_torch", "runs"), autoescape=True, undefined=StrictUndefined)
-    page = templates.get_template("report.jinja").render(
+    page = _page(
+        certificate,
         name=directory.resolve().name,
         summary=summary,
-        certificate=certificate,
         misses=misses,
-        totals=counted and _encoded(draw_totals(counted)),
         curves=_encoded(draw_curves(directory, misses=misses)),
         config=require_run(directory).read_text(encoding="utf-8"),
     )
     write_atomically(directory / REPORT_FILE, page)
     return directory / REPORT_FILE
+
+
+def write_certificate(certificate: Certificate, path: Path) -> None:
+    """Write the page of a certificate that belongs to no run."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, _page(certificate, name=path.stem, summary=None))
+
+
+def _page(certificate: Certificate | None, **values: Any) -> str:
+    from rpgpd_torch.runs.charts import draw_totals
+
+    counted = [each for each in certificate.constraints if each.histogram] if certificate else []
+    templates = Environment(loader=PackageLoader("rpgpd_torch", "runs"), autoescape=True, undefined=StrictUndefined)
+    totals = counted and _encoded(draw_totals(counted))
+    return templates.get_template("report.jinja").render(certificate=certificate, totals=totals, **values)
 
 
 def _encoded(figure: Any) -> str:

@@ -15,6 +15,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
+from rpgpd_torch.runs.controllers import open_controller
 from rpgpd_torch.runs.directory import RunDirectory
 from rpgpd_torch.runs.earlier_run import EarlierRun
 from rpgpd_torch.runs.fingerprint import Fingerprint, as_literals, from_literals, recorded_horizon
@@ -159,6 +160,7 @@ class Run:
             config.env.factory,
             config.features,
             config.function_class,
+            config.baseline,
             *(each.signal for each in config.constraints),
         )
         certificate = learner.certify(
@@ -208,11 +210,12 @@ class Run:
 
 
 def _own_code(config: Config, objects: Mapping[str, object]) -> OwnCode:
-    found = {}
+    found: dict[str, Any] = {}
     for key in OBJECTS:
         named = objects[key] if key in objects else references.follow(getattr(config, key), key, config.import_paths)
         if callable(named):
             found[key] = named
     if config.function_class and "function_class" not in found:
         raise InputError(f"function_class: should look like 'my_module:my_function', found {config.function_class!r}.")
-    return OwnCode(**found)
+    baseline = open_controller(objects.get("baseline", config.baseline), "baseline", config.import_paths)
+    return OwnCode(**found, baseline=baseline)

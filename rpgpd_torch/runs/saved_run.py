@@ -13,9 +13,9 @@ from rpgpd_torch.certificate.certificate import Certificate, Finding
 from rpgpd_torch.certificate.certify import CostRecord, Experience
 from rpgpd_torch.certificate.miss import COMMANDS, Advice
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.file import load_policy
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.runs.attempts import count_attempt
+from rpgpd_torch.runs.controllers import open_controller, open_policy
 from rpgpd_torch.runs.directory import read_summary
 from rpgpd_torch.runs.fingerprint import Fingerprint, from_literals, recorded_horizon
 from rpgpd_torch.settings import references
@@ -23,16 +23,10 @@ from rpgpd_torch.settings.objects import open_problem
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.streams import trial_stream
-from rpgpd_torch.training.certification import Certifier, exact_probs
+from rpgpd_torch.training.certification import Certifier, Trial, exact_probs
 from rpgpd_torch.training.device import choose_device
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.progress import Progress
-
-
-def open_policy(directory: Path, config: Config) -> Policy:
-    """Unlike `load_policy`, this imports the features that the run's config names."""
-    features = references.follow(config.features, "features", config.import_paths)
-    return load_policy(directory, features if callable(features) else None)
 
 
 class SavedRun:
@@ -73,10 +67,14 @@ class SavedRun:
             Advice(COMMANDS.trial + again, COMMANDS.training),
             Certifier(problem, choose_device(config.device, problem.table_size)),
         )
-        cached = config.pretrained is not None
-        certificate = certifier.certify(
-            self.policy, draws, config.certificate, training, progress, advice, cached=cached
+        # One that has no name cannot be opened here, and the budgets need none.
+        baseline = (
+            None
+            if config.baseline == references.UNNAMED
+            else open_controller(config.baseline, "baseline", config.import_paths)
         )
+        trial = Trial(draws, config.certificate, training, progress, advice, baseline, config.pretrained is not None)
+        certificate = certifier.certify(self.policy, trial)
         return replace(certificate, attempt=attempt, constraints=tuple(map(self._as_trained, certificate.constraints)))
 
     def _as_trained(self, finding: Finding) -> Finding:

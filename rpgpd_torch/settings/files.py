@@ -34,7 +34,10 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     earlier = config.start_from
     if earlier and (path.parent / earlier / CONFIG_FILE).is_file():
         earlier = str((path.parent / earlier).resolve())
-    return config.model_copy(update={"import_paths": folders, "pretrained": pretrained, "start_from": earlier})
+    places = [each / config.baseline for each in (path.parent, Path()) if config.baseline]
+    baseline = next((str(each.resolve()) for each in places if each.exists()), config.baseline)
+    found = {"import_paths": folders, "pretrained": pretrained, "start_from": earlier, "baseline": baseline}
+    return config.model_copy(update=found)
 
 
 def require_run(directory: Path) -> Path:

@@ -31,6 +31,13 @@ def follow(value: Any, key: str, paths: Sequence[str]) -> Any:
 
 def resolve(reference: str, key: str, paths: Sequence[str]) -> Callable[..., Any]:
     """Import the function that `reference` names, looking in `paths` and the working directory too."""
+    if not callable(found := imported(reference, key, paths)):
+        raise InputError(f"{key}: '{reference}' is not a function, found {type(found).__name__}.")
+    return found
+
+
+def imported(reference: str, key: str, paths: Sequence[str]) -> Any:
+    """The same, for an object of any kind."""
     if reference == UNNAMED:
         raise InputError(
             f"{key} was a Python object without an importable name, such as a lambda. "
@@ -45,12 +52,9 @@ def resolve(reference: str, key: str, paths: Sequence[str]) -> Callable[..., Any
     except Exception as error:
         raise InputError(f"{key}: cannot import '{module_name}': {type(error).__name__}: {error}") from error
     try:
-        found = reduce(getattr, attribute.split("."), module)
+        return reduce(getattr, attribute.split("."), module)
     except AttributeError:
         raise InputError(f"{key}: '{module_name}' has no '{attribute}'.{suggest(attribute, dir(module))}") from None
-    if not callable(found):
-        raise InputError(f"{key}: '{reference}' is not a function, found {type(found).__name__}.")
-    return found
 
 
 def name_of(function: object) -> str:

@@ -34,6 +34,7 @@ class MethodSettings:
     seed: int
     stationary: bool
     start_from: str | None
+    baseline: str | None
     sampling: Literal["off_policy", "on_policy"]
     episodes_per_update: int | None
     rates: PaperRates | FixedRates

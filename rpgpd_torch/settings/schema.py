@@ -43,6 +43,9 @@ class Settings(_Strict):
     checkpoint_seconds: NonNegative = 30.0
     stationary: bool = False
     start_from: Annotated[str, Field(min_length=1)] | None = None
+    baseline: Annotated[str, Field(min_length=1)] | None = None
+    overspend: Positive | None = None
+    reward_range: tuple[Number, Number] | None = None
 
     reward_weights: Annotated[list[Number], Field(min_length=1)] | None = None
     action_grid: Annotated[Integer, Field(ge=2)] | list[Annotated[Integer, Field(ge=2)]] | None = None
@@ -95,6 +98,21 @@ class Settings(_Strict):
         if name is not None and name not in FEATURES and name != UNNAMED and ":" not in name:
             raise ValueError(f"should be {', '.join(FEATURES)} or module:function")
         return name
+
+    @field_validator("reward_range")
+    @classmethod
+    def _rises(cls, ends: tuple[float, float] | None) -> tuple[float, float] | None:
+        if ends is not None and ends[0] >= ends[1]:
+            raise ValueError("should be (lowest, highest), the least and the most that an episode can return")
+        return ends
+
+    @model_validator(mode="after")
+    def _has_a_baseline_to_fall_back_on(self) -> Self:
+        if self.overspend and self.baseline is None:
+            raise ValueError("overspend needs a baseline that keeps the budgets, to play while the learner may not")
+        if self.overspend and self.skip_failures:
+            raise ValueError("overspend cannot count what a failed episode has spent, so it takes no skip_failures")
+        return self
 
     @model_validator(mode="after")
     def _ray_is_asked_for(self) -> Self:

@@ -18,6 +18,9 @@ from rpgpd_torch.spaces.masks import read_mask
 # The logit of a forbidden action. It is finite, so that differences of logits stay numbers.
 FORBIDDEN = -1e4
 
+# What an exported policy asks of the program that uses it, if it samples and if it does not.
+PICKS = "Draw a position from", "Find the first greatest of"
+
 Grid = int | Sequence[int] | None
 """For the floats of a Box, the number of evenly spaced values on each axis, both bounds included."""
 
@@ -32,6 +35,7 @@ class Actions(ABC):
         outputs: The length of a network's output, and of a distribution.
         mask_size: The length of a mask that has been read.
         choice_shape: Of one choice, and of the uniform numbers that pick it.
+        is_deterministic: Whether `sample` ignores those, and takes the likeliest action that is allowed, or the mean.
     """
 
     axes: int
@@ -41,6 +45,7 @@ class Actions(ABC):
     outputs: int
     mask_size: int
     choice_shape: tuple[int, ...]
+    is_deterministic: bool = False
 
     def __init__(self, space: Space, grid: Grid) -> None:
         self.space, self.grid, self.leaves = space, grid, list(leaves_of(space))
@@ -62,16 +67,32 @@ class Actions(ABC):
         """Return the distribution `[1, output]` that always gives this choice."""
 
     @abstractmethod
-    def parts(self, choices: Array) -> list[Array]:
-        """Return each leaf's values, `[n, ...]`. They are copies, which an environment may change."""
+    def entries(self, choices: Array) -> Array:
+        """Return the values of the space's entries, `[n, entry]`."""
+
+    @abstractmethod
+    def nearest(self, entries: np.ndarray) -> np.ndarray:
+        """Return the choices that come nearest to having these `entries`."""
 
     @abstractmethod
     def read_mask(self, mask: Any) -> np.ndarray:
         """Return `[mask_size]`, true where allowed."""
 
     @abstractmethod
+    def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
+        """Return a mask that has been read as one for each entry that has levels."""
+
+    @abstractmethod
     def facts(self) -> dict[str, Any]:
         """Return what a program needs in order to act on an exported policy's outputs."""
+
+    def parts(self, choices: Array) -> list[Array]:
+        """Return each leaf's values, `[n, ...]`. They are copies, which an environment may change."""
+        entries, parts, start = self.entries(choices), [], 0
+        for leaf in self.leaves:
+            part, start = entries[:, start : start + leaf.width], start + leaf.width
+            parts.append(cast(part.reshape(len(entries), *leaf.shape), leaf.space.dtype))
+        return parts
 
     def batch(self, choices: Array) -> Any:
         """Return the actions as a vector environment takes them."""
@@ -92,16 +113,13 @@ class Actions(ABC):
                 setattr(moved, name, torch.as_tensor(value, device=device))
         return moved
 
+    def deterministic(self) -> Self:
+        own = copy.copy(self)
+        own.is_deterministic = True
+        return own
+
     def _by_leaf(self, choices: Array) -> Any:
         return zip(self.leaves, self.parts(choices), strict=True)
-
-    def _split(self, entries: Array) -> list[Array]:
-        """Cut `[n, entry]` into the leaves' own shapes and types."""
-        parts, start = [], 0
-        for leaf in self.leaves:
-            part, start = entries[:, start : start + leaf.width], start + leaf.width
-            parts.append(cast(part.reshape(len(entries), *leaf.shape), leaf.space.dtype))
-        return parts
 
 
 class JointActions(Actions):
@@ -119,7 +137,7 @@ class JointActions(Actions):
         return weights_of(outputs)
 
     def sample(self, distribution: Array, draws: Array, masks: Array | None = None) -> Array:
-        return sample_options(distribution, draws, masks)
+        return sample_options(distribution, None if self.is_deterministic else draws, masks)
 
     def uniform(self, count: int) -> np.ndarray:
         return np.ones((count, self.options))
@@ -127,8 +145,13 @@ class JointActions(Actions):
     def certain(self, choice: Any) -> np.ndarray:
         return (np.arange(self.options) == choice)[None]
 
-    def parts(self, choices: Array) -> list[Array]:
-        return self._split(self.table[choices])
+    def entries(self, choices: Array) -> Array:
+        return self.table[choices]
+
+    def nearest(self, entries: np.ndarray) -> np.ndarray:
+        levels = (np.unique(each) for each in self.table.T)
+        places = [abs(values[:, None] - each).argmin(1) for values, each in zip(entries.T, levels, strict=True)]
+        return np.asarray(np.ravel_multi_index(places, self.counts))
 
     def values(self, choices: np.ndarray) -> list[Any]:
         return super().values(choices) if self._numbers is None else self._numbers[choices].tolist()
@@ -136,11 +159,15 @@ class JointActions(Actions):
     def read_mask(self, mask: Any) -> np.ndarray:
         return read_mask(mask, self.counts, self.space)
 
+    def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
+        joint = mask.reshape(self.counts)
+        return [np.moveaxis(joint, at, 0).reshape(count, -1).max(1) for at, count in enumerate(self.counts)]
+
     def facts(self) -> dict[str, Any]:
         listed = zip(*(part.tolist() for part in self.parts(np.arange(self.options))), strict=True)
         return {
             "actions": [nest(self.space, iter(each)) for each in listed],
-            "sampling": "Draw a position from 'probabilities'. The action is 'actions' at that position.",
+            "sampling": f"{PICKS[self.is_deterministic]} 'probabilities'. The action is 'actions' at that position.",
         }
 
 
@@ -150,12 +177,14 @@ def weights_of(logits: Array) -> Array:
     return arrays.exp(logits - arrays.amax(by_column(logits), axis=-1, keepdims=True))
 
 
-def sample_options(weights: Array, draws: Array, masks: Array | None) -> Array:
-    """Pick a position along the last axis of `weights`, which are probabilities up to a factor."""
+def sample_options(weights: Array, draws: Array | None, masks: Array | None) -> Array:
+    """Pick a position along the last axis of `weights`, probabilities up to a factor. No `draws`: the likeliest."""
     weights = cast(weights, np.float64)
     if masks is not None:
         # An allowed action stays possible even if the policy had ruled it out.
         weights = (weights + 1e-300) * masks
+    if draws is None:
+        return weights.argmax(-1)
     thresholds = weights.cumsum(-1)
     return (thresholds[..., :-1] <= draws[..., None] * thresholds[..., -1:]).sum(-1)
 

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import Space
 
 from rpgpd_torch.arrays import Array, cast, library, normal_quantile
-from rpgpd_torch.spaces.actions import FORBIDDEN, Actions, Grid, sample_options, weights_of
+from rpgpd_torch.spaces.actions import FORBIDDEN, PICKS, Actions, Grid, sample_options, weights_of
 from rpgpd_torch.spaces.masks import read_axis_masks
 
 # A Gaussian axis is measured in half-widths of its interval, from the centre. It starts with about the deviation of a
@@ -73,10 +73,11 @@ class Axes(Actions):
     def sample(self, distribution: Array, draws: Array, masks: Array | None = None) -> Array:
         arrays, (weights, means, deviations) = library(draws), self.split(distribution)
         # A draw of exactly 0 would be infinitely far out.
-        choices = means + deviations * normal_quantile(draws[:, self.discrete :] + 1e-17)
+        choices = means + deviations * normal_quantile(draws[:, self.discrete :] + 1e-17) * (not self.is_deterministic)
         if self.discrete:
             allowed = self.real if masks is None else self.real & masks.reshape(weights.shape)
-            choices = arrays.concatenate([sample_options(weights, draws[:, : self.discrete], allowed), choices], axis=1)
+            levels = sample_options(weights, None if self.is_deterministic else draws[:, : self.discrete], allowed)
+            choices = arrays.concatenate([levels, choices], axis=1)
         return cast(choices, np.float32)
 
     def uniform(self, count: int) -> np.ndarray:
@@ -86,19 +87,28 @@ class Axes(Actions):
         picked = np.arange(self.levels) == choice[: self.discrete, None]
         return np.concatenate([picked.ravel(), choice[self.discrete :], np.zeros(self.continuous)])[None]
 
-    def parts(self, choices: Array) -> list[Array]:
+    def entries(self, choices: Array) -> Array:
         arrays = library(choices)
         entries = (self.low + self.high + (self.high - self.low) * choices[:, self.discrete :]) / 2
         entries = arrays.minimum(arrays.maximum(entries, self.low), self.high)
         if self.discrete:
             listed = self.table[self.rows, cast(choices[:, : self.discrete], np.int64)]
             entries = arrays.concatenate([listed, entries], axis=1)[:, self.order]
-        return self._split(entries)
+        return entries
+
+    def nearest(self, entries: np.ndarray) -> np.ndarray:
+        listed, numbers = np.split(entries[:, self.order.argsort()], [self.discrete], axis=1)
+        misses = np.where(self.real, abs(listed[..., None] - self.table), np.inf)
+        means = (2 * numbers - self.low - self.high) / np.where(self.high > self.low, self.high - self.low, np.inf)
+        return np.hstack([misses.argmin(2) if self.discrete else listed, means.clip(-1, 1)], dtype=np.float32)
 
     def read_mask(self, mask: Any) -> np.ndarray:
         allowed = np.zeros_like(self.real)
         allowed[self.real] = np.concatenate([[], *read_axis_masks(mask, self.counts, self.space)])
         return allowed.ravel()
+
+    def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
+        return [each[real] for each, real in zip(mask.reshape(self.real.shape), self.real, strict=True)]
 
     def facts(self) -> dict[str, Any]:
         names = [
@@ -109,8 +119,9 @@ class Axes(Actions):
         by_axis = [names[entry] for entry in self.order.argsort()]
         listed = zip(by_axis, self.table, self.real, strict=False)
         intervals = zip(by_axis[self.discrete :], self.low.tolist(), self.high.tolist(), strict=True)
+        pick = PICKS[self.is_deterministic].lower()
         steps = [
-            "For discrete axis i, draw a position from 'probabilities'[i], and take its 'values' at that position.",
+            f"For discrete axis i, {pick} 'probabilities'[i], and take its 'values' at that position.",
             "For continuous axis j, take 'mean'[j] + 'deviation'[j] * a standard normal draw, and clip it to its "
             "'low' and 'high'.",
         ]

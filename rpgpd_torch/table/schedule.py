@@ -21,6 +21,9 @@ CEILING = 30.0
 GROWTH = 0.5
 # The multipliers' cap, in reward scales per signal scale. It starts low, so exploration outlasts the budgets.
 CAP = 1.0, 1e4
+# From a baseline, this radius follows the exploring, in signal scales. What was never tried then counts as the worst,
+# since `overspend` may have cut the exploring short.
+CAUTION = -0.01
 
 
 @dataclass(frozen=True)
@@ -65,9 +68,10 @@ class TableSchedule:
         constants: TableConstants,
         *,
         lookahead: bool,
+        last_radius: float = 0.0,
     ) -> None:
         self.fixed, self.margin, self.budgets = fixed, margin, budgets
-        self.constants, self.lookahead = constants, lookahead
+        self.constants, self.lookahead, self.last_radius = constants, lookahead, last_radius
         self.signs = budgets.signal_signs
         self.spread = self.signs.new_zeros(runs, len(self.signs))
         self.scale = torch.ones_like(self.spread)
@@ -78,7 +82,8 @@ class TableSchedule:
         size = torch.where(size > 0, size, 1.0)
         self.scale = size + self.spread
         broad = between(self.constants.radius, progress / EXPLORING) * self.scale
-        radii = broad.maximum(self.constants.noise_radius * noise) if progress < EXPLORING else torch.zeros_like(broad)
+        radii = broad.maximum(self.constants.noise_radius * noise)
+        radii = radii if progress < EXPLORING else self.last_radius * self.scale
         radii = (self.signs * fixed_or(self.fixed.bonus_radius, radii)).expand_as(size)
         return Optimism(radii, low, torch.cat([CEILING * size[:, :1], high[:, 1:]], dim=1))
 

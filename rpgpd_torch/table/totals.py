@@ -41,8 +41,8 @@ class RunningTotals(ABC):
         self.weight = self.squared_weight = 0.0
 
     @abstractmethod
-    def update(self, estimated: Tensor, batch: BatchTotals) -> tuple[Tensor, Tensor]:
-        """Return the totals to follow and their standard errors, from the critic's and a batch's means."""
+    def update(self, estimated: Tensor, batch: BatchTotals | None) -> tuple[Tensor, Tensor]:
+        """Return the totals to follow and their standard errors, from the critic's and, if it played, the policy's."""
 
     def forecast(self, estimate: Estimate, log_probs: Tensor) -> None:
         """Note what the critic expects of the next batch, which the policy `log_probs` will play."""
@@ -64,16 +64,18 @@ class RunningTotals(ABC):
 class CriticTotals(RunningTotals):
     """The critic's totals as they are, as in the paper."""
 
-    def update(self, estimated: Tensor, batch: BatchTotals) -> tuple[Tensor, Tensor]:
-        surprise, share = self._surprise(batch.means, batch.episodes)
-        self.bias, self.expected = self.bias + share * surprise, estimated
+    def update(self, estimated: Tensor, batch: BatchTotals | None) -> tuple[Tensor, Tensor]:
+        if batch is not None:
+            surprise, share = self._surprise(batch.means, batch.episodes)
+            self.bias = self.bias + share * surprise
+        self.expected = estimated
         return estimated, (self.variance / self.episodes).sqrt()
 
 
 class BiasCorrectedTotals(CriticTotals):
     """The critic's totals, less any bias that the batches have proved. For a critic fitted on all the data."""
 
-    def update(self, estimated: Tensor, batch: BatchTotals) -> tuple[Tensor, Tensor]:
+    def update(self, estimated: Tensor, batch: BatchTotals | None) -> tuple[Tensor, Tensor]:
         _, error = super().update(estimated, batch)
         bias_variance = self.variance * self.squared_weight / self.weight**2
         luck = torch.where(self.signs * self.bias < 0, BAD_LUCK, GOOD_LUCK)
@@ -88,7 +90,9 @@ class ObservedTotals(RunningTotals):
     # little about what is recent.
     least_share = 1 / AVERAGED_BATCHES
 
-    def update(self, estimated: Tensor, batch: BatchTotals) -> tuple[Tensor, Tensor]:
+    def update(self, estimated: Tensor, batch: BatchTotals | None) -> tuple[Tensor, Tensor]:
+        if batch is None:
+            return self.expected, (self.variance / AVERAGED_BATCHES).sqrt()
         surprise, _ = self._surprise(batch.means, batch.episodes)
         self.expected = self.expected + GAIN * surprise
         return self.expected, (self.variance / (batch.episodes * AVERAGED_BATCHES)).sqrt()

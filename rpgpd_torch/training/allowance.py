@@ -16,8 +16,11 @@ NEURAL_STEPS = 4000
 # A vector environment steps all its copies anyway. So a network's batch has an episode for each, as long as that leaves
 # this many updates, and is within this many steps, since it is held in memory.
 FEWEST_UPDATES, MOST_STEPS = 100, 256_000
-# A run that starts from another skips this much of its schedules, which would explore away what it was given.
+# A run that starts from another, or from a baseline, skips this much of its schedules, which would explore away
+# what it was given.
 HEAD_START = 0.4
+# The share of an allowance that a baseline plays first, to be imitated, and the most steps that this takes.
+IMITATED, IMITATED_STEPS = 0.1, 20_000
 
 
 @dataclass
@@ -53,16 +56,17 @@ class Allowance:
     copies: int
 
     @classmethod
-    def of(cls, amount: Amount, spent: Spent, settings: MethodSettings, copies: int = 0) -> "Allowance":
+    def of(
+        cls, amount: Amount, spent: Spent, settings: MethodSettings, copies: int = 0, head_start: bool = False
+    ) -> "Allowance":
         if not amount.given():
             raise InputError("say how much to train: give one of steps, episodes and updates.")
         ((unit, size),) = amount.given().items()
         if unit == "steps" and size < settings.horizon:
             raise InputError(f"steps is {size}, but one episode can take {settings.horizon}. Allow at least that.")
         start, neural = getattr(spent, unit), isinstance(settings, NetworkSettings)
-        head_start = HEAD_START if settings.start_from else 0.0
         batches = settings.episodes_per_update, settings.on_policy, neural
-        return cls(unit, size, start, settings.horizon, *batches, head_start, copies)
+        return cls(unit, size, start, settings.horizon, *batches, HEAD_START * head_start, copies)
 
     @property
     def total(self) -> Amount:
@@ -90,6 +94,17 @@ class Allowance:
         if self.unit == "updates":
             return math.inf if left > 0 else 0
         return left // self.horizon if self.unit == "steps" else left
+
+    def first_batch(self, spent: Spent) -> int:
+        """Return the number of episodes that a baseline should have played for imitation, by their length so far."""
+        length = spent.steps / spent.episodes if spent.episodes else self.horizon
+        in_all = (
+            self.amount
+            * {"steps": 1 / length, "episodes": 1, "updates": self.episodes_per_update or OFF_POLICY_EPISODES}[
+                self.unit
+            ]
+        )
+        return math.ceil(min(IMITATED * in_all, IMITATED_STEPS / length))
 
     def batch(self, spent: Spent) -> int:
         """Return the number of episodes that the next update should have."""

@@ -19,7 +19,7 @@ from rpgpd_torch.table.lookahead import LookaheadDual
 from rpgpd_torch.table.multipliers import Dual
 from rpgpd_torch.table.paper_schedule import PaperSchedule
 from rpgpd_torch.table.replay import CountReplay
-from rpgpd_torch.table.schedule import OFF_POLICY, ON_POLICY, TableSchedule
+from rpgpd_torch.table.schedule import CAUTION, OFF_POLICY, ON_POLICY, TableSchedule
 from rpgpd_torch.table.simulator import ModelCollector, Simulator
 from rpgpd_torch.table.totals import BiasCorrectedTotals, CriticTotals, ObservedTotals, RunningTotals
 from rpgpd_torch.training.loop import Collector
@@ -102,7 +102,10 @@ def _schedule(settings: TableSettings, runs: int, budgets: Budgets, actions: int
     if isinstance(settings.rates, PaperRates):
         return PaperSchedule(settings.rates, settings.margin, budgets, actions)
     constants = ON_POLICY if settings.on_policy else OFF_POLICY
-    return TableSchedule(settings.rates, settings.margin, budgets, runs, constants, lookahead=settings.lookahead)
+    last = CAUTION if settings.baseline and not settings.on_policy else 0.0
+    return TableSchedule(
+        settings.rates, settings.margin, budgets, runs, constants, lookahead=settings.lookahead, last_radius=last
+    )
 
 
 def _coreset(features: PairFeatures, settings: TableSettings, device: torch.device) -> Coreset | None:

@@ -1,7 +1,7 @@
-"""Certifying a policy in a problem."""
+"""Certifying a policy or a controller in a problem."""
 
-from collections.abc import Callable
-from dataclasses import replace
+import copy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +11,15 @@ from torch import Tensor
 
 from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.certify import Experience, plan_trial, with_model, with_suspicions, with_training
-from rpgpd_torch.certificate.miss import Advice, with_causes
-from rpgpd_torch.certificate.trial import Outcomes, Plan, run_trial
+from rpgpd_torch.certificate.improvement import Comparison
+from rpgpd_torch.certificate.miss import Advice, with_causes, with_lack_of_mixing
+from rpgpd_torch.certificate.trial import Outcomes, Plan, Play, Rival, run_trial
+from rpgpd_torch.envs.checks.findings import Findings
+from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.features.repeatable import require_repeatable
+from rpgpd_torch.policy.controllers import name_of
 from rpgpd_torch.policy.policy import Policy, log_table, policy_hash
 from rpgpd_torch.policy.rules import rule_of, table_probs
 from rpgpd_torch.settings.schema import CertificateConfig
@@ -25,6 +29,30 @@ from rpgpd_torch.training.progress import Progress
 from rpgpd_torch.training.resets import Resets
 from rpgpd_torch.training.trial_episodes import TrialEpisodes
 
+SHARED_MEMORY = (
+    "{} keeps state from one episode to the next ({}), so the episodes are not independent. Keep the state in an "
+    "object that can be copied, or pass a class or a function without arguments that builds a new one"
+)
+UNSURE_GAIN = "the bounds on the gain are approximate, since {}"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One request for a certificate.
+
+    Attributes:
+        baseline: A controller to compare with, as the user gave it.
+        cached: Whether a policy's encoder is costly, and should see each distinct observation once.
+    """
+
+    seed: np.random.SeedSequence
+    request: CertificateConfig
+    training: Experience
+    progress: Progress
+    advice: Advice
+    baseline: Any = None
+    cached: bool = False
+
 
 class Certifier:
     """Plays the trials of one problem, and remembers what they have shown of its `resets`."""
@@ -32,62 +60,72 @@ class Certifier:
     def __init__(self, problem: Problem, device: torch.device) -> None:
         self.problem, self.device, self.resets = problem, device, Resets(problem)
 
-    def certify(
-        self,
-        policy: Policy,
-        seed: np.random.SeedSequence,
-        request: CertificateConfig,
-        training: Experience,
-        progress: Progress,
-        advice: Advice,
-        *,
-        cached: bool,
-    ) -> Certificate:
-        """Play a trial with a policy. If `cached`, its encoder is costly, and sees each distinct observation once."""
-        problem, name = self.problem, policy_hash(policy)
-        plan = partial(plan_trial, request, training, problem.horizon, problem.tabular)
-
-        def trial(play: Callable[[int], Outcomes], plan: Plan) -> Certificate:
-            with progress.of_trial(plan.looks[-1]) as advance:
-
-                def shown(episodes: int) -> Outcomes:
-                    outcomes = play(episodes)
-                    advance(episodes)
-                    return outcomes
-
-                return run_trial(shown, problem.constraints, plan, [each.jump for each in training.records])
-
-        per_sample = 1
+    def certify(self, given: Any, trial: Trial) -> Certificate:
+        """Judge a `Policy` whose spaces are the problem's, or a user's own controller."""
+        problem, training, policy = self.problem, trial.training, given if isinstance(given, Policy) else None
         if problem.source is None:
-            simulator = Simulator(problem.require_model().to(self.device), seed)
-            certificate = trial(partial(_simulate, simulator, table_probs(policy)[None].to(self.device)), plan(1))
+            simulator = Simulator(problem.require_model().to(self.device), trial.seed)
+            play = partial(_simulate, simulator, table_probs(given)[None].to(self.device))
+            certificate, per_sample = self._run(play, trial, 1, None), 1
         else:
-            rule = rule_of(policy, self.device, cached=cached)
             with problem.in_use():
-                features = check_features(policy, problem)
-                self.resets.examine(rule, (name, repr(problem.source.changes)), plan(1).looks[-1])
-                while True:  # Again, if its episodes show that the environment must be played in another way.
-                    episodes = TrialEpisodes(problem, self.resets, rule, seed)
-                    certificate = trial(episodes.play, plan(per_sample := episodes.per_sample))
-                    if episodes.are_confirmed():
-                        break
-                check_features(policy, problem, features)
+                features = check_features(policy, problem) if policy else None
+                certificate, per_sample = self._play(given, trial)
+                if policy:
+                    check_features(policy, problem, features)
             self.resets.conclude()
-            findings = problem.audit.findings
-            doubts, notes = (*findings.doubts, *certificate.doubts), (*findings.notes, *episodes.notes())
-            certificate = replace(certificate, doubts=doubts, notes=notes)
-        certificate = with_training(replace(certificate, subject=self._subject(name, per_sample)), training)
-        if (solution := problem.solution) is None:
+            certificate = _with_findings(certificate, problem.audit.findings)
+        certificate = with_training(replace(certificate, subject=self._subject(given, per_sample)), training)
+        if policy is None or (solution := problem.solution) is None:
             certificate = with_suspicions(certificate, problem.constraints, training)
         else:
             certificate = with_model(certificate, solution.out_of_reach, solution.broken(exact_probs(policy, problem)))
-        return with_causes(certificate, training, advice)
+        certificate = with_causes(certificate, training, trial.advice)
+        return with_lack_of_mixing(certificate) if policy and policy.actions.is_deterministic else certificate
 
-    def _subject(self, policy: str, per_sample: int) -> dict[str, Any]:
+    def _play(self, given: Any, trial: Trial) -> tuple[Certificate, int]:
+        """Return the certificate, and how many episodes counted as one sample."""
+        problem, resets = self.problem, self.resets
+        assert problem.source is not None
+        draws = np.random.SeedSequence(trial.seed.generate_state(4))
+        if isinstance(given, Policy):
+            actors: list[Actor] = [rule_of(given, self.device, cached=trial.cached)]
+        else:
+            actors = [problem.controller(given, "controller", draws)]
+        if trial.baseline is not None:
+            actors.append(problem.controller(trial.baseline, "baseline", draws))
+        resets.examine(actors[0], (name_of(given), repr(problem.source.changes)), self._plan(trial, 1).looks[-1])
+        while True:  # Again, if its episodes show that the environment or a controller must be played in another way.
+            seeds = trial.seed, copy.deepcopy(trial.seed)
+            sides = [TrialEpisodes(problem, resets, *each) for each in zip(actors, seeds, strict=False)]
+            certificate = self._run(sides[0].play, trial, sides[0].per_sample, sides[1] if sides[1:] else None)
+            if all(each.are_confirmed() for each in sides):
+                return _with_remarks(certificate, *sides), sides[0].per_sample
+
+    def _run(self, play: Play, trial: Trial, per_sample: int, baseline: TrialEpisodes | None) -> Certificate:
+        plan, rival = self._plan(trial, per_sample), None
+        if baseline:
+            rival = Rival(baseline.play, Comparison(baseline.name, self.problem.settings.reward_range))
+        with trial.progress.of_trial(plan.looks[-1]) as advance:
+
+            def shown(episodes: int) -> Outcomes:
+                outcomes = play(episodes)
+                advance(episodes)
+                return outcomes
+
+            jumps = [each.jump for each in trial.training.records]
+            return run_trial(shown, self.problem.constraints, plan, jumps, rival)
+
+    def _plan(self, trial: Trial, per_sample: int) -> Plan:
+        return plan_trial(trial.request, trial.training, self.problem.horizon, self.problem.tabular, per_sample)
+
+    def _subject(self, given: Any, per_sample: int) -> dict[str, Any]:
         problem = self.problem
         changes = problem.source.changes if problem.source else {}
-        return {
-            "policy": policy,
+        names: dict[str, Any] = {"policy": policy_hash(given) if isinstance(given, Policy) else None}
+        if not isinstance(given, Policy):
+            names["controller"] = f"the controller {name_of(given)}"
+        return names | {
             "observation_space": str(problem.observations.space),
             "action_space": str(problem.actions.space),
             "horizon": problem.horizon,
@@ -97,6 +135,30 @@ class Certifier:
             "episodes_per_sample": per_sample,
             "resets_examined": self.resets.examined[1],
         }
+
+
+def _with_remarks(certificate: Certificate, ours: TrialEpisodes, theirs: TrialEpisodes | None = None) -> Certificate:
+    """Add what was seen of whoever played. A baseline's faults put only the gain in doubt."""
+    doubts, notes = list(certificate.doubts), ours.notes()
+    if ours.shared_memory:
+        doubts.append(SHARED_MEMORY.format(ours.name, ours.shared_memory))
+    certificate = replace(certificate, doubts=tuple(doubts))
+    if theirs:
+        notes += theirs.notes("the baseline's")
+        if theirs.shared_memory:
+            notes.append(UNSURE_GAIN.format(SHARED_MEMORY.format(theirs.name, theirs.shared_memory)))
+            certificate = _with_unsure_gain(certificate)
+    return replace(certificate, notes=tuple(notes))
+
+
+def _with_findings(certificate: Certificate, findings: Findings) -> Certificate:
+    doubts, notes = (*findings.doubts, *certificate.doubts), (*findings.notes, *certificate.notes)
+    return replace(_with_unsure_gain(certificate) if doubts else certificate, doubts=doubts, notes=notes)
+
+
+def _with_unsure_gain(certificate: Certificate) -> Certificate:
+    gain = certificate.improvement
+    return replace(certificate, improvement=gain and replace(gain, method="approximate"))
 
 
 def check_features(policy: Policy, problem: Problem, before: Tensor | None = None) -> Tensor | None:

@@ -44,6 +44,10 @@ class Intake:
     def add_episodes(self, played: Episodes) -> None:
         self.pending.append(played)
 
+    def add_baselines(self, played: Episodes) -> None:
+        """The policy's own episodes stay last, where they can be told apart."""
+        self.pending.insert(0, played)
+
     def store(self, *, rescale: bool) -> Steps:
         """Add the pending episodes to the replay. Return their rows, with the signals that the budgets count."""
         played, self.pending = Episodes.join(self.pending), []

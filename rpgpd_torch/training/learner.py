@@ -22,9 +22,10 @@ from rpgpd_torch.spaces.masks import holds_mask
 from rpgpd_torch.streams import Stream, borrowed_global_state, stream, trial_stream
 from rpgpd_torch.table.simulator import Simulator
 from rpgpd_torch.training.allowance import Allowance, Spent
+from rpgpd_torch.training.build_baseline import baseline_for
 from rpgpd_torch.training.build_network import build_network_loop
 from rpgpd_torch.training.build_table import build_table_loop
-from rpgpd_torch.training.certification import Certifier, check_features, exact_probs
+from rpgpd_torch.training.certification import Certifier, Trial, check_features, exact_probs
 from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.defaults import resolve
 from rpgpd_torch.training.device import choose_device
@@ -45,6 +46,7 @@ class OwnCode:
 
     features: OwnFeatures | None = None
     function_class: Callable[[int], FunctionClass] | None = None
+    baseline: Any = None
 
 
 class Learner:
@@ -62,14 +64,20 @@ class Learner:
     def __init__(
         self, problem: Problem, given: Settings, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
     ) -> None:
-        self.problem, self.given, self.runs = problem, given, runs
+        self.problem, self.given, self.runs, self.baseline = problem, given, runs, own.baseline
         self.device = choose_device(given.device, problem.table_size and runs * problem.table_size, own.features)
         self.settings = resolve(given, problem)
+        if own.baseline is not None and (runs > 1 or self.settings.paper):
+            raise InputError(
+                f"{'a batch of runs' if runs > 1 else 'method=paper'} takes no baseline. Drop one of the two."
+            )
         if runs > 1 and problem.source is not None:
             raise InputError("runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model.")
         seed = stream(self.settings.seed, Stream.TRAINING)
         self.sampler = None if problem.source is None else TrainingSampler(problem, seed)
         self.loop, self.certifier = self._build_loop(own, encoder, seed), Certifier(problem, self.device)
+        if own.baseline is not None:
+            self.loop.baseline = baseline_for(self.loop, problem, own.baseline)
         self.costs = TrainingCosts(runs, self.loop.dual.budgets.signs, aims=not self.settings.paper)
         self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
         self.certificate: Certificate | None = None
@@ -91,7 +99,7 @@ class Learner:
         return self.loop.spent
 
     def allow_more(self, amount: Amount) -> Allowance:
-        allowance = Allowance.of(amount, self.spent, self.settings, self.problem.copies)
+        allowance = self._allowance(amount, self.spent)
         self.spent_before = replace(self.spent)
         return allowance
 
@@ -103,7 +111,13 @@ class Learner:
                     f"{unit} is the run's new total, and it has already spent {spent:,}. Give more than that."
                 )
         more = {unit: max(size - getattr(self.spent_before, unit), 1) for unit, size in total.given().items()}
-        return Allowance.of(Amount(**more), self.spent_before, self.settings, self.problem.copies)
+        return self._allowance(Amount(**more), self.spent_before)
+
+    def _allowance(self, amount: Amount, spent: Spent) -> Allowance:
+        """A network with discrete actions gets no head start from a baseline: only its bonus leads away from that."""
+        problem, settings = self.problem, self.settings
+        from_baseline = settings.baseline and (problem.tabular or problem.actions.continuous)
+        return Allowance.of(amount, spent, settings, problem.copies, bool(settings.start_from or from_baseline))
 
     def train(self, allowance: Allowance) -> Generator[Metrics]:
         """Yield each update's metrics, until the allowance is spent or the reader calls their `stop`."""
@@ -133,6 +147,8 @@ class Learner:
                 if metrics.stopped:
                     break
                 began = time.perf_counter()
+        if self.loop.baseline and not allowance.affordable(self.spent):
+            self.loop.baseline.warn_if_alone(self.spent.episodes)
 
     @property
     def policies(self) -> list[Policy]:
@@ -166,7 +182,9 @@ class Learner:
         training = Experience(self.spent.episodes, self.spent.steps, self.costs.records(run))
         policy, actor = self.policies[run], self.loop.actor
         cached = isinstance(actor, NetworkActor) and actor.features.has_front
-        certificate = self.certifier.certify(policy, draws, request, training, progress, advice, cached=cached)
+        certificate = self.certifier.certify(
+            policy, Trial(draws, request, training, progress, advice, self.baseline, cached)
+        )
         self.certificate = replace(certificate, attempt=self.trials)
         return self.certificate
 
@@ -181,6 +199,7 @@ class Learner:
                 if self.settings.start_from
                 else {}
             ),
+            **(self.loop.baseline.figures() if self.loop.baseline else {}),
             "kappa": self.loop.kappa,
             "multipliers": dict(zip(names, self.loop.dual.multipliers[0].tolist(), strict=True)),
             "training": dict(zip(names, map(asdict, self.costs.records(0)), strict=True)),

@@ -1,14 +1,17 @@
 """The training loop: Algorithm 1 of the paper. A table and a network each fill in its steps."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Generic, Protocol, TypeVar
 
 import torch
 
 from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.training.allowance import Allowance, Spent
+from rpgpd_torch.training.baseline import Baseline
 from rpgpd_torch.training.metrics import Figures
 
 Evaluation = TypeVar("Evaluation")
@@ -31,6 +34,7 @@ class Loop(ABC, Generic[Evaluation, Prices]):
     collector: Collector
     differentiates: bool = True
     spent: Spent = field(default_factory=Spent)
+    baseline: Baseline | None = None
 
     def run(self, allowance: Allowance) -> Iterator[Figures]:
         while allowance.affordable(self.spent):
@@ -41,9 +45,12 @@ class Loop(ABC, Generic[Evaluation, Prices]):
         time = allowance.time(self.spent)
         with torch.no_grad() if self.differentiates else torch.inference_mode():
             self.begin_update(time)
-            batch = self._play(allowance)
+            imitates = self.baseline is not None and self.baseline.is_imitated and not self.spent.updates
+            batch, own = self._play(allowance, imitates)
             self.spent.updates += 1
-            evaluation = self.evaluate(batch, time, allowance.time(self.spent) - time)
+            if self.baseline and self.baseline.episodes == self.spent.episodes:
+                return self.take_in(batch, imitates)
+            evaluation = self.evaluate(batch, own, time, allowance.time(self.spent) - time)
             prices = self.update_dual(evaluation)
             return self.update_actor(evaluation, prices)
 
@@ -52,8 +59,8 @@ class Loop(ABC, Generic[Evaluation, Prices]):
         """Get ready for line 4, in which a batch of episodes is played."""
 
     @abstractmethod
-    def evaluate(self, batch: BatchTotals, time: float, share: float) -> Evaluation:
-        """Line 5: evaluate the policy that played the `batch`, which took that `share` of the time."""
+    def evaluate(self, batch: BatchTotals, own: BatchTotals | None, time: float, share: float) -> Evaluation:
+        """Line 5: evaluate the policy. It played its `own` part of the `batch`, which took that `share` of the time."""
 
     @abstractmethod
     def update_dual(self, evaluation: Evaluation) -> Prices:
@@ -63,14 +70,29 @@ class Loop(ABC, Generic[Evaluation, Prices]):
     def update_actor(self, evaluation: Evaluation, prices: Prices) -> Figures:
         """Line 6: ActorFit."""
 
-    def _play(self, allowance: Allowance) -> BatchTotals:
-        """A batch is played in several goes if episodes of full length could overspend the allowance."""
-        spent, wanted, batches = self.spent, allowance.batch(self.spent), []
-        while episodes := int(min(wanted, allowance.affordable(spent))):
-            batches.append(self.collector.collect(episodes))
-            spent.steps += batches[-1].steps
-            spent.episodes += episodes
-            wanted -= episodes
-        batch = sum(batches[1:], batches[0])
-        spent.latest_length = batch.steps / batch.episodes
-        return batch
+    @abstractmethod
+    def take_in(self, batch: BatchTotals, imitates: bool) -> Figures:
+        """Keep a baseline's batch from before the policy has played. If it `imitates`, take up the baseline's ways."""
+
+    def _play(self, allowance: Allowance, imitates: bool) -> tuple[BatchTotals, BatchTotals | None]:
+        """Return the batch, and the part of it that the policy played.
+
+        It is played in several goes if episodes of full length could overspend the allowance.
+        """
+        spent, wanted, played, own = self.spent, allowance.batch(self.spent), 0, list[BatchTotals]()
+        batches = own.copy()
+        while True:
+            wanted = allowance.first_batch(spent) if imitates else wanted
+            if (episodes := int(min(wanted - played, allowance.affordable(spent)))) <= 0:
+                break
+            if self.baseline is None:
+                part, is_own = self.collector.collect(episodes), True
+            else:
+                part, is_own = self.baseline.collect(episodes, wanted, imitates=imitates)
+            batches.append(part)
+            own += [part] * is_own
+            spent.steps, spent.episodes = spent.steps + part.steps, spent.episodes + part.episodes
+            played += part.episodes
+        batch, own_batch = reduce(operator.add, batches), reduce(operator.add, own) if own else None
+        spent.latest_length = (own_batch or batch).steps / (own_batch or batch).episodes
+        return batch, own_batch

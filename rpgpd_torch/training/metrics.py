@@ -1,5 +1,6 @@
 """The record of an update that callbacks get."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -70,6 +71,12 @@ class Figures(NamedTuple):
     bonus: Tensor
     actor_error: Tensor
     critic_error: Tensor
+
+    @classmethod
+    def without_update(cls, batch: BatchTotals) -> "Figures":
+        """For a baseline's batch from before the policy has played. Only its totals say anything."""
+        totals, nothing = batch.means[:, 1:], batch.means.new_zeros(1)
+        return cls(batch, totals, 0 * totals, 0 * totals + math.inf, 0 * totals, *[nothing] * 4)
 
 
 def gather_metrics(

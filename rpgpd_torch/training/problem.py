@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.vector import VectorEnv
 from torch import Tensor
@@ -14,8 +16,11 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.deadlines import require_enforceable
 from rpgpd_torch.envs.checks.audit import Audit
 from rpgpd_torch.envs.checks.replays import MOST_STAGES
+from rpgpd_torch.envs.controller import Controller
+from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.finite import FiniteCMDP
 from rpgpd_torch.envs.horizon import Horizon, horizon_of
+from rpgpd_torch.envs.log import Log
 from rpgpd_torch.envs.model import Model
 from rpgpd_torch.envs.model_env import ModelEnv
 from rpgpd_torch.envs.pool import Player, Pool
@@ -29,9 +34,11 @@ from rpgpd_torch.exact.solution import ExactSolution
 from rpgpd_torch.exact.with_totals import with_totals
 from rpgpd_torch.memory import total_memory
 from rpgpd_torch.parallel.remote_pool import RemotePool
+from rpgpd_torch.policy.controllers import Setting, read_controller
 from rpgpd_torch.settings.schema import Settings
 from rpgpd_torch.spaces.action_kinds import read_actions, within_range
 from rpgpd_torch.spaces.actions import JointActions
+from rpgpd_torch.spaces.given import GivenActions
 from rpgpd_torch.spaces.observations import Indexer, Rows, count_values
 from rpgpd_torch.spending import Spending
 from rpgpd_torch.training.accounts import Accounts
@@ -50,13 +57,16 @@ class Problem:
 
     Args:
         find_horizon: Returns it for the environment, where a stored run has a say in it.
+        stepped: Whether a controller will play, so that a known model too must be stepped.
 
     Attributes:
         time: The horizon, with where it comes from.
         warm_up: Whether a batched simulator's first episodes after a reset are passed over, since it shortens them.
         originals: What the attributes that were set had been at first, where that is known.
+        checked: With `overspend`, the episodes that the checks have played, without their observations.
         sample: What the environment's spaces and model are read from. It may have been closed.
         source: Its copies; None when the known model is sampled with tensors instead.
+        action_space: The environment's own. `actions` may be a part of it, or a grid.
         features: `[state, action, dim]`, if the problem brings its own.
         observations: An `Indexer` when the learner works on a table of states, else `Rows`.
     """
@@ -67,12 +77,15 @@ class Problem:
         constraints: Sequence[Constraint],
         settings: Settings | None = None,
         find_horizon: Callable[[Any], Horizon] | None = None,
+        *,
+        stepped: bool = False,
     ) -> None:
         self.settings = settings = settings or Settings()
         self.constraints = distinct(constraints)
         self.use_masks = settings.action_masks and not settings.simulate
         self.accounts, self.warm_up = Accounts({each.name: 0.0 for each in self.constraints}), False
         self.originals: dict[str, Any] = {}
+        self.checked: list[Episodes] = []
         if not settings.workers:
             require_enforceable(settings.step_timeout)
         width = settings.num_envs or MOST_COPIES
@@ -86,16 +99,14 @@ class Problem:
         self.horizon = self.time.steps
         if isinstance(self.sample, FiniteCMDP):
             self.features = self.sample.features
-            space, action_space = Discrete(self.sample.states), Discrete(self.sample.actions)
-        else:
-            space, action_space = _space_of(self.sample, "observation"), _space_of(self.sample, "action")
-        self.actions = read_actions(within_range(action_space, settings.action_range), settings.action_grid)
+        space, self.action_space = spaces_of(self.sample)
+        self.actions = read_actions(within_range(self.action_space, settings.action_range), settings.action_grid)
         self.spending = Spending(self.constraints)
         self.observations = Indexer(space) if self._wants_table(space, settings) else Rows(space)
         if isinstance(self.sample, VectorEnv):
             self.model  # noqa: B018  Its members' processes can only be asked while it is open.
         if self.source is None or settings.simulate:
-            self._play_the_model(width)
+            self._play_the_model(width, stepped or settings.baseline is not None)
         elif settings.num_envs == 1 and not settings.workers:
             self.source.kept = True
         self.spec = EnvironmentSpec(
@@ -108,9 +119,9 @@ class Problem:
             settings.step_timeout,
         )
 
-    def _play_the_model(self, width: int) -> None:
+    def _play_the_model(self, width: int, stepped: bool) -> None:
         model, self.source = self.require_model(), None
-        if self.spending or not self.tabular:
+        if stepped or self.spending or not self.tabular:
             make = partial(ModelEnv, model, [each.name for each in self.constraints])
             self.source = Source(make, make(), width, owned=True)
             self.signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
@@ -158,7 +169,17 @@ class Problem:
 
     @cached_property
     def audit(self) -> Audit:
-        return Audit(self.player, self.accounts.add_check)
+        return Audit(self.player, self._add_check)
+
+    def _add_check(self, played: Episodes, log: Log) -> None:
+        self.accounts.add_check(played, log)
+        if self.settings.overspend and len(played.lengths):
+            self.checked.append(replace(played, observations=played.observations[:0].copy()))
+
+    def controller(self, given: Any, role: str, seed: np.random.SeedSequence) -> Controller:
+        """Return a user's controller or baseline in the form that plays. A `Policy` draws from the `seed`."""
+        actions = GivenActions(self.action_space, self.actions)
+        return read_controller(given, role, Setting(self.spec, actions, self.sample), seed)
 
     def in_use(self, stages: int = MOST_STAGES) -> AbstractContextManager[None]:
         """Check that many stages of the environment around training or a trial, and then release copies and workers."""
@@ -166,6 +187,8 @@ class Problem:
 
     def stages_to_check(self, steps: float) -> int:
         """Return how long the checks' episodes may be, around that many steps of training."""
+        if self.settings.overspend:  # They count in the running mean, as whole episodes.
+            return self.horizon
         return max(int(CHECK_SHARE * steps / (CHECK_EPISODES * max(self.copies, 1))), FEWEST_STAGES)
 
     def set_attr(self, path: str, value: Any) -> None:
@@ -237,6 +260,13 @@ class Problem:
         return isinstance(space, Discrete) or (
             size is not None and self.horizon * size * self.spending.cells * self.actions.options <= SMALL_TABLE
         )
+
+
+def spaces_of(env: Any) -> tuple[Any, Any]:
+    """Return the spaces of one copy's observations and actions."""
+    if isinstance(env, FiniteCMDP):
+        return Discrete(env.states), Discrete(env.actions)
+    return _space_of(env, "observation"), _space_of(env, "action")
 
 
 def _space_of(env: Any, role: str) -> Any:

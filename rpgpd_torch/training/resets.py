@@ -12,7 +12,7 @@ from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.layers import layers
 from rpgpd_torch.envs.log import Log
 from rpgpd_torch.envs.reach import is_own
-from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.envs.spec import Request
 from rpgpd_torch.streams import Stream, stream
 from rpgpd_torch.training.problem import Problem
@@ -68,7 +68,7 @@ class Resets:
         self.examined: tuple[Any, int] = None, 0
         self.samplers = 0
 
-    def examine(self, rule: Rule, subject: Any, episodes: int) -> None:
+    def examine(self, rule: Actor, subject: Any, episodes: int) -> None:
         """Gather the evidence for a trial of at most that many episodes, unless the same `subject` already has it."""
         problem, horizon = self.problem, self.problem.horizon
         if not self.copies or not problem.constraints or problem.audit.findings.doubts:
@@ -89,7 +89,7 @@ class Resets:
             self._survey(rule, short, FIRST_STAGES)
         self.examined = subject, max(whole, short)
 
-    def compare_firsts(self, rule: Rule) -> None:
+    def compare_firsts(self, rule: Actor) -> None:
         """See whether a copy's first episode is shorter than the one that the simulator itself starts after it."""
         problem, env = self.problem, self.problem.sample
         if problem.warm_up or not is_batched_simulator(env) or autoreset_mode(env) == AutoresetMode.DISABLED:
@@ -133,7 +133,7 @@ class Resets:
             tables = list(table)
         return Evidence(tables, played.lengths.min(initial=self.problem.horizon), log.cut)
 
-    def _survey(self, rule: Rule, resets: int, stages: int | None) -> list[Evidence]:
+    def _survey(self, rule: Actor, resets: int, stages: int | None) -> list[Evidence]:
         """It stops early for a common draw, which shows in a few resets."""
         sampler, request, seen = self._sampler(), Request(keep=False, stages=stages), []
         for count in range(1, resets + 1):

@@ -7,9 +7,10 @@ import numpy as np
 
 from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.envs.checks.audit import Played
+from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.log import Failure, Log
-from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.envs.spec import Request
 from rpgpd_torch.errors import extended
 from rpgpd_torch.training.problem import Problem
@@ -36,7 +37,7 @@ class ProblemSampler(Sampler):
         super().__init__(problem.player, problem.constraints, seed, max(may_fail, problem.settings.skip_failures))
         self.problem, self.record = problem, record
 
-    def _play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
         problem, findings = self.problem, self.problem.audit.findings
         played, log = self.player.play(rule, seeds, draws, request)
         self.record(played, log)
@@ -55,7 +56,7 @@ class TrainingSampler(ProblemSampler):
         super().__init__(problem, seed, problem.accounts.add_training, may_fail=0.0)
         self.is_uneven = False
 
-    def _play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
         self.excused.update(self.problem.accounts.stopped_by)
         request = request._replace(warm_up=self.problem.warm_up, excused=frozenset(self.excused))
         played, log = super()._play(rule, seeds, draws, request)
@@ -87,9 +88,10 @@ class TrialSampler(ProblemSampler):
         self.width = 1 if findings.counters or not findings.seeded else None
         self.ends: list[Played] = []
 
-    def _play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+        given = rule.actions if isinstance(rule, Controller) else None
         play = partial(super()._play, rule, seeds, draws, request._replace(width=self.width))
         played, log = play()
         if len(played.lengths):
-            self.ends[1:] = [Played(seeds[~log.lost], played, lambda: play()[0])]
+            self.ends[1:] = [Played(seeds[~log.lost], played, lambda: play()[0], given)]
         return played, log

@@ -12,6 +12,7 @@ from rpgpd_torch.table.anchor import TableAnchor
 from rpgpd_torch.table.counts import TransitionCounts
 from rpgpd_torch.table.critic import LinearCritic
 from rpgpd_torch.table.estimate import Estimate
+from rpgpd_torch.table.imitation import imitated
 from rpgpd_torch.table.multipliers import Dual
 from rpgpd_torch.table.paper_schedule import PaperSchedule
 from rpgpd_torch.table.rates import Rates
@@ -60,13 +61,22 @@ class TableLoop(Loop[Evaluation, Prices]):
     def begin_update(self, time: float) -> None:
         self.replay.begin_update()
 
-    def evaluate(self, batch: BatchTotals, time: float, share: float) -> Evaluation:
+    def take_in(self, batch: BatchTotals, imitates: bool) -> Figures:
+        if imitates:
+            data = self.replay.dataset()
+            before = self.actor.log_probs(data)
+            visits = self.replay.counter.visits.unflatten(2, before.shape[2:])
+            step = self.actor_fit.step(imitated(visits, before.shape[1]), data)
+            self.anchor.table = step.log_probs.clamp(min=self.anchor.floor)
+        return Figures.without_update(batch)
+
+    def evaluate(self, batch: BatchTotals, own: BatchTotals | None, time: float, share: float) -> Evaluation:
         data = self.replay.dataset()
         log_probs = self.actor.log_probs(data)
         step_noise = (self.totals.variance * self.spent.episodes / self.spent.steps).sqrt()
         optimism = self.schedule.optimism(data.low, data.high, step_noise, time)
         estimate = self.critic.evaluate(log_probs, self.anchor.log_probs(data), data, optimism)
-        return Evaluation(time, batch, data, estimate, *self.totals.update(estimate.totals, batch))
+        return Evaluation(time, batch, data, estimate, *self.totals.update(estimate.totals, own))
 
     def update_dual(self, evaluation: Evaluation) -> Prices:
         estimate, gaps = evaluation.estimate, self.dual.budgets.gaps(evaluation.totals[:, 1:])

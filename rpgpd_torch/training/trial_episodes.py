@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from rpgpd_torch.certificate.bounds import sample_means
 from rpgpd_torch.certificate.order import depends_on_order
-from rpgpd_torch.certificate.trial import Outcomes, sample_means
+from rpgpd_torch.certificate.trial import Outcomes
 from rpgpd_torch.envs.checks.findings import ORDERED
-from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.envs.controller import Controller
+from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.envs.spec import Request
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.resets import Evidence, Resets
@@ -17,15 +19,18 @@ class TrialEpisodes:
 
     Attributes:
         per_sample: How many consecutive episodes count as one sample.
+        name, shared_memory: A controller's, when these episodes began.
     """
 
-    def __init__(self, problem: Problem, resets: Resets, rule: Rule, seed: np.random.SeedSequence) -> None:
+    def __init__(self, problem: Problem, resets: Resets, rule: Actor, seed: np.random.SeedSequence) -> None:
         self.problem, self.resets, self.rule = problem, resets, rule
         self.sampler, self.per_sample = TrialSampler(problem, seed), resets.copies if resets.shared else 1
         self.totals, self.lengths, self.used = np.empty((0, 1 + len(problem.constraints))), np.arange(0), 0
         self.lowest, self.highest = (np.full(self.totals.shape[1], each) for each in (np.inf, -np.inf))
         self.evidence: list[Evidence] = []
         self.first_failure = ""
+        self.controller = rule if isinstance(rule, Controller) else None
+        self.name, self.shared_memory = (rule.name, rule.shared_memory) if isinstance(rule, Controller) else ("", None)
 
     def play(self, episodes: int) -> Outcomes:
         """Return the next episodes. One that failed keeps its place, with totals of NaN."""
@@ -37,6 +42,10 @@ class TrialEpisodes:
     def are_confirmed(self) -> bool:
         """Return False if the trial must be played anew, in a way that its episodes have shown to be right."""
         audit, findings = self.problem.audit, self.problem.audit.findings
+        if self.controller and self.controller.watch:
+            self.controller.watch.compare()
+            if self.controller.shared_memory != self.shared_memory:
+                return False  # Episodes that were played side by side may have mixed their memories.
         if not (audit.confirms(self.sampler.ends) and self.resets.confirms(self.evidence)) and not findings.doubts:
             return False
         if self.problem.copies or not findings.seeded:
@@ -48,10 +57,10 @@ class TrialEpisodes:
                     findings.doubt(ORDERED.format(name))
         return True
 
-    def notes(self) -> list[str]:
+    def notes(self, whose: str = "the") -> list[str]:
         failed = np.isnan(self.totals[: self.used, 0]).sum()
-        note = f"{failed:,} of the episodes failed, and count as the worst total. The first: {self.first_failure}"
-        return [note] if failed else []
+        note = f"{failed:,} of {whose} episodes failed, and count as the worst total. The first: {self.first_failure}"
+        return [note] * bool(failed) + list(self.controller.notes if self.controller else ())
 
     def _add(self, episodes: int) -> None:
         played, log = self.sampler.attempt(self.rule, episodes, Request(keep=False, warm_up=self.problem.warm_up))

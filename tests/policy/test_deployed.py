@@ -18,9 +18,9 @@ import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, flatten
 from scipy import stats
 
-from rpgpd_torch import RPGPD, Constraint, load_policy
+from rpgpd_torch import RPGPD, Constraint, certify, load_policy
 from rpgpd_torch.policy.policy import policy_hash
-from tests.problems import MIXED, Arms
+from tests.problems import MIXED, Arms, two_arms
 
 SEEN = Box(0, 1, (1,))
 # The spaces of the observations and the actions, and a mask with where it is found.
@@ -35,7 +35,7 @@ KINDS = {
     "table, mask in the observation": (Discrete(2), Discrete(3), np.int8([0, 1, 1]), "observation"),
     "masked axes": (SEEN, MultiDiscrete([40, 40]), np.int8(np.arange(80) % 3 > 0), "observation"),
 }
-QUICK = "table, mask in info", "mask in the observation", "mixed", "narrow float64"
+QUICK = "table, mask in info", "mixed"
 
 
 def middle(space):
@@ -76,11 +76,15 @@ def sample_as_told(facts, outputs, mask, space, random):
         if facts["sampling"].startswith("First add"):
             probabilities = (probabilities + 1e-30) * mask.reshape(probabilities.shape)
         probabilities /= probabilities.sum(-1, keepdims=True)
+
+    def pick(chances):
+        return random.choice(len(chances), p=chances) if "raw a position" in facts["sampling"] else chances.argmax()
+
     if "actions" in facts:
-        return np.asarray(facts["actions"][random.choice(len(probabilities), p=probabilities)], space.dtype)[()]
+        return np.asarray(facts["actions"][pick(probabilities)], space.dtype)[()]
     entries = {}
     for axis, each in enumerate(facts["discrete"]):
-        entries[each["entry"]] = each["values"][random.choice(probabilities.shape[1], p=probabilities[axis])]
+        entries[each["entry"]] = each["values"][pick(probabilities[axis])]
     for axis, each in enumerate(facts["continuous"]):
         drawn = float(outputs["mean"][0, axis]) + float(outputs["deviation"][0, axis]) * random.normal()
         entries[each["entry"]] = np.clip(drawn, each["low"], each["high"])
@@ -160,6 +164,41 @@ def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tm
                 total += cost
             totals.append(total)
         assert stats.ks_2samp(np.round(totals, 6), certified.round(6)).pvalue > 1e-3 and np.ptp(totals) > 0
+
+
+@pytest.mark.parametrize(
+    "name", [each if each in QUICK else pytest.param(each, marks=pytest.mark.slow) for each in KINDS]
+)
+def test_a_deterministic_policy_takes_the_likeliest_action_wherever_it_is_used(name, tmp_path):
+    make, cost = partial(Echo, *KINDS[name]), Constraint("cost", at_most=999)
+    sampling, env = RPGPD(make, [cost], horizon=3, step_size=0.1).learn(updates=3).policy, make()
+    sampling.deterministic().save(tmp_path / "kept.safetensors")
+    policy, totals = load_policy(tmp_path / "kept.safetensors"), np.zeros(2)
+    (facts, run), certificate = exported(policy, tmp_path / "policy.pt2"), certify(policy, make, [cost], episodes=5)
+    for stage in range(3):
+        seen, info = env.show(stage)
+        masks = [env.mask] if info else None
+        parts = [np.asarray(each)[None] for each in (*(seen.values() if isinstance(seen, dict) else [seen]), stage)]
+        outputs = dict(zip(facts["outputs"], run(parts), strict=True))
+        told = sample_as_told(facts, outputs, env.mask, env.action_space, np.random.default_rng(0))
+        totals += [env.cost(each) for each in (policy.act(seen, stage, info.get("action_mask")), told)]
+        own, usual = (each.distribution([seen], stage, masks) for each in (policy, sampling))
+        if "mean" in own:
+            assert torch.equal(own["mean"], usual["mean"]) and not own["deviation"].any()
+        if "probabilities" in own:
+            assert torch.equal(
+                own["probabilities"], (usual["probabilities"] == usual["probabilities"].amax(-1, True)).float()
+            )
+    assert totals == pytest.approx([certificate.reward] * 2, abs=2e-3) and certificate.reward_error < 1e-6
+    assert facts["policy"] == certificate.policy != policy_hash(sampling)
+
+
+def test_a_budget_that_is_kept_by_mixing_is_violated_without_it_and_the_certificate_says_why():
+    env, cost = two_arms(horizon=1), [Constraint("cost", at_most=0.8, episode_range=(0, 1))]
+    policy = RPGPD(env, cost).learn(episodes=4000).policy
+    sampled, (likeliest,) = certify(policy, env, cost, seed=0), certify(policy.deterministic(), env, cost).constraints
+    assert (sampled.verdict, likeliest.verdict, likeliest.mean) == ("met", "violated", 1)
+    assert "has to mix actions" in likeliest.cause
 
 
 def spending_policy(signal, out):

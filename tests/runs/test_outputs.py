@@ -6,6 +6,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
+import pytest
 from PIL import Image, ImageSequence
 
 from rpgpd_torch import RPGPD, Constraint
@@ -33,6 +34,7 @@ class Page(HTMLParser):
             self.text.append(data.strip())
 
 
+@pytest.mark.draws
 def test_the_report_is_offline_starts_with_the_verdict_and_keeps_names_as_text(tmp_path):
     name = "<script>alert(1)</script> $x^{$"
     agent = RPGPD(two_arms(), [Constraint(name, at_most=9, signal="cost", episode_range=(0, 5))], out=tmp_path).learn(

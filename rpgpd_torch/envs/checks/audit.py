@@ -11,22 +11,29 @@ from rpgpd_torch.envs.checks import findings as found
 from rpgpd_torch.envs.checks.findings import Findings
 from rpgpd_torch.envs.checks.probe import ENOUGH, Report, probe
 from rpgpd_torch.envs.checks.replays import Pass, Replayer, all_match
+from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.log import Log
 from rpgpd_torch.envs.pool import Player, Pool
-from rpgpd_torch.envs.rules import RepeatingRule
+from rpgpd_torch.envs.rules import Actor, RepeatingRule
 from rpgpd_torch.envs.spec import Request
+from rpgpd_torch.spaces.given import GivenActions
 
 # Of a trial's episodes, at most this share is played again.
 REPLAYED_SHARE = 1 / 16
 
 
 class Played(NamedTuple):
-    """Some episodes of a trial, with their seeds, and a function that plays them `again` in the same way."""
+    """Some episodes of a trial, with their seeds, and a function that plays them `again` in the same way.
+
+    Attributes:
+        given: What their choices stand for, if a controller made them.
+    """
 
     seeds: np.ndarray
     episodes: Episodes
     again: Callable[[], Episodes]
+    given: GivenActions | None = None
 
 
 class Audit:
@@ -37,6 +44,7 @@ class Audit:
 
     Attributes:
         report: The latest probe's. It is `current` until the source's `changes` are no longer those `probed_with`.
+        controller: Plays the checks, in this process, where random actions could overspend.
         earlier: The first states of the generators that ignore the seed, in each earlier life of the environment.
     """
 
@@ -45,6 +53,7 @@ class Audit:
     def __init__(self, player: Player, record: Callable[[Episodes, Log], None]) -> None:
         self.source, self.player, self.record, self.findings = player.source, player, record, Findings()
         self.edition = self.generation = 0
+        self.controller: Controller | None = None
         self.earlier: list[dict[str, str]] = []
         self.probed_with: dict[str, Any] | None = None
 
@@ -101,7 +110,10 @@ class Audit:
         for played in trial:
             for position in _worth_replaying(played.episodes):
                 original = played.episodes.select([position])
-                replay = partial(self._replay, played.seeds[[position]], original)
+                rule: Actor = RepeatingRule(self.player.spec.actions, original.actions)
+                if played.given:
+                    rule = Controller.repeating(played.given, original.actions)
+                replay = partial(self._replay, played.seeds[[position]], rule)
                 if not all(each.matches(original) for each in replay(1)):
                     return self._explain(played, replay)
         return True
@@ -121,8 +133,8 @@ class Audit:
             return False
         return True
 
-    def _replay(self, seed: np.ndarray, original: Episodes, copies: int) -> Pass:
-        results = self.player.call(partial(_replay, seed=seed, original=original, copies=copies))
+    def _replay(self, seed: np.ndarray, rule: Actor, copies: int) -> Pass:
+        results = self.player.call(partial(_replay, seed=seed, rule=rule, copies=copies))
         for each in results:
             self.record(*each)
         return [episodes for episodes, log in results if not log.failures]
@@ -131,9 +143,10 @@ class Audit:
         return self._replaying(partial(_sentinels, pinned=list(self.report.origin)), stages) if self._can_replay else []
 
     def _replaying(self, job: Callable[[Replayer], Any], stages: int) -> Any:
+        player = getattr(self.player, "pool", self.player) if self.controller else self.player
         while True:
             try:
-                result, played = self.player.call(partial(_with_replayer, job, stages, self.edition))
+                result, played = player.call(partial(_with_replayer, job, stages, self.edition, self.controller))
             except ChildProcessError:
                 self.edition += 1
                 if self.edition >= ENOUGH:
@@ -152,8 +165,10 @@ class Audit:
         return self.report.reference is not None and not self.findings.doubts
 
 
-def _with_replayer(job: Callable[[Replayer], Any], stages: int, edition: int, pool: Pool) -> tuple[Any, Any]:
-    replayer = Replayer(pool, stages, edition)
+def _with_replayer(
+    job: Callable[[Replayer], Any], stages: int, edition: int, controller: Controller | None, pool: Pool
+) -> tuple[Any, Any]:
+    replayer = Replayer(pool, stages, edition, controller)
     return job(replayer), replayer.played
 
 
@@ -163,12 +178,12 @@ def _sentinels(replayer: Replayer, pinned: list[str]) -> Pass:
     return [replayer.alone(each) for each in replayer.scripts[-3:]]
 
 
-def _replay(pool: Pool, seed: np.ndarray, original: Episodes, copies: int) -> list[tuple[Episodes, Log]]:
-    """Take the actions of `original` in up to that many of the open copies, one after another.
+def _replay(pool: Pool, seed: np.ndarray, rule: Actor, copies: int) -> list[tuple[Episodes, Log]]:
+    """Repeat an episode's actions by the `rule`, in up to that many of the open copies, one after another.
 
     The policy's own actions could differ, by rounding in another batch.
     """
-    source, rule = pool.source, RepeatingRule(pool.spec.actions, original.actions)
+    source = pool.source
     groups = [source.take(1)]
     if source.kind == "separate":
         groups = [[env] for env in source.envs[:copies]]

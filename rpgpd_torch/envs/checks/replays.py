@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpgpd_torch.envs.checks.counters import read_numbers
+from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.generators import digests, find_generators, get_state, reseed, set_state
+from rpgpd_torch.envs.generators import digests, find_generators, get_state, reseed, reseeded, set_state
 from rpgpd_torch.envs.log import Log
 from rpgpd_torch.envs.pool import Pool
 from rpgpd_torch.envs.rules import UniformRule
@@ -55,6 +56,7 @@ class Replayer:
 
     Args:
         edition: Of the scripts. The later ones stand in for those that have ended a worker's process.
+        controller: Plays them, where random actions could overspend.
 
     Attributes:
         pinned: The paths of generators that ignore the seed. They are set from it while a script plays, so that
@@ -63,8 +65,8 @@ class Replayer:
         played: Every episode so far, with its log.
     """
 
-    def __init__(self, pool: Pool, stages: int, edition: int) -> None:
-        self.pool, self.source, self.stages = pool, pool.source, stages
+    def __init__(self, pool: Pool, stages: int, edition: int, controller: Controller | None = None) -> None:
+        self.pool, self.source, self.stages, self.controller = pool, pool.source, stages, controller
         self.pinned: Collection[str] = ()
         self.history: list[dict[str, float]] = []
         self.played: list[tuple[Episodes, Log]] = []
@@ -139,7 +141,8 @@ class Replayer:
                     random.integers(2**31, size=len(script.seeds)),
                     random.random(script.draws.shape),
                 )
-            self.played.append(self.pool.play(UniformRule(self.pool.spec.actions), *script, request, take))
+            rule = self.controller.repeatable(script.seeds) if self.controller else UniformRule(self.pool.spec.actions)
+            self.played.append(self.pool.play(rule, *script, request, take))
             episodes, log = self.played[-1]
             if not log.failures:
                 return episodes
@@ -196,12 +199,5 @@ class _Pinned(_Proxy):
         return self._call(self.generators, lambda: self.env.step(action))
 
     def _call(self, generators: list[Any], method: Callable[[], Any]) -> Any:
-        states = [get_state(each) for each in generators]
-        seed = int(self.seeds.integers(2**31))
-        for offset, each in enumerate(generators):
-            reseed(each, seed + offset)
-        try:
+        with reseeded(generators, int(self.seeds.integers(2**31))):
             return method()
-        finally:
-            for each, state in zip(generators, states, strict=True):
-                set_state(each, state)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Discrete
+from torch.utils._pytree import tree_map
 
 from rpgpd_torch.arrays import Array, beside, copied, library, on_host
 from rpgpd_torch.constraints import BatchedStep, Step
@@ -74,6 +75,11 @@ class Reader:
         if self.masks is not None:
             possible = self.masks.any(1)
             self.masks, self.valid = self.masks | ~possible[:, None], self.valid & possible[self.picked]
+
+    def observation_of(self, position: int) -> Any:
+        """Return the latest observation of one of the copies that play, as a single environment would give it."""
+        own = copy.deepcopy(_part(self.observations, self.slots[position]))
+        return tree_map(lambda each: each.item() if isinstance(each, np.integer) else each, own)
 
     def read(self, step: BatchedStep, costs: list[Any], ended: Array, choices: Array, live: Array) -> Reading:
         """Arrive after a `step` of all copies, and return what it was for those that play, of which some are `live`."""

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from rpgpd_torch.envs.controller import Act, Controller, Sight
 from rpgpd_torch.envs.episodes import Episodes, join_masks
 from rpgpd_torch.envs.layers import MASK_METHOD, attribute
 from rpgpd_torch.envs.log import Log
-from rpgpd_torch.envs.players.episode import Episode
-from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.envs.players.episode import Episode, snapshot
+from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.envs.source import Source
 from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.errors import InputError
@@ -27,9 +28,10 @@ class SeparatePlayer:
         self.source, self.take, self.spec, self.log = source, take, spec, log
         self.asks_for_masks = holds_mask(spec.observations.space) or attribute(take(1)[0], MASK_METHOD) is not None
 
-    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
+    def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
         """`draws`, `[episode, stage, ...]`, are the uniform numbers that pick the actions."""
         width = self.spec.at_once(min(self.log.request.width or len(seeds), self.source.width))
+        width = 1 if isinstance(rule, Controller) and rule.shared_memory else width
         parts, order, waiting = [], [], np.arange(len(seeds))
         while len(waiting):
             envs = self.take(min(width, len(waiting)))
@@ -47,17 +49,24 @@ class SeparatePlayer:
         played, ranks = Episodes.join(parts), np.concatenate(order)
         return played if (np.diff(ranks) > 0).all() else played.select(ranks.argsort())
 
-    def _lockstep(self, rule: Rule, episodes: dict[int, Episode], draws: np.ndarray) -> Episodes:
+    def _lockstep(self, rule: Actor, episodes: dict[int, Episode], draws: np.ndarray) -> Episodes:
         actions, tracked, keep = self.spec.actions, self.spec.spending.columns, self.log.request.keep
         totals, frames, signals = np.zeros((len(draws), len(tracked))), [], 1 + len(self.spec.signals.readers)
         running = {at: each for at, each in episodes.items() if each.send(None) or self.end(at, each)}
+        acts: dict[int, Act] = {}
         for stage in range(self.spec.horizon):
             rows = self._encode(running)
             if not running:
                 break
             positions, masks = np.array(list(running)), [each.mask for each in running.values()]
             allowed = join_masks([each if each is None else each[None] for each in masks], [1] * len(masks))
-            choices = actions.sample(rule(rows, stage, totals[positions]), draws[positions, stage], allowed)
+            if isinstance(rule, Controller):
+                sights = (
+                    Sight(snapshot(each.observation), stage, each.mask, totals[at]) for at, each in running.items()
+                )
+                choices = rule.choose(acts, zip(running, sights, strict=True))
+            else:
+                choices = actions.sample(rule(rows, stage, totals[positions]), draws[positions, stage], allowed)
             frames.append((positions, rows if keep else rows[:0], choices, allowed))
             chosen = actions.values(choices)
             moves = zip(chosen, chosen if type(chosen[0]) is int else actions.values(choices), strict=True)

@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
+from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.log import Log
 from rpgpd_torch.envs.players.wave import Wave
-from rpgpd_torch.envs.rules import Rule
+from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.envs.source import Source
 from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.errors import InputError
@@ -28,15 +29,15 @@ class VectorPlayer:
     # A table trains in inference mode, whose tensors a simulator could not change later.
     @torch.inference_mode(False)
     @torch.no_grad()
-    def play(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None) -> Episodes:
+    def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None) -> Episodes:
         """Without `draws`, they follow from the seeds. Unless it chains them, a reset starts consecutive episodes."""
         (env,), positions = self.take(1), np.arange(len(seeds))
-        self.at_once = self.spec.at_once(env.num_envs)
+        self.at_once = 1 if isinstance(rule, Controller) and rule.shared_memory else self.spec.at_once(env.num_envs)
         size = len(seeds) if self.log.request.chain else self.at_once
         groups = np.split(positions, positions[size::size])
         return Episodes.join([self._share(rule, seeds, draws, each) for each in groups])
 
-    def _share(self, rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, positions: np.ndarray) -> Episodes:
+    def _share(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, positions: np.ndarray) -> Episodes:
         (env,), parts, order = self.take(1), [], []
         random = np.random.default_rng([seeds[positions[0]], env.num_envs])
         copies = random.permutation(env.num_envs)[np.arange(len(positions)) % self.at_once]

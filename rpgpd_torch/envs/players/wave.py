@@ -15,12 +15,14 @@ from rpgpd_torch.constraints import BatchedStep
 from rpgpd_torch.deadlines import limited
 from rpgpd_torch.envs.adapters.vector import autoreset_mode
 from rpgpd_torch.envs.checks.findings import NO_LAST_OBSERVATION
+from rpgpd_torch.envs.controller import Act, Controller, Sight
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.log import Log
 from rpgpd_torch.envs.players.episode import checked_step, seeded_reset
 from rpgpd_torch.envs.players.reader import Reader
 from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.envs.spec import EnvironmentSpec
+from rpgpd_torch.errors import ControllerError
 
 # On a device, the host draws numbers and asks whether all episodes are over once in this many steps, since both wait.
 STEPS_UNASKED = 32
@@ -68,6 +70,7 @@ class Wave:
         self.slots, self.firsts, wanted = np.unique(copies, return_index=True, return_counts=True)
         self.wanted, self.mode, self.steps = wanted + log.request.warm_up, autoreset_mode(env), 0
         self.error: Exception | None = None
+        self.acts: dict[int, Act] = {}
 
     def play(self, seed: int | list[int]) -> tuple[Episodes, np.ndarray, dict[int, Exception]]:
         """Return the episodes that were played, their places among the `copies`, and why some of them failed."""
@@ -80,6 +83,8 @@ class Wave:
                 records.append(self._step())
                 if self.steps % unasked == 0 and not self.busy.any():
                     break
+        except ControllerError:
+            raise
         except Exception as error:
             self.error = error
         self.log.steps += self.steps * self.env.num_envs
@@ -89,7 +94,8 @@ class Wave:
         like, count = tree_leaves(observations)[0], len(self.slots)
         self.actions = self.spec.actions
         if isinstance(like, Tensor):
-            self.rule, self.actions = _on_device(self.rule, like), self.actions.to(like.device)
+            self.actions = self.actions.to(like.device)
+            self.rule = self.rule if isinstance(self.rule, Controller) else _on_device(self.rule, like)
         self.picked = slice(None) if count == self.env.num_envs else beside(self.slots, like)
         self.left, self.stages = beside(self.wanted, like), beside(np.zeros(count, np.int64), like)
         self.totals = beside(np.zeros((count, len(self.spec.spending.limits))), like)
@@ -109,7 +115,10 @@ class Wave:
     def _step(self) -> _Record:
         reader, picked, live, stages, where = self.reader, self.picked, self.live, self.stages, library(self.live).where
         rows, valid, masks = reader.rows, reader.valid, None if reader.masks is None else reader.masks[picked]
-        choices = self.actions.sample(self.rule(rows, stages, self.totals), self._uniforms(), masks)
+        if isinstance(self.rule, Controller):
+            choices = self._asked(self.rule, masks)
+        else:
+            choices = self.actions.sample(self.rule(rows, stages, self.totals), self._uniforms(), masks)
         everyone = copied(self.resting) if masks is None else self.actions.sample(*self.idle, reader.masks)
         everyone[picked] = where(live if choices.ndim == 1 else live[:, None], choices, everyone[picked])
         result = limited(self.env.step, self.spec.step_timeout)(self.actions.batch(everyone))
@@ -129,6 +138,19 @@ class Wave:
         valid, kept = valid & (read.valid | terminated | ~over), (choices, masks, rows, read.following)
         flags = live, over, ended, terminated, valid, read.blind & live
         return _Record(*flags, read.signals, *(kept if self.log.request.keep else (None,) * 4))
+
+    def _asked(self, controller: Controller, masks: Array | None) -> Array:
+        """An invalid observation fails its episode, and is not the controller's to answer for."""
+        stages, totals, choices = on_host(self.stages).tolist(), on_host(self.totals), copied(self.resting[self.picked])
+        sights = {
+            at: Sight(
+                self.reader.observation_of(at), stages[at], masks if masks is None else on_host(masks[at]), totals[at]
+            )
+            for at in np.flatnonzero(on_host(self.live & self.reader.valid)).tolist()
+        }
+        if sights:
+            choices[list(sights)] = beside(controller.choose(self.acts, sights.items()), self.live)
+        return choices
 
     def _uniforms(self) -> Array:
         block = min(STEPS_UNASKED, self.spec.horizon)

@@ -1,0 +1,27 @@
+"""Beginning at a baseline's level: the actor is fitted to its actions, by maximum likelihood."""
+
+from functools import partial
+
+from torch import Tensor
+
+from rpgpd_torch.network import constants
+from rpgpd_torch.network.actions import masked_log_softmax
+from rpgpd_torch.network.actor import Actor
+from rpgpd_torch.network.descent import Descent
+from rpgpd_torch.network.replay import Steps
+
+
+def imitate(actor: Actor, steps: Steps, descent: Descent, pace: float) -> Tensor:
+    """Fit the actor at no shift, and return the mean loss."""
+    return descent.minimise(partial(_loss, actor, steps), len(steps), pace)
+
+
+def _loss(actor: Actor, steps: Steps, rows: Tensor) -> Tensor:
+    axes, fitted, steps = actor.axes, actor.fitted, steps[rows]
+    features = fitted.features(steps.codes) if actor.owns_features else fitted.features.evaluate(steps.codes)
+    logits, means = axes.split(fitted(features, steps.stages, steps.spending)[:, 0])
+    (levels, continuous), allowed = axes.taken(steps.actions), axes.allowed(steps.masks)
+    # The other actions stay possible, so that the critic learns of them.
+    labels = (levels * allowed).lerp(allowed / allowed.sum(-1, keepdim=True), constants.EVEN_WEIGHT)
+    surprise = -(labels * masked_log_softmax(logits, allowed)).sum((1, 2))
+    return (steps.weights * (surprise + (means - continuous).square().sum(1))).mean()

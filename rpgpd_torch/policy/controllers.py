@@ -1,0 +1,160 @@
+"""From whatever a user gave as a controller to one that plays a problem's episodes."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import Space
+
+from rpgpd_torch.envs.controller import Act, Controller, Sight
+from rpgpd_torch.envs.generators import find_generators, global_generators
+from rpgpd_torch.envs.memory_watch import MemoryWatch
+from rpgpd_torch.envs.signal_state import copier, keeps_state
+from rpgpd_torch.envs.spec import EnvironmentSpec
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.policy.policy import Policy, policy_hash
+from rpgpd_torch.policy.rules import rule_of
+from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
+from rpgpd_torch.spaces.given import GivenActions
+
+POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+FORMS = (
+    "Give a function of (observation) or (observation, stage), an object with predict(), a class of either, a Policy, "
+    "or a run directory"
+)
+PREDICTS = "{} was called with deterministic=True. To certify its samples, pass a function that draws them"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Where a controller will play: how the environment `env` is read, and the `actions` that it takes."""
+
+    spec: EnvironmentSpec
+    actions: GivenActions
+    env: object
+
+
+def read_controller(given: Any, role: str, setting: Setting, seed: np.random.SeedSequence) -> Controller:
+    """`role` is "controller" or "baseline". A `Policy` draws its actions from the `seed`."""
+    name = f"the {role} {name_of(given)}"
+    if isinstance(given, Policy):
+        require_fit(given, setting.spec, name)
+        act = _sampling(given, setting.spec, random := np.random.default_rng(seed))
+        return Controller(name, setting.actions, lambda: act, generators=[random])
+    if not callable(given) and not hasattr(given, "predict"):
+        raise InputError(f"the {role} is {given!r}, which cannot be called. {FORMS}.")
+    is_maker = isinstance(given, type) or (not hasattr(given, "predict") and not _parameters(given))
+    fresh = given if is_maker else copier(given, setting.env) if keeps_state(given) else None
+    try:
+        example = given() if is_maker else given
+    except Exception as error:
+        raise InputError(f"{name} takes no observation, and cannot be built without arguments: {error}") from error
+    call = _caller(example, setting.spec, name)
+
+    def begin() -> Act:
+        own = fresh() if fresh else given
+        owner = getattr(own, "__self__", own)
+        if callable(reset := getattr(owner, "reset", None)) and owner is not setting.env and not _required(reset):
+            reset()
+        return partial(call, own, {})
+
+    predicts = hasattr(example, "predict") and "deterministic" in _parameters(example.predict)
+    watch = MemoryWatch(given, setting.env, is_copied=fresh is not None)
+    generators = [each for each in find_generators(given=given).values() if id(each) not in watch.ignored]
+    generators = list(dict.fromkeys([*global_generators().values(), *generators]))
+    return Controller(name, setting.actions, begin, watch, (PREDICTS.format(name),) * predicts, generators)
+
+
+def name_of(given: Any) -> str:
+    if isinstance(given, Policy):
+        return f"policy {policy_hash(given)[:12]}"
+    named = given.func if isinstance(given, partial) else given
+    return f"'{getattr(named, '__qualname__', type(named).__qualname__).rpartition('<locals>.')[2]}'"
+
+
+def require_fit(policy: Policy, spec: EnvironmentSpec, name: str) -> None:
+    """Refuse a policy that was trained on another kind of problem."""
+    require_spaces(policy, spec.observations.space, spec.actions.space, name)
+    if policy.horizon < spec.horizon and not policy.stationary:
+        raise InputError(f"{name} acts for {policy.horizon} steps, but the horizon is {spec.horizon}. Lower it.")
+    if not set(policy.spending.names) <= set(spec.spending.names):
+        raise InputError(
+            f"{name} sees the totals of {policy.spending.names}, so each needs a budget on single episodes."
+        )
+
+
+def require_spaces(policy: Policy, observations: Space, actions: Space, name: str) -> None:
+    """The bounds of a Box may differ."""
+    for role, own, found in (("observation", policy.observations, observations), ("action", policy.actions, actions)):
+        if not is_laid_out_alike(describe_space(own.space), describe_space(found)):
+            raise InputError(f"{name} was trained with the {role} space {own.space}, but the environment has {found}.")
+
+
+def _sampling(policy: Policy, spec: EnvironmentSpec, random: np.random.Generator) -> Act:
+    rule, actions = rule_of(policy, torch.device("cpu"), cached=False), policy.actions
+    columns = [spec.spending.names.index(each) for each in policy.spending.names]
+
+    def act(sight: Sight) -> Any:
+        rows, masks = policy.observations.encode([sight.observation]), None
+        if sight.mask is not None:
+            is_alike = actions.counts == spec.actions.counts
+            masks = (sight.mask if is_alike else actions.read_mask(spec.actions.mask_by_entry(sight.mask)))[None]
+        distribution = rule(rows, 0 if policy.stationary else sight.stage, sight.totals[None, columns])
+        return actions.values(actions.sample(distribution, random.random((1, *actions.choice_shape)), masks))[0]
+
+    return act
+
+
+def _caller(example: Any, spec: EnvironmentSpec, name: str) -> Callable[[Any, dict[str, Any], Sight], Any]:
+    """Return what calls a controller like `example`, given a place for the `state` that its predict() returns."""
+    predicts = hasattr(example, "predict")
+    function = example.predict if predicts else example
+    if not callable(function):
+        raise InputError(f"{name} takes no observation, and what it builds cannot be called. {FORMS}.")
+    extras: dict[str, Callable[[Sight, dict[str, Any]], Any]] = {
+        "stage": lambda sight, _: sight.stage,
+        "totals": lambda sight, _: dict(zip(spec.spending.names, sight.totals.tolist(), strict=True)),
+        "action_mask": lambda sight, _: _end_to_end(spec, sight.mask),
+        "action_masks": lambda sight, _: _end_to_end(spec, sight.mask),
+    }
+    if predicts:
+        extras["state"] = lambda _, kept: kept.get("state")
+        extras["episode_start"] = lambda sight, _: np.array([sight.stage == 0])
+        extras["deterministic"] = lambda *_: True
+    _, *others = _parameters(function) or [""]
+    wanted = {each: extras[each] for each in others if each in extras}
+    unknown = [each for each in _required(function) if each in others and each not in wanted]
+    takes_stage = unknown == others[:1] and bool(unknown) and _parameters(function)[others[0]].kind in POSITIONAL
+    if unknown and not takes_stage:
+        raise InputError(f"{name} needs the arguments {', '.join(_required(function))}. {FORMS}.")
+
+    @torch.no_grad()
+    def call(own: Any, kept: dict[str, Any], sight: Sight) -> Any:
+        named = {each: read(sight, kept) for each, read in wanted.items()}
+        result = (own.predict if predicts else own)(*sight[: 1 + takes_stage], **named)
+        if predicts and isinstance(result, tuple) and len(result) == 2:
+            result, kept["state"] = result
+        return result
+
+    return call
+
+
+def _end_to_end(spec: EnvironmentSpec, mask: np.ndarray | None) -> np.ndarray | None:
+    return None if mask is None else np.concatenate(spec.actions.mask_by_entry(mask))
+
+
+def _parameters(function: Any) -> dict[str, inspect.Parameter]:
+    """A function that is built in may not tell, and is then taken to have one."""
+    try:
+        return dict(inspect.signature(function).parameters)
+    except ValueError:
+        return {"observation": inspect.Parameter("observation", inspect.Parameter.POSITIONAL_ONLY)}
+
+
+def _required(function: Any) -> list[str]:
+    named = (*POSITIONAL, inspect.Parameter.KEYWORD_ONLY)
+    return [name for name, each in _parameters(function).items() if each.default is each.empty and each.kind in named]

@@ -1,0 +1,81 @@
+"""Actions as a user's controller gives them, so that the environment gets them unchanged by a grid or by rounding."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gymnasium import Space
+
+from rpgpd_torch.arrays import Array, cast, copied, on_host
+from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.leaves import Leaf
+
+
+class GivenActions(Actions):
+    """A choice holds the values of the space's entries, `[entry]`. Distributions and masks are those of `learnt`.
+
+    Args:
+        space: The environment's own, of which `learnt` may use a part.
+    """
+
+    def __init__(self, space: Space, learnt: Actions) -> None:
+        vars(self).update({name: getattr(learnt, name) for name in Actions.__annotations__})
+        super().__init__(space, None)
+        self.learnt = learnt
+
+    def read(self, action: Any) -> np.ndarray:
+        """Return the choice that stands for an action. Raises a `ValueError` with the reason if there is none."""
+        try:
+            parts = [on_host(leaf.pick(action)) for leaf in self.leaves]
+        except (KeyError, IndexError, TypeError, ValueError):
+            raise ValueError("it does not have the space's parts") from None
+        return np.concatenate([_entries(*each) for each in zip(self.leaves, parts, strict=True)], dtype=np.float64)
+
+    def distribution(self, outputs: Array) -> Array:
+        return self.learnt.distribution(outputs)
+
+    def sample(self, distribution: Array, draws: Array, masks: Array | None = None) -> Array:
+        return cast(self.learnt.entries(self.learnt.sample(distribution, draws, masks)), np.float64)
+
+    def uniform(self, count: int) -> np.ndarray:
+        return self.learnt.uniform(count)
+
+    def certain(self, choice: Any) -> np.ndarray:
+        return self.learnt.certain(self.learnt.nearest(choice[None])[0])
+
+    def entries(self, choices: Array) -> Array:
+        return copied(choices)
+
+    def nearest(self, entries: np.ndarray) -> np.ndarray:
+        return entries
+
+    def read_mask(self, mask: Any) -> np.ndarray:
+        return self.learnt.read_mask(mask)
+
+    def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
+        return self.learnt.mask_by_entry(mask)
+
+    def facts(self) -> dict[str, Any]:
+        return self.learnt.facts()
+
+    def to(self, device: torch.device) -> Self:
+        return type(self)(self.space, self.learnt.to(device))
+
+
+def _entries(leaf: Leaf, part: np.ndarray) -> np.ndarray:
+    if part.dtype.kind not in "iufb":
+        raise ValueError("it is not made of numbers")
+    if part.size != leaf.width:
+        raise ValueError(f"its shape is {part.shape}, not {leaf.shape}")
+    if not np.isfinite(part := part.ravel()).all():
+        raise ValueError("it holds NaN or an infinite value")
+    if levels := leaf.levels():
+        offsets = part - levels[0]
+        if ((offsets < 0) | (offsets >= levels[1]) | (offsets % 1 != 0)).any():
+            raise ValueError("it is not one of the space's values")
+        return part
+    # The bounds were rounded to the space's type too.
+    part = part.astype(leaf.space.dtype)
+    if ((part < leaf.space.low.ravel()) | (part > leaf.space.high.ravel())).any():
+        raise ValueError("it is beyond the bounds. Clip it")
+    return part

@@ -1,0 +1,84 @@
+"""The baseline's part in training: it plays first, to be imitated, and whenever the `Bank` holds the learner back."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rpgpd_torch.data.collector import EnvironmentCollector
+from rpgpd_torch.data.sampler import Sampler
+from rpgpd_torch.data.totals import BatchTotals
+from rpgpd_torch.envs.controller import Controller
+from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.generators import reseeded
+from rpgpd_torch.training.bank import FEWEST, Bank
+
+# While the learner is held back, the baseline plays this share of a batch before the bank is asked again.
+TOP_UP = 1 / 8
+
+
+@dataclass
+class Baseline:
+    """Its episodes have seeds of their own, from the `sampler`, and go to the learner's data through `store`.
+
+    Attributes:
+        is_imitated: False if the run begins with an earlier run's policy instead.
+        checked: The episodes of the checks, which the bank counts once, before the first update.
+        episodes: How many it has played in training.
+    """
+
+    controller: Controller
+    sampler: Sampler
+    collector: EnvironmentCollector
+    store: Callable[[Episodes], None]
+    bank: Bank | None
+    is_imitated: bool
+    checked: list[Episodes]
+    episodes: int = 0
+
+    def collect(self, most: int, wanted: int, *, imitates: bool) -> tuple[BatchTotals, bool]:
+        """Play up to `most` episodes of a batch of `wanted`. Return their totals, and whether the learner played."""
+        if imitates:
+            return self._play(most), False
+        if self.bank is None:
+            return self.collector.collect(most), True
+        if not (affordable := int(min(most, self.bank.affordable()))):
+            return self._play(min(most, max(math.ceil(TOP_UP * wanted), FEWEST - self.episodes))), False
+        played = self.collector.play(affordable)
+        self.bank.add(self._totals(played), of_baseline=False)
+        return self.collector.totals(played), True
+
+    def figures(self) -> dict[str, Any]:
+        """Return what a summary shows."""
+        return {"baseline_episodes": self.episodes} | ({"overspend": self.bank.figures()} if self.bank else {})
+
+    def warn_if_alone(self, episodes: int) -> None:
+        """Tell the user if, of that many in all, the learner has played next to none."""
+        if self.bank and self.episodes > max(0.9 * episodes, FEWEST):
+            warnings.warn(
+                f"overspend let the learner play only {episodes - self.episodes:,} of {episodes:,} episodes. It plays "
+                "when the baseline has saved enough for the worst episode: train for longer, narrow the episode_range, "
+                "or give a baseline that spends less.",
+                stacklevel=1,
+            )
+
+    def _play(self, episodes: int) -> BatchTotals:
+        # A baseline that is random then does the same after a resume.
+        with reseeded(self.controller.generators, int(self.sampler.choices.integers(2**31))):
+            played = self.sampler.play(self.controller, episodes, keep=True)
+        played = replace(played, actions=self.controller.actions.learnt.nearest(played.actions))
+        self.store(played)
+        if self.bank is not None:
+            for each in self.checked if not self.episodes else ():
+                self.bank.add(self._totals(each), of_baseline=False)
+            self.bank.add(self._totals(played), of_baseline=True)
+            self.bank.require_sound_baseline(self.controller.name)
+        self.episodes += episodes
+        return self.collector.totals(played)
+
+    def _totals(self, played: Episodes) -> np.ndarray:
+        spending = self.sampler.player.spec.spending
+        return (played.with_misses(spending) if spending else played).totals()[:, 1:]
