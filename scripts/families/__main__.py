@@ -7,23 +7,25 @@ for reporting; an instance's number is also its run's seed. Give tuning runs a `
 import time
 from itertools import product
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 import typer
 
-from rpgpd_torch import RPGPD
+from rpgpd_torch import RPGPD, Constraint
 from scripts import tables
 from scripts.families.problems import FAMILIES, draw
+from scripts.families.rules import weak_rule
 from scripts.records import FOLDER, Record, Resume, keep, read, select, training_spent
 
-SHORTER = 5
+SHORTER, OVERSPEND = 5, 0.1
 
 
-def measure(family: str, number: int, short: bool) -> Record:
+def measure(family: str, number: int, short: bool, from_rule: bool = False) -> Record:
     """`totals` and `spent` are multiples of each budget: of the last policy, and of a mean training episode."""
     instance, began = draw(family, number), time.process_time()
-    agent = RPGPD(instance.env, instance.constraints, horizon=instance.horizon, seed=number)
+    start: dict[str, Any] = {"baseline": weak_rule(family, instance), "overspend": OVERSPEND} if from_rule else {}
+    agent = RPGPD(instance.env, instance.constraints, horizon=instance.horizon, seed=number, **start)
     agent.learn(steps=instance.steps // SHORTER if short else instance.steps)
     seconds = time.process_time() - began
     certificate = agent.certify()
@@ -38,6 +40,17 @@ def measure(family: str, number: int, short: bool) -> Record:
         "totals": {each.name: round(total / each.budget, 4) for each, total in judged},
         "spent": training_spent(certificate),
         "cpu_seconds": round(seconds, 1),
+    } | (_of_baseline(agent.summary(), instance.constraints) if from_rule else {})
+
+
+def _of_baseline(summary: dict[str, Any], constraints: list[Constraint]) -> Record:
+    """`worst` is the running mean at its worst from the 50th episode on, as a multiple of each budget."""
+    means = [(each, summary["overspend"][each.name]) for each in constraints]
+    return {
+        "within_limit": all(each.sign * (mean["worst"] - mean["limit"]) >= 0 for each, mean in means),
+        "worst": {each.name: round(mean["worst"] / each.budget, 4) for each, mean in means},
+        "baselines_share": round(summary["baseline_episodes"] / summary["episodes"], 3),
+        "gain": summary["certificate"]["improvement"]["lower"],
     }
 
 
@@ -46,19 +59,20 @@ def main(
     instances: Annotated[int, typer.Option(min=1)] = 6,
     first: Annotated[int, typer.Option(min=0)] = 0,
     short: Annotated[bool, typer.Option(help="Allow a fifth of the steps. Such runs have their own file.")] = False,
+    from_rule: Annotated[bool, typer.Option(help="Start from a weak rule, with overspend=0.1. So do these.")] = False,
     results: Annotated[Path | None, typer.Option(help="Where each run is kept, as a line of JSON.")] = None,
     resume: Resume = False,
 ) -> None:
     families = families or list(FAMILIES)
     if unknown := set(families) - set(FAMILIES):
         raise typer.BadParameter(f"unknown families: {', '.join(sorted(unknown))}")
-    results = results or FOLDER / ("families-short.jsonl" if short else "families.jsonl")
+    results = results or FOLDER / f"families{'-from-rule' * from_rule}{'-short' * short}.jsonl"
     torch.set_num_threads(1)
     numbers = range(first, first + instances)
     for number, family in product(numbers, families):
         key = {"family": family, "instance": number}
         if not (resume and select(read(results), **key)):
-            keep(results, key, measure(family, number, short))
+            keep(results, key, measure(family, number, short, from_rule))
     runs = [each for each in read(results) if each["instance"] in numbers and each["family"] in families]
     if set(families) != {"continuous"}:
         print(tables.families(runs))
