@@ -1,5 +1,6 @@
 """From whatever a user gave as a controller to one that plays a problem's episodes."""
 
+import copy
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -95,7 +96,7 @@ def require_spaces(policy: Policy, observations: Space, actions: Space, name: st
 
 
 def _sampling(policy: Policy, spec: EnvironmentSpec, random: np.random.Generator) -> Act:
-    rule, actions = rule_of(policy, torch.device("cpu"), cached=False), policy.actions
+    rule, actions = rule_of(copy.deepcopy(policy), torch.device("cpu"), cached=False), policy.actions
     columns = [spec.spending.names.index(each) for each in policy.spending.names]
 
     def act(sight: Sight) -> Any:

@@ -208,3 +208,34 @@ def test_a_vector_environment_takes_a_baseline_but_no_overspend():
     assert mean_effort(agent.policy, 0) > 0.99 > 0.01 > mean_effort(agent.policy, 1)
     with pytest.raises(InputError, match="also steps the copies that are idle"):
         RPGPD(make, [COST], horizon=STEPS, baseline=first_day, overspend=0.1)
+
+
+def test_with_workers_the_baseline_plays_here_and_the_run_is_the_same():
+    def trained(workers):
+        agent = agent_for("table", overspend=0.1, workers=workers, episodes_per_update=20).learn(episodes=100)
+        return weights_of(agent.policy), agent.summary()["overspend"], agent.certify(20, seed=0).improvement
+
+    assert trained(workers=1) == trained(workers=0)
+
+
+@pytest.mark.parametrize("kind", ["table", "network"])
+def test_a_run_that_starts_from_another_falls_back_on_the_baseline_without_imitating_it(kind, tmp_path):
+    earlier = agent_for(kind, baseline=None, out=tmp_path).learn(updates=2)
+    agent = agent_for(kind, start_from=tmp_path, overspend=0.1, episodes_per_update=5)
+    agent.learn(episodes=50, callback=lambda metrics: metrics.stop())
+    assert mean_effort(agent.policy, 1) == pytest.approx(mean_effort(earlier.policy, 1), abs=1e-5)
+    assert agent.learn().summary()["baseline_episodes"] in range(10, 50)
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        ("table", {"sampling": "on_policy"}),
+        ("table", {"stationary": True}),
+        ("network", {"sampling": "on_policy"}),
+        ("continuous", {"action_grid": 3}),
+    ],
+)
+def test_the_limit_holds_under_other_settings(kind, settings):
+    summary = agent_for(kind, overspend=0.1, episodes_per_update=10, **settings).learn(episodes=150).summary()
+    assert summary["overspend"]["cost"]["worst"] <= 1.1 * BUDGET and summary["baseline_episodes"] < 130

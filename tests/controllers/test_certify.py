@@ -10,6 +10,7 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete
 
 from rpgpd_torch import RPGPD, Certificate, Constraint, InputError, certify, load_policy
+from scripts.stand_ins import LIMIT, IsaacLab, Physics
 from tests.problems import MIXED, Offers, two_arms
 
 STEPS = 4
@@ -303,3 +304,17 @@ def test_the_command_exits_with_3_unless_met_and_writes_the_page(rpgpd, tmp_path
     assert (status, json.loads(out)["verdict"]) == (3, "violated")
     status, _, err = rpgpd(*common[:2], "lake_rules:upp")
     assert status == 2 and "Did you mean 'up'" in err
+
+
+def test_a_batched_simulator_of_tensors_gives_each_copy_its_own_controller():
+    class Counts:
+        steps = 0
+
+        def __call__(self, observation, stage):
+            assert self.steps == stage and observation["policy"].shape == (1,)
+            self.steps += 1
+            return observation["policy"]
+
+    cost = Constraint("cost", at_most=LIMIT, episode_range=(0, LIMIT))
+    certificate = certify(Counts(), IsaacLab(Physics(size=8), final=True), [cost], episodes=16, action_range=(-1, 1))
+    assert (certificate.verdict, certificate.guaranteed, certificate.episodes) == ("met", True, 16)
