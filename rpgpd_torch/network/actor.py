@@ -51,14 +51,31 @@ class Actor(nn.Module):
 
     Args:
         owns_features: Whether the actor trains its feature map. A shared one is trained by the critic.
+        imitates: Whether it keeps an `imitation` of a baseline's continuous actions, to stay near.
     """
 
-    def __init__(self, policy: NetworkActor, axes: ActionAxes, constraints: int, owns_features: bool) -> None:
+    def __init__(
+        self, policy: NetworkActor, axes: ActionAxes, constraints: int, owns_features: bool, imitates: bool = False
+    ) -> None:
         super().__init__()
         self.policy, self.axes, self.owns_features = policy, axes, owns_features
         features = policy.features.fork() if owns_features else policy.features
         self.anchor = ShiftedActor(policy.features, policy.head.hidden, constraints, axes.outputs)
         self.fitted = ShiftedActor(features, copy.deepcopy(policy.head.hidden), constraints, axes.outputs)
+        self.imitation: ShiftedActor | None = None
+        if imitates and axes.continuous:
+            features = features.fork() if owns_features else features
+            self.imitation = ShiftedActor(features, copy.deepcopy(policy.head.hidden), constraints, axes.outputs)
+
+    def keep_imitation(self) -> None:
+        self.follow(1.0)
+        if self.imitation is not None:
+            self.imitation.load_state_dict(self.fitted.state_dict())
+
+    def imitated_means(self, steps: Steps) -> Tensor:
+        assert self.imitation is not None
+        self.imitation.features.frozen = self.fitted.features.frozen
+        return self.axes.split(self.imitation.blocks(steps)[:, 0])[1]
 
     def adopt_policy(self) -> None:
         """Go on from whatever `policy` has been made, at every shift."""

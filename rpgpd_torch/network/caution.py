@@ -1,4 +1,4 @@
-"""From a baseline, continuous actions stay near its own until the policy has shown that it earns more.
+"""From a baseline, continuous actions stay near its own while the policy earns less.
 
 A baseline takes one action in each state, so at first the critic's slopes are mostly error.
 """
@@ -19,9 +19,8 @@ class Caution:
         imitated: The steps that the baseline played first. For as many again, the actor is held as it is.
         level, spread: The mean and the deviation of the baseline's returns.
         held_sum, held_episodes: Of the policy's returns while it is held.
-        trust: Grows while the policy earns more than it began with. The rest of the actor's fits are imitation.
+        trust: Grows unless the policy earns less than at first. It is how far a mean's aim is from the imitation.
         calm: Grows while exploring keeps the budgets.
-        owed: The fits of imitation that are due.
     """
 
     imitated: int = 0
@@ -31,7 +30,6 @@ class Caution:
     held_episodes: int = 0
     trust: float = 1.0
     calm: float = 1.0
-    owed: float = 0.0
 
     def begin(self, returns: Tensor, steps: int) -> None:
         """The baseline has played episodes with these `returns`, and has been imitated."""
@@ -42,7 +40,8 @@ class Caution:
         if is_held:
             self.held_sum, self.held_episodes = self.held_sum + mean * episodes, self.held_episodes + episodes
         elif self.imitated:
-            lead = (mean - self._to_beat()) * math.sqrt(episodes)
+            # A small step shows a small gain, so a tie must count as some good news.
+            lead = (mean - self._to_beat()) * math.sqrt(episodes) + self.spread / 2
             self.trust = _stepped(self.trust, lead and lead / max(self.spread, abs(lead)))
 
     def see_exploring(self, keeps_budgets: bool) -> None:
@@ -52,11 +51,6 @@ class Caution:
     def boldness(self) -> float:
         """The share of a Gaussian's usual deviation that is used."""
         return max(self.trust * self.calm, constants.LEAST_TRUST)
-
-    def imitates_next(self) -> bool:
-        """Whether the actor's next fit is to the baseline's actions, and not to the critic."""
-        is_due, self.owed = divmod(self.owed + 1 - self.trust, 1)
-        return bool(is_due)
 
     def _to_beat(self) -> float:
         """An imitation that is clearly worse than its baseline need only beat itself."""

@@ -8,12 +8,16 @@ from rpgpd_torch.network import constants
 from rpgpd_torch.network.actions import masked_log_softmax
 from rpgpd_torch.network.actor import Actor
 from rpgpd_torch.network.descent import Descent
-from rpgpd_torch.network.replay import Steps
+from rpgpd_torch.network.replay import Replay, Steps
+from rpgpd_torch.ramps import between
 
 
-def imitate(actor: Actor, steps: Steps, descent: Descent, pace: float) -> Tensor:
-    """Fit the actor at no shift, and return the mean loss."""
-    return descent.minimise(partial(_loss, actor, steps), len(steps), pace)
+def imitate(actor: Actor, replay: Replay, descent: Descent, fits: int) -> None:
+    """No price changes the policy yet."""
+    for fit in range(fits):
+        steps, pace = replay.rows(constants.FIT * descent.size), between((1.0, constants.LAST_PACE), fit / fits)
+        descent.minimise(partial(_loss, actor, steps), len(steps), pace)
+    actor.keep_imitation()
 
 
 def _loss(actor: Actor, steps: Steps, rows: Tensor) -> Tensor:

@@ -23,7 +23,6 @@ from rpgpd_torch.network.policy_step import Priced, policy_step
 from rpgpd_torch.network.replay import Replay, Steps
 from rpgpd_torch.network.schedule import Schedule
 from rpgpd_torch.network.totals import Totals
-from rpgpd_torch.ramps import between
 from rpgpd_torch.settings.resolved import FixedRates, NetworkSettings
 
 
@@ -127,10 +126,7 @@ class NetworkLearner:
     def imitate(self, fresh: Steps, steps: int) -> None:
         """Take up the policy that has played the `fresh` episodes, which are all of the replay."""
         self.caution.begin(fresh.by_episode(fresh.signals[:, :1]), steps)
-        for fit in range(fits := math.ceil(self.fits_for(len(self.replay), 1.0))):
-            pace = between((1.0, constants.LAST_PACE), fit / fits)
-            imitate(self.actor, self.replay.rows(self._sample_size), self.actor_descent, pace)
-        self.actor.follow(1.0)
+        imitate(self.actor, self.replay, self.actor_descent, math.ceil(self.fits_for(len(self.replay), 1.0)))
         self.is_behind = True
 
     def fit(self, bonus_price: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
@@ -139,13 +135,9 @@ class NetworkLearner:
         critic_error = self._evaluate(steps, blocks, schedule)
         if self.is_held:
             return critic_error, torch.zeros_like(critic_error)
-        if self.actor.axes.continuous and self.caution.imitates_next():
-            taught = self.replay.first_rows(len(steps) // 2, self.caution.imitated)
-            actor_error = imitate(self.actor, taught, self.actor_descent, schedule.pace)
-        else:
-            rows = torch.randperm(len(steps), generator=self.generator, device=blocks.device)[: len(steps) // 2]
-            aim = self._aim(steps[rows], blocks[rows], bonus_price, schedule)
-            actor_error = fit_actor(self.actor, steps[rows], aim, self.actor_descent, schedule.pace)
+        rows = torch.randperm(len(steps), generator=self.generator, device=blocks.device)[: len(steps) // 2]
+        aim = self._aim(steps[rows], blocks[rows], bonus_price, schedule)
+        actor_error = fit_actor(self.actor, steps[rows], aim, self.actor_descent, schedule.pace)
         self.actor.follow(self.settings.anchor_rate or 1.0)
         return critic_error, actor_error
 
@@ -196,6 +188,8 @@ class NetworkLearner:
             slopes = slope_of((prices * values.under(log_probs.exp())).sum(), continuous)
         by_level, scale = (prices[..., None, None] * values.by_level).sum(1), (prices.abs() * values.scale).sum(1)
         logits, means = self._step(Priced(log_probs, allowed, by_level, means, slopes, scale), schedule)
+        if axes.continuous and self.caution.trust < 1:
+            means = self.actor.imitated_means(steps).lerp(means, self.caution.trust)
         return Aim(shifts, logits, coreset_weights(log_probs, allowed), means.clamp(-1, 1))
 
     def _step(self, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:

@@ -125,11 +125,6 @@ class Replay:
         """Draw single rows."""
         return self.steps[self._draw(count, recent)]
 
-    def first_rows(self, count: int, among: int) -> Steps:
-        """Draw single rows from that many of the oldest."""
-        device = self._room["stages"].device
-        return self.steps[torch.randint(min(among, self._size), (count,), generator=self.generator, device=device)]
-
     def stretches(self, count: int, length: int) -> Steps:
         """Draw runs of consecutive rows, half of them recent. The last row of each only lends its value."""
         starts = torch.cat([self._draw(count // 2, True), self._draw(count - count // 2, False)])

@@ -103,7 +103,6 @@ STATE: dict[type, dict[str, str]] = {
         "held_episodes": "held_episodes",
         "trust": "trust",
         "calm": "calm",
-        "owed": "owed",
     },
     Hazard: {"descent": "descent", "is_rare": "is_rare"},
     Multipliers: {"centre": "centre", "shift": "shift", "cap": "cap"},

@@ -60,7 +60,7 @@ def build_network_loop(
     if _is_endless(problem, settings):
         head.hidden.stop_clock()
     policy = NetworkActor(features, head, cache, problem.actions, spending)
-    actor = Actor(policy, axes, constraints, separate).to(device)
+    actor = Actor(policy, axes, constraints, separate, imitates=settings.baseline is not None).to(device)
     critic = _critic(problem, settings, features, axes, dim, standardise, separate).to(device)
 
     def descent(layers: list[nn.Parameter], trained: list[nn.Parameter], epochs: float) -> Descent:
