@@ -280,6 +280,15 @@ def false_met(records: list[Record]) -> str:
     )
 
 
+def controllers(records: list[Record]) -> str:
+    rows = []
+    for each in records:
+        sizes = [f"{each[name]:,}" if each[name] else "over 4,000" for name in ("paired", "unpaired")]
+        rows.append([each["row"], each["trials"], each["totals_held"], each["all_held"], f"{each['gain']:.3f}", *sizes])
+    header = "Row | Trials | Totals held | The gain held too | True gain | Episodes to show it, paired | Unpaired"
+    return markdown(header, rows)
+
+
 def side_summary(runs: list[Record]) -> Record:
     """Return the figures of one side on one task."""
     summary: Record = {"seeds": len(runs), "speed": median(each["steps"] / each["cpu_seconds"] for each in runs)}
@@ -334,6 +343,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "peers": ("peers", peers),
     "fsrl-grid": ("peers", fsrl_grid),
     "false-met": ("false-met", false_met),
+    "controllers": ("controllers", controllers),
     "speed": ("speed", speed),
 }
 
