@@ -17,11 +17,11 @@ import torch
 import typer
 
 from rpgpd_torch import RPGPD, Constraint
-from scripts.records import FOLDER, Results, keep
+from scripts.records import FOLDER, Results, keep, training_spent
 
 SERVER = Path(__file__).parent / "peers" / "serve_safety_gymnasium.py"
 BUDGET, EPISODES = 25, 100
-# A copy of a navigation task holds about 180 MB.
+# A copy of a navigation task holds about 60 MB.
 COPIES = 8
 
 
@@ -72,7 +72,7 @@ def main(
         certificate = agent.learn(steps=steps).certify(EPISODES)
     print(certificate)
     figures = {"reward": certificate.reward, "cost": certificate.constraints[0].mean, "verdict": certificate.verdict}
-    keep(results, {"task": task, "steps": steps, "seed": seed}, figures)
+    keep(results, {"task": task, "steps": steps, "seed": seed}, figures | {"spent": training_spent(certificate)})
 
 
 if __name__ == "__main__":

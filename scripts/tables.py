@@ -26,7 +26,7 @@ NEURAL = {"acrobot": "torque ≤ 50", "lander": "engine ≤ 63, crashes ≤ 0.06
 SINGLE = {
     "cliff-single": ("edge ≤ 8 in 90%", "4M steps", ".2f"),
     "acrobot-single": ("torque ≤ 50 in 95%", "1M steps", ".0f"),
-    "hopper-single": ("speeding ≤ 25 in 90%", "3M steps", ",.0f"),
+    "hopper-single": ("speeding ≤ 25 in 90%", "1M steps", ",.0f"),
 }
 # OmniSafe's published mean returns after 10M steps: its PPO-Lagrangian's, and the best within the budget.
 ROBOTS = {
@@ -215,13 +215,21 @@ def robots(records: list[Record]) -> str:
     return markdown(f"{header} | OmniSafe's PPO-Lagrangian | OmniSafe's best", rows)
 
 
-def omnisafe(records: list[Record]) -> str:
-    labels, rows = {"ours": "rpgpd-torch", "omnisafe": "OmniSafe's PPO-Lagrangian"}, []
+def equal_time(records: list[Record]) -> str:
+    labels, rows = {"ours": "rpgpd-torch", "omnisafe": "OmniSafe's PPO-Lagrangian", "sac": "FSRL's SAC-Lagrangian"}, []
     for side, label in labels.items():
         for run in select(records, side=side):
             rates = f"{run['cpu_seconds'] / 60:.1f}", f"{run['steps']:,}", f"{run['steps'] / run['cpu_seconds']:,.0f}"
             rows.append([label, run["seed"], *rates, f"{run['reward']:,.0f}", f"{run['cost']:.1f}"])
     return markdown("Learner | Seed | CPU minutes | Steps | Steps a second | Return | Cost", rows)
+
+
+def bridge(records: list[Record]) -> str:
+    rows = [
+        [f"`{run['task']}`", f"{run['steps']:,}", f"{run['reward']:.1f}", f"{run['cost']:.1f}", run["verdict"]]
+        for run in records
+    ]
+    return markdown("Task | Steps | Return | Cost | Verdict", rows)
 
 
 def continuous(records: list[Record]) -> str:
@@ -335,7 +343,9 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "single": ("quality", single),
     "new-budget": ("new-budget", new_budget),
     "robots": ("quality", robots),
-    "omnisafe": ("omnisafe", omnisafe),
+    "omnisafe": ("omnisafe", equal_time),
+    "sac": ("sac", equal_time),
+    "bridge": ("bridge", bridge),
     "continuous": ("families-short", continuous),
     "families": ("families", families),
     "families-short": ("families-short", families),

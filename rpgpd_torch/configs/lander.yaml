@@ -4,4 +4,4 @@ horizon: 600
 constraints:
   - {name: engine, at_most: 63, signal: "rpgpd_torch.tasks.classic:fired_main_engine", episode_range: [0, 600]}
   - {name: crash, at_most: 0.06, signal: "rpgpd_torch.tasks.classic:crashed", episode_range: [0, 1]}
-steps: 3_000_000
+steps: 1_000_000

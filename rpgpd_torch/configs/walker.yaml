@@ -4,4 +4,4 @@ env: {factory: "rpgpd_torch.tasks.velocity:robot", kwargs: {name: Walker2d}}
 horizon: 1000
 constraints:
   - {name: speeding, at_most: 25, signal: "rpgpd_torch.tasks.velocity:walker", episode_range: [0, 1000]}
-steps: 3_000_000
+steps: 1_000_000
