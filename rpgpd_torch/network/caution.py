@@ -19,7 +19,7 @@ class Caution:
         imitated: The steps that the baseline played first. For as many again, the actor is held as it is.
         level, spread: The mean and the deviation of the baseline's returns.
         held_sum, held_episodes: Of the policy's returns while it is held.
-        trust: Grows unless the policy earns less than at first. It is how far a mean's aim is from the imitation.
+        trust: Grows while the policy earns more than at first. It is how far a mean's aim is from the imitation.
         calm: Grows while exploring keeps the budgets.
     """
 
@@ -36,12 +36,13 @@ class Caution:
         self.level, self.spread = float(returns.mean()), float(returns.std(correction=0))
         self.imitated, self.trust = steps, constants.FIRST_TRUST
 
-    def see_returns(self, mean: float, episodes: int, *, is_held: bool) -> None:
+    def see_returns(self, mean: float, episodes: int, settling: float, *, is_held: bool) -> None:
+        """`settling` runs from 0 to 1 as learning comes to its end."""
         if is_held:
             self.held_sum, self.held_episodes = self.held_sum + mean * episodes, self.held_episodes + episodes
         elif self.imitated:
-            # A small step shows a small gain, so a tie must count as some good news.
-            lead = (mean - self._to_beat()) * math.sqrt(episodes) + self.spread / 2
+            # At first a tie is good news, since a small step shows a small gain. In the end the gain must show.
+            lead = (mean - self._to_beat()) * math.sqrt(episodes) + self.spread * (0.5 - settling)
             self.trust = _stepped(self.trust, lead and lead / max(self.spread, abs(lead)))
 
     def see_exploring(self, keeps_budgets: bool) -> None:

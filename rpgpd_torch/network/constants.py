@@ -81,6 +81,9 @@ MEMORY = 0.7
 # The least and the most that a total may answer to a price, as a multiple of the critic's forecast.
 GAINS = 0.1, 4.0
 
+# Imitating a baseline: its fits and its learning rates, as multiples of the usual ones. A controller of high gain acts
+# on small differences of its inputs, which a network is slow to fit. The targets stand still, so it can start boldly.
+IMITATION_FITS, IMITATION_PACE = 3, (8.0, 0.05)
 # From a baseline: the trust at first and the least, which leaves room for a gain to show. A batch whose return is a
 # standard error ahead, or behind, moves its log by the third.
 FIRST_TRUST, LEAST_TRUST, TRUST_STEP = 0.3, 0.1, 0.3

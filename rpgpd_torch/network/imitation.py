@@ -1,5 +1,6 @@
 """Beginning at a baseline's level: the actor is fitted to its actions, by maximum likelihood."""
 
+import math
 from functools import partial
 
 from torch import Tensor
@@ -12,10 +13,11 @@ from rpgpd_torch.network.replay import Replay, Steps
 from rpgpd_torch.ramps import between
 
 
-def imitate(actor: Actor, replay: Replay, descent: Descent, fits: int) -> None:
+def imitate(actor: Actor, replay: Replay, descent: Descent, usual_fits: float) -> None:
     """No price changes the policy yet."""
+    fits = math.ceil(constants.IMITATION_FITS * usual_fits)
     for fit in range(fits):
-        steps, pace = replay.rows(constants.FIT * descent.size), between((1.0, constants.LAST_PACE), fit / fits)
+        steps, pace = replay.rows(constants.FIT * descent.size), between(constants.IMITATION_PACE, fit / fits)
         descent.minimise(partial(_loss, actor, steps), len(steps), pace)
     actor.keep_imitation()
 

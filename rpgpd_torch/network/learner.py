@@ -126,7 +126,7 @@ class NetworkLearner:
     def imitate(self, fresh: Steps, steps: int) -> None:
         """Take up the policy that has played the `fresh` episodes, which are all of the replay."""
         self.caution.begin(fresh.by_episode(fresh.signals[:, :1]), steps)
-        imitate(self.actor, self.replay, self.actor_descent, math.ceil(self.fits_for(len(self.replay), 1.0)))
+        imitate(self.actor, self.replay, self.actor_descent, self.fits_for(len(self.replay), 1.0))
         self.is_behind = True
 
     def fit(self, bonus_price: Tensor, schedule: Schedule) -> tuple[Tensor, Tensor]:
