@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from rpgpd_torch.constraints import Constraint
     from rpgpd_torch.envs.finite import FiniteCMDP
     from rpgpd_torch.errors import InputError
+    from rpgpd_torch.logs.reading import read_logs
     from rpgpd_torch.policy.file import load_policy
     from rpgpd_torch.runs.judging import certify
 
-__all__ = ["RPGPD", "Certificate", "Constraint", "FiniteCMDP", "InputError", "certify", "load_policy"]
+__all__ = ["RPGPD", "Certificate", "Constraint", "FiniteCMDP", "InputError", "certify", "load_policy", "read_logs"]
 
 # The module of each name. It is imported on first use, so that the command can answer before PyTorch loads.
 _MODULES = {
@@ -23,6 +24,7 @@ _MODULES = {
     "InputError": "errors",
     "certify": "runs.judging",
     "load_policy": "policy.file",
+    "read_logs": "logs.reading",
 }
 
 

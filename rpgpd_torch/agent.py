@@ -9,6 +9,7 @@ from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.logs.logs import Logs
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.runs.directory import RunDirectory
 from rpgpd_torch.runs.run import Run
@@ -44,6 +45,10 @@ class RPGPD:
         runs: int = 1,
         **settings: Any,
     ) -> None:
+        if isinstance(env, Logs):
+            raise InputError(
+                "RPGPD learns by playing an environment. Logs can only judge: certify(controller, logs, ...)."
+            )
         objects = _taken_objects(settings)
         for key in ("pretrained", "start_from"):
             if isinstance(settings.get(key), os.PathLike):

@@ -297,6 +297,22 @@ def controllers(records: list[Record]) -> str:
     return markdown(header, rows)
 
 
+def logs(records: list[Record]) -> str:
+    rows = []
+    for each in (each for each in records if "trials" in each):
+        sizes = f"{each['episodes']:,}", f"{each['effective']:,.0f}"
+        bounds = each["held"], each["false_met"], f"{each['truth']:.3f}", f"{each['width']:.3f}"
+        rows.append([each["row"], each["trials"], *sizes, *bounds])
+    header = "Logs | Trials | Episodes | Effective | Bounds held | Met, guaranteed | True total | Width of its bounds"
+    return markdown(header, rows)
+
+
+def logs_cost(records: list[Record]) -> str:
+    (run,) = select(records, row="ten times the rows")
+    rows = [["400,000 rows against 40,000", f"{run['time']:.1f}x", f"{run['memory']:.1f}x"]]
+    return markdown("Reading and certifying | CPU time | Memory", rows)
+
+
 def side_summary(runs: list[Record]) -> Record:
     """Return the figures of one side on one task."""
     summary: Record = {"seeds": len(runs), "speed": median(each["steps"] / each["cpu_seconds"] for each in runs)}
@@ -354,6 +370,8 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "fsrl-grid": ("peers", fsrl_grid),
     "false-met": ("false-met", false_met),
     "controllers": ("controllers", controllers),
+    "logs": ("logs", logs),
+    "logs-cost": ("logs", logs_cost),
     "speed": ("speed", speed),
 }
 

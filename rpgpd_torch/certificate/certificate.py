@@ -80,7 +80,7 @@ class Finding:
         elif self.episodes_to_decide:
             cost = f", which is about {self.steps_to_decide:,} steps" if self.steps_to_decide else ""
             lines.append(f"about {self.episodes_to_decide:,} episodes would decide{cost}")
-        elif self.verdict == "undecided":
+        elif self.verdict == "undecided" and abs(self.room(self.mean)) < 1e-12:
             lines.append("the mean is exactly on the budget, so no number of episodes can show it is inside")
         if self.cause:
             lines.append(self.cause)
@@ -91,7 +91,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Certificate:
-    """Evidence from `episodes` fresh episodes of a frozen policy or a controller.
+    """Evidence from `episodes` fresh episodes of a frozen policy or a controller, or from held-out ones of logs.
 
     Attributes:
         reward, reward_error: The mean return and its standard error. The confidence does not cover them.
@@ -99,7 +99,8 @@ class Certificate:
         notes: What else a reader should know of how the episodes were played.
         attempt: Which of the run's certificates this is, counted from 1. The confidence covers a single one.
         subject: What was certified: the policy's hash, the spaces, the horizon and its source. None before format 3.
-        improvement: The gain in return over a baseline, if there was one.
+        improvement: The gain in return over a baseline or a logger, if there was one.
+        effective_episodes: On logs, about how many of the controller's own episodes would say as much.
     """
 
     confidence: float
@@ -112,6 +113,7 @@ class Certificate:
     attempt: int = 1
     subject: dict[str, Any] | None = field(default=None, hash=False)
     improvement: Improvement | None = None
+    effective_episodes: float | None = None
 
     @property
     def verdict(self) -> Verdict:
@@ -138,7 +140,8 @@ class Certificate:
         """Return what qualifies the certificate as a whole."""
         lines = [*(f"no guarantee: {each}" for each in self.doubts), *self.notes]
         if self.attempt > 1:
-            lines.append(f"this is certificate {self.attempt} of the run, and each has its own chance of being wrong")
+            source = "the run" if self.effective_episodes is None else "these held-out episodes"
+            lines.append(f"this is certificate {self.attempt} of {source}, and each has its own chance of being wrong")
         return lines
 
     def scope(self) -> list[str]:
@@ -175,10 +178,13 @@ class Certificate:
             attempt=values.get("attempt", 1),
             subject=values.get("subject"),
             improvement=Improvement(**values["improvement"]) if values.get("improvement") else None,
+            effective_episodes=values.get("effective_episodes"),
         )
 
     def __str__(self) -> str:
         evidence = f"{self.episodes:,} fresh episodes"
+        if self.effective_episodes is not None:
+            evidence = f"{self.episodes:,} held-out episodes, worth {self.effective_episodes:,.0f} of its own"
         if self.guaranteed:
             evidence = f"{self.confidence * 100:g}% confidence, {evidence}"
         return "\n  ".join(

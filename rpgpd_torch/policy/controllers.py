@@ -27,6 +27,10 @@ FORMS = (
     "Give a function of (observation) or (observation, stage), an object with predict(), a class of either, a Policy, "
     "or a run directory"
 )
+SHARED_MEMORY = (
+    "{} keeps state from one episode to the next ({}), so the episodes are not independent. Keep the state in an "
+    "object that can be copied, or pass a class or a function without arguments that builds a new one"
+)
 PREDICTS = "{} was called with deterministic=True. To certify its samples, pass a function that draws them"
 
 
@@ -39,6 +43,23 @@ class Setting:
     env: object
 
 
+@dataclass(frozen=True)
+class Interface:
+    """What a user's own controller is given, and what it gives back.
+
+    Attributes:
+        actions: `GivenActions`, or the like: its `read` takes an action, and its `space` names them all.
+        totals: The names of the budgets on single episodes.
+        mask: Returns a mask that has been read as the controller gets it.
+        env: Whatever it may read, and is not its own.
+    """
+
+    actions: Any
+    totals: list[str]
+    mask: Callable[[np.ndarray | None], np.ndarray | None]
+    env: object
+
+
 def read_controller(given: Any, role: str, setting: Setting, seed: np.random.SeedSequence) -> Controller:
     """`role` is "controller" or "baseline". A `Policy` draws its actions from the `seed`."""
     name = f"the {role} {name_of(given)}"
@@ -46,6 +67,14 @@ def read_controller(given: Any, role: str, setting: Setting, seed: np.random.See
         require_fit(given, setting.spec, name)
         act = _sampling(given, setting.spec, random := np.random.default_rng(seed))
         return Controller(name, setting.actions, lambda: act, generators=[random])
+    spec = setting.spec
+    interface = Interface(setting.actions, spec.spending.names, partial(_end_to_end, spec), setting.env)
+    return own_controller(given, role, interface)
+
+
+def own_controller(given: Any, role: str, setting: Interface) -> Controller:
+    """Read anything other than a `Policy`."""
+    name = f"the {role} {name_of(given)}"
     if not callable(given) and not hasattr(given, "predict"):
         raise InputError(f"the {role} is {given!r}, which cannot be called. {FORMS}.")
     is_maker = isinstance(given, type) or (not hasattr(given, "predict") and not _parameters(given))
@@ -54,7 +83,7 @@ def read_controller(given: Any, role: str, setting: Setting, seed: np.random.See
         example = given() if is_maker else given
     except Exception as error:
         raise InputError(f"{name} takes no observation, and cannot be built without arguments: {error}") from error
-    call = _caller(example, setting.spec, name)
+    call = _caller(example, setting, name)
 
     def begin() -> Act:
         own = fresh() if fresh else given
@@ -110,7 +139,7 @@ def _sampling(policy: Policy, spec: EnvironmentSpec, random: np.random.Generator
     return act
 
 
-def _caller(example: Any, spec: EnvironmentSpec, name: str) -> Callable[[Any, dict[str, Any], Sight], Any]:
+def _caller(example: Any, setting: Interface, name: str) -> Callable[[Any, dict[str, Any], Sight], Any]:
     """Return what calls a controller like `example`, given a place for the `state` that its predict() returns."""
     predicts = hasattr(example, "predict")
     function = example.predict if predicts else example
@@ -118,9 +147,9 @@ def _caller(example: Any, spec: EnvironmentSpec, name: str) -> Callable[[Any, di
         raise InputError(f"{name} takes no observation, and what it builds cannot be called. {FORMS}.")
     extras: dict[str, Callable[[Sight, dict[str, Any]], Any]] = {
         "stage": lambda sight, _: sight.stage,
-        "totals": lambda sight, _: dict(zip(spec.spending.names, sight.totals.tolist(), strict=True)),
-        "action_mask": lambda sight, _: _end_to_end(spec, sight.mask),
-        "action_masks": lambda sight, _: _end_to_end(spec, sight.mask),
+        "totals": lambda sight, _: dict(zip(setting.totals, sight.totals.tolist(), strict=True)),
+        "action_mask": lambda sight, _: setting.mask(sight.mask),
+        "action_masks": lambda sight, _: setting.mask(sight.mask),
     }
     if predicts:
         extras["state"] = lambda _, kept: kept.get("state")

@@ -1,7 +1,9 @@
 """Deploying a policy for one episode, and reading the totals that it is given."""
 
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from rpgpd_torch.arrays import on_host
 from rpgpd_torch.constraints import Step
 from rpgpd_torch.envs.signals import Selector
 from rpgpd_torch.errors import InputError, suggest
+from rpgpd_torch.policy.recording import Recording
 
 
 class Episode:
@@ -20,9 +23,10 @@ class Episode:
         totals: What has been spent of each budget on single episodes, by name.
     """
 
-    def __init__(self, act: Callable[..., Any], signals: Mapping[str, str | None]) -> None:
+    def __init__(self, act: Callable[..., Any], signals: Mapping[str, str | None], recording: Recording | None) -> None:
         """`signals` are as in `Spending`."""
         self._act, self._signals, self._unpaid = act, signals, False
+        self._recording = recording
         self.stage, self.totals = 0, dict.fromkeys(signals, 0.0)
 
     def act(self, observation: Any, action_mask: Any = None) -> Any:
@@ -31,7 +35,11 @@ class Episode:
             raise InputError(
                 f"this policy needs what the last step spent of {', '.join(self.totals)}. Call spend() after each step."
             )
+        if self._recording:
+            self._recording.require_open()
         action = self._act(observation, self.stage, action_mask, totals=self.totals)
+        if self._recording:
+            self._recording.add_action(observation, action, action_mask, self.totals)
         self.stage, self._unpaid = self.stage + 1, bool(self.totals)
         return action
 
@@ -46,6 +54,24 @@ class Episode:
         spent = read_totals(found, list(self.totals), 1)[0].tolist()
         self.totals = {name: total + each for (name, total), each in zip(self.totals.items(), spent, strict=True)}
         self._unpaid = False
+
+    def record(self, reward: Any, terminated: Any = False, **signals: Any) -> None:
+        """Write down what came of the last action. Each of the `signals` gets a column."""
+        self._recorded().add_outcome(reward, terminated, signals)
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """The steps that have been recorded, as `read_logs` takes them."""
+        return [dict(each) for each in self._recorded().rows]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """End the episode, and add its rows to a CSV file."""
+        self._recorded().save(Path(path))
+
+    def _recorded(self) -> Recording:
+        if self._recording is None:
+            raise InputError("this episode is not being recorded. Begin it with policy.episode(record=True).")
+        return self._recording
 
 
 def _read(name: str, signal: str | None, amounts: Mapping[str, Any]) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from rpgpd_torch.policy.draws import Draws
 from rpgpd_torch.policy.episode import Episode, read_totals
 from rpgpd_torch.policy.export import export_policy
 from rpgpd_torch.policy.outputs import named_outputs
+from rpgpd_torch.policy.recording import Recording
 from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.masks import MASK_KEY
@@ -131,9 +132,10 @@ class Policy(nn.Module):
         actions, draws = self.actions, self.draws((1, *self.actions.choice_shape))
         return actions.values(actions.sample(actions.distribution(on_host(outputs)), draws, masks))[0]
 
-    def episode(self) -> Episode:
-        """Return an object that plays one episode, and counts its stage and its totals."""
-        return Episode(self.act, self.spending.signals)
+    def episode(self, *, record: bool = False) -> Episode:
+        """Return an object that plays one episode, and counts its stage and its totals. It can `record` it as logs."""
+        recording = Recording(self.observations, self.actions, self.distribution) if record else None
+        return Episode(self.act, self.spending.signals, recording)
 
     def deterministic(self) -> "Policy":
         """Return the policy that takes the likeliest action, or the mean. It needs a certificate of its own."""

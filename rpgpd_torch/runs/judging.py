@@ -15,6 +15,8 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.horizon import Horizon, horizon_of
 from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.errors import InputError, suggest
+from rpgpd_torch.logs.certification import certify_on_logs
+from rpgpd_torch.logs.logs import Logs
 from rpgpd_torch.policy.controllers import name_of, require_fit, require_spaces
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.runs.controllers import open_controller
@@ -24,7 +26,7 @@ from rpgpd_torch.spaces.observations import Indexer
 from rpgpd_torch.streams import Stream, stream
 from rpgpd_torch.training.certification import Certifier, Trial
 from rpgpd_torch.training.device import choose_device
-from rpgpd_torch.training.problem import Problem, spaces_of
+from rpgpd_torch.training.problem import Problem, distinct, spaces_of
 from rpgpd_torch.training.progress import Progress
 
 # The config keys that say how an environment is played.
@@ -34,7 +36,7 @@ ADVICE = Advice("certify(..., episodes={episodes})", "")
 
 def certify(
     controller: Any,
-    env: EnvSource,
+    env: EnvSource | Logs,
     constraints: Sequence[Constraint],
     *,
     baseline: Any = None,
@@ -47,6 +49,8 @@ def certify(
     **settings: Any,
 ) -> Certificate:
     """Play fresh episodes with any controller, and judge every budget.
+
+    With logs as the `env`, their held-out episodes are the evidence, and the logger is the baseline.
 
     Args:
         controller: A function of `observation` or of `observation, stage`; an object with `predict`; a class of
@@ -63,6 +67,15 @@ def certify(
     chosen = validate(Settings, settings | {"horizon": horizon, "reward_range": reward_range, "seed": seed or 0})
     request = validate(CertificateConfig, {"episodes": episodes, "confidence": confidence})
     given = open_controller(controller, "controller"), open_controller(baseline, "baseline")
+    if isinstance(env, Logs):
+        unused = {"baseline": baseline, "episodes": episodes} | settings
+        for key in (key for key, value in unused.items() if value is not None):
+            raise InputError(
+                f"logs take no {key}: nothing is played, and all held-out episodes compare with the logger."
+            )
+        draws = seed if seed is None else chosen.seed
+        options = chosen.horizon, request.confidence, draws, chosen.reward_range
+        return certify_on_logs(given[0], env, distinct(constraints), *options)
     return judge(
         *given, env, constraints, chosen, request, seed if seed is None else chosen.seed, Progress(progress), ADVICE
     )

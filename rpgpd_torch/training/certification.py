@@ -19,7 +19,7 @@ from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.features.repeatable import require_repeatable
-from rpgpd_torch.policy.controllers import name_of
+from rpgpd_torch.policy.controllers import SHARED_MEMORY, name_of
 from rpgpd_torch.policy.policy import Policy, log_table, policy_hash
 from rpgpd_torch.policy.rules import rule_of, table_probs
 from rpgpd_torch.settings.schema import CertificateConfig
@@ -29,10 +29,6 @@ from rpgpd_torch.training.progress import Progress
 from rpgpd_torch.training.resets import Resets
 from rpgpd_torch.training.trial_episodes import TrialEpisodes
 
-SHARED_MEMORY = (
-    "{} keeps state from one episode to the next ({}), so the episodes are not independent. Keep the state in an "
-    "object that can be copied, or pass a class or a function without arguments that builds a new one"
-)
 UNSURE_GAIN = "the bounds on the gain are approximate, since {}"
 
 

@@ -1,0 +1,70 @@
+"""Bounds on a policy's mean total from another's episodes, by betting on importance weights.
+
+A *weight* is the product of the policy's chances of an episode's actions, over the logger's. For any x ≥ 0 the mean of
+weight · x is at most the policy's mean of x, and it is less if the policy does what the logger never could. Weights
+have no upper limit, so only bounds from below are to be had: one on total − least, and one on most − total. The idea
+is from Waudby-Smith et al., *Anytime-valid off-policy inference for contextual bandits*.
+"""
+
+import math
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import logsumexp
+
+from rpgpd_torch.certificate.bounds import Interval
+
+# The most of its capital that a gambler stakes on one episode.
+MOST_STAKE = 0.95
+
+
+def betting_lower(values: np.ndarray, risk: float) -> float:
+    """Bound the mean of values that are not negative, and may be of any size.
+
+    Each of several gamblers stakes a fixed share of its capital on the next value passing a candidate mean. At or above
+    the true mean no game is in their favour, so their mean capital reaches 1 / risk with a chance of at most `risk`.
+    The order of the values does not matter, so a sorted file is judged like any other.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    stakes = MOST_STAKE / 2.0 ** np.arange(math.ceil(math.log2(len(values)) / 2) + 2)
+
+    def excess(log_mean: float) -> float:
+        gains = distinct / math.exp(log_mean) - 1
+        return float(logsumexp([counts @ np.log1p(each * gains) for each in stakes]) + math.log(risk / len(stakes)))
+
+    if not values.any():
+        return 0.0
+    highest = math.log(values.mean())
+    lowest = max(highest - 100, -600)
+    return math.exp(brentq(excess, lowest, highest, xtol=1e-10)) if lowest < highest and excess(lowest) > 0 else 0.0
+
+
+def weighted_interval(weights: np.ndarray, totals: np.ndarray, span: tuple[float, float], risk: float) -> Interval:
+    """Give an episode the weight 0 if its total is not known. That counts against both bounds."""
+    (low, high), totals = span, totals.clip(*span)
+    above, below = (betting_lower(weights * each, risk) for each in (totals - low, high - totals))
+    return _within(low + above, high - below, low, high)
+
+
+def gain_interval(
+    weights: np.ndarray, returns: np.ndarray, are_whole: np.ndarray, span: tuple[float, float], risk: float
+) -> Interval:
+    """Bound the policy's mean return less the logger's. Where a weight is near 1, the episode's luck cancels."""
+    (low, high), returns = span, returns.clip(*span)
+    width = high - low
+    above, below = (
+        betting_lower(are_whole * (width + (weights - 1) * each).clip(min=0), risk) - width
+        for each in (returns - low, high - returns)
+    )
+    return _within(above, -below, -width, width)
+
+
+def effective_size(weights: np.ndarray) -> float:
+    """Return about how many of the policy's own episodes would say as much (Kish's measure)."""
+    shares = weights / weights.max() if weights.any() else weights
+    return float(shares.sum() ** 2 / np.square(shares).sum()) if weights.any() else 0.0
+
+
+def _within(lower: float, upper: float, low: float, high: float) -> Interval:
+    """Bounds that cross show weights that are too large. They then say nothing."""
+    return Interval(lower, upper, "betting") if lower <= upper else Interval(low, high, "betting")

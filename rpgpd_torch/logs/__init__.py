@@ -1,0 +1,1 @@
+"""Tables of what was done and what happened: reading them, and judging a controller on them."""

@@ -1,0 +1,106 @@
+"""From weighted episodes to what a certificate says of each budget and of the gain."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rpgpd_torch.certificate.bounds import Interval, bounded_interval
+from rpgpd_torch.certificate.certificate import Finding, Verdict
+from rpgpd_torch.certificate.improvement import Comparison, Improvement
+from rpgpd_torch.certificate.weighted import effective_size, gain_interval, weighted_interval
+from rpgpd_torch.constraints import Constraint
+
+# With fewer effective episodes than this, the logs do not even say how many more would do.
+FEWEST = 30
+# Without a range, one is made of what was seen, and widened by this share at each end.
+WIDENING = 0.25
+SELDOM = (
+    "the logs show too little of what it does ({:.0%} of its episodes, by the mean weight). Try it on a simulator, or "
+    "log with a policy that takes its actions more often"
+)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The held-out episodes. `weights` are 0 for those that were cut short, and `risk` is that of each bound."""
+
+    weights: np.ndarray
+    are_whole: np.ndarray
+    length: float
+    horizon: int
+    risk: float
+
+    @cached_property
+    def effective(self) -> float:
+        return effective_size(self.weights)
+
+    def mean(self, values: np.ndarray) -> float:
+        """Return the estimate with the weights scaled to sum to 1; NaN if they are all 0."""
+        return float(self.weights @ values / self.weights.sum()) if self.weights.any() else math.nan
+
+    def error(self, values: np.ndarray) -> float:
+        """Return the standard error of `mean`."""
+        if self.effective < 2:
+            return math.nan
+        return float(np.linalg.norm(self.weights * (values - self.mean(values))) / self.weights.sum())
+
+    def finding(self, constraint: Constraint, totals: np.ndarray) -> Finding:
+        constraint.check_totals(totals[self.are_whole])
+        misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
+        values = totals if constraint.probability is None else misses
+        span = judged.episode_range or self._seen_span(values, judged.budget)
+        interval = weighted_interval(self.weights, values, span, self.risk)
+        finding = self._judged(constraint, interval, self.mean(values), self.mean(misses))
+        covered = self.weights.mean() + 3 * self.weights.std() / math.sqrt(len(self.weights))
+        if finding.verdict == "undecided" and (self.effective < FEWEST or covered < 1 - 1e-6):
+            share = min(float(self.weights.mean()), 1.0)
+            return replace(finding, episodes_to_decide=None, steps_to_decide=None, cause=SELDOM.format(share))
+        return finding
+
+    def finding_of_choices(self, constraint: Constraint, chances: np.ndarray, signals: np.ndarray) -> Finding:
+        """Judge a signal that is known for every action, `[episode, action]`. That needs no weights."""
+        constraint.check_totals(signals[chances > 0])
+        misses, judged = (chances * constraint.beyond(signals)).sum(1), constraint.on_the_mean()
+        values = (chances * signals).sum(1) if constraint.probability is None else misses
+        span = judged.episode_range or self._seen_span(signals, judged.budget)
+        interval = bounded_interval(values, span, self.risk)
+        return self._judged(constraint, interval, float(values.mean()), float(misses.mean()))
+
+    def improvement(self, returns: np.ndarray, reward_range: tuple[float, float] | None) -> Improvement:
+        whole = returns[self.are_whole]
+        span = Comparison("", reward_range).checked(whole) if reward_range else self._seen_span(whole, whole[0])
+        lower, upper, method = gain_interval(self.weights, returns, self.are_whole, span, self.risk)
+        gain = float(np.clip(self.mean(returns) - whole.mean(), lower, upper))
+        method = method if reward_range else "approximate"
+        return Improvement(gain, float(lower), float(upper), method, "the logger", float(whole.mean()))
+
+    def _judged(self, constraint: Constraint, interval: Interval, mean: float, misses: float) -> Finding:
+        judged, mean = constraint.on_the_mean(), float(np.clip(mean, *interval[:2]))
+        worst, best = sorted(judged.sign * (end - judged.budget) for end in interval[:2])
+        verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
+        needed = None
+        if verdict == "undecided" and abs(mean - judged.budget) > 0:
+            radius = interval.upper - mean if judged.budget > mean else mean - interval.lower
+            needed = int(float(f"{1.2 * len(self.weights) * (radius / (mean - judged.budget)) ** 2:.2g}"))
+        return Finding(
+            name=constraint.name,
+            side="at_least" if constraint.sign > 0 else "at_most",
+            budget=constraint.budget,
+            verdict=verdict,
+            mean=mean,
+            lower=float(interval.lower),
+            upper=float(interval.upper),
+            method=interval.method if judged.episode_range else "approximate",
+            share_over_budget=misses,
+            episodes_to_decide=needed,
+            steps_to_decide=needed and int(float(f"{needed * self.length:.2g}")),
+            cause="that counts held-out episodes of the same logger" if needed else None,
+            probability=constraint.probability,
+        )
+
+    def _seen_span(self, values: np.ndarray, inside: float) -> tuple[float, float]:
+        """A signal that has never varied gives no hint of its size, so it is taken to count steps."""
+        margin = WIDENING * float(np.ptp(values)) or max(abs(inside), self.horizon)
+        return min(float(values.min()), inside) - margin, max(float(values.max()), inside) + margin

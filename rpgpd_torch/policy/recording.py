@@ -1,0 +1,107 @@
+"""Writing down what a deployed policy saw and did, as rows that `read_logs` takes."""
+
+import csv
+import io
+import re
+import uuid
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+from rpgpd_torch.arrays import on_host
+from rpgpd_torch.envs.signals import as_number
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.policy.outputs import chances_of
+from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.leaves import Leaf
+from rpgpd_torch.spaces.observations import Rows
+
+FORMAT_COLUMN, FORMAT = "rpgpd_format", 1
+MOST_COLUMNS = 1024
+
+
+def columns_of(role: str, leaves: Iterable[Leaf]) -> list[str]:
+    """Return a name for each entry of a space, such as `observation.speed[1]`."""
+    return [
+        ".".join(map(str, (role, *leaf.path))) + "".join(f"[{each}]" for each in index)
+        for leaf in leaves
+        for index in np.ndindex(leaf.shape)
+    ]
+
+
+def is_of(role: str, column: str) -> bool:
+    return bool(re.match(rf"{role}($|[.\[])", column, re.IGNORECASE))
+
+
+class Recording:
+    """The rows of one episode.
+
+    Args:
+        distribution: The policy's method of that name.
+    """
+
+    def __init__(self, observations: Rows, actions: Actions, distribution: Callable[..., Any]) -> None:
+        if observations.width > MOST_COLUMNS or any(leaf.is_text for leaf in observations.leaves):
+            raise InputError(
+                f"a record holds observations of up to {MOST_COLUMNS:,} numbers, not {observations.space}."
+            )
+        self.observations, self.actions, self.distribution = observations, actions, distribution
+        self.names = columns_of("observation", observations.leaves) + columns_of("action", actions.leaves)
+        self.identity, self.is_saved = uuid.uuid4().hex, False
+        self.rows: list[dict[str, Any]] = []
+        self.pending: dict[str, Any] | None = None
+
+    def add_action(self, observation: Any, action: Any, mask: Any, totals: Mapping[str, float]) -> None:
+        seen, done = _entries(self.observations.leaves, observation), _entries(self.actions.leaves, action)
+        row = {FORMAT_COLUMN: FORMAT, "episode": self.identity, "step": len(self.rows)}
+        row |= zip(self.names, seen + done, strict=True)
+        # A mean that is always taken has no density, and a chance of 1 would be read as one.
+        if not (self.actions.is_deterministic and self.actions.continuous):
+            named = self.distribution([observation], len(self.rows), None if mask is None else [mask], totals=totals)
+            row["probability"] = float(chances_of(self.actions, named, np.array([done], float))[0])
+        self.pending = row
+
+    def add_outcome(self, reward: Any, terminated: Any, signals: Mapping[str, Any]) -> None:
+        if self.pending is None:
+            raise InputError("record() takes the outcome of an action. Call it once after each act().")
+        for name in signals:
+            if name in self.pending or name == "probability" or is_of("observation", name) or is_of("action", name):
+                raise InputError(f"'{name}' is a column that the policy fills in. Give the signal another name.")
+        outcome = {"reward": as_number(reward), "terminated": int(bool(terminated))}
+        outcome |= {name: as_number(each, name) for name, each in sorted(signals.items())}
+        if self.rows and (row := self.pending | outcome).keys() != self.rows[0].keys():
+            differing = ", ".join(sorted(row.keys() ^ self.rows[0].keys()))
+            raise InputError(f"record() needs the same signals at every step, but these come and go: {differing}.")
+        self.rows.append(self.pending | outcome)
+        self.pending = None
+
+    def require_outcome(self) -> None:
+        if self.pending is not None:
+            raise InputError("the last action has no outcome yet. Call record(reward, terminated) after each act().")
+
+    def require_open(self) -> None:
+        self.require_outcome()
+        if self.is_saved or (self.rows and self.rows[-1]["terminated"]):
+            raise InputError("this episode has ended. Call policy.episode(record=True) for the next.")
+
+    def save(self, path: Path) -> None:
+        """Add the rows to a CSV file, which several processes may share."""
+        self.require_outcome()
+        if self.is_saved or not self.rows:
+            raise InputError(f"this episode has {'been saved already' if self.is_saved else 'no steps to save'}.")
+        header, text = list(self.rows[0]), io.StringIO()
+        with FileLock(f"{path}.lock"), path.open("a+", encoding="utf-8", newline="") as file:
+            file.seek(0)
+            found = next(csv.reader(file), None)
+            if found not in (None, header):
+                raise InputError(f"{path} has the columns {found}, but this episode has {header}. Use another file.")
+            csv.writer(text).writerows([*[header] * (found is None), *(each.values() for each in self.rows)])
+            file.write(text.getvalue())
+        self.is_saved = True
+
+
+def _entries(leaves: Iterable[Leaf], value: Any) -> list[Any]:
+    return [each + 0 for leaf in leaves for each in on_host(leaf.pick(value)).ravel().tolist()]
