@@ -259,6 +259,26 @@ def families(records: list[Record]) -> str:
     return markdown("Family | Instances | Feasible | Certified | Of the way | Training spent, in budgets", rows)
 
 
+def from_rule(records: list[Record]) -> str:
+    """The `continuous` family is run with `--short`, as it is from nothing."""
+    records = records + select(read(FOLDER / "families-from-rule-short.jsonl"), family="continuous")
+    groups = {f"`{name}`": select(records, family=name) for name in column(records, "family")}
+    rows = []
+    for label, runs in (groups | {"All": records}).items():
+        share, played = median_and_worst(column(runs, "share"), ".1%"), median(column(runs, "baselines_share"))
+        rows.append([label, *outcomes(runs), sum(column(runs, "within_limit")), share, f"{played:.0%}"])
+    return markdown("Family | Instances | Feasible | Certified | Within the limit | Of the way | The rule played", rows)
+
+
+def gait(records: list[Record]) -> str:
+    rows = []
+    for run in records:
+        start = f"A gait that earns {run['gaits_reward']:,.0f}" if run["from_gait"] else "Nothing, without `overspend`"
+        worst = f"{run['worst']:.1f}" if run["from_gait"] else ""
+        rows.append([start, f"{run['reward']:,.0f}", f"{run['cost']:.1f}", f"{run['spent']:.2f}", worst])
+    return markdown("From | Return | Cost | Training spent, in budgets | Worst running mean, of at most 27.5", rows)
+
+
 def digits(records: list[Record]) -> str:
     rows = []
     for features, label in FEATURES.items():
@@ -365,6 +385,8 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "continuous": ("families-short", continuous),
     "families": ("families", families),
     "families-short": ("families-short", families),
+    "from-rule": ("families-from-rule", from_rule),
+    "gait": ("gait", gait),
     "digits": ("digits", digits),
     "peers": ("peers", peers),
     "fsrl-grid": ("peers", fsrl_grid),

@@ -36,13 +36,13 @@ class Caution:
         self.level, self.spread = float(returns.mean()), float(returns.std(correction=0))
         self.imitated, self.trust = steps, constants.FIRST_TRUST
 
-    def see_returns(self, mean: float, episodes: int, settling: float, *, is_held: bool) -> None:
-        """`settling` runs from 0 to 1 as learning comes to its end."""
+    def see_returns(self, mean: float, episodes: int, time: float, *, is_held: bool) -> None:
         if is_held:
             self.held_sum, self.held_episodes = self.held_sum + mean * episodes, self.held_episodes + episodes
         elif self.imitated:
             # At first a tie is good news, since a small step shows a small gain. In the end the gain must show.
-            lead = (mean - self._to_beat()) * math.sqrt(episodes) + self.spread * (0.5 - settling)
+            credit = 0.5 if time < constants.HOPEFUL else -0.5
+            lead = (mean - self._to_beat()) * math.sqrt(episodes) + credit * self.spread
             self.trust = _stepped(self.trust, lead and lead / max(self.spread, abs(lead)))
 
     def see_exploring(self, keeps_budgets: bool) -> None:

@@ -87,6 +87,9 @@ IMITATION_FITS, IMITATION_PACE = 3, (8.0, 0.05)
 # From a baseline: the trust at first and the least, which leaves room for a gain to show. A batch whose return is a
 # standard error ahead, or behind, moves its log by the third.
 FIRST_TRUST, LEAST_TRUST, TRUST_STEP = 0.3, 0.1, 0.3
+# The time in the schedules until which a tie with the baseline raises the trust. Afterwards it lowers it, while there
+# is still time to return to the imitation.
+HOPEFUL = 0.7
 
 # A cost is rare if under the first share of the steps have it. It is random if, where it came, its chance was under the
 # second. Otherwise the critic sees it coming, and is charged what happened.

@@ -47,7 +47,7 @@ class Schedule:
 
     @property
     def deepest(self) -> float:
-        return between(constants.DEEPEST, self.settling)
+        return between(constants.DEEPEST, self._settling)
 
     @property
     def deviation(self) -> float:
@@ -60,14 +60,13 @@ class Schedule:
     @property
     def pace(self) -> float:
         """The share of the learning rates that is used."""
-        return between((1.0, constants.LAST_PACE), self.settling)
+        return between((1.0, constants.LAST_PACE), self._settling)
 
     def _through(self, first: float, middle: float, last: float) -> float:
         if self.exploring:
             return between((first, middle), self.time / EXPLORING)
-        return between((middle, last), self.settling)
+        return between((middle, last), self._settling)
 
     @property
-    def settling(self) -> float:
-        """From 0 when exploring ends to 1 when learning does."""
-        return min(max((self.time - EXPLORING) / (LEARNING - EXPLORING), 0.0), 1.0)
+    def _settling(self) -> float:
+        return (self.time - EXPLORING) / (LEARNING - EXPLORING)

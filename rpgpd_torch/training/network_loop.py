@@ -65,9 +65,7 @@ class NetworkLoop(Loop[Evaluation, Tensor]):
     def evaluate(self, batch: BatchTotals, own: BatchTotals | None, time: float, share: float) -> Evaluation:
         learner, schedule = self.learner, self.learner.schedule(time)
         if self.baseline and own and not self.explores:
-            learner.caution.see_returns(
-                float(own.means[0, 0]), own.episodes, schedule.settling, is_held=learner.is_held
-            )
+            learner.caution.see_returns(float(own.means[0, 0]), own.episodes, time, is_held=learner.is_held)
         elif self.baseline and own and self.baseline.bank:
             learner.caution.see_exploring(bool((self.dual.budgets.gaps(own.means[0, 1:]) <= 0).all()))
         # A batch that is sized for a passing collapse would use up much of the allowance.

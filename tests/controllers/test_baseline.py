@@ -83,17 +83,16 @@ def test_mixed_actions_are_imitated_axis_by_axis():
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_beats_the_baseline_and_no_running_mean_passes_the_limit(kind):
     totals = []
-    agent = agent_for(kind, totals.append, overspend=0.1, reward_range=(0, STEPS), episodes_per_update=20)
+    # Continuous actions leave the baseline a little in each update, so they need more updates.
+    batch = 8 if kind == "continuous" else 20
+    agent = agent_for(kind, totals.append, overspend=0.1, reward_range=(0, STEPS), episodes_per_update=batch)
     summary = agent.learn(steps=6000).summary()
     means = (np.cumsum(totals) / np.arange(1, len(totals) + 1))[49:]
     assert len(totals) > summary["episodes"] and means.max() <= 1.1 * BUDGET
     assert summary["overspend"]["cost"]["worst"] == pytest.approx(means.max())
     certificate = agent.certify(1000)
-    # Continuous actions leave the baseline slowly.
-    assert (
-        certificate.improvement.lower > (0.05 if kind == "continuous" else 0.4)
-        and certificate.constraints[0].mean < 1.03 * BUDGET
-    )
+    assert certificate.improvement.lower > (0.3 if kind == "continuous" else 0.4)
+    assert certificate.constraints[0].mean < 1.03 * BUDGET
     assert certificate.guaranteed and certificate.improvement.method == "betting"
 
 

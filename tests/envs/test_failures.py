@@ -183,7 +183,7 @@ import sys, threading
 from rpgpd_torch import RPGPD
 from rpgpd_torch.runs import interrupts
 from tests.envs.test_failures import COST, Fragile, hang_in_compiled_code
-interrupts.GRACE, interrupts.LAST_GRACE, done = 0.2, 1.0, []
+interrupts.GRACE, interrupts.LAST_GRACE, done = 0.2, 1.0 if sys.argv[2] == "compiled" else 60.0, []
 
 class Stuck(Fragile):
     def step(self, action):
