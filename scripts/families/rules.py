@@ -42,9 +42,11 @@ def _roomiest(instance: Instance) -> tuple[np.ndarray, np.ndarray]:
     scales = np.array([each.sign / abs(each.budget) for each in instance.constraints])
     floors, weights = scales * [each.budget for each in instance.constraints], np.ones(len(scales))
     tables: list[np.ndarray] = []
-    rooms, shares, most = [], np.empty(0), -np.inf
+    rooms, shares = list[np.ndarray](), np.empty(0)
     while True:
         table, totals = _best(instance, np.r_[0, weights * scales])
+        # The solver's own optimum is only accurate to 1e-7, so a test against that may never pass.
+        most = max((weights @ each for each in rooms), default=-np.inf)
         if weights @ (room := scales * totals[1:] - floors) <= most + 1e-9:
             return np.array(tables), shares
         tables.append(table)
@@ -57,7 +59,7 @@ def _roomiest(instance: Instance) -> tuple[np.ndarray, np.ndarray]:
             b_eq=[1],
             bounds=[(0, None)] * len(rooms) + [(None, None)],
         )
-        weights, shares, most = -mixture.ineqlin.marginals, mixture.x[:-1].clip(min=0), -mixture.fun
+        weights, shares = -mixture.ineqlin.marginals, mixture.x[:-1].clip(min=0)
 
 
 def _best(instance: Instance, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
