@@ -260,11 +260,9 @@ def families(records: list[Record]) -> str:
 
 
 def from_rule(records: list[Record]) -> str:
-    """The `continuous` family is run with `--short`, as it is from nothing."""
-    records = records + select(read(FOLDER / "families-from-rule-short.jsonl"), family="continuous")
     groups = {f"`{name}`": select(records, family=name) for name in column(records, "family")}
     rows = []
-    for label, runs in (groups | {"All": records}).items():
+    for label, runs in (groups | {"All": records} if len(groups) > 1 else groups).items():
         share, played = median_and_worst(column(runs, "share"), ".1%"), median(column(runs, "baselines_share"))
         rows.append([label, *outcomes(runs), sum(column(runs, "within_limit")), share, f"{played:.0%}"])
     return markdown("Family | Instances | Feasible | Certified | Within the limit | Of the way | The rule played", rows)
@@ -386,6 +384,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "families": ("families", families),
     "families-short": ("families-short", families),
     "from-rule": ("families-from-rule", from_rule),
+    "from-rule-short": ("families-from-rule-short", from_rule),
     "gait": ("gait", gait),
     "digits": ("digits", digits),
     "peers": ("peers", peers),
