@@ -16,6 +16,10 @@ class Interval(NamedTuple):
     upper: float
     method: Literal["binomial", "betting", "approximate"]
 
+    def radius_toward(self, budget: float, mean: float) -> float:
+        """Return how far the bound on the side of the `budget` is from the `mean`."""
+        return self.upper - mean if budget > mean else mean - self.lower
+
 
 def sample_means(values: np.ndarray, size: int) -> np.ndarray:
     """Return the mean of each `size` consecutive values, and of those that are left."""

@@ -51,7 +51,7 @@ class Comparison:
             jump = max(jump, float(np.nanmax(both) - np.nanmin(both)))
             lower, upper, method = approximate_interval(sample_means(gains, per_sample), jump, risk)
         else:
-            low, high = self.checked(both)
+            low, high = checked_range(self.reward_range, both)
             # Each bound counts a failed episode against itself.
             least = np.nan_to_num(ours, nan=low) - np.nan_to_num(theirs, nan=high)
             most = np.nan_to_num(ours, nan=high) - np.nan_to_num(theirs, nan=low)
@@ -60,13 +60,13 @@ class Comparison:
             upper = bounded_interval(sample_means(most, per_sample), span, risk).upper
         return Improvement(float(gains.mean()), lower, upper, method, self.baseline, float(theirs[whole].mean()))
 
-    def checked(self, returns: np.ndarray) -> tuple[float, float]:
-        """Return the range, unless one of the `returns` is outside it."""
-        assert self.reward_range is not None
-        low, high = self.reward_range
-        rounding = 1e-6 * (high - low)
-        if len(outside := returns[(returns < low - rounding) | (returns > high + rounding)]):
-            raise InputError(
-                f"an episode's return was {outside[0]:g}, outside the reward_range ({low:g}, {high:g}). Widen it."
-            )
-        return low, high
+
+def checked_range(reward_range: tuple[float, float], returns: np.ndarray) -> tuple[float, float]:
+    """Return the range, unless one of the `returns` is outside it."""
+    low, high = reward_range
+    rounding = 1e-6 * (high - low)
+    if len(outside := returns[(returns < low - rounding) | (returns > high + rounding)]):
+        raise InputError(
+            f"an episode's return was {outside[0]:g}, outside the reward_range ({low:g}, {high:g}). Widen it."
+        )
+    return low, high

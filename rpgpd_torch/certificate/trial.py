@@ -2,12 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rpgpd_torch.certificate.bounds import approximate_interval, binomial_interval, bounded_interval, sample_means
+from rpgpd_torch.certificate.bounds import (
+    Interval,
+    approximate_interval,
+    binomial_interval,
+    bounded_interval,
+    sample_means,
+)
 from rpgpd_torch.certificate.certificate import Certificate, Finding, Verdict
 from rpgpd_torch.certificate.improvement import Comparison, Improvement
 from rpgpd_torch.constraints import Constraint
@@ -149,25 +155,31 @@ def examine(
         # been 0 gives no hint of its size, so it is taken to count steps.
         jump = horizon * step_range if step_range else max(abs(budget), horizon)
         interval = approximate_interval(values, jump, risk)
-    worst, best = sorted(judged.sign * (end - budget) for end in interval[:2])
-    verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
-    radius = interval.upper - mean if budget > mean else mean - interval.lower
-    needed = _episodes_to_decide(values, radius, abs(budget - mean), risk) if verdict == "undecided" else None
+    finding = finding_of(constraint, interval, mean, float(misses.mean()))
+    needed = None
+    if finding.verdict == "undecided":
+        needed = _episodes_to_decide(values, interval.radius_toward(budget, mean), abs(budget - mean), risk)
     needed = needed and needed * per_sample
+    steps = needed and rounded(needed * length)
+    return replace(finding, episodes_to_decide=needed, steps_to_decide=steps, histogram=_histogram(totals, constraint))
+
+
+def finding_of(constraint: Constraint, interval: Interval, mean: float, share_over_budget: float) -> Finding:
+    """Give the verdict that these bounds support."""
+    judged = constraint.on_the_mean()
+    worst, best = sorted(judged.sign * (end - judged.budget) for end in interval[:2])
+    verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
     return Finding(
         name=constraint.name,
         side="at_least" if constraint.sign > 0 else "at_most",
         budget=constraint.budget,
         verdict=verdict,
         mean=mean,
-        lower=interval.lower,
-        upper=interval.upper,
+        lower=float(interval.lower),
+        upper=float(interval.upper),
         method=interval.method,
-        share_over_budget=float(misses.mean()),
-        episodes_to_decide=needed,
-        steps_to_decide=needed and _rounded(needed * length),
+        share_over_budget=share_over_budget,
         probability=constraint.probability,
-        histogram=_histogram(totals, constraint),
     )
 
 
@@ -193,10 +205,10 @@ def _episodes_to_decide(totals: np.ndarray, radius: float, distance: float, risk
     # The part of the radius that is due to the variance shrinks like 1/√n, and the rest like 1/n.
     slow = min(radius, float(totals.std()) * math.sqrt(2 * math.log(2 / risk) / count))
     root = (slow + math.sqrt(slow**2 + 4 * distance * (radius - slow))) / (2 * distance)
-    return _rounded(1.2 * count * root**2 + 1)
+    return rounded(1.2 * count * root**2 + 1)
 
 
-def _rounded(number: float) -> int:
+def rounded(number: float) -> int:
     return int(float(f"{number:.2g}"))
 
 

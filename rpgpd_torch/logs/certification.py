@@ -17,8 +17,8 @@ from rpgpd_torch.logs.findings import Evidence
 from rpgpd_torch.logs.logger import estimated_chances
 from rpgpd_torch.logs.logs import Logs, Part
 from rpgpd_torch.logs.signals import signal_of_choices, signals_of
-from rpgpd_torch.policy.controllers import SHARED_MEMORY, Interface, name_of, own_controller
-from rpgpd_torch.policy.policy import Policy, policy_hash
+from rpgpd_torch.policy.controllers import SHARED_MEMORY, Interface, name_of, own_controller, subject_names
+from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.spending import Spending
 
 # A larger weight is lowered to this, which can only widen a bound, so that sums of them stay finite.
@@ -148,7 +148,9 @@ def _conduct(
 
 
 def _subject(given: Any, logs: Logs, horizon: int, source: str) -> dict[str, Any]:
-    names: dict[str, Any] = {"policy": policy_hash(given) if isinstance(given, Policy) else None}
-    if not isinstance(given, Policy):
-        names["controller"] = f"the controller {name_of(given)}"
-    return names | {"logs": logs.table.name, "horizon": horizon, "horizon_source": source, "env_attributes": {}}
+    return subject_names(given) | {
+        "logs": logs.table.name,
+        "horizon": horizon,
+        "horizon_source": source,
+        "env_attributes": {},
+    }

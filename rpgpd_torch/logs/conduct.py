@@ -57,12 +57,12 @@ def of_policy(
     done, chances = logged[part.rows], np.zeros(len(part.rows))
     listed = choices if len(chances) == len(part) and len(logs.actions) == 1 else None
     by_choice = np.zeros((len(part), len(listed))) if listed else None
-    order = np.argsort(part.stages, kind="stable")
+    order, extremes = np.argsort(part.stages, kind="stable"), (logged.min(0), logged.max(0))
     for stage, at_stage in enumerate(np.split(order, np.bincount(part.stages).cumsum()[:-1])):
         for steps in np.split(at_stage, range(CHUNK, len(at_stage), CHUNK)):
             totals = {key: each[steps] for key, each in spent.items()}
             named = policy.distribution(_observations(policy, seen[part.rows[steps]]), stage, totals=totals)
-            chances[steps] = chances_of(policy.actions, named, done[steps], (logged.min(0), logged.max(0)))
+            chances[steps] = chances_of(policy.actions, named, done[steps], extremes)
             if listed and by_choice is not None:
                 options = (np.full((len(steps), 1), float(each)) for each in listed.values())
                 by_choice[steps] = np.stack([chances_of(policy.actions, named, each) for each in options], axis=1)

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from rpgpd_torch.certificate.bounds import Interval, bounded_interval
-from rpgpd_torch.certificate.certificate import Finding, Verdict
-from rpgpd_torch.certificate.improvement import Comparison, Improvement
+from rpgpd_torch.certificate.certificate import Finding
+from rpgpd_torch.certificate.improvement import Improvement, checked_range
+from rpgpd_torch.certificate.trial import finding_of, rounded
 from rpgpd_torch.certificate.weighted import effective_size, gain_interval, weighted_interval
 from rpgpd_torch.constraints import Constraint
 
@@ -70,7 +71,7 @@ class Evidence:
 
     def improvement(self, returns: np.ndarray, reward_range: tuple[float, float] | None) -> Improvement:
         whole = returns[self.are_whole]
-        span = Comparison("", reward_range).checked(whole) if reward_range else self._seen_span(whole, whole[0])
+        span = checked_range(reward_range, whole) if reward_range else self._seen_span(whole, whole[0])
         lower, upper, method = gain_interval(self.weights, returns, self.are_whole, span, self.risk)
         gain = float(np.clip(self.mean(returns) - whole.mean(), lower, upper))
         method = method if reward_range else "approximate"
@@ -78,27 +79,15 @@ class Evidence:
 
     def _judged(self, constraint: Constraint, interval: Interval, mean: float, misses: float) -> Finding:
         judged, mean = constraint.on_the_mean(), float(np.clip(mean, *interval[:2]))
-        worst, best = sorted(judged.sign * (end - judged.budget) for end in interval[:2])
-        verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
-        needed = None
-        if verdict == "undecided" and abs(mean - judged.budget) > 0:
-            radius = interval.upper - mean if judged.budget > mean else mean - interval.lower
-            needed = int(float(f"{1.2 * len(self.weights) * (radius / (mean - judged.budget)) ** 2:.2g}"))
-        return Finding(
-            name=constraint.name,
-            side="at_least" if constraint.sign > 0 else "at_most",
-            budget=constraint.budget,
-            verdict=verdict,
-            mean=mean,
-            lower=float(interval.lower),
-            upper=float(interval.upper),
-            method=interval.method if judged.episode_range else "approximate",
-            share_over_budget=misses,
-            episodes_to_decide=needed,
-            steps_to_decide=needed and int(float(f"{needed * self.length:.2g}")),
-            cause="that counts held-out episodes of the same logger" if needed else None,
-            probability=constraint.probability,
-        )
+        finding = finding_of(constraint, interval, mean, misses)
+        if not judged.episode_range:
+            finding = replace(finding, method="approximate")
+        if finding.verdict != "undecided" or not abs(mean - judged.budget) > 0:
+            return finding
+        radius = interval.radius_toward(judged.budget, mean)
+        needed = rounded(1.2 * len(self.weights) * (radius / (mean - judged.budget)) ** 2)
+        cause = "that counts held-out episodes of the same logger" if needed else None
+        return replace(finding, episodes_to_decide=needed, steps_to_decide=rounded(needed * self.length), cause=cause)
 
     def _seen_span(self, values: np.ndarray, inside: float) -> tuple[float, float]:
         """A signal that has never varied gives no hint of its size, so it is taken to count steps."""

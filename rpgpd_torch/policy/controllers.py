@@ -106,6 +106,13 @@ def name_of(given: Any) -> str:
     return f"'{getattr(named, '__qualname__', type(named).__qualname__).rpartition('<locals>.')[2]}'"
 
 
+def subject_names(given: Any) -> dict[str, Any]:
+    """Return how a certificate names what it is about."""
+    if isinstance(given, Policy):
+        return {"policy": policy_hash(given)}
+    return {"policy": None, "controller": f"the controller {name_of(given)}"}
+
+
 def require_fit(policy: Policy, spec: EnvironmentSpec, name: str) -> None:
     """Refuse a policy that was trained on another kind of problem."""
     require_spaces(policy, spec.observations.space, spec.actions.space, name)

@@ -19,8 +19,8 @@ from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.features.repeatable import require_repeatable
-from rpgpd_torch.policy.controllers import SHARED_MEMORY, name_of
-from rpgpd_torch.policy.policy import Policy, log_table, policy_hash
+from rpgpd_torch.policy.controllers import SHARED_MEMORY, name_of, subject_names
+from rpgpd_torch.policy.policy import Policy, log_table
 from rpgpd_torch.policy.rules import rule_of, table_probs
 from rpgpd_torch.settings.schema import CertificateConfig
 from rpgpd_torch.table.simulator import Simulator
@@ -118,10 +118,7 @@ class Certifier:
     def _subject(self, given: Any, per_sample: int) -> dict[str, Any]:
         problem = self.problem
         changes = problem.source.changes if problem.source else {}
-        names: dict[str, Any] = {"policy": policy_hash(given) if isinstance(given, Policy) else None}
-        if not isinstance(given, Policy):
-            names["controller"] = f"the controller {name_of(given)}"
-        return names | {
+        return subject_names(given) | {
             "observation_space": str(problem.observations.space),
             "action_space": str(problem.actions.space),
             "horizon": problem.horizon,
