@@ -29,11 +29,18 @@ def sac_lagrangian(python: Path, seconds: float, seed: int) -> Record:
 
 
 def main(
-    steps: int = 300_000, seed: int = 0, work: Path = Path("runs/peers"), results: Results = FOLDER / "sac.jsonl"
+    steps: int = 300_000,
+    seed: int = 0,
+    work: Path = Path("runs/peers"),
+    results: Results = FOLDER / "sac.jsonl",
+    robots: Path = FOLDER / "quality.jsonl",
 ) -> None:
+    """Our run is also one of the quality benchmark's, and is kept in `robots`."""
     torch.set_num_threads(1)
     python = installed(work / "venv", "requirements.txt", ["fast-safe-rl==0.1.0"])
-    ours = quality.measure("half-cheetah", "default", seed, simulate=False, certify=True, trial=EPISODES, steps=steps)
+    key: Record = {"row": "half-cheetah", "variant": "default", "seed": seed, "simulate": False, "steps": steps}
+    ours = quality.measure(**key, certify=True, trial=EPISODES)
+    keep(robots, key, ours)
     keep(results, {"side": "ours", "seed": seed}, ours | {"steps": steps, "cost": ours["totals"]["speeding"]})
     keep(results, {"side": "sac", "seed": seed}, sac_lagrangian(python, ours["cpu_seconds"], seed))
 
