@@ -12,6 +12,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.logs.logs import Logs
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.runs.directory import RunDirectory
+from rpgpd_torch.runs.logged import describe_logs
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.files import load_config, require_run, with_overrides
@@ -26,7 +27,8 @@ class RPGPD:
     """Learns one policy that earns the most reward within the constraints.
 
     Args:
-        env: A Gymnasium id, an environment, a function without arguments that builds one, or a `FiniteCMDP`.
+        env: A Gymnasium id, an environment, a function without arguments that builds one, a `FiniteCMDP`,
+            or what `read_logs` returns.
             A function is faster than an environment, since many copies can then be played at once.
         out: A new directory for the config, curves, checkpoint, policy and report. Without it nothing is written.
         runs: Independent runs to train in one batch, for a `FiniteCMDP` or with `simulate=True`.
@@ -38,17 +40,13 @@ class RPGPD:
 
     def __init__(
         self,
-        env: EnvSource,
+        env: EnvSource | Logs,
         constraints: Sequence[Constraint],
         *,
         out: str | os.PathLike[str] | None = None,
         runs: int = 1,
         **settings: Any,
     ) -> None:
-        if isinstance(env, Logs):
-            raise InputError(
-                "RPGPD learns by playing an environment. Logs can only judge: certify(controller, logs, ...)."
-            )
         objects = _taken_objects(settings)
         for key in ("pretrained", "start_from"):
             if isinstance(settings.get(key), os.PathLike):
@@ -57,14 +55,15 @@ class RPGPD:
         if not isinstance(runs, int) or runs < 1 or (runs > 1 and out is not None):
             raise InputError(f"runs must be a positive integer, and 1 when out is given; found {runs!r}.")
         directory = None if out is None else RunDirectory(Path(out))
-        config = describe(env, distinct(constraints), chosen, list(objects.values()))
+        named = describe_logs(env) if isinstance(env, Logs) else env
+        config = describe(named, distinct(constraints), chosen, list(objects.values()))
         self._run = Run.of(env, constraints, config, objects, directory, runs)
 
     @classmethod
     def resume(
         cls,
         run_dir: str | os.PathLike[str],
-        env: EnvSource | None = None,
+        env: EnvSource | Logs | None = None,
         constraints: Sequence[Constraint] | None = None,
         *,
         code_moved: bool = False,
@@ -95,7 +94,7 @@ class RPGPD:
     ) -> Self:
         """Train for that much more. Each call explores first and then settles, so prefer one long call.
 
-        Without an amount, finish what an earlier call or a resumed run had been given.
+        Without an amount, finish what an earlier call or a resumed run had been given. Logs need none.
 
         Args:
             callback: Called with the `Metrics` of every update. It ends training early by calling their `stop()`.
@@ -125,6 +124,8 @@ class RPGPD:
         progress: bool | None = None,
     ) -> Certificate:
         """Play fresh episodes with the frozen, sampling policy, and judge every budget.
+
+        A run on logs is judged on their held-out episodes instead.
 
         Args:
             episodes: Play exactly this many. By default the trial stops once the verdict is clear.

@@ -1,5 +1,6 @@
 """The certificate: what fresh episodes say about each budget."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ from rpgpd_torch.certificate.improvement import Improvement
 from rpgpd_torch.constraints import OutOfReach
 
 Verdict = Literal["met", "violated", "undecided"]
+ESTIMATE = "the critic estimates {} at {:.5g} (standard error {:.2g}), with no guarantee"
 NEVER_CHECKED = "this certificate was made by version 0.1, which did not check the environment. Evaluate the run again"
 
 
@@ -26,6 +28,7 @@ class Finding:
         cause: If not met, why, and what to run next.
         probability: The least share of episodes that must be within the budget; None if it is on the mean.
         histogram: The episode totals of the signal, as `edges` of bins and their `counts`. None in format 1.
+        estimate, estimate_error: For a run on logs, its critic's estimate of the mean, and the standard error.
     """
 
     name: str
@@ -45,14 +48,15 @@ class Finding:
     cause: str | None = field(default=None, compare=False)
     probability: float | None = None
     histogram: dict[str, list[float]] | None = None
+    estimate: float | None = None
+    estimate_error: float | None = None
 
     def __str__(self) -> str:
         lines = [f"{self.name} {self.demand()}: {self.verdict}"]
         if self.probability is None:
-            lines += [
-                f"mean {self.mean:.5g}, between {self.lower:.5g} and {self.upper:.5g} ({self.method} bounds)",
-                f"{self.share_over_budget:.1%} of single episodes were beyond the budget, which is on the mean",
-            ]
+            lines.append(f"mean {self.mean:.5g}, between {self.lower:.5g} and {self.upper:.5g} ({self.method} bounds)")
+            if not math.isnan(share := self.share_over_budget):
+                lines.append(f"{share:.1%} of single episodes were beyond the budget, which is on the mean")
             if self.training_total is not None:
                 lines.append(f"training spent {self.training_total:,.6g} in all, {self.training_mean:.4g} an episode")
         else:
@@ -74,7 +78,7 @@ class Finding:
 
     def remarks(self) -> list[str]:
         """Return what the reader can do about the verdict."""
-        lines = []
+        lines = [] if self.estimate is None else [ESTIMATE.format("it", self.estimate, self.estimate_error)]
         if self.out_of_reach:
             lines.append(str(self.out_of_reach))
         elif self.episodes_to_decide:
@@ -101,6 +105,7 @@ class Certificate:
         subject: What was certified: the policy's hash, the spaces, the horizon and its source. None before format 3.
         improvement: The gain in return over a baseline or a logger, if there was one.
         effective_episodes: On logs, about how many of the controller's own episodes would say as much.
+        estimate, estimate_error: For a run on logs, its critic's estimate of the return, and the standard error.
     """
 
     confidence: float
@@ -114,6 +119,8 @@ class Certificate:
     subject: dict[str, Any] | None = field(default=None, hash=False)
     improvement: Improvement | None = None
     effective_episodes: float | None = None
+    estimate: float | None = None
+    estimate_error: float | None = None
 
     @property
     def verdict(self) -> Verdict:
@@ -139,6 +146,8 @@ class Certificate:
     def remarks(self) -> list[str]:
         """Return what qualifies the certificate as a whole."""
         lines = [*(f"no guarantee: {each}" for each in self.doubts), *self.notes]
+        if self.estimate is not None:
+            lines.append(ESTIMATE.format("the return", self.estimate, self.estimate_error))
         if self.attempt > 1:
             source = "the run" if self.effective_episodes is None else "these held-out episodes"
             lines.append(f"this is certificate {self.attempt} of {source}, and each has its own chance of being wrong")
@@ -156,15 +165,16 @@ class Certificate:
         return [f"for {name}, on episodes of at most {horizon} steps ({origin}){changes}"]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the certificate as plain values, ready for JSON."""
-        fields = {name: list(each) if isinstance(each, tuple) else each for name, each in asdict(self).items()}
+        """Return the certificate as plain values, ready for JSON. A mean that logs leave unknown is None."""
+        fields = asdict(self, dict_factory=lambda pairs: {name: _as_json(each) for name, each in pairs})
         return {"verdict": self.verdict, "guaranteed": self.guaranteed, **fields}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Certificate":
         """Read what `to_dict` returned, in this release or an earlier one."""
+        values, gain = _with_nans(values), values.get("improvement")
         findings = tuple(
-            Finding(**{**each, "out_of_reach": each["out_of_reach"] and OutOfReach(**each["out_of_reach"])})
+            Finding(**{**_with_nans(each), "out_of_reach": each["out_of_reach"] and OutOfReach(**each["out_of_reach"])})
             for each in values["constraints"]
         )
         return cls(
@@ -177,8 +187,10 @@ class Certificate:
             notes=tuple(values.get("notes", [])),
             attempt=values.get("attempt", 1),
             subject=values.get("subject"),
-            improvement=Improvement(**values["improvement"]) if values.get("improvement") else None,
+            improvement=Improvement(**_with_nans(gain)) if gain else None,
             effective_episodes=values.get("effective_episodes"),
+            estimate=values.get("estimate"),
+            estimate_error=values.get("estimate_error"),
         )
 
     def __str__(self) -> str:
@@ -197,3 +209,14 @@ class Certificate:
                 *map(str, self.constraints),
             ]
         )
+
+
+def _as_json(value: Any) -> Any:
+    return (
+        list(value) if isinstance(value, tuple) else None if isinstance(value, float) and math.isnan(value) else value
+    )
+
+
+def _with_nans(values: dict[str, Any]) -> dict[str, Any]:
+    means = "mean", "share_over_budget", "reward", "reward_error"
+    return {name: math.nan if each is None and name in means else each for name, each in values.items()}

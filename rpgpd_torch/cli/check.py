@@ -12,17 +12,22 @@ from rpgpd_torch.envs.rules import UniformRule
 from rpgpd_torch.envs.spec import Request
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.exact import evaluation
+from rpgpd_torch.logs.signals import signals_of
 from rpgpd_torch.spaces.observations import Rows
 from rpgpd_torch.table.simulator import Simulator
 from rpgpd_torch.training.certification import check_features
 from rpgpd_torch.training.learner import Learner
+from rpgpd_torch.training.logged_problem import LoggedProblem
 from rpgpd_torch.training.sampling import ProblemSampler
 
 
 def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
-    """Return what a uniformly random policy earns and costs, or raise the first fault that it meets."""
-    problem, notes = learner.problem, []
-    if problem.source is None:
+    """Return what a uniformly random policy, or the logger, earns and costs, or raise the first fault that it meets."""
+    problem, notes = learner.problem, list[str]()
+    if isinstance(problem, LoggedProblem):
+        check_features(learner.policies[0], problem)
+        totals, notes = _logged_totals(problem)
+    elif problem.source is None:
         model = problem.require_model()
         simulator = Simulator(model, np.random.SeedSequence(0))
         totals = simulator.play(evaluation.uniform_policy(model)[None], episodes)[0].sum(0)
@@ -30,7 +35,8 @@ def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
         totals, notes = _play_checked(learner, episodes), problem.audit.findings.notes
     reasons = problem.solution.out_of_reach if problem.solution else {}
     return {
-        "episodes": episodes,
+        "episodes": len(totals),
+        **({"logs": str(problem.logs)} if isinstance(problem, LoggedProblem) else {}),
         "horizon": problem.horizon,
         "observations": str(problem.observations.space),
         "actions": None if problem.actions.continuous else math.prod(problem.actions.counts),
@@ -52,6 +58,19 @@ def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
             for each, column in zip(problem.constraints, totals.T[1:], strict=True)
         ],
     }
+
+
+def _logged_totals(problem: LoggedProblem) -> tuple[np.ndarray, list[str]]:
+    """Return the totals of the whole episodes that are not held out, and what a certificate will lack."""
+    logs, part = problem.logs, problem.logs.training.up_to(problem.horizon)
+    are_whole = part.terminated | (part.lengths == problem.horizon)
+    totals = part.totals(signals_of(logs, part, problem.constraints))[are_whole]
+    for each, column in zip(problem.constraints, totals.T[1:], strict=True):
+        each.check_totals(column)
+    notes = ["without the logger's probabilities, a certificate has no guarantee"] * (logs.probabilities is None)
+    return totals, notes + [f"{(~are_whole).sum():,} of the episodes to learn from were cut short"] * (
+        not are_whole.all()
+    )
 
 
 def _play_checked(learner: Learner, episodes: int) -> np.ndarray:

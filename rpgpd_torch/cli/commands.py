@@ -12,26 +12,29 @@ import psutil
 import torch
 import typer
 
+from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.miss import Advice
 from rpgpd_torch.cli import text
 from rpgpd_torch.cli.check import check_learner
 from rpgpd_torch.errors import MissingExtraError
+from rpgpd_torch.logs.certification import certify_on_logs
 from rpgpd_torch.parallel.engines import open_engine
 from rpgpd_torch.runs.animation import write_animation
 from rpgpd_torch.runs.controllers import open_controller, open_policy
 from rpgpd_torch.runs.directory import unused_path
 from rpgpd_torch.runs.judging import judge
+from rpgpd_torch.runs.logged import open_logs
 from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
 from rpgpd_torch.runs.run import Run
-from rpgpd_torch.runs.saved_run import SavedRun
+from rpgpd_torch.runs.saved_run import SavedRun, certify_on_its_logs
 from rpgpd_torch.runs.superseded import ANIMATION_FILE
-from rpgpd_torch.settings.objects import open_problem
+from rpgpd_torch.settings.objects import open_constraints, open_problem
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.sweep.execute import run_jobs
 from rpgpd_torch.sweep.plan import Job
 from rpgpd_torch.sweep.results import gather, write_results
 from rpgpd_torch.training.defaults import PAPER_TAU
-from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.problem import Problem, distinct
 from rpgpd_torch.training.progress import Progress
 
 FAILED, NOT_MET = 1, 3
@@ -73,13 +76,16 @@ def solve(config: Config) -> Result:
 def evaluate(
     directory: Path, config: Config, render: bool, seed: int | None, quiet: bool, overrides: Sequence[str]
 ) -> Result:
+    if config.logs and not render:
+        certificate = certify_on_its_logs(directory, config)
+        return Result({**certificate.to_dict(), "exact": None}, [certificate], _status(certificate))
     saved = SavedRun(directory, config)
     if render:
         write_animation(saved, directory / ANIMATION_FILE)
         typer.echo(f"Saved {directory / ANIMATION_FILE}", err=True)
     certificate, exact = saved.certify(seed, Progress(not quiet), overrides), saved.exact()
     lines = [certificate, exact and text.exact_text(exact)]
-    return Result({**certificate.to_dict(), "exact": exact}, lines, 0 if certificate.verdict == "met" else NOT_MET)
+    return Result({**certificate.to_dict(), "exact": exact}, lines, _status(certificate))
 
 
 def certify(controller: str, config: Config, seed: int | None, page: Path | None, quiet: bool) -> Result:
@@ -88,13 +94,17 @@ def certify(controller: str, config: Config, seed: int | None, page: Path | None
         for role, each in (("controller", controller), ("baseline", config.baseline))
     )
     advice = Advice("the same command with --episodes {episodes}", "")
-    certificate = judge(
-        given, baseline, *open_problem(config), config, config.certificate, seed, Progress(not quiet), advice
-    )
+    if config.logs and baseline is None:
+        options = config.horizon, config.certificate, seed, config.reward_range
+        certificate = certify_on_logs(given, open_logs(config.logs), distinct(open_constraints(config)), *options)
+    else:
+        certificate = judge(
+            given, baseline, *open_problem(config), config, config.certificate, seed, Progress(not quiet), advice
+        )
     if page:
         write_certificate(certificate, page)
     lines = [certificate, page and f"Saved {page}"]
-    return Result(certificate.to_dict(), lines, 0 if certificate.verdict == "met" else NOT_MET)
+    return Result(certificate.to_dict(), lines, _status(certificate))
 
 
 def report(directory: Path) -> Result:
@@ -130,6 +140,10 @@ def sweep(jobs: Sequence[Job], out: Path, engine: str, workers: int | None, addr
     draw_sweep(jobs, results, out / "sweep.png")
     saved = f"Saved results.csv, results.json and sweep.png in {out}"
     return Result(results, [text.sweep_text(results), saved], FAILED if failures else 0)
+
+
+def _status(certificate: Certificate) -> int:
+    return 0 if certificate.verdict == "met" else NOT_MET
 
 
 def _finish(run: Run, out: Path, quiet: bool) -> Result:

@@ -13,6 +13,11 @@ def exact_text(exact: dict[str, Any]) -> str:
 
 
 def training_text(summary: dict[str, Any]) -> str:
+    if logs := summary.get("logs"):
+        return (
+            f"Learnt from {logs['name']} in {summary['seconds']:.0f} s: {logs['fitted']:,} episodes were fitted, "
+            f"{logs['validation']:,} checked the fits and {logs['held_out']:,} were held out."
+        )
     text = (
         f"Trained for {summary['steps']:,} steps ({summary['episodes']:,} episodes, {summary['updates']:,} updates) "
         f"in {summary['seconds']:.0f} s."
@@ -70,7 +75,7 @@ def check_text(found: dict[str, Any]) -> str:
     lines = [
         f"No faults found. Horizon {found['horizon']}, {actions}, {found['observations']}.",
         *(f"Note: {each}." for each in found["notes"]),
-        f"A random policy, over {found['episodes']} episodes:",
+        f"{'The logger' if 'logs' in found else 'A random policy'}, over {found['episodes']} episodes:",
         f"  return {found['reward']:.5g}",
     ]
     for each in found["constraints"]:

@@ -43,7 +43,8 @@ class Categories(nn.Module):
             self.register_buffer(name, column.clone(), persistent=False)
 
     def forward(self, values: Tensor) -> Tensor:
-        return (values.index_select(1, self.entry) == self.value).float()
+        spread = values if values.shape[1] == 1 else values.index_select(1, self.entry)
+        return (spread == self.value).float()
 
 
 class CharacterGrams(nn.Module):
@@ -90,7 +91,8 @@ class Numbers(nn.Module):
         if self.as_given:
             return rows.float()
         columns = rows.float().split([leaf.width for leaf in self.rows.leaves], dim=1)
-        return torch.cat([part(columns[at]) for at, part in zip(self.positions, self.parts, strict=True)], dim=1)
+        parts = [part(columns[at]) for at, part in zip(self.positions, self.parts, strict=True)]
+        return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
 
     def forward(self, rows: Tensor) -> Tensor:
         return self.standardise(self.raw(rows))

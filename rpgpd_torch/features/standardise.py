@@ -39,4 +39,4 @@ class Standardise(nn.Module):
         self.gain.copy_(torch.where(spread > 1e-30, spread.rsqrt(), 1.0))
 
     def forward(self, values: Tensor) -> Tensor:
-        return ((values - self.shift) * self.gain).clamp(-CLIP, CLIP)
+        return (values - self.shift).mul_(self.gain).clamp_(-CLIP, CLIP)

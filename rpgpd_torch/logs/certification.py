@@ -16,9 +16,11 @@ from rpgpd_torch.logs.choices import Choices
 from rpgpd_torch.logs.findings import Evidence
 from rpgpd_torch.logs.logger import estimated_chances
 from rpgpd_torch.logs.logs import Logs, Part
+from rpgpd_torch.logs.origin import reuse_of
 from rpgpd_torch.logs.signals import signal_of_choices, signals_of
 from rpgpd_torch.policy.controllers import SHARED_MEMORY, Interface, name_of, own_controller, subject_names
 from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.settings.schema import CertificateConfig
 from rpgpd_torch.spending import Spending
 
 # A larger weight is lowered to this, which can only widen a bound, so that sums of them stay finite.
@@ -31,12 +33,13 @@ ASSUMED = (
     "each other, that the world has not changed, and that these episodes had no part in choosing the controller"
 )
 ESTIMATED = "the logs have no probabilities, so the logger's were estimated from the observations"
+NO_DENSITY = "the logs have no densities of their continuous actions, so no episode can be weighted"
 TOO_HEAVY = "the weights have a mean of {:.3g}, and it cannot pass 1. So the logged probabilities are too small"
 CUT_SHORT = (
     "{:,} episodes were cut short before step {:,}. Each bound counts them as the worst, and no mean counts them"
 )
 ALL_WHOLE = "no column says which episodes ended, so it assumes that none was cut short"
-UNSEEN = "no held-out episode is one that it could have played, so its means are unknown"
+UNSEEN = "no held-out episode is one that it could have played, so they give no means"
 
 
 def certify_on_logs(
@@ -44,12 +47,14 @@ def certify_on_logs(
     logs: Logs,
     constraints: Sequence[Constraint],
     horizon: int | None,
-    confidence: float,
+    request: CertificateConfig,
     seed: int | None,
     reward_range: tuple[float, float] | None,
 ) -> Certificate:
     """`given` has been opened. The `seed` is for a controller that draws its actions."""
-    horizon, source = _horizon(given, logs, horizon)
+    if request.episodes:
+        raise InputError("logs take no episodes: nothing is played, and all held-out episodes are used.")
+    (horizon, source), confidence = _horizon(given, logs, horizon), request.confidence
     part = logs.held_out.up_to(horizon)
     are_whole = part.terminated | (part.lengths == horizon)
     if are_whole.sum() < 2:
@@ -59,11 +64,13 @@ def certify_on_logs(
         )
     signals, choices = signals_of(logs, part, constraints), _choices(given, logs)
     done, doubts, notes = _conduct(given, logs, choices, part, Spending(constraints), signals, seed)
-    if logs.probabilities is None:
-        assert choices is not None
+    doubts += reuse_of(given.origin, logs) if isinstance(given, Policy) else []
+    if logs.probabilities is not None:
+        theirs = logs.probabilities[part.rows]
+    elif choices is not None:
         theirs, doubts = estimated_chances(logs, choices, part), [*doubts, ESTIMATED]
     else:
-        theirs = logs.probabilities[part.rows]
+        theirs, doubts = np.full(len(part.rows), np.inf), [*doubts, NO_DENSITY]
     with np.errstate(divide="ignore"):
         weights = np.exp(part.totals(np.log(done.chances) - np.log(theirs)).clip(max=LOG_OF_MOST))
     if betting_lower(weights, FALSE_ALARM) > 1 + 1e-4:
@@ -109,7 +116,7 @@ def _horizon(given: Any, logs: Logs, horizon: int | None) -> tuple[int, str]:
 
 def _choices(given: Any, logs: Logs) -> Choices | None:
     """A policy's actions need no list, if the logger's chances are known."""
-    if isinstance(given, Policy) and logs.probabilities is not None and (logs.longest > 1 or any(logs.continuous)):
+    if isinstance(given, Policy) and (any(logs.continuous) or (logs.probabilities is not None and logs.longest > 1)):
         return None
     if any(logs.continuous):
         raise InputError(

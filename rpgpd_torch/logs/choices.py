@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from rpgpd_torch.arrays import on_host
-from rpgpd_torch.errors import InputError, suggest
-from rpgpd_torch.logs.column import plain
+from rpgpd_torch.errors import InputError
 from rpgpd_torch.logs.logs import Logs
 from rpgpd_torch.spaces.action_kinds import MOST_OPTIONS
+from rpgpd_torch.spaces.labels import Labels
 
 
 class Choices:
@@ -31,7 +31,7 @@ class Choices:
             )
         self.logged = np.ravel_multi_index([positions for _, positions in found], self.counts)
         self.space = f"the logged {' by '.join(f'{each!s:.200}' for each in self.levels)}"
-        self._positions = [{_key(value): at for at, value in enumerate(each)} for each in self.levels]
+        self._columns = [Labels(each) for each in self.levels]
 
     def __len__(self) -> int:
         return math.prod(self.counts)
@@ -46,15 +46,5 @@ class Choices:
             entries = on_host(action).ravel().tolist()
         if len(entries) != len(self.levels):
             raise ValueError(f"an action has {len(self.levels)} values, one for each column")
-        for each, known, levels in zip(entries, self._positions, self.levels, strict=True):
-            if _key(each) not in known:
-                hint = suggest(each, map(str, levels)) if isinstance(each, str) else ""
-                raise ValueError(f"no row has {each!r}{hint and '.'}{hint.removesuffix('?')}")
-        places = [known[_key(each)] for each, known in zip(entries, self._positions, strict=True)]
+        places = [column.position(each) for each, column in zip(entries, self._columns, strict=True)]
         return np.asarray(np.ravel_multi_index(places, self.counts))
-
-
-def _key(value: Any) -> Any:
-    """A number may have been rounded to 32 bits on its way."""
-    is_number = isinstance(value, int | float | np.number | np.bool_)
-    return (int(value) if value % 1 == 0 else float(f"{value:.6g}")) if is_number else plain(value)

@@ -1,13 +1,13 @@
 """One column of a table, as numbers or as categories."""
 
 import re
-import unicodedata
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.spaces.labels import plain
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
 # A number as it is displayed: with a currency, a percent sign, brackets or separators of thousands.
@@ -18,11 +18,6 @@ AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 NO_NUMBER = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "?"}
 FLAGS = {"true": 1.0, "false": 0.0}
 ANSWERS = FLAGS | {"yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0}
-
-
-def plain(name: object) -> str:
-    """Names and categories are the same if only their letter case, their spaces or their Unicode form differ."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
 
 
 class Column:

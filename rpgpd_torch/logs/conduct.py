@@ -1,21 +1,22 @@
 """What a controller would have done at the logged steps."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
 
 from rpgpd_torch.envs.controller import Act, Controller, Sight
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.logs.choices import Choices
-from rpgpd_torch.logs.column import plain
 from rpgpd_torch.logs.logs import Logs, Part
-from rpgpd_torch.logs.signals import observation_at
+from rpgpd_torch.logs.signals import observer
+from rpgpd_torch.logs.spaces import entries_of, values_of
 from rpgpd_torch.policy.outputs import chances_of
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.policy.recording import columns_of
-from rpgpd_torch.spaces.leaves import nest
+from rpgpd_torch.spaces.labels import Labels, plain
+from rpgpd_torch.spaces.leaves import leaves_of
 
 # The steps that a policy is asked about at once.
 CHUNK = 10_000
@@ -36,10 +37,10 @@ class Conduct:
 
 def of_controller(controller: Controller, logs: Logs, choices: Choices, part: Part, spent: np.ndarray) -> Conduct:
     """Ask at each step until it departs from the log. If it draws its actions, a draw stands for their chances."""
-    chosen, acts = np.full(len(part.rows), -1), dict[Any, Act]()
+    chosen, acts, observation_at = np.full(len(part.rows), -1), dict[Any, Act](), observer(logs)
     for start, length in zip(part.starts.tolist(), part.lengths.tolist(), strict=True):
         for at in range(start, start + length):
-            sight = Sight(observation_at(logs, part.rows[at]), at - start, None, spent[at])
+            sight = Sight(observation_at(part.rows[at]), at - start, None, spent[at])
             chosen[at] = controller.choose(acts, [(None, sight)])[0]
             if chosen[at] != choices.logged[part.rows[at]]:
                 break
@@ -52,8 +53,8 @@ def of_policy(
 ) -> Conduct:
     """`spent` has each budget's total before each step."""
     _require_fit(policy, name, logs)
-    seen = _matrix(logs.observations, columns_of("observation", policy.observations.leaves), "observation", name)
-    logged = _matrix(logs.actions, columns_of("action", policy.actions.leaves), "action", name)
+    seen = _matrix(logs, "observation", policy.observations.space, name)
+    logged = _matrix(logs, "action", policy.actions.space, name)
     done, chances = logged[part.rows], np.zeros(len(part.rows))
     listed = choices if len(chances) == len(part) and len(logs.actions) == 1 else None
     by_choice = np.zeros((len(part), len(listed))) if listed else None
@@ -61,10 +62,12 @@ def of_policy(
     for stage, at_stage in enumerate(np.split(order, np.bincount(part.stages).cumsum()[:-1])):
         for steps in np.split(at_stage, range(CHUNK, len(at_stage), CHUNK)):
             totals = {key: each[steps] for key, each in spent.items()}
-            named = policy.distribution(_observations(policy, seen[part.rows[steps]]), stage, totals=totals)
+            observations = values_of(policy.observations.space, seen[part.rows[steps]])
+            named = policy.distribution(observations, stage, totals=totals)
             chances[steps] = chances_of(policy.actions, named, done[steps], extremes)
             if listed and by_choice is not None:
-                options = (np.full((len(steps), 1), float(each)) for each in listed.values())
+                entries = entries_of(policy.actions.space, [np.array(listed.values(), object)])
+                options = (np.full((len(steps), 1), each) for each in entries)
                 by_choice[steps] = np.stack([chances_of(policy.actions, named, each) for each in options], axis=1)
     return Conduct(chances, by_choice)
 
@@ -83,22 +86,25 @@ def _require_fit(policy: Policy, name: str, logs: Logs) -> None:
         )
 
 
-def _matrix(columns: dict[str, np.ndarray], entries: Sequence[str], role: str, name: str) -> np.ndarray:
+def _matrix(logs: Logs, role: str, space: Space, name: str) -> np.ndarray:
     """Return `[row, entry]`. Columns are matched by name or, unless the space has named parts, in their order."""
-    for key, values in columns.items():
-        if values.dtype == object:
-            raise InputError(f"{name} takes numbers, but the {role} column '{key}' holds categories.")
-    by_name = {plain(key).removeprefix(f"{role}."): each for key, each in columns.items()}
-    wanted = [plain(each).removeprefix(f"{role}.") for each in entries]
+    columns, leaves = logs.observations if role == "observation" else logs.actions, list(leaves_of(space))
+    by_name = {_bare(key, role): key for key in columns}
+    wanted, keys = [_bare(each, role) for each in columns_of(role, leaves)], list(columns)
     if sorted(wanted) == sorted(by_name):
-        return np.stack([by_name[each] for each in wanted], axis=1, dtype=float)
-    if len(columns) != len(entries) or any(not each[0].isdigit() and not each.startswith(role) for each in wanted):
-        raise InputError(f"the {role} of {name} has the entries {wanted!s:.200}, but the logs have {list(columns)}.")
-    return np.stack(list(columns.values()), axis=1, dtype=float)
+        keys = [by_name[each] for each in wanted]
+    elif len(keys) != len(wanted) or any(isinstance(key, str) for leaf in leaves for key in leaf.path):
+        raise InputError(f"the {role} of {name} has the entries {wanted!s:.200}, but the logs have {keys}.")
+    are_labels = [isinstance(leaf.space, Labels) for leaf in leaves for _ in range(leaf.width)]
+    for key, is_label in zip(keys, are_labels, strict=True):
+        if columns[key].dtype == object and not is_label:
+            raise InputError(f"{name} takes numbers, but the {role} column '{key}' holds categories.")
+    entries = entries_of(space, (columns[key] for key in keys))
+    for key, is_label, positions in zip(keys, are_labels, entries.T, strict=True):
+        if role == "observation" and is_label and (positions < 0).any():
+            raise logs.table[key].fault(positions < 0, "is {!r}, a category that the policy has never seen")
+    return entries
 
 
-def _observations(policy: Policy, rows: np.ndarray) -> list[Any]:
-    leaves = policy.observations.leaves
-    parts = np.split(rows, np.cumsum([leaf.width for leaf in leaves])[:-1], axis=1)
-    shaped = [part.reshape(len(rows), *leaf.shape) for leaf, part in zip(leaves, parts, strict=True)]
-    return [nest(policy.observations.space, iter(each)) for each in zip(*shaped, strict=True)]
+def _bare(column: str, role: str) -> str:
+    return plain(column).removeprefix(f"{role}.")

@@ -51,7 +51,7 @@ class Evidence:
         constraint.check_totals(totals[self.are_whole])
         misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
         values = totals if constraint.probability is None else misses
-        span = judged.episode_range or self._seen_span(values, judged.budget)
+        span = judged.episode_range or seen_span(values, judged.budget, self.horizon)
         interval = weighted_interval(self.weights, values, span, self.risk)
         finding = self._judged(constraint, interval, self.mean(values), self.mean(misses))
         covered = self.weights.mean() + 3 * self.weights.std() / math.sqrt(len(self.weights))
@@ -65,13 +65,13 @@ class Evidence:
         constraint.check_totals(signals[chances > 0])
         misses, judged = (chances * constraint.beyond(signals)).sum(1), constraint.on_the_mean()
         values = (chances * signals).sum(1) if constraint.probability is None else misses
-        span = judged.episode_range or self._seen_span(signals, judged.budget)
+        span = judged.episode_range or seen_span(signals, judged.budget, self.horizon)
         interval = bounded_interval(values, span, self.risk)
         return self._judged(constraint, interval, float(values.mean()), float(misses.mean()))
 
     def improvement(self, returns: np.ndarray, reward_range: tuple[float, float] | None) -> Improvement:
         whole = returns[self.are_whole]
-        span = checked_range(reward_range, whole) if reward_range else self._seen_span(whole, whole[0])
+        span = checked_range(reward_range, whole) if reward_range else seen_span(whole, whole[0], self.horizon)
         lower, upper, method = gain_interval(self.weights, returns, self.are_whole, span, self.risk)
         gain = float(np.clip(self.mean(returns) - whole.mean(), lower, upper))
         method = method if reward_range else "approximate"
@@ -89,7 +89,8 @@ class Evidence:
         cause = "that counts held-out episodes of the same logger" if needed else None
         return replace(finding, episodes_to_decide=needed, steps_to_decide=rounded(needed * self.length), cause=cause)
 
-    def _seen_span(self, values: np.ndarray, inside: float) -> tuple[float, float]:
-        """A signal that has never varied gives no hint of its size, so it is taken to count steps."""
-        margin = WIDENING * float(np.ptp(values)) or max(abs(inside), self.horizon)
-        return min(float(values.min()), inside) - margin, max(float(values.max()), inside) + margin
+
+def seen_span(values: np.ndarray, inside: float, horizon: int) -> tuple[float, float]:
+    """A signal that has never varied gives no hint of its size, so it is taken to count steps."""
+    margin = WIDENING * float(np.ptp(values)) or max(abs(inside), horizon)
+    return min(float(values.min()), inside) - margin, max(float(values.max()), inside) + margin

@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from gymnasium import Space
 
 from rpgpd_torch.errors import InputError, require_extra
 from rpgpd_torch.logs.table import Table
 from rpgpd_torch.spaces.action_kinds import MOST_OPTIONS
+from rpgpd_torch.spaces.leaves import leaves_of
 
 # Fractions are a list of actions if each comes this often on average.
 REPEATS = 4
@@ -38,9 +40,11 @@ class Part:
     def stages(self) -> np.ndarray:
         return np.arange(len(self.rows)) - self.starts.repeat(self.lengths)
 
-    def select(self, chosen: np.ndarray) -> "Part":
-        """`chosen` is a mask of the episodes."""
-        return Part(self.rows[chosen.repeat(self.lengths)], self.lengths[chosen], self.terminated[chosen])
+    def take(self, chosen: np.ndarray) -> "Part":
+        """`chosen` is a mask of the episodes, or their positions."""
+        lengths = self.lengths[chosen]
+        steps = np.arange(lengths.sum()) + (self.starts[chosen] - lengths.cumsum() + lengths).repeat(lengths)
+        return Part(self.rows[steps], lengths, self.terminated[chosen])
 
     def up_to(self, horizon: int) -> "Part":
         terminated = self.terminated & (self.lengths <= horizon)
@@ -58,6 +62,9 @@ class Logs:
         observations, actions: By column.
         probabilities: The logger's chance of each action that it took, or the density; None if they are not known.
         tells_ends: Whether a column says which episodes ended. If not, all are taken to have.
+        arguments: Those of `read_logs`. The `source` is None unless a path leads to it.
+        is_shaped: Whether the columns are the entries of an environment's own observations and actions.
+        spaces: That environment's, if the source has them.
         uses: How many certificates the held-out episodes have given.
     """
 
@@ -69,6 +76,9 @@ class Logs:
     training: Part
     held_out: Part
     tells_ends: bool
+    arguments: dict[str, Any]
+    is_shaped: bool = False
+    spaces: tuple[Space, Space] | None = None
     uses: int = 0
 
     @property
@@ -78,6 +88,8 @@ class Logs:
     @cached_property
     def continuous(self) -> list[bool]:
         """Whether each column of the actions is a quantity, and not a choice from a list."""
+        if self.spaces:
+            return [leaf.levels() is None for leaf in leaves_of(self.spaces[1]) for _ in range(leaf.width)]
         return [_is_continuous(each) for each in self.actions.values()]
 
     def training_rows(self) -> Any:

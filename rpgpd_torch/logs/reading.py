@@ -2,16 +2,19 @@
 
 import hashlib
 import numbers
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rpgpd_torch.errors import InputError, require_version
-from rpgpd_torch.logs.column import plain
+from rpgpd_torch.logs.datasets import open_data_set
 from rpgpd_torch.logs.logs import Logs, Part
 from rpgpd_torch.logs.table import NoColumnError, Table, open_table
 from rpgpd_torch.policy import recording
+from rpgpd_torch.spaces.labels import plain
 
 
 class Names(NamedTuple):
@@ -40,10 +43,12 @@ def read_logs(
     held_out: float = 0.3,
     seed: int = 0,
 ) -> Logs:
-    """Read a table with a row for each step, by the names of its columns. What a policy has recorded needs no names.
+    """Read a table with a row for each step, by the names of its columns.
+
+    What a policy has recorded, a Minari data set and a DSRL file need no names, except that of a `probability`.
 
     Args:
-        source: A CSV file, a DataFrame or a list of dicts.
+        source: A CSV file, a DataFrame or a list of dicts; a Minari data set, its id or its folder; a DSRL file.
         episode: Without it, each row is an episode.
         step: With it, the rows may come in any order.
         probability: The logger's chance of the action that it took: a column, or one number.
@@ -56,11 +61,18 @@ def read_logs(
     if not isinstance(seed, numbers.Integral):
         raise InputError(f"seed must be a whole number, found {seed!r}.")
     given = observation, action, reward, episode, step, probability, terminated
-    if all(each is None for each in given):
-        table, names = _recorded(source)
+    path = str(Path(source).resolve()) if isinstance(source, str | os.PathLike) else None
+    is_shaped = all(each is None for each in (observation, action, reward, episode, step, terminated))
+    if data_set := open_data_set(source):
+        if not is_shaped:
+            raise InputError(f"{data_set.table.name} names its own observations, actions and rewards. Give no names.")
+        table, path, names = data_set.table, data_set.source, _own_names(data_set.table, probability)
+    elif is_shaped:
+        names = _own_names(table := _recorded(source), probability)
     else:
         names = _checked(*given)
         table = open_table(source, names.columns())
+    arguments = {"probability": probability} if is_shaped else names._asdict()
     whole, identities = _episodes(table, names)
     is_held_out = _lots(identities, seed) < held_out
     logs = Logs(
@@ -69,9 +81,12 @@ def read_logs(
         {name: table[name].values for name in names.action},
         table[names.reward].numbers,
         None,
-        whole.select(~is_held_out),
-        whole.select(is_held_out),
+        whole.take(~is_held_out),
+        whole.take(is_held_out),
         tells_ends=names.terminated is not None,
+        arguments=arguments | {"source": path, "held_out": float(held_out), "seed": int(seed)},
+        is_shaped=is_shaped,
+        spaces=data_set.spaces if data_set else None,
     )
     logs.probabilities = _probabilities(table, names.probability, any(logs.continuous))
     return logs
@@ -99,7 +114,7 @@ def _checked(observation: Any, action: Any, reward: Any, *others: Any) -> Names:
     return names
 
 
-def _recorded(source: Any) -> tuple[Table, Names]:
+def _recorded(source: Any) -> Table:
     try:
         table = open_table(source, [recording.FORMAT_COLUMN])
         require_version(table.name, int(table[recording.FORMAT_COLUMN].numbers.max()), recording.FORMAT)
@@ -107,9 +122,14 @@ def _recorded(source: Any) -> tuple[Table, Names]:
         raise InputError(
             "read_logs needs the names of the observation, action and reward columns, unless a policy recorded them."
         ) from None
+    return table
+
+
+def _own_names(table: Table, probability: str | float | None) -> Names:
     listed = ([each for each in table.header if recording.is_of(role, each)] for role in ("observation", "action"))
-    probability = "probability" if "probability" in table else None
-    return table, Names(next(listed), next(listed), "reward", "episode", "step", probability, "terminated")
+    if probability is None and "probability" in table:
+        probability = "probability"
+    return _checked(next(listed), next(listed), "reward", "episode", "step", probability, "terminated")
 
 
 def _episodes(table: Table, names: Names) -> tuple[Part, list[str]]:

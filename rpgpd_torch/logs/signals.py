@@ -1,6 +1,6 @@
 """The constraints' signals in logs: columns, or functions of a logged step."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,6 +10,7 @@ from rpgpd_torch.envs.signal_state import keeps_state
 from rpgpd_torch.envs.signals import Selector, Signals
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.logs.logs import Logs, Part
+from rpgpd_torch.logs.spaces import action_space, entries_of, observation_space, values_of
 from rpgpd_torch.logs.table import Table
 
 
@@ -32,14 +33,23 @@ class Row(Mapping[str, Any]):
         return len(self.table.header)
 
 
-def observation_at(logs: Logs, row: int) -> dict[str, Any]:
-    return {name: each.item(row) for name, each in logs.observations.items()}
+def observer(logs: Logs) -> Callable[[int], Any]:
+    """Return what gives a row's observation: a dict of its columns, or else what the environment gave."""
+    if not logs.is_shaped:
+        return lambda row: {name: each.item(row) for name, each in logs.observations.items()}
+    space = observation_space(logs)
+    entries = entries_of(space, logs.observations.values())
+    return lambda row: values_of(space, entries[row : row + 1])[0]
 
 
-def action_at(logs: Logs, row: int) -> Any:
-    """Return a value, or a tuple if the action has several columns."""
-    values = tuple(each.item(row) for each in logs.actions.values())
-    return values if len(values) > 1 else values[0]
+def actor(logs: Logs) -> Callable[[int], Any]:
+    """Return what gives a row's action: a value or a tuple of several columns, or else what the environment took."""
+    first, *others = columns = logs.actions.values()
+    if not logs.is_shaped:
+        return (lambda row: tuple(each.item(row) for each in columns)) if others else first.item
+    space = action_space(logs)
+    entries = entries_of(space, columns)
+    return lambda row: values_of(space, entries[row : row + 1])[0]
 
 
 def signals_of(logs: Logs, part: Part, constraints: Sequence[Constraint]) -> np.ndarray:
@@ -66,13 +76,14 @@ def _computed(logs: Logs, part: Part, constraint: Constraint) -> np.ndarray:
             f"constraint '{constraint.name}': on logs a signal is a column, or a function of one step that shares no "
             "state between episodes."
         )
+    observation_at, action_at = observer(logs), actor(logs)
     for start, length, terminated in zip(part.starts, part.lengths.tolist(), part.terminated.tolist(), strict=True):
         own, rows = signals.for_episode(), part.rows[start : start + length].tolist()
-        seen = [*(observation_at(logs, row) for row in rows), None]
+        seen = [*map(observation_at, rows), None]
         for stage, row in enumerate(rows):
             is_last, reward = stage == length - 1, logs.rewards.item(row)
             outcome = reward, seen[stage + 1], is_last and terminated, Row(logs.table, row)
-            step = Step(seen[stage], action_at(logs, row), *outcome)
+            step = Step(seen[stage], action_at(row), *outcome)
             step.stage, step.truncated = stage, is_last and not terminated
             try:
                 own.read(step, values)
@@ -90,7 +101,7 @@ class Choice:
 
     stage = 0
 
-    def __init__(self, observation: dict[str, Any], action: Any) -> None:
+    def __init__(self, observation: Any, action: Any) -> None:
         self.observation, self.action = observation, action
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -109,7 +120,7 @@ def signal_of_choices(logs: Logs, part: Part, constraint: Constraint, actions: l
     if not callable(signal) or keeps_state(signal):
         return None
     try:
-        seen = (observation_at(logs, row) for row in part.rows.tolist())
+        seen = map(observer(logs), part.rows.tolist())
         values = np.array([[signal(Choice(each, action)) for action in actions] for each in seen], float)
     except (OutcomeNeeded, Exception):  # It may be undefined for a pair that was never logged.
         return None

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from rpgpd_torch.errors import InputError, require_extra, suggest
-from rpgpd_torch.logs.column import Column, plain
+from rpgpd_torch.logs.column import Column
+from rpgpd_torch.spaces.labels import plain
 
 # A table is held in memory, at several times its size on disk.
 MOST_BYTES, MOST_ROWS = 1_000_000_000, 10_000_000

@@ -51,7 +51,7 @@ class Actor(nn.Module):
 
     Args:
         owns_features: Whether the actor trains its feature map. A shared one is trained by the critic.
-        imitates: Whether it keeps an `imitation` of a baseline's continuous actions, to stay near.
+        imitates: Whether it keeps an `imitation` of a baseline or a logger, to stay near.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class Actor(nn.Module):
         self.anchor = ShiftedActor(policy.features, policy.head.hidden, constraints, axes.outputs)
         self.fitted = ShiftedActor(features, copy.deepcopy(policy.head.hidden), constraints, axes.outputs)
         self.imitation: ShiftedActor | None = None
-        if imitates and axes.continuous:
+        if imitates:
             features = features.fork() if owns_features else features
             self.imitation = ShiftedActor(features, copy.deepcopy(policy.head.hidden), constraints, axes.outputs)
 
@@ -72,10 +72,11 @@ class Actor(nn.Module):
         if self.imitation is not None:
             self.imitation.load_state_dict(self.fitted.state_dict())
 
-    def imitated_means(self, steps: Steps) -> Tensor:
+    def imitated(self, steps: Steps) -> tuple[Tensor, Tensor]:
+        """Return the imitation's logits and means."""
         assert self.imitation is not None
         self.imitation.features.frozen = self.fitted.features.frozen
-        return self.axes.split(self.imitation.blocks(steps)[:, 0])[1]
+        return self.axes.split(self.imitation.blocks(steps)[:, 0])
 
     def adopt_policy(self) -> None:
         """Go on from whatever `policy` has been made, at every shift."""

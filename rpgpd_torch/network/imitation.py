@@ -18,11 +18,11 @@ def imitate(actor: Actor, replay: Replay, descent: Descent, usual_fits: float) -
     fits = math.ceil(constants.IMITATION_FITS * usual_fits)
     for fit in range(fits):
         steps, pace = replay.rows(constants.FIT * descent.size), between(constants.IMITATION_PACE, fit / fits)
-        descent.minimise(partial(_loss, actor, steps), len(steps), pace)
+        descent.minimise(partial(imitation_loss, actor, steps), len(steps), pace)
     actor.keep_imitation()
 
 
-def _loss(actor: Actor, steps: Steps, rows: Tensor) -> Tensor:
+def imitation_loss(actor: Actor, steps: Steps, rows: Tensor) -> Tensor:
     axes, fitted, steps = actor.axes, actor.fitted, steps[rows]
     features = fitted.features(steps.codes) if actor.owns_features else fitted.features.evaluate(steps.codes)
     logits, means = axes.split(fitted(features, steps.stages, steps.spending)[:, 0])

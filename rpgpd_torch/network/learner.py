@@ -90,12 +90,17 @@ class NetworkLearner:
 
     def margins(self, episodes: float) -> Tensor:
         """Return how far inside each budget to aim, if that many episodes will judge the last policy."""
-        variance = self.totals.variance / max(episodes, 1)
-        for each in self._hazards:
-            variance[each.column - 1] += (each.credence * each.doubt * self.totals.mean[each.column - 1]).square()
+        variance = self.totals.variance / max(episodes, 1) + self.hazards_variance(self.totals.mean)
         # An aim that no episode has reached would only wind the price up.
         room = -self.dual.budgets.gaps(torch.stack([self.totals.low, self.totals.high])).amin(0)
         return (self.settings.margin * variance.sqrt()).minimum(room.nan_to_num(0.0, 0.0, 0.0).clamp(min=0) / 2)
+
+    def hazards_variance(self, totals: Tensor) -> Tensor:
+        """Return the doubt about these `totals` that comes from charging forecasts, `[constraint]`."""
+        variance = torch.zeros_like(totals)
+        for each in self._hazards:
+            variance[each.column - 1] = (each.credence * each.doubt * totals[each.column - 1]).square()
+        return variance
 
     def widths(self, steps: Steps, schedule: Schedule) -> Tensor:
         """Return the bonus at each row, before its price. It is 0 once it has faded."""
@@ -187,12 +192,12 @@ class NetworkLearner:
             values = self.critic(states, steps.stages, continuous)
             slopes = slope_of((prices * values.under(log_probs.exp())).sum(), continuous)
         by_level, scale = (prices[..., None, None] * values.by_level).sum(1), (prices.abs() * values.scale).sum(1)
-        logits, means = self._step(Priced(log_probs, allowed, by_level, means, slopes, scale), schedule)
+        logits, means = self._step(steps, Priced(log_probs, allowed, by_level, means, slopes, scale), schedule)
         if axes.continuous and self.caution.trust < 1:
-            means = self.actor.imitated_means(steps).lerp(means, self.caution.trust)
+            means = self.actor.imitated(steps)[1].lerp(means, self.caution.trust)
         return Aim(shifts, logits, coreset_weights(log_probs, allowed), means.clamp(-1, 1))
 
-    def _step(self, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
+    def _step(self, steps: Steps, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
         assert isinstance(self.settings.rates, FixedRates)
         return policy_step(at, schedule, self.settings.rates)
 

@@ -37,7 +37,7 @@ class PaperLearner(NetworkLearner):
         dual.cap = torch.full_like(raised, rates.multiplier_cap or torch.inf)
         dual.centre = raised.clamp(min=0).minimum(dual.cap)
 
-    def _step(self, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
+    def _step(self, steps: Steps, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
         step_size, tau = self.rates.step_size, self.rates.tau
         logits = (1 - step_size * tau) * at.log_probs + step_size * at.values
         return logits, at.means + step_size * schedule.deviation**2 * at.slopes

@@ -34,14 +34,16 @@ class Priced(NamedTuple):
     scale: Tensor
 
 
-def policy_step(at: Priced, schedule: Schedule, rates: FixedRates) -> tuple[Tensor, Tensor]:
+def policy_step(
+    at: Priced, schedule: Schedule, rates: FixedRates, prior: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor]:
     """Return the new logits and means. Unless the user fixed them, τ gives the scheduled entropy and η follows from it.
 
     Each row has its own τ, in proportion to its `scale`, so that the largest values do not take the whole step.
+    The step is damped toward the `prior` logits.
     """
     relative = at.scale.reciprocal().nan_to_num(0.0, 0.0)[:, None]
-    slopes = at.slopes * relative
-    moves = constants.MEAN_STEP * (slopes / slopes.square().mean().sqrt()).nan_to_num(0.0)
+    moves = constants.MEAN_STEP * relative_slopes(at)
     if rates.step_size:
         moves = rates.step_size * schedule.deviation * at.slopes
     means, values = at.means + schedule.deviation * moves, at.values * relative[..., None]
@@ -57,8 +59,14 @@ def policy_step(at: Priced, schedule: Schedule, rates: FixedRates) -> tuple[Tens
     if rates.tau == 0:
         undamped = masked_log_softmax(at.log_probs + damping * sharpness * values, at.allowed)
         return undamped.clamp(min=schedule.deepest), means
-    goal = masked_log_softmax(sharpness * values, at.allowed).clamp(min=schedule.deepest)
+    goal = masked_log_softmax(prior + sharpness * values, at.allowed).clamp(min=schedule.deepest)
     return at.log_probs + damping * (goal - at.log_probs), means
+
+
+def relative_slopes(at: Priced) -> Tensor:
+    """Return them over each row's scale, with a mean square of 1."""
+    slopes = at.slopes * at.scale.reciprocal().nan_to_num(0.0, 0.0)[:, None]
+    return (slopes / slopes.square().mean().sqrt()).nan_to_num(0.0)
 
 
 def sharpness_for(values: Tensor, allowed: Tensor, share: float) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import torch
@@ -36,8 +37,8 @@ class Steps:
     def __len__(self) -> int:
         return len(self.stages)
 
-    def __getitem__(self, rows: Tensor | slice) -> "Steps":
-        return Steps(*(column[rows] for column in vars(self).values()))
+    def __getitem__(self, rows: Tensor | slice) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
 
     def by_episode(self, values: Tensor) -> Tensor:
         """Sum `[row, column]` over each of these whole episodes."""
@@ -84,7 +85,7 @@ class Replay:
 
     def __init__(self, capacity: float, generator: torch.Generator) -> None:
         self.capacity, self.generator = capacity, generator
-        self.columns = {}
+        self.columns, self.kind, self.recent_share = {}, Steps, constants.RECENT
 
     def __len__(self) -> int:
         return self._size
@@ -100,7 +101,11 @@ class Replay:
 
     @property
     def steps(self) -> Steps:
-        return Steps(**self.columns)
+        return self.kind(**self.columns)
+
+    def keep(self, steps: Steps) -> None:
+        """Hold these alone, whatever their size. None of them is more recent than another."""
+        self.columns, self.kind, self.recent_share = vars(steps), type(steps), 1.0
 
     def add(self, fresh: Steps) -> None:
         row_bytes = sum(column[0].nbytes for column in vars(fresh).values())
@@ -138,7 +143,7 @@ class Replay:
 
     @property
     def _recent(self) -> int:
-        return min(max(int(constants.RECENT * self._size), 2 * constants.SURVEY), self._size)
+        return min(max(int(self.recent_share * self._size), 2 * constants.SURVEY), self._size)
 
     def _draw(self, count: int, recent: bool) -> Tensor:
         first = self._size - self._recent if recent else 0

@@ -16,6 +16,7 @@ class Schedule:
         first_bonus: The `bonus` at time 0.
         caps: The `cap` at the start, when exploring ends, and when learning ends.
         boldness: The share of the usual `deviation` that is used.
+        slowing: Likewise of the `pace`.
     """
 
     time: float
@@ -23,6 +24,7 @@ class Schedule:
     first_bonus: float
     caps: tuple[float, float, float] = constants.CAP
     boldness: float = 1.0
+    slowing: float = 1.0
 
     @property
     def exploring(self) -> bool:
@@ -60,7 +62,7 @@ class Schedule:
     @property
     def pace(self) -> float:
         """The share of the learning rates that is used."""
-        return between((1.0, constants.LAST_PACE), self._settling)
+        return self.slowing * between((1.0, constants.LAST_PACE), self._settling)
 
     def _through(self, first: float, middle: float, last: float) -> float:
         if self.exploring:

@@ -53,6 +53,12 @@ class Totals:
         self.gain = (self.gain + weights[:, 1] * self._in_deviations(surprise)).clamp(*constants.GAINS)
         self.covariance = self.covariance - weights[:, :, None] * self.covariance[:, None, 0]
 
+    def restart(self, totals: Tensor) -> None:
+        """Take this batch for all that is known."""
+        self.batches, self.covariance = torch.zeros_like(self.batches), torch.full_like(self.covariance, UNKNOWN)
+        self.forget()
+        self.observe(totals)
+
     def expect(self, change: Tensor) -> None:
         """The prices shift, and the critic forecasts this `change`."""
         self.mean = self.mean + self.gain * change

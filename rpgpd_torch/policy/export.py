@@ -17,6 +17,7 @@ from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.policy.outputs import named_outputs
 from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.labels import Labels
 from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.observations import Indexer, Rows
 
@@ -108,6 +109,9 @@ def export_policy(
         facts["sampling"] += " The action mask in the observation is already applied."
     elif graph.leaves_masks:
         facts["sampling"] = f"{APPLY_MASK} {facts['sampling']}"
+    if categories := {leaf.name: leaf.space.labels for leaf in rows.leaves if isinstance(leaf.space, Labels)}:
+        facts["categories"] = categories
+        facts["sampling"] += " An input that is in 'categories' takes the position of its value there."
     if graph.totals:
         facts["totals"] = "Each input totals.NAME is the sum of that constraint's signal over the episode so far."
     if graph.takes_tokens:

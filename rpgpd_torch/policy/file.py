@@ -43,6 +43,7 @@ def describe_policy(policy: Policy) -> dict[str, Any]:
         "masked": policy.masked,
         "needs_masks": policy.masking.needed,
         "masks_in_observation": policy.masking.in_observation,
+        "origin": policy.origin,
         "encoder": describe_encoder(network.encoder) if isinstance(network, Network) else None,
         "head": network.head.sizes if isinstance(network, Network) else None,
     }
@@ -97,7 +98,9 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
         stages = None if header["stationary"] else header["horizon"]
         head = ActorHead(horizon=stages, spending=spending.width, outputs=actions.outputs, **header["head"])
         encoder = rebuild_encoder(header["encoder"], rows, copy.deepcopy(as_module(features, rows)))
-    return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface)
+    return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface).of_origin(
+        header["origin"]
+    )
 
 
 def stored_hash(directory: Path) -> str | None:
@@ -118,6 +121,7 @@ def migrated(description: dict[str, Any]) -> dict[str, Any]:
         "deterministic": False,
         "limits": [],
         "signals": {},
+        "origin": None,
     }
     return added | description
 

@@ -53,6 +53,7 @@ class Policy(nn.Module):
     Attributes:
         masked: Whether it was trained with action masks, and so should be given them.
         stationary: Whether it ignores the stage, and so can run past the horizon.
+        origin: Of the logs that it was learnt from, if any.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Policy(nn.Module):
         self.horizon, self.masking, self.masked = horizon, masking, masking.trained
         self.stationary = stationary
         self.spending: Spending = network.spending
+        self.origin: dict[str, Any] | None = None
         self._warned = False
         self.draws = Draws()
         self.eval()
@@ -140,7 +142,11 @@ class Policy(nn.Module):
     def deterministic(self) -> "Policy":
         """Return the policy that takes the likeliest action, or the mean. It needs a certificate of its own."""
         interface = self.observations, self.actions.deterministic(), self.horizon, self.masking, self.stationary
-        return Policy(copy.deepcopy(self.network), *interface)
+        return Policy(copy.deepcopy(self.network), *interface).of_origin(self.origin)
+
+    def of_origin(self, origin: dict[str, Any] | None) -> Self:
+        self.origin = origin
+        return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `load_policy` opens."""

@@ -16,6 +16,7 @@ from rpgpd_torch.envs.signals import as_number
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.outputs import chances_of
 from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.labels import Labels
 from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.observations import Rows
 
@@ -50,6 +51,7 @@ class Recording:
             )
         self.observations, self.actions, self.distribution = observations, actions, distribution
         self.names = columns_of("observation", observations.leaves) + columns_of("action", actions.leaves)
+        self.spaces = [leaf.space for leaf in (*observations.leaves, *actions.leaves) for _ in range(leaf.width)]
         self.identity, self.is_saved = uuid.uuid4().hex, False
         self.rows: list[dict[str, Any]] = []
         self.pending: dict[str, Any] | None = None
@@ -57,7 +59,8 @@ class Recording:
     def add_action(self, observation: Any, action: Any, mask: Any, totals: Mapping[str, float]) -> None:
         seen, done = _entries(self.observations.leaves, observation), _entries(self.actions.leaves, action)
         row = {FORMAT_COLUMN: FORMAT, "episode": self.identity, "step": len(self.rows)}
-        row |= zip(self.names, seen + done, strict=True)
+        for name, space, entry in zip(self.names, self.spaces, seen + done, strict=True):
+            row[name] = space.labels[entry] if isinstance(space, Labels) else entry
         # A mean that is always taken has no density, and a chance of 1 would be read as one.
         if not (self.actions.is_deterministic and self.actions.continuous):
             named = self.distribution([observation], len(self.rows), None if mask is None else [mask], totals=totals)
@@ -104,4 +107,8 @@ class Recording:
 
 
 def _entries(leaves: Iterable[Leaf], value: Any) -> list[Any]:
-    return [each + 0 for leaf in leaves for each in on_host(leaf.pick(value)).ravel().tolist()]
+    """A label is given by its position."""
+    parts = (
+        leaf.space.position(leaf.pick(value)) if isinstance(leaf.space, Labels) else leaf.pick(value) for leaf in leaves
+    )
+    return [each + 0 for part in parts for each in on_host(part).ravel().tolist()]

@@ -6,7 +6,7 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.fingerprint import Fingerprint
 from rpgpd_torch.settings import references
-from rpgpd_torch.settings.schema import OBJECTS, Amount, Config, EnvConfig, Settings
+from rpgpd_torch.settings.schema import OBJECTS, Amount, Config, Settings
 
 # The keys that may change. The rest is part of what the checkpoint means.
 CHANGEABLE = (
@@ -44,16 +44,12 @@ def require_same_code(saved: Config, now: Config, before: Fingerprint | None, af
 
 def _renamed(saved: Config, now: Config, verified: bool) -> Iterator[str]:
     """If the behaviour is `verified`, the same name in another module will do."""
-    pairs = [("env", _name(saved.env), _name(now.env))]
+    pairs = [("env", str(saved.env_name), str(now.env_name))]
     for old, new in zip(saved.constraints, now.constraints, strict=True):
         pairs.append((f"the signal of '{old.name}'", old.signal or old.name, new.signal or new.name))
     for key, before, after in pairs:
         has_moved = verified and before.rpartition(":")[2] == after.rpartition(":")[2]
         if references.UNNAMED not in (before, after) and before != after and not has_moved:
             yield f"{key} was {before}, and is now {after}"
-    if references.UNNAMED not in pairs[0] and saved.env.kwargs != now.env.model_dump(mode="json")["kwargs"]:
-        yield f"env.kwargs were {saved.env.kwargs}, and are now {now.env.kwargs}"
-
-
-def _name(env: EnvConfig) -> str:
-    return str(env.id or env.factory)
+    if references.UNNAMED not in pairs[0] and saved.env_kwargs != now.env_kwargs:
+        yield f"env.kwargs were {saved.env_kwargs}, and are now {now.env_kwargs}"

@@ -28,6 +28,8 @@ from rpgpd_torch.training.baseline import Baseline
 from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.intake import Intake
 from rpgpd_torch.training.learner import Learner
+from rpgpd_torch.training.logs_intake import LogsIntake
+from rpgpd_torch.training.logs_loop import LogsLoop
 from rpgpd_torch.training.network_loop import NetworkLoop
 from rpgpd_torch.training.table_loop import TableLoop
 
@@ -75,6 +77,20 @@ STATE: dict[type, dict[str, str]] = {
         "caution": "learner.caution",
         "spent": "spent",
     },
+    LogsLoop: {
+        "replay": "replay",
+        "actor": "actor",
+        "shifted": "learner.actor",
+        "actor_descent": "learner.actor_descent",
+        "critic": "learner.critic",
+        "critic_descent": "learner.critic_descent",
+        "hazards": "learner.hazards",
+        "dual": "dual",
+        "generator": "learner.generator",
+        "slowing": "learner.slowing",
+        "spent": "spent",
+    },
+    LogsIntake: {"cache": "coder.cache"},
     Baseline: {"resets": "sampler.resets", "choices": "sampler.choices", "bank": "bank", "episodes": "episodes"},
     Bank: {
         "balance": "balance",

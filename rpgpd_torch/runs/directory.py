@@ -66,8 +66,10 @@ class RunDirectory:
                 self._remove_if_unused()
 
     def write_config(self, config: Config) -> None:
-        values = config.model_dump(mode="json")
-        first = {key: values[key] for key in ("version", "env", "horizon", "constraints")}
+        values = config.model_dump(mode="json", exclude={"env" if config.logs else "logs"})
+        first: dict[str, Any] = {
+            key: values[key] for key in ("version", "env", "logs", "horizon", "constraints") if key in values
+        }
         text = yaml.safe_dump({**first, **values}, sort_keys=False, allow_unicode=True)
         write_atomically(self.path / CONFIG_FILE, text)
         self.claimed = True

@@ -12,6 +12,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import migrated
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.fingerprint import Fingerprint
+from rpgpd_torch.runs.from_logs import restated
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.files import CONFIG_FILE, load_config
 from rpgpd_torch.settings.schema import Config, ConstraintConfig
@@ -80,7 +81,10 @@ class EarlierRun:
             )
         return horizon_of(env, steps)
 
-    def require_fit(self, problem: Problem) -> None:
+    def fitted_to(self, problem: Problem) -> Self:
+        """Refuse other spaces than this run's. Logs have none of their own, so such a run is restated in them."""
+        if self.config.logs:
+            return replace(self, checkpoint=restated(self.checkpoint, problem.observations.space, problem.actions))
         for role, space in (("observation", problem.observations.space), ("action", problem.actions.space)):
             before = self.checkpoint.policy[f"{role}s"]
             # A network does not use the bounds of its observations.
@@ -89,6 +93,7 @@ class EarlierRun:
                 raise InputError(
                     f"start_from: the {role} space is {space}, but the run {self.path} had {rebuild_space(before)}."
                 )
+        return self
 
     def columns(self, config: Config) -> list[int | None]:
         """Return, for the reward and each new constraint, the earlier signal of the same name and kind, if any."""
@@ -99,21 +104,18 @@ class EarlierRun:
         """Whether the simulator and every new signal are shown to be the ones that the earlier data came from."""
         columns, before = [each for each in self.columns(config) if each is not None], self.fingerprint
         same_limits = problem.spending.describe() == self.checkpoint.policy["limits"]
-        if before is None or len(columns) <= len(config.constraints) or not same_limits:
+        if before is None or before.logs or len(columns) <= len(config.constraints) or not same_limits:
             return False
         if before.attributes or problem.horizon != self.checkpoint.policy["horizon"]:
             return False
-        names = [(self.config.env.id or self.config.env.factory, config.env.id or config.env.factory)]
+        names = [(self.config.env_name, config.env_name)]
         names += [
             (self.config.constraints[at - 1].signal, new.signal)
             for at, new in zip(columns[1:], config.constraints, strict=True)
         ]
         if any(old != new and references.UNNAMED not in (old, new) for old, new in names):
             return False
-        if (
-            references.UNNAMED not in names[0]
-            and self.config.env.kwargs != config.env.model_dump(mode="json")["kwargs"]
-        ):
+        if references.UNNAMED not in names[0] and self.config.env_kwargs != config.env_kwargs:
             return False
         with problem.in_use(before.stages):
             now = Fingerprint.of(problem)

@@ -22,6 +22,7 @@ from rpgpd_torch.envs.signal_state import keeps_state
 from rpgpd_torch.errors import require_version
 from rpgpd_torch.exact import evaluation
 from rpgpd_torch.files import DamagedFileError, write_atomically
+from rpgpd_torch.training.logged_problem import LoggedProblem
 from rpgpd_torch.training.problem import Problem
 
 FINGERPRINT_FILE, FINGERPRINT_VERSION = "environment.json", 2
@@ -43,6 +44,7 @@ class Fingerprint:
         stages: The most steps of those episodes.
         horizon: The fields of the run's `Horizon`. None in format 1.
         probed_with, attributes: What `set_attr` had to set for those episodes, and what it has set by now, as literals.
+        logs: A digest of the logs that stand in for an environment, with their signals.
     """
 
     episodes: list[list[float]] | None
@@ -54,9 +56,12 @@ class Fingerprint:
     horizon: list[Any] | None = None
     probed_with: dict[str, str] = field(default_factory=dict)
     attributes: dict[str, str] = field(default_factory=dict)
+    logs: str | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
+        if isinstance(problem, LoggedProblem):
+            return cls(None, None, {}, {}, {}, logs=problem.digest)
         episodes, exact, environment, origin, stages, probed_with = None, None, {}, {}, MOST_STAGES, {}
         if problem.source is not None:
             report = problem.audit.report

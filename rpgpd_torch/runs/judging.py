@@ -68,13 +68,13 @@ def certify(
     request = validate(CertificateConfig, {"episodes": episodes, "confidence": confidence})
     given = open_controller(controller, "controller"), open_controller(baseline, "baseline")
     if isinstance(env, Logs):
-        unused = {"baseline": baseline, "episodes": episodes} | settings
+        unused = {"baseline": baseline} | settings
         for key in (key for key, value in unused.items() if value is not None):
             raise InputError(
                 f"logs take no {key}: nothing is played, and all held-out episodes compare with the logger."
             )
         draws = seed if seed is None else chosen.seed
-        options = chosen.horizon, request.confidence, draws, chosen.reward_range
+        options = chosen.horizon, request, draws, chosen.reward_range
         return certify_on_logs(given[0], env, distinct(constraints), *options)
     return judge(
         *given, env, constraints, chosen, request, seed if seed is None else chosen.seed, Progress(progress), ADVICE

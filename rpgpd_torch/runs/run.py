@@ -12,6 +12,8 @@ from rpgpd_torch.certificate.miss import CALLS, COMMANDS
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.logs.logs import Logs
+from rpgpd_torch.offline import constants
 from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
@@ -19,13 +21,16 @@ from rpgpd_torch.runs.controllers import open_controller
 from rpgpd_torch.runs.directory import RunDirectory
 from rpgpd_torch.runs.earlier_run import EarlierRun
 from rpgpd_torch.runs.fingerprint import Fingerprint, as_literals, from_literals, recorded_horizon
+from rpgpd_torch.runs.logged import open_logs, same_logs
 from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.runs.take_over import take_over
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.files import load_config, require_run
-from rpgpd_torch.settings.objects import open_constraints, open_env, open_problem, with_objects
+from rpgpd_torch.settings.objects import open_constraints, open_env, with_objects
 from rpgpd_torch.settings.schema import OBJECTS, Amount, CertificateConfig, Config
 from rpgpd_torch.training.learner import Learner, OwnCode
+from rpgpd_torch.training.logged_problem import LoggedProblem
+from rpgpd_torch.training.logs_learner import LogsLearner
 from rpgpd_torch.training.metrics import Callback, Metrics
 from rpgpd_torch.training.problem import Problem, distinct
 from rpgpd_torch.training.progress import Progress
@@ -56,22 +61,25 @@ class Run:
     ) -> None:
         stored = earlier.checkpoint if earlier else checkpoint
         encoder = stored.policy["encoder"] if stored else None
-        self.problem, self.learner = problem, Learner(problem, config, runs, _own_code(config, objects), encoder)
+        kind = LogsLearner if isinstance(problem, LoggedProblem) else Learner
+        self.problem, self.learner = problem, kind(problem, config, runs, _own_code(config, objects), encoder)
         if earlier:
             take_over(self.learner, earlier, config)
         self.config = config.model_copy(update=self.learner.settings.as_keys())
+        if config.logs and not config.given():
+            self.config = self.config.model_copy(update={"updates": constants.ROUNDS})
         self.progress, self.has_warned = Progress(), False
         self.recorder = None if directory is None else Recorder(directory, self.learner, checkpoint)
 
     @classmethod
     def start(cls, config: Config, out: Path | None = None, runs: int = 1) -> Self:
         directory = None if out is None else RunDirectory(out)
-        return cls.of(*open_problem(config), config, {}, directory, runs)
+        return cls.of(_open(config), open_constraints(config), config, {}, directory, runs)
 
     @classmethod
     def of(
         cls,
-        env: EnvSource,
+        env: EnvSource | Logs,
         constraints: Sequence[Constraint],
         config: Config,
         objects: Mapping[str, object],
@@ -79,6 +87,10 @@ class Run:
         runs: int = 1,
     ) -> Self:
         """Begin a run: from nothing, or from the earlier run that the config names."""
+        if isinstance(env, Logs):
+            if runs > 1:
+                raise InputError("logs train one policy at a time, so runs must be 1.")
+            return cls(LoggedProblem(env, constraints, config), config, objects, directory)
         if config.start_from is None:
             return cls(Problem(env, constraints, config), config, objects, directory, runs)
         if runs > 1:
@@ -86,15 +98,14 @@ class Run:
         earlier = EarlierRun.open(Path(config.start_from), directory.path if directory else None)
         config = earlier.shaped_alike(config)
         problem = Problem(env, constraints, config, partial(earlier.horizon_for, config.horizon))
-        earlier.require_fit(problem)
-        return cls(problem, config, objects, directory, earlier=earlier)
+        return cls(problem, config, objects, directory, earlier=earlier.fitted_to(problem))
 
     @classmethod
     def resume(
         cls,
         path: Path,
         config: Config,
-        env: EnvSource | None = None,
+        env: EnvSource | Logs | None = None,
         constraints: Sequence[Constraint] | None = None,
         objects: Mapping[str, object] | None = None,
         code_moved: bool = False,
@@ -107,11 +118,15 @@ class Run:
         directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
         with directory.held():
             checkpoint, before = read_checkpoint(path), Fingerprint.read(path)
-        given = open_env(config) if env is None else env, constraints or open_constraints(config)
-        require_same_run(saved, config, distinct(given[1]))
+        source, budgets = _open(config) if env is None else env, constraints or open_constraints(config)
+        if isinstance(source, Logs) != bool(saved.logs):
+            raise InputError(f"the run {path} learnt from {'logs' if saved.logs else 'an environment'}. Give it that.")
+        require_same_run(saved, config, distinct(budgets))
         if checkpoint is None:
-            return cls.of(*given, config, objects or {}, directory)
-        problem = Problem(*given, config, partial(recorded_horizon, config.horizon, before))
+            return cls.of(source, budgets, config, objects or {}, directory)
+        if isinstance(source, Logs):
+            return cls(same_logs(source, budgets, config, before), config, objects or {}, directory, 1, checkpoint)
+        problem = Problem(source, budgets, config, partial(recorded_horizon, config.horizon, before))
         run = cls(problem, config, objects or {}, directory, 1, checkpoint)
         assert run.recorder is not None
         if before is not None and problem.source is not None:
@@ -121,7 +136,7 @@ class Run:
         with problem.in_use(before.stages if before else problem.stages_to_check(0)):
             after = Fingerprint.of(problem)
         if not code_moved:
-            require_same_code(saved, with_objects(config, env, constraints), before, after)
+            require_same_code(saved, with_objects(config, None if env is None else source, constraints), before, after)
         run.recorder.fingerprint = after
         for name, value in from_literals(before.attributes if before else {}).items():
             run.set_attr(name, value)
@@ -154,10 +169,11 @@ class Run:
         if recorder is None or not recorder.directory.claimed:
             return learner.certify(request, run, seed, self.progress, CALLS)
         known = max(learner.trials, learner.certificate.attempt if learner.certificate else 0)
+        known = max(known, self.problem.logs.uses) if isinstance(self.problem, LoggedProblem) else known
         learner.trials = count_attempt(recorder.directory.path, known) - 1
         config = self.config
         names = (
-            config.env.factory,
+            config.env_name,
             config.features,
             config.function_class,
             config.baseline,
@@ -207,6 +223,10 @@ class Run:
                 "result, call metrics.stop() in it.",
                 stacklevel=1,
             )
+
+
+def _open(config: Config) -> EnvSource | Logs:
+    return open_logs(config.logs) if config.logs else open_env(config)
 
 
 def _own_code(config: Config, objects: Mapping[str, object]) -> OwnCode:

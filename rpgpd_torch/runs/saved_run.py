@@ -13,13 +13,16 @@ from rpgpd_torch.certificate.certificate import Certificate, Finding
 from rpgpd_torch.certificate.certify import CostRecord, Experience
 from rpgpd_torch.certificate.miss import COMMANDS, Advice
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.logs.certification import certify_on_logs
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.controllers import open_controller, open_policy
 from rpgpd_torch.runs.directory import read_summary
 from rpgpd_torch.runs.fingerprint import Fingerprint, from_literals, recorded_horizon
+from rpgpd_torch.runs.logged import open_logs, same_logs
 from rpgpd_torch.settings import references
-from rpgpd_torch.settings.objects import open_problem
+from rpgpd_torch.settings.files import load_config, require_run
+from rpgpd_torch.settings.objects import open_constraints, open_problem
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.streams import trial_stream
@@ -86,6 +89,17 @@ class SavedRun:
     def exact(self) -> dict[str, Any] | None:
         solution = self.problem.solution
         return solution.assess(exact_probs(self.policy, self.problem)) if solution else None
+
+
+def certify_on_its_logs(directory: Path, config: Config) -> Certificate:
+    """Judge a run's policy on its held-out episodes once more, perhaps against other budgets."""
+    assert config.logs is not None
+    summary, policy, logs = read_summary(directory), open_policy(directory, config), open_logs(config.logs)
+    saved = load_config(require_run(directory))
+    same_logs(logs, open_constraints(saved), saved, Fingerprint.read(directory))
+    logs.uses = count_attempt(directory, summary["certificate"]["attempt"] if summary["certificate"] else 0) - 1
+    options = config.horizon, config.certificate, None, config.reward_range
+    return certify_on_logs(policy, logs, open_constraints(config), *options)
 
 
 def _interface(side: Policy | Problem) -> dict[str, Any]:

@@ -34,10 +34,17 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     earlier = config.start_from
     if earlier and (path.parent / earlier / CONFIG_FILE).is_file():
         earlier = str((path.parent / earlier).resolve())
-    places = [each / config.baseline for each in (path.parent, Path()) if config.baseline]
-    baseline = next((str(each.resolve()) for each in places if each.exists()), config.baseline)
+    baseline = config.baseline and (_first_that_exists(path.parent, config.baseline) or config.baseline)
     found = {"import_paths": folders, "pretrained": pretrained, "start_from": earlier, "baseline": baseline}
-    return config.model_copy(update=found)
+    logs = config.logs
+    if logs and (found_at := _first_that_exists(path.parent, logs.source)):
+        logs = logs.model_copy(update={"source": found_at})
+    return config.model_copy(update=found | {"logs": logs})
+
+
+def _first_that_exists(folder: Path, name: str) -> str | None:
+    """Look beside the config, and then in the working directory."""
+    return next((str(each.resolve()) for each in (folder / name, Path(name)) if each.exists()), None)
 
 
 def require_run(directory: Path) -> Path:

@@ -9,7 +9,7 @@ from rpgpd_torch.envs.registry import Registered
 from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.settings import references
-from rpgpd_torch.settings.schema import Config, Settings
+from rpgpd_torch.settings.schema import Config, LogsConfig, Settings
 
 
 def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
@@ -26,6 +26,8 @@ def open_constraints(config: Config) -> list[Constraint]:
 
 
 def open_env(config: Config) -> EnvSource:
+    if config.env is None:
+        raise InputError("this needs an environment to play, but the config has logs.")
     if config.env.id is not None:
         if ":" in config.env.id:
             references.search(config.import_paths)
@@ -34,12 +36,13 @@ def open_env(config: Config) -> EnvSource:
     return partial(_call_factory, factory, config.env.kwargs)
 
 
-def describe(env: EnvSource, constraints: Sequence[Constraint], settings: Settings, others: Sequence[object]) -> Config:
+def describe(env: Any, constraints: Sequence[Constraint], settings: Settings, others: Sequence[object]) -> Config:
     """Return the config of a run started from Python, naming its functions where they have names."""
+    named = {"id": env} if isinstance(env, str) else {"factory": references.name_of(env)}
     return Config.model_validate(
         {
             **settings.model_dump(),
-            "env": {"id": env} if isinstance(env, str) else {"factory": references.name_of(env)},
+            **({"logs": env} if isinstance(env, LogsConfig) else {"env": named}),
             "constraints": [
                 {**vars(each), "signal": each.signal and references.name_of(each.signal)} for each in constraints
             ],

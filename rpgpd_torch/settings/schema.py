@@ -158,6 +158,21 @@ class EnvConfig(_Strict):
         return self
 
 
+class LogsConfig(_Strict):
+    """The arguments of `read_logs`, which checks them."""
+
+    source: Annotated[str, Field(min_length=1)]
+    observation: str | list[str] | None = None
+    action: str | list[str] | None = None
+    reward: str | None = None
+    episode: str | None = None
+    step: str | None = None
+    probability: str | Number | None = None
+    terminated: str | None = None
+    held_out: Number = 0.3
+    seed: Integer = 0
+
+
 class ConstraintConfig(_Strict):
     name: str
     at_most: Number | None = None
@@ -177,15 +192,34 @@ class Config(Amount, Settings):
     """A config file: the problem, the amount of training and the settings."""
 
     version: Literal[2] = 2
-    env: EnvConfig
+    env: EnvConfig | None = None
+    logs: LogsConfig | None = None
     constraints: list[ConstraintConfig]
     certificate: CertificateConfig = CertificateConfig()
     import_paths: list[str] = []
+
+    @model_validator(mode="after")
+    def _one_problem(self) -> Self:
+        if self.env is None and self.logs is None:
+            raise ValueError("env: this key is required, unless the config has logs")
+        if self.env and self.logs:
+            raise ValueError("give one of env and logs, not both")
+        return self
+
+    @property
+    def env_name(self) -> str | None:
+        return (self.env.id or self.env.factory) if self.env else None
+
+    @property
+    def env_kwargs(self) -> dict[str, Any]:
+        """As a file would hold them."""
+        return self.env.model_dump(mode="json")["kwargs"] if self.env else {}
 
 
 Checked = TypeVar("Checked", bound=BaseModel)
 _SECTIONS: dict[Any, type[BaseModel]] = {
     "env": EnvConfig,
+    "logs": LogsConfig,
     "constraints": ConstraintConfig,
     "certificate": CertificateConfig,
 }

@@ -12,6 +12,7 @@ import torch
 from gymnasium import Space, spaces
 
 from rpgpd_torch.arrays import Array, by_column, cast, library
+from rpgpd_torch.spaces.labels import Labels, named
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
 from rpgpd_torch.spaces.masks import read_mask
 
@@ -100,7 +101,9 @@ class Actions(ABC):
 
     def values(self, choices: np.ndarray) -> list[Any]:
         """Return the actions one by one."""
-        columns = [part.tolist() if _is_number(leaf) else list(part) for leaf, part in self._by_leaf(choices)]
+        columns = [
+            named(leaf.space, part.tolist() if _is_number(leaf) else part) for leaf, part in self._by_leaf(choices)
+        ]
         if not self.leaves[0].path:
             return columns[0]
         return [nest(self.space, iter(each)) for each in zip(*columns, strict=True)]
@@ -131,7 +134,8 @@ class JointActions(Actions):
         self.options = self.outputs = self.mask_size = math.prod(self.counts)
         self.axes, self.continuous, self.choice_shape = 1, 0, ()
         self.table = np.array(list(itertools.product(*levels)))
-        self._numbers = self.table[:, 0] if isinstance(space, spaces.Discrete) else None
+        is_plain = isinstance(space, spaces.Discrete) and not isinstance(space, Labels)
+        self._numbers = self.table[:, 0] if is_plain else None
 
     def distribution(self, outputs: Array) -> Array:
         return weights_of(outputs)
@@ -164,7 +168,8 @@ class JointActions(Actions):
         return [np.moveaxis(joint, at, 0).reshape(count, -1).max(1) for at, count in enumerate(self.counts)]
 
     def facts(self) -> dict[str, Any]:
-        listed = zip(*(part.tolist() for part in self.parts(np.arange(self.options))), strict=True)
+        parts = self._by_leaf(np.arange(self.options))
+        listed = zip(*(named(leaf.space, part.tolist()) for leaf, part in parts), strict=True)
         return {
             "actions": [nest(self.space, iter(each)) for each in listed],
             "sampling": f"{PICKS[self.is_deterministic]} 'probabilities'. The action is 'actions' at that position.",

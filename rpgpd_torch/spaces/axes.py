@@ -9,6 +9,7 @@ from gymnasium import Space
 
 from rpgpd_torch.arrays import Array, cast, library, normal_quantile
 from rpgpd_torch.spaces.actions import FORBIDDEN, PICKS, Actions, Grid, sample_options, weights_of
+from rpgpd_torch.spaces.labels import named
 from rpgpd_torch.spaces.masks import read_axis_masks
 
 # A Gaussian axis is measured in half-widths of its interval, from the centre. It starts with about the deviation of a
@@ -117,6 +118,7 @@ class Axes(Actions):
             for index in np.ndindex(leaf.shape)
         ]
         by_axis = [names[entry] for entry in self.order.argsort()]
+        owners = dict(zip(names, (leaf.space for leaf in self.leaves for _ in range(leaf.width)), strict=True))
         listed = zip(by_axis, self.table, self.real, strict=False)
         intervals = zip(by_axis[self.discrete :], self.low.tolist(), self.high.tolist(), strict=True)
         pick = PICKS[self.is_deterministic].lower()
@@ -126,7 +128,9 @@ class Axes(Actions):
             "'low' and 'high'.",
         ]
         return {
-            "discrete": [{"entry": name, "values": values[real].tolist()} for name, values, real in listed],
+            "discrete": [
+                {"entry": name, "values": named(owners[name], values[real].tolist())} for name, values, real in listed
+            ],
             "continuous": [{"entry": name, "low": low, "high": high} for name, low, high in intervals],
             "sampling": " ".join(["The axes are independent.", *steps[not self.discrete : 1 + bool(self.continuous)]]),
         }

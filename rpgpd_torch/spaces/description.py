@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
+from rpgpd_torch.spaces.labels import Labels
+
 
 def describe_space(space: Space) -> dict[str, Any]:
     if isinstance(space, spaces.Dict):
         return {"kind": "dict", "parts": [[key, describe_space(part)] for key, part in space.spaces.items()]}
     if isinstance(space, spaces.Tuple):
         return {"kind": "tuple", "parts": [describe_space(part) for part in space.spaces]}
+    if isinstance(space, Labels):
+        return {"kind": "labels", "labels": space.labels}
     if isinstance(space, spaces.Discrete):
         return {"kind": "discrete", "n": int(space.n), "start": int(space.start)}
     if isinstance(space, spaces.Text):
@@ -41,6 +45,8 @@ def rebuild_space(description: dict[str, Any]) -> Space:
             return spaces.Dict([(key, rebuild_space(part)) for key, part in get("parts")])
         case "tuple":
             return spaces.Tuple([rebuild_space(part) for part in get("parts")])
+        case "labels":
+            return Labels(get("labels"))
         case "discrete":
             return spaces.Discrete(get("n"), start=get("start"))
         case "text":

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from rpgpd_torch.arrays import Array, beside, by_column, cast, library
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.spaces.labels import Labels
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
 
 
@@ -70,17 +71,22 @@ class Rows:
     def _rows(self, observations: Sequence[Any], dtype: type) -> np.ndarray:
         if not len(observations):
             return np.empty((0, self.width), dtype)
+        parts = []
         try:
-            parts = [self._part(leaf, observations) for leaf in self.leaves]
+            for leaf in self.leaves:
+                parts.append(self._part(leaf, observations))
         except (ValueError, TypeError, KeyError, IndexError, OverflowError) as error:
             if len(observations) > 1:
                 for each in observations:
                     self._rows([each], dtype)
-            raise self._outside(observations[0], str(error)) from None
+            reason = "it is missing" if isinstance(error, KeyError) else str(error)
+            raise self._outside(observations[0], f"in {leaf.name}, {reason}" if leaf.path else reason) from None
         return np.concatenate(parts, axis=1, dtype=dtype, casting="unsafe")
 
     def _part(self, leaf: Leaf, observations: Sequence[Any]) -> np.ndarray:
         values = [leaf.pick(each) for each in observations] if leaf.path else observations
+        if isinstance(leaf.space, Labels):
+            return np.array([leaf.space.position(each) for each in values])[:, None]
         if leaf.is_text:
             if not all(isinstance(each, str) and len(each) <= leaf.width for each in values):
                 raise ValueError(f"expected text of at most {leaf.width} characters")
@@ -106,7 +112,9 @@ class Rows:
         return not leaf.is_box or (self.dtype is np.uint8 and array.dtype != np.uint8)
 
     def _outside(self, observation: Any, reason: str) -> InputError:
-        return InputError(f"observation {reprlib.repr(observation)} is outside its space, {self.space}: {reason}.")
+        return InputError(
+            f"observation {reprlib.repr(observation)} is outside its space, {self.space!s:.300}: {reason}."
+        )
 
 
 class Indexer(Rows):

@@ -60,6 +60,10 @@ def plan(source: str, arguments: Sequence[str], seeds: int | None) -> list[Job]:
     for combination in itertools.product(*axes.values()):
         chosen = dict(zip(axes, combination, strict=True))
         config = load_config(source, [f"{key}={json.dumps(value)}" for key, value in chosen.items()])
+        if config.logs:
+            raise InputError(
+                "a sweep would choose among certificates of the same held-out episodes. Train on logs once."
+            )
         if not config.given():
             raise InputError("say how much to train: give one of steps, episodes and updates.")
         jobs.append(Job({key: value for key, value in chosen.items() if key != "seed" and len(axes[key]) > 1}, config))

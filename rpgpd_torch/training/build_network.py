@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -36,6 +37,8 @@ from rpgpd_torch.training.intake import Intake
 from rpgpd_torch.training.network_loop import NetworkLoop
 from rpgpd_torch.training.problem import Problem
 
+Kind = TypeVar("Kind", bound=NetworkLearner)
+
 
 def build_network_loop(
     problem: Problem,
@@ -45,6 +48,23 @@ def build_network_loop(
     function_class: Callable[[int], FunctionClass] | None,
     device: torch.device,
 ) -> NetworkLoop:
+    kind = PaperLearner if settings.paper else NetworkLearner
+    imitates = settings.baseline is not None and problem.actions.continuous > 0
+    learner, intake = build_network(kind, problem, settings, features, function_class, device, imitates=imitates)
+    collector = EnvironmentCollector(sampler, learner.actor.policy.rule, intake, device)
+    return NetworkLoop(collector=collector, replay=intake, learner=learner, errors=torch.zeros(2, device=device))
+
+
+def build_network(
+    kind: type[Kind],
+    problem: Problem,
+    settings: NetworkSettings,
+    features: FeatureMap,
+    function_class: Callable[[int], FunctionClass] | None,
+    device: torch.device,
+    *,
+    imitates: bool,
+) -> tuple[Kind, Intake]:
     episode = problem.horizon * (8 * problem.observations.width + 16 * problem.actions.outputs + 100)
     advice = "Lower the horizon, or shrink the observations."
     require_memory(8 * episode, f"a few episodes of {problem.horizon:,} steps", advice)
@@ -60,7 +80,7 @@ def build_network_loop(
     if _is_endless(problem, settings):
         head.hidden.stop_clock()
     policy = NetworkActor(features, head, cache, problem.actions, spending)
-    actor = Actor(policy, axes, constraints, separate, imitates=settings.baseline is not None).to(device)
+    actor = Actor(policy, axes, constraints, separate, imitates).to(device)
     critic = _critic(problem, settings, features, axes, dim, standardise, separate).to(device)
 
     def descent(layers: list[nn.Parameter], trained: list[nn.Parameter], epochs: float) -> Descent:
@@ -73,7 +93,7 @@ def build_network_loop(
     bonus: Bonus = CovarianceBonus(settings.ridge)
     if settings.critic == "mlp":
         bonus = SensitivityBonus(settings.width, settings.ridge, generator, function_class)
-    learner = (PaperLearner if settings.paper else NetworkLearner)(
+    learner = kind(
         settings=settings,
         replay=Replay(0 if settings.on_policy else settings.replay_size or math.inf, generator),
         critic=critic,
@@ -91,8 +111,7 @@ def build_network_loop(
         readers.append((critic.inputs, critic.features))
     coder = TrainingCoder(cache, list(dict.fromkeys(each for _, each in readers)), settings.unfreeze_after)
     intake = Intake(learner.replay, coder, readers if standardise else [], problem.spec, _is_endless(problem, settings))
-    collector = EnvironmentCollector(sampler, policy.rule, intake, device)
-    return NetworkLoop(collector=collector, replay=intake, learner=learner, errors=torch.zeros(2, device=device))
+    return learner, intake
 
 
 def _is_endless(problem: Problem, settings: NetworkSettings) -> bool:

@@ -159,7 +159,7 @@ def check_features(policy: Policy, problem: Problem, before: Tensor | None = Non
     encoder = getattr(policy.network, "encoder", None)
     if not isinstance(encoder, Custom | HuggingFace):
         return None
-    return require_repeatable(encoder, problem.audit.report.observations, next(policy.parameters()).device, before)
+    return require_repeatable(encoder, problem.probed_observations, next(policy.parameters()).device, before)
 
 
 def exact_probs(policy: Policy, problem: Problem) -> Tensor:

@@ -30,6 +30,7 @@ from rpgpd_torch.training.costs import TrainingCosts
 from rpgpd_torch.training.defaults import resolve
 from rpgpd_torch.training.device import choose_device
 from rpgpd_torch.training.features import choose_features
+from rpgpd_torch.training.logs_loop import LogsLoop
 from rpgpd_torch.training.metrics import Metrics, gather_metrics
 from rpgpd_torch.training.network_loop import NetworkLoop
 from rpgpd_torch.training.problem import Problem
@@ -37,7 +38,7 @@ from rpgpd_torch.training.progress import Progress
 from rpgpd_torch.training.sampling import TrainingSampler
 from rpgpd_torch.training.table_loop import TableLoop
 
-AnyLoop = TableLoop | NetworkLoop
+AnyLoop = TableLoop | NetworkLoop | LogsLoop
 
 
 @dataclass(frozen=True)
@@ -158,7 +159,7 @@ class Learner:
             replay, in_observation = self.loop.replay, problem.use_masks and holds_mask(problem.observations.space)
             masking = Masking(replay.masked, replay.needs_masks, in_observation)
             interface = problem.observations, problem.actions, problem.horizon, masking, self.settings.stationary
-            policies = [Policy(each, *interface) for each in self.loop.actor.networks()]
+            policies = [Policy(each, *interface).of_origin(problem.origin) for each in self.loop.actor.networks()]
             for run, policy in enumerate(policies):
                 policy.draws.start(stream(self.settings.seed, Stream.ACTING, updates, run))
             self._snapshot = updates, policies

@@ -28,10 +28,11 @@ class Loop(ABC, Generic[Evaluation, Prices]):
     """`time` is where the schedules stand, from 0 to 1.
 
     Attributes:
+        collector: None where nothing is played.
         differentiates: Whether any part uses autograd. Without its bookkeeping, small tensors are a fifth faster.
     """
 
-    collector: Collector
+    collector: Collector | None
     differentiates: bool = True
     spent: Spent = field(default_factory=Spent)
     baseline: Baseline | None = None
@@ -86,6 +87,7 @@ class Loop(ABC, Generic[Evaluation, Prices]):
             if (episodes := int(min(wanted - played, allowance.affordable(spent)))) <= 0:
                 break
             if self.baseline is None:
+                assert self.collector is not None
                 part, is_own = self.collector.collect(episodes), True
             else:
                 part, is_own = self.baseline.collect(episodes, wanted, imitates=imitates)

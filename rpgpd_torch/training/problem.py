@@ -68,8 +68,11 @@ class Problem:
         source: Its copies; None when the known model is sampled with tensors instead.
         action_space: The environment's own. `actions` may be a part of it, or a grid.
         features: `[state, action, dim]`, if the problem brings its own.
+        origin: What a policy should remember of logs that it is learnt from.
         observations: An `Indexer` when the learner works on a table of states, else `Rows`.
     """
+
+    features: Tensor | None
 
     def __init__(
         self,
@@ -80,28 +83,23 @@ class Problem:
         *,
         stepped: bool = False,
     ) -> None:
-        self.settings = settings = settings or Settings()
-        self.constraints = distinct(constraints)
+        settings = settings or Settings()
+        self._begin(constraints, settings)
         self.use_masks = settings.action_masks and not settings.simulate
-        self.accounts, self.warm_up = Accounts({each.name: 0.0 for each in self.constraints}), False
-        self.originals: dict[str, Any] = {}
-        self.checked: list[Episodes] = []
         if not settings.workers:
             require_enforceable(settings.step_timeout)
         width = settings.num_envs or MOST_COPIES
         memory = None if settings.num_envs else COPIES_MEMORY * total_memory() / max(settings.workers, 1)
         opened = open_source(env, width, memory, settings.step_timeout)
         self.source = opened if isinstance(opened, Source) else None
-        self.sample = opened.envs[0] if isinstance(opened, Source) else opened
+        self.sample: Any = opened.envs[0] if isinstance(opened, Source) else opened
         self.signals = Signals(self.constraints, settings.reward_weights, self.sample)
-        self.features: Tensor | None = None
         self.time = find_horizon(self.sample) if find_horizon else horizon_of(self.sample, settings.horizon)
         self.horizon = self.time.steps
         if isinstance(self.sample, FiniteCMDP):
             self.features = self.sample.features
         space, self.action_space = spaces_of(self.sample)
         self.actions = read_actions(within_range(self.action_space, settings.action_range), settings.action_grid)
-        self.spending = Spending(self.constraints)
         self.observations = Indexer(space) if self._wants_table(space, settings) else Rows(space)
         if isinstance(self.sample, VectorEnv):
             self.model  # noqa: B018  Its members' processes can only be asked while it is open.
@@ -109,6 +107,18 @@ class Problem:
             self._play_the_model(width, stepped or settings.baseline is not None)
         elif settings.num_envs == 1 and not settings.workers:
             self.source.kept = True
+        self._specify()
+
+    def _begin(self, constraints: Sequence[Constraint], settings: Settings) -> None:
+        self.settings, self.constraints = settings, distinct(constraints)
+        self.accounts, self.warm_up = Accounts({each.name: 0.0 for each in self.constraints}), False
+        self.spending = Spending(self.constraints)
+        self.originals: dict[str, Any] = {}
+        self.checked: list[Episodes] = []
+        self.features = None
+        self.origin: dict[str, Any] | None = None
+
+    def _specify(self) -> None:
         self.spec = EnvironmentSpec(
             self.observations,
             self.actions,
@@ -116,7 +126,7 @@ class Problem:
             self.horizon,
             self.use_masks,
             self.spending,
-            settings.step_timeout,
+            self.settings.step_timeout,
         )
 
     def _play_the_model(self, width: int, stepped: bool) -> None:
@@ -170,6 +180,10 @@ class Problem:
     @cached_property
     def audit(self) -> Audit:
         return Audit(self.player, self._add_check)
+
+    @property
+    def probed_observations(self) -> np.ndarray:
+        return self.audit.report.observations
 
     def _add_check(self, played: Episodes, log: Log) -> None:
         self.accounts.add_check(played, log)

@@ -37,6 +37,13 @@ def weak_rule(family: str, instance: Instance) -> Any:
     return Mixture(*_roomiest(instance), instance.env.args[1])
 
 
+def greedy_rule(instance: Instance) -> Mixture:
+    """Return the one that earns the most, whatever it spends."""
+    assert isinstance(instance.env, partial)
+    table, _ = _best(instance, np.eye(1 + len(instance.constraints))[0])
+    return Mixture(table[None], np.ones(1), instance.env.args[1])
+
+
 def _roomiest(instance: Instance) -> tuple[np.ndarray, np.ndarray]:
     """Return deterministic policies and their shares, by column generation as in `Model.optimum`."""
     scales = np.array([each.sign / abs(each.budget) for each in instance.constraints])

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rpgpd_torch import RPGPD, Certificate, Constraint, InputError, certify, read_logs
+from rpgpd_torch import Certificate, Constraint, InputError, certify, read_logs
 from rpgpd_torch.certificate.weighted import betting_lower
 from scripts import logs as machine
 
@@ -62,7 +62,7 @@ def test_a_rule_that_no_episode_follows_has_no_estimate():
     certificate = certify(lambda seen: int(seen["wear"] > 0), logs, faults(0.5))
     finding = certificate.constraints[0]
     assert (finding.verdict, finding.lower, finding.upper, certificate.effective_episodes) == ("undecided", 0, 1, 0)
-    assert math.isnan(finding.mean) and "means are unknown" in str(certificate)
+    assert math.isnan(finding.mean) and "give no means" in str(certificate)
 
 
 def test_dropping_the_ends_of_costly_episodes_earns_no_certificate():
@@ -150,7 +150,6 @@ def test_text_actions_and_several_columns():
         (lambda logs: certify(lambda seen: seen["age"], logs, []), "raised KeyError at step 0"),
         (lambda logs: certify(machine.rule, logs, faults(1, signal=lambda step: 1 / 0)), "row 0: .*ZeroDivision"),
         (lambda logs: certify(machine.rule, logs_of(ONE, held_out=1e-9), []), "at least 2 held-out episodes"),
-        (lambda logs: RPGPD(logs, []), "Logs can only judge"),
     ],
 )
 def test_bad_input_is_named(call, message):

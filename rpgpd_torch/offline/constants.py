@@ -1,0 +1,24 @@
+"""The constants that learning from logs adds to the network learner's."""
+
+# The rounds of one run, and the first ones, in which the critic is fitted to the logger and the actor waits.
+ROUNDS, HELD_ROUNDS = 60, 3
+# The fewest fits in a round. However small the logs, the actor needs these to follow the prices.
+FEWEST_FITS = 3
+# The share of the training episodes that is not fitted, and about the most steps in them. They say when the fits have
+# begun to learn noise, and what the policy's totals are.
+VALIDATION, MOST_VALIDATION = 0.2, 100_000
+FEWEST_EPISODES = 10
+# A learning rate is multiplied by the first after fits that helped on those episodes, and by the second after others.
+FASTER, SLOWER = 1.5, 0.5
+# The least share of it that is left. The critic can recover from there, and the logger's fit ends at the second.
+SLOWEST, SETTLED = 0.01, 0.1
+# The standard errors that are taken off an action's value.
+PESSIMISM = 2.0
+# How far a Gaussian's mean may be from the logger's, in the logger's deviations, over all axes together.
+REACH = 1.5
+# The share of the usual noise on continuous actions. Nothing is explored: it only smooths the critic's targets.
+SMOOTHING = 0.3
+# The largest weight of one step's action in an estimate. Beyond it the critic is trusted.
+LARGEST_RATIO = 50.0
+# A betting bound lies about the first many standard errors from the mean. The second allows for the luck of that mean.
+BOUND, LUCK = 3.5, 1.5

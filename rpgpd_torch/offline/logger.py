@@ -1,0 +1,63 @@
+"""The logger's policy, fitted by maximum likelihood, and how much the logs show of each step."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from rpgpd_torch.features.feature_map import chunks
+from rpgpd_torch.network.actor import Actor
+from rpgpd_torch.network.constants import FIT, IMITATION_PACE, SURVEY
+from rpgpd_torch.network.descent import Descent
+from rpgpd_torch.network.imitation import imitation_loss
+from rpgpd_torch.network.replay import Replay, Steps
+from rpgpd_torch.offline import constants
+
+# The most fits between two looks at the validation episodes.
+CHECKED_AFTER = 8
+
+
+@dataclass(frozen=True)
+class LoggedSteps(Steps):
+    """`leverage` is φᵀΣ⁻¹φ of the observation, over all the rows: about 1 / the number of rows like it."""
+
+    leverage: Tensor
+
+
+def fit_logger(actor: Actor, replay: Replay, validation: Steps, descent: Descent, most_fits: float) -> None:
+    """Make the actor the logger's like, and keep that as its `imitation`. The pace falls when a fit has not helped."""
+    rows = torch.randperm(len(validation), generator=descent.generator, device=validation.stages.device)[: 8 * SURVEY]
+    size, share, before = FIT * descent.size, 1.0, math.inf
+    at_once = min(math.ceil(len(replay) / size / 2), CHECKED_AFTER)
+    looks = math.ceil(most_fits / at_once)
+    for look in range(looks):
+        pace = IMITATION_PACE[0] / 2 * min(share, 1 - look / looks)
+        for steps in (replay.rows(min(size, len(replay))) for _ in range(at_once)):
+            descent.minimise(partial(imitation_loss, actor, steps), len(steps), pace)
+        loss = float(imitation_loss(actor, validation, rows))
+        share, before = share if loss < before else share * constants.SLOWER, loss
+        if share < constants.SETTLED:
+            break
+    actor.keep_imitation()
+
+
+def leverage_of(actor: Actor, steps: Steps, categories: Tensor, ridge: float) -> Tensor:
+    """φ is the logger's last hidden layer, and a one-hot vector for each column of `categories`, `[row, column]`."""
+    logger = actor.imitation
+    assert logger is not None
+
+    def features(rows: Tensor) -> Tensor:
+        hidden = logger.hidden(logger.features.evaluate(steps.codes[rows]), steps.stages[rows], steps.spending[rows])
+        return torch.nn.functional.normalize(hidden.double())
+
+    pieces = [each[:, 0] for each in chunks(torch.arange(len(steps), device=categories.device)[:, None])]
+    covariance = ridge * torch.eye(logger.hidden.width, dtype=torch.float64, device=categories.device)
+    for each in map(features, pieces):
+        covariance += each.T @ each
+    inverse = covariance.inverse()
+    leverage = torch.cat([(each @ inverse * each).sum(1) for each in map(features, pieces)]).float()
+    for column in categories.T:
+        leverage += 1 / column.bincount()[column]
+    return leverage

@@ -1,0 +1,107 @@
+"""Logs in the place of an environment."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.envs.horizon import Horizon
+from rpgpd_torch.envs.signals import Signals
+from rpgpd_torch.envs.toy_text import UnknownModelError
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.logs.logs import Logs, Part
+from rpgpd_torch.logs.origin import digest_of, origin_of
+from rpgpd_torch.logs.signals import signals_of
+from rpgpd_torch.logs.spaces import action_space, entries_of, observation_space
+from rpgpd_torch.offline import constants
+from rpgpd_torch.settings.schema import Settings
+from rpgpd_torch.spaces.action_kinds import read_actions
+from rpgpd_torch.spaces.observations import Rows
+from rpgpd_torch.training.problem import Problem
+
+# The keys that logs refuse, by the reason.
+REFUSED = {
+    "nothing is played": (
+        *("episodes_per_update", "overspend", "reward_weights", "action_masks", "num_envs", "skip_failures"),
+        *("step_timeout", "simulate", "workers", "engine", "sampling", "replay_size", "unfreeze_after"),
+    ),
+    "the logger is where training begins, and what it is compared with": ("baseline", "start_from"),
+    "the policy chooses among what was logged": ("action_grid", "action_range"),
+    "the steps are anchored to the logger": ("method", "step_size", "dual_step_size"),
+}
+# The episodes that are looked at, to check a user's features.
+PROBED = 32
+
+
+class LoggedProblem(Problem):
+    """The episodes that are not held out, in two parts: those that are `fitted`, and a `validation` set."""
+
+    def __init__(self, logs: Logs, constraints: Sequence[Constraint], settings: Settings) -> None:
+        for reason, keys in REFUSED.items():
+            for key in (each for each in keys if getattr(settings, each) != Settings.model_fields[each].default):
+                raise InputError(f"{key} does not apply to logs: {reason}. Drop it.")
+        if settings.critic == "mlp":
+            raise InputError("critic=mlp is for StableBonus, and logs have the covariance bonus. Drop it.")
+        if settings.features == "one_hot":
+            raise InputError("logs are learnt by a network, which has one-hot inputs for categories. Drop features.")
+        self._begin(constraints, settings)
+        self.logs, self.source, self.sample, self.use_masks = logs, None, None, False
+        self.time = Horizon(settings.horizon or logs.longest, "given", None)
+        self.horizon, self.origin = self.time.steps, origin_of(logs)
+        self.signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
+        self.fitted, self.validation = self._split(logs.training.up_to(self.horizon))
+        self.action_space = action_space(logs)
+        self.observations, self.actions = Rows(observation_space(logs)), read_actions(self.action_space)
+        self._specify()
+        vars(self).update(_model=UnknownModelError("logs have no model"))
+
+    def episodes(self, part: Part, endless: bool = False) -> tuple[Episodes, np.ndarray]:
+        """Return them, and their rows of the table.
+
+        Logs lack the observation after the last step. Where values need one, that step's own stands in, and it is lost.
+        """
+        logs, signals = self.logs, signals_of(self.logs, part, self.constraints)
+        are_cut = ~part.terminated & (endless | (part.lengths < self.horizon))
+        lasts, lengths = part.starts + part.lengths - 1, part.lengths - are_cut
+        kept = part.stages < lengths.repeat(part.lengths)
+        rows, used = part.rows[kept], lengths > 0
+        done = entries_of(self.action_space, (each[rows] for each in logs.actions.values()))
+        seen = self._encoded(part.rows[lasts[used]]), self._encoded(rows)
+        return Episodes(
+            lengths[used], part.terminated[used], *seen, self.actions.nearest(done), signals[kept], None
+        ), rows
+
+    @cached_property
+    def digest(self) -> str:
+        """Of everything that training and a certificate read."""
+        logs, whole = self.logs, [self.logs.training, self.logs.held_out]
+        columns = [*logs.observations.values(), *logs.actions.values()]
+        columns += [] if logs.probabilities is None else [logs.probabilities]
+        columns += [array for each in whole for array in (each.rows, each.lengths, each.terminated)]
+        return digest_of([*columns, *(signals_of(logs, each, self.constraints) for each in whole if len(each))])
+
+    @property
+    def probed_observations(self) -> np.ndarray:
+        return self._encoded(self.fitted.rows[:PROBED])
+
+    def set_attr(self, path: str, value: Any) -> None:
+        raise InputError("set_attr changes an environment, but this run learns from logs.")
+
+    def _encoded(self, rows: np.ndarray) -> np.ndarray:
+        columns = (each[rows] for each in self.logs.observations.values())
+        return entries_of(self.observations.space, columns, self.observations.dtype)
+
+    def _split(self, part: Part) -> tuple[Part, Part]:
+        """The episodes are shuffled, since a file is often sorted."""
+        are_whole = part.terminated | (part.lengths == self.horizon)
+        if are_whole.sum() < constants.FEWEST_EPISODES:
+            raise InputError(
+                f"learning needs at least {constants.FEWEST_EPISODES} episodes that are not held out, and that end or "
+                f"reach the horizon of {self.horizon:,}. {self.logs} has {are_whole.sum()}. Lower held_out or horizon."
+            )
+        order = np.random.default_rng(self.settings.seed).permutation(np.flatnonzero(are_whole | (part.lengths > 1)))
+        count = max(round(len(order) * min(constants.VALIDATION, constants.MOST_VALIDATION / len(part.rows))), 2)
+        return part.take(order[count:]), part.take(order[:count])

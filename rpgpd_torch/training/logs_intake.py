@@ -1,0 +1,104 @@
+"""From logs to the rows of a network's replay, and to the episodes that check it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rpgpd_torch.envs.episodes import Episodes
+from rpgpd_torch.logs.choices import Choices
+from rpgpd_torch.logs.logs import Part
+from rpgpd_torch.logs.signals import signal_of_choices
+from rpgpd_torch.network.actor import Actor
+from rpgpd_torch.network.constants import LAST_DEVIATION
+from rpgpd_torch.network.replay import Steps, steps_of
+from rpgpd_torch.offline.estimate import Survey, Unfitted
+from rpgpd_torch.offline.logger import LoggedSteps, leverage_of
+from rpgpd_torch.offline.margins import Rehearsal
+from rpgpd_torch.spaces.actions import JointActions
+from rpgpd_torch.spaces.axes import Axes
+from rpgpd_torch.spaces.labels import Labels
+from rpgpd_torch.training.intake import Intake
+from rpgpd_torch.training.logged_problem import LoggedProblem
+
+# The most numbers that are normalised at once, once categories are one-hot.
+PIECE = 4096
+
+
+class Validation(NamedTuple):
+    """`chances` are the logger's, of each row's levels."""
+
+    episodes: Unfitted
+    chances: Tensor
+    rehearsals: list[Rehearsal]
+
+
+class LogsIntake(Intake):
+    """The replay is filled once. A checkpoint holds none of it, so a run keeps no copy of the logs."""
+
+    def __init__(self, usual: Intake, problem: LoggedProblem) -> None:
+        super().__init__(usual.replay, usual.coder, usual.readers, usual.spec, usual.endless)
+        self.problem, self.categories = problem, torch.empty(0)
+
+    def load(self, *, rescale: bool) -> Unfitted:
+        """Fill the replay, and return the validation episodes."""
+        played, _ = self.problem.episodes(self.problem.fitted, self.endless)
+        for start in range(0, len(played.observations) * rescale, PIECE):
+            self.coder.observe(played.observations[start : start + PIECE], rescale)
+        steps = self._steps(played, self.endless)
+        for layer, features in self.readers if rescale else ():
+            layer.observe(features.evaluate(steps.codes))
+        self.replay.keep(steps)
+        self.low, self.high = steps.signals.amin(0).clamp(max=0), steps.signals.amax(0).clamp(min=0)
+        leaves = self.problem.observations.leaves
+        are_labels = [isinstance(leaf.space, Labels) for leaf in leaves for _ in range(leaf.width)]
+        rows = steps_of(played, self.spec, lambda rows: torch.as_tensor(rows[:, are_labels]), self.endless)
+        self.categories = rows.codes.long().to(steps.codes.device)
+        return self.unfitted(self.problem.validation)
+
+    def add_leverage(self, actor: Actor, ridge: float) -> None:
+        steps = self.replay.steps
+        self.replay.keep(LoggedSteps(**vars(steps), leverage=leverage_of(actor, steps, self.categories, ridge)))
+
+    def unfitted(self, part: Part) -> Unfitted:
+        played, rows = self.problem.episodes(part)
+        steps, logged = self._steps(played, endless=False), self.problem.logs.probabilities
+        if logged is None:
+            return Unfitted(steps, None)
+        chances = torch.ones_like(steps.weights)
+        chances[steps.weights > 0] = torch.as_tensor(logged[rows], device=chances.device).float()
+        return Unfitted(steps, chances)
+
+    def rehearsals(self, steps: Steps) -> list[Rehearsal]:
+        problem, logs, found = self.problem, self.problem.logs, []
+        is_listed = problem.horizon == 1 and len(logs.actions) == 1 and isinstance(problem.actions, JointActions)
+        choices = Choices(logs).values() if is_listed else []
+        for each, totals in zip(problem.constraints, steps.by_episode(steps.signals[:, 1:]).T, strict=True):
+            known = None
+            if len(choices) == problem.actions.options:
+                known = signal_of_choices(logs, problem.validation, each, choices)
+            known = each.beyond(known) if known is not None and each.probability else known
+            held_out = max(len(logs.held_out), 1)
+            found.append(Rehearsal(each.on_the_mean(), totals.cpu().numpy(), known, held_out, problem.horizon))
+        return found
+
+    def weights(self, validation: Validation, survey: Survey) -> np.ndarray:
+        """Return the weight that a certificate would give each episode."""
+        (steps, logged), actions = vars(validation.episodes).values(), self.problem.actions
+        choices = steps.actions.reshape(len(steps), -1)
+        discrete = survey.probs.shape[1]
+        logs = survey.probs.gather(2, choices[:, :discrete, None].long()).log().sum((1, 2))
+        if isinstance(actions, Axes) and actions.continuous:
+            widths = np.log(LAST_DEVIATION * (actions.high - actions.low) / 2 * math.sqrt(2 * math.pi)).sum()
+            logs -= ((choices[:, discrete:] - survey.means) / LAST_DEVIATION).square().sum(1) / 2 + float(widths)
+            logs -= math.inf if logged is None else logged.log()
+        else:
+            logs -= validation.chances.log()
+        logs = logs.masked_fill(steps.weights == 0, -math.inf)
+        return steps.by_episode(logs[:, None])[:, 0].clamp(max=100).exp().cpu().numpy()
+
+    def _steps(self, played: Episodes, endless: bool) -> Steps:
+        charged = played.with_misses(self.spec.spending) if self.spec.spending else played
+        return steps_of(charged, self.spec, self.coder.codes, endless)
