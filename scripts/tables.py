@@ -268,6 +268,24 @@ def from_rule(records: list[Record]) -> str:
     return markdown("Family | Instances | Feasible | Certified | Within the limit | Of the way | The rule played", rows)
 
 
+def from_logs(records: list[Record]) -> str:
+    groups = {f"`{name}`": select(records, family=name) for name in dict.fromkeys(column(records, "family"))}
+    rows = [
+        [name, *outcomes(runs), sum(column(runs, "held")), median_and_worst(column(runs, "share"), ".1%")]
+        for name, runs in (groups | {"All": records}).items()
+    ]
+    return markdown("Family | Instances | Feasible | Certified | Bounds held | Of the way", rows)
+
+
+def real_logs(records: list[Record]) -> str:
+    rows = []
+    for name in dict.fromkeys(column(records, "row")):
+        runs = select(records, row=name)
+        means = (f"{sum(column(runs, key)) / len(runs):.4f}" for key in ("reward", "reference"))
+        rows.append([name, *outcomes(runs), *means, span(column(runs, "total"), ".2f")])
+    return markdown("Logs | Runs | Feasible | Certified | Return, mean | To compare | Total", rows)
+
+
 def gait(records: list[Record]) -> str:
     rows = []
     for run in records:
@@ -385,6 +403,9 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "families-short": ("families-short", families),
     "from-rule": ("families-from-rule", from_rule),
     "from-rule-short": ("families-from-rule-short", from_rule),
+    "from-logs": ("families-from-logs", from_logs),
+    "from-logs-short": ("families-from-logs-short", from_logs),
+    "real-logs": ("real-logs", real_logs),
     "gait": ("gait", gait),
     "digits": ("digits", digits),
     "peers": ("peers", peers),

@@ -212,9 +212,9 @@ class Certificate:
 
 
 def _as_json(value: Any) -> Any:
-    return (
-        list(value) if isinstance(value, tuple) else None if isinstance(value, float) and math.isnan(value) else value
-    )
+    if isinstance(value, tuple):
+        return list(value)
+    return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def _with_nans(values: dict[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,8 @@ FEWEST_FITS = 3
 # The share of the training episodes that is not fitted, and about the most steps in them. They say when the fits have
 # begun to learn noise, and what the policy's totals are.
 VALIDATION, MOST_VALIDATION = 0.2, 100_000
+# About the most fitted steps that give a second estimate, and the rounds between two of those.
+MOST_FITTED, SELDOM = 250_000, 6
 FEWEST_EPISODES = 10
 # A learning rate is multiplied by the first after fits that helped on those episodes, and by the second after others.
 FASTER, SLOWER = 1.5, 0.5
@@ -20,5 +22,5 @@ REACH = 1.5
 SMOOTHING = 0.3
 # The largest weight of one step's action in an estimate. Beyond it the critic is trusted.
 LARGEST_RATIO = 50.0
-# A betting bound lies about the first many standard errors from the mean. The second allows for the luck of that mean.
+# A betting bound lies about the first many standard errors from the mean. The second allows for the luck of a mean.
 BOUND, LUCK = 3.5, 1.5

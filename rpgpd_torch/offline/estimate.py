@@ -18,7 +18,6 @@ from rpgpd_torch.network.actor import Actor, at_shift
 from rpgpd_torch.network.critic import Critic
 from rpgpd_torch.network.replay import Steps
 from rpgpd_torch.network.returns import following
-from rpgpd_torch.offline import constants
 
 # Directions of the standardised features with less variance than this are left out.
 FAINT = 1e-4
@@ -48,7 +47,7 @@ class Survey(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Unfitted:
+class Sample:
     """Episodes in their order. `chances` are the logger's of each action, or its densities, if they were logged."""
 
     steps: Steps
@@ -81,7 +80,7 @@ def estimated_totals(steps: Steps, survey: Survey, ratios: Tensor, horizon: int)
         ratios: `[row]`, the policy's chance of the logged levels over the logger's.
     """
     firsts, errors = steps.stages == 0, survey.errors(steps).double()
-    ratios = (ratios.clamp(max=constants.LARGEST_RATIO) * steps.weights).double()[:, None]
+    ratios = ratios.double()[:, None]
     here, own = _whitened(steps, survey, horizon)
     flows = here - steps.continues[:, None] * following(own)
     matrix = (ratios * here).T @ flows / len(steps)

@@ -13,7 +13,7 @@ from rpgpd_torch.network.policy_step import Priced, policy_step, relative_slopes
 from rpgpd_torch.network.replay import Steps
 from rpgpd_torch.network.schedule import Schedule
 from rpgpd_torch.offline import constants
-from rpgpd_torch.offline.estimate import Survey, Unfitted, estimated_totals
+from rpgpd_torch.offline.estimate import Sample, Survey, estimated_totals
 from rpgpd_torch.offline.logger import LoggedSteps
 from rpgpd_torch.settings.resolved import FixedRates
 
@@ -33,16 +33,18 @@ class OfflineLearner(NetworkLearner):
     deviations: Tensor | float = 0.0
 
     def schedule(self, time: float) -> Schedule:
-        """No episodes will judge the last policy, so no time is kept for them."""
+        """No episodes will judge the last policy, so no time is kept for them. Nor is anything explored: foresight and
+        the cap begin where they would end."""
         usual = super().schedule(time * LEARNING)
-        return replace(usual, foresight=(usual.foresight[1],) * 2, first_bonus=0.0, boldness=constants.SMOOTHING)
+        foresight, cap = usual.foresight[-1], usual.caps[-1]
+        return Schedule(usual.time, (foresight, foresight), 0.0, (cap, cap, cap), constants.SMOOTHING)
 
     def measure_deviations(self, validation: Steps) -> None:
         steps = validation[: 8 * SURVEY]
         misses = self.actor.axes.taken(steps.actions)[1] - self.actor.imitated(steps)[1].clamp(-1, 1)
         self.deviations = (misses.square().T @ steps.weights / steps.weights.sum()).sqrt()
 
-    def loggers_chances(self, episodes: Unfitted) -> Tensor:
+    def loggers_chances(self, episodes: Sample) -> Tensor:
         """Return those of the logged levels, `[row]`. A density holds more than that, so its logger is estimated."""
         if episodes.chances is not None and not self.actor.axes.continuous:
             return episodes.chances
@@ -56,7 +58,10 @@ class OfflineLearner(NetworkLearner):
 
     def estimate(self, steps: Steps, survey: Survey, chances: Tensor) -> Tensor:
         """Return `[episode, signal]`. `chances` are the logger's."""
-        return estimated_totals(steps, survey, self.chances_of(steps, survey.probs) / chances, self.settings.horizon)
+        return estimated_totals(steps, survey, self.ratios(steps, survey, chances), self.settings.horizon)
+
+    def ratios(self, steps: Steps, survey: Survey, chances: Tensor) -> Tensor:
+        return (self.chances_of(steps, survey.probs) / chances).clamp(max=constants.LARGEST_RATIO) * steps.weights
 
     def measure_noise(self, steps: Steps, survey: Survey) -> None:
         prices = torch.cat([survey.scale.new_ones(1), self.dual.prices(self.dual.shift)])

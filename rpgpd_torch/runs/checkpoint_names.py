@@ -88,6 +88,7 @@ STATE: dict[type, dict[str, str]] = {
         "dual": "dual",
         "generator": "learner.generator",
         "slowing": "learner.slowing",
+        "fitted_margins": "fitted_margins",
         "spent": "spent",
     },
     LogsIntake: {"cache": "coder.cache"},

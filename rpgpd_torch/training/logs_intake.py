@@ -1,7 +1,6 @@
 """From logs to the rows of a network's replay, and to the episodes that check it."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from rpgpd_torch.logs.signals import signal_of_choices
 from rpgpd_torch.network.actor import Actor
 from rpgpd_torch.network.constants import LAST_DEVIATION
 from rpgpd_torch.network.replay import Steps, steps_of
-from rpgpd_torch.offline.estimate import Survey, Unfitted
+from rpgpd_torch.offline.estimate import Sample, Survey
 from rpgpd_torch.offline.logger import LoggedSteps, leverage_of
 from rpgpd_torch.offline.margins import Rehearsal
 from rpgpd_torch.spaces.actions import JointActions
@@ -23,16 +22,8 @@ from rpgpd_torch.spaces.labels import Labels
 from rpgpd_torch.training.intake import Intake
 from rpgpd_torch.training.logged_problem import LoggedProblem
 
-# The most numbers that are normalised at once, once categories are one-hot.
+# The most rows that are normalised at once. One-hot categories make them wide.
 PIECE = 4096
-
-
-class Validation(NamedTuple):
-    """`chances` are the logger's, of each row's levels."""
-
-    episodes: Unfitted
-    chances: Tensor
-    rehearsals: list[Rehearsal]
 
 
 class LogsIntake(Intake):
@@ -42,7 +33,7 @@ class LogsIntake(Intake):
         super().__init__(usual.replay, usual.coder, usual.readers, usual.spec, usual.endless)
         self.problem, self.categories = problem, torch.empty(0)
 
-    def load(self, *, rescale: bool) -> Unfitted:
+    def load(self, *, rescale: bool) -> Sample:
         """Fill the replay, and return the validation episodes."""
         played, _ = self.problem.episodes(self.problem.fitted, self.endless)
         for start in range(0, len(played.observations) * rescale, PIECE):
@@ -56,20 +47,20 @@ class LogsIntake(Intake):
         are_labels = [isinstance(leaf.space, Labels) for leaf in leaves for _ in range(leaf.width)]
         rows = steps_of(played, self.spec, lambda rows: torch.as_tensor(rows[:, are_labels]), self.endless)
         self.categories = rows.codes.long().to(steps.codes.device)
-        return self.unfitted(self.problem.validation)
+        return self.sample(self.problem.validation)
 
     def add_leverage(self, actor: Actor, ridge: float) -> None:
         steps = self.replay.steps
         self.replay.keep(LoggedSteps(**vars(steps), leverage=leverage_of(actor, steps, self.categories, ridge)))
 
-    def unfitted(self, part: Part) -> Unfitted:
+    def sample(self, part: Part) -> Sample:
         played, rows = self.problem.episodes(part)
         steps, logged = self._steps(played, endless=False), self.problem.logs.probabilities
         if logged is None:
-            return Unfitted(steps, None)
+            return Sample(steps, None)
         chances = torch.ones_like(steps.weights)
         chances[steps.weights > 0] = torch.as_tensor(logged[rows], device=chances.device).float()
-        return Unfitted(steps, chances)
+        return Sample(steps, chances)
 
     def rehearsals(self, steps: Steps) -> list[Rehearsal]:
         problem, logs, found = self.problem, self.problem.logs, []
@@ -84,9 +75,9 @@ class LogsIntake(Intake):
             found.append(Rehearsal(each.on_the_mean(), totals.cpu().numpy(), known, held_out, problem.horizon))
         return found
 
-    def weights(self, validation: Validation, survey: Survey) -> np.ndarray:
-        """Return the weight that a certificate would give each episode."""
-        (steps, logged), actions = vars(validation.episodes).values(), self.problem.actions
+    def weights(self, sample: Sample, chances: Tensor, survey: Survey) -> np.ndarray:
+        """Return the weight that a certificate would give each episode. `chances` are the logger's, of the levels."""
+        steps, logged, actions = sample.steps, sample.chances, self.problem.actions
         choices = steps.actions.reshape(len(steps), -1)
         discrete = survey.probs.shape[1]
         logs = survey.probs.gather(2, choices[:, :discrete, None].long()).log().sum((1, 2))
@@ -95,7 +86,7 @@ class LogsIntake(Intake):
             logs -= ((choices[:, discrete:] - survey.means) / LAST_DEVIATION).square().sum(1) / 2 + float(widths)
             logs -= math.inf if logged is None else logged.log()
         else:
-            logs -= validation.chances.log()
+            logs -= chances.log()
         logs = logs.masked_fill(steps.weights == 0, -math.inf)
         return steps.by_episode(logs[:, None])[:, 0].clamp(max=100).exp().cpu().numpy()
 

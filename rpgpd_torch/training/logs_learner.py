@@ -73,7 +73,7 @@ class LogsLearner(Learner):
     @torch.no_grad()
     def _with_estimates(self, certificate: Certificate) -> Certificate:
         learner, part = self.loop.learner, self.problem.logs.held_out.up_to(self.problem.horizon)
-        held_out = self.loop.replay.unfitted(part)
+        held_out = self.loop.replay.sample(part)
         survey = held_out.survey(learner.actor, learner.critic, learner.dual.shift)
         totals = learner.estimate(held_out.steps, survey, learner.loggers_chances(held_out))
         (reward, *means), (error, *errors) = totals.mean(0).tolist(), standard_errors(totals).tolist()

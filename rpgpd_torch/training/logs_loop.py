@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,11 +13,12 @@ from rpgpd_torch.network.constants import FIT, LAST_DEVIATION
 from rpgpd_torch.network.forecast import Forecast
 from rpgpd_torch.network.schedule import Schedule
 from rpgpd_torch.offline import constants
-from rpgpd_torch.offline.estimate import Survey, standard_errors
+from rpgpd_torch.offline.estimate import Survey
 from rpgpd_torch.offline.learner import OfflineLearner
 from rpgpd_torch.offline.logger import fit_logger
 from rpgpd_torch.training.allowance import Allowance
-from rpgpd_torch.training.logs_intake import LogsIntake, Validation
+from rpgpd_torch.training.logs_intake import LogsIntake
+from rpgpd_torch.training.logs_judge import Judge
 from rpgpd_torch.training.loop import Loop
 from rpgpd_torch.training.metrics import Figures
 
@@ -39,6 +39,7 @@ class LogsLoop(Loop[Evaluation, Tensor]):
 
     Attributes:
         survey: Of the validation episodes, at no shift. It follows from the weights, so it is not stored.
+        fitted_margins: The judge's latest.
     """
 
     replay: LogsIntake
@@ -49,19 +50,19 @@ class LogsLoop(Loop[Evaluation, Tensor]):
 
     def __post_init__(self) -> None:
         self.actor, self.dual = self.learner.actor.policy, self.learner.dual
+        self.fitted_margins = torch.zeros_like(self.dual.budgets.bounds)
 
     @cached_property
-    def validation(self) -> Validation:
+    def judge(self) -> Judge:
         """The first use reads the logs. A resumed run has its weights by then, and its logger."""
         learner, is_new = self.learner, not self.spent.updates
-        unfitted = self.replay.load(rescale=is_new)
+        sample = self.replay.load(rescale=is_new)
         if is_new:
-            fit_logger(
-                learner.actor, learner.replay, unfitted.steps, learner.actor_descent, self.fits * constants.ROUNDS / 4
-            )
+            most_fits = self.fits * constants.ROUNDS / 4
+            fit_logger(learner.actor, learner.replay, sample.steps, learner.actor_descent, most_fits)
         self.replay.add_leverage(learner.actor, learner.settings.ridge)
-        learner.measure_deviations(unfitted.steps)
-        return Validation(unfitted, learner.loggers_chances(unfitted), self.replay.rehearsals(unfitted.steps))
+        learner.measure_deviations(sample.steps)
+        return Judge(learner, self.replay, sample)
 
     @property
     def fits(self) -> int:
@@ -70,7 +71,7 @@ class LogsLoop(Loop[Evaluation, Tensor]):
         return max(math.ceil(in_all / constants.ROUNDS), constants.FEWEST_FITS)
 
     def begin_update(self, time: float) -> None:
-        self.survey = self.survey or self._survey(0 * self.dual.shift)
+        self.survey = self.survey or self.judge.survey(0 * self.dual.shift)
         self.dual.shift = 0 * self.dual.shift
         self.learner.is_held = self.spent.updates < constants.HELD_ROUNDS
 
@@ -89,11 +90,14 @@ class LogsLoop(Loop[Evaluation, Tensor]):
     def evaluate(self, batch: BatchTotals, own: BatchTotals | None, time: float, share: float) -> Evaluation:
         learner, schedule = self.learner, self.learner.schedule(time)
         assert self.survey is not None
-        totals = self._totals(self.survey)
+        totals = self.judge.totals(self.survey)
+        if self.spent.updates % constants.SELDOM == 0:
+            self.fitted_margins = self.judge.fitted_margins(self.dual.shift, totals)
+        margins = self.judge.margins(self.survey, totals).maximum(self.fitted_margins)
         learner.totals.restart(totals[:, 1:])
         batch = BatchTotals(batch.episodes, batch.steps, batch.episodes * totals.mean(0)[None])
         forecast = learner.forecast(self.spent.latest_length, schedule)
-        return Evaluation(schedule, batch, totals, forecast, self._margins(self.survey, totals))
+        return Evaluation(schedule, batch, totals, forecast, margins)
 
     def update_dual(self, evaluation: Evaluation) -> Tensor:
         if not self.learner.is_held:
@@ -102,14 +106,16 @@ class LogsLoop(Loop[Evaluation, Tensor]):
 
     def update_actor(self, evaluation: Evaluation, prices: Tensor) -> Figures:
         (schedule, batch, totals, forecast, margins), learner = evaluation, self.learner
-        steps, before, entropy = self.validation.episodes.steps, self.survey, forecast.entropy(prices)
+        steps, before, entropy = self.judge.validation.steps, self.survey, forecast.entropy(prices)
         assert before is not None
         # Each round checks the hazards' forecasts on other rows.
-        learner.learn_hazards(steps[self.spent.updates % constants.ROUNDS :: constants.ROUNDS], schedule)
+        learner.learn_hazards(
+            steps[self.spent.updates % min(constants.ROUNDS, len(steps)) :: constants.ROUNDS], schedule
+        )
         bonus_price, charged = learner.prepare(forecast, schedule), learner.charged(steps)
         learner.measure_noise(charged, before)
         errors = [torch.stack(learner.fit(bonus_price, schedule)) for _ in range(self.fits)]
-        self.survey = self._survey(0 * self.dual.shift)
+        self.survey = self.judge.survey(0 * self.dual.shift)
         learner.set_pace(charged, before, self.survey)
         if self.is_last:
             totals, margins = self._land()
@@ -129,28 +135,10 @@ class LogsLoop(Loop[Evaluation, Tensor]):
 
     def _land(self) -> tuple[Tensor, Tensor]:
         """Find the last shift by the estimate itself, and not by the critic's forecast. Return totals and margins."""
-        survey = self._survey(self.dual.shift)
-        totals = self._totals(survey)
-        margins = self._margins(survey, totals)
-        gaps = self.dual.budgets.gaps(totals.mean(0)[1:]) + margins
-        self.dual.close(gaps, lambda shift: self._totals(self._survey(shift)).mean(0)[1:], 0 * gaps)
-        return self._totals(self._survey(self.dual.shift)), margins
-
-    def _survey(self, shift: Tensor) -> Survey:
-        return self.validation.episodes.survey(self.learner.actor, self.learner.critic, shift)
-
-    def _totals(self, survey: Survey) -> Tensor:
-        return self.learner.estimate(
-            self.learner.charged(self.validation.episodes.steps), survey, self.validation.chances
-        )
-
-    def _margins(self, survey: Survey, totals: Tensor) -> Tensor:
-        """Allow for the estimate's error and, where that is affordable, for the certificate's bounds."""
-        learner, validation = self.learner, self.validation
-        variances = standard_errors(totals[:, 1:]).square() + learner.hazards_variance(totals.mean(0)[1:])
-        weights, probs = self.replay.weights(validation, survey), survey.probs.flatten(1).cpu().numpy()
-        margins = [
-            max(min(learner.settings.margin * error, each.room / 2), each.margin(weights, probs, error))
-            for each, error in zip(validation.rehearsals, variances.sqrt().tolist(), strict=True)
-        ]
-        return totals.new_tensor(np.array(margins)) * (learner.settings.margin > 0)
+        judge, dual = self.judge, self.dual
+        survey = judge.survey(dual.shift)
+        totals = judge.totals(survey)
+        margins = judge.margins(survey, totals).maximum(judge.fitted_margins(dual.shift, totals))
+        gaps = dual.budgets.gaps(totals.mean(0)[1:]) + margins
+        dual.close(gaps, lambda shift: judge.totals(judge.survey(shift)).mean(0)[1:], 0 * gaps)
+        return judge.totals(judge.survey(dual.shift)), margins

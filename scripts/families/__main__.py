@@ -14,6 +14,7 @@ import typer
 
 from rpgpd_torch import RPGPD, Constraint
 from scripts import tables
+from scripts.families.logged import OnVectors, logs_of
 from scripts.families.problems import FAMILIES, draw
 from scripts.families.rules import weak_rule
 from scripts.records import FOLDER, Record, Resume, keep, read, select, training_spent
@@ -43,6 +44,24 @@ def measure(family: str, number: int, short: bool, from_rule: bool = False) -> R
     } | (_of_baseline(agent.summary(), instance.constraints) if from_rule else {})
 
 
+def measure_on_logs(family: str, number: int, short: bool) -> Record:
+    """`held` says whether the certificate's bounds hold every exact total."""
+    instance = draw(family, number)
+    logs, began = logs_of(family, instance, number, instance.steps // (SHORTER if short else 1)), time.process_time()
+    agent = RPGPD(logs, instance.constraints, horizon=instance.horizon, seed=number).learn()
+    seconds, certificate = time.process_time() - began, agent.certify()
+    reward, *totals = instance.evaluate(OnVectors(agent.policy)).tolist()
+    judged = list(zip(certificate.constraints, totals, strict=True))
+    return {
+        "feasible": all(each.room(total) >= 0 for each, total in judged),
+        "verdict": certificate.verdict,
+        "held": all(each.lower <= total <= each.upper for each, total in judged),
+        "share": round((reward - instance.trivial) / (instance.optimal - instance.trivial), 4),
+        "totals": {each.name: round(total / each.budget, 4) for each, total in judged},
+        "cpu_seconds": round(seconds, 1),
+    }
+
+
 def _of_baseline(summary: dict[str, Any], constraints: list[Constraint]) -> Record:
     """`worst` is the running mean at its worst from the 50th episode on, as a multiple of each budget."""
     means = [(each, summary["overspend"][each.name]) for each in constraints]
@@ -60,22 +79,28 @@ def main(
     first: Annotated[int, typer.Option(min=0)] = 0,
     short: Annotated[bool, typer.Option(help="Allow a fifth of the steps. Such runs have their own file.")] = False,
     from_rule: Annotated[bool, typer.Option(help="Start from a weak rule, with overspend=0.1. So do these.")] = False,
+    from_logs: Annotated[bool, typer.Option(help="Learn from a sloppy rule's logs alone. And these.")] = False,
     results: Annotated[Path | None, typer.Option(help="Where each run is kept, as a line of JSON.")] = None,
     resume: Resume = False,
 ) -> None:
     families = families or list(FAMILIES)
     if unknown := set(families) - set(FAMILIES):
         raise typer.BadParameter(f"unknown families: {', '.join(sorted(unknown))}")
-    results = results or FOLDER / f"families{'-from-rule' * from_rule}{'-short' * short}.jsonl"
+    if from_logs and (from_rule or "continuous" in families):
+        raise typer.BadParameter("--from-logs takes no --from-rule, and the names of families with discrete actions")
+    results = (
+        results or FOLDER / f"families{'-from-rule' * from_rule}{'-from-logs' * from_logs}{'-short' * short}.jsonl"
+    )
     torch.set_num_threads(1)
     numbers = range(first, first + instances)
     for number, family in product(numbers, families):
         key = {"family": family, "instance": number}
         if not (resume and select(read(results), **key)):
-            keep(results, key, measure(family, number, short, from_rule))
+            figures = measure_on_logs(family, number, short) if from_logs else measure(family, number, short, from_rule)
+            keep(results, key, figures)
     runs = [each for each in read(results) if each["instance"] in numbers and each["family"] in families]
     if set(families) != {"continuous"}:
-        print(tables.families(runs))
+        print(tables.from_logs(runs) if from_logs else tables.families(runs))
     if "continuous" in families:
         print(tables.continuous(runs))
 

@@ -3,8 +3,8 @@
 The *sloppy rule* is the family's weak rule, with a uniformly random action at half of its steps. In `sparse`
 that would never see a reward, so there the rule heads for the corner, whatever the wear.
 
-`one-step` has a *biased logger* instead: the larger a case's first entry, the stronger the treatment that it tends to get.
-A log has as many steps as the family's allowance.
+`one-step` has a *biased logger* instead: the larger a case's first entry, the stronger the treatment that it tends to
+get. A log has as many steps as the family's allowance.
 """
 
 from collections.abc import Callable

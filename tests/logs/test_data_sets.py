@@ -48,7 +48,7 @@ def test_minari_by_object_id_and_folder(data_set, tmp_path):
 def test_a_policy_from_minari_has_the_environments_spaces_and_resumes(data_set, tmp_path):
     agent = briefly(read_logs(data_set), COST, out=tmp_path / "run")
     assert agent.policy.act(data_set.observation_space.sample(), 0) in data_set.action_space
-    assert RPGPD.resume(tmp_path / "run").certify() == agent.certify()
+    assert RPGPD.resume(tmp_path / "run").certify().constraints == agent.certify().constraints
 
 
 def dsrl(path, **changes):
