@@ -7,8 +7,9 @@ FEWEST_FITS = 3
 # The share of the training episodes that is not fitted, and about the most steps in them. They say when the fits have
 # begun to learn noise, and what the policy's totals are.
 VALIDATION, MOST_VALIDATION = 0.2, 100_000
-# About the most fitted steps that give a second estimate, and the rounds between two of those.
-MOST_FITTED, SELDOM = 250_000, 6
+# About the most fitted steps that give a second estimate, and those that a round can afford. With more, it is made
+# only every few rounds.
+MOST_FITTED, FITTED_A_ROUND = 200_000, 30_000
 FEWEST_EPISODES = 10
 # A learning rate is multiplied by the first after fits that helped on those episodes, and by the second after others.
 FASTER, SLOWER = 1.5, 0.5

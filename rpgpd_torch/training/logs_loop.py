@@ -91,7 +91,7 @@ class LogsLoop(Loop[Evaluation, Tensor]):
         learner, schedule = self.learner, self.learner.schedule(time)
         assert self.survey is not None
         totals = self.judge.totals(self.survey)
-        if self.spent.updates % constants.SELDOM == 0:
+        if self.spent.updates % math.ceil(len(self.judge.fitted.steps) / constants.FITTED_A_ROUND) == 0:
             self.fitted_margins = self.judge.fitted_margins(self.dual.shift, totals)
         margins = self.judge.margins(self.survey, totals).maximum(self.fitted_margins)
         learner.totals.restart(totals[:, 1:])
@@ -136,9 +136,16 @@ class LogsLoop(Loop[Evaluation, Tensor]):
     def _land(self) -> tuple[Tensor, Tensor]:
         """Find the last shift by the estimate itself, and not by the critic's forecast. Return totals and margins."""
         judge, dual = self.judge, self.dual
-        survey = judge.survey(dual.shift)
-        totals = judge.totals(survey)
-        margins = judge.margins(survey, totals).maximum(judge.fitted_margins(dual.shift, totals))
-        gaps = dual.budgets.gaps(totals.mean(0)[1:]) + margins
-        dual.close(gaps, lambda shift: judge.totals(judge.survey(shift)).mean(0)[1:], 0 * gaps)
-        return judge.totals(judge.survey(dual.shift)), margins
+
+        def judged(shift: Tensor) -> tuple[Tensor, Tensor]:
+            survey = judge.survey(shift)
+            totals = judge.totals(survey)
+            return totals, judge.margins(survey, totals).maximum(judge.fitted_margins(shift, totals))
+
+        def with_margins(shift: Tensor) -> Tensor:
+            totals, margins = judged(shift)
+            return totals.mean(0)[1:] - dual.budgets.signs * margins
+
+        gaps = dual.budgets.gaps(with_margins(dual.shift))
+        dual.close(gaps, with_margins, 0 * gaps)
+        return judged(dual.shift)
