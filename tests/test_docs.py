@@ -33,6 +33,7 @@ def test_the_samples_run(page, rpgpd, monkeypatch):
     if page.name in ("README.md", "example.md", "controllers.md"):
         learn = RPGPD.learn
         monkeypatch.setattr(RPGPD, "learn", lambda agent, steps: learn(agent, steps // 1000))
+    monkeypatch.setattr("rpgpd_torch.offline.constants.ROUNDS", 20)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if saved := re.match(r"# file: (.+)", code):
