@@ -57,14 +57,20 @@ class Policy(nn.Module):
     """
 
     def __init__(
-        self, network: Any, observations: Rows, actions: Actions, horizon: int, masking: Masking, stationary: bool
+        self,
+        network: Any,
+        observations: Rows,
+        actions: Actions,
+        horizon: int,
+        masking: Masking,
+        stationary: bool,
+        origin: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.network, self.observations, self.actions = network, observations, actions
         self.horizon, self.masking, self.masked = horizon, masking, masking.trained
-        self.stationary = stationary
+        self.stationary, self.origin = stationary, origin
         self.spending: Spending = network.spending
-        self.origin: dict[str, Any] | None = None
         self._warned = False
         self.draws = Draws()
         self.eval()
@@ -142,11 +148,7 @@ class Policy(nn.Module):
     def deterministic(self) -> "Policy":
         """Return the policy that takes the likeliest action, or the mean. It needs a certificate of its own."""
         interface = self.observations, self.actions.deterministic(), self.horizon, self.masking, self.stationary
-        return Policy(copy.deepcopy(self.network), *interface).of_origin(self.origin)
-
-    def of_origin(self, origin: dict[str, Any] | None) -> Self:
-        self.origin = origin
-        return self
+        return Policy(copy.deepcopy(self.network), *interface, self.origin)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `load_policy` opens."""
