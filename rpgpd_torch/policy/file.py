@@ -98,9 +98,7 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
         stages = None if header["stationary"] else header["horizon"]
         head = ActorHead(horizon=stages, spending=spending.width, outputs=actions.outputs, **header["head"])
         encoder = rebuild_encoder(header["encoder"], rows, copy.deepcopy(as_module(features, rows)))
-    return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface).of_origin(
-        header["origin"]
-    )
+    return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface, header["origin"])
 
 
 def stored_hash(directory: Path) -> str | None:

@@ -159,7 +159,7 @@ class Learner:
             replay, in_observation = self.loop.replay, problem.use_masks and holds_mask(problem.observations.space)
             masking = Masking(replay.masked, replay.needs_masks, in_observation)
             interface = problem.observations, problem.actions, problem.horizon, masking, self.settings.stationary
-            policies = [Policy(each, *interface).of_origin(problem.origin) for each in self.loop.actor.networks()]
+            policies = [Policy(each, *interface, problem.origin) for each in self.loop.actor.networks()]
             for run, policy in enumerate(policies):
                 policy.draws.start(stream(self.settings.seed, Stream.ACTING, updates, run))
             self._snapshot = updates, policies
