@@ -14,7 +14,8 @@ import pandas as pd
 import torch
 import typer
 
-from rpgpd_torch import RPGPD, Constraint, Step, read_logs
+from rpgpd_torch import RPGPD, Constraint, read_logs
+from rpgpd_torch.constraints import Step
 from scripts.records import FOLDER, Results, keep
 
 RESULTS = FOLDER / "real-logs.jsonl"
