@@ -12,8 +12,19 @@ if TYPE_CHECKING:
     from rpgpd_torch.logs.reading import read_logs
     from rpgpd_torch.policy.file import load_policy
     from rpgpd_torch.runs.judging import certify
+    from rpgpd_torch.spaces.simplex import Simplex
 
-__all__ = ["RPGPD", "Certificate", "Constraint", "FiniteCMDP", "InputError", "certify", "load_policy", "read_logs"]
+__all__ = [
+    "RPGPD",
+    "Certificate",
+    "Constraint",
+    "FiniteCMDP",
+    "InputError",
+    "Simplex",
+    "certify",
+    "load_policy",
+    "read_logs",
+]
 
 # The module of each name. It is imported on first use, so that the command can answer before PyTorch loads.
 _MODULES = {
@@ -22,6 +33,7 @@ _MODULES = {
     "Constraint": "constraints",
     "FiniteCMDP": "envs.finite",
     "InputError": "errors",
+    "Simplex": "spaces.simplex",
     "certify": "runs.judging",
     "load_policy": "policy.file",
     "read_logs": "logs.reading",

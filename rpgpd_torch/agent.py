@@ -74,8 +74,8 @@ class RPGPD:
         Args:
             env, constraints: Needed only if the run's config could not name them, as with a lambda.
             code_moved: Your word that the environment and the signals are the same, where they seem to have changed.
-            settings: Likewise `features`, `function_class` and `baseline`; and `device`, `workers` and other keys
-                that do not change what is learnt.
+            settings: Likewise `features`, `function_class`, `action_map` and `baseline`; and `device`, `workers` and
+                other keys that do not change what is learnt.
         """
         objects = _taken_objects(settings)
         config = with_overrides(load_config(require_run(Path(run_dir))), settings)
@@ -168,6 +168,8 @@ class RPGPD:
 def _taken_objects(settings: dict[str, Any]) -> dict[str, Any]:
     """Take out the settings that are objects, and not names. A baseline's path is made to hold from anywhere."""
     objects = {key: settings.pop(key) for key in OBJECTS if callable(settings.get(key))}
+    if not isinstance(settings.get("action_features"), str | None):
+        objects["action_features"] = settings.pop("action_features")
     if isinstance(baseline := settings.get("baseline"), str | os.PathLike):
         settings["baseline"] = str(Path(baseline).resolve()) if Path(baseline).exists() else os.fspath(baseline)
     elif baseline is not None:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from statistics import median, quantiles
 
+from scripts.families.decisions import DECISIONS
 from scripts.records import FOLDER, Record, read, select
 
 PAGE = FOLDER.with_suffix(".md")
@@ -250,7 +251,14 @@ def lock(records: list[Record]) -> str:
 
 def families(records: list[Record]) -> str:
     """The `continuous` family has a measure and a table of its own."""
-    records = [each for each in records if each["family"] != "continuous"]
+    return _by_family([each for each in records if each["family"] not in ("continuous", *DECISIONS)])
+
+
+def decisions(records: list[Record]) -> str:
+    return _by_family([each for each in records if each["family"] in DECISIONS])
+
+
+def _by_family(records: list[Record]) -> str:
     groups = {f"`{name}`": select(records, family=name) for name in column(records, "family")}
     rows = []
     for label, runs in (groups | {"All": records}).items():
@@ -400,6 +408,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "bridge": ("bridge", bridge),
     "continuous": ("families-short", continuous),
     "families": ("families", families),
+    "decisions": ("families", decisions),
     "families-short": ("families-short", families),
     "from-rule": ("families-from-rule", from_rule),
     "from-rule-short": ("families-from-rule-short", from_rule),

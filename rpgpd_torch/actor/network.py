@@ -1,6 +1,7 @@
 """The neural actor: log-linear in features of the observation, the stage and the spending."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from rpgpd_torch.arrays import Array, beside, on_host
 from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.features.built_in import BUILT_IN, MLP
 from rpgpd_torch.features.encoder import Encoder
-from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
+from rpgpd_torch.features.feature_map import CodeCache, FeatureMap, by_frame
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spending import Spending
 
@@ -27,11 +28,18 @@ class Network(nn.Module):
         super().__init__()
         self.encoder, self.head, self.spending = encoder, head, spending
 
-    def forward(self, rows: Tensor, stages: Tensor, totals: Tensor | None = None) -> Tensor:
-        return self.after_encoder(self.encoder(rows), stages, totals)
-
-    def after_encoder(self, features: Tensor, stages: Tensor, totals: Tensor | None) -> Tensor:
-        return self.head(features, stages, self.spending.inputs(totals) if self.spending else None)
+    def forward(
+        self,
+        rows: Tensor,
+        stages: Tensor,
+        totals: Tensor | None = None,
+        past: Tensor | None = None,
+        masks: Tensor | None = None,
+        encode: Callable[[Tensor], Tensor] | None = None,
+    ) -> Tensor:
+        """`past` and `masks` are as a `Rule` takes them. `encode` stands in for the encoder."""
+        features = by_frame(encode or self.encoder, rows)
+        return self.head(features, stages, _side(self.spending, totals, past, rows), rows, masks)
 
 
 class NetworkActor(nn.Module):
@@ -42,14 +50,16 @@ class NetworkActor(nn.Module):
     ) -> None:
         super().__init__()
         self.features, self.head, self.cache, self.actions, self.spending = features, head, cache, actions, spending
+        self.history, self.reads_masks = head.history, head.reads_masks
 
     @torch.no_grad()
-    def forward(self, rows: np.ndarray, stages: int | np.ndarray, totals: np.ndarray) -> np.ndarray:
-        return self.actions.distribution(on_host(self._act(self.cache(rows), stages, totals)))
+    def forward(self, rows: np.ndarray, stages: int | np.ndarray, totals: np.ndarray, **more: Array) -> np.ndarray:
+        return self.actions.distribution(on_host(self._act(by_frame(self.cache, rows), stages, totals, **more)))
 
     def rule(self) -> Rule:
         encoder = self.features.encoder
         has_usual_head = self.head.sizes["width"] and self.head.hidden.standardise is None
+        has_usual_head = has_usual_head and not (self.history or self.head.items)
         if isinstance(encoder, MLP) and encoder.numbers.as_given and has_usual_head:
             return ArrayRule(encoder, self.head, self.actions, self.spending, self.on_device)
         is_built_in = type(encoder) in BUILT_IN.values()
@@ -64,12 +74,14 @@ class NetworkActor(nn.Module):
         """Return the rule for a simulator there. It has no cache, whose look-ups are on the host."""
         actor, actions, own = self, self.actions.to(device), self.head.output.weight.device
         # A user's module stays where it is, since it may hold tensors that would not move with it.
-        if own != device and type(self.features.encoder) in BUILT_IN.values():
+        is_built_in = type(self.features.encoder) in BUILT_IN.values()
+        if own != device and is_built_in and not (self.head.items and self.head.items.is_own):
             actor, own = self.on_cpu().to(device), device
 
         @torch.no_grad()
-        def rule(rows: Tensor, stages: int | Tensor, totals: Tensor) -> Tensor:
-            return actions.distribution(actor._act(actor.features.codes(rows.to(own)), stages, totals).to(device))
+        def rule(rows: Tensor, stages: int | Tensor, totals: Tensor, **more: Tensor) -> Tensor:
+            codes = by_frame(actor.features.codes, rows.to(own))
+            return actions.distribution(actor._act(codes, stages, totals, **more).to(device))
 
         return rule
 
@@ -77,6 +89,14 @@ class NetworkActor(nn.Module):
         encoder, head = copy.deepcopy((self.features.encoder, self.head))
         return [Network(encoder, head, self.spending).requires_grad_(False)]
 
-    def _act(self, codes: Tensor, stages: int | Array, totals: Array) -> Tensor:
-        spending = beside(self.spending.inputs(totals), codes) if self.spending else None
-        return self.head(self.features(codes), beside(stages, codes).expand(len(codes)), spending)
+    def _act(
+        self, codes: Tensor, stages: int | Array, totals: Array, past: Array = None, masks: Array = None
+    ) -> Tensor:
+        side, masks = _side(self.spending, totals, past, codes), None if masks is None else beside(masks, codes)
+        return self.head(self.features(codes), beside(stages, codes).expand(len(codes)), side, codes, masks)
+
+
+def _side(spending: Spending, totals: Array, past: Array, like: Tensor) -> Tensor | None:
+    """Return a head's inputs for the earlier actions and the spending, if there are any."""
+    parts = [each for each in (past, spending.inputs(totals) if spending else None) if each is not None]
+    return torch.cat([beside(each, like) for each in parts], dim=1) if parts else None

@@ -22,6 +22,8 @@ def training_text(summary: dict[str, Any]) -> str:
         f"Trained for {summary['steps']:,} steps ({summary['episodes']:,} episodes, {summary['updates']:,} updates) "
         f"in {summary['seconds']:.0f} s."
     )
+    if summary.get("features"):
+        text += f" The features are {summary['features']}."
     if summary["check_steps"]:
         spent = "".join(f", and spent {total:,.6g} of {name}" for name, total in summary["check_totals"].items())
         text += f" The checks took {summary['check_steps']:,} more{spent}."

@@ -9,11 +9,13 @@ from rpgpd_torch.arrays import Array
 from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.spaces.actions import Actions
 
-Rule = Callable[[Array, int | Array, Array], Array]
+Rule = Callable[..., Array]
 """Maps encoded observations, their stages and their `Spending` totals to distributions `[n, output]`.
 
 It takes arrays on the host. If it has a method `on_device(device)`, that returns one which takes tensors there.
 If it has a `table`, that holds all its distributions, `[stage, state, action]`.
+If it has a `history`, it takes windows `[n, step, entry]` of observations, and that history's inputs as `past=`.
+If it `reads_masks`, it takes them as `masks=`.
 """
 Actor = Rule | Controller
 """Whoever plays."""

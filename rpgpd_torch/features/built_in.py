@@ -1,4 +1,4 @@
-"""The built-in feature maps: an MLP, random Fourier features and a CNN."""
+"""The built-in feature maps: the numbers themselves, an MLP, random Fourier features and a CNN."""
 
 import math
 from collections.abc import Sequence
@@ -90,6 +90,8 @@ class Numbers(nn.Module):
     def raw(self, rows: Tensor) -> Tensor:
         if self.as_given:
             return rows.float()
+        if not self.width:
+            return rows[:, :0].float()
         columns = rows.float().split([leaf.width for leaf in self.rows.leaves], dim=1)
         parts = [part(columns[at]) for at, part in zip(self.positions, self.parts, strict=True)]
         return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
@@ -98,18 +100,26 @@ class Numbers(nn.Module):
         return self.standardise(self.raw(rows))
 
     def observe(self, rows: Tensor) -> None:
-        self.standardise.observe(self.raw(rows))
+        if self.width:
+            self.standardise.observe(self.raw(rows))
 
 
 class OnNumbers(Encoder):
     def __init__(self, rows: Rows, width: int) -> None:
         super().__init__()
         self.width = width
-        self.numbers = Numbers(rows, rows.leaves)
+        self.numbers = Numbers(rows, rows.of_state)
 
     def observe(self, rows: Tensor) -> bool:
         self.numbers.observe(rows)
         return True
+
+
+class Plain(OnNumbers):
+    """For a head that has the layers."""
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.numbers(rows)
 
 
 class MLP(OnNumbers):
@@ -151,20 +161,19 @@ class CNN(Encoder):
     """Convolutions halve each image until it is at most 6 across. Other leaves join at the dense layer.
 
     Args:
-        stacks_are_images: False in a policy of format 1, which read a stack of colour frames as plain numbers.
+        positions: Of the leaves that are images. By default the pictures or, if there are none, all of that shape.
     """
 
-    def __init__(self, rows: Rows, width: int, stacks_are_images: bool = True) -> None:
+    def __init__(self, rows: Rows, width: int, positions: list[int] | None = None) -> None:
         super().__init__()
-        self.rows, self.width, self.stacks_are_images = rows, width, stacks_are_images
-        self.positions = [
-            at for at, leaf in enumerate(rows.leaves) if leaf.is_image or (leaf.is_stack and stacks_are_images)
-        ]
+        self.rows, self.width = rows, width
+        images = rows.pictures or [leaf for leaf in rows.of_state if leaf.is_image or leaf.is_stack]
+        self.positions = [rows.leaves.index(leaf) for leaf in images] if positions is None else positions
         if not self.positions:
             raise InputError(
                 f"features 'cnn' needs an image of at least 8x8, but the observation space is {rows.space}."
             )
-        others = [leaf for at, leaf in enumerate(rows.leaves) if at not in self.positions]
+        others = [leaf for leaf in rows.of_state if rows.leaves.index(leaf) not in self.positions]
         self.numbers = Numbers(rows, others) if others else None
         self.standardise, self.stacks, joined = (
             nn.ModuleList(),
@@ -206,4 +215,4 @@ class CNN(Encoder):
         return [channels_first(parts[at]).permute(0, 2, 3, 1) for at in self.positions]
 
 
-BUILT_IN: dict[str, type[MLP | Fourier | CNN]] = {"mlp": MLP, "fourier": Fourier, "cnn": CNN}
+BUILT_IN: dict[str, type[OnNumbers | CNN]] = {"numbers": Plain, "mlp": MLP, "fourier": Fourier, "cnn": CNN}

@@ -35,7 +35,7 @@ def describe_encoder(encoder: Encoder) -> dict[str, Any]:
     if isinstance(encoder, Custom):
         return {"kind": "custom", "class": type(encoder.module).__name__}
     if isinstance(encoder, CNN):
-        return {"kind": "cnn", "width": encoder.width, "stacks_are_images": encoder.stacks_are_images}
+        return {"kind": "cnn", "width": encoder.width, "images": encoder.positions}
     return {"kind": next(name for name, kind in BUILT_IN.items() if type(encoder) is kind), "width": encoder.width}
 
 
@@ -44,7 +44,10 @@ def rebuild_encoder(description: dict[str, Any], rows: Rows, module: nn.Module |
     if description["kind"] == "hugging_face":
         return HuggingFace.rebuild(rows, description)
     if description["kind"] == "cnn":
-        return CNN(rows, description["width"], description.get("stacks_are_images", False))
+        # Earlier formats took whatever had the shape of an image for one, and from format 2 a stack of them too.
+        stacks = description.get("stacks_are_images", False)
+        by_shape = [at for at, leaf in enumerate(rows.leaves) if leaf.is_image or (leaf.is_stack and stacks)]
+        return CNN(rows, description["width"], description.get("images", by_shape))
     if description["kind"] != "custom":
         return BUILT_IN[description["kind"]](rows, description["width"])
     if module is None:

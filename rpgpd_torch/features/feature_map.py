@@ -2,12 +2,14 @@
 
 import copy
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rpgpd_torch.arrays import Array
 from rpgpd_torch.features.encoder import Encoder
 
 CACHE_BYTES, CACHE_ENTRIES = 256_000_000, 100_000
@@ -16,7 +18,14 @@ CHUNK_ROWS, CHUNK_NUMBERS = 4096, 2_000_000
 
 
 def chunks(rows: Tensor) -> tuple[Tensor, ...]:
-    return rows.split(max(min(CHUNK_ROWS, CHUNK_NUMBERS // rows.shape[1]), 1))
+    return rows.split(max(min(CHUNK_ROWS, CHUNK_NUMBERS // rows.shape[1:].numel()), 1))
+
+
+def by_frame(function: Callable[[Any], Tensor], rows: Array) -> Tensor:
+    """Apply a map of observations to `[row, entry]`, or to each one of the windows `[row, frame, entry]`."""
+    if rows.ndim == 2:
+        return function(rows)
+    return function(rows.reshape(-1, rows.shape[2])).unflatten(0, (-1, rows.shape[1]))
 
 
 class FeatureMap(nn.Module):
@@ -51,7 +60,7 @@ class FeatureMap(nn.Module):
         return self.encoder(rows) if self.frozen else self.encoder.front(rows)
 
     def forward(self, codes: Tensor) -> Tensor:
-        return codes if self.frozen else self.encoder.back(codes)
+        return codes if self.frozen else by_frame(self.encoder.back, codes)
 
     @torch.no_grad()
     def evaluate(self, codes: Tensor) -> Tensor:

@@ -19,17 +19,18 @@ class StagedInputs(nn.Module):
 
     Args:
         horizon: None leaves the stage out.
-        spending: The number of inputs for the spending.
+        spending: The number of inputs for the spending, and for whatever else comes after the stage.
+        frames: How many observations are read. With several, the features are `[row, frame, dim]`.
         standardise: Whether to normalise the features, whose scale is arbitrary if they were learnt elsewhere.
     """
 
     clock: Tensor
 
-    def __init__(self, dim: int, horizon: int | None, spending: int, *, standardise: bool) -> None:
+    def __init__(self, dim: int, horizon: int | None, spending: int, *, standardise: bool, frames: int = 1) -> None:
         super().__init__()
         self.register_buffer("clock", _clock(horizon) if horizon else torch.zeros(1, 0, device="cpu"))
         self.standardise = Standardise(dim, shared=0.01) if standardise else None
-        self.stationary, self.sizes = horizon is None, [dim, self.clock.shape[1], spending]
+        self.stationary, self.sizes = horizon is None, [frames * dim, self.clock.shape[1], spending]
         self.width = sum(self.sizes)
 
     def stop_clock(self) -> None:
@@ -41,7 +42,7 @@ class StagedInputs(nn.Module):
             self.standardise.observe(features)
 
     def forward(self, features: Tensor, stages: Tensor, spending: Tensor | None) -> Tensor:
-        columns = [features if self.standardise is None else self.standardise(features)]
+        columns = [(features if self.standardise is None else self.standardise(features)).flatten(1)]
         if not self.stationary:
             columns.append(self.clock.index_select(0, stages))
         if spending is not None and self.sizes[2]:
@@ -50,14 +51,28 @@ class StagedInputs(nn.Module):
 
 
 class StagedLayer(StagedInputs):
-    """One hidden layer on those inputs."""
+    """Hidden layers on those inputs: `depth` of them."""
 
-    def __init__(self, dim: int, horizon: int | None, spending: int, width: int, *, standardise: bool) -> None:
-        super().__init__(dim, horizon, spending, standardise=standardise)
+    def __init__(
+        self,
+        dim: int,
+        horizon: int | None,
+        spending: int,
+        width: int,
+        *,
+        standardise: bool,
+        frames: int = 1,
+        depth: int = 1,
+    ) -> None:
+        super().__init__(dim, horizon, spending, standardise=standardise, frames=frames)
         self.layer, self.width = dense(self.width, width), width
+        self.later = nn.ModuleList(dense(width, width) for _ in range(depth - 1))
 
     def forward(self, features: Tensor, stages: Tensor, spending: Tensor | None) -> Tensor:
-        return nn.functional.leaky_relu_(self.layer(super().forward(features, stages, spending)), LEAK)
+        values = super().forward(features, stages, spending)
+        for layer in (self.layer, *self.later):
+            values = nn.functional.leaky_relu_(layer(values), LEAK)
+        return values
 
 
 def _clock(horizon: int) -> Tensor:

@@ -12,7 +12,7 @@ from rpgpd_torch.logs.choices import Choices
 from rpgpd_torch.logs.logs import Logs, Part
 from rpgpd_torch.logs.signals import observer
 from rpgpd_torch.logs.spaces import entries_of, values_of
-from rpgpd_torch.policy.outputs import chances_of
+from rpgpd_torch.policy.outputs import chances_of, has_shares
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.policy.recording import columns_of
 from rpgpd_torch.spaces.labels import Labels, plain
@@ -59,11 +59,22 @@ def of_policy(
     listed = choices if len(chances) == len(part) and len(logs.actions) == 1 else None
     by_choice = np.zeros((len(part), len(listed))) if listed else None
     order, extremes = np.argsort(part.stages, kind="stable"), (logged.min(0), logged.max(0))
+
+    def taken(entries: np.ndarray) -> list[Any]:
+        """An action that the policy cannot take ends the episode's weight, so its nearest will do."""
+        return policy.actions.values(policy.actions.nearest(entries))
+
     for stage, at_stage in enumerate(np.split(order, np.bincount(part.stages).cumsum()[:-1])):
         for steps in np.split(at_stage, range(CHUNK, len(at_stage), CHUNK)):
             totals = {key: each[steps] for key, each in spent.items()}
             observations = values_of(policy.observations.space, seen[part.rows[steps]])
-            named = policy.distribution(observations, stage, totals=totals)
+            earlier = [steps - age for age in range(min(stage, policy.history - 1), 0, -1)]
+            pairs = [
+                zip(values_of(policy.observations.space, seen[part.rows[each]]), taken(done[each]), strict=True)
+                for each in earlier
+            ]
+            pasts = zip(*pairs, strict=True) if pairs else [()] * len(steps)
+            named = policy.distribution(observations, stage, totals=totals, history=pasts)
             chances[steps] = chances_of(policy.actions, named, done[steps], extremes)
             if listed and by_choice is not None:
                 entries = entries_of(policy.actions.space, [np.array(listed.values(), object)])
@@ -75,6 +86,8 @@ def of_policy(
 def _require_fit(policy: Policy, name: str, logs: Logs) -> None:
     if policy.masking.needed and not policy.masking.in_observation:
         raise InputError(f"{name} needs action masks, which logs do not have. Put the mask in its observation.")
+    if has_shares(policy.actions):
+        raise InputError(f"{name} splits a whole, and its shares have no density to weigh logged episodes by.")
     if policy.actions.continuous and policy.actions.is_deterministic:
         raise InputError(
             f"{name} takes one exact continuous action, which no logger repeats. Certify its sampling twin."

@@ -14,10 +14,14 @@ class ActionAxes:
 
     Attributes:
         outputs: How many numbers the actor learns: the logits, then the means.
+        clip: Returns the nearest continuous actions that the environment can get.
+        stands_for: The log of how many actions each level stands for. It is 0 except in a shortlist.
     """
 
-    def __init__(self, actions: Actions, device: torch.device) -> None:
-        real = np.asarray(actions.real) if isinstance(actions, Axes) else np.ones((1, actions.options), bool)
+    def __init__(self, actions: Actions, device: torch.device, listed: int | None = None) -> None:
+        real = np.asarray(actions.real) if isinstance(actions, Axes) else np.ones((1, listed or actions.options), bool)
+        self.clip = actions.clip if isinstance(actions, Axes) else torch.clone
+        self.stands_for: Tensor | float = 0.0
         self.real, self.shape = torch.as_tensor(real, device=device), real.shape
         self.discrete, self.logits, self.continuous = len(real), real.size, actions.continuous
         self.outputs = self.logits + self.continuous
@@ -26,7 +30,7 @@ class ActionAxes:
         """Return the levels as one-hot `[row, axis, level]`, and the rest as the environment got it, `[row, axis]`."""
         choices = choices.reshape(len(choices), -1)
         levels = choices[:, : self.discrete, None] == torch.arange(self.shape[1], device=choices.device)
-        return levels.float(), choices[:, self.discrete :].float().clamp(-1, 1)
+        return levels.float(), self.clip(choices[:, self.discrete :].float())
 
     def allowed(self, masks: Tensor) -> Tensor:
         return masks.unflatten(-1, self.shape) & self.real

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.features.feature_map import FeatureMap
+from rpgpd_torch.features.items import KEY, ItemMap
 from rpgpd_torch.features.staged import StagedInputs
 from rpgpd_torch.network.actions import ActionAxes
 from rpgpd_torch.network.replay import Steps
@@ -20,20 +21,22 @@ from rpgpd_torch.spaces.axes import FIRST_DEVIATION
 class ShiftedActor(nn.Module):
     """Its last layer has a block for no shift, and then one for each constraint. All are 0 at first."""
 
-    def __init__(self, features: FeatureMap, hidden: StagedInputs, constraints: int, outputs: int) -> None:
+    def __init__(
+        self, features: FeatureMap, hidden: StagedInputs, constraints: int, outputs: int, items: ItemMap | None = None
+    ) -> None:
         super().__init__()
-        self.features, self.hidden = features, hidden
+        self.features, self.hidden, self.items = features, hidden, items
         self.weight = nn.Parameter(torch.zeros(1 + constraints, outputs, hidden.width, device="cpu"))
         self.bias = nn.Parameter(torch.zeros(1 + constraints, outputs, device="cpu"))
 
-    def forward(self, features: Tensor, stages: Tensor, spending: Tensor) -> Tensor:
+    def forward(self, features: Tensor, steps: Steps) -> Tensor:
         """Return each block's outputs, `[row, block, output]`."""
-        hidden = self.hidden(features, stages, spending)
+        hidden = self.hidden(features, steps.stages, steps.spending)
         outputs = nn.functional.linear(hidden, self.weight.flatten(0, 1), self.bias.flatten())
         return outputs.unflatten(1, self.bias.shape)
 
     def blocks(self, steps: Steps) -> Tensor:
-        return self(self.features.evaluate(steps.codes), steps.stages, steps.spending)
+        return self(self.features.evaluate(steps.codes), steps)
 
     def recentre(self, move: Tensor) -> None:
         """Make what was the shift `move` the new zero. No policy changes."""
@@ -55,13 +58,21 @@ class Actor(nn.Module):
     """
 
     def __init__(
-        self, policy: NetworkActor, axes: ActionAxes, constraints: int, owns_features: bool, imitates: bool = False
+        self,
+        policy: NetworkActor,
+        axes: ActionAxes,
+        constraints: int,
+        owns_features: bool,
+        imitates: bool = False,
+        kind: type[ShiftedActor] = ShiftedActor,
     ) -> None:
         super().__init__()
         self.policy, self.axes, self.owns_features = policy, axes, owns_features
         features = policy.features.fork() if owns_features else policy.features
-        self.anchor = ShiftedActor(policy.features, policy.head.hidden, constraints, axes.outputs)
-        self.fitted = ShiftedActor(features, copy.deepcopy(policy.head.hidden), constraints, axes.outputs)
+        hidden, items = policy.head.hidden, policy.head.items
+        self.learnt = KEY if items else axes.outputs
+        self.anchor = kind(policy.features, hidden, constraints, self.learnt, items)
+        self.fitted = kind(features, copy.deepcopy(hidden), constraints, self.learnt, items and items.fork())
         self.imitation: ShiftedActor | None = None
         if imitates:
             features = features.fork() if owns_features else features
@@ -83,7 +94,9 @@ class Actor(nn.Module):
         if self.owns_features:
             self.fitted.features.become(self.policy.features)
         self.fitted.hidden.load_state_dict(self.anchor.hidden.state_dict())
-        layer, learnt = self.policy.head.output, self.axes.outputs
+        if self.fitted.items and self.anchor.items:
+            self.fitted.items.load_state_dict(self.anchor.items.state_dict())
+        layer, learnt = self.policy.head.output, self.learnt
         for each in (self.anchor, self.fitted):
             each.weight.data.zero_()[0], each.bias.data.zero_()[0] = (
                 layer.weight.data[:learnt],
@@ -101,7 +114,7 @@ class Actor(nn.Module):
 
     def play_at(self, shift: Tensor, deviation: float) -> None:
         """Fold the shift and the Gaussians' deviation into the policy's last layer."""
-        layer, learnt = self.policy.head.output, self.axes.outputs
+        layer, learnt = self.policy.head.output, self.learnt
         for folded, blocks in ((layer.weight, self.anchor.weight), (layer.bias, self.anchor.bias)):
             folded[:learnt] = at_shift(blocks.flatten(1)[None], shift).view_as(blocks[0])
         layer.weight[learnt:] = 0

@@ -25,8 +25,10 @@ def fit_actor(actor: Actor, steps: Steps, aim: Aim, descent: Descent, pace: floa
     known = None if actor.owns_features and not fitted.features.frozen else fitted.features.evaluate(steps.codes)
 
     def loss_at(rows: Tensor) -> Tensor:
-        features = fitted.features(steps.codes[rows]) if known is None else known[rows]
-        outputs = at_shift(fitted(features, steps.stages[rows], steps.spending[rows]), aim.shifts[rows])
+        some = steps[rows]
+        outputs = at_shift(
+            fitted(fitted.features(some.codes) if known is None else known[rows], some), aim.shifts[rows]
+        )
         logits, means = actor.axes.split(outputs)
         errors = variance_over_actions(logits - aim.logits[rows], aim.weights[rows])
         return (errors + (means - aim.means[rows]).square().sum(1)).mean()

@@ -26,6 +26,9 @@ FIT, STRETCH = 16, 16
 # The rows on which a forecast, or the bonus's covariance, is measured.
 SURVEY = 1024
 
+# The actions of a larger catalogue that a fit compares at each row.
+SHORTLIST = 128
+
 # The critics that are averaged. A single one diverges on its own errors.
 MEMBERS = 2
 # λ of the λ-return.

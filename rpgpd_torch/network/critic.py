@@ -3,12 +3,13 @@
 The components are the reward, each constraint's signal, and the bonus.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.features.feature_map import FeatureMap
+from rpgpd_torch.features.feature_map import FeatureMap, by_frame
+from rpgpd_torch.features.items import KEY, ItemMap
 from rpgpd_torch.features.staged import StagedInputs
 from rpgpd_torch.network import constants
 from rpgpd_torch.network.actions import ActionAxes
@@ -16,6 +17,9 @@ from rpgpd_torch.network.descent import Descent
 from rpgpd_torch.network.ensemble import Ensemble
 from rpgpd_torch.network.replay import Steps
 from rpgpd_torch.network.returns import following, traced_errors
+
+States = Any
+"""What `Critic.states` makes of some rows. Unless actions have features, it is the ensemble's inputs."""
 
 
 class Values(NamedTuple):
@@ -78,10 +82,12 @@ class Critic(nn.Module):
         components: int,
         width: int,
         horizon: int | None,
+        items: ItemMap | None = None,
     ) -> None:
         super().__init__()
         self.features, self.inputs, self.axes, self.horizon = features, inputs, axes, horizon
-        sizes = inputs.width + axes.continuous, width, components * (2 + axes.logits)
+        self.items = items
+        sizes = inputs.width + axes.continuous, width, components * (2 + (KEY if items else axes.logits))
         self.ensemble = Ensemble(constants.MEMBERS, *sizes)
         for name in ("rate", "unit", "low", "high"):
             self.register_buffer(name, torch.zeros(components, device="cpu"))
@@ -91,14 +97,14 @@ class Critic(nn.Module):
     def trains_features(self) -> bool:
         return isinstance(self.features, FeatureMap) and bool(self.features.trained) and not self.features.frozen
 
-    def states(self, steps: Steps) -> Tensor:
-        return self.inputs(self.features(steps.codes), steps.stages, steps.spending)
+    def states(self, steps: Steps) -> States:
+        return self.inputs(by_frame(self.features, steps.codes), steps.stages, steps.spending)
 
     def features_at(self, steps: Steps) -> Tensor:
         """Return what the first member's heads read, `[row, width]`."""
         return self.ensemble.features(torch.cat([self.states(steps), self.axes.taken(steps.actions)[1]], dim=1))
 
-    def members(self, states: Tensor, stages: Tensor, continuous: Tensor) -> Values:
+    def members(self, states: States, stages: Tensor, continuous: Tensor) -> Values:
         outputs, left = self._outputs(states, continuous), self._steps_left(stages, self.horizon)
         # The paper's truncation. Without it, the sinh of a state that was never seen can be astronomical.
         reach = ((self.high - self.low) * left / self.unit).nan_to_num(0.0, 0.0).asinh()
@@ -106,11 +112,11 @@ class Critic(nn.Module):
         base, scale = self.rate * left + self.unit * level.sinh(), self.unit * level.detach().cosh()
         return Values(base, (scale[..., None] * outputs[..., 1:-1]).unflatten(3, self.axes.shape), scale)
 
-    def forward(self, states: Tensor, stages: Tensor, continuous: Tensor) -> Values:
+    def forward(self, states: States, stages: Tensor, continuous: Tensor) -> Values:
         """Return the members' mean."""
         return Values(*(each.mean(0) for each in self.members(states, stages, continuous)))
 
-    def cautious(self, states: Tensor, stages: Tensor, continuous: Tensor) -> Values:
+    def cautious(self, states: States, stages: Tensor, continuous: Tensor) -> Values:
         """The same, with the least of the members' rewards where actions are continuous.
 
         A mean climbs the critic's errors, and targets would build on them (Fujimoto et al., 2018).
@@ -151,7 +157,7 @@ class Critic(nn.Module):
         left = self._steps_left(steps.stages, self.horizon)
         return returns.clamp(self.low * left, self.high * left)
 
-    def fit(self, steps: Steps, states: Tensor | None, targets: Tensor, descent: Descent, pace: float) -> Tensor:
+    def fit(self, steps: Steps, states: States | None, targets: Tensor, descent: Descent, pace: float) -> Tensor:
         """Return the mean squared error, in units. Without `states`, the features are trained too."""
         levels, continuous = self.axes.taken(steps.actions)
         heads = nn.functional.pad(levels.flatten(1), (1, 0), value=1.0)[:, None] * steps.weights[:, None, None]
@@ -169,7 +175,7 @@ class Critic(nn.Module):
 
         return 2 * descent.minimise(loss_at, len(steps), pace)
 
-    def _outputs(self, states: Tensor, continuous: Tensor) -> Tensor:
+    def _outputs(self, states: States, continuous: Tensor) -> Tensor:
         """Return `[member, row, component, head]`. The heads are the base's, one for each level, and the noise's."""
         return self.ensemble(torch.cat([states, continuous], dim=1)).unflatten(2, (len(self.unit), -1))
 

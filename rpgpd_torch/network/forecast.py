@@ -25,7 +25,7 @@ class Forecast:
         logits, means = self.axes.split(self.blocks[:, 0])
         log_probs, states = masked_log_softmax(logits, self.allowed), critic.states(steps)
         with torch.set_grad_enabled(self.axes.continuous > 0):
-            continuous = means.clamp(-1, 1).requires_grad_()
+            continuous = self.axes.clip(means).requires_grad_()
             values = critic(states, steps.stages, continuous)
             slopes = [slope_of(each, continuous) for each in values.under(log_probs.exp()).sum(0)]
         self.by_level, self.slopes = values.by_level.detach(), torch.stack(slopes, dim=1)
@@ -45,4 +45,4 @@ class Forecast:
         logits, means = self.axes.split(at_shift(self.blocks, shift))
         probs = masked_log_softmax(logits, self.allowed).exp()
         discrete = torch.einsum("rcal,ral->c", self.by_level, probs)
-        return self.length / len(probs) * (discrete + torch.einsum("rca,ra->c", self.slopes, means.clamp(-1, 1)))
+        return self.length / len(probs) * (discrete + torch.einsum("rca,ra->c", self.slopes, self.axes.clip(means)))

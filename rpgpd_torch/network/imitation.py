@@ -25,9 +25,9 @@ def imitate(actor: Actor, replay: Replay, descent: Descent, usual_fits: float) -
 def imitation_loss(actor: Actor, steps: Steps, rows: Tensor) -> Tensor:
     axes, fitted, steps = actor.axes, actor.fitted, steps[rows]
     features = fitted.features(steps.codes) if actor.owns_features else fitted.features.evaluate(steps.codes)
-    logits, means = axes.split(fitted(features, steps.stages, steps.spending)[:, 0])
+    logits, means = axes.split(fitted(features, steps)[:, 0])
     (levels, continuous), allowed = axes.taken(steps.actions), axes.allowed(steps.masks)
     # The other actions stay possible, so that the critic learns of them.
     labels = (levels * allowed).lerp(allowed / allowed.sum(-1, keepdim=True), constants.EVEN_WEIGHT)
-    surprise = -(labels * masked_log_softmax(logits, allowed)).sum((1, 2))
+    surprise = -(labels * masked_log_softmax(logits + axes.stands_for, allowed)).sum((1, 2))
     return (steps.weights * (surprise + (means - continuous).square().sum(1))).mean()

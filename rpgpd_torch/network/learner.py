@@ -195,7 +195,7 @@ class NetworkLearner:
         logits, means = self._step(steps, Priced(log_probs, allowed, by_level, means, slopes, scale), schedule)
         if axes.continuous and self.caution.trust < 1:
             means = self.actor.imitated(steps)[1].lerp(means, self.caution.trust)
-        return Aim(shifts, logits, coreset_weights(log_probs, allowed), means.clamp(-1, 1))
+        return Aim(shifts, logits, coreset_weights(log_probs, allowed), axes.clip(means))
 
     def _step(self, steps: Steps, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
         assert isinstance(self.settings.rates, FixedRates)
@@ -213,7 +213,7 @@ class NetworkLearner:
         return signals
 
     def _drawn(self, means: Tensor, deviation: float) -> Tensor:
-        return (means + deviation * torch.empty_like(means).normal_(generator=self.generator)).clamp(-1, 1)
+        return self.actor.axes.clip(means + deviation * torch.empty_like(means).normal_(generator=self.generator))
 
     @property
     def _sample_size(self) -> int:

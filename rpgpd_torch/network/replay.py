@@ -46,11 +46,14 @@ class Steps:
         return values.new_zeros(int(episode[-1]) + 1, values.shape[1]).double().index_add_(0, episode, values.double())
 
 
-def steps_of(played: Episodes, spec: EnvironmentSpec, encode: Callable[[np.ndarray], Tensor], endless: bool) -> Steps:
+def steps_of(
+    played: Episodes, spec: EnvironmentSpec, encode: Callable[[np.ndarray], Tensor], endless: bool, options: int
+) -> Steps:
     """An episode that was cut short gets one more row, for the value of where it stopped.
 
     Args:
         endless: Whether values run on past the horizon, which then only cuts an episode short.
+        options: The length of a mask, where the environment gave none.
     """
     ends, count = played.lengths.cumsum(), len(played.actions)
     cut = ~played.terminated & (endless | (played.lengths < spec.horizon))
@@ -72,7 +75,7 @@ def steps_of(played: Episodes, spec: EnvironmentSpec, encode: Callable[[np.ndarr
         signals=column(played.signals.astype(np.float32), 0),
         continues=column(continues, 0),
         weights=column(np.ones(count, np.float32), 0),
-        masks=column(np.ones((count, spec.actions.mask_size), bool) if played.masks is None else played.masks, True),
+        masks=column(np.ones((count, options), bool) if played.masks is None else played.masks, True),
     )
 
 
@@ -122,20 +125,24 @@ class Replay:
             self._room[name] = room
         self._size = kept + len(fresh)
 
+    def at(self, rows: Tensor | slice) -> Steps:
+        """Return these rows as a fit reads them."""
+        return self.steps[rows]
+
     def latest(self, most: int) -> Steps:
         """Return the recent rows in their order, at most that many."""
-        return self.steps[-min(self._recent, most) :]
+        return self.at(slice(-min(self._recent, most), None))
 
     def rows(self, count: int, *, recent: bool = False) -> Steps:
         """Draw single rows."""
-        return self.steps[self._draw(count, recent)]
+        return self.at(self._draw(count, recent))
 
     def stretches(self, count: int, length: int) -> Steps:
         """Draw runs of consecutive rows, half of them recent. The last row of each only lends its value."""
         starts = torch.cat([self._draw(count // 2, True), self._draw(count - count // 2, False)])
         offsets = torch.arange(length, device=starts.device)
         # The newest row ends an episode, so a stretch may run on into the oldest.
-        drawn = self.steps[(starts[:, None] + offsets).flatten() % self._size]
+        drawn = self.at((starts[:, None] + offsets).flatten() % self._size)
         broken = drawn.continues * (offsets == length - 1).repeat(count)
         drawn.continues.sub_(broken)
         drawn.weights.mul_(1 - broken)

@@ -14,6 +14,8 @@ from gymnasium import Space
 from rpgpd_torch.envs.controller import Act, Controller, Sight
 from rpgpd_torch.envs.generators import find_generators, global_generators
 from rpgpd_torch.envs.memory_watch import MemoryWatch
+from rpgpd_torch.envs.players.chooser import Chooser
+from rpgpd_torch.envs.rules import DeterministicRule, Rule
 from rpgpd_torch.envs.signal_state import copier, keeps_state
 from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.errors import InputError
@@ -65,8 +67,9 @@ def read_controller(given: Any, role: str, setting: Setting, seed: np.random.See
     name = f"the {role} {name_of(given)}"
     if isinstance(given, Policy):
         require_fit(given, setting.spec, name)
-        act = _sampling(given, setting.spec, random := np.random.default_rng(seed))
-        return Controller(name, setting.actions, lambda: act, generators=[random])
+        rule, random = rule_of(copy.deepcopy(given), torch.device("cpu"), cached=False), np.random.default_rng(seed)
+        begin = partial(_sampling, given, rule, setting.spec, random)
+        return Controller(name, setting.actions, begin, generators=[random])
     spec = setting.spec
     interface = Interface(setting.actions, spec.spending.names, partial(_end_to_end, spec), setting.env)
     return own_controller(given, role, interface)
@@ -131,8 +134,10 @@ def require_spaces(policy: Policy, observations: Space, actions: Space, name: st
             raise InputError(f"{name} was trained with the {role} space {own.space}, but the environment has {found}.")
 
 
-def _sampling(policy: Policy, spec: EnvironmentSpec, random: np.random.Generator) -> Act:
-    rule, actions = rule_of(copy.deepcopy(policy), torch.device("cpu"), cached=False), policy.actions
+def _sampling(policy: Policy, rule: Rule, spec: EnvironmentSpec, random: np.random.Generator) -> Act:
+    """Return what plays one episode."""
+    actions = policy.actions
+    choose = Chooser(rule.rule if isinstance(rule, DeterministicRule) else rule, actions)
     columns = [spec.spending.names.index(each) for each in policy.spending.names]
 
     def act(sight: Sight) -> Any:
@@ -140,8 +145,8 @@ def _sampling(policy: Policy, spec: EnvironmentSpec, random: np.random.Generator
         if sight.mask is not None:
             is_alike = actions.counts == spec.actions.counts
             masks = (sight.mask if is_alike else actions.read_mask(spec.actions.mask_by_entry(sight.mask)))[None]
-        distribution = rule(rows, 0 if policy.stationary else sight.stage, sight.totals[None, columns])
-        return actions.values(actions.sample(distribution, random.random((1, *actions.choice_shape)), masks))[0]
+        draws = random.random((1, *actions.choice_shape))
+        return actions.values(choose(rows, sight.stage, sight.totals[None, columns], draws, masks))[0]
 
     return act
 

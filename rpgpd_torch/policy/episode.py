@@ -1,7 +1,9 @@
 """Deploying a policy for one episode, and reading the totals that it is given."""
 
+import copy
 import os
 import warnings
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,17 +18,19 @@ from rpgpd_torch.policy.recording import Recording
 
 
 class Episode:
-    """Counts the stage and the totals of one episode. `Policy.episode()` makes one.
+    """Keeps the stage, the totals and the history of one episode. `Policy.episode()` makes one.
 
     Attributes:
         stage: The number of actions taken so far.
         totals: What has been spent of each budget on single episodes, by name.
     """
 
-    def __init__(self, act: Callable[..., Any], signals: Mapping[str, str | None], recording: Recording | None) -> None:
+    def __init__(
+        self, act: Callable[..., Any], signals: Mapping[str, str | None], recording: Recording | None, history: int
+    ) -> None:
         """`signals` are as in `Spending`."""
         self._act, self._signals, self._unpaid = act, signals, False
-        self._recording = recording
+        self._recording, self._past = recording, deque[tuple[Any, Any]](maxlen=history - 1)
         self.stage, self.totals = 0, dict.fromkeys(signals, 0.0)
 
     def act(self, observation: Any, action_mask: Any = None) -> Any:
@@ -37,9 +41,12 @@ class Episode:
             )
         if self._recording:
             self._recording.require_open()
-        action = self._act(observation, self.stage, action_mask, totals=self.totals)
+        action = self._act(observation, self.stage, action_mask, totals=self.totals, history=self._past)
         if self._recording:
-            self._recording.add_action(observation, action, action_mask, self.totals)
+            self._recording.add_action(observation, action, action_mask, self.totals, self._past)
+        if self._past.maxlen:
+            # An environment may write its next observation into the same array.
+            self._past.append(copy.deepcopy((observation, action)))
         self.stage, self._unpaid = self.stage + 1, bool(self.totals)
         return action
 

@@ -27,11 +27,16 @@ APPLY_MASK = (
     "First add 1e-30 to 'probabilities', multiply them by the action mask, and divide them by their sum along the last "
     "axis. Without the mask this is not the policy that was certified."
 )
+WINDOW = (
+    "Each observation input holds the last 'history' observations, and 'past_actions' the numbers of the actions "
+    "between them, the oldest first. 'past_steps' counts the episode's steps so far. Places from before its start "
+    "are ignored."
+)
 
 
 class _Graph(nn.Module):
     """Takes one input for each leaf of the observation space, or the tokens of a text model. Then come the stages,
-    unless the policy is stationary, and the totals of each budget on single episodes."""
+    unless the policy is stationary, the totals of each budget on single episodes, and a history's or a queue's own."""
 
     lowest: Tensor
     strides: Tensor
@@ -47,7 +52,13 @@ class _Graph(nn.Module):
             at for at, leaf in enumerate(rows.leaves) if leaf.path == (MASK_KEY,) and leaf.width == actions.mask_size
         ]
         self.mask_input = places[0] if has_masks and places and isinstance(actions.space, Discrete) else None
-        self.leaves_masks = self.mask_input is None and (facts["masked"] or has_masks)
+        head, lacks_masks = (
+            getattr(self.network, "head", None),
+            self.mask_input is None and (facts["masked"] or has_masks),
+        )
+        self.reads_masks, self.history = bool(head and head.reads_masks), head and head.history
+        self.history = self.history and self.history.to(torch.device("cpu"))
+        self.takes_masks, self.leaves_masks = lacks_masks and self.reads_masks, lacks_masks and not self.reads_masks
         self.takes_tokens = isinstance(encoder, HuggingFace) and encoder.is_text
         if isinstance(encoder, Custom) and any(leaf.is_text for leaf in self.rows.leaves):
             raise InputError("a module of your own that takes text cannot be exported, since a graph has no strings.")
@@ -58,34 +69,50 @@ class _Graph(nn.Module):
     def examples(self) -> dict[str, Tensor]:
         context = {} if self.stationary else {"stage": torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)}
         context |= {name: torch.zeros(EXAMPLE_BATCH, dtype=torch.float64) for name in self.totals}
+        batch: tuple[int, ...] = (EXAMPLE_BATCH, self.history.size) if self.history else (EXAMPLE_BATCH,)
+        if self.history:
+            earlier = EXAMPLE_BATCH, self.history.size - 1, self.history.entries
+            context["past_actions"] = torch.zeros(earlier, dtype=torch.float64)
+            context["past_steps"] = torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)
+        if self.takes_masks:
+            context[MASK_KEY] = torch.ones(EXAMPLE_BATCH, self.actions.mask_size, dtype=torch.bool)
         if self.takes_tokens:
-            shape = EXAMPLE_BATCH, self.network.encoder.preparation["tokens"]
+            shape = *batch, self.network.encoder.preparation["tokens"]
             return {name: torch.ones(shape, dtype=torch.int64) for name in ("input_ids", "attention_mask")} | context
         inputs = {}
         for leaf in self.rows.leaves:
-            values = np.zeros((EXAMPLE_BATCH, *leaf.shape), np.int64 if leaf.is_text else leaf.space.dtype)
+            values = np.zeros((*batch, *leaf.shape), np.int64 if leaf.is_text else leaf.space.dtype)
             if levels := leaf.levels():
                 values[:] = levels[0].reshape(leaf.shape)
             inputs[leaf.name] = torch.as_tensor(values)
         return inputs | context
 
     def outputs(self, *inputs: Tensor) -> dict[str, Tensor]:
-        parts, totals = list(inputs), None
+        parts, totals, more = list(inputs), None, dict[str, Any]()
+        masks = parts.pop() if self.takes_masks else None
+        if self.history:
+            known, done = parts.pop(), parts.pop()
+            more["past"] = self.history.inputs(done, known)
         if self.totals:
             totals = torch.stack([parts.pop().double() for _ in self.totals][::-1], dim=1)
         stages = None if self.stationary else parts.pop()
         indexed = isinstance(self.rows, Indexer)
-        flat = (each[:, None] if each.ndim == 1 else each.flatten(1) for each in parts)
-        rows = torch.cat([each.long() if indexed else each.float() for each in flat], dim=1)
+        axis = 2 if self.history else 1
+        flat = [each[..., None] if each.ndim == axis else each.flatten(axis) for each in parts]
+        rows = torch.cat([each.long() if indexed else each.float() for each in flat], dim=axis)
         if stages is None:
-            stages = torch.zeros_like(rows[:, 0], dtype=torch.int64)
+            stages = torch.zeros_like(rows.flatten(1)[:, 0], dtype=torch.int64)
+        if self.history:
+            places = self.history.size - 1 - torch.minimum(self.history.ages, known[:, None])
+            rows = torch.cat([rows.gather(1, places[..., None].expand(-1, -1, rows.shape[2])), rows[:, -1:]], dim=1)
+        if self.mask_input is not None:
+            masks = (flat[self.mask_input][:, -1] if self.history else flat[self.mask_input]).float() > 0
+        if self.reads_masks:
+            more["masks"] = masks
         if self.takes_tokens:
-            outputs = self.network.after_encoder(self.network.encoder.run(rows), stages, totals)
-        else:
-            outputs = self.network(((rows - self.lowest) * self.strides).sum(1) if indexed else rows, stages, totals)
-        masks = (
-            None if self.mask_input is None else parts[self.mask_input].reshape(-1, self.actions.mask_size).float() > 0
-        )
+            more["encode"] = self.network.encoder.run
+        states = ((rows - self.lowest) * self.strides).sum(1) if indexed else rows
+        outputs = self.network(states, stages, totals, **more)
         return named_outputs(self.actions, outputs, masks, is_final=not self.leaves_masks)
 
     def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
@@ -107,11 +134,15 @@ def export_policy(
     facts = facts | actions.facts() | {"inputs": list(examples), "outputs": outputs}
     if graph.mask_input is not None:
         facts["sampling"] += " The action mask in the observation is already applied."
+    elif graph.takes_masks:
+        facts["sampling"] += " The input 'action_mask' is already applied."
     elif graph.leaves_masks:
         facts["sampling"] = f"{APPLY_MASK} {facts['sampling']}"
     if categories := {leaf.name: leaf.space.labels for leaf in rows.leaves if isinstance(leaf.space, Labels)}:
         facts["categories"] = categories
         facts["sampling"] += " An input that is in 'categories' takes the position of its value there."
+    if graph.history:
+        facts |= {"history": graph.history.size, "window": WINDOW}
     if graph.totals:
         facts["totals"] = "Each input totals.NAME is the sum of that constraint's signal over the episode so far."
     if graph.takes_tokens:

@@ -16,11 +16,13 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
 from rpgpd_torch.features.encoder import Custom
+from rpgpd_torch.features.items import ItemMap, Items, OwnMap
 from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, write_atomically
 from rpgpd_torch.policy.policy import Masking, Policy, hash_of
 from rpgpd_torch.settings.files import CONFIG_FILE
 from rpgpd_torch.spaces.action_kinds import read_actions
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
+from rpgpd_torch.spaces.history import History
 from rpgpd_torch.spaces.observations import Indexer, Rows
 from rpgpd_torch.spending import Spending
 from rpgpd_torch.streams import borrowed_global_state
@@ -46,6 +48,8 @@ def describe_policy(policy: Policy) -> dict[str, Any]:
         "origin": policy.origin,
         "encoder": describe_encoder(network.encoder) if isinstance(network, Network) else None,
         "head": network.head.sizes if isinstance(network, Network) else None,
+        "history": policy.history,
+        "items": network.head.items.describe() if isinstance(network, Network) and network.head.items else None,
     }
 
 
@@ -63,12 +67,15 @@ def save_apart(policy: Policy, path: Path) -> None:
     write_atomically(path, pack(describe_policy(policy), policy.network.state_dict()))
 
 
-def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = None) -> Policy:
+def load_policy(
+    run_dir: str | os.PathLike[str], features: OwnFeatures | None = None, *, action_map: OwnMap | None = None
+) -> Policy:
     """Open the policy of a run directory, or a policy file, on the CPU. Nothing is unpickled or imported by name.
 
     Args:
         features: If the run used your own module: a new one like it, or a function that builds one. The saved
             weights go into a copy.
+        action_map: Likewise.
     """
     path = Path(run_dir)
     path = path if path.is_file() else path / POLICY_FILE
@@ -84,6 +91,8 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
     if features is not None and (header["encoder"] or {}).get("kind") != "custom":
         raise InputError(f"{path} holds everything it needs, so leave features unset.")
     header = migrated(header)
+    if action_map is not None and not (header["items"] or {}).get("module"):
+        raise InputError(f"{path} has no module of yours for its actions, so leave action_map unset.")
     masking = Masking(header["masked"], header["needs_masks"], header["masks_in_observation"])
     spending = Spending([Constraint(**each) for each in header["limits"]])
     spending.signals |= header["signals"]
@@ -93,10 +102,11 @@ def load_policy(run_dir: str | os.PathLike[str], features: OwnFeatures | None = 
         states = Indexer(space)
         shape = 1 if header["stationary"] else header["horizon"], actions.options, states.size * spending.cells
         return Policy(LogitTable(_table(path, tensors, shape), spending), states, *interface)
-    rows = Rows(space)
+    rows, history = Rows(space, (header["items"] or {}).get("key")), History(header["history"], actions.space)
     with borrowed_global_state(np.random.SeedSequence(0)):
         stages = None if header["stationary"] else header["horizon"]
-        head = ActorHead(horizon=stages, spending=spending.width, outputs=actions.outputs, **header["head"])
+        more: dict[str, Any] = {"history": history, "items": _item_map(header["items"], rows, action_map)}
+        head = ActorHead(horizon=stages, spending=spending.width, outputs=actions.outputs, **header["head"], **more)
         encoder = rebuild_encoder(header["encoder"], rows, copy.deepcopy(as_module(features, rows)))
     return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface, header["origin"])
 
@@ -120,8 +130,22 @@ def migrated(description: dict[str, Any]) -> dict[str, Any]:
         "limits": [],
         "signals": {},
         "origin": None,
+        "history": 1,
+        "items": None,
     }
     return added | description
+
+
+def _item_map(description: dict[str, Any] | None, rows: Rows, module: OwnMap | None) -> ItemMap | None:
+    """Return the architecture, without its weights or its catalogue."""
+    if description is None:
+        return None
+    if description["module"] and module is None:
+        raise InputError(
+            f"this policy maps its actions with your own module, a {description['module']}, and its code is not in "
+            "the file. Pass a new one as action_map=, and the saved weights are loaded into it."
+        )
+    return ItemMap(Items(rows, rows.queue or np.zeros(description["shape"])), copy.deepcopy(module))
 
 
 def _table(path: Path, tensors: dict[str, Tensor], shape: tuple[int, int, int]) -> Tensor:
@@ -135,6 +159,8 @@ def _filled(path: Path, network: Network, tensors: dict[str, Tensor]) -> Network
     try:
         load_weights(network, tensors)
     except RuntimeError as error:
+        if network.head.items and network.head.items.is_own and "head.items" in str(error):
+            raise InputError(f"action_map: the module is not like the one that was trained. {error}") from error
         if isinstance(network.encoder, Custom):
             raise InputError(f"features: the module is not like the one that was trained. {error}") from error
         raise DamagedFileError(path, error) from error

@@ -10,6 +10,7 @@ from torch import Tensor
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
 from rpgpd_torch.spaces.axes import Axes, deviations_of
+from rpgpd_torch.spaces.simplex import with_shares
 
 
 def named_outputs(actions: Actions, outputs: Tensor, masks: Tensor | None, is_final: bool = True) -> dict[str, Tensor]:
@@ -29,8 +30,15 @@ def named_outputs(actions: Actions, outputs: Tensor, masks: Tensor | None, is_fi
         centre, half = (actions.high + actions.low) / 2, (actions.high - actions.low) / 2
         dtype = torch.float32 if actions.fits_float32 else torch.float64
         deviations = torch.zeros_like(scales) if actions.is_deterministic else deviations_of(scales)
-        named |= {"mean": (centre + half * means).to(dtype), "deviation": (half * deviations).to(dtype)}
+        means = centre + half * means
+        means = with_shares(means, means, actions.shares) if actions.is_deterministic else means
+        named |= {"mean": means.to(dtype), "deviation": (half * deviations).to(dtype)}
     return named
+
+
+def has_shares(actions: Actions) -> bool:
+    """Projected draws have no density that `chances_of` could give."""
+    return isinstance(actions, Axes) and bool(actions.shares)
 
 
 def chances_of(

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.arrays import on_host
+from rpgpd_torch.arrays import Array, on_host
 from rpgpd_torch.envs.model import Model
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import weights_hash
@@ -20,9 +20,11 @@ from rpgpd_torch.policy.draws import Draws
 from rpgpd_torch.policy.episode import Episode, read_totals
 from rpgpd_torch.policy.export import export_policy
 from rpgpd_torch.policy.outputs import named_outputs
+from rpgpd_torch.policy.past import Past, read_windows
 from rpgpd_torch.policy.recording import Recording
 from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
 from rpgpd_torch.spaces.description import describe_space
+from rpgpd_torch.spaces.history import History
 from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.observations import Rows
 from rpgpd_torch.spending import Spending
@@ -53,6 +55,7 @@ class Policy(nn.Module):
     Attributes:
         masked: Whether it was trained with action masks, and so should be given them.
         stationary: Whether it ignores the stage, and so can run past the horizon.
+        history: How many observations it sees. With more than 1 it needs the earlier steps.
         origin: Of the logs that it was learnt from, if any.
     """
 
@@ -71,6 +74,9 @@ class Policy(nn.Module):
         self.horizon, self.masking, self.masked = horizon, masking, masking.trained
         self.stationary, self.origin = stationary, origin
         self.spending: Spending = network.spending
+        head = getattr(network, "head", None)
+        self.window: History | None = head.history if head else None
+        self.history, self.reads_masks = head.frames if head else 1, bool(head and head.reads_masks)
         self._warned = False
         self.draws = Draws()
         self.eval()
@@ -84,9 +90,16 @@ class Policy(nn.Module):
         self.draws.start(seed, is_asked_for=True)
 
     def forward(
-        self, observations: Tensor, stages: Tensor, masks: Tensor | None = None, totals: Tensor | None = None
+        self,
+        observations: Tensor,
+        stages: Tensor,
+        masks: Tensor | None = None,
+        totals: Tensor | None = None,
+        past: Tensor | None = None,
     ) -> Tensor:
-        outputs = self.network(observations, 0 * stages if self.stationary else stages, totals)
+        if self.window and past is None:
+            raise InputError("this policy needs a history. Call probs(), or use episode().")
+        outputs = self._run(observations, 0 * stages if self.stationary else stages, totals, past, masks)
         return self._probabilities(named_outputs(self.actions.to(outputs.device), outputs, masks))
 
     def probs(
@@ -96,6 +109,7 @@ class Policy(nn.Module):
         action_mask: Iterable[Any] | None = None,
         *,
         totals: Totals = None,
+        history: Iterable[Past] | None = None,
     ) -> Tensor:
         """Return `[n, actions]` for a sequence of raw observations at one stage, counted from 0.
 
@@ -104,8 +118,9 @@ class Policy(nn.Module):
         Args:
             action_mask: One mask for each observation.
             totals: For each budget on single episodes, by name: what was spent before each observation.
+            history: For each observation, the earlier steps of its episode, as `act` takes them.
         """
-        return self._probabilities(self.distribution(observations, stage, action_mask, totals=totals))
+        return self._probabilities(self.distribution(observations, stage, action_mask, totals=totals, history=history))
 
     def distribution(
         self,
@@ -114,9 +129,10 @@ class Policy(nn.Module):
         action_mask: Iterable[Any] | None = None,
         *,
         totals: Totals = None,
+        history: Iterable[Past] | None = None,
     ) -> dict[str, Tensor]:
         """Return the `probabilities` of discrete axes, and the `mean` and `deviation` of continuous ones."""
-        outputs, masks = self._outputs(observations, stage, action_mask, totals)
+        outputs, masks = self._outputs(observations, stage, action_mask, totals, history)
         allowed = None if masks is None else torch.as_tensor(masks, device=outputs.device)
         return named_outputs(self.actions.to(outputs.device), outputs, allowed)
 
@@ -128,22 +144,29 @@ class Policy(nn.Module):
         *,
         totals: Totals = None,
         deterministic: bool = False,
+        history: Past | None = None,
     ) -> Any:
-        """Sample an action that `env.step` accepts. `totals` has one number for each budget on single episodes."""
+        """Sample an action that `env.step` accepts.
+
+        Args:
+            totals: One number for each budget on single episodes.
+            history: If it was trained with one: the earlier steps as (observation, action), the oldest first.
+        """
         if deterministic and not self.actions.is_deterministic:
             raise InputError(
                 "deterministic=True is not offered, because only the sampling policy is certified. The best policy "
                 "within a budget often has to mix actions, so always taking the likeliest can break the budget. "
                 "Certify policy.deterministic(), and use that. For repeatable samples, call policy.seed(0)."
             )
-        outputs, masks = self._outputs([observation], stage, None if action_mask is None else [action_mask], totals)
+        given, pasts = (None if each is None else [each] for each in (action_mask, history))
+        outputs, masks = self._outputs([observation], stage, given, totals, pasts)
         actions, draws = self.actions, self.draws((1, *self.actions.choice_shape))
         return actions.values(actions.sample(actions.distribution(on_host(outputs)), draws, masks))[0]
 
     def episode(self, *, record: bool = False) -> Episode:
-        """Return an object that plays one episode, and counts its stage and its totals. It can `record` it as logs."""
+        """Return what plays one episode, and keeps its stage, totals and history. It can `record` it as logs."""
         recording = Recording(self.observations, self.actions, self.distribution) if record else None
-        return Episode(self.act, self.spending.signals, recording)
+        return Episode(self.act, self.spending.signals, recording, self.history)
 
     def deterministic(self) -> "Policy":
         """Return the policy that takes the likeliest action, or the mean. It needs a certificate of its own."""
@@ -163,7 +186,12 @@ class Policy(nn.Module):
         export_policy(self.network, self.observations, self.actions, facts, self.masking.in_observation, Path(path))
 
     def _outputs(
-        self, observations: Iterable[Any], stage: int | None, action_mask: Iterable[Any] | None, totals: Totals
+        self,
+        observations: Iterable[Any],
+        stage: int | None,
+        action_mask: Iterable[Any] | None,
+        totals: Totals,
+        pasts: Iterable[Past] | None,
     ) -> tuple[Tensor, np.ndarray | None]:
         if not isinstance(observations, Iterable) or isinstance(observations, str | Mapping):
             raise InputError(f"probs takes a sequence of observations, found {observations!r}. Put it in a list.")
@@ -182,11 +210,20 @@ class Policy(nn.Module):
                 "actions, and its certificate does not apply. Pass action_mask.",
                 stacklevel=3,
             )
-        device = self._device
+        device, past = self._device, None
+        if self.window:
+            at = None if self.stationary else self._stage(stage)
+            encoded, past = read_windows(self.window, self.observations, self.actions, encoded, pasts, at)
         stages = torch.full((len(encoded),), self._stage(stage), device=device)
         spent = torch.as_tensor(read_totals(totals, self.spending.names, len(encoded)), device=device)
         with torch.no_grad():
-            return self.network(torch.as_tensor(encoded, device=device), stages, spent), masks
+            return self._run(torch.as_tensor(encoded, device=device), stages, spent, past, masks), masks
+
+    def _run(self, rows: Tensor, stages: Tensor, totals: Tensor | None, past: Array, masks: Array) -> Tensor:
+        more = {"past": past} if self.window else {}
+        if self.reads_masks and masks is not None:
+            more["masks"] = torch.as_tensor(masks, device=rows.device)
+        return self.network(rows, stages, totals, **more)
 
     def _probabilities(self, named: dict[str, Tensor]) -> Tensor:
         if self.actions.continuous:

@@ -20,7 +20,9 @@ def require_same_run(saved: Config, config: Config, constraints: Sequence[Constr
     """Refuse a change to the budgets, or to any setting that is not `CHANGEABLE`."""
     for key in Settings.model_fields.keys() - set(CHANGEABLE):
         before, now = getattr(saved, key), getattr(config, key)
-        if before != now and not (key in (*OBJECTS, "baseline") and all(map(references.is_reference, (before, now)))):
+        if before != now and not (
+            key in (*OBJECTS, "baseline", "action_features") and all(map(references.is_reference, (before, now)))
+        ):
             raise InputError(f"{key} cannot change when a run is resumed. These can: {', '.join(CHANGEABLE)}.")
     before, now = (
         [(each.name, each.at_most, each.at_least, each.probability) for each in side]

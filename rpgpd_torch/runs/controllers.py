@@ -14,9 +14,10 @@ from rpgpd_torch.settings.schema import Config
 
 
 def open_policy(directory: Path, config: Config) -> Policy:
-    """Unlike `load_policy`, this imports the features that the run's config names."""
+    """Unlike `load_policy`, this imports the modules that the run's config names."""
     features = references.follow(config.features, "features", config.import_paths)
-    return load_policy(directory, features if callable(features) else None)
+    action_map = references.follow(config.action_map, "action_map", config.import_paths)
+    return load_policy(directory, features if callable(features) else None, action_map=action_map)
 
 
 def open_controller(given: Any, role: str, import_paths: Sequence[str] = ()) -> Any:

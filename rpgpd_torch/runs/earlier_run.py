@@ -23,7 +23,10 @@ from rpgpd_torch.training.problem import Problem
 SHAPING = (
     *("action_grid", "action_range", "stationary", "method", "features", "pretrained", "image_size", "trained_layers"),
     *("unfreeze_after", "share_features", "width", "actor_width", "critic", "foresight"),
+    *("history", "action_features", "action_map"),
 )
+# Those of them that may name an object. The new run may pass it under another name.
+NAMED = "features", "action_features", "action_map"
 
 
 @dataclass(frozen=True)
@@ -50,17 +53,18 @@ class EarlierRun:
         """Return the new config with this run's `SHAPING` keys. One that is at its default counts as not given."""
         for key in SHAPING:
             before, now = getattr(self.config, key), getattr(config, key)
-            are_modules = key == "features" and references.is_reference(before) and references.is_reference(now)
+            are_modules = references.is_reference(before) and references.is_reference(now) and key in NAMED
             if now not in (before, Config.model_fields[key].default) and not are_modules:
                 raise InputError(
                     f"start_from: {key} is {now!r}, but the run {self.path} has {before!r}, and its weights only fit "
                     "that. Leave the key unset."
                 )
         taken = {key: getattr(self.config, key) for key in SHAPING}
-        if references.is_reference(config.features):
-            taken["features"] = config.features
-        elif references.is_reference(self.config.features):
-            taken["import_paths"] = list(dict.fromkeys([*config.import_paths, *self.config.import_paths]))
+        for key in NAMED:
+            if references.is_reference(getattr(config, key)):
+                taken[key] = getattr(config, key)
+            elif references.is_reference(taken[key]):
+                taken["import_paths"] = list(dict.fromkeys([*config.import_paths, *self.config.import_paths]))
         return config.model_copy(update=taken | {"start_from": str(self.path.resolve())})
 
     def horizon_for(self, given: int | None, env: Any) -> Horizon:

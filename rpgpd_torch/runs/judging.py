@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from gymnasium import spaces
-
 from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.certify import Experience
 from rpgpd_torch.certificate.miss import Advice
@@ -21,13 +19,15 @@ from rpgpd_torch.policy.controllers import name_of, require_fit, require_spaces
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.runs.controllers import open_controller
 from rpgpd_torch.settings.schema import CertificateConfig, Settings, validate
+from rpgpd_torch.spaces.action_kinds import boxes_of
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.observations import Indexer
 from rpgpd_torch.streams import Stream, stream
 from rpgpd_torch.training.certification import Certifier, Trial
 from rpgpd_torch.training.device import choose_device
-from rpgpd_torch.training.problem import Problem, distinct, spaces_of
+from rpgpd_torch.training.problem import Problem, distinct
 from rpgpd_torch.training.progress import Progress
+from rpgpd_torch.training.spaces import spaces_of
 
 # The config keys that say how an environment is played.
 PLAYING = "action_masks", "action_range", "num_envs", "reward_weights", "skip_failures", "step_timeout"
@@ -116,8 +116,11 @@ def _keys_of(policy: Policy) -> dict[str, Any]:
     """Return the settings under which a problem is read as the policy reads it."""
     space, is_table = policy.actions.space, isinstance(policy.observations, Indexer)
     keys: dict[str, Any] = {"features": "one_hot" if is_table else "mlp", "action_grid": policy.actions.grid}
-    if isinstance(space, spaces.Box) and space.low.dtype.kind == "f" and (space.low < space.high).all():
-        keys["action_range"] = space.low.ravel().tolist(), space.high.ravel().tolist()
+    keys["history"] = policy.history
+    if boxes := [leaf.space for leaf in boxes_of(space)]:
+        keys["action_range"] = [
+            [x for box in boxes for x in getattr(box, end).ravel().tolist()] for end in ("low", "high")
+        ]
     return keys
 
 

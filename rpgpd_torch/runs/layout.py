@@ -154,7 +154,7 @@ def _of_network(learner: Learner, stored: dict[str, Any]) -> dict[str, Form]:
         "spending": (floats, problem.spending.width),
         "actions": (floats if actions.choice_shape else (torch.int64,), *actions.choice_shape),
         "signals": (floats, 1 + len(problem.constraints)),
-        "masks": ((torch.bool,), actions.mask_size),
+        "masks": ((torch.bool,), "options" if actor.head.items else actions.mask_size),
         **dict.fromkeys(("continues", "weights"), (floats,)),
     }
     is_empty = not any(f"{LOOP}.replay.columns.{name}" in stored for name in columns)

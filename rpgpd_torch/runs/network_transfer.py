@@ -60,7 +60,7 @@ def _take_ensemble(loop: NetworkLoop, stored: dict[str, Tensor], columns: Positi
     components = len(stored["unit"])
     columns, taken = [*columns, components - 1], {}
     for name, each in stored.items():
-        if name.startswith("ensemble.hidden."):
+        if name.startswith(("ensemble.hidden.", "items.")):
             taken[name] = each
         elif name.startswith("ensemble.heads."):
             taken[name] = picked(torch.unflatten(each, 2, (components, -1)), 2, columns).flatten(2)

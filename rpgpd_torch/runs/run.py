@@ -17,18 +17,18 @@ from rpgpd_torch.offline import constants
 from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
-from rpgpd_torch.runs.controllers import open_controller
 from rpgpd_torch.runs.directory import RunDirectory
 from rpgpd_torch.runs.earlier_run import EarlierRun
 from rpgpd_torch.runs.fingerprint import Fingerprint, as_literals, from_literals, recorded_horizon
 from rpgpd_torch.runs.logged import open_logs, same_logs
+from rpgpd_torch.runs.own_code import own_code
 from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.runs.take_over import take_over
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.files import load_config, require_run
 from rpgpd_torch.settings.objects import open_constraints, open_env, with_objects
-from rpgpd_torch.settings.schema import OBJECTS, Amount, CertificateConfig, Config
-from rpgpd_torch.training.learner import Learner, OwnCode
+from rpgpd_torch.settings.schema import Amount, CertificateConfig, Config
+from rpgpd_torch.training.learner import Learner
 from rpgpd_torch.training.logged_problem import LoggedProblem
 from rpgpd_torch.training.logs_learner import LogsLearner
 from rpgpd_torch.training.metrics import Callback, Metrics
@@ -61,8 +61,9 @@ class Run:
     ) -> None:
         stored = earlier.checkpoint if earlier else checkpoint
         encoder = stored.policy["encoder"] if stored else None
+        own = own_code(problem, config, objects, stored.policy if stored else None)
         kind = LogsLearner if isinstance(problem, LoggedProblem) else Learner
-        self.problem, self.learner = problem, kind(problem, config, runs, _own_code(config, objects), encoder)
+        self.problem, self.learner = problem, kind(problem, config, runs, own, encoder)
         if earlier:
             take_over(self.learner, earlier, config)
         self.config = config.model_copy(update=self.learner.settings.as_keys())
@@ -176,6 +177,7 @@ class Run:
             config.env_name,
             config.features,
             config.function_class,
+            config.action_map,
             config.baseline,
             *(each.signal for each in config.constraints),
         )
@@ -227,15 +229,3 @@ class Run:
 
 def _open(config: Config) -> EnvSource | Logs:
     return open_logs(config.logs) if config.logs else open_env(config)
-
-
-def _own_code(config: Config, objects: Mapping[str, object]) -> OwnCode:
-    found: dict[str, Any] = {}
-    for key in OBJECTS:
-        named = objects[key] if key in objects else references.follow(getattr(config, key), key, config.import_paths)
-        if callable(named):
-            found[key] = named
-    if config.function_class and "function_class" not in found:
-        raise InputError(f"function_class: should look like 'my_module:my_function', found {config.function_class!r}.")
-    baseline = open_controller(objects.get("baseline", config.baseline), "baseline", config.import_paths)
-    return OwnCode(**found, baseline=baseline)

@@ -107,5 +107,6 @@ def _interface(side: Policy | Problem) -> dict[str, Any]:
         "horizon": side.horizon,
         "observations": describe_space(side.observations.space),
         "actions": (describe_space(side.actions.space), side.actions.counts),
+        "history": side.history,
         "encoding": type(side.observations).__name__,
     }

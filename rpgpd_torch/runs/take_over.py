@@ -112,7 +112,9 @@ class _Transfer:
         last = "head.hidden.layer" if loop.actor.head.sizes["width"] else "head.output"
         if self.horizon != self.old_horizon:
             weights, clock = self.restore(None, stored["weights"]), loop.actor.head.hidden.clock
-            changed = retimed(weights, last, clock, self.old_spending.width)
+            changed = retimed(
+                weights, last, clock, loop.actor.head.side - self.spending.width + self.old_spending.width
+            )
 
         def adapt(name: str, weights: Tensor) -> Tensor:
             weights = changed.get(name, weights)

@@ -9,9 +9,9 @@ from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.settings.references import UNNAMED
 
 FORMAT_VERSION = 2
-FEATURES = "one_hot", "fourier", "mlp", "cnn"
+FEATURES = "one_hot", "numbers", "fourier", "mlp", "cnn"
 # Settings that Python may give as objects, and a config as `module:function`.
-OBJECTS = "features", "function_class"
+OBJECTS = "features", "function_class", "action_map"
 
 
 def _not_boolean(value: Any) -> Any:
@@ -51,6 +51,9 @@ class Settings(_Strict):
     action_grid: Annotated[Integer, Field(ge=2)] | list[Annotated[Integer, Field(ge=2)]] | None = None
     action_masks: bool = True
     action_range: tuple[Number | list[Number], Number | list[Number]] | None = None
+    action_features: Annotated[str, Field(min_length=1)] | list[list[Number]] | None = None
+    action_map: str | None = None
+    history: Annotated[Count, Field(le=1024)] = 1
     num_envs: Count | None = None
     skip_failures: Annotated[Number, Field(ge=0, le=0.5)] = 0.0
     step_timeout: Positive | None = None
@@ -112,6 +115,17 @@ class Settings(_Strict):
             raise ValueError("overspend needs a baseline that keeps the budgets, to play while the learner may not")
         if self.overspend and self.skip_failures:
             raise ValueError("overspend cannot count what a failed episode has spent, so it takes no skip_failures")
+        return self
+
+    @model_validator(mode="after")
+    def _actions_are_described(self) -> Self:
+        if self.action_map and self.action_features is None:
+            raise ValueError("action_map needs action_features, which it maps")
+        if self.action_features is not None and self.history > 1:
+            raise ValueError(
+                "history remembers an action by its number, which says nothing where actions have features. Put what "
+                "matters of the past in the observation, and drop history"
+            )
         return self
 
     @model_validator(mode="after")

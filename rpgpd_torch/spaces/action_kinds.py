@@ -10,17 +10,24 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.actions import Actions, Grid, JointActions
 from rpgpd_torch.spaces.axes import Axes, Interval
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of
+from rpgpd_torch.spaces.simplex import Simplex
 
-# The most actions in one softmax.
-MOST_OPTIONS = 1024
+# The most actions in one softmax where each has weights of its own, and where they share those of their features.
+MOST_OPTIONS, MOST_ITEMS = 1024, 200_000
 # A bound beyond this stands for none, as the largest float does.
 LARGEST_BOUND = 1e30
 
 
 def read_actions(space: Space, grid: Grid = None) -> Actions:
     """Few enough combinations get one softmax, which can tie the entries together. Otherwise each has its own."""
+    if isinstance(space, spaces.Discrete) and grid is None:
+        if space.n > MOST_ITEMS:
+            raise InputError(f"the action space {space} has more values than the limit of {MOST_ITEMS:,}.")
+        return JointActions(space, grid, [int(space.start) + np.arange(int(space.n))])
     entries = [each for leaf in leaves_of(space) for each in _entries(leaf)]
     if grid is not None:
+        if any(isinstance(leaf.space, Simplex) for leaf in leaves_of(space)):
+            raise InputError("action_grid does not apply to a Simplex, since the shares would not sum to one.")
         entries = _on_grid(entries, grid, space)
     levels = [each for each in entries if not isinstance(each, Interval)]
     if len(levels) == len(entries) and math.prod(map(len, levels)) <= MOST_OPTIONS:
@@ -29,17 +36,40 @@ def read_actions(space: Space, grid: Grid = None) -> Actions:
 
 
 def within_range(space: Space, ends: tuple[Any, Any] | None) -> Space:
-    """Return the part of a Box of floats between these ends, which are numbers or have one for each axis."""
+    """Return the space with its Boxes of floats cut to these ends, which are numbers or have one for each axis."""
     if ends is None:
         return space
-    if not (isinstance(space, spaces.Box) and np.issubdtype(space.dtype, np.floating)):
+    if not (boxes := boxes_of(space)):
         raise InputError(f"action_range is for a Box of floats, but the action space is {space}. Leave it unset.")
-    if any(np.size(each) not in (1, space.low.size) for each in ends):
-        raise InputError(f"each end of action_range must be a number, or one for each of {space.low.size} axes.")
-    low, high = (np.resize(each, space.shape).astype(space.low.dtype) for each in ends)
-    if not ((space.low <= low) & (low < high) & (high <= space.high)).all():
-        raise InputError(f"action_range must be (low, high) with low < high, inside {space}; found {ends}.")
-    return spaces.Box(low, high, dtype=low.dtype.type)
+    axes = sum(each.width for each in boxes)
+    if any(np.size(each) not in (1, axes) for each in ends):
+        raise InputError(f"each end of action_range must be a number, or one for each of {axes} axes.")
+    waiting = [np.resize(each, axes).tolist() for each in ends]
+
+    def narrowed(part: Any) -> Space:
+        if isinstance(part, spaces.Dict):
+            return spaces.Dict([(key, narrowed(each)) for key, each in part.spaces.items()])
+        if isinstance(part, spaces.Tuple):
+            return spaces.Tuple([narrowed(each) for each in part.spaces])
+        if not boxes_of(part):
+            return part
+        low, high = (np.reshape([end.pop(0) for _ in part.low.flat], part.shape).astype(part.dtype) for end in waiting)
+        if not ((part.low <= low) & ((low < high) | (part.low == part.high)) & (high <= part.high)).all():
+            raise InputError(f"action_range must be (low, high) with low < high, inside {part}; found {ends}.")
+        return spaces.Box(low, high, dtype=low.dtype.type)
+
+    return narrowed(space)
+
+
+def boxes_of(space: Space) -> list[Leaf]:
+    """Return the Boxes of floats."""
+    floats = (leaf for leaf in leaves_of(space) if leaf.is_box and leaf.space.dtype.kind == "f")
+    return [leaf for leaf in floats if not isinstance(leaf.space, Simplex)]
+
+
+def is_unbounded(space: Space) -> bool:
+    ends = (end for leaf in boxes_of(space) for end in (leaf.space.low, leaf.space.high))
+    return any((np.abs(each.astype(float)) > LARGEST_BOUND).any() for each in ends)
 
 
 def _entries(leaf: Leaf) -> list[np.ndarray | Interval]:
@@ -50,9 +80,11 @@ def _entries(leaf: Leaf) -> list[np.ndarray | Interval]:
         levels = leaf.levels()
         _require_few(math.inf if levels is None else levels[1].max(), space)
         return [lowest + np.arange(count) for lowest, count in zip(*levels or (), strict=True)]
+    if isinstance(space, Simplex):
+        return [Interval(*np.array([1 / space.n - 0.5, 1 / space.n + 0.5], np.float32))] * space.n
     # The width of an interval may overflow half precision.
     ends = np.stack([space.low.ravel(), space.high.ravel()], axis=1).astype(np.promote_types(space.dtype, np.float32))
-    if (np.abs(ends.astype(float)) > LARGEST_BOUND).any():
+    if is_unbounded(space):
         raise InputError(
             f"the action space {space} has an infinite bound, so there is no scale to explore on. Give it the bounds "
             "that the actuators have, or pass the part of it to use, such as action_range=(-1, 1)."

@@ -11,6 +11,7 @@ from rpgpd_torch.arrays import Array, cast, library, normal_quantile
 from rpgpd_torch.spaces.actions import FORBIDDEN, PICKS, Actions, Grid, sample_options, weights_of
 from rpgpd_torch.spaces.labels import named
 from rpgpd_torch.spaces.masks import read_axis_masks
+from rpgpd_torch.spaces.simplex import Simplex, nearest_shares, with_shares
 
 # A Gaussian axis is measured in half-widths of its interval, from the centre. It starts with about the deviation of a
 # uniform distribution, and stays between these two.
@@ -34,6 +35,7 @@ class Axes(Actions):
     Attributes:
         real: `[discrete, levels]`, false beyond an axis's own levels.
         order: `[entry]`, the axis of each entry of the space.
+        shares: The continuous axes of each `Simplex`. Their intervals only set the scale: a draw is projected instead.
         fits_float32: Whether that can tell apart the actions of every interval, down to its least deviation.
     """
 
@@ -56,6 +58,9 @@ class Axes(Actions):
         self.table = np.zeros(self.real.shape)
         self.table[self.real] = np.concatenate([[], *listed])
         self.rows = np.arange(self.discrete)
+        ends = zip(self.leaves, np.cumsum([leaf.width for leaf in self.leaves]), strict=True)
+        stops = [(int(self.order[end - 1]) + 1 - self.discrete, leaf) for leaf, end in ends]
+        self.shares = [slice(stop - leaf.width, stop) for stop, leaf in stops if isinstance(leaf.space, Simplex)]
 
     def split(self, outputs: Array) -> tuple[Array, Array, Array]:
         """Cut `[n, output]` into `[n, discrete, levels]`, and `[n, continuous]` twice."""
@@ -91,7 +96,7 @@ class Axes(Actions):
     def entries(self, choices: Array) -> Array:
         arrays = library(choices)
         entries = (self.low + self.high + (self.high - self.low) * choices[:, self.discrete :]) / 2
-        entries = arrays.minimum(arrays.maximum(entries, self.low), self.high)
+        entries = with_shares(entries, arrays.minimum(arrays.maximum(entries, self.low), self.high), self.shares)
         if self.discrete:
             listed = self.table[self.rows, cast(choices[:, : self.discrete], np.int64)]
             entries = arrays.concatenate([listed, entries], axis=1)[:, self.order]
@@ -101,7 +106,15 @@ class Axes(Actions):
         listed, numbers = np.split(entries[:, self.order.argsort()], [self.discrete], axis=1)
         misses = np.where(self.real, abs(listed[..., None] - self.table), np.inf)
         means = (2 * numbers - self.low - self.high) / np.where(self.high > self.low, self.high - self.low, np.inf)
-        return np.hstack([misses.argmin(2) if self.discrete else listed, means.clip(-1, 1)], dtype=np.float32)
+        return np.hstack([misses.argmin(2) if self.discrete else listed, self.clip(means)], dtype=np.float32)
+
+    def clip(self, draws: Array) -> Array:
+        """Return the nearest `[n, continuous]` that the environment would get, in half-widths too."""
+        clipped = draws.clip(-1, 1)
+        for group in self.shares:
+            even = 1 / (group.stop - group.start)
+            clipped[:, group] = 2 * (nearest_shares(even + draws[:, group] / 2) - even)
+        return clipped
 
     def read_mask(self, mask: Any) -> np.ndarray:
         allowed = np.zeros_like(self.real)
@@ -120,20 +133,30 @@ class Axes(Actions):
         by_axis = [names[entry] for entry in self.order.argsort()]
         owners = dict(zip(names, (leaf.space for leaf in self.leaves for _ in range(leaf.width)), strict=True))
         listed = zip(by_axis, self.table, self.real, strict=False)
-        intervals = zip(by_axis[self.discrete :], self.low.tolist(), self.high.tolist(), strict=True)
+        ends = np.stack([self.low, self.high], axis=1)
+        for group in self.shares:
+            ends[group] = 0, 1
+        intervals = zip(by_axis[self.discrete :], *ends.T.tolist(), strict=True)
         pick = PICKS[self.is_deterministic].lower()
         steps = [
             f"For discrete axis i, {pick} 'probabilities'[i], and take its 'values' at that position.",
             "For continuous axis j, take 'mean'[j] + 'deviation'[j] * a standard normal draw, and clip it to its "
             "'low' and 'high'.",
         ]
-        return {
+        facts: dict[str, Any] = {
             "discrete": [
                 {"entry": name, "values": named(owners[name], values[real].tolist())} for name, values, real in listed
             ],
             "continuous": [{"entry": name, "low": low, "high": high} for name, low, high in intervals],
             "sampling": " ".join(["The axes are independent.", *steps[not self.discrete : 1 + bool(self.continuous)]]),
         }
+        if self.shares:
+            facts["shares"] = [list(range(group.start, group.stop)) for group in self.shares]
+            facts["sampling"] += (
+                " Before clipping, for each list of continuous axes in 'shares': sort their draws from the greatest, "
+                "find the greatest of (the sum of the first k, less 1) / k, and take that off each draw."
+            )
+        return facts
 
 
 def deviations_of(scales: Array) -> Array:

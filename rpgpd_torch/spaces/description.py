@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from rpgpd_torch.spaces.labels import Labels
+from rpgpd_torch.spaces.simplex import Simplex
 
 
 def describe_space(space: Space) -> dict[str, Any]:
@@ -24,6 +25,8 @@ def describe_space(space: Space) -> dict[str, Any]:
     if isinstance(space, spaces.MultiDiscrete):
         values = {"nvec": space.nvec.tolist(), "start": space.start.tolist()}
         return {"kind": "multi_discrete", **values, "dtype": str(space.dtype)}
+    if isinstance(space, Simplex):
+        return {"kind": "simplex", "n": space.n}
     assert isinstance(space, spaces.Box)
     low, high = (end.flat[0].item() if (end == end.flat[0]).all() else end.tolist() for end in (space.low, space.high))
     return {"kind": "box", "low": low, "high": high, "shape": list(space.shape), "dtype": str(space.dtype)}
@@ -55,6 +58,8 @@ def rebuild_space(description: dict[str, Any]) -> Space:
             return spaces.MultiBinary(get("shape"))
         case "multi_discrete":
             return spaces.MultiDiscrete(get("nvec"), dtype=get("dtype"), start=get("start"))
+        case "simplex":
+            return Simplex(get("n"))
         case "box":
             low, high = (np.full(get("shape"), get(end), get("dtype")) for end in ("low", "high"))
             return spaces.Box(low, high, dtype=get("dtype"))

@@ -9,6 +9,7 @@ from gymnasium import Space
 from rpgpd_torch.arrays import Array, cast, copied, on_host
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.leaves import Leaf
+from rpgpd_torch.spaces.simplex import Simplex
 
 
 class GivenActions(Actions):
@@ -74,6 +75,8 @@ def _entries(leaf: Leaf, part: np.ndarray) -> np.ndarray:
         if ((offsets < 0) | (offsets >= levels[1]) | (offsets % 1 != 0)).any():
             raise ValueError("it is not one of the space's values")
         return part
+    if isinstance(leaf.space, Simplex) and not leaf.space.contains(part):
+        raise ValueError(f"shares must not be negative, and must sum to 1. These sum to {part.sum():.6g}")
     # The bounds were rounded to the space's type too.
     part = part.astype(leaf.space.dtype)
     if ((part < leaf.space.low.ravel()) | (part > leaf.space.high.ravel())).any():

@@ -13,13 +13,23 @@ from rpgpd_torch.arrays import Array, beside, by_column, cast, library
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.labels import Labels
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
+from rpgpd_torch.spaces.masks import MASK_KEY
+from rpgpd_torch.spaces.pictures import is_picture
 
 
 class Rows:
-    """Lays the entries of each observation side by side, with their raw values."""
+    """Lays the entries of each observation side by side, with their raw values.
 
-    def __init__(self, space: Space) -> None:
-        self.space, self.leaves = space, list(leaves_of(space))
+    Attributes:
+        queue: The key of the actions' features, if the observation holds them.
+        of_state: The leaves that built-in features read. A queue and its mask are left out, since they have an order.
+        pictures: Those of them that are for a CNN.
+    """
+
+    def __init__(self, space: Space, queue: str | None = None) -> None:
+        self.space, self.leaves, self.queue = space, list(leaves_of(space)), queue
+        self.of_state = [leaf for leaf in self.leaves if queue is None or leaf.path not in ((queue,), (MASK_KEY,))]
+        self.pictures = list(filter(is_picture, self.of_state))
         self.width = sum(leaf.width for leaf in self.leaves)
         bytes_only = all(leaf.space.dtype == np.uint8 for leaf in self.leaves)
         self.dtype: type = np.uint8 if bytes_only else np.float32

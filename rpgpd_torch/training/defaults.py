@@ -1,11 +1,13 @@
 """The settings that follow from the method and the problem."""
 
+import warnings
 from dataclasses import fields
 from typing import Any, TypeVar
 
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.settings.resolved import FixedRates, NetworkSettings, PaperRates, TableSettings
 from rpgpd_torch.settings.schema import Settings, validate
+from rpgpd_torch.spaces.observations import Rows
 from rpgpd_torch.training.problem import Problem
 
 PAPER_TAU = 0.02
@@ -83,13 +85,15 @@ def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
         raise InputError("function_class is for StableBonus, which needs critic=mlp.")
     if settings.foresight and settings.method == "paper":
         raise InputError("foresight is for method=anchored: the paper's values see to the horizon. Drop it.")
-    images = any(leaf.is_image or leaf.is_stack for leaf in problem.observations.leaves)
-    features = settings.features or (None if settings.pretrained else "cnn" if images else "mlp")
+    rows = problem.observations
+    features = settings.features or (None if settings.pretrained else _built_in(rows, settings.history))
+    images = any(leaf.is_image or leaf.is_stack for leaf in (rows.of_state if settings.features else rows.pictures))
     frozen = settings.pretrained and not (settings.trained_layers or settings.unfreeze_after)
+    is_cheap = frozen or features in ("numbers", "mlp", "fourier")
     rate = settings.learning_rate or NEURAL["learning_rate"]
     return {
         **NEURAL,
-        **({} if frozen or features in ("mlp", "fourier") else {"minibatch_size": COSTLY_MINIBATCH}),
+        **({} if is_cheap and not rows.queue else {"minibatch_size": COSTLY_MINIBATCH}),
         **({"width": CONTINUOUS_WIDTH} if problem.actions.continuous else {}),
         "ridge": 1.0,
         "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
@@ -97,3 +101,15 @@ def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
         "share_features": images and settings.pretrained is None,
         "feature_learning_rate": rate / 10 if settings.pretrained else rate,
     }
+
+
+def _built_in(rows: Rows, history: int) -> str:
+    """With a history or a queue, the layers are in the actor's head."""
+    for leaf in rows.of_state:
+        if (leaf.is_image or leaf.is_stack) and leaf not in rows.pictures:
+            warnings.warn(
+                f"{leaf.name} of shape {leaf.shape} is read as a table of numbers, each with its own scale, and not as "
+                "a picture. Set features=cnn if it is one, or features=mlp to agree.",
+                stacklevel=1,
+            )
+    return "cnn" if rows.pictures else "numbers" if history > 1 or rows.queue else "mlp"

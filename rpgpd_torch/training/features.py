@@ -33,6 +33,10 @@ def choose_features(
         resumed: The description of a resumed run's encoder, which then needs no pretrained source.
     """
     module = as_module(own, rows)
+    if not rows.of_state and module is None and settings.features != "numbers":
+        raise InputError(
+            f"the observation holds only the actions' features, so {settings.features} has nothing to read."
+        )
     encoder = rebuild_encoder(resumed, rows, module) if resumed else _encoder(rows, settings, module)
     count, layers = settings.trained_layers, len(encoder.layers())
     if isinstance(count, int) and count > layers:
@@ -49,8 +53,15 @@ def choose_features(
         each.requires_grad_()
     if settings.unfreeze_after and not trained:
         raise InputError("unfreeze_after is set, but no layer is to be trained. Set trained_layers too.")
-    # Fourier features cost less than looking them up, and their normalisation goes on learning.
-    idle = not trained and (settings.features != "fourier" or settings.pretrained is not None)
+    # These cost less than looking them up, and their normalisation goes on learning.
+    idle = not trained and (settings.features not in ("numbers", "fourier") or settings.pretrained is not None)
+    if rows.queue is not None:
+        if encoder.splits or settings.unfreeze_after or settings.pretrained:
+            raise InputError(
+                "the replay keeps a pretrained map's outputs in place of the observations, so it would lose the "
+                f"actions' features in '{rows.queue}'. Pass the model as features= instead, with its weights loaded."
+            )
+        idle = False
     features = FeatureMap(encoder, trained, frozen=idle or bool(settings.unfreeze_after))
     features.calibrated = settings.pretrained is not None
     return features
@@ -68,7 +79,7 @@ def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None) ->
                 "Hugging Face model, leave features unset."
             )
         return HuggingFace.fetch(source, rows, settings.image_size)
-    default = "cnn" if any(leaf.is_image or leaf.is_stack for leaf in rows.leaves) else "mlp"
+    default = "cnn" if any(leaf.is_image or leaf.is_stack for leaf in rows.of_state) else "mlp"
     width = settings.actor_width or settings.width
     encoder = BUILT_IN[settings.features or default](rows, width) if module is None else Custom(rows, module)
     if source:

@@ -8,7 +8,9 @@ from rpgpd_torch.data.grading import Grading
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.features.feature_map import FeatureMap, TrainingCoder
+from rpgpd_torch.features.items import Items
 from rpgpd_torch.features.staged import StagedInputs
+from rpgpd_torch.network.items import ShortlistReplay
 from rpgpd_torch.network.replay import Replay, Steps, steps_of
 
 
@@ -31,9 +33,10 @@ class Intake:
         readers: Sequence[tuple[StagedInputs, FeatureMap]],
         spec: EnvironmentSpec,
         endless: bool,
+        items: Items | None = None,
     ) -> None:
         self.replay, self.coder, self.readers, self.spec, self.endless = replay, coder, readers, spec, endless
-        self.grading, self.masked = Grading(spec.spending), False
+        self.items, self.grading, self.masked = items, Grading(spec.spending), False
         self.low = self.high = torch.zeros(1 + len(spec.signals.constraints), device=coder.cache.device)
         self.pending: list[Episodes] = []
 
@@ -55,11 +58,16 @@ class Intake:
         if self.coder.observe(played.observations, rescale):
             self.replay.columns = {}
         charged = self.grading(played) if self.spec.spending else played
-        fresh = steps_of(charged, self.spec, self.coder.codes, self.endless)
+        fresh = self.steps_of(charged)
         self.replay.add(fresh)
         self.low, self.high = self.low.minimum(fresh.signals.amin(0)), self.high.maximum(fresh.signals.amax(0))
         for layer, features in self.readers if rescale else ():
             layer.observe(features.evaluate(fresh.codes))
-        if self.spec.spending:
-            return steps_of(played.with_misses(self.spec.spending), self.spec, self.coder.codes, self.endless)
-        return fresh
+        if rescale and self.items is not None:
+            self.items.observe(fresh.codes, fresh.masks & (fresh.weights[:, None] > 0))
+        return self.steps_of(played.with_misses(self.spec.spending)) if self.spec.spending else fresh
+
+    def steps_of(self, played: Episodes) -> Steps:
+        is_unmasked_catalogue = isinstance(self.replay, ShortlistReplay) and not self.masked
+        options = 0 if is_unmasked_catalogue else self.spec.actions.mask_size
+        return steps_of(played, self.spec, self.coder.codes, self.endless, options)

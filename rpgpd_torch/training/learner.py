@@ -15,9 +15,12 @@ from rpgpd_torch.certificate.miss import Advice
 from rpgpd_torch.critic.function_classes import FunctionClass
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures
+from rpgpd_torch.features.items import ItemMap, Items, OwnMap
+from rpgpd_torch.network.precision import drowned_axes
 from rpgpd_torch.policy.policy import Masking, Policy, log_table
 from rpgpd_torch.settings.resolved import TableSettings
 from rpgpd_torch.settings.schema import Amount, CertificateConfig, Settings
+from rpgpd_torch.spaces.axes import Axes
 from rpgpd_torch.spaces.masks import holds_mask
 from rpgpd_torch.streams import Stream, borrowed_global_state, stream, trial_stream
 from rpgpd_torch.table.simulator import Simulator
@@ -36,7 +39,13 @@ from rpgpd_torch.training.network_loop import NetworkLoop
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.progress import Progress
 from rpgpd_torch.training.sampling import TrainingSampler
+from rpgpd_torch.training.spaces import require_learnable
 from rpgpd_torch.training.table_loop import TableLoop
+
+TOO_WIDE = (
+    "on the continuous axes {}, the action varies little more than its noise, which is 1% of the interval. If the "
+    "bounds are far wider than is of use, narrow them with action_range"
+)
 
 AnyLoop = TableLoop | NetworkLoop | LogsLoop
 
@@ -48,6 +57,8 @@ class OwnCode:
     features: OwnFeatures | None = None
     function_class: Callable[[int], FunctionClass] | None = None
     baseline: Any = None
+    action_features: str | np.ndarray | None = None
+    action_map: OwnMap | None = None
 
 
 class Learner:
@@ -67,6 +78,7 @@ class Learner:
     ) -> None:
         self.problem, self.given, self.runs, self.baseline = problem, given, runs, own.baseline
         self.device = choose_device(given.device, problem.table_size and runs * problem.table_size, own.features)
+        require_learnable(problem.actions, problem.action_space, given)
         self.settings = resolve(given, problem)
         if own.baseline is not None and (runs > 1 or self.settings.paper):
             raise InputError(
@@ -93,7 +105,9 @@ class Learner:
         assert sampler is not None
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
             features = choose_features(problem.observations, settings, own.features, encoder)
-            return build_network_loop(problem, settings, sampler, features, own.function_class, self.device)
+            described = own.action_features
+            items = None if described is None else ItemMap(Items(problem.observations, described), own.action_map)
+            return build_network_loop(problem, settings, sampler, features, own.function_class, self.device, items)
 
     @property
     def spent(self) -> Spent:
@@ -186,8 +200,15 @@ class Learner:
         certificate = self.certifier.certify(
             policy, Trial(draws, request, training, progress, advice, self.baseline, cached)
         )
-        self.certificate = replace(certificate, attempt=self.trials)
+        self.certificate = replace(certificate, attempt=self.trials, notes=(*certificate.notes, *self._too_wide()))
         return self.certificate
+
+    def _too_wide(self) -> list[str]:
+        actions, loop = self.problem.actions, self.loop
+        if not (isinstance(loop, NetworkLoop) and isinstance(actions, Axes)) or actions.shares:
+            return []
+        axes = drowned_axes(loop.learner.actor, loop.learner.replay)
+        return [TOO_WIDE.format(axes)] * bool(axes)
 
     def summary(self) -> dict[str, Any]:
         names = [each.name for each in self.problem.constraints]
@@ -201,6 +222,7 @@ class Learner:
                 else {}
             ),
             **(self.loop.baseline.figures() if self.loop.baseline else {}),
+            "features": self.settings.features or getattr(self.settings, "pretrained", None),
             "kappa": self.loop.kappa,
             "multipliers": dict(zip(names, self.loop.dual.multipliers[0].tolist(), strict=True)),
             "training": dict(zip(names, map(asdict, self.costs.records(0)), strict=True)),

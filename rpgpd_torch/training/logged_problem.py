@@ -30,6 +30,9 @@ REFUSED = {
     ),
     "the logger is where training begins, and what it is compared with": ("baseline", "start_from"),
     "the policy chooses among what was logged": ("action_grid", "action_range"),
+    "the bonus and the logger's fit read one row's columns. Give what the policy should know as such columns": (
+        *("history", "action_features", "action_map"),
+    ),
     "the steps are anchored to the logger": ("method", "step_size", "dual_step_size"),
 }
 # The episodes that are looked at, to check a user's features.

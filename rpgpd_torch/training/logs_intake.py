@@ -45,7 +45,7 @@ class LogsIntake(Intake):
         self.low, self.high = steps.signals.amin(0).clamp(max=0), steps.signals.amax(0).clamp(min=0)
         leaves = self.problem.observations.leaves
         are_labels = [isinstance(leaf.space, Labels) for leaf in leaves for _ in range(leaf.width)]
-        rows = steps_of(played, self.spec, lambda rows: torch.as_tensor(rows[:, are_labels]), self.endless)
+        rows = steps_of(played, self.spec, lambda rows: torch.as_tensor(rows[:, are_labels]), self.endless, 0)
         self.categories = rows.codes.long().to(steps.codes.device)
         return self.sample(self.problem.validation)
 
@@ -92,4 +92,4 @@ class LogsIntake(Intake):
 
     def _steps(self, played: Episodes, endless: bool) -> Steps:
         charged = played.with_misses(self.spec.spending) if self.spec.spending else played
-        return steps_of(charged, self.spec, self.coder.codes, endless)
+        return steps_of(charged, self.spec, self.coder.codes, endless, self.spec.actions.mask_size)

@@ -36,12 +36,13 @@ from rpgpd_torch.memory import total_memory
 from rpgpd_torch.parallel.remote_pool import RemotePool
 from rpgpd_torch.policy.controllers import Setting, read_controller
 from rpgpd_torch.settings.schema import Settings
-from rpgpd_torch.spaces.action_kinds import read_actions, within_range
+from rpgpd_torch.spaces.action_kinds import MOST_OPTIONS
 from rpgpd_torch.spaces.actions import JointActions
 from rpgpd_torch.spaces.given import GivenActions
-from rpgpd_torch.spaces.observations import Indexer, Rows, count_values
+from rpgpd_torch.spaces.observations import Indexer, count_values
 from rpgpd_torch.spending import Spending
 from rpgpd_torch.training.accounts import Accounts
+from rpgpd_torch.training.spaces import actions_of, rows_of, spaces_of
 
 # Without `num_envs`: the most copies in one process, and the share of memory that those of all processes may take.
 MOST_COPIES, COPIES_MEMORY = 128, 0.25
@@ -99,8 +100,8 @@ class Problem:
         if isinstance(self.sample, FiniteCMDP):
             self.features = self.sample.features
         space, self.action_space = spaces_of(self.sample)
-        self.actions = read_actions(within_range(self.action_space, settings.action_range), settings.action_grid)
-        self.observations = Indexer(space) if self._wants_table(space, settings) else Rows(space)
+        self.actions = actions_of(self.sample, settings)
+        self.observations = Indexer(space) if self._wants_table(space, settings) else rows_of(self.sample, settings)
         if isinstance(self.sample, VectorEnv):
             self.model  # noqa: B018  Its members' processes can only be asked while it is open.
         if self.source is None or settings.simulate:
@@ -115,7 +116,7 @@ class Problem:
         self.spending = Spending(self.constraints)
         self.originals: dict[str, Any] = {}
         self.checked: list[Episodes] = []
-        self.features = None
+        self.features, self.history = None, settings.history
         self.origin: dict[str, Any] | None = None
 
     def _specify(self) -> None:
@@ -229,8 +230,9 @@ class Problem:
 
     @cached_property
     def solution(self) -> ExactSolution | None:
+        """It evaluates policies of the state, so there is none for a policy that remembers."""
         try:
-            return self.require_solution()
+            return self.require_solution() if self.history == 1 else None
         except UnknownModelError:
             return None
 
@@ -262,7 +264,11 @@ class Problem:
             return error
 
     def _wants_table(self, space: gym.Space, settings: Settings) -> bool:
-        listed = isinstance(self.actions, JointActions)
+        if settings.history > 1 or settings.action_features is not None:
+            if settings.features == "one_hot":
+                raise InputError("history and action_features need a network, not features 'one_hot'. Leave it unset.")
+            return False
+        listed = isinstance(self.actions, JointActions) and self.actions.options <= MOST_OPTIONS
         if settings.features == "one_hot" and not listed:
             raise InputError(
                 f"features 'one_hot' needs at most 1,024 actions, but the action space is {self.actions.space}. "
@@ -274,21 +280,6 @@ class Problem:
         return isinstance(space, Discrete) or (
             size is not None and self.horizon * size * self.spending.cells * self.actions.options <= SMALL_TABLE
         )
-
-
-def spaces_of(env: Any) -> tuple[Any, Any]:
-    """Return the spaces of one copy's observations and actions."""
-    if isinstance(env, FiniteCMDP):
-        return Discrete(env.states), Discrete(env.actions)
-    return _space_of(env, "observation"), _space_of(env, "action")
-
-
-def _space_of(env: Any, role: str) -> Any:
-    name = f"single_{role}_space" if isinstance(env, VectorEnv) else f"{role}_space"
-    space = getattr(env, name, None)
-    if not isinstance(space, gym.Space):
-        raise InputError(f"the environment's {name} must be a Gymnasium space, found {space!r}.")
-    return space
 
 
 def distinct(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:

@@ -15,7 +15,7 @@ import typer
 from rpgpd_torch import RPGPD, Constraint
 from scripts import tables
 from scripts.families.logged import OnVectors, logs_of
-from scripts.families.problems import FAMILIES, draw
+from scripts.families.problems import DECISIONS, FAMILIES, draw
 from scripts.families.rules import weak_rule
 from scripts.records import FOLDER, Record, Resume, keep, read, select, training_spent
 
@@ -26,7 +26,9 @@ def measure(family: str, number: int, short: bool, from_rule: bool = False) -> R
     """`totals` and `spent` are multiples of each budget: of the last policy, and of a mean training episode."""
     instance, began = draw(family, number), time.process_time()
     start: dict[str, Any] = {"baseline": weak_rule(family, instance), "overspend": OVERSPEND} if from_rule else {}
-    agent = RPGPD(instance.env, instance.constraints, horizon=instance.horizon, seed=number, **start)
+    agent = RPGPD(
+        instance.env, instance.constraints, horizon=instance.horizon, seed=number, **instance.settings, **start
+    )
     agent.learn(steps=instance.steps // SHORTER if short else instance.steps)
     seconds = time.process_time() - began
     certificate = agent.certify()
@@ -74,7 +76,9 @@ def _of_baseline(summary: dict[str, Any], constraints: list[Constraint]) -> Reco
 
 
 def main(
-    families: Annotated[list[str] | None, typer.Argument(help=f"Among {', '.join(FAMILIES)}. Default: all.")] = None,
+    families: Annotated[
+        list[str] | None, typer.Argument(help=f"Among {', '.join(FAMILIES)}. Default: the first 8.")
+    ] = None,
     instances: Annotated[int, typer.Option(min=1)] = 6,
     first: Annotated[int, typer.Option(min=0)] = 0,
     short: Annotated[bool, typer.Option(help="Allow a fifth of the steps. Such runs have their own file.")] = False,
@@ -83,11 +87,13 @@ def main(
     results: Annotated[Path | None, typer.Option(help="Where each run is kept, as a line of JSON.")] = None,
     resume: Resume = False,
 ) -> None:
-    families = families or list(FAMILIES)
+    families = families or [each for each in FAMILIES if each not in DECISIONS]
     if unknown := set(families) - set(FAMILIES):
         raise typer.BadParameter(f"unknown families: {', '.join(sorted(unknown))}")
     if from_logs and (from_rule or "continuous" in families):
         raise typer.BadParameter("--from-logs takes no --from-rule, and the names of families with discrete actions")
+    if (from_logs or from_rule) and set(families) & set(DECISIONS):
+        raise typer.BadParameter(f"{', '.join(DECISIONS)} have no rule and no logs")
     results = (
         results or FOLDER / f"families{'-from-rule' * from_rule}{'-from-logs' * from_logs}{'-short' * short}.jsonl"
     )
@@ -99,8 +105,10 @@ def main(
             figures = measure_on_logs(family, number, short) if from_logs else measure(family, number, short, from_rule)
             keep(results, key, figures)
     runs = [each for each in read(results) if each["instance"] in numbers and each["family"] in families]
-    if set(families) != {"continuous"}:
+    if set(families) - {"continuous", *DECISIONS}:
         print(tables.from_logs(runs) if from_logs else tables.families(runs))
+    if set(families) & set(DECISIONS):
+        print(tables.decisions(runs))
     if "continuous" in families:
         print(tables.continuous(runs))
 

@@ -44,6 +44,14 @@ def random_views(rng: np.random.Generator, coordinates: np.ndarray, count: int) 
     return lens(np.concatenate([standard[:, None].repeat(count, 1), idle], axis=2))
 
 
+def smooth(rng: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
+    """Return `count` random smooth functions at `points`, `[point, count]`, each with mean 0 and deviation 1."""
+    standard = (points - points.mean(0)) / points.std(0) / np.sqrt(points.shape[1])
+    values = np.sin(standard @ rng.normal(size=(points.shape[1], 8)) + rng.uniform(0, 2 * np.pi, 8))
+    values = values @ rng.normal(size=(8, count))
+    return (values - values.mean(0)) / values.std(0)
+
+
 class Seeded(gym.Env):
     """Draws from Python's generator, which is several times faster than NumPy's for one number at a time."""
 

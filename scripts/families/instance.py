@@ -1,7 +1,7 @@
 """What every family draws."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
@@ -19,6 +19,7 @@ class Instance:
         evaluate: Returns a policy's expected totals: the reward, then each constraint's signal.
         trivial, optimal: The returns of the family's trivial policy, and of the best policy within the budgets.
         model: What `evaluate` and `optimal` rest on, where the actions can be listed.
+        settings: The keys that state the problem.
     """
 
     env: Callable[[], gym.Env]
@@ -29,6 +30,7 @@ class Instance:
     trivial: float
     optimal: float
     model: Model | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
 
 
 def random_units(rng: np.random.Generator, signals: int) -> np.ndarray:

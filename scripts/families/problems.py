@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from rpgpd_torch import Constraint
+from scripts.families.decisions import DECISIONS
 from scripts.families.environments import (
     Chain,
     ChainEnv,
@@ -23,6 +24,7 @@ from scripts.families.environments import (
     PlantEnv,
     PopulationEnv,
     random_views,
+    smooth,
 )
 from scripts.families.instance import Instance, random_units
 from scripts.families.model import Model
@@ -95,7 +97,7 @@ def sparse_reward(rng: np.random.Generator) -> Instance:
     side, slip = int(rng.integers(6, 9)), rng.uniform(0.1, 0.3)
     cells, moves = list(product(range(side), repeat=2)), [(0, 1), (1, 0), (0, -1), (-1, 0)]
     horizon, units = 4 * side, random_units(rng, 2)
-    roughness = 0.1 + 0.9 * special.expit(3 * _smooth(rng, np.array(cells), 1)[:, 0])
+    roughness = 0.1 + 0.9 * special.expit(3 * smooth(rng, np.array(cells), 1)[:, 0])
 
     def outcomes(state: int, action: int) -> list[Outcome]:
         if action == 0:
@@ -148,8 +150,8 @@ def one_step(rng: np.random.Generator) -> Instance:
     members, units = 200_000, random_units(rng, 2)
     traits = rng.normal(size=(members, int(rng.integers(8, 17))))
     strengths = np.linspace(0, 1, 5)
-    benefits = (strengths > 0) * (0.3 + strengths + 0.6 * _smooth(rng, traits, 5))
-    harms = (strengths > 0) * special.expit(-3 + 2.5 * strengths + _smooth(rng, traits, 5))
+    benefits = (strengths > 0) * (0.3 + strengths + 0.6 * smooth(rng, traits, 5))
+    harms = (strengths > 0) * special.expit(-3 + 2.5 * strengths + smooth(rng, traits, 5))
     means, views = np.stack([benefits, harms], axis=2) * units, random_views(rng, traits, 1)
     model = Model(1, np.full(members, 1 / members), sparse.csr_array((5 * members, members)), means)
     harm = rng.uniform(0.25, 0.5) * model.greedy([1, 0])[1]
@@ -192,7 +194,7 @@ def mixed(rng: np.random.Generator) -> Instance:
     horizon, size, actions, units = int(rng.integers(10, 26)), 24, 4, random_units(rng, 4)
     angles = 2 * np.pi * np.arange(size) / size
     points = np.c_[np.cos(angles), np.sin(angles)]
-    payoffs = special.expit(1.5 * _smooth(rng, points, 4 * actions)).reshape(size, actions, 4)
+    payoffs = special.expit(1.5 * smooth(rng, points, 4 * actions)).reshape(size, actions, 4)
     payoffs[..., 0] += 0.5 * payoffs[..., 1]
     strides = rng.choice(np.arange(-4, 5), actions, replace=False)
 
@@ -221,19 +223,12 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Instance]] = {
     "quadratic": quadratic,
     "mixed": mixed,
     "continuous": regulator,
+    **DECISIONS,
 }
 
 
 def draw(family: str, number: int) -> Instance:
     return FAMILIES[family](np.random.default_rng([zlib.crc32(family.encode()), number]))
-
-
-def _smooth(rng: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
-    """Return `count` random smooth functions at `points`, `[point, count]`, each with mean 0 and deviation 1."""
-    standard = (points - points.mean(0)) / points.std(0) / np.sqrt(points.shape[1])
-    values = np.sin(standard @ rng.normal(size=(points.shape[1], 8)) + rng.uniform(0, 2 * np.pi, 8))
-    values = values @ rng.normal(size=(8, count))
-    return (values - values.mean(0)) / values.std(0)
 
 
 def _of_chain(

@@ -67,7 +67,7 @@ def test_an_old_network_keeps_its_data_and_its_old_files(name, version, tmp_path
 def test_an_old_network_goes_on_from_its_policy_and_its_multipliers(version, tmp_path):
     loop = RPGPD.resume(stored(version, "finished-network", tmp_path / "run"), device="cpu")._run.learner.loop
     steps, multipliers = loop.learner.replay.steps, loop.dual.multipliers
-    logits = loop.actor.head(loop.actor.features(steps.codes), steps.stages, None)
+    logits = loop.actor.head(loop.actor.features(steps.codes), steps.stages, None, steps.codes, None)
     assert logits.std() > 0.1 and multipliers.all()
     for each in (loop.learner.actor.anchor, loop.learner.actor.fitted):
         torch.testing.assert_close(each.blocks(steps)[:, 0], logits)

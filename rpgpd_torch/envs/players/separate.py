@@ -13,6 +13,7 @@ from rpgpd_torch.envs.controller import Act, Controller, Sight
 from rpgpd_torch.envs.episodes import Episodes, join_masks
 from rpgpd_torch.envs.layers import MASK_METHOD, attribute
 from rpgpd_torch.envs.log import Log
+from rpgpd_torch.envs.players.chooser import Chooser
 from rpgpd_torch.envs.players.episode import Episode, snapshot
 from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.envs.source import Source
@@ -51,22 +52,24 @@ class SeparatePlayer:
 
     def _lockstep(self, rule: Actor, episodes: dict[int, Episode], draws: np.ndarray) -> Episodes:
         actions, tracked, keep = self.spec.actions, self.spec.spending.columns, self.log.request.keep
-        totals, frames, signals = np.zeros((len(draws), len(tracked))), [], 1 + len(self.spec.signals.readers)
+        totals, frames, signals = np.zeros((len(draws), len(tracked))), list[Any](), 1 + len(self.spec.signals.readers)
         running = {at: each for at, each in episodes.items() if each.send(None) or self.end(at, each)}
         acts: dict[int, Act] = {}
+        choose = rule if isinstance(rule, Controller) else Chooser(rule, actions)
         for stage in range(self.spec.horizon):
             rows = self._encode(running)
             if not running:
                 break
             positions, masks = np.array(list(running)), [each.mask for each in running.values()]
             allowed = join_masks([each if each is None else each[None] for each in masks], [1] * len(masks))
-            if isinstance(rule, Controller):
+            if isinstance(choose, Controller):
                 sights = (
                     Sight(snapshot(each.observation), stage, each.mask, totals[at]) for at, each in running.items()
                 )
-                choices = rule.choose(acts, zip(running, sights, strict=True))
+                choices = choose.choose(acts, zip(running, sights, strict=True))
             else:
-                choices = actions.sample(rule(rows, stage, totals[positions]), draws[positions, stage], allowed)
+                choose.keep(frames[-1][0] if frames else positions, positions)
+                choices = choose(rows, stage, totals[positions], draws[positions, stage], allowed)
             frames.append((positions, rows if keep else rows[:0], choices, allowed))
             chosen = actions.values(choices)
             moves = zip(chosen, chosen if type(chosen[0]) is int else actions.values(choices), strict=True)

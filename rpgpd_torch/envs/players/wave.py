@@ -18,9 +18,9 @@ from rpgpd_torch.envs.checks.findings import NO_LAST_OBSERVATION
 from rpgpd_torch.envs.controller import Act, Controller, Sight
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.log import Log
+from rpgpd_torch.envs.players.chooser import Chooser
 from rpgpd_torch.envs.players.episode import checked_step, seeded_reset
 from rpgpd_torch.envs.players.reader import Reader
-from rpgpd_torch.envs.rules import Rule
 from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.errors import ControllerError
 
@@ -95,7 +95,7 @@ class Wave:
         self.actions = self.spec.actions
         if isinstance(like, Tensor):
             self.actions = self.actions.to(like.device)
-            self.rule = self.rule if isinstance(self.rule, Controller) else _on_device(self.rule, like)
+        self.rule = self.rule if isinstance(self.rule, Controller) else Chooser(self.rule, self.actions, like)
         self.picked = slice(None) if count == self.env.num_envs else beside(self.slots, like)
         self.left, self.stages = beside(self.wanted, like), beside(np.zeros(count, np.int64), like)
         self.totals = beside(np.zeros((count, len(self.spec.spending.limits))), like)
@@ -118,7 +118,7 @@ class Wave:
         if isinstance(self.rule, Controller):
             choices = self._asked(self.rule, masks)
         else:
-            choices = self.actions.sample(self.rule(rows, stages, self.totals), self._uniforms(), masks)
+            choices = self.rule(rows, stages, self.totals, self._uniforms(), masks)
         everyone = copied(self.resting) if masks is None else self.actions.sample(*self.idle, reader.masks)
         everyone[picked] = where(live if choices.ndim == 1 else live[:, None], choices, everyone[picked])
         result = limited(self.env.step, self.spec.step_timeout)(self.actions.batch(everyone))
@@ -209,9 +209,3 @@ class Wave:
         failed = np.flatnonzero(~(valid & np.isfinite(totals).all(1))).tolist()
         errors = {at: self.reader.fault(slot[at], valid[at], totals[at]) for at in failed}
         return played, self.firsts[slot] + turn, errors
-
-
-def _on_device(rule: Rule, like: Tensor) -> Rule:
-    if hasattr(rule, "on_device"):
-        return rule.on_device(like.device)
-    return lambda *arrays: beside(rule(*map(on_host, arrays)), like)
