@@ -65,7 +65,8 @@ class LinearCritic(nn.Module):
             self.weights = nn.Parameter(with_stages(self.weights, data.stages), requires_grad=False)
         if log_probs.shape[1] < data.stages:
             log_probs, anchor = (each.expand(-1, data.stages, -1, -1) for each in (log_probs, anchor))
-            return self.evaluate(log_probs, anchor, data, optimism).over_all_stages()
+            known = data.visits.unflatten(-1, (self.features.actions, -1)).sum(2)
+            return self.evaluate(log_probs, anchor, data, optimism).over_all_stages(known, self.horizon)
         runs, _, components, _ = self.weights.shape
         grid = self.features.actions, self.features.states
         probs, surprise = log_probs.exp(), anchor - log_probs

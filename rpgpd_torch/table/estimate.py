@@ -56,16 +56,26 @@ class Estimate:
         """Return the policy's, `[run, stage, state]`."""
         return -(self.probs * self.log_probs).sum(2)
 
-    def over_all_stages(self) -> "Estimate":
-        """Return the estimate for a stationary policy: one stage, with each state's mean values over its visits."""
-        visits = self.occupancy + 1e-12
-        shares = (visits / visits.sum(1, keepdim=True))[:, :, None]
+    def over_all_stages(self, known: Tensor, horizon: int) -> "Estimate":
+        """Return the estimate for a stationary policy: one stage, with each state's mean values over its visits.
+
+        Where the horizon cuts episodes short, the policy will run on beyond it. A state that is met only near the end
+        must not be given up for lack of time. So to that extent the actor takes its values from early stages.
+
+        Args:
+            known: `[run, stage, state]`, the data behind the values, which may be pooled from other stages.
+        """
+        stages = self.occupancy.shape[1]
+        left = horizon - torch.arange(stages, device=known.device)[:, None]
+        shares, early = (_shares_of_stages(each) for each in (self.occupancy, known * left**2))
+        cut_short = self.occupancy[:, -1].sum(1)[:, None, None, None] * (stages == horizon)
+        steering = shares.lerp(early, cut_short)
         return replace(
             self,
             log_probs=self.log_probs[:, :1],
-            optimistic=(shares[:, :, None] * self.optimistic).sum(1, keepdim=True),
+            optimistic=(steering[:, :, None] * self.optimistic).sum(1, keepdim=True),
             plain=(shares[:, :, None] * self.plain).sum(1, keepdim=True),
-            regulariser=(shares * self.regulariser).sum(1, keepdim=True),
+            regulariser=(steering * self.regulariser).sum(1, keepdim=True),
             occupancy=self.occupancy.sum(1, keepdim=True),
         )
 
@@ -101,3 +111,9 @@ class Estimate:
         covariance = self.covariance()
         deviation = covariance.diagonal(dim1=1, dim2=2).sqrt()
         return deviation * (covariance.abs() / deviation[:, None]).nan_to_num(0.0).sum(-1)
+
+
+def _shares_of_stages(weights: Tensor) -> Tensor:
+    """Return `[run, stage, 1, state]`, from `[run, stage, state]`."""
+    weights = weights + 1e-12
+    return (weights / weights.sum(1, keepdim=True))[:, :, None]

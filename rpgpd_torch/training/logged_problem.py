@@ -30,9 +30,8 @@ REFUSED = {
     ),
     "the logger is where training begins, and what it is compared with": ("baseline", "start_from"),
     "the policy chooses among what was logged": ("action_grid", "action_range"),
-    "the bonus and the logger's fit read one row's columns. Give what the policy should know as such columns": (
-        *("history", "action_features", "action_map"),
-    ),
+    "a row is learnt from by itself, so put what matters of earlier rows in its columns": ("history",),
+    "the pessimism counts each action's own rows, so it cannot judge an action by its features": ("action_features",),
     "the steps are anchored to the logger": ("method", "step_size", "dual_step_size"),
 }
 # The episodes that are looked at, to check a user's features.

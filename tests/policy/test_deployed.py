@@ -18,8 +18,9 @@ import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, flatten
 from scipy import stats
 
-from rpgpd_torch import RPGPD, Constraint, certify, load_policy
+from rpgpd_torch import RPGPD, Constraint, Simplex, certify, load_policy
 from rpgpd_torch.policy.policy import policy_hash
+from rpgpd_torch.spaces.simplex import nearest_shares
 from tests.problems import MIXED, Arms, two_arms
 
 SEEN = Box(0, 1, (1,))
@@ -34,6 +35,15 @@ KINDS = {
     "joint": (MultiDiscrete([2]), MultiDiscrete([2, 3]), None, None),
     "table, mask in the observation": (Discrete(2), Discrete(3), np.int8([0, 1, 1]), "observation"),
     "masked axes": (SEEN, MultiDiscrete([40, 40]), np.int8(np.arange(80) % 3 > 0), "observation"),
+    "shares": (SEEN, Dict(a=Discrete(2), b=Simplex(3)), None, None),
+    "catalogue": (SEEN, Discrete(200), np.int8(np.arange(200) % 3 > 0), "info"),
+    "queue": (Dict(jobs=Box(0, 9, (3, 2))), Discrete(3), np.int8([1, 0, 1]), "info"),
+    "history": (Discrete(2), Discrete(3), np.int8([1, 0, 1]), "observation"),
+}
+SETTINGS = {
+    "catalogue": {"action_features": np.cos(np.arange(200))},
+    "queue": {"action_features": "jobs"},
+    "history": {"history": 3},
 }
 QUICK = "table, mask in info", "mixed"
 
@@ -51,7 +61,10 @@ class Echo(gym.Env):
         self.observation_space = Dict(action_mask=MultiBinary(len(mask)), x=seen) if where == "observation" else seen
 
     def show(self, stage):
-        x = np.asarray(np.full(self.seen.shape, stage % 2), self.seen.dtype)[()]
+        if isinstance(self.seen, Dict):
+            x = {"jobs": np.arange(6, dtype=np.float32).reshape(3, 2) + stage % 2}
+        else:
+            x = np.asarray(np.full(self.seen.shape, stage % 2), self.seen.dtype)[()]
         seen = {"action_mask": self.mask, "x": x} if self.where == "observation" else x
         return seen, {"action_mask": self.mask} if self.where == "info" else {}
 
@@ -85,8 +98,10 @@ def sample_as_told(facts, outputs, mask, space, random):
     entries = {}
     for axis, each in enumerate(facts["discrete"]):
         entries[each["entry"]] = each["values"][pick(probabilities[axis])]
-    for axis, each in enumerate(facts["continuous"]):
-        drawn = float(outputs["mean"][0, axis]) + float(outputs["deviation"][0, axis]) * random.normal()
+    draws = random.normal(outputs["mean"][0], outputs["deviation"][0]) if facts["continuous"] else []
+    for axes in facts.get("shares", ()):
+        draws[axes] -= max((np.sort(draws[axes])[::-1].cumsum() - 1) / np.arange(1, len(axes) + 1))
+    for drawn, each in zip(draws, facts["continuous"], strict=True):
         entries[each["entry"]] = np.clip(drawn, each["low"], each["high"])
 
     def part(name, space):
@@ -99,6 +114,18 @@ def sample_as_told(facts, outputs, mask, space, random):
         if isinstance(space, Dict)
         else part("action", space)
     )
+
+
+def inputs_as_told(facts, seen, past, **others):
+    """Return an export's inputs. `past` lists the earlier observations and actions."""
+    if size := facts.get("history"):
+        steps = ([(seen, 0)] * size + past)[1 - size :]
+        seen = {key: [*(each[key] for each, _ in steps), seen[key]] for key in seen}
+        others |= {"past_actions": np.float64([[action] for _, action in steps]), "past_steps": len(past)}
+    parts = (
+        {f"observation.{key}": each for key, each in seen.items()} if isinstance(seen, dict) else {"observation": seen}
+    )
+    return [np.asarray((parts | others)[name])[None] for name in facts["inputs"]]
 
 
 def exported(policy, path):
@@ -124,14 +151,16 @@ def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tm
     make, trial, random = partial(Echo, *KINDS[name]), [], np.random.default_rng(0)
     limit = Constraint("limit", at_most=0.5, signal="cost", probability=0.5)
     recorded = Constraint("recorded", at_most=999, signal=lambda step: trial.append(step.info["cost"]) or 0)
-    agent = RPGPD(make, [limit, recorded], horizon=3, step_size=0.1, out=tmp_path).learn(updates=3)
+    agent = RPGPD(make, [limit, recorded], horizon=3, step_size=0.1, out=tmp_path, **SETTINGS.get(name, {})).learn(
+        updates=3
+    )
     certificate, policy, env = agent.certify(1000), load_policy(tmp_path), make()
     certified = np.reshape(trial[-3000:], (-1, 3)).sum(1)
     policy.seed(0)
 
     def by_act():
         return lambda seen, stage, total, info: policy.act(
-            seen, stage, info.get("action_mask"), totals={"limit": total}
+            seen, stage, info.get("action_mask"), totals={"limit": total}, history=past
         )
 
     def by_episode():
@@ -147,8 +176,8 @@ def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tm
 
     def by_export(facts, run):
         def act(seen, stage, total, info):
-            parts = [*(seen.values() if isinstance(seen, dict) else [seen]), stage, total]
-            outputs = dict(zip(facts["outputs"], run([np.asarray(each)[None] for each in parts]), strict=True))
+            others = {"stage": stage, "totals.limit": total, "action_mask": np.bool_(env.mask)}
+            outputs = dict(zip(facts["outputs"], run(inputs_as_told(facts, seen, past, **others)), strict=True))
             return sample_as_told(facts, outputs, env.mask, env.action_space, random)
 
         assert facts["policy"] == certificate.subject["policy"] == policy_hash(policy)
@@ -158,9 +187,10 @@ def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tm
     for begin in (by_act, by_episode, *exports):
         totals = []
         for _ in range(250):
-            act, (seen, info), total = begin(), env.reset(), 0.0
+            act, (seen, info), total, past = begin(), env.reset(), 0.0, []
             for stage in range(3):
-                seen, cost, _, _, info = env.step(act(seen, stage, total, info))
+                past.append((seen, act(seen, stage, total, info)))
+                seen, cost, _, _, info = env.step(past[-1][1])
                 total += cost
             totals.append(total)
         assert stats.ks_2samp(np.round(totals, 6), certified.round(6)).pvalue > 1e-3 and np.ptp(totals) > 0
@@ -171,20 +201,25 @@ def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tm
 )
 def test_a_deterministic_policy_takes_the_likeliest_action_wherever_it_is_used(name, tmp_path):
     make, cost = partial(Echo, *KINDS[name]), Constraint("cost", at_most=999)
-    sampling, env = RPGPD(make, [cost], horizon=3, step_size=0.1).learn(updates=3).policy, make()
+    sampling, env = (
+        RPGPD(make, [cost], horizon=3, step_size=0.1, **SETTINGS.get(name, {})).learn(updates=3).policy,
+        make(),
+    )
     sampling.deterministic().save(tmp_path / "kept.safetensors")
-    policy, totals = load_policy(tmp_path / "kept.safetensors"), np.zeros(2)
+    policy, totals, past = load_policy(tmp_path / "kept.safetensors"), np.zeros(2), []
     (facts, run), certificate = exported(policy, tmp_path / "policy.pt2"), certify(policy, make, [cost], episodes=5)
     for stage in range(3):
         seen, info = env.show(stage)
         masks = [env.mask] if info else None
-        parts = [np.asarray(each)[None] for each in (*(seen.values() if isinstance(seen, dict) else [seen]), stage)]
+        parts = inputs_as_told(facts, seen, past, stage=stage, action_mask=np.bool_(env.mask))
         outputs = dict(zip(facts["outputs"], run(parts), strict=True))
         told = sample_as_told(facts, outputs, env.mask, env.action_space, np.random.default_rng(0))
-        totals += [env.cost(each) for each in (policy.act(seen, stage, info.get("action_mask")), told)]
-        own, usual = (each.distribution([seen], stage, masks) for each in (policy, sampling))
+        totals += [env.cost(each) for each in (policy.act(seen, stage, info.get("action_mask"), history=past), told)]
+        own, usual = (each.distribution([seen], stage, masks, history=[past]) for each in (policy, sampling))
+        past.append((seen, told))
         if "mean" in own:
-            assert torch.equal(own["mean"], usual["mean"]) and not own["deviation"].any()
+            mean = nearest_shares(usual["mean"]) if name == "shares" else usual["mean"]
+            assert torch.equal(own["mean"], mean) and not own["deviation"].any()
         if "probabilities" in own:
             assert torch.equal(
                 own["probabilities"], (usual["probabilities"] == usual["probabilities"].amax(-1, True)).float()

@@ -11,9 +11,9 @@ from pytest import approx
 from scipy import sparse
 from scipy.optimize import brentq, linprog
 
-from rpgpd_torch import Constraint
+from rpgpd_torch import RPGPD, Constraint
 from scripts.families import __main__ as runner
-from scripts.families.problems import FAMILIES, draw
+from scripts.families.problems import DECISIONS, FAMILIES, draw
 
 instance_of = cache(lambda family: draw(family, 1000))
 
@@ -60,7 +60,7 @@ def test_the_regulators_optimum_is_what_its_gains_earn_when_played_and_no_other_
         assert plant.totals(others) @ weights < plant.totals(gains) @ weights
 
 
-@pytest.mark.parametrize("family", [each for each in FAMILIES if each != "continuous"])
+@pytest.mark.parametrize("family", [each for each in FAMILIES if each not in ("continuous", *DECISIONS)])
 def test_exact_totals_are_those_of_played_episodes(family):
     instance = instance_of(family)
     policy = Arbitrary(instance.env())
@@ -69,6 +69,17 @@ def test_exact_totals_are_those_of_played_episodes(family):
     assert (np.abs(totals.mean(0) - instance.evaluate(policy)) <= 4 * errors).all()
     for constraint, column in zip(instance.constraints, totals.T[1:], strict=True):
         constraint.check_totals(column)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", DECISIONS)
+def test_a_policy_of_a_decision_family_is_evaluated_as_it_plays(family):
+    instance = instance_of(family)
+    agent = RPGPD(instance.env, instance.constraints, horizon=instance.horizon, **instance.settings)
+    agent._run.learner.loop.actor.head.output.weight.data.normal_(0, 0.1, generator=torch.Generator().manual_seed(0))
+    found, (reward, cost) = agent.certify(1500), instance.evaluate(agent.policy)
+    assert reward == approx(found.reward, abs=4 * found.reward_error) and instance.trivial < instance.optimal
+    assert found.constraints[0].lower <= cost <= found.constraints[0].upper
 
 
 def best_by_occupancies(model, constraints):
@@ -117,7 +128,7 @@ def test_a_seed_fixes_an_episode(family):
 
     def episode(seed):
         first = env.reset(seed=seed)[0]
-        return np.r_[first, env.step(1)[0]].tolist()
+        return np.r_[first, env.step(np.full(env.action_space.shape, 1)[()])[0]].tolist()
 
     assert episode(3) == episode(3) != episode(4)
 

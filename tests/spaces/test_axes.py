@@ -84,7 +84,8 @@ def test_a_mask_that_leaves_an_axis_nothing_or_has_another_shape_is_refused():
     [
         (Box(-np.inf, np.inf, (2,)), "infinite bound"),
         (Dict(a=Box(0, np.finfo(np.float32).max, (1,))), "infinite bound"),
-        (Discrete(2000), "limit of 1,024"),
+        (MultiDiscrete([2000, 2]), "limit of 1,024"),
+        (Discrete(300_000), "limit of 200,000"),
         (Text(3), "text actions"),
     ],
 )

@@ -27,3 +27,15 @@ def test_a_stationary_network_needs_no_stage_and_runs_past_the_horizon(tmp_path)
 def test_any_other_policy_asks_for_its_stage():
     with pytest.raises(InputError, match="stationary=True"):
         RPGPD(Offers, [], horizon=3).policy.act(np.float32([0, 0]))
+
+
+def test_a_table_does_not_give_up_on_a_state_that_it_meets_only_near_the_horizon():
+    """A battery starts full and drains. It is flat only when too little time is left for charging to pay."""
+    moves, charge = np.zeros((7, 2, 7)), np.array([[0.0, 1.0]] * 7)
+    for level, charges, is_used in np.ndindex(7, 2, 2):
+        moves[level, charges, min(max(level - is_used, 0) + charges, 6)] += 0.5
+    work = np.repeat(0.5 * (np.arange(7) > 0)[:, None], 2, 1)
+    env = FiniteCMDP(moves, work, {"charge": charge}, initial=np.eye(7)[6], horizon=30)
+    policy = RPGPD(env, [Constraint("charge", at_most=6)], stationary=True).learn(episodes=2000).policy
+    chain = np.einsum("sa,san->sn", policy.probs(range(7)).double().numpy(), moves)
+    assert np.linalg.matrix_power(chain, 2000)[6, 1:].sum() > 0.3
