@@ -7,6 +7,7 @@ from torch import Tensor
 from rpgpd_torch.network import constants
 from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
 from rpgpd_torch.spaces.axes import Axes
+from rpgpd_torch.spaces.simplex import levelled
 
 
 class ActionAxes:
@@ -21,6 +22,8 @@ class ActionAxes:
     def __init__(self, actions: Actions, device: torch.device, listed: int | None = None) -> None:
         real = np.asarray(actions.real) if isinstance(actions, Axes) else np.ones((1, listed or actions.options), bool)
         self.clip = actions.clip if isinstance(actions, Axes) else torch.clone
+        self.shares = actions.shares if isinstance(actions, Axes) else []
+        self.has_shares = bool(self.shares)
         self.stands_for: Tensor | float = 0.0
         self.real, self.shape = torch.as_tensor(real, device=device), real.shape
         self.discrete, self.logits, self.continuous = len(real), real.size, actions.continuous
@@ -31,6 +34,18 @@ class ActionAxes:
         choices = choices.reshape(len(choices), -1)
         levels = choices[:, : self.discrete, None] == torch.arange(self.shape[1], device=choices.device)
         return levels.float(), self.clip(choices[:, self.discrete :].float())
+
+    def moved(self, means: Tensor, stepped: Tensor) -> Tensor:
+        """Return the actor's targets, for `means` that a step has taken to `stepped`.
+
+        A share steps from where it is played, and may end below 0. A target that stopped there would have a kink, and
+        the errors of its fit would leak into shares that should be empty.
+        """
+        targets, played = stepped.clamp(-1, 1), self.clip(means)
+        for group in self.shares:
+            even = 1 / (group.stop - group.start)
+            targets[:, group] = 2 * (levelled(even + (played + stepped - means)[:, group] / 2) - even)
+        return targets
 
     def allowed(self, masks: Tensor) -> Tensor:
         return masks.unflatten(-1, self.shape) & self.real

@@ -153,7 +153,8 @@ class Critic(nn.Module):
         taken, onward = values.under(levels), self.discount * steps.continues[:, None]
         errors = (steps.signals + onward * following(values.under(probs)) - taken) * steps.weights[:, None]
         chances = (probs * levels).sum(2).prod(1, keepdim=True)
-        returns = taken + traced_errors(errors, constants.TRACE * onward * following(chances), constants.STRETCH)
+        trace = 0.0 if self.axes.has_shares else constants.TRACE
+        returns = taken + traced_errors(errors, trace * onward * following(chances), constants.STRETCH)
         left = self._steps_left(steps.stages, self.horizon)
         return returns.clamp(self.low * left, self.high * left)
 

@@ -64,11 +64,13 @@ class NetworkLearner:
         last = settings.foresight or min(max(afforded, least), constants.LONG)
         foresight = min(constants.FIRST_FORESIGHT, last), last
         caps = constants.CONTINUOUS_CAP if self.actor.axes.continuous else constants.CAP
-        return Schedule(time, foresight, constants.BONUS if bonus is None else bonus, caps, self.caution.boldness)
+        usual = Schedule(time, foresight, constants.BONUS if bonus is None else bonus, caps, self.caution.boldness)
+        return replace(usual, deviations=constants.SHARES_DEVIATIONS) if self.actor.axes.has_shares else usual
 
     def fits_for(self, steps: int, share: float) -> float:
         """Return the fits that are earned by a batch of that many steps, which is that `share` of the allowance."""
-        updates = constants.CONTINUOUS_UPDATES if self.actor.axes.continuous else constants.UPDATES
+        axes = self.actor.axes
+        updates = constants.CONTINUOUS_UPDATES if axes.continuous and not axes.has_shares else constants.UPDATES
         per_step = min(updates / math.sqrt(steps / share), constants.MOST_UPDATES / 2)
         return self.settings.replay_ratio * per_step * steps / constants.FIT
 
@@ -175,7 +177,7 @@ class NetworkLearner:
         axes, states = self.actor.axes, self.critic.states(steps)
         logits, means = axes.split(blocks[:, 0])
         probs = masked_log_softmax(logits, axes.allowed(steps.masks)).exp()
-        values = self.critic.cautious(states, steps.stages, self._drawn(means, schedule.deviation))
+        values = self.critic.cautious(states, steps.stages, self._drawn(means, self._smoothing(schedule)))
         targets = self.critic.targets(steps, values, probs)
         known = None if self.critic.trains_features else states
         return self.critic.fit(steps, known, targets, self.critic_descent, schedule.pace)
@@ -188,14 +190,14 @@ class NetworkLearner:
         allowed, (logits, means) = axes.allowed(steps.masks), axes.split(at_shift(blocks, shifts))
         log_probs, states = masked_log_softmax(logits, allowed), self.critic.states(steps)
         with torch.set_grad_enabled(axes.continuous > 0):
-            continuous = self._drawn(means, schedule.deviation).requires_grad_()
+            continuous = self._drawn(means, self._smoothing(schedule)).requires_grad_()
             values = self.critic(states, steps.stages, continuous)
             slopes = slope_of((prices * values.under(log_probs.exp())).sum(), continuous)
         by_level, scale = (prices[..., None, None] * values.by_level).sum(1), (prices.abs() * values.scale).sum(1)
-        logits, means = self._step(steps, Priced(log_probs, allowed, by_level, means, slopes, scale), schedule)
+        logits, stepped = self._step(steps, Priced(log_probs, allowed, by_level, means, slopes, scale), schedule)
         if axes.continuous and self.caution.trust < 1:
-            means = self.actor.imitated(steps)[1].lerp(means, self.caution.trust)
-        return Aim(shifts, logits, coreset_weights(log_probs, allowed), axes.clip(means))
+            stepped = self.actor.imitated(steps)[1].lerp(stepped, self.caution.trust)
+        return Aim(shifts, logits, coreset_weights(log_probs, allowed), axes.moved(means, stepped))
 
     def _step(self, steps: Steps, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
         assert isinstance(self.settings.rates, FixedRates)
@@ -211,6 +213,10 @@ class NetworkLearner:
         for each in self._hazards:
             signals[:, each.column] = each.charge(steps)
         return signals
+
+    def _smoothing(self, schedule: Schedule) -> float:
+        """Return the deviation of the policy that is fitted. Shares explore far more widely than they are played."""
+        return constants.LAST_DEVIATION if self.actor.axes.has_shares else schedule.deviation
 
     def _drawn(self, means: Tensor, deviation: float) -> Tensor:
         return self.actor.axes.clip(means + deviation * torch.empty_like(means).normal_(generator=self.generator))

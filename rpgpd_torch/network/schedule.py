@@ -25,6 +25,7 @@ class Schedule:
     caps: tuple[float, float, float] = constants.CAP
     boldness: float = 1.0
     slowing: float = 1.0
+    deviations: tuple[float, float, float] = constants.DEVIATIONS
 
     @property
     def exploring(self) -> bool:
@@ -53,7 +54,7 @@ class Schedule:
 
     @property
     def deviation(self) -> float:
-        return max(self.boldness * self._through(*constants.DEVIATIONS), constants.LAST_DEVIATION)
+        return max(self.boldness * self._through(*self.deviations), constants.LAST_DEVIATION)
 
     @property
     def cap(self) -> float:

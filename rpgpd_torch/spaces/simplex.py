@@ -43,11 +43,16 @@ class Simplex(Box):
 
 
 def nearest_shares(points: Array) -> Array:
-    """Project along the last axis: take the same amount off each entry, so that the positive ones sum to one."""
+    """Project along the last axis."""
+    return levelled(points).clip(0, 1)
+
+
+def levelled(points: Array) -> Array:
+    """Take the same amount off each entry, so that the positive ones sum to one."""
     arrays = library(points)
     falling = points.sort(descending=True).values if isinstance(points, Tensor) else -np.sort(-points)
     amounts = (falling.cumsum(-1) - 1) / arrays.ones_like(points).cumsum(-1)
-    return (points - arrays.amax(amounts, axis=-1, keepdims=True)).clip(0, 1)
+    return points - arrays.amax(amounts, axis=-1, keepdims=True)
 
 
 def with_shares(values: Array, others: Array, groups: list[slice]) -> Array:

@@ -77,6 +77,8 @@ def build_network(
     constraints, history = len(problem.constraints), History(problem.history, problem.actions.space)
     generator = torch_generator(stream(settings.seed, Stream.FITTING), device)
     replay, axes = _replay(problem, settings, history, items, generator)
+    if axes.has_shares:
+        replay.recent_share = constants.SHARES_RECENT
     cache = CodeCache(features.to(device), device)
     dim, standardise = _feature_width(features, cache, problem), features.frozen or settings.pretrained is not None
     # Frozen features are the same for the actor and the critic, whatever was asked.
