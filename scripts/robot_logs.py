@@ -63,9 +63,8 @@ def main(
     logs = read_logs(rows, observation=SEEN, action=DONE, reward="reward", episode="episode", seed=seed)
     policy = RPGPD(logs, [Constraint("speeding", at_most=BUDGET)], seed=seed).learn().policy
 
-    def learnt(observation: np.ndarray, stage: int) -> list[float]:
-        action = policy.act(dict(zip(SEEN, observation, strict=True)), stage)
-        return [float(action[each]) for each in DONE]
+    def learnt(observation: np.ndarray, stage: int) -> np.ndarray:
+        return np.ravel(policy.act(dict(zip(SEEN, observation, strict=True)), stage))
 
     # The clone may use the rows that the learner was given.
     given = rows.iloc[logs.training.rows]

@@ -294,6 +294,20 @@ def real_logs(records: list[Record]) -> str:
     return markdown("Logs | Runs | Feasible | Certified | Return, mean | To compare | Total", rows)
 
 
+def robot_logs(records: list[Record]) -> str:
+    rows = [[run["row"], f"{run['reward']:,.0f}", f"{run['cost']:.1f}"] for run in records]
+    return markdown("Episodes | Return | Cost, of at most 25", rows)
+
+
+def growth(records: list[Record]) -> str:
+    labels = {"catalogue": "Updates, on a catalogue", "queue": "Updates, on a queue", "logs": "Reading and learning"}
+    rows = []
+    for run in records:
+        ratios = (f"{run[key][1] / run[key][0]:.1f}x" for key in ("seconds", "kilobytes"))
+        rows.append([labels[run["row"]], f"{10 * run['size']:,} against {run['size']:,}", *ratios])
+    return markdown("What | Actions, or logged rows | CPU time | Memory", rows)
+
+
 def gait(records: list[Record]) -> str:
     rows = []
     for run in records:
@@ -413,7 +427,8 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "from-rule": ("families-from-rule", from_rule),
     "from-rule-short": ("families-from-rule-short", from_rule),
     "from-logs": ("families-from-logs", from_logs),
-    "from-logs-short": ("families-from-logs-short", from_logs),
+    "robot-logs": ("robot-logs", robot_logs),
+    "growth": ("growth", growth),
     "real-logs": ("real-logs", real_logs),
     "gait": ("gait", gait),
     "digits": ("digits", digits),

@@ -66,7 +66,7 @@ LAST_DEVIATION = 0.02
 # How far a Gaussian's mean moves in one fit, in deviations.
 MEAN_STEP = 0.5
 # Where a whole is split, a slope is a small difference between what the parts yield, and noise easily drowns it. So the
-# critic gets these deviations, one-step targets, the fewer updates, and its recent half from this share of the replay.
+# critic gets these deviations, one-step targets, and its recent half from this share of the replay.
 SHARES_DEVIATIONS, SHARES_RECENT = (0.5, 0.5, 0.4), 0.5
 # The size of the bonus's advantages at first, against the reward's. With half of it, a robot stands still or dives.
 BONUS = 1.0

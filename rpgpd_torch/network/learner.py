@@ -69,8 +69,7 @@ class NetworkLearner:
 
     def fits_for(self, steps: int, share: float) -> float:
         """Return the fits that are earned by a batch of that many steps, which is that `share` of the allowance."""
-        axes = self.actor.axes
-        updates = constants.CONTINUOUS_UPDATES if axes.continuous and not axes.has_shares else constants.UPDATES
+        updates = constants.CONTINUOUS_UPDATES if self.actor.axes.continuous else constants.UPDATES
         per_step = min(updates / math.sqrt(steps / share), constants.MOST_UPDATES / 2)
         return self.settings.replay_ratio * per_step * steps / constants.FIT
 
