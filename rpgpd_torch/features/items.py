@@ -119,10 +119,12 @@ class ItemMap(nn.Module):
         return self.last(self.first(features if self.is_own else self.items.standardise(features)).float())
 
     def _width_of_first(self) -> int:
-        examples = torch.zeros(2, self.items.width, device="cpu") if self.items.key else self.items.table[:2]
+        """Try it out too: with keys that depend on the batch, the deployed policy is not the certified one."""
+        items = self.items
+        examples = torch.arange(2.0, device="cpu")[:, None].repeat(1, items.width) if items.key else items.table[:2]
         try:
             with torch.no_grad():
-                found = self.first.cpu().eval()(examples)
+                found, alone = (self.first.cpu().eval()(each) for each in (examples, examples[-1:]))
         except Exception as error:
             raise InputError(
                 f"action_map: the module failed on features {list(examples.shape)}: {type(error).__name__}: {error}"
@@ -130,6 +132,8 @@ class ItemMap(nn.Module):
         if not isinstance(found, Tensor) or found.shape[:-1] != examples.shape[:1]:
             shape = list(found.shape) if isinstance(found, Tensor) else type(found).__name__
             raise InputError(f"action_map: for n actions the module must return [n, d], found {shape}.")
+        if not torch.allclose(found[-1:], alone, rtol=1e-3, atol=1e-4, equal_nan=True):
+            raise InputError("action_map: the module is random in evaluation mode, or mixes the rows of a batch.")
         return found.shape[1]
 
 

@@ -40,6 +40,8 @@ def _catalogue(given: Any, config: Config, count: int, stored: dict[str, Any] | 
         if stored and given == references.UNNAMED:
             return np.zeros(stored["shape"], np.float32)
         given = references.imported(given, "action_features", config.import_paths)
+    if isinstance(given, torch.nn.Module):
+        raise InputError("action_features is an array or a key. A module that maps those features goes in action_map.")
     try:
         table = np.array(on_host(given() if callable(given) else given), np.float32)
     except (TypeError, ValueError) as error:

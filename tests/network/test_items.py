@@ -162,6 +162,8 @@ def test_a_config_names_the_catalogue(rpgpd, tmp_path):
         (Shop, {"action_features": [["a"]] * 2000}, "array of numbers"),
         (Shop, {"action_features": TRAITS, "history": 2}, "drop history"),
         (Shop, {"action_features": TRAITS, "action_map": nn.Linear(3, 3)}, "action_map: the module failed"),
+        (Shop, {"action_features": TRAITS, "action_map": nn.Softmax(0)}, "mixes the rows"),
+        (Shop, {"action_features": own_map()}, "goes in action_map"),
         (Shop, {"action_map": own_map}, "needs action_features"),
         (Dispatch, {"action_features": "job"}, "'jobs'"),
         (Dispatch, {"action_features": "load"}, "a row for each of 5"),
