@@ -20,6 +20,8 @@ from rpgpd_torch.spaces.observations import Rows
 
 # The entries of a key, and the hidden units of the built-in map that makes it.
 KEY, HIDDEN = 32, 64
+# The most items that are mapped at once.
+PIECE = 32_768
 
 OwnMap = nn.Module | Callable[[], nn.Module]
 """A user's module from `[item, feature]` to `[item, d]`, or a function that builds one."""
@@ -116,6 +118,8 @@ class ItemMap(nn.Module):
         return source | {"module": type(self.first).__name__ if self.is_own else None}
 
     def _keys(self, features: Tensor) -> Tensor:
+        if not torch.compiler.is_exporting() and len(features) > PIECE:
+            return torch.cat([self._keys(each) for each in features.split(PIECE)])
         return self.last(self.first(features if self.is_own else self.items.standardise(features)).float())
 
     def _width_of_first(self) -> int:

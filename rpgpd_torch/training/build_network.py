@@ -76,7 +76,7 @@ def build_network(
     _require_memory(problem, settings, items)
     constraints, history = len(problem.constraints), History(problem.history, problem.actions.space)
     generator = torch_generator(stream(settings.seed, Stream.FITTING), device)
-    replay, axes = _replay(problem, settings, history, items, generator)
+    replay, axes = _replay(problem, settings, history, items, generator, device)
     if axes.has_shares:
         replay.recent_share = constants.SHARES_RECENT
     cache = CodeCache(features.to(device), device)
@@ -142,11 +142,15 @@ def _require_memory(problem: Problem, settings: NetworkSettings, items: ItemMap 
 
 
 def _replay(
-    problem: Problem, settings: NetworkSettings, history: History, items: ItemMap | None, generator: torch.Generator
+    problem: Problem,
+    settings: NetworkSettings,
+    history: History,
+    items: ItemMap | None,
+    generator: torch.Generator,
+    device: torch.device,
 ) -> tuple[Replay, ActionAxes]:
     """Return it, and the actions as its rows have them."""
-    actions, device = problem.actions, generator.device
-    capacity = 0 if settings.on_policy else settings.replay_size or math.inf
+    actions, capacity = problem.actions, 0 if settings.on_policy else settings.replay_size or math.inf
     if history:
         return WindowReplay(capacity, generator, history.to(device), actions.to(device)), ActionAxes(actions, device)
     if items is None or problem.observations.queue or actions.options <= constants.SHORTLIST:

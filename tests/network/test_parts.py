@@ -59,7 +59,7 @@ def test_the_policy_that_plays_is_the_actor_at_its_shift_wherever_the_centre_is(
         each.normal_(generator=torch.Generator().manual_seed(0))
     rows, stages, spending = torch.tensor([[0.0], [1.0]]), torch.tensor([0, 3]), torch.empty(2, 0)
     shift, move = torch.tensor([0.7, -0.2]), torch.tensor([0.3, 0.1])
-    expected = at_shift(actor.anchor(actor.policy.features(rows), stages, spending), shift)
+    expected = at_shift(actor.anchor(actor.policy.features(rows), Steps(rows, stages, spending, *[rows] * 5)), shift)
     actor.recentre(move)
     actor.play_at(shift - move, 0.25)
     outputs = actor.policy.networks()[0](rows, stages)

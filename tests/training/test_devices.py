@@ -5,7 +5,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
-from rpgpd_torch import RPGPD, Constraint, load_policy
+from rpgpd_torch import RPGPD, Constraint, Simplex, load_policy
 from rpgpd_torch.runs.state import Capture, Restore
 from rpgpd_torch.settings.schema import Amount
 from rpgpd_torch.streams import torch_generator
@@ -14,6 +14,8 @@ from rpgpd_torch.tasks import paper
 from rpgpd_torch.training import build_network
 from rpgpd_torch.training.device import choose_device
 from tests.elsewhere import elsewhere
+from tests.network.test_items import TRAITS, Dispatch, Shop
+from tests.policy.test_history import Recall
 from tests.problems import CPU, MIXED, SKIDS, SPACES, Arms, Cues, Offers, Road, Targets, two_arms
 
 BUDGET, META = [Constraint("cost", at_most=2)], torch.device("meta")
@@ -23,6 +25,9 @@ NEURAL = {
     "rare-cost": (Road, SKIDS, {"horizon": 50}),
     "stable-bonus": (Offers, BUDGET, {"horizon": 5, "critic": "mlp"}),
     "axes": (lambda: Targets(MIXED), [Constraint("cost", at_most=2, probability=0.9)], {"horizon": 2}),
+    "catalogue": (lambda: Shop(masks=True), BUDGET, {"horizon": 1, "action_features": TRAITS}),
+    "queue": (Dispatch, BUDGET, {"horizon": 1, "action_features": "jobs"}),
+    "history of shares": (lambda: Recall(Simplex(3)), BUDGET, {"horizon": 3, "history": 2}),
     "frozen": (lambda: Cues(*SPACES["box"]), [], {"horizon": 1, "unfreeze_after": 32}),
     **{name: (lambda name=name: Cues(*SPACES[name]), [], {"horizon": 1}) for name in ("dict", "tuple", "text")},
 }
