@@ -46,4 +46,8 @@ def rpgpd(tmp_path, monkeypatch, capsys):
             main([str(each) for each in arguments])
         return stop.value.code, *capsys.readouterr()
 
-    return run
+    yield run
+    # Another test may write a module of the same name.
+    for name, module in list(sys.modules.items()):
+        if str(getattr(module, "__dict__", {}).get("__file__")).startswith(str(tmp_path)):
+            del sys.modules[name]
