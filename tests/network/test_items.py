@@ -75,6 +75,7 @@ KINDS = {
     "queue": (Dispatch, {"action_features": "jobs"}),
     "own map": (Dispatch, {"action_features": "jobs", "action_map": own_map}),
 }
+SLOW = "masked catalogue", "queue"
 
 
 def agent_of(kind, constraint=COST, **settings):
@@ -109,7 +110,7 @@ def test_order_and_empty_places_change_nothing_also_in_an_export(masks_in, tmp_p
     assert probs(env.jobs * env.mask[:, None], env.mask) == approx(usual, abs=1e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [pytest.param(each, marks=[pytest.mark.slow] * (each in SLOW)) for each in KINDS])
 def test_it_resumes_exactly_without_the_array_and_can_be_started_from(kind, tmp_path):
     limit = Constraint("cost", at_most=0.5, probability=0.8)
     agent_of(kind, limit, out=tmp_path).learn(updates=2)

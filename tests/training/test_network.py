@@ -92,7 +92,7 @@ def test_the_replay_is_bounded():
     [
         (Offers, {"features": "one_hot"}, "needs observations that can be counted"),
         (Offers, {"features": "cnn"}, "needs an image"),
-        (Offers, {"features": "mpl"}, "should be one_hot, fourier, mlp, cnn or module:function"),
+        (Offers, {"features": "mpl"}, "should be one_hot, numbers, fourier, mlp, cnn or module:function"),
         (Offers, {"pool_stages": True}, "pool_stages is for a table"),
         (Arms, {"learning_rate": 0.1}, "learning_rate is for neural features"),
         (Offers, {"features": torch.nn.Linear(3, 4)}, "the module failed on a batch"),
