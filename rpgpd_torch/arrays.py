@@ -1,7 +1,8 @@
 """Code that runs alike on NumPy's arrays and on tensors, so that a simulator on a device is played there."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 Array = Any
 """An array or a tensor."""
+Owner = TypeVar("Owner")
 
 
 def library(array: Array) -> Any:
@@ -20,6 +22,15 @@ def library(array: Array) -> Any:
 def beside(values: Array, other: Array) -> Array:
     """Return `values` as the same kind of array as `other`, and on its device."""
     return torch.as_tensor(values, device=other.device) if isinstance(other, Tensor) else on_host(values)
+
+
+def with_tensors(owner: Owner, device: torch.device) -> Owner:
+    """Return a copy of an object, with tensors on that device in place of its arrays."""
+    moved = copy.copy(owner)
+    for name, value in vars(owner).items():
+        if isinstance(value, np.ndarray):
+            setattr(moved, name, torch.as_tensor(value, device=device))
+    return moved
 
 
 def on_host(array: Array) -> np.ndarray:

@@ -12,7 +12,7 @@ from rpgpd_torch.logs.choices import Choices
 from rpgpd_torch.logs.logs import Logs, Part
 from rpgpd_torch.logs.signals import observer
 from rpgpd_torch.logs.spaces import entries_of, values_of
-from rpgpd_torch.policy.outputs import chances_of, has_shares
+from rpgpd_torch.policy.outputs import chances_of
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.policy.recording import columns_of
 from rpgpd_torch.spaces.labels import Labels, plain
@@ -86,7 +86,7 @@ def of_policy(
 def _require_fit(policy: Policy, name: str, logs: Logs) -> None:
     if policy.masking.needed and not policy.masking.in_observation:
         raise InputError(f"{name} needs action masks, which logs do not have. Put the mask in its observation.")
-    if has_shares(policy.actions):
+    if policy.actions.shares:
         raise InputError(f"{name} splits a whole, and its shares have no density to weigh logged episodes by.")
     if policy.actions.continuous and policy.actions.is_deterministic:
         raise InputError(

@@ -7,7 +7,7 @@ from torch import Tensor
 from rpgpd_torch.network import constants
 from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
 from rpgpd_torch.spaces.axes import Axes
-from rpgpd_torch.spaces.simplex import levelled
+from rpgpd_torch.spaces.simplex import in_half_widths, levelled
 
 
 class ActionAxes:
@@ -22,8 +22,7 @@ class ActionAxes:
     def __init__(self, actions: Actions, device: torch.device, listed: int | None = None) -> None:
         real = np.asarray(actions.real) if isinstance(actions, Axes) else np.ones((1, listed or actions.options), bool)
         self.clip = actions.clip if isinstance(actions, Axes) else torch.clone
-        self.shares = actions.shares if isinstance(actions, Axes) else []
-        self.has_shares = bool(self.shares)
+        self.shares, self.has_shares = actions.shares, bool(actions.shares)
         self.stands_for: Tensor | float = 0.0
         self.real, self.shape = torch.as_tensor(real, device=device), real.shape
         self.discrete, self.logits, self.continuous = len(real), real.size, actions.continuous
@@ -43,8 +42,7 @@ class ActionAxes:
         """
         targets, played = stepped.clamp(-1, 1), self.clip(means)
         for group in self.shares:
-            even = 1 / (group.stop - group.start)
-            targets[:, group] = 2 * (levelled(even + (played + stepped - means)[:, group] / 2) - even)
+            targets[:, group] = in_half_widths(levelled, (played + stepped - means)[:, group])
         return targets
 
     def allowed(self, masks: Tensor) -> Tensor:

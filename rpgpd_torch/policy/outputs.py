@@ -36,11 +36,6 @@ def named_outputs(actions: Actions, outputs: Tensor, masks: Tensor | None, is_fi
     return named
 
 
-def has_shares(actions: Actions) -> bool:
-    """Projected draws have no density that `chances_of` could give."""
-    return isinstance(actions, Axes) and bool(actions.shares)
-
-
 def chances_of(
     actions: Actions, named: dict[str, Tensor], entries: np.ndarray, piles: tuple[np.ndarray, np.ndarray] | None = None
 ) -> np.ndarray:

@@ -14,7 +14,7 @@ from filelock import FileLock
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.envs.signals import as_number
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.outputs import chances_of, has_shares
+from rpgpd_torch.policy.outputs import chances_of
 from rpgpd_torch.policy.past import Past
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.labels import Labels
@@ -62,8 +62,8 @@ class Recording:
         row = {FORMAT_COLUMN: FORMAT, "episode": self.identity, "step": len(self.rows)}
         for name, space, entry in zip(self.names, self.spaces, seen + done, strict=True):
             row[name] = space.labels[entry] if isinstance(space, Labels) else entry
-        # A mean that is always taken has no density, and a chance of 1 would be read as one.
-        if not (self.actions.is_deterministic and self.actions.continuous) and not has_shares(self.actions):
+        # A mean that is always taken has no density, and a chance of 1 would be read as one. Nor have shares.
+        if not (self.actions.is_deterministic and self.actions.continuous) and not self.actions.shares:
             masks = None if mask is None else [mask]
             named = self.distribution([observation], len(self.rows), masks, totals=totals, history=[past])
             row["probability"] = float(chances_of(self.actions, named, np.array([done], float))[0])

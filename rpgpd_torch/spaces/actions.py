@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from gymnasium import Space, spaces
 
-from rpgpd_torch.arrays import Array, by_column, cast, library
+from rpgpd_torch.arrays import Array, by_column, cast, library, with_tensors
 from rpgpd_torch.spaces.labels import Labels, named
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
 from rpgpd_torch.spaces.masks import read_mask
@@ -36,6 +36,7 @@ class Actions(ABC):
         outputs: The length of a network's output, and of a distribution.
         mask_size: The length of a mask that has been read.
         choice_shape: Of one choice, and of the uniform numbers that pick it.
+        shares: The continuous axes of each `Simplex`.
         is_deterministic: Whether `sample` ignores those, and takes the likeliest action that is allowed, or the mean.
     """
 
@@ -46,6 +47,7 @@ class Actions(ABC):
     outputs: int
     mask_size: int
     choice_shape: tuple[int, ...]
+    shares: Sequence[slice] = ()
     is_deterministic: bool = False
 
     def __init__(self, space: Space, grid: Grid) -> None:
@@ -110,11 +112,7 @@ class Actions(ABC):
 
     def to(self, device: torch.device) -> Self:
         """Return a copy that samples tensors on that device."""
-        moved = copy.copy(self)
-        for name, value in vars(self).items():
-            if isinstance(value, np.ndarray):
-                setattr(moved, name, torch.as_tensor(value, device=device))
-        return moved
+        return with_tensors(self, device)
 
     def deterministic(self) -> Self:
         own = copy.copy(self)

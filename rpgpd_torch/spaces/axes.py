@@ -11,7 +11,7 @@ from rpgpd_torch.arrays import Array, cast, library, normal_quantile
 from rpgpd_torch.spaces.actions import FORBIDDEN, PICKS, Actions, Grid, sample_options, weights_of
 from rpgpd_torch.spaces.labels import named
 from rpgpd_torch.spaces.masks import read_axis_masks
-from rpgpd_torch.spaces.simplex import Simplex, nearest_shares, with_shares
+from rpgpd_torch.spaces.simplex import Simplex, in_half_widths, nearest_shares, with_shares
 
 # A Gaussian axis is measured in half-widths of its interval, from the centre. It starts with about the deviation of a
 # uniform distribution, and stays between these two.
@@ -35,7 +35,7 @@ class Axes(Actions):
     Attributes:
         real: `[discrete, levels]`, false beyond an axis's own levels.
         order: `[entry]`, the axis of each entry of the space.
-        shares: The continuous axes of each `Simplex`. Their intervals only set the scale: a draw is projected instead.
+        shares: Their intervals only set the scale: a draw is projected instead.
         fits_float32: Whether that can tell apart the actions of every interval, down to its least deviation.
     """
 
@@ -112,8 +112,7 @@ class Axes(Actions):
         """Return the nearest `[n, continuous]` that the environment would get, in half-widths too."""
         clipped = draws.clip(-1, 1)
         for group in self.shares:
-            even = 1 / (group.stop - group.start)
-            clipped[:, group] = 2 * (nearest_shares(even + draws[:, group] / 2) - even)
+            clipped[:, group] = in_half_widths(nearest_shares, draws[:, group])
         return clipped
 
     def read_mask(self, mask: Any) -> np.ndarray:

@@ -1,13 +1,12 @@
 """What a policy remembers: its last observations, and its own actions between them."""
 
-import copy
 from typing import Self
 
 import numpy as np
 import torch
 from gymnasium import spaces
 
-from rpgpd_torch.arrays import Array, cast, library
+from rpgpd_torch.arrays import Array, cast, library, with_tensors
 from rpgpd_torch.spaces.leaves import leaves_of
 
 
@@ -57,7 +56,4 @@ class History:
 
     def to(self, device: torch.device) -> Self:
         """Return a copy that takes tensors on that device."""
-        moved = copy.copy(self)
-        for name in ("entry", "centre", "half", "is_category", "ages"):
-            setattr(moved, name, torch.as_tensor(getattr(self, name), device=device))
-        return moved
+        return with_tensors(self, device)

@@ -1,6 +1,7 @@
 """Shares of a whole."""
 
 import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,13 @@ def levelled(points: Array) -> Array:
     return points - arrays.amax(amounts, axis=-1, keepdims=True)
 
 
-def with_shares(values: Array, others: Array, groups: list[slice]) -> Array:
+def in_half_widths(function: Callable[[Array], Array], draws: Array) -> Array:
+    """Apply a function of shares to one group's Gaussian axes, which count in halves from the even split."""
+    even = 1 / draws.shape[1]
+    return 2 * (function(even + draws / 2) - even)
+
+
+def with_shares(values: Array, others: Array, groups: Sequence[slice]) -> Array:
     """Return `others`, `[n, axis]`, but in each group of axes the shares that are nearest to the `values`."""
     parts, start = list[Array](), 0
     for group in groups:

@@ -20,7 +20,6 @@ from rpgpd_torch.network.precision import drowned_axes
 from rpgpd_torch.policy.policy import Masking, Policy, log_table
 from rpgpd_torch.settings.resolved import TableSettings
 from rpgpd_torch.settings.schema import Amount, CertificateConfig, Settings
-from rpgpd_torch.spaces.axes import Axes
 from rpgpd_torch.spaces.masks import holds_mask
 from rpgpd_torch.streams import Stream, borrowed_global_state, stream, trial_stream
 from rpgpd_torch.table.simulator import Simulator
@@ -204,8 +203,8 @@ class Learner:
         return self.certificate
 
     def _too_wide(self) -> list[str]:
-        actions, loop = self.problem.actions, self.loop
-        if not (isinstance(loop, NetworkLoop) and isinstance(actions, Axes)) or actions.shares:
+        loop = self.loop
+        if not isinstance(loop, NetworkLoop) or self.problem.actions.shares:
             return []
         axes = drowned_axes(loop.learner.actor, loop.learner.replay)
         return [TOO_WIDE.format(axes)] * bool(axes)

@@ -38,12 +38,12 @@ class Visits(gym.Env):
         return self.views[self.shown].copy()
 
 
-def catalogue(rng: np.random.Generator, items: int = ITEMS) -> Instance:
+def catalogue(rng: np.random.Generator) -> Instance:
     """Offer a customer one item. Its appeal depends on both, and is noisy. Better items are sent back more often.
 
     Evaluation sums over every customer and item. The trivial policy offers any item at random.
     """
-    tastes, traits = rng.normal(size=(CUSTOMERS, rng.integers(3, 7))), rng.normal(size=(items, rng.integers(4, 9)))
+    tastes, traits = rng.normal(size=(CUSTOMERS, rng.integers(3, 7))), rng.normal(size=(ITEMS, rng.integers(4, 9)))
     likes, (quality, fragility, *styles) = smooth(rng, tastes, 4), smooth(rng, traits, 5).T
     appeal = quality + likes[:, :3] @ styles / np.sqrt(3)
     returns = special.expit(-2.5 + 0.7 * quality + 0.7 * fragility + 0.5 * likes[:, 3:])
@@ -56,7 +56,7 @@ def catalogue(rng: np.random.Generator, items: int = ITEMS) -> Instance:
     budget = rng.uniform(0.3, 0.6) * returns[np.arange(CUSTOMERS), appeal.argmax(1)].mean()
     optimal = _dual_value(lambda price: (appeal - price * returns).max(1).mean() + price * budget)
     outcome = partial(_offer, appeal.astype(np.float32), returns.astype(np.float32), noise, units)
-    env = partial(Visits, views, gym.spaces.Discrete(items), outcome, "returns")
+    env = partial(Visits, views, gym.spaces.Discrete(ITEMS), outcome, "returns")
     limit = Constraint("returns", at_most=budget * units[1], episode_range=(0, units[1]))
     described = {"action_features": random_views(rng, traits, 1)[:, 0]}
     return Instance(env, [limit], 1, 100_000, evaluate, units[0] * appeal.mean(), units[0] * optimal, None, described)
