@@ -8,7 +8,7 @@ from rpgpd_torch.certificate.improvement import Improvement
 from rpgpd_torch.constraints import OutOfReach
 
 Verdict = Literal["met", "violated", "undecided"]
-ESTIMATE = "the critic estimates {} at {:.5g} (standard error {:.2g}), with no guarantee"
+ESTIMATE = "the run estimates {} at {:.5g} (standard error {:.2g}), with no guarantee"
 NEVER_CHECKED = "this certificate was made by version 0.1, which did not check the environment. Evaluate the run again"
 
 
@@ -28,7 +28,7 @@ class Finding:
         cause: If not met, why, and what to run next.
         probability: The least share of episodes that must be within the budget; None if it is on the mean.
         histogram: The episode totals of the signal, as `edges` of bins and their `counts`. None in format 1.
-        estimate, estimate_error: For a run on logs, its critic's estimate of the mean, and the standard error.
+        estimate, estimate_error: For a run on logs, its own estimate of the mean, and the standard error.
     """
 
     name: str
@@ -105,7 +105,7 @@ class Certificate:
         subject: What was certified: the policy's hash, the spaces, the horizon and its source. None before format 3.
         improvement: The gain in return over a baseline or a logger, if there was one.
         effective_episodes: On logs, about how many of the controller's own episodes would say as much.
-        estimate, estimate_error: For a run on logs, its critic's estimate of the return, and the standard error.
+        estimate, estimate_error: For a run on logs, its own estimate of the return, and the standard error.
     """
 
     confidence: float

@@ -16,33 +16,51 @@ from rpgpd_torch.certificate.bounds import Interval
 
 # The most of its capital that a gambler stakes on one episode.
 MOST_STAKE = 0.95
+# The share of the first capital that goes to the gambler who plans its stakes.
+PLANNER = 2 / 3
 
 
 def betting_lower(values: np.ndarray, risk: float) -> float:
     """Bound the mean of values that are not negative, and may be of any size.
 
-    Each of several gamblers stakes a fixed share of its capital on the next value passing a candidate mean. At or above
-    the true mean no game is in their favour, so their mean capital reaches 1 / risk with a chance of at most `risk`.
-    The order of the values does not matter, so a sorted file is judged like any other.
+    Gamblers stake a share of their capital on the next value passing a candidate mean. At or above the true mean no
+    game is in their favour, so their capital together reaches 1 / risk with a chance of at most `risk`. One sets each
+    stake from the values before it. The others keep fixed stakes, for when a few values are too few to plan on.
     """
-    distinct, counts = np.unique(values, return_counts=True)
-    stakes = MOST_STAKE / 2.0 ** np.arange(math.ceil(math.log2(len(values)) / 2) + 2)
-
-    def excess(log_mean: float) -> float:
-        gains = distinct / math.exp(log_mean) - 1
-        return float(logsumexp([counts @ np.log1p(each * gains) for each in stakes]) + math.log(risk / len(stakes)))
-
     if not values.any():
         return 0.0
-    highest = math.log(values.mean())
-    lowest = max(highest - 100, -600)
-    return math.exp(brentq(excess, lowest, highest, xtol=1e-10)) if lowest < highest and excess(lowest) > 0 else 0.0
+    # A file may be sorted, so the order of play is drawn without a look at it.
+    values = np.random.default_rng(0).permutation(values)
+    planned, (distinct, counts) = _planned_stakes(values, risk), np.unique(values, return_counts=True)
+    fixed = MOST_STAKE / 2.0 ** np.arange(math.ceil(math.log2(len(values)) / 2) + 2)
+    capitals = np.r_[PLANNER, np.full(len(fixed), (1 - PLANNER) / len(fixed))]
+
+    def excess(log_mean: float) -> float:
+        planner, gains = np.log1p(planned * (values / math.exp(log_mean) - 1)).sum(), distinct / math.exp(log_mean) - 1
+        growths = [planner, *(counts @ np.log1p(each * gains) for each in fixed)]
+        return float(logsumexp(growths, b=capitals) + math.log(risk))
+
+    highest = math.log(values.max())
+    lowest = max(highest - 120, -600)
+    found = math.exp(brentq(excess, lowest, highest, xtol=1e-10)) if lowest < highest and excess(lowest) > 0 else 0.0
+    return min(found, float(values.mean()))
 
 
-def weighted_interval(weights: np.ndarray, totals: np.ndarray, span: tuple[float, float], risk: float) -> Interval:
+def _planned_stakes(values: np.ndarray, risk: float) -> np.ndarray:
+    """Return the stakes that would bound normal values best, if the spread of the earlier ones held."""
+    sums, squares = (np.r_[0, each.cumsum()[:-1]] for each in (values, np.square(values)))
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        relative_variance = (np.arange(len(values)) * squares / sums**2 - 1).clip(min=0)
+        stakes = np.sqrt(2 * math.log(1 / risk) / (len(values) * (relative_variance + 1 / np.arange(len(values)))))
+    return np.nan_to_num(stakes, nan=0.0).clip(max=MOST_STAKE)
+
+
+def weighted_interval(
+    weights: np.ndarray, totals: np.ndarray, span: tuple[float, float], risks: tuple[float, float]
+) -> Interval:
     """Give an episode the weight 0 if its total is not known. That counts against both bounds."""
     (low, high), totals = span, totals.clip(*span)
-    above, below = (betting_lower(weights * each, risk) for each in (totals - low, high - totals))
+    above, below = map(betting_lower, (weights * (totals - low), weights * (high - totals)), risks)
     return _within(low + above, high - below, low, high)
 
 

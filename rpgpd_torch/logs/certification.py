@@ -75,8 +75,8 @@ def certify_on_logs(
         weights = np.exp(part.totals(np.log(done.chances) - np.log(theirs)).clip(max=LOG_OF_MOST))
     if betting_lower(weights, FALSE_ALARM) > 1 + 1e-4:
         doubts.append(TOO_HEAVY.format(weights.mean()))
-    risk = (1 - confidence) / (2 * (len(constraints) + 1))
-    evidence = Evidence(weights * are_whole, are_whole, float(part.lengths.mean()), horizon, risk)
+    length = float(part.lengths.mean())
+    evidence = Evidence(weights * are_whole, are_whole, length, horizon, 1 - confidence, len(constraints))
     (returns, *totals), findings = part.totals(signals).T, []
     # Chance that falls on actions which were never logged has no known signal.
     is_listed = horizon == 1 and done.by_choice is not None and done.by_choice.sum(1).min() > 1 - 1e-5

@@ -25,13 +25,18 @@ SELDOM = (
 
 @dataclass(frozen=True)
 class Evidence:
-    """The held-out episodes. `weights` are 0 for those that were cut short, and `risk` is that of each bound."""
+    """The held-out episodes. `weights` are 0 for those that were cut short.
+
+    Attributes:
+        risk: Of all bounds together. Half goes to the ends that can show the `budgets` to be kept.
+    """
 
     weights: np.ndarray
     are_whole: np.ndarray
     length: float
     horizon: int
     risk: float
+    budgets: int
 
     @cached_property
     def effective(self) -> float:
@@ -52,7 +57,7 @@ class Evidence:
         misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
         values = totals if constraint.probability is None else misses
         span = judged.episode_range or seen_span(values, judged.budget, self.horizon)
-        interval = weighted_interval(self.weights, values, span, self.risk)
+        interval = weighted_interval(self.weights, values, span, self._risks(constraint))
         finding = self._judged(constraint, interval, self.mean(values), self.mean(misses))
         covered = self.weights.mean() + 3 * self.weights.std() / math.sqrt(len(self.weights))
         if finding.verdict == "undecided" and (self.effective < FEWEST or covered < 1 - 1e-6):
@@ -66,16 +71,27 @@ class Evidence:
         misses, judged = (chances * constraint.beyond(signals)).sum(1), constraint.on_the_mean()
         values = (chances * signals).sum(1) if constraint.probability is None else misses
         span = judged.episode_range or seen_span(signals, judged.budget, self.horizon)
-        interval = bounded_interval(values, span, self.risk)
+        below, above = (bounded_interval(values, span, each) for each in self._risks(constraint))
+        interval = below._replace(upper=above.upper)
         return self._judged(constraint, interval, float(values.mean()), float(misses.mean()))
 
     def improvement(self, returns: np.ndarray, reward_range: tuple[float, float] | None) -> Improvement:
         whole = returns[self.are_whole]
         span = checked_range(reward_range, whole) if reward_range else seen_span(whole, whole[0], self.horizon)
-        lower, upper, method = gain_interval(self.weights, returns, self.are_whole, span, self.risk)
+        lower, upper, method = gain_interval(self.weights, returns, self.are_whole, span, self._other_risk)
         gain = float(np.clip(self.mean(returns) - whole.mean(), lower, upper))
         method = method if reward_range else "approximate"
         return Improvement(gain, float(lower), float(upper), method, "the logger", float(whole.mean()))
+
+    @property
+    def _other_risk(self) -> float:
+        """Of each end that shows no budget to be kept: one of each constraint's, and two of the improvement's."""
+        return self.risk / (2 if self.budgets else 1) / (self.budgets + 2)
+
+    def _risks(self, constraint: Constraint) -> tuple[float, float]:
+        """Return those of the lower bound and of the upper."""
+        risks = self._other_risk, deciding_risk(self.risk, self.budgets)
+        return risks[::-1] if constraint.on_the_mean().sign > 0 else risks
 
     def _judged(self, constraint: Constraint, interval: Interval, mean: float, misses: float) -> Finding:
         judged, mean = constraint.on_the_mean(), float(np.clip(mean, *interval[:2]))
@@ -88,6 +104,11 @@ class Evidence:
         needed = rounded(1.2 * len(self.weights) * (radius / (mean - judged.budget)) ** 2)
         cause = "that counts held-out episodes of the same logger" if needed else None
         return replace(finding, episodes_to_decide=needed, steps_to_decide=rounded(needed * self.length), cause=cause)
+
+
+def deciding_risk(risk: float, budgets: int) -> float:
+    """Return that of each bound that can show a budget to be kept."""
+    return risk / 2 / budgets
 
 
 def seen_span(values: np.ndarray, inside: float, horizon: int) -> tuple[float, float]:

@@ -35,7 +35,7 @@ class Priced(NamedTuple):
 
 
 def policy_step(
-    at: Priced, schedule: Schedule, rates: FixedRates, prior: Tensor | float = 0.0
+    at: Priced, schedule: Schedule, rates: FixedRates, prior: Tensor | float = 0.0, least_tau: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return the new logits and means. Unless the user fixed them, τ gives the scheduled entropy and η follows from it.
 
@@ -53,6 +53,8 @@ def policy_step(
         sharpness = at.scale[:, None, None] / rates.tau
     else:
         sharpness = sharpness_for(values, at.allowed, schedule.entropy)
+        if least_tau is not None:
+            sharpness = sharpness.minimum(at.scale[:, None, None] / least_tau).nan_to_num(0.0)
     damping: Tensor | float = constants.DAMPING
     if rates.step_size:
         damping = (rates.step_size * at.scale[:, None, None] / sharpness).nan_to_num(0.0).clamp(max=1)

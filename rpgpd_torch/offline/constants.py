@@ -23,5 +23,9 @@ REACH = 1.5
 SMOOTHING = 0.3
 # The largest weight of one step's action in an estimate. Beyond it the critic is trusted.
 LARGEST_RATIO = 50.0
-# A betting bound lies about the first many standard errors from the mean. The second allows for the luck of a mean.
-BOUND, LUCK = 3.5, 1.5
+# The standard errors that allow for the luck of a mean, and for that of the held-out episodes: they show the budget
+# to be kept nine times in ten.
+LUCK, HELD_OUT_LUCK = 1.5, 1.3
+# A price on half the mean square of the weights π / μ is about the same as the first multiple of it in τ, and a toll of
+# the second over μ on each action. Unlike the exact step, these keep the logits linear in the values.
+SPREAD_AS_TAU, SPREAD_AS_TOLL = 2.0, 0.3

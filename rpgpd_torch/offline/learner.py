@@ -26,11 +26,13 @@ class OfflineLearner(NetworkLearner):
         slowing: The share of its learning rate that the critic has, while its fits help on the validation episodes.
         noise: The size of a priced temporal difference there, in units of the critic's scale.
         deviations: `[axis]`, of the logged continuous actions about the logger's means.
+        slopes: `[constraint]`, those of the margins. They put a price on the spread of the certificate's weights.
     """
 
     slowing: float = 1.0
     noise: float = 0.0
     deviations: Tensor | float = 0.0
+    slopes: Tensor | None = None
 
     def schedule(self, time: float) -> Schedule:
         """No episodes will judge the last policy, so no time is kept for them. Nor is anything explored: foresight and
@@ -89,7 +91,12 @@ class OfflineLearner(NetworkLearner):
         widths = (steps.leverage[:, None, None] / logger.exp()).sqrt() * is_logged
         radius = constants.PESSIMISM if rates.bonus_radius is None else rates.bonus_radius
         values = at.values - radius * self.noise * at.scale[:, None, None] * widths.nan_to_num(0.0)
-        logits, _ = policy_step(at._replace(values=values, allowed=is_logged), schedule, rates, logger)
+        least_tau = None
+        if self.slopes is not None:
+            price = self.dual.centre @ self.slopes
+            values = values - constants.SPREAD_AS_TOLL * price * (-logger).exp().masked_fill(~is_logged, 0)
+            least_tau = constants.SPREAD_AS_TAU * price
+        logits, _ = policy_step(at._replace(values=values, allowed=is_logged), schedule, rates, logger, least_tau)
         reach = constants.REACH / math.sqrt(max(axes.continuous, 1)) * self.deviations
         return logits, at.means.lerp(means + reach * relative_slopes(at), DAMPING / 2)
 

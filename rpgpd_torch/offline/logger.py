@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.features.feature_map import chunks
 from rpgpd_torch.network.actor import Actor
 from rpgpd_torch.network.constants import FIT, IMITATION_PACE, SURVEY
@@ -26,9 +27,23 @@ class LoggedSteps(Steps):
     leverage: Tensor
 
 
-def fit_logger(actor: Actor, replay: Replay, validation: Steps, descent: Descent, most_fits: float) -> None:
+def better_half(steps: Steps, budgets: Budgets) -> Steps:
+    """Return the episodes that are least over the budgets and, among equals, have the greatest returns.
+
+    Long episodes differ by who played them more than by luck. The mean of a good and a bad gait is none at all.
+    """
+    totals = steps.by_episode(steps.signals)
+    excess = (budgets.gaps(totals[:, 1:]).clamp(min=0) / totals[:, 1:].std(0)).nan_to_num(0.0, 0.0).sum(1)
+    order = totals[:, 0].argsort(descending=True, stable=True)
+    ranks = order[excess[order].argsort(stable=True)].argsort()
+    return steps[(2 * ranks < len(ranks))[(steps.stages == 0).cumsum(0) - 1]]
+
+
+def fit_logger(actor: Actor, fitted: Steps, validation: Steps, descent: Descent, most_fits: float) -> None:
     """Make the actor the logger's like, and keep that as its `imitation`. The pace falls when a fit has not helped."""
     rows = torch.randperm(len(validation), generator=descent.generator, device=validation.stages.device)[: 8 * SURVEY]
+    replay = Replay(math.inf, descent.generator)
+    replay.keep(fitted)
     size, share, before = FIT * descent.size, 1.0, math.inf
     at_once = min(math.ceil(len(replay) / size / 2), CHECKED_AFTER)
     looks = math.ceil(most_fits / at_once)

@@ -2,13 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from rpgpd_torch.certificate.weighted import effective_size
+from rpgpd_torch.certificate.weighted import PLANNER, effective_size
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.logs.findings import FEWEST, seen_span
 from rpgpd_torch.offline import constants
+
+
+class Margin(NamedTuple):
+    """`slope` is how much its `size` grows with half the mean square of the weights, if episodes have one step."""
+
+    size: float = 0.0
+    slope: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -20,6 +28,7 @@ class Rehearsal:
         totals: `[episode]`, as logged.
         by_choice: `[episode, action]`, if episodes have one step and the signal is known for every action.
         held_out: How many episodes the certificate will have.
+        risk: That of its bound on the budget's side.
     """
 
     constraint: Constraint
@@ -27,9 +36,12 @@ class Rehearsal:
     by_choice: np.ndarray | None
     held_out: int
     horizon: int
+    risk: float
 
-    def margin(self, weights: np.ndarray, probs: np.ndarray, error: float) -> float:
-        """Return 0 if that would take over half of the room that the budget leaves, as it does far from the logger.
+    def margin(self, weights: np.ndarray, probs: np.ndarray, error: float) -> Margin:
+        """Its size is 0 if it would take over half of the room that the budget leaves, as it does far from the logger.
+
+        The slope lasts up to the whole room, so that it can bring the size back.
 
         Args:
             weights, probs: The policy's: of each episode, and of each action at the first step.
@@ -37,18 +49,28 @@ class Rehearsal:
         """
         budget, is_floor = self.constraint.budget, self.constraint.sign > 0
         low, high = self.constraint.episode_range or seen_span(self.totals, budget, self.horizon)
+        gaps = self.totals - (low if is_floor else high)
         if self.by_choice is not None:
             values = (probs * self.by_choice).sum(1)
         elif effective_size(weights) >= FEWEST and weights.mean() > 0.5:
-            values = weights / weights.mean() * (self.totals - (low if is_floor else high))
+            values = weights / weights.mean() * gaps
         else:
-            return 0.0
+            return Margin()
         spread = float(values.std()) / math.sqrt(self.held_out)
-        least = constants.BOUND**2 / 2 * (high - low) / self.held_out
-        margin = constants.BOUND * spread + least + constants.LUCK * math.hypot(spread, error)
-        return margin if margin < self.room / 2 else 0.0
+        bound = math.sqrt(-2 * math.log(self.risk * PLANNER))
+        least = bound**2 / 2 * (high - low) / self.held_out
+        size, slope = bound * spread + least + constants.HELD_OUT_LUCK * math.hypot(spread, error), 0.0
+        if self.horizon == 1 and self.by_choice is None and spread and size < self.room:
+            slope = (bound + constants.HELD_OUT_LUCK) * float((values * gaps).mean()) / (spread * self.held_out)
+        return Margin(size if size < self.room / 2 else 0.0, slope)
 
     @property
     def room(self) -> float:
         """How far inside the budget the best logged episode is."""
         return max(float((self.constraint.sign * (self.totals - self.constraint.budget)).max()), 0.0)
+
+    @property
+    def most_room(self) -> float:
+        """How far inside it a policy might be, though no logged episode is: at the end of the range, or else at 0."""
+        ends = np.array(self.constraint.episode_range or (0.0,))
+        return max(float((self.constraint.sign * (ends - self.constraint.budget)).max()), self.room)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.logs.choices import Choices
+from rpgpd_torch.logs.findings import deciding_risk
 from rpgpd_torch.logs.logs import Part
 from rpgpd_torch.logs.signals import signal_of_choices
 from rpgpd_torch.network.actor import Actor
@@ -16,6 +17,7 @@ from rpgpd_torch.network.replay import Steps, steps_of
 from rpgpd_torch.offline.estimate import Sample, Survey
 from rpgpd_torch.offline.logger import LoggedSteps, leverage_of
 from rpgpd_torch.offline.margins import Rehearsal
+from rpgpd_torch.settings.schema import CertificateConfig, Config
 from rpgpd_torch.spaces.actions import JointActions
 from rpgpd_torch.spaces.axes import Axes
 from rpgpd_torch.spaces.labels import Labels
@@ -49,6 +51,17 @@ class LogsIntake(Intake):
         self.categories = rows.codes.long().to(steps.codes.device)
         return self.sample(self.problem.validation)
 
+    @property
+    def is_long(self) -> bool:
+        """Whether continuous actions run on beyond what the critic can see."""
+        return self.endless and bool(self.problem.actions.continuous)
+
+    @property
+    def is_modelled(self) -> bool:
+        """Whether the totals are estimated in a model. That takes a vector of numbers, and counts no spending."""
+        kinds = (np.dtype(each.space.dtype).kind for each in self.problem.observations.leaves)
+        return self.is_long and all(each == "f" for each in kinds) and not self.spec.spending
+
     def add_leverage(self, actor: Actor, ridge: float) -> None:
         steps = self.replay.steps
         self.replay.keep(LoggedSteps(**vars(steps), leverage=leverage_of(actor, steps, self.categories, ridge)))
@@ -65,6 +78,9 @@ class LogsIntake(Intake):
     def rehearsals(self, steps: Steps) -> list[Rehearsal]:
         problem, logs, found = self.problem, self.problem.logs, []
         is_listed = problem.horizon == 1 and len(logs.actions) == 1 and isinstance(problem.actions, JointActions)
+        confidence = (
+            problem.settings.certificate if isinstance(problem.settings, Config) else CertificateConfig()
+        ).confidence
         choices = Choices(logs).values() if is_listed else []
         for each, totals in zip(problem.constraints, steps.by_episode(steps.signals[:, 1:]).T, strict=True):
             known = None
@@ -72,7 +88,8 @@ class LogsIntake(Intake):
                 known = signal_of_choices(logs, problem.validation, each, choices)
             known = each.beyond(known) if known is not None and each.probability else known
             held_out = max(len(logs.held_out), 1)
-            found.append(Rehearsal(each.on_the_mean(), totals.cpu().numpy(), known, held_out, problem.horizon))
+            risk = deciding_risk(1 - confidence, len(problem.constraints))
+            found.append(Rehearsal(each.on_the_mean(), totals.cpu().numpy(), known, held_out, problem.horizon, risk))
         return found
 
     def weights(self, sample: Sample, chances: Tensor, survey: Survey) -> np.ndarray:

@@ -23,11 +23,12 @@ from rpgpd_torch.training.features import choose_features
 from rpgpd_torch.training.learner import Learner, OwnCode
 from rpgpd_torch.training.logged_problem import LoggedProblem
 from rpgpd_torch.training.logs_intake import LogsIntake
+from rpgpd_torch.training.logs_judge import ModelJudge
 from rpgpd_torch.training.logs_loop import LogsLoop
 from rpgpd_torch.training.progress import Progress
 
-ESTIMATED_MEANS = "the return and the means are the critic's estimates"
-OUT_OF_REACH = "the critic too puts it beyond the budget. The logs may show no way to keep it"
+ESTIMATED_MEANS = "the return and the means are the run's own estimates"
+OUT_OF_REACH = "the run too estimates it beyond the budget. The logs may show no way to keep it"
 
 
 class LogsLearner(Learner):
@@ -72,10 +73,7 @@ class LogsLearner(Learner):
 
     @torch.no_grad()
     def _with_estimates(self, certificate: Certificate) -> Certificate:
-        learner, part = self.loop.learner, self.problem.logs.held_out.up_to(self.problem.horizon)
-        held_out = self.loop.replay.sample(part)
-        survey = held_out.survey(learner.actor, learner.critic, learner.dual.shift)
-        totals = learner.estimate(held_out.steps, survey, learner.loggers_chances(held_out))
+        totals = self._estimated_totals()
         (reward, *means), (error, *errors) = totals.mean(0).tolist(), standard_errors(totals).tolist()
         findings = tuple(map(_with_estimate, certificate.constraints, means, errors))
         certificate = replace(certificate, constraints=findings, estimate=reward, estimate_error=error)
@@ -91,6 +89,15 @@ class LogsLearner(Learner):
             improvement=replace(gain, mean=float(np.clip(reward - gain.baseline_reward, gain.lower, gain.upper))),
             notes=(*certificate.notes, ESTIMATED_MEANS),
         )
+
+    def _estimated_totals(self) -> torch.Tensor:
+        learner = self.loop.learner
+        if self.loop.replay.is_modelled:
+            assert isinstance(self.loop.judge, ModelJudge)
+            return self.loop.judge.dynamics.totals(learner.actor, learner.dual.shift)
+        held_out = self.loop.replay.sample(self.problem.logs.held_out.up_to(self.problem.horizon))
+        survey = held_out.survey(learner.actor, learner.critic, learner.dual.shift)
+        return learner.estimate(held_out.steps, survey, learner.loggers_chances(held_out))
 
 
 def _with_estimate(finding: Finding, mean: float, error: float) -> Finding:

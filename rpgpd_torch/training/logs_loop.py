@@ -15,10 +15,10 @@ from rpgpd_torch.network.schedule import Schedule
 from rpgpd_torch.offline import constants
 from rpgpd_torch.offline.estimate import Survey
 from rpgpd_torch.offline.learner import OfflineLearner
-from rpgpd_torch.offline.logger import fit_logger
+from rpgpd_torch.offline.logger import better_half, fit_logger
 from rpgpd_torch.training.allowance import Allowance
 from rpgpd_torch.training.logs_intake import LogsIntake
-from rpgpd_torch.training.logs_judge import Judge
+from rpgpd_torch.training.logs_judge import Judge, ModelJudge
 from rpgpd_torch.training.loop import Loop
 from rpgpd_torch.training.metrics import Figures
 
@@ -57,12 +57,14 @@ class LogsLoop(Loop[Evaluation, Tensor]):
         """The first use reads the logs. A resumed run has its weights by then, and its logger."""
         learner, is_new = self.learner, not self.spent.updates
         sample = self.replay.load(rescale=is_new)
+        fitted, validation = learner.replay.steps, sample.steps
+        if self.replay.is_long:
+            fitted, validation = (better_half(each, learner.dual.budgets) for each in (fitted, validation))
         if is_new:
-            most_fits = self.fits * constants.ROUNDS / 4
-            fit_logger(learner.actor, learner.replay, sample.steps, learner.actor_descent, most_fits)
+            fit_logger(learner.actor, fitted, validation, learner.actor_descent, self.fits * constants.ROUNDS / 4)
         self.replay.add_leverage(learner.actor, learner.settings.ridge)
-        learner.measure_deviations(sample.steps)
-        return Judge(learner, self.replay, sample)
+        learner.measure_deviations(validation)
+        return (ModelJudge if self.replay.is_modelled else Judge)(learner, self.replay, sample)
 
     @property
     def fits(self) -> int:
@@ -90,10 +92,11 @@ class LogsLoop(Loop[Evaluation, Tensor]):
     def evaluate(self, batch: BatchTotals, own: BatchTotals | None, time: float, share: float) -> Evaluation:
         learner, schedule = self.learner, self.learner.schedule(time)
         assert self.survey is not None
-        totals = self.judge.totals(self.survey)
+        totals = self.judge.totals(self.survey, self.dual.shift)
         if self.spent.updates % math.ceil(len(self.judge.fitted.steps) / constants.FITTED_A_ROUND) == 0:
             self.fitted_margins = self.judge.fitted_margins(self.dual.shift, totals)
-        margins = self.judge.margins(self.survey, totals).maximum(self.fitted_margins)
+        margins, slopes = self.judge.margins(self.survey, totals)
+        margins, learner.slopes = margins.maximum(self.fitted_margins), slopes if slopes.any() else None
         learner.totals.restart(totals[:, 1:])
         batch = BatchTotals(batch.episodes, batch.steps, batch.episodes * totals.mean(0)[None])
         forecast = learner.forecast(self.spent.latest_length, schedule)
@@ -139,8 +142,8 @@ class LogsLoop(Loop[Evaluation, Tensor]):
 
         def judged(shift: Tensor) -> tuple[Tensor, Tensor]:
             survey = judge.survey(shift)
-            totals = judge.totals(survey)
-            return totals, judge.margins(survey, totals).maximum(judge.fitted_margins(shift, totals))
+            totals = judge.totals(survey, shift)
+            return totals, judge.margins(survey, totals)[0].maximum(judge.fitted_margins(shift, totals))
 
         def with_margins(shift: Tensor) -> Tensor:
             totals, margins = judged(shift)

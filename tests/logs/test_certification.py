@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from rpgpd_torch import Certificate, Constraint, InputError, certify, read_logs
+from rpgpd_torch.certificate import weighted
 from rpgpd_torch.certificate.weighted import betting_lower
 from scripts import logs as machine
 
@@ -155,3 +156,20 @@ def test_text_actions_and_several_columns():
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call(logs_of(ONE))
+
+
+def test_the_bound_is_near_the_best_for_normal_values_even_if_they_are_sorted():
+    values = np.sort(np.random.default_rng(0).exponential(1, 20_000))
+    errors = (values.mean() - betting_lower(values, 0.025)) / values.std() * math.sqrt(len(values))
+    assert math.sqrt(2 * math.log(1 / 0.025)) < errors < 3.05
+
+
+@pytest.mark.parametrize("budgets", [0, 1, 3])
+def test_the_risks_of_all_bounds_add_up_and_favour_the_budgets_side(budgets, monkeypatch):
+    risks = []
+    monkeypatch.setattr(weighted, "betting_lower", lambda values, risk: risks.append(risk) or 0.0)
+    ends = [{"at_most": 0.5}, {"at_least": 0.1}, {"at_most": 0.2}][:budgets]
+    given = [Constraint(f"c{at}", signal="fault", episode_range=(0, 1), **each) for at, each in enumerate(ends)]
+    certify(machine.rule, logs_of(ONE), given, confidence=0.9, reward_range=(0, 1))
+    assert sum(risks) == pytest.approx(0.1)
+    assert [risks[2 * at] < risks[2 * at + 1] for at in range(budgets)] == ["at_most" in each for each in ends]

@@ -225,7 +225,7 @@ def test_the_commands_take_a_config_of_logs(rpgpd, tmp_path):
     status, out, _ = rpgpd("check", "shop/mail.yaml")
     assert status == 0 and "The logger, over" in out
     status, out, _ = rpgpd("train", "shop/mail.yaml", "updates=4", "--out", "run")
-    assert status == 0 and "were held out" in out and "the critic estimates" in out
+    assert status == 0 and "were held out" in out and "the run estimates" in out
     assert "held-out episodes" in (tmp_path / "run" / "report.html").read_text()
     assert json.loads(rpgpd("evaluate", "run", "--json")[1])["attempt"] == 2
     assert rpgpd("resume", "run")[0] == 0
