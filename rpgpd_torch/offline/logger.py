@@ -33,7 +33,7 @@ def better_half(steps: Steps, budgets: Budgets) -> Steps:
     Long episodes differ by who played them more than by luck. The mean of a good and a bad gait is none at all.
     """
     totals = steps.by_episode(steps.signals)
-    excess = (budgets.gaps(totals[:, 1:]).clamp(min=0) / totals[:, 1:].std(0)).nan_to_num(0.0, 0.0).sum(1)
+    excess = (budgets.gaps(totals[:, 1:]).clamp(min=0) / totals.std(0)[1:]).nan_to_num(0.0, 0.0).sum(1)
     order = totals[:, 0].argsort(descending=True, stable=True)
     ranks = order[excess[order].argsort(stable=True)].argsort()
     return steps[(2 * ranks < len(ranks))[(steps.stages == 0).cumsum(0) - 1]]

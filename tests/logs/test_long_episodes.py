@@ -68,3 +68,18 @@ def test_a_resume_fits_the_same_model_again(tmp_path):
     resumed = RPGPD.resume(tmp_path / "run", logs).learn()
     assert torch.equal(*(each.policy.distribution([{"speed": 0.3}], 0)["mean"] for each in (whole, resumed)))
     assert resumed.certify().estimate == whole.certify().estimate
+
+
+@pytest.mark.parametrize(
+    ("names", "budgets"),
+    [
+        ({"action": ["push", "gear"]}, []),
+        ({"observation": ["speed", "gear"]}, [Constraint("drag", at_most=8)]),
+        ({}, [Constraint("drag", at_most=8, probability=0.8)]),
+    ],
+)
+def test_categories_and_budgets_on_single_episodes_get_an_estimate(names, budgets):
+    table = trips(drivers(0.2, 0.8), 30)
+    table["gear"] = np.where(table.index % 3, "low", "high")
+    agent = RPGPD(read_logs(table, **NAMES | names), budgets, minibatch_size=8).learn(updates=1)
+    assert np.isfinite(agent.certify().estimate)

@@ -40,15 +40,8 @@ def test_units_do_not_matter():
         torch.testing.assert_close(probs(unit), probs(1), atol=0.02, rtol=0)
 
 
-@pytest.mark.learns
-@pytest.mark.parametrize(
-    ("settings", "opens"),
-    [
-        ({}, True),
-        pytest.param({"critic": "mlp"}, True, marks=pytest.mark.slow),
-        pytest.param({"bonus_radius": 0}, False, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("settings", "opens"), [({}, True), ({"critic": "mlp"}, True), ({"bonus_radius": 0}, False)])
 def test_only_a_bonus_opens_the_lock(settings, opens):
     """A uniform policy would open it once in 260,000 episodes, and the allowance has 5,000."""
     agent = RPGPD(lambda: CombinationLock(9), [], horizon=9, width=64, episodes_per_update=50, **settings)
