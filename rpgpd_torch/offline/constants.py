@@ -26,6 +26,8 @@ LARGEST_RATIO = 50.0
 # The standard errors that allow for the luck of a mean, and for that of the held-out episodes: they show the budget
 # to be kept nine times in ten.
 LUCK, HELD_OUT_LUCK = 1.5, 1.3
+# The second, where a signal is known for every action. No weights widen that margin, so it can afford 99 times in 100.
+KNOWN_LUCK = 2.3
 # A price on half the mean square of the weights π / μ is about the same as the first multiple of it in τ, and a toll of
 # the second over μ on each action. Unlike the exact step, these keep the logits linear in the values.
 SPREAD_AS_TAU, SPREAD_AS_TOLL = 2.0, 0.3

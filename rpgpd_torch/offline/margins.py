@@ -51,17 +51,17 @@ class Rehearsal:
         low, high = self.constraint.episode_range or seen_span(self.totals, budget, self.horizon)
         gaps = self.totals - (low if is_floor else high)
         if self.by_choice is not None:
-            values = (probs * self.by_choice).sum(1)
+            values, luck = (probs * self.by_choice).sum(1), constants.KNOWN_LUCK
         elif effective_size(weights) >= FEWEST and weights.mean() > 0.5:
-            values = weights / weights.mean() * gaps
+            values, luck = weights / weights.mean() * gaps, constants.HELD_OUT_LUCK
         else:
             return Margin()
         spread = float(values.std()) / math.sqrt(self.held_out)
         bound = math.sqrt(-2 * math.log(self.risk * PLANNER))
         least = bound**2 / 2 * (high - low) / self.held_out
-        size, slope = bound * spread + least + constants.HELD_OUT_LUCK * math.hypot(spread, error), 0.0
+        size, slope = bound * spread + least + luck * math.hypot(spread, error), 0.0
         if self.horizon == 1 and self.by_choice is None and spread and size < self.room:
-            slope = (bound + constants.HELD_OUT_LUCK) * float((values * gaps).mean()) / (spread * self.held_out)
+            slope = (bound + luck) * float((values * gaps).mean()) / (spread * self.held_out)
         return Margin(size if size < self.room / 2 else 0.0, slope)
 
     @property

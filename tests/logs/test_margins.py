@@ -27,6 +27,16 @@ def test_a_margin_is_the_bounds_distance_and_some_luck():
     assert margin_of(0.9).size == pytest.approx(distance + luck, rel=0.05)
 
 
+def test_a_signal_known_for_every_action_is_shown_99_times_in_100():
+    mail, random = Constraint("mail", at_most=0.3, episode_range=(0, 1)), np.random.default_rng(2)
+    mailed, by_choice = random.beta(0.27, 0.73, COUNT), np.tile([0.0, 1.0], (COUNT, 1))
+    rehearsal = Rehearsal(mail, 1.0 * TREATED, by_choice, 2000, 1, 0.025)
+    aim = 0.3 - rehearsal.margin(np.ones(COUNT), np.stack([1 - mailed, mailed], axis=1), 0.0).size
+    distance = weighted_interval(np.ones(2000), mailed[:2000], (0, 1), (0.025, 0.025)).upper - mailed[:2000].mean()
+    means = aim + random.choice(mailed - mailed.mean(), (1000, 2000)).mean(1)
+    assert 0.985 <= (means + distance <= 0.3).mean() and aim > 0.25
+
+
 def test_its_slope_is_by_half_the_mean_square_of_the_weights():
     squares = [np.square(weights_of(each)).mean() / 2 for each in (0.79, 0.81)]
     growth = (margin_of(0.81).size - margin_of(0.79).size) / (squares[1] - squares[0])
