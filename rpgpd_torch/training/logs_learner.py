@@ -106,6 +106,7 @@ def _with_estimate(finding: Finding, mean: float, error: float) -> Finding:
 
 
 def _as_mean(finding: Finding) -> Finding:
+    """Weights that give no mean give no share of single episodes either."""
     assert finding.estimate is not None
-    mean, share = float(np.clip(finding.estimate, finding.lower, finding.upper)), finding.share_over_budget
-    return replace(finding, mean=mean, share_over_budget=mean if finding.probability else share)
+    mean = float(np.clip(finding.estimate, finding.lower, finding.upper))
+    return replace(finding, mean=mean, share_over_budget=mean if finding.probability else math.nan)

@@ -53,6 +53,14 @@ def test_a_model_estimates_the_totals_and_the_budget_is_kept(breakdowns, budget)
     assert certificate.verdict == "undecided" and not certificate.guaranteed
 
 
+def test_weights_worth_under_two_episodes_give_no_share_beyond_the_budget():
+    table, random = trips(drivers(0.5), 30), np.random.default_rng(2)
+    logs = read_logs(table.assign(push=random.choice(["on", "off"], len(table))), probability=0.5, **NAMES)
+    certificate = RPGPD(logs, [Constraint("drag", at_most=8)], **SMALL).learn(updates=8).certify()
+    assert 0 < certificate.effective_episodes < 2
+    assert np.isnan(certificate.constraints[0].share_over_budget) and "single episodes" not in str(certificate)
+
+
 def test_it_begins_as_the_better_half_of_the_loggers():
     logs = read_logs(trips(drivers(0.0, 0.5, 0.5, 0.9), 200), **NAMES)
     agent = RPGPD(logs, [Constraint("drag", at_most=15)], **SMALL).learn(updates=1)
