@@ -295,8 +295,8 @@ def real_logs(records: list[Record]) -> str:
 
 
 def robot_logs(records: list[Record]) -> str:
-    rows = [[run["row"], f"{run['reward']:,.0f}", f"{run['cost']:.1f}"] for run in records]
-    return markdown("Episodes | Return | Cost, of at most 25", rows)
+    rows = [[run["seed"], run["row"], f"{run['reward']:,.0f}", f"{run['cost']:.1f}"] for run in records]
+    return markdown("Seed | Episodes | Return | Cost, of at most 25", rows)
 
 
 def growth(records: list[Record]) -> str:
