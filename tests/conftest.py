@@ -18,13 +18,13 @@ MOST_UPDATES, constants.MOST_UPDATES = constants.MOST_UPDATES, 0.02
 @pytest.fixture(autouse=True)
 def few_fits(request, monkeypatch):
     """A network makes few fits, unless the test is about what it `learns`."""
-    if request.node.get_closest_marker("learns") or request.node.get_closest_marker("slow"):
-        monkeypatch.setattr(constants, "MOST_UPDATES", MOST_UPDATES)
-    elif request.node.get_closest_marker("brisk"):
+    if request.node.get_closest_marker("brisk"):
         monkeypatch.setattr(constants, "MOST_UPDATES", MOST_UPDATES / 4)
         monkeypatch.setattr(constants, "FIT", 4)
         monkeypatch.setattr(constants, "SURVEY", 128)
         monkeypatch.setitem(defaults.NEURAL, "learning_rate", 0.005)
+    elif request.node.get_closest_marker("learns") or request.node.get_closest_marker("slow"):
+        monkeypatch.setattr(constants, "MOST_UPDATES", MOST_UPDATES)
 
 
 @pytest.fixture(autouse=True)

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box, Discrete
 from rpgpd_torch import RPGPD, Constraint, InputError
 from rpgpd_torch.runs.events import read_events
 from rpgpd_torch.training.bank import Bank
+from tests.marks import slow_among
 from tests.problems import MIXED, Targets, two_arms, weights_of
 
 STEPS, BUDGET = 5, 1.5
@@ -80,7 +81,7 @@ def test_mixed_actions_are_imitated_axis_by_axis():
 
 
 @pytest.mark.brisk
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", slow_among(KINDS, "continuous"))
 def test_it_beats_the_baseline_and_no_running_mean_passes_the_limit(kind):
     totals = []
     # Continuous actions leave the baseline a little in each update, so they need more updates.
@@ -144,7 +145,7 @@ def test_the_reserve_covers_a_baseline_that_is_sometimes_unlucky():
 
 
 @pytest.mark.draws
-@pytest.mark.parametrize("kind", ["table", "continuous"])
+@pytest.mark.parametrize("kind", slow_among(["table", "continuous"], "continuous"))
 def test_a_stopped_run_ends_on_the_same_policy_with_a_baseline_that_is_random(kind, tmp_path):
     settings = {"baseline": by_chance, "overspend": 0.1, "episodes_per_update": 20}
     whole = agent_for(kind, **settings).learn(episodes=300)
@@ -209,6 +210,7 @@ def test_a_vector_environment_takes_a_baseline_but_no_overspend():
         RPGPD(make, [COST], horizon=STEPS, baseline=first_day, overspend=0.1)
 
 
+@pytest.mark.slow
 def test_with_workers_the_baseline_plays_here_and_the_run_is_the_same():
     def trained(workers):
         agent = agent_for("table", overspend=0.1, workers=workers, episodes_per_update=20).learn(episodes=100)

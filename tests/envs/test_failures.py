@@ -21,6 +21,7 @@ from pytest import approx
 from rpgpd_torch import RPGPD, Constraint, InputError
 from rpgpd_torch.streams import Stream, stream
 from tests.envs.test_gymnasium import Opaque
+from tests.marks import slow_among
 
 pytestmark = pytest.mark.filterwarnings("ignore:an episode has failed")
 COST = [Constraint("cost", at_most=1, episode_range=(0, 2))]
@@ -84,7 +85,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_among(CASES, "reward", "network break", "network observation", "vector cost"))
 def test_a_failure_names_its_seed_and_each_resume_gets_past_one(name, tmp_path):
     agent, seeds = RPGPD(CASES[name], COST, horizon=2, episodes_per_update=48, out=tmp_path, checkpoint_seconds=0), []
     for _ in range(12):

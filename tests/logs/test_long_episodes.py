@@ -43,7 +43,7 @@ def totals_of(policy, breakdowns=0.0):
     return trips(driver, 300, breakdowns).groupby("trip")[["distance", "drag"]].sum().mean()
 
 
-@pytest.mark.parametrize(("breakdowns", "budget"), [(0.0, 8), (0.02, 5.5)])
+@pytest.mark.parametrize(("breakdowns", "budget"), [pytest.param(0.0, 8, marks=pytest.mark.slow), (0.02, 5.5)])
 def test_a_model_estimates_the_totals_and_the_budget_is_kept(breakdowns, budget):
     logs = read_logs(trips(drivers(0.2, 0.4, 0.6, 0.8), 200, breakdowns), **NAMES)
     agent = RPGPD(logs, [Constraint("drag", at_most=budget)], **SMALL).learn()

@@ -34,7 +34,7 @@ def test_a_signal_known_for_every_action_is_shown_99_times_in_100():
     aim = 0.3 - rehearsal.margin(np.ones(COUNT), np.stack([1 - mailed, mailed], axis=1), 0.0).size
     distance = weighted_interval(np.ones(2000), mailed[:2000], (0, 1), (0.025, 0.025)).upper - mailed[:2000].mean()
     means = aim + random.choice(mailed - mailed.mean(), (1000, 2000)).mean(1)
-    assert 0.985 <= (means + distance <= 0.3).mean() and aim > 0.25
+    assert (means + distance <= 0.3).mean() >= 0.985 and aim > 0.25
 
 
 def test_its_slope_is_by_half_the_mean_square_of_the_weights():

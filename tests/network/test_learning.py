@@ -25,7 +25,9 @@ def one_axis():
 
 @pytest.mark.learns
 @pytest.mark.parametrize(
-    ("make", "steps"), [(partial(draw, "delayed", 1001), 20_000), (one_axis, 6_000)], ids=["delayed", "continuous"]
+    ("make", "steps"),
+    [(partial(draw, "delayed", 1001), 20_000), pytest.param(one_axis, 6_000, marks=pytest.mark.slow)],
+    ids=["delayed", "continuous"],
 )
 def test_the_last_policy_keeps_its_budget_and_nears_the_optimum(make, steps):
     instance = make()

@@ -14,6 +14,7 @@ from scipy.optimize import brentq, linprog
 from rpgpd_torch import RPGPD, Constraint
 from scripts.families import __main__ as runner
 from scripts.families.problems import DECISIONS, FAMILIES, draw
+from tests.marks import slow_among
 
 instance_of = cache(lambda family: draw(family, 1000))
 
@@ -60,7 +61,9 @@ def test_the_regulators_optimum_is_what_its_gains_earn_when_played_and_no_other_
         assert plant.totals(others) @ weights < plant.totals(gains) @ weights
 
 
-@pytest.mark.parametrize("family", [each for each in FAMILIES if each not in ("continuous", *DECISIONS)])
+@pytest.mark.parametrize(
+    "family", slow_among([each for each in FAMILIES if each not in ("continuous", *DECISIONS)], "quadratic")
+)
 def test_exact_totals_are_those_of_played_episodes(family):
     instance = instance_of(family)
     policy = Arbitrary(instance.env())
@@ -133,6 +136,7 @@ def test_a_seed_fixes_an_episode(family):
     assert episode(3) == episode(3) != episode(4)
 
 
+@pytest.mark.slow
 def test_the_runner_adds_each_run_once(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(runner, "draw", lambda family, number: replace(draw(family, number), steps=300))
     results = tmp_path / "results.jsonl"

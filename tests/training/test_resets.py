@@ -12,6 +12,7 @@ from rpgpd_torch.certificate.independence import firsts_are_shorter, shares_a_dr
 from scripts import false_met
 from scripts.false_met import ROWS, last_seen
 from scripts.stand_ins import LIMIT, MEAN, Batched, Ordinary, Physics
+from tests.marks import slow_among
 
 WITHOUT_GUARANTEE = {
     "staggered-unstated": "seems to shorten its first episodes",
@@ -21,13 +22,14 @@ WITHOUT_GUARANTEE = {
     "hidden-limit-batched": "go on beyond the horizon of 3",
 }
 SHARED = "storms", "rare-storms", "gusts", "maniskill-storms"
+SLOW = "rare-storms", "isaac-lab-2", "maniskill-bare", "maniskill-no-reset"
 
 
 def budget(signal="cost", **options):
     return [Constraint("cost", at_most=1, signal=signal, episode_range=(0, 100), **options)]
 
 
-@pytest.mark.parametrize("name", [each for each in ROWS if each != "very-rare-storms"])
+@pytest.mark.parametrize("name", slow_among([each for each in ROWS if each != "very-rare-storms"], *SLOW))
 def test_the_bounds_hold_the_truth_or_there_is_no_guarantee(name):
     with warnings.catch_warnings(action="error" if ROWS[name].sound else "ignore"):
         certificate = false_met.trial(name, seed=0, episodes=200)

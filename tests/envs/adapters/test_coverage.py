@@ -13,6 +13,7 @@ from gymnasium.wrappers.vector import RecordEpisodeStatistics
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
 
 from rpgpd_torch import RPGPD, Constraint, FiniteCMDP
+from tests.marks import slow_among
 
 # An episode ends after each step with chance 1/2, or after two steps. Its last step costs 0.9 with chance `risk`.
 # So the cost is lost with a last step, with a long episode, or in an integer's dtype.
@@ -109,7 +110,7 @@ ADAPTERS = {
 TRIALS, EPISODES = 40, 60
 
 
-@pytest.mark.parametrize("name", ADAPTERS)
+@pytest.mark.parametrize("name", slow_among(ADAPTERS, "processes"))
 def test_a_policy_just_over_its_budget_is_called_met_at_most_one_time_in_twenty(name):
     env = ADAPTERS[name]()
     agent = RPGPD(
