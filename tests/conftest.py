@@ -1,4 +1,5 @@
 import sys
+import time
 
 import pytest
 import torch
@@ -33,6 +34,26 @@ def blank_charts(request, monkeypatch):
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr("rpgpd_torch.runs.report._encoded", lambda figure: "blank")
         monkeypatch.setattr("rpgpd_torch.runs.charts.draw_curves", lambda directory, **options: None)
+
+
+class Clock:
+    """A sleep moves it forward at once."""
+
+    ahead = 0.0
+
+    def time(self):
+        return time.time() + self.ahead
+
+    def sleep(self, seconds):
+        self.ahead += seconds
+
+
+@pytest.fixture(autouse=True)
+def no_wait_to_resume(monkeypatch):
+    """A resume waits for the next second, which names its event files."""
+    clock = Clock()
+    monkeypatch.setattr("rpgpd_torch.runs.events.time", clock)
+    monkeypatch.setattr("tensorboard.summary.writer.event_file_writer.time", clock)
 
 
 @pytest.fixture
