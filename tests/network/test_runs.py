@@ -7,6 +7,7 @@ from torch import nn
 
 from rpgpd_torch import RPGPD, Constraint, load_policy
 from tests.features.test_features import layers
+from tests.marks import slow_except
 from tests.problems import MIXED, SKIDS, SPACES, Cues, Offers, Road, Targets, weights_of
 from tests.runs.test_resume import stop_at
 from tests.training.test_devices import RequireDevice
@@ -30,13 +31,7 @@ def agent_of(kind, **more):
     return RPGPD(env, constraints, width=16, minibatch_size=32, **{"actor_width": 8} | settings, **more)
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        each if each in ("rare-cost", "axes", "no-hidden-layer") else pytest.param(each, marks=pytest.mark.slow)
-        for each in KINDS
-    ],
-)
+@pytest.mark.parametrize("kind", slow_except(KINDS, "rare-cost", "axes", "no-hidden-layer"))
 def test_a_stopped_run_ends_on_the_same_policy(kind, tmp_path):
     whole = agent_of(kind, device="cpu")
     with RequireDevice():

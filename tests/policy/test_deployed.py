@@ -21,6 +21,7 @@ from scipy import stats
 from rpgpd_torch import RPGPD, Constraint, Simplex, certify, load_policy
 from rpgpd_torch.policy.policy import policy_hash
 from rpgpd_torch.spaces.simplex import nearest_shares
+from tests.marks import slow_except
 from tests.problems import MIXED, Arms, two_arms
 
 SEEN = Box(0, 1, (1,))
@@ -144,9 +145,7 @@ def exported(policy, path):
     return json.loads(extra["rpgpd"]), run
 
 
-@pytest.mark.parametrize(
-    "name", [each if each in QUICK else pytest.param(each, marks=pytest.mark.slow) for each in KINDS]
-)
+@pytest.mark.parametrize("name", slow_except(KINDS, *QUICK))
 def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tmp_path):
     make, trial, random = partial(Echo, *KINDS[name]), [], np.random.default_rng(0)
     limit = Constraint("limit", at_most=0.5, signal="cost", probability=0.5)
@@ -196,9 +195,7 @@ def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tm
         assert stats.ks_2samp(np.round(totals, 6), certified.round(6)).pvalue > 1e-3 and np.ptp(totals) > 0
 
 
-@pytest.mark.parametrize(
-    "name", [each if each in QUICK else pytest.param(each, marks=pytest.mark.slow) for each in KINDS]
-)
+@pytest.mark.parametrize("name", slow_except(KINDS, *QUICK))
 def test_a_deterministic_policy_takes_the_likeliest_action_wherever_it_is_used(name, tmp_path):
     make, cost = partial(Echo, *KINDS[name]), Constraint("cost", at_most=999)
     sampling, env = (

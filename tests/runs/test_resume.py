@@ -12,6 +12,7 @@ import pytest
 from rpgpd_torch import RPGPD, Constraint, InputError, files, load_policy
 from rpgpd_torch.runs.events import read_events
 from tests.features.test_features import layers
+from tests.marks import slow_except
 from tests.problems import Arms, Offers, random_cmdp, weights_of
 
 BUDGET = [Constraint("cost", at_most=2)]
@@ -40,10 +41,7 @@ def arms(out, **settings):
     return RPGPD(Arms, BUDGET, horizon=5, out=out, method="paper", device="cpu", **settings)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [each if each in ("table", "mlp") else pytest.param(each, marks=pytest.mark.slow) for each in LEARNERS],
-)
+@pytest.mark.parametrize("name", slow_except(LEARNERS, "table", "mlp"))
 def test_an_interrupted_run_ends_on_the_same_policy_bit_for_bit(name, tmp_path):
     env, constraints, settings = LEARNERS[name]()
     alone = RPGPD(env, constraints, device="cpu", **settings).learn(updates=9)

@@ -14,6 +14,7 @@ from rpgpd_torch.tasks import paper
 from rpgpd_torch.training import build_network
 from rpgpd_torch.training.device import choose_device
 from tests.elsewhere import elsewhere
+from tests.marks import slow_except
 from tests.network.test_items import TRAITS, Dispatch, Shop
 from tests.policy.test_history import Recall
 from tests.problems import CPU, MIXED, SKIDS, SPACES, Arms, Cues, Offers, Road, Targets, two_arms
@@ -81,13 +82,7 @@ def on_meta(monkeypatch, binomial_on_meta):
         monkeypatch.setattr(module, "torch_generator", lambda seed, device: torch.Generator())
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        each if each in ("rare-cost", "stable-bonus", "axes") else pytest.param(each, marks=pytest.mark.slow)
-        for each in NEURAL
-    ],
-)
+@pytest.mark.parametrize("name", slow_except(NEURAL, "rare-cost", "stable-bonus", "axes"))
 def test_a_neural_update_stays_on_its_device_and_a_fit_never_waits_on_the_host(name, on_meta):
     env, constraints, settings = NEURAL[name]
     with elsewhere() as device:

@@ -19,6 +19,7 @@ from rpgpd_torch.certificate.order import depends_on_order
 from rpgpd_torch.settings.files import BUILT_IN
 from tests.envs import faults
 from tests.envs.faults import RISK, Coin, Hidden, Oven, OwnGenerator, Warm, Wearing, budget
+from tests.marks import slow_among
 from tests.problems import built_in
 
 pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.envs.checks.findings.EnvironmentWarning")
@@ -288,10 +289,10 @@ def test_the_test_of_order_finds_drift_and_likeness_and_little_else():
     assert depends_on_order(alternating, may_alternate=False) and not depends_on_order(alternating, may_alternate=True)
 
 
-LONG = {name: pytest.param(name, marks=pytest.mark.slow) for name in ("ant", "half-cheetah", "swimmer", "walker")}
+LONG = "ant", "half-cheetah", "swimmer", "walker"
 
 
-@pytest.mark.parametrize("name", [LONG.get(each.stem, each.stem) for each in sorted(BUILT_IN.glob("*.yaml"))])
+@pytest.mark.parametrize("name", slow_among([each.stem for each in sorted(BUILT_IN.glob("*.yaml"))], *LONG))
 def test_no_built_in_config_raises_an_alarm(name):
     problem = built_in(name)
     if problem.source is None:
