@@ -55,6 +55,7 @@ class Settings(_Strict):
     action_map: str | None = None
     history: Annotated[Count, Field(le=1024)] = 1
     num_envs: Count | None = None
+    independent_copies: bool = False
     skip_failures: Annotated[Number, Field(ge=0, le=0.5)] = 0.0
     step_timeout: Positive | None = None
     simulate: bool = False
@@ -79,6 +80,7 @@ class Settings(_Strict):
     features: str | None = None
     pretrained: Annotated[str, Field(min_length=1)] | None = None
     image_size: Count | None = None
+    max_tokens: Count | None = None
     trained_layers: Annotated[Integer, Field(ge=0)] | Literal["all"] | None = None
     unfreeze_after: Count | None = None
     share_features: bool | None = None
