@@ -1,9 +1,13 @@
 """Writing a file so that a crash leaves either the old one or the new one, and noticing later damage."""
 
+import csv
 import hashlib
+import io
 import json
 import os
+import re
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +17,10 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, require_version
+
+# A spreadsheet takes a cell that begins with this for text.
+TEXT_MARK = "'"
+NOT_TEXT = re.compile(r"\s|[-+=@'＝＋－＠]|([\d.,]+(e[-+]?\d+)?|true|false)$", re.IGNORECASE)
 
 
 class DamagedFileError(InputError):
@@ -35,6 +43,16 @@ def write_atomically(path: Path, content: bytes | str, previous: Path | None = N
         raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula, or turn into a number, gets a `TEXT_MARK` in front."""
+    text = io.StringIO()
+    for row in rows:
+        csv.writer(text).writerow(
+            TEXT_MARK + each if isinstance(each, str) and NOT_TEXT.match(each) else each for each in row
+        )
+    return text.getvalue()
 
 
 def pack(header: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:

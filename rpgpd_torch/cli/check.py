@@ -63,7 +63,7 @@ def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
 def _logged_totals(problem: LoggedProblem) -> tuple[np.ndarray, list[str]]:
     """Return the totals of the whole episodes that are not held out, and what a certificate will lack."""
     logs, part = problem.logs, problem.logs.training.up_to(problem.horizon)
-    are_whole = part.terminated | (part.lengths == problem.horizon)
+    are_whole = part.are_whole(problem.horizon)
     totals = part.totals(signals_of(logs, part, problem.constraints))[are_whole]
     for each, column in zip(problem.constraints, totals.T[1:], strict=True):
         each.check_totals(column)

@@ -1,26 +1,29 @@
 """Certifying a controller on the held-out episodes of logs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from rpgpd_torch.certificate.certificate import Certificate
-from rpgpd_torch.certificate.weighted import betting_lower
+from rpgpd_torch.certificate.weighted import Samples, betting_lower
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.generators import reseeded
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.logs import conduct
+from rpgpd_torch.logs import assumptions, conduct
+from rpgpd_torch.logs.behaviour import estimated_probabilities
 from rpgpd_torch.logs.choices import Choices
+from rpgpd_torch.logs.earlier import earlier_judges, is_earlier
 from rpgpd_torch.logs.findings import Evidence
-from rpgpd_torch.logs.logger import estimated_chances
 from rpgpd_torch.logs.logs import Logs, Part
-from rpgpd_torch.logs.origin import reuse_of
-from rpgpd_torch.logs.signals import signal_of_choices, signals_of
+from rpgpd_torch.logs.origin import Judges, judges_of
+from rpgpd_torch.logs.probabilities import rounding_of
+from rpgpd_torch.logs.signals import LoggedValues, signal_of_choices, signals_of
 from rpgpd_torch.policy.controllers import SHARED_MEMORY, Interface, name_of, own_controller, subject_names
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.settings.schema import CertificateConfig
+from rpgpd_torch.spaces.labels import Labels
 from rpgpd_torch.spending import Spending
 
 # A larger weight is lowered to this, which can only widen a bound, so that sums of them stay finite.
@@ -36,10 +39,19 @@ ESTIMATED = "the logs have no probabilities, so the logger's were estimated from
 NO_DENSITY = "the logs have no densities of their continuous actions, so no episode can be weighted"
 TOO_HEAVY = "the weights have a mean of {:.3g}, and it cannot pass 1. So the logged probabilities are too small"
 CUT_SHORT = (
-    "{:,} episodes were cut short before step {:,}. Each bound counts them as the worst, and no mean counts them"
+    "{:,} episodes were cut short before step {:,}. Each bound counts them as the worst, and no mean counts them. "
+    "If a truncation is their true end, pass terminated=True"
 )
-ALL_WHOLE = "no column says which episodes ended, so it assumes that none was cut short"
 UNSEEN = "no held-out episode is one that it could have played, so they give no means"
+UNITS = "the episodes of one '{}' count as one sample. There are {:,}, and it assumes that none has over {:,} episodes"
+ALIKE = (
+    "episodes with the same '{0}' are alike in {1}, so they may not be independent. If it names a customer or the "
+    "like, pass unit='{0}'. If it is only a trait of independent episodes, pass unit=False"
+)
+DRIFT = (
+    "the latest episodes by '{}' differ from the earlier ones in {}, so the world has changed. Certify on recent rows"
+)
+TREND = "{} changes {}. If that is the order of events, name their time with time=, and the certificate tests it"
 
 
 def certify_on_logs(
@@ -54,55 +66,126 @@ def certify_on_logs(
     """`given` has been opened. The `seed` is for a controller that draws its actions."""
     if request.episodes:
         raise InputError("logs take no episodes: nothing is played, and all held-out episodes are used.")
-    (horizon, source), confidence = _horizon(given, logs, horizon), request.confidence
-    part = logs.held_out.up_to(horizon)
-    are_whole = part.terminated | (part.lengths == horizon)
-    if are_whole.sum() < 2:
-        raise InputError(
-            f"a certificate needs at least 2 held-out episodes that end, or reach the horizon of {horizon:,}. {logs} "
-            f"has {are_whole.sum()}. Raise held_out, or lower the horizon."
-        )
-    signals, choices = signals_of(logs, part, constraints), _choices(given, logs)
-    done, doubts, notes = _conduct(given, logs, choices, part, Spending(constraints), signals, seed)
-    doubts += reuse_of(given.origin, logs) if isinstance(given, Policy) else []
-    if logs.probabilities is not None:
-        theirs = logs.probabilities[part.rows]
-    elif choices is not None:
-        theirs, doubts = estimated_chances(logs, choices, part), [*doubts, ESTIMATED]
-    else:
-        theirs, doubts = np.full(len(part.rows), np.inf), [*doubts, NO_DENSITY]
-    with np.errstate(divide="ignore"):
-        weights = np.exp(part.totals(np.log(done.chances) - np.log(theirs)).clip(max=LOG_OF_MOST))
-    if betting_lower(weights, FALSE_ALARM) > 1 + 1e-4:
-        doubts.append(TOO_HEAVY.format(weights.mean()))
-    length = float(part.lengths.mean())
-    evidence = Evidence(weights * are_whole, are_whole, length, horizon, 1 - confidence, len(constraints))
-    (returns, *totals), findings = part.totals(signals).T, []
+    (horizon, source), judges = _horizon(given, logs, horizon), _judges(given, logs)
+    part = judges.part.up_to(horizon)
+    are_whole = require_whole(logs, part, horizon, 2, "a certificate needs at least {} held-out episodes", "Raise")
+    choices = _choices(given, logs)
+    done, doubts, notes = _conduct(given, logs, choices, part, constraints, seed)
+    seen = LoggedValues(logs, _spellings(given, choices))
+    weights, unweighted = _weights(logs, choices, part, done.chances)
+    samples = Samples(part.samples, int(np.bincount(logs.episodes.samples).max()))
+    facts = float(part.lengths.mean()), horizon, 1 - request.confidence, len(constraints)
+    evidence = Evidence(weights * are_whole, are_whole, samples, *facts)
+    (returns, *totals), findings = part.totals(signals_of(logs, part, constraints, seen)).T, []
     # Chance that falls on actions which were never logged has no known signal.
     is_listed = horizon == 1 and done.by_choice is not None and done.by_choice.sum(1).min() > 1 - 1e-5
     for constraint, each in zip(constraints, totals, strict=True):
-        known = signal_of_choices(logs, part, constraint, choices.values()) if is_listed and choices else None
+        known = signal_of_choices(seen, part, constraint, choices) if is_listed and choices else None
         if known is None or done.by_choice is None:
-            findings.append(evidence.finding(constraint, each))
+            finding, residuals = evidence.finding(constraint, each)
         else:
-            findings.append(evidence.finding_of_choices(constraint, done.by_choice, known))
+            finding, residuals = evidence.finding_of_choices(constraint, done.by_choice, known)
+        findings.append(finding)
+        doubts += _dependence(logs, part, residuals, f"'{constraint.name}'")
+        notes += _trend(logs, part, residuals, f"'{constraint.name}'")
+    if betting_lower(weights, FALSE_ALARM, samples) > 1 + 1e-4:
+        doubts.append(TOO_HEAVY.format(weights.mean()))
+    doubts += [*judges.doubts, *unweighted, *assumptions.unfinished_episodes(logs, part, horizon)]
     gain = evidence.improvement(returns, reward_range)
-    notes += [CUT_SHORT.format((~are_whole).sum(), horizon)] * (not are_whole.all())
-    notes += [ALL_WHOLE] * (not logs.tells_ends and int(part.lengths.min()) < horizon)
+    unsure_gain = list(_dependence(logs, part, evidence.residuals(returns), "their return"))
+    notes += [*judges.notes, *unsure_gain[: not doubts], *_remarks(logs, evidence)]
     logs.uses += 1
     return Certificate(
-        confidence,
+        request.confidence,
         len(part),
         evidence.mean(returns),
-        evidence.error(returns),
+        evidence.error(returns, reward_range),
         tuple(findings),
         tuple(doubts),
-        (*notes, *[UNSEEN] * (not evidence.effective), ASSUMED),
+        tuple(notes),
         logs.uses,
         _subject(given, logs, horizon, source),
-        replace(gain, method="approximate") if doubts else gain,
+        replace(gain, method="approximate") if doubts or unsure_gain else gain,
         evidence.effective,
     )
+
+
+def require_whole(logs: Logs, part: Part, horizon: int, fewest: int, need: str, change: str) -> np.ndarray:
+    """Return which episodes of the `part` are whole, unless they are too few."""
+    are_whole = part.are_whole(horizon)
+    if are_whole.sum() < fewest:
+        advice = "If a truncation is the true end of an episode, pass terminated=True. Or else lower the horizon"
+        raise InputError(
+            f"{need.format(fewest)} that end, or reach the horizon of {horizon:,}. {logs} has {are_whole.sum()}. "
+            f"{f'{change} held_out' if are_whole.all() else advice}."
+        )
+    return are_whole
+
+
+def doubts_of_probabilities(logs: Logs) -> list[str]:
+    if "refuted" not in logs.memo:
+        logs.memo["refuted"] = list(assumptions.refuted_probabilities(logs))
+    return list(logs.memo["refuted"])
+
+
+def _judges(given: Any, logs: Logs) -> Judges:
+    if not isinstance(given, Policy) or given.origin is None:
+        return Judges(logs.held_out)
+    if is_earlier(given.origin):
+        return earlier_judges(given.origin, logs, given.observations.space, given.actions.space)
+    return judges_of(given.origin, logs)
+
+
+def _weights(logs: Logs, choices: Choices | None, part: Part, ours: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Return each episode's importance weight, and any doubts of them. `ours` are the controller's probabilities."""
+
+    def against(theirs: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.exp(part.totals(np.log(ours) - np.log(theirs[part.rows])).clip(max=LOG_OF_MOST))
+
+    if logs.probabilities is None:
+        if choices is None:
+            return np.zeros(len(part)), [NO_DENSITY]
+        return against(estimated_probabilities(logs, choices)), [ESTIMATED]
+    # 1/3 may be logged as 0.33. As far as rounding can explain a mean weight above 1, it is taken to.
+    weights, least = against(logs.probabilities), against(logs.probabilities + rounding_of(logs.probabilities))
+    if weights.mean() > max(least.mean(), 1):
+        weights += (least - weights) * min((weights.mean() - 1) / (weights - least).mean(), 1)
+    return weights, doubts_of_probabilities(logs)
+
+
+def _dependence(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> Iterator[str]:
+    """Yield the doubts that the episodes are independent samples of one world."""
+    if (column := assumptions.shared_unit(logs, part, residuals)) is not None:
+        yield ALIKE.format(column.name, subject)
+    time = logs.names.time
+    if time and assumptions.drifts(logs.table[time].quantities[part.first_rows], residuals, part.samples):
+        yield DRIFT.format(time, subject)
+
+
+def _trend(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> list[str]:
+    """Without `time` it is only a remark, since a table may be sorted by anything."""
+    for words, times in () if logs.names.time else assumptions.clocks(logs):
+        if assumptions.drifts(times[part.first_rows], residuals, part.samples):
+            return [TREND.format(subject, words)]
+    return []
+
+
+def _remarks(logs: Logs, evidence: Evidence) -> Iterator[str]:
+    if not evidence.are_whole.all():
+        yield CUT_SHORT.format((~evidence.are_whole).sum(), evidence.horizon)
+    if logs.names.unit:
+        yield UNITS.format(logs.names.unit, evidence.samples.positions.max() + 1, evidence.samples.largest)
+    if not evidence.effective:
+        yield UNSEEN
+    yield ASSUMED
+
+
+def _spellings(given: Any, choices: Choices | None) -> Sequence[Any]:
+    """Return, for each column of the actions, how the controller spells its values."""
+    if isinstance(given, Policy):
+        return [leaf.space.labels if isinstance(leaf.space, Labels) else () for leaf in given.actions.leaves]
+    return choices.returned if choices else ()
 
 
 def _horizon(given: Any, logs: Logs, horizon: int | None) -> tuple[int, str]:
@@ -123,20 +206,16 @@ def _choices(given: Any, logs: Logs) -> Choices | None:
             f"the logged actions ({', '.join(logs.actions)}) are continuous. They can judge a Policy that samples, "
             "given the logger's density as the probability. For a rule, group the actions into a few values."
         )
-    return Choices(logs)
+    return Choices(logs.actions)
 
 
 def _conduct(
-    given: Any,
-    logs: Logs,
-    choices: Choices | None,
-    part: Part,
-    spending: Spending,
-    signals: np.ndarray,
-    seed: int | None,
+    given: Any, logs: Logs, choices: Choices | None, part: Part, constraints: Sequence[Constraint], seed: int | None
 ) -> tuple[conduct.Conduct, list[str], list[str]]:
     """Return it, with the doubts and the notes that asking has raised."""
-    spent = spending.running_totals(signals, part.lengths)[0] if spending else signals[:, :0]
+    spending, spent = Spending(constraints), np.empty((len(part.rows), 0))
+    if spending:
+        spent = spending.running_totals(signals_of(logs, part, constraints), part.lengths)[0]
     if isinstance(given, Policy):
         name, totals = f"the {name_of(given)}", dict(zip(spending.names, spent.T, strict=True))
         if not set(given.spending.names) <= totals.keys():

@@ -8,10 +8,10 @@ from gymnasium import Space
 
 from rpgpd_torch.envs.controller import Act, Controller, Sight
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.logs.choices import Choices
+from rpgpd_torch.logs.choices import Choices, positions_in
 from rpgpd_torch.logs.logs import Logs, Part
-from rpgpd_torch.logs.signals import observer
-from rpgpd_torch.logs.spaces import entries_of, values_of
+from rpgpd_torch.logs.signals import LoggedValues
+from rpgpd_torch.logs.spaces import by_leaf, entries_of, takes_values, values_of
 from rpgpd_torch.policy.outputs import chances_of
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.policy.recording import columns_of
@@ -37,7 +37,7 @@ class Conduct:
 
 def of_controller(controller: Controller, logs: Logs, choices: Choices, part: Part, spent: np.ndarray) -> Conduct:
     """Ask at each step until it departs from the log. If it draws its actions, a draw stands for their chances."""
-    chosen, acts, observation_at = np.full(len(part.rows), -1), dict[Any, Act](), observer(logs)
+    chosen, acts, observation_at = np.full(len(part.rows), -1), dict[Any, Act](), LoggedValues(logs).observation
     for start, length in zip(part.starts.tolist(), part.lengths.tolist(), strict=True):
         for at in range(start, start + length):
             sight = Sight(observation_at(part.rows[at]), at - start, None, spent[at])
@@ -53,12 +53,15 @@ def of_policy(
 ) -> Conduct:
     """`spent` has each budget's total before each step."""
     _require_fit(policy, name, logs)
-    seen = _matrix(logs, "observation", policy.observations.space, name)
-    logged = _matrix(logs, "action", policy.actions.space, name)
+    seen = _columns(logs, "observation", policy.observations.space, name)
+    logged = entries_of(policy.actions.space, _columns(logs, "action", policy.actions.space, name))
     done, chances = logged[part.rows], np.zeros(len(part.rows))
     listed = choices if len(chances) == len(part) and len(logs.actions) == 1 else None
     by_choice = np.zeros((len(part), len(listed))) if listed else None
     order, extremes = np.argsort(part.stages, kind="stable"), (logged.min(0), logged.max(0))
+
+    def observed(steps: np.ndarray) -> list[Any]:
+        return values_of(policy.observations.space, (each[part.rows[steps]] for each in seen))
 
     def taken(entries: np.ndarray) -> list[Any]:
         """An action that the policy cannot take ends the episode's weight, so its nearest will do."""
@@ -67,14 +70,10 @@ def of_policy(
     for stage, at_stage in enumerate(np.split(order, np.bincount(part.stages).cumsum()[:-1])):
         for steps in np.split(at_stage, range(CHUNK, len(at_stage), CHUNK)):
             totals = {key: each[steps] for key, each in spent.items()}
-            observations = values_of(policy.observations.space, seen[part.rows[steps]])
             earlier = [steps - age for age in range(min(stage, policy.history - 1), 0, -1)]
-            pairs = [
-                zip(values_of(policy.observations.space, seen[part.rows[each]]), taken(done[each]), strict=True)
-                for each in earlier
-            ]
+            pairs = [zip(observed(each), taken(done[each]), strict=True) for each in earlier]
             pasts = zip(*pairs, strict=True) if pairs else [()] * len(steps)
-            named = policy.distribution(observations, stage, totals=totals, history=pasts)
+            named = policy.distribution(observed(steps), stage, totals=totals, history=pasts)
             chances[steps] = chances_of(policy.actions, named, done[steps], extremes)
             if listed and by_choice is not None:
                 entries = entries_of(policy.actions.space, [np.array(listed.values(), object)])
@@ -95,28 +94,26 @@ def _require_fit(policy: Policy, name: str, logs: Logs) -> None:
     if sum(logs.continuous) != policy.actions.continuous:
         raise InputError(
             f"{name} has {policy.actions.continuous} continuous axes, but the logged actions have "
-            f"{sum(logs.continuous)}. A column of whole numbers, or of a few values that recur, is a list of choices."
+            f"{sum(logs.continuous)}. Say which a column is with types: a 'number', or a 'category'."
         )
 
 
-def _matrix(logs: Logs, role: str, space: Space, name: str) -> np.ndarray:
-    """Return `[row, entry]`. Columns are matched by name or, unless the space has named parts, in their order."""
+def _columns(logs: Logs, role: str, space: Space, name: str) -> list[np.ndarray]:
+    """Return them in the `space`'s order. They are matched by name or, unless it has named parts, in their own."""
     columns, leaves = logs.observations if role == "observation" else logs.actions, list(leaves_of(space))
     by_name = {_bare(key, role): key for key in columns}
     wanted, keys = [_bare(each, role) for each in columns_of(role, leaves)], list(columns)
     if sorted(wanted) == sorted(by_name):
         keys = [by_name[each] for each in wanted]
     elif len(keys) != len(wanted) or any(isinstance(key, str) for leaf in leaves for key in leaf.path):
-        raise InputError(f"the {role} of {name} has the entries {wanted!s:.200}, but the logs have {keys}.")
-    are_labels = [isinstance(leaf.space, Labels) for leaf in leaves for _ in range(leaf.width)]
-    for key, is_label in zip(keys, are_labels, strict=True):
-        if columns[key].dtype == object and not is_label:
-            raise InputError(f"{name} takes numbers, but the {role} column '{key}' holds categories.")
-    entries = entries_of(space, (columns[key] for key in keys))
-    for key, is_label, positions in zip(keys, are_labels, entries.T, strict=True):
-        if role == "observation" and is_label and (positions < 0).any():
-            raise logs.table[key].fault(positions < 0, "is {!r}, a category that the policy has never seen")
-    return entries
+        raise InputError(f"the {role} of {name} has the entries {wanted!s:.200}, but the logs have {keys!s:.200}.")
+    found = []
+    for leaf, own in by_leaf(space, keys):
+        found += [columns[key] if takes_values(leaf.space) else logs.table[key].numbers for key in own]
+        is_strict = role == "observation" and isinstance(leaf.space, Labels) and leaf.space.unknown is None
+        if is_strict and (unseen := positions_in(leaf.space, found[-1]) < 0).any():
+            raise logs.table[own[0]].fault(unseen, "is {!r}, a category that the policy has never seen")
+    return found
 
 
 def _bare(column: str, role: str) -> str:

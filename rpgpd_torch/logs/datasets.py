@@ -1,4 +1,4 @@
-"""Minari's data sets and DSRL's files, as tables with the columns of a policy's record."""
+"""Sources that name their own columns: a policy's record, and Minari's and DSRL's data sets in its form."""
 
 import os
 import re
@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import Space, spaces
 
-from rpgpd_torch.errors import InputError, require_extra
+from rpgpd_torch.errors import InputError, require_extra, require_version
+from rpgpd_torch.files import TEXT_MARK
 from rpgpd_torch.logs import table
-from rpgpd_torch.policy.recording import MOST_COLUMNS, columns_of
+from rpgpd_torch.policy.recording import FORMAT, FORMAT_COLUMN, MOST_COLUMNS, columns_of
 from rpgpd_torch.spaces.leaves import leaves_of
 
 HDF5_SUFFIXES = ".hdf5", ".h5"
@@ -50,6 +51,26 @@ def open_data_set(source: Any) -> DataSet | None:
         raise
     except (ValueError, KeyError, OSError) as error:
         raise InputError(f"Minari cannot read {source}: {error}") from error
+
+
+def open_recording(source: Any) -> table.Table:
+    try:
+        found = table.open_table(source, [FORMAT_COLUMN])
+        formats = found[FORMAT_COLUMN].numbers
+    except table.NoColumnError:
+        raise InputError(
+            "read_logs needs the names of the observation, action and reward columns, unless a policy recorded them."
+        ) from None
+    require_version(found.name, int(formats.max()), FORMAT)
+    if not found.separator:
+        return found
+    frame, are_marked = found.frame.copy(), formats > 1  # Format 1 does not mark its text.
+    for at in range(frame.shape[1]):
+        cells = frame.iloc[:, at]
+        if (marked := are_marked & cells.str.startswith(TEXT_MARK, na=False)).any():
+            frame.isetitem(at, cells.mask(marked, cells.str[1:]).mask(cells == "").astype("category"))
+    header = [each.removeprefix(TEXT_MARK) if are_marked[0] else each for each in found.header]
+    return table.Table(found.name, header, frame, found.separator)
 
 
 def _of_minari(data: Any) -> DataSet:

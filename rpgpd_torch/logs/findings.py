@@ -10,7 +10,7 @@ from rpgpd_torch.certificate.bounds import Interval, bounded_interval
 from rpgpd_torch.certificate.certificate import Finding
 from rpgpd_torch.certificate.improvement import Improvement, checked_range
 from rpgpd_torch.certificate.trial import finding_of, rounded
-from rpgpd_torch.certificate.weighted import effective_size, gain_interval, weighted_interval
+from rpgpd_torch.certificate.weighted import Samples, effective_size, gain_interval, weighted_interval
 from rpgpd_torch.constraints import Constraint
 
 # With fewer effective episodes than this, the logs do not even say how many more would do.
@@ -33,6 +33,7 @@ class Evidence:
 
     weights: np.ndarray
     are_whole: np.ndarray
+    samples: Samples
     length: float
     horizon: int
     risk: float
@@ -46,39 +47,54 @@ class Evidence:
         """Return the estimate with the weights scaled to sum to 1; NaN if they are all 0."""
         return float(self.weights @ values / self.weights.sum()) if self.weights.any() else math.nan
 
-    def error(self, values: np.ndarray) -> float:
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Return what each episode adds to the error of `mean`."""
+        return self.weights * (values - self.mean(values)) / self.weights.sum() if self.weights.any() else 0 * values
+
+    def error(self, values: np.ndarray, span: tuple[float, float] | None) -> float:
         """Return the standard error of `mean`."""
         if self.effective < 2:
             return math.nan
-        return float(np.linalg.norm(self.weights * (values - self.mean(values))) / self.weights.sum())
+        spread = float(np.linalg.norm(np.bincount(self.samples.positions, self.residuals(values))))
+        return math.hypot(spread, one_more_event(values, span, self.effective))
 
-    def finding(self, constraint: Constraint, totals: np.ndarray) -> Finding:
+    def finding(self, constraint: Constraint, totals: np.ndarray) -> tuple[Finding, np.ndarray]:
+        """Return it, and the `residuals` of its mean."""
         constraint.check_totals(totals[self.are_whole])
         misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
         values = totals if constraint.probability is None else misses
         span = judged.episode_range or seen_span(values, judged.budget, self.horizon)
-        interval = weighted_interval(self.weights, values, span, self._risks(constraint))
+        interval = weighted_interval(self.weights, values, span, self._risks(constraint), self.samples)
         finding = self._judged(constraint, interval, self.mean(values), self.mean(misses))
         covered = self.weights.mean() + 3 * self.weights.std() / math.sqrt(len(self.weights))
         if finding.verdict == "undecided" and (self.effective < FEWEST or covered < 1 - 1e-6):
             share = min(float(self.weights.mean()), 1.0)
-            return replace(finding, episodes_to_decide=None, steps_to_decide=None, cause=SELDOM.format(share))
-        return finding
+            finding = replace(finding, episodes_to_decide=None, steps_to_decide=None, cause=SELDOM.format(share))
+        return finding, self.residuals(values)
 
-    def finding_of_choices(self, constraint: Constraint, chances: np.ndarray, signals: np.ndarray) -> Finding:
+    def finding_of_choices(
+        self, constraint: Constraint, chances: np.ndarray, signals: np.ndarray
+    ) -> tuple[Finding, np.ndarray]:
         """Judge a signal that is known for every action, `[episode, action]`. That needs no weights."""
         constraint.check_totals(signals[chances > 0])
         misses, judged = (chances * constraint.beyond(signals)).sum(1), constraint.on_the_mean()
         values = (chances * signals).sum(1) if constraint.probability is None else misses
         span = judged.episode_range or seen_span(signals, judged.budget, self.horizon)
-        below, above = (bounded_interval(values, span, each) for each in self._risks(constraint))
-        interval = below._replace(upper=above.upper)
-        return self._judged(constraint, interval, float(values.mean()), float(misses.mean()))
+        if self.samples.largest > 1:
+            interval = weighted_interval(np.ones(len(values)), values, span, self._risks(constraint), self.samples)
+        else:
+            shuffled = np.random.default_rng(0).permutation(values)
+            below, above = (bounded_interval(shuffled, span, each) for each in self._risks(constraint))
+            interval = below._replace(upper=above.upper)
+        finding = self._judged(constraint, interval, float(values.mean()), float(misses.mean()))
+        return finding, (values - values.mean()) / len(values)
 
     def improvement(self, returns: np.ndarray, reward_range: tuple[float, float] | None) -> Improvement:
         whole = returns[self.are_whole]
         span = checked_range(reward_range, whole) if reward_range else seen_span(whole, whole[0], self.horizon)
-        lower, upper, method = gain_interval(self.weights, returns, self.are_whole, span, self._other_risk)
+        lower, upper, method = gain_interval(
+            self.weights, returns, self.are_whole, span, self._other_risk, self.samples
+        )
         gain = float(np.clip(self.mean(returns) - whole.mean(), lower, upper))
         method = method if reward_range else "approximate"
         return Improvement(gain, float(lower), float(upper), method, "the logger", float(whole.mean()))
@@ -109,6 +125,12 @@ class Evidence:
 def deciding_risk(risk: float, budgets: int) -> float:
     """Return that of each bound that can show a budget to be kept."""
     return risk / 2 / budgets
+
+
+def one_more_event(values: np.ndarray, span: tuple[float, float] | None, episodes: float) -> float:
+    """Return how far one event would move a mean over that many `episodes`. They may have missed a rare one."""
+    size = float(np.ptp(values)) or (span[1] - span[0] if span else 1.0)
+    return size / episodes
 
 
 def seen_span(values: np.ndarray, inside: float, horizon: int) -> tuple[float, float]:

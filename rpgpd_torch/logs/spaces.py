@@ -2,26 +2,42 @@
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from gymnasium import Space, spaces
 
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.logs.choices import levels_of, positions_in
+from rpgpd_torch.logs.column import Column
 from rpgpd_torch.logs.logs import Logs
-from rpgpd_torch.spaces.labels import Labels, named
-from rpgpd_torch.spaces.leaves import leaves_of, nest
+from rpgpd_torch.spaces.labels import Labels
+from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
+from rpgpd_torch.spaces.observations import Rows
+from rpgpd_torch.spaces.quantity import Quantity
+
+# A policy tells apart this many categories of a column, the commonest, unless the column declares more.
+MOST_CATEGORIES = 1000
+# With more categories than this, and fewer than two rows to each, a column is taken for identifiers.
+FEWEST_IDENTIFIERS = 100
 
 
 def observation_space(logs: Logs) -> Space:
+    """It follows from the rows that are not held out, so those that are test how it reads what is new."""
     if logs.spaces:
         return logs.spaces[0]
     if not logs.observations:
         raise InputError("a policy needs an observation. Name at least one column, even if it is constant.")
-    if logs.is_shaped:
-        return _shaped({name: _observed(logs, name, is_alone=name == "observation") for name in logs.observations})
-    return spaces.Dict([(name, _observed(logs, name)) for name in logs.observations])
+    rows = logs.training.rows if len(logs.training) else logs.held_out.rows
+    columns = {name: _observed(logs.table[name], rows) for name in logs.observations}
+    if not logs.is_shaped:
+        return spaces.Dict(list(columns.items()))
+    # A whole number that was recorded as all of the observation is the state of a `Discrete`.
+    if (state := logs.observations.get("observation")) is not None and state.dtype.kind == "i":
+        return Labels(levels_of(state))
+    return _shaped(columns)
 
 
 def action_space(logs: Logs) -> Space:
@@ -31,48 +47,76 @@ def action_space(logs: Logs) -> Space:
     columns: dict[str, Space] = {}
     for (name, values), is_continuous in zip(logs.actions.items(), logs.continuous, strict=True):
         seen = values[logs.training.rows] if len(logs.training) else values
-        columns[name] = spaces.Box(seen.min(), seen.max(), (), np.float64) if is_continuous else _labels(values)
+        columns[name] = (
+            spaces.Box(seen.min(), seen.max(), (), np.float64) if is_continuous else Labels(levels_of(values))
+        )
     if logs.is_shaped:
         return _shaped(columns)
     first, *others = columns.values()
     return spaces.Tuple([first, *others]) if others else first
 
 
+def by_leaf(space: Space, columns: Iterable[Any]) -> Iterator[tuple[Leaf, list[Any]]]:
+    """Yield each leaf with the columns that hold it."""
+    waiting = iter(columns)
+    for leaf in leaves_of(space):
+        yield leaf, list(itertools.islice(waiting, 1 if leaf.is_text else leaf.width))
+
+
+def takes_values(space: Space) -> bool:
+    """Whether it stands for one column, and takes that column's own values."""
+    return isinstance(space, Labels | Quantity | spaces.Text)
+
+
 def entries_of(space: Space, columns: Iterable[np.ndarray], dtype: type = float) -> np.ndarray:
-    """Return `[row, entry]`, with the position of each label, or −1 for one that the `space` lacks."""
-    owners = [leaf.space for leaf in leaves_of(space) for _ in range(leaf.width)]
-    entries = [_positions(owner, each) for owner, each in zip(owners, columns, strict=True)]
+    """Return `[row, entry]`, as `Rows` encodes them. A label that the `space` lacks has the position −1."""
+    entries = []
+    for leaf, own in by_leaf(space, columns):
+        if isinstance(leaf.space, Labels):
+            entries.append(positions_in(leaf.space, own[0]))
+        elif isinstance(leaf.space, Quantity):
+            entries.append(leaf.space.inputs(leaf.space.measure(own[0])))
+        else:
+            entries.extend(Rows(leaf.space).encode(own[0].tolist()).T if leaf.is_text else own)
     return np.stack(entries, axis=1, dtype=dtype, casting="unsafe")
 
 
-def values_of(space: Space, entries: np.ndarray) -> list[Any]:
-    """Return each row of `entries` as a value of the `space`."""
-    leaves, columns = list(leaves_of(space)), []
-    for leaf, part in zip(leaves, np.split(entries, np.cumsum([each.width for each in leaves]), axis=1), strict=False):
-        values = part.reshape(len(entries), *leaf.shape).astype(leaf.space.dtype)
-        columns.append(named(leaf.space, values if leaf.shape else values.tolist()))
-    return [nest(space, iter(each)) for each in zip(*columns, strict=True)]
+def values_of(space: Space, columns: Iterable[np.ndarray]) -> list[Any]:
+    """Return each row of the columns as a value of the `space`."""
+    parts = []
+    for leaf, own in by_leaf(space, columns):
+        if takes_values(leaf.space):
+            parts.append(own[0].tolist())
+        else:
+            values = np.stack(own, axis=1).reshape(-1, *leaf.shape).astype(leaf.space.dtype)
+            parts.append(values if leaf.shape else values.tolist())
+    return [nest(space, iter(each)) for each in zip(*parts, strict=True)]
 
 
-def _positions(space: Space, values: np.ndarray) -> np.ndarray:
-    if not isinstance(space, Labels):
-        return values
-    found = {each: space.find(each) for each in set(values.tolist())}
-    return np.array([found[each] for each in values.tolist()])
+def _observed(column: Column, rows: np.ndarray) -> Space:
+    if column.kind == "text":
+        return spaces.Text(2 * max(map(len, column.values)) + 1, min_length=0)
+    if column.kind == "category":
+        return _categories(column, rows)
+    unit: Any = column.kind
+    return Quantity.like(column.quantities[rows], unit, unit == "time" and column.day_first)
 
 
-def _observed(logs: Logs, name: str, is_alone: bool = False) -> Space:
-    """A whole number that was recorded as all of the observation is the state of a `Discrete`."""
-    values, column = logs.observations[name], logs.table[name]
-    if column.is_declared_category:
-        return Labels(column.series.cat.categories.tolist())
-    if values.dtype == object or (is_alone and values.dtype.kind == "i"):
-        return _labels(values)
-    return spaces.Box(-np.inf, np.inf, ())
-
-
-def _labels(values: np.ndarray) -> Labels:
-    return Labels(sorted(set(values.tolist())))
+def _categories(column: Column, rows: np.ndarray) -> Labels:
+    """Any other category is read as a missing one or, if no row's is missing, as the commonest."""
+    counts = Counter(column.values[rows].tolist())
+    if not column.stated and len(counts) > max(FEWEST_IDENTIFIERS, len(rows) / 2):
+        raise InputError(
+            f"{column.source}: nearly every row has its own '{column.name}', so a policy could only learn them by "
+            f"heart. Leave it out of the observation, or say what it holds, as in {column.advice('text')}. The other "
+            "types are 'number', 'category' and 'time'."
+        )
+    commonest = [each for each, _ in counts.most_common(MOST_CATEGORIES)]
+    if column.is_declared:
+        labels = column.series.cat.categories.tolist() + [None] * (None in counts)
+    else:
+        labels = levels_of(np.array(commonest + [None] * (len(counts) > MOST_CATEGORIES), object))
+    return Labels(labels, labels.index(None if None in labels else commonest[0]))
 
 
 def _shaped(columns: dict[str, Space]) -> Space:

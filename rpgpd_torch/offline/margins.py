@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpgpd_torch.certificate.weighted import PLANNER, effective_size
+from rpgpd_torch.certificate.weighted import PLANNER, Samples, effective_size
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.logs.findings import FEWEST, seen_span
 from rpgpd_torch.offline import constants
@@ -29,6 +29,7 @@ class Rehearsal:
         by_choice: `[episode, action]`, if episodes have one step and the signal is known for every action.
         held_out: How many episodes the certificate will have.
         risk: That of its bound on the budget's side.
+        samples: Which of the validation episodes count as one, if any do.
     """
 
     constraint: Constraint
@@ -37,6 +38,7 @@ class Rehearsal:
     held_out: int
     horizon: int
     risk: float
+    samples: Samples | None = None
 
     def margin(self, weights: np.ndarray, probs: np.ndarray, error: float) -> Margin:
         """Its size is 0 if it would take over half of the room that the budget leaves, as it does far from the logger.
@@ -56,9 +58,12 @@ class Rehearsal:
             values, luck = weights / weights.mean() * gaps, constants.HELD_OUT_LUCK
         else:
             return Margin()
-        spread = float(values.std()) / math.sqrt(self.held_out)
+        positions, largest = self.samples or Samples(np.arange(len(values)), 1)
+        spread = math.sqrt(
+            np.square(np.bincount(positions, values - values.mean())).sum() / len(values) / self.held_out
+        )
         bound = math.sqrt(-2 * math.log(self.risk * PLANNER))
-        least = bound**2 / 2 * (high - low) / self.held_out
+        least = bound**2 / 2 * (high - low) * largest / self.held_out
         size, slope = bound * spread + least + luck * math.hypot(spread, error), 0.0
         if self.horizon == 1 and self.by_choice is None and spread and size < self.room:
             slope = (bound + luck) * float((values * gaps).mean()) / (spread * self.held_out)

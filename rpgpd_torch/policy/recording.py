@@ -1,7 +1,8 @@
 """Writing down what a deployed policy saw and did, as rows that `read_logs` takes."""
 
-import csv
+import codecs
 import io
+import os
 import re
 import uuid
 from collections.abc import Callable, Iterable, Mapping
@@ -14,14 +15,16 @@ from filelock import FileLock
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.envs.signals import as_number
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.files import csv_text
 from rpgpd_torch.policy.outputs import chances_of
 from rpgpd_torch.policy.past import Past
 from rpgpd_torch.spaces.actions import Actions
-from rpgpd_torch.spaces.labels import Labels
+from rpgpd_torch.spaces.labels import Labels, storable
 from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.observations import Rows
+from rpgpd_torch.spaces.quantity import Quantity
 
-FORMAT_COLUMN, FORMAT = "rpgpd_format", 1
+FORMAT_COLUMN, FORMAT = "rpgpd_format", 2
 MOST_COLUMNS = 1024
 
 
@@ -30,7 +33,7 @@ def columns_of(role: str, leaves: Iterable[Leaf]) -> list[str]:
     return [
         ".".join(map(str, (role, *leaf.path))) + "".join(f"[{each}]" for each in index)
         for leaf in leaves
-        for index in np.ndindex(leaf.shape)
+        for index in np.ndindex(() if leaf.is_text else leaf.shape)
     ]
 
 
@@ -52,21 +55,20 @@ class Recording:
             )
         self.observations, self.actions, self.distribution = observations, actions, distribution
         self.names = columns_of("observation", observations.leaves) + columns_of("action", actions.leaves)
-        self.spaces = [leaf.space for leaf in (*observations.leaves, *actions.leaves) for _ in range(leaf.width)]
-        self.identity, self.is_saved = uuid.uuid4().hex, False
+        self.identity, self.is_saved = f"e{uuid.uuid4().hex}", False
         self.rows: list[dict[str, Any]] = []
         self.pending: dict[str, Any] | None = None
 
     def add_action(self, observation: Any, action: Any, mask: Any, totals: Mapping[str, float], past: Past) -> None:
-        seen, done = _entries(self.observations.leaves, observation), _entries(self.actions.leaves, action)
         row = {FORMAT_COLUMN: FORMAT, "episode": self.identity, "step": len(self.rows)}
-        for name, space, entry in zip(self.names, self.spaces, seen + done, strict=True):
-            row[name] = space.labels[entry] if isinstance(space, Labels) else entry
+        cells = _cells(self.observations.leaves, observation) + _cells(self.actions.leaves, action)
+        row |= zip(self.names, cells, strict=True)
         # A mean that is always taken has no density, and a chance of 1 would be read as one. Nor have shares.
         if not (self.actions.is_deterministic and self.actions.continuous) and not self.actions.shares:
             masks = None if mask is None else [mask]
             named = self.distribution([observation], len(self.rows), masks, totals=totals, history=[past])
-            row["probability"] = float(chances_of(self.actions, named, np.array([done], float))[0])
+            done = Rows(self.actions.space).encode_exactly([action])
+            row["probability"] = float(chances_of(self.actions, named, done)[0])
         self.pending = row
 
     def add_outcome(self, reward: Any, terminated: Any, signals: Mapping[str, Any]) -> None:
@@ -97,20 +99,40 @@ class Recording:
         self.require_outcome()
         if self.is_saved or not self.rows:
             raise InputError(f"this episode has {'been saved already' if self.is_saved else 'no steps to save'}.")
-        header, text = list(self.rows[0]), io.StringIO()
-        with FileLock(f"{path}.lock"), path.open("a+", encoding="utf-8", newline="") as file:
-            file.seek(0)
-            found = next(csv.reader(file), None)
-            if found not in (None, header):
-                raise InputError(f"{path} has the columns {found}, but this episode has {header}. Use another file.")
-            csv.writer(text).writerows([*[header] * (found is None), *(each.values() for each in self.rows)])
-            file.write(text.getvalue())
+        header, rows = csv_text([self.rows[0]]).encode(), csv_text(each.values() for each in self.rows).encode()
+        with FileLock(f"{path}.lock"), path.open("a+b", buffering=0) as file:
+            _append(file, path, header, rows)
         self.is_saved = True
 
 
-def _entries(leaves: Iterable[Leaf], value: Any) -> list[Any]:
-    """A label is given by its position."""
-    parts = (
-        leaf.space.position(leaf.pick(value)) if isinstance(leaf.space, Labels) else leaf.pick(value) for leaf in leaves
-    )
-    return [each + 0 for part in parts for each in on_host(part).ravel().tolist()]
+def _append(file: io.FileIO, path: Path, header: bytes, rows: bytes) -> None:
+    """All the rows are written, or none."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    found = file.readline().removeprefix(codecs.BOM_UTF8)
+    if size and found.rstrip() != header.rstrip():
+        raise InputError(
+            f"{path} has the columns {found.decode(errors='replace').strip():.500}, but this episode has "
+            f"{header.decode().strip():.500}. Use another file."
+        )
+    file.seek(max(size - 1, 0))
+    # A file that was edited, or whose writer was killed, may not end with its line.
+    waiting = memoryview(rows if file.read(1) == b"\n" else (b"\r\n" if size else header) + rows)
+    try:
+        while waiting:
+            waiting = waiting[file.write(waiting) :]
+    except BaseException:
+        file.truncate(size)
+        raise
+
+
+def _cells(leaves: Iterable[Leaf], value: Any) -> list[Any]:
+    """A column of a table is written as it was given."""
+    cells: list[Any] = []
+    for leaf in leaves:
+        part = leaf.pick(value)
+        if isinstance(leaf.space, Labels | Quantity):
+            cells.append(storable(part))
+        else:
+            cells += [each + 0 for each in on_host(part).ravel().tolist()]
+    return cells

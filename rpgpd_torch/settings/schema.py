@@ -183,8 +183,11 @@ class LogsConfig(_Strict):
     reward: str | None = None
     episode: str | None = None
     step: str | None = None
-    probability: str | Number | None = None
-    terminated: str | None = None
+    probability: str | Number | dict[Any, str | Number] | None = None
+    terminated: str | bool | None = None
+    types: dict[str, str] | None = None
+    unit: str | bool | None = None
+    time: str | None = None
     held_out: Number = 0.3
     seed: Integer = 0
 

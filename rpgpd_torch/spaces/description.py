@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from rpgpd_torch.spaces.labels import Labels
+from rpgpd_torch.spaces.quantity import Quantity
 from rpgpd_torch.spaces.simplex import Simplex
 
 
@@ -15,7 +16,10 @@ def describe_space(space: Space) -> dict[str, Any]:
     if isinstance(space, spaces.Tuple):
         return {"kind": "tuple", "parts": [describe_space(part) for part in space.spaces]}
     if isinstance(space, Labels):
-        return {"kind": "labels", "labels": space.labels}
+        unknown = {} if space.unknown is None else {"unknown": space.unknown}
+        return {"kind": "labels", "labels": space.labels} | unknown
+    if isinstance(space, Quantity):
+        return {"kind": "quantity"} | space.describe()
     if isinstance(space, spaces.Discrete):
         return {"kind": "discrete", "n": int(space.n), "start": int(space.start)}
     if isinstance(space, spaces.Text):
@@ -49,7 +53,9 @@ def rebuild_space(description: dict[str, Any]) -> Space:
         case "tuple":
             return spaces.Tuple([rebuild_space(part) for part in get("parts")])
         case "labels":
-            return Labels(get("labels"))
+            return Labels(get("labels"), description.get("unknown"))
+        case "quantity":
+            return Quantity(get("unit"), get("ends"), get("missing"), get("day_first"))
         case "discrete":
             return spaces.Discrete(get("n"), start=get("start"))
         case "text":

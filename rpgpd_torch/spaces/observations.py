@@ -15,6 +15,7 @@ from rpgpd_torch.spaces.labels import Labels
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
 from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.pictures import is_picture
+from rpgpd_torch.spaces.quantity import Quantity
 
 
 class Rows:
@@ -37,6 +38,10 @@ class Rows:
     def encode(self, observations: Sequence[Any]) -> np.ndarray:
         """Return `[n, width]`."""
         return self._rows(observations, self.dtype)
+
+    def encode_exactly(self, values: Sequence[Any]) -> np.ndarray:
+        """The same, in double precision."""
+        return self._rows(values, np.float64)
 
     def encode_batch(self, observations: Any, count: int) -> tuple[Array, Array]:
         """Encode `count` copies' arrays or tensors where they are, and say which are valid. The others are 0."""
@@ -97,6 +102,8 @@ class Rows:
         values = [leaf.pick(each) for each in observations] if leaf.path else observations
         if isinstance(leaf.space, Labels):
             return np.array([leaf.space.position(each) for each in values])[:, None]
+        if isinstance(leaf.space, Quantity):
+            return leaf.space.inputs(leaf.space.measure(values))[:, None]
         if leaf.is_text:
             if not all(isinstance(each, str) and len(each) <= leaf.width for each in values):
                 raise ValueError(f"expected text of at most {leaf.width} characters")

@@ -1,7 +1,5 @@
 """A sweep's table: medians and quartiles over the seeds of each combination of settings."""
 
-import csv
-import io
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpgpd_torch.certificate.certificate import Certificate
-from rpgpd_torch.files import write_atomically
+from rpgpd_torch.files import csv_text, write_atomically
 from rpgpd_torch.runs.directory import read_summary
 from rpgpd_torch.sweep.execute import RUNS_FOLDER
 from rpgpd_torch.sweep.plan import Job
@@ -31,11 +29,8 @@ def gather(jobs: Sequence[Job], out: Path, failures: dict[str, str]) -> dict[str
 
 def write_results(results: dict[str, Any], out: Path) -> None:
     write_atomically(out / "results.json", json.dumps(results, indent=2) + "\n")
-    text = io.StringIO()
-    writer = csv.DictWriter(text, dict.fromkeys(key for row in results["table"] for key in row))
-    writer.writeheader()
-    writer.writerows(results["table"])
-    write_atomically(out / "results.csv", text.getvalue())
+    header = list(dict.fromkeys(key for row in results["table"] for key in row))
+    write_atomically(out / "results.csv", csv_text([header, *(map(row.get, header) for row in results["table"])]))
 
 
 def _row(runs: list[dict[str, Any]]) -> dict[str, Any]:

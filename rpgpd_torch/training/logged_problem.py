@@ -12,10 +12,14 @@ from rpgpd_torch.envs.horizon import Horizon
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.envs.toy_text import UnknownModelError
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.logs.assumptions import unfinished_episodes
+from rpgpd_torch.logs.certification import require_whole
+from rpgpd_torch.logs.earlier import is_earlier
 from rpgpd_torch.logs.logs import Logs, Part
 from rpgpd_torch.logs.origin import digest_of, origin_of
 from rpgpd_torch.logs.signals import signals_of
 from rpgpd_torch.logs.spaces import action_space, entries_of, observation_space
+from rpgpd_torch.logs.split import row_hashes
 from rpgpd_torch.offline import constants
 from rpgpd_torch.settings.schema import Settings
 from rpgpd_torch.spaces.action_kinds import read_actions
@@ -39,9 +43,15 @@ PROBED = 32
 
 
 class LoggedProblem(Problem):
-    """The episodes that are not held out, in two parts: those that are `fitted`, and a `validation` set."""
+    """The episodes that are not held out, in two parts: those that are `fitted`, and a `validation` set.
 
-    def __init__(self, logs: Logs, constraints: Sequence[Constraint], settings: Settings) -> None:
+    Args:
+        origin: That of a stored run's policy.
+    """
+
+    def __init__(
+        self, logs: Logs, constraints: Sequence[Constraint], settings: Settings, origin: dict[str, Any] | None = None
+    ) -> None:
         for reason, keys in REFUSED.items():
             for key in (each for each in keys if getattr(settings, each) != Settings.model_fields[each].default):
                 raise InputError(f"{key} does not apply to logs: {reason}. Drop it.")
@@ -52,7 +62,9 @@ class LoggedProblem(Problem):
         self._begin(constraints, settings)
         self.logs, self.source, self.sample, self.use_masks = logs, None, None, False
         self.time = Horizon(settings.horizon or logs.longest, "given", None)
-        self.horizon, self.origin = self.time.steps, origin_of(logs)
+        self.horizon, self.origin = self.time.steps, origin or origin_of(logs)
+        for doubt in () if origin or logs.names.episode else unfinished_episodes(logs, logs.episodes, 1):
+            raise InputError(f"{logs.table.name}: {doubt}.")
         self.signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
         self.fitted, self.validation = self._split(logs.training.up_to(self.horizon))
         self.action_space = action_space(logs)
@@ -79,11 +91,17 @@ class LoggedProblem(Problem):
     @cached_property
     def digest(self) -> str:
         """Of everything that training and a certificate read."""
-        logs, whole = self.logs, [self.logs.training, self.logs.held_out]
-        columns = [*logs.observations.values(), *logs.actions.values()]
-        columns += [] if logs.probabilities is None else [logs.probabilities]
-        columns += [array for each in whole for array in (each.rows, each.lengths, each.terminated)]
-        return digest_of([*columns, *(signals_of(logs, each, self.constraints) for each in whole if len(each))])
+        logs, parts = self.logs, [self.logs.training, self.logs.held_out]
+        if is_earlier(self.origin):
+            columns = [*logs.observations.values(), *logs.actions.values()]
+            columns += [] if logs.probabilities is None else [logs.probabilities]
+            columns += [array for each in parts for array in (each.rows, each.lengths, each.terminated)]
+        else:
+            rows = logs.episodes.rows
+            columns = [row_hashes(logs.table[name] for name in (*logs.observations, *logs.actions))[rows]]
+            columns += [] if logs.probabilities is None else [logs.probabilities[rows]]
+            columns += [array for each in parts for array in (each.samples, each.lengths, each.terminated)]
+        return digest_of([*columns, *(signals_of(logs, each, self.constraints) for each in parts if len(each))])
 
     @property
     def probed_observations(self) -> np.ndarray:
@@ -97,13 +115,13 @@ class LoggedProblem(Problem):
         return entries_of(self.observations.space, columns, self.observations.dtype)
 
     def _split(self, part: Part) -> tuple[Part, Part]:
-        """The episodes are shuffled, since a file is often sorted."""
-        are_whole = part.terminated | (part.lengths == self.horizon)
-        if are_whole.sum() < constants.FEWEST_EPISODES:
-            raise InputError(
-                f"learning needs at least {constants.FEWEST_EPISODES} episodes that are not held out, and that end or "
-                f"reach the horizon of {self.horizon:,}. {self.logs} has {are_whole.sum()}. Lower held_out or horizon."
-            )
-        order = np.random.default_rng(self.settings.seed).permutation(np.flatnonzero(are_whole | (part.lengths > 1)))
-        count = max(round(len(order) * min(constants.VALIDATION, constants.MOST_VALIDATION / len(part.rows))), 2)
-        return part.take(order[count:]), part.take(order[:count])
+        """The episodes are shuffled, and those of one unit stay together."""
+        words = "learning needs at least {} episodes that are not held out, and", "Lower"
+        are_whole = require_whole(self.logs, part, self.horizon, constants.FEWEST_EPISODES, *words)
+        part = part.take(are_whole | (part.lengths > 1))
+        ranks = np.random.default_rng(self.settings.seed).permutation(part.samples.max() + 1).argsort()[part.samples]
+        share = min(constants.VALIDATION, constants.MOST_VALIDATION / len(part.rows))
+        order, count = ranks.argsort(kind="stable"), max(round((ranks.max() + 1) * share), 2)
+        if ranks.max() < count:
+            raise InputError(f"learning needs at least 3 values of '{self.logs.names.unit}' that are not held out.")
+        return part.take(order[ranks[order] >= count]), part.take(order[ranks[order] < count])

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from rpgpd_torch.certificate.weighted import Samples
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.logs.choices import Choices
 from rpgpd_torch.logs.findings import deciding_risk
 from rpgpd_torch.logs.logs import Part
-from rpgpd_torch.logs.signals import signal_of_choices
+from rpgpd_torch.logs.signals import LoggedValues, signal_of_choices
 from rpgpd_torch.network.actor import Actor
 from rpgpd_torch.network.constants import LAST_DEVIATION
 from rpgpd_torch.network.replay import Steps, steps_of
@@ -81,15 +82,19 @@ class LogsIntake(Intake):
         confidence = (
             problem.settings.certificate if isinstance(problem.settings, Config) else CertificateConfig()
         ).confidence
-        choices = Choices(logs).values() if is_listed else []
+        choices = Choices(logs.actions) if is_listed else None
+        samples = None
+        if logs.names.unit:
+            samples = Samples(problem.validation.samples, int(np.bincount(logs.episodes.samples).max()))
         for each, totals in zip(problem.constraints, steps.by_episode(steps.signals[:, 1:]).T, strict=True):
             known = None
-            if len(choices) == problem.actions.options:
-                known = signal_of_choices(logs, problem.validation, each, choices)
+            if choices and len(choices) == problem.actions.options:
+                known = signal_of_choices(LoggedValues(logs), problem.validation, each, choices)
             known = each.beyond(known) if known is not None and each.probability else known
             held_out = max(len(logs.held_out), 1)
             risk = deciding_risk(1 - confidence, len(problem.constraints))
-            found.append(Rehearsal(each.on_the_mean(), totals.cpu().numpy(), known, held_out, problem.horizon, risk))
+            facts = known, held_out, problem.horizon, risk, samples
+            found.append(Rehearsal(each.on_the_mean(), totals.cpu().numpy(), *facts))
         return found
 
     def weights(self, sample: Sample, chances: Tensor, survey: Survey) -> np.ndarray:
