@@ -121,7 +121,7 @@ class Settings(_Strict):
 
     @model_validator(mode="after")
     def _actions_are_described(self) -> Self:
-        if self.action_map and self.action_features is None:
+        if self.action_map and self.action_features is None and self.start_from is None:
             raise ValueError("action_map needs action_features, which it maps")
         if self.action_features is not None and self.history > 1:
             raise ValueError(
