@@ -9,12 +9,11 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import load_policy
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.settings import references
-from rpgpd_torch.settings.files import CONFIG_FILE, load_config
 from rpgpd_torch.settings.schema import Config
 
 
 def open_policy(directory: Path, config: Config) -> Policy:
-    """Unlike `load_policy`, this imports the modules that the run's config names."""
+    """Import the modules that the run's config names. This is only for a command on the run itself."""
     features = references.follow(config.features, "features", config.import_paths)
     action_map = references.follow(config.action_map, "action_map", config.import_paths)
     return load_policy(directory, features if callable(features) else None, action_map=action_map)
@@ -25,10 +24,21 @@ def open_controller(given: Any, role: str, import_paths: Sequence[str] = ()) -> 
     if not isinstance(given, str | os.PathLike):
         owner = getattr(given, "__self__", None)
         return owner if isinstance(owner, Policy) and given == owner.act else given
-    if (config := Path(given) / CONFIG_FILE).is_file():
-        return open_policy(Path(given), load_config(config))
     if Path(given).exists():
-        return load_policy(given)
+        return _stored_policy(given, role)
     if references.is_reference(given):
         return open_controller(references.imported(str(given), role, import_paths), role)
     raise InputError(f"the {role} '{given}' is not a run directory, a policy file or a name like module:function.")
+
+
+def _stored_policy(path: str | os.PathLike[str], role: str) -> Policy:
+    """A run may have come from anyone, so its config is not read."""
+    try:
+        return load_policy(path)
+    except InputError as error:
+        if "your own module" not in str(error):
+            raise
+        raise InputError(
+            f"the {role} '{path}' needs a module, and nothing that a run names is imported for a {role}. Give what "
+            f"load_policy returns instead, or on the command line its module:name. For load_policy, {error}"
+        ) from None

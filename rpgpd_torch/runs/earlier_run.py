@@ -1,4 +1,7 @@
-"""The run that `start_from` names: whether a new problem fits it, and whether its data holds. It is only read."""
+"""The run that `start_from` names: whether a new problem fits it, and whether its data holds. It is only read.
+
+It may have come from anyone, so no name of code passes from its config to the new run's.
+"""
 
 import operator
 import warnings
@@ -23,7 +26,7 @@ from rpgpd_torch.training.problem import Problem
 SHAPING = (
     *("action_grid", "action_range", "stationary", "method", "features", "pretrained", "image_size", "trained_layers"),
     *("unfreeze_after", "share_features", "width", "actor_width", "critic", "foresight"),
-    *("history", "action_features", "action_map"),
+    *("history", "action_features", "action_map", "max_tokens"),
 )
 # Those of them that may name an object. The new run may pass it under another name.
 NAMED = "features", "action_features", "action_map"
@@ -60,11 +63,17 @@ class EarlierRun:
                     "that. Leave the key unset."
                 )
         taken = {key: getattr(self.config, key) for key in SHAPING}
+        has_catalogue = "shape" in (self.checkpoint.policy["items"] or {})
         for key in NAMED:
             if references.is_reference(getattr(config, key)):
                 taken[key] = getattr(config, key)
+            elif key == "action_features" and isinstance(taken[key], str) and has_catalogue:
+                taken[key] = references.UNNAMED  # The checkpoint holds it.
             elif references.is_reference(taken[key]):
-                taken["import_paths"] = list(dict.fromkeys([*config.import_paths, *self.config.import_paths]))
+                raise InputError(
+                    f"start_from: the run {self.path} has its own {key}, {taken[key]}, and nothing that it names is "
+                    f"imported. Give {key}= beside start_from: a module like that one, or its module:function."
+                )
         return config.model_copy(update=taken | {"start_from": str(self.path.resolve())})
 
     def horizon_for(self, given: int | None, env: Any) -> Horizon:

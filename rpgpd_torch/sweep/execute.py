@@ -13,6 +13,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.parallel.engines import Engine
 from rpgpd_torch.runs.checkpoint import PREVIOUS_FILE
+from rpgpd_torch.runs.controllers import open_controller
 from rpgpd_torch.runs.directory import LOCK_FILE
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings import references
@@ -93,5 +94,6 @@ def _store(files: dict[str, bytes], path: Path) -> None:
 def _import_code(config: Config) -> None:
     """This finds a wrong name before anything runs, and shows which modules a cluster must be sent."""
     open_problem(config)
+    open_controller(config.baseline, "baseline", config.import_paths)
     for key in OBJECTS:
         references.follow(getattr(config, key), key, config.import_paths)
