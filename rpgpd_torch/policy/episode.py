@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -53,11 +52,11 @@ class Episode:
     def spend(self, amounts: Mapping[str, Any] | None = None, /, **named: Any) -> None:
         """Add what a step spent. `amounts` may be its `info`, from which each signal is read as training read it.
 
-        A keyword is the amount itself, by constraint. A signal that is a function needs one.
+        A keyword is the amount itself, by constraint. A signal that is not an entry of `info` needs one.
         """
         found = {**(amounts or {}), **named}
-        for name in self._signals.keys() - named.keys() if amounts else ():
-            found |= _read(name, self._signals[name], found)
+        for name in self._signals.keys() - named.keys():
+            found |= _read(name, self._signals[name], amounts or {})
         spent = read_totals(found, list(self.totals), 1)[0].tolist()
         self.totals = {name: total + each for (name, total), each in zip(self.totals.items(), spent, strict=True)}
         self._unpaid = False
@@ -84,20 +83,17 @@ class Episode:
 def _read(name: str, signal: str | None, amounts: Mapping[str, Any]) -> dict[str, Any]:
     """Return a constraint's amount, where that is not simply the entry of its name."""
     selector = None if signal is None else Selector.parse(name, signal)
-    if selector is not None and selector.from_info and selector.key in amounts:
-        is_whole = selector.index is not None and np.ndim(amounts[selector.key]) > 0
-        if selector.key != name or is_whole:
-            return {name: selector(Step(None, None, None, None, False, amounts))}
-        if not selector.negated:
-            return {}
-    elif selector is not None or name not in amounts:
+    if selector is None or not selector.from_info:
+        raise InputError(
+            f"constraint '{name}': its signal is {signal or 'a function'}, which spend() cannot read from info. Pass "
+            f"the signal's value as a keyword, as in spend({name}=...)."
+        )
+    # A single number under the constraint's own name has been picked from its array already.
+    if selector.key not in amounts or (
+        selector.key == name and selector.index is not None and np.ndim(amounts[name]) == 0
+    ):
         return {}
-    warnings.warn(
-        f"spend() takes the entry '{name}' as that budget's amount, but its signal is {signal or 'a function'}, so "
-        f"info['{name}'] would be another quantity. Pass the signal's value to spend() as a keyword.",
-        stacklevel=3,
-    )
-    return {}
+    return {name: selector(Step(None, None, None, None, False, amounts))}
 
 
 def read_totals(totals: Mapping[str, Any] | None, names: Sequence[str], count: int) -> np.ndarray:

@@ -18,7 +18,8 @@ import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, flatten
 from scipy import stats
 
-from rpgpd_torch import RPGPD, Constraint, Simplex, certify, load_policy
+from rpgpd_torch import RPGPD, Constraint, InputError, Simplex, certify, load_policy
+from rpgpd_torch.files import pack, unpack
 from rpgpd_torch.policy.policy import policy_hash
 from rpgpd_torch.spaces.simplex import nearest_shares
 from tests.marks import slow_except
@@ -243,19 +244,28 @@ def spending_policy(signal, out):
     return load_policy(out), name
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("signal", "amount"), [("speed[1]", 2), ("heat", 3), ("-heat", None), (lambda step: 1, None)])
-def test_spend_reads_info_as_training_did_or_warns_that_it_cannot(signal, amount, tmp_path):
+@pytest.mark.parametrize(
+    ("signal", "amount"), [("speed[1]", 2), ("heat", 3), ("-heat", -3), ("reward", None), (lambda step: 1, None)]
+)
+def test_spend_reads_info_as_training_did_or_needs_a_keyword(signal, amount, tmp_path):
     (policy, name), info = spending_policy(signal, tmp_path), {"speed": [0.5, 2.0], "heat": 3.0}
     if amount is None:
-        with pytest.warns(UserWarning, match="another quantity"):
+        with pytest.raises(InputError, match=r"as in spend\(speed=...\)"):
             policy.episode().spend({name: 0.5})
     else:
         (episode := policy.episode()).spend(info)
-        episode.spend({name: 0.25})
-        assert episode.totals == {name: amount + 0.25}
+        assert episode.totals == {name: amount}
     (episode := policy.episode()).spend(info, **{name: 7})
     assert episode.totals == {name: 7}
+
+
+def test_a_policy_that_was_stored_without_its_signals_reads_the_entry_of_the_constraints_name(tmp_path):
+    spending_policy(lambda step: 1, tmp_path)
+    header, tensors = unpack(path := tmp_path / "policy.safetensors", 3)
+    del header["signals"]
+    path.write_bytes(pack(header | {"version": 2}, tensors))
+    (episode := load_policy(path).episode()).spend({"speed": 0.5})
+    assert episode.totals == {"speed": 0.5}
 
 
 def draws_of(policy):
