@@ -71,9 +71,12 @@ class RPGPD:
     ) -> Self:
         """Open a run at its checkpoint. Then `learn()` finishes it as configured, and `learn(steps)` adds to it.
 
+        This imports the code that the run's config names, so resume only a run that you trust.
+
         Args:
             env, constraints: Needed only if the run's config could not name them, as with a lambda.
-            code_moved: Your word that the environment and the signals are the same, where they seem to have changed.
+            code_moved: Your word that the environment, the signals, the baseline and your modules are the same, where
+                they seem to have changed.
             settings: Likewise `features`, `function_class`, `action_map` and `baseline`; and `device`, `workers` and
                 other keys that do not change what is learnt.
         """

@@ -20,6 +20,7 @@ from rpgpd_torch.errors import MissingExtraError
 from rpgpd_torch.logs.certification import certify_on_logs
 from rpgpd_torch.parallel.engines import open_engine
 from rpgpd_torch.runs.animation import write_animation
+from rpgpd_torch.runs.changes import EVALUATED, require_read
 from rpgpd_torch.runs.controllers import open_controller, open_policy
 from rpgpd_torch.runs.directory import unused_path
 from rpgpd_torch.runs.judging import judge
@@ -28,6 +29,7 @@ from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.saved_run import SavedRun, certify_on_its_logs
 from rpgpd_torch.runs.superseded import ANIMATION_FILE
+from rpgpd_torch.settings.files import load_config, require_run
 from rpgpd_torch.settings.objects import open_constraints, open_problem
 from rpgpd_torch.settings.schema import Config
 from rpgpd_torch.sweep.execute import run_jobs
@@ -76,6 +78,7 @@ def solve(config: Config) -> Result:
 def evaluate(
     directory: Path, config: Config, render: bool, seed: int | None, quiet: bool, overrides: Sequence[str]
 ) -> Result:
+    require_read(load_config(require_run(directory)), config, EVALUATED, "evaluate")
     if config.logs and not render:
         certificate = certify_on_its_logs(directory, config)
         return Result({**certificate.to_dict(), "exact": None}, [certificate], _status(certificate))
@@ -113,6 +116,7 @@ def report(directory: Path) -> Result:
 
 
 def export(directory: Path, config: Config, paths: list[Path], onnx_is_optional: bool) -> Result:
+    require_read(load_config(require_run(directory)), config, ["import_paths"], "export")
     policy, written, missing = open_policy(directory, config), [], {}
     for path in paths:
         try:

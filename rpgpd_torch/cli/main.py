@@ -64,7 +64,7 @@ def resume(
     context: typer.Context,
     run: Run,
     overrides: Overrides = None,
-    code_moved: Annotated[bool, typer.Option("--code-moved", help="The environment and signals are the same.")] = False,
+    code_moved: Annotated[bool, typer.Option("--code-moved", help="The run's code does the same as before.")] = False,
     quiet: Quiet = False,
     as_json: AsJson = False,
 ) -> None:

@@ -1,35 +1,79 @@
-"""What may change when a run is resumed."""
+"""What may change when a stored run is resumed, evaluated or exported. Whatever would be ignored is refused."""
 
 from collections.abc import Iterator, Sequence
 
-from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.fingerprint import Fingerprint
 from rpgpd_torch.settings import references
-from rpgpd_torch.settings.schema import OBJECTS, Amount, Config, Settings
+from rpgpd_torch.settings.schema import OBJECTS, Amount, Config, ConstraintConfig, Settings
 
-# The keys that may change. The rest is part of what the checkpoint means.
-CHANGEABLE = (
-    *Amount.model_fields,
-    *("device", "checkpoint_seconds", "num_envs", "workers", "engine", "ray_address", "certificate", "import_paths"),
+# How episodes are played and judged.
+PLAYING = (
+    *("device", "num_envs", "independent_copies", "workers", "engine", "ray_address", "certificate", "import_paths"),
     *("skip_failures", "step_timeout", "reward_range"),
 )
+# The keys that may change on a resume. The rest is part of what the checkpoint means.
+CHANGEABLE = (*Amount.model_fields, "checkpoint_seconds", *PLAYING)
+# Those that an evaluation reads. The policy may be judged in another problem than it was trained in.
+EVALUATED = (
+    *("env", "logs", "constraints", "horizon", "seed", "baseline", "reward_weights", "action_masks", "simulate"),
+    *PLAYING,
+)
+IF_MOVED = "If the code has only been moved or tidied, say so with --code-moved, or code_moved=True in Python."
 
 
-def require_same_run(saved: Config, config: Config, constraints: Sequence[Constraint]) -> None:
-    """Refuse a change to the budgets, or to any setting that is not `CHANGEABLE`."""
-    for key in Settings.model_fields.keys() - set(CHANGEABLE):
+def require_read(saved: Config, config: Config, keys: Sequence[str], command: str) -> None:
+    """Refuse a change to any but these `keys`, or the names of the policy's own modules."""
+    for key in sorted(Config.model_fields.keys() - set(keys)):
         before, now = getattr(saved, key), getattr(config, key)
-        if before != now and not (
-            key in (*OBJECTS, "baseline", "action_features") and all(map(references.is_reference, (before, now)))
-        ):
+        is_module = key in ("features", "action_map") and all(map(references.is_reference, (before, now)))
+        # Without its baseline, a config cannot have overspend.
+        if before != now and not is_module and (key, now) != ("overspend", None):
+            raise InputError(
+                f"{command} cannot change {key}, which is {before!r} in this run. It takes {', '.join(keys)}, and "
+                "another name for a module of yours in features or action_map."
+            )
+
+
+def require_same_run(saved: Config, config: Config, code_moved: bool) -> None:
+    """Refuse a change to the budgets, or to any setting that is not `CHANGEABLE`."""
+    for key in sorted(Settings.model_fields.keys() - set(CHANGEABLE)):
+        before, now = getattr(saved, key), getattr(config, key)
+        if before == now:
+            continue
+        if key == "baseline" and before and now:
+            if not (code_moved or _may_be_same(before, now)):
+                raise InputError(
+                    f"baseline cannot change when a run is resumed: what it imitated and saved rests on {before}, but "
+                    f"it was given {now}. Begin a new run with start_from and the other baseline. {IF_MOVED}"
+                )
+        elif key in OBJECTS and all(map(references.is_reference, (before, now))):
+            if not (code_moved or now == references.UNNAMED or _may_be_same(before, now)):
+                raise InputError(f"{key} was {before}, and is now {now}, which the weights are not for. {IF_MOVED}")
+        # A catalogue is compared with the stored one by its content.
+        elif not (key == "action_features" and _is_catalogue(before) and _is_catalogue(now)):
             raise InputError(f"{key} cannot change when a run is resumed. These can: {', '.join(CHANGEABLE)}.")
-    before, now = (
-        [(each.name, each.at_most, each.at_least, each.probability) for each in side]
-        for side in (saved.constraints, constraints)
-    )
+    before, now = ([_budget(each) for each in side.constraints] for side in (saved, config))
     if before != now:
-        raise InputError(f"the constraints cannot change when a run is resumed: it has {before}, but was given {now}.")
+        raise InputError(
+            f"the constraints cannot change when a run is resumed: it has {before}, but was given {now}. Begin a new "
+            "run with start_from."
+        )
+
+
+def _may_be_same(before: str, now: str) -> bool:
+    """Whether the code had no name to compare, or has the same one in another module."""
+    return before == references.UNNAMED or (":" in now and before.rpartition(":")[2] == now.rpartition(":")[2])
+
+
+def _is_catalogue(value: object) -> bool:
+    return isinstance(value, list) or references.is_reference(value)
+
+
+def _budget(each: ConstraintConfig) -> tuple[object, ...]:
+    """A policy reads the total of a budget on single episodes on a scale that follows from its range."""
+    single = () if each.probability is None else (each.probability, each.episode_range)
+    return each.name, each.at_most, each.at_least, *single
 
 
 def require_same_code(saved: Config, now: Config, before: Fingerprint | None, after: Fingerprint) -> None:
@@ -38,9 +82,10 @@ def require_same_code(saved: Config, now: Config, before: Fingerprint | None, af
     verified = before is not None and before.can_compare(after)
     changes = [*_renamed(saved, now, verified), *(before.differences(after, names) if before else ())]
     if changes:
+        # With overspend it is the baseline that plays the episodes which are compared.
+        what = "the environment, a signal or the baseline" if saved.overspend else "the environment or a signal"
         raise InputError(
-            f"the environment or a signal is not the one that this run was trained on: {changes[0]}. Start a new run. "
-            "If the code has only been moved or tidied, say so with --code-moved, or code_moved=True in Python."
+            f"{what} is not the one that this run was trained on: {changes[0]}. Start a new run. {IF_MOVED}"
         )
 
 

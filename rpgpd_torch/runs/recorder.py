@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import closing, suppress
+from functools import partial
 from typing import Any
 
 from rpgpd_torch.certificate.certificate import Certificate
@@ -12,7 +13,8 @@ from rpgpd_torch.exact.saddle import Saddle
 from rpgpd_torch.exact.solution import ExactSolution
 from rpgpd_torch.policy.file import describe_policy, save_policy
 from rpgpd_torch.policy.policy import policy_hash
-from rpgpd_torch.runs.accounts_file import restore_accounts, write_accounts
+from rpgpd_torch.runs.accounts_file import SLACK_FILE, restore_accounts, restore_slack, write_accounts, write_slack
+from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.checkpoint import Checkpoint, write_checkpoint
 from rpgpd_torch.runs.curves import Curves
 from rpgpd_torch.runs.directory import SUMMARY_VERSION, RunDirectory, read_summary
@@ -34,8 +36,8 @@ class Recorder:
         self.directory, self.learner = directory, learner
         problem = learner.problem
         saddle = _fixed_point(problem.solution, learner.settings) if problem.solution else None
-        bank = learner.loop.baseline.bank if learner.loop.baseline else None
-        self.curves = Curves(problem.constraints, problem.solution, saddle, learner.log_table, bank)
+        self.bank = learner.loop.baseline.bank if learner.loop.baseline else None
+        self.curves = Curves(problem.constraints, problem.solution, saddle, learner.log_table, self.bank)
         self.parts = {"learner": learner, "curves": self.curves}
         self.current_is_whole = not (checkpoint and checkpoint.damaged)
         self.migrated = checkpoint if checkpoint and checkpoint.has_old_network else None
@@ -49,15 +51,14 @@ class Recorder:
             self._require_fit(checkpoint)
             checkpoint.restore(self.parts)
             self._restore_certificate()
+        self._restore_slack()
 
     def record(self, updates: Iterator[Metrics], config: Config, callback: Callback) -> None:
         """Run `updates` to the end."""
         with self.directory.held():
             is_new = not self.directory.claimed
-            if self.migrated is not None:
-                self.migrated.keep_copy(self.directory.path)
-                self.migrated = None
-            self.directory.write_config(config)
+            self.write_config(config)
+            self._restore_slack()
             try:
                 self._record(updates, config.checkpoint_seconds, callback)
             except Exception:
@@ -65,9 +66,17 @@ class Recorder:
                     with suppress(OSError):  # The error in hand says more.
                         write_accounts(self.directory.path, self.learner.problem.accounts)
                 elif is_new:
+                    (self.directory.path / SLACK_FILE).unlink(missing_ok=True)
                     self.directory.give_up()
                 raise
             self.write_results()
+
+    def write_config(self, config: Config) -> None:
+        with self.directory.held():
+            if self.migrated is not None:
+                self.migrated.keep_copy(self.directory.path)
+                self.migrated = None
+            self.directory.write_config(config)
 
     def write_results(self) -> None:
         """Write what follows from the checkpoint, the policy and the summary, unless they are up to date."""
@@ -121,10 +130,17 @@ class Recorder:
         if self.fingerprint is None:
             self.fingerprint = self.written_fingerprint = Fingerprint.of(self.learner.problem)
             self.fingerprint.write(self.directory.path)
+            if self.learner.trials:  # They were tried before the run had a directory to count them in.
+                count_attempt(self.directory.path, self.learner.trials, more=0)
         policy = describe_policy(self.learner.policies[0])
         write_checkpoint(self.directory.path, policy, self.parts, keep_current=self.current_is_whole)
         self.current_is_whole = True
         self.write_results()
+
+    def _restore_slack(self) -> None:
+        if self.bank is not None and self.directory.claimed:
+            restore_slack(self.directory.path, self.bank)
+            self.bank.record = partial(write_slack, self.directory.path)
 
     def _restore_certificate(self) -> None:
         """A summary that is missing or damaged is simply written again."""

@@ -1,5 +1,7 @@
 """A run: a learner with its config and, if it has one, its directory. The command, sweeps and `RPGPD` all use it."""
 
+import os
+import secrets
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing, nullcontext
@@ -26,7 +28,7 @@ from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.runs.take_over import take_over
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.files import load_config, require_run
-from rpgpd_torch.settings.objects import open_constraints, open_env, with_objects
+from rpgpd_torch.settings.objects import open_constraints, open_env, with_names_of, with_objects
 from rpgpd_torch.settings.schema import Amount, CertificateConfig, Config
 from rpgpd_torch.training.learner import Learner
 from rpgpd_torch.training.logged_problem import LoggedProblem
@@ -47,6 +49,7 @@ class Run:
     Attributes:
         config: With its defaults filled in, and the amount that the run will have spent in all.
         progress: How training and trials show their progress.
+        process: The id of the one that made it; None in a copy.
     """
 
     def __init__(
@@ -69,8 +72,11 @@ class Run:
         self.config = config.model_copy(update=self.learner.settings.as_keys())
         if config.logs and not config.given():
             self.config = self.config.model_copy(update={"updates": constants.ROUNDS})
-        self.progress, self.has_warned = Progress(), False
+        self.progress, self.has_warned, self.process = Progress(), False, os.getpid()
         self.recorder = None if directory is None else Recorder(directory, self.learner, checkpoint)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, process=None)
 
     @classmethod
     def start(cls, config: Config, out: Path | None = None, runs: int = 1) -> Self:
@@ -114,21 +120,24 @@ class Run:
         """Open a run at its checkpoint. `config` is its own, with any overrides; the others replace what it names.
 
         Args:
-            code_moved: The user's word that the environment and the signals are the same as before.
+            code_moved: The user's word that the run's code does the same as before.
         """
         directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
         with directory.held():
             checkpoint, before = read_checkpoint(path), Fingerprint.read(path)
-        source, budgets = _open(config) if env is None else env, constraints or open_constraints(config)
+        source, objects = _open(config) if env is None else env, objects or {}
+        budgets = distinct(open_constraints(config) if constraints is None else constraints)
         if isinstance(source, Logs) != bool(saved.logs):
             raise InputError(f"the run {path} learnt from {'logs' if saved.logs else 'an environment'}. Give it that.")
-        require_same_run(saved, config, distinct(budgets))
+        config = with_objects(config, None if isinstance(env, Logs) else env, constraints, objects)
+        require_same_run(saved, config, code_moved)
         if checkpoint is None:
-            return cls.of(source, budgets, config, objects or {}, directory)
+            return cls.of(source, budgets, config, objects, directory)
         if isinstance(source, Logs):
-            return cls(same_logs(source, budgets, config, before), config, objects or {}, directory, 1, checkpoint)
+            logged = same_logs(source, budgets, config, before)
+            return cls(logged, with_names_of(saved, config), objects, directory, 1, checkpoint)
         problem = Problem(source, budgets, config, partial(recorded_horizon, config.horizon, before))
-        run = cls(problem, config, objects or {}, directory, 1, checkpoint)
+        run = cls(problem, config, objects, directory, 1, checkpoint)
         assert run.recorder is not None
         if before is not None and problem.source is not None:
             problem.audit.earlier.append(before.origin)
@@ -137,13 +146,15 @@ class Run:
         with problem.in_use(before.stages if before else problem.stages_to_check(0)):
             after = Fingerprint.of(problem)
         if not code_moved:
-            require_same_code(saved, with_objects(config, None if env is None else source, constraints), before, after)
+            require_same_code(saved, config, before, after)
+            run.config = with_names_of(saved, run.config)
         run.recorder.fingerprint = after
         for name, value in from_literals(before.attributes if before else {}).items():
             run.set_attr(name, value)
         if code_moved:
             with directory.held():
                 after.with_attributes(problem).write(path)
+                run.recorder.write_config(run.config)
         return run
 
     def learn(self, more: Amount | None = None, callback: Callback | None = None) -> Self:
@@ -168,6 +179,8 @@ class Run:
     def certify(self, request: CertificateConfig, run: int = 0, seed: int | None = None) -> Certificate:
         learner, recorder = self.learner, self.recorder
         if recorder is None or not recorder.directory.claimed:
+            if seed is None and self.process != os.getpid():
+                seed = secrets.randbits(63)  # A copy would repeat the episodes of the original's certificates.
             return learner.certify(request, run, seed, self.progress, CALLS)
         known = max(learner.trials, learner.certificate.attempt if learner.certificate else 0)
         known = max(known, self.problem.logs.uses) if isinstance(self.problem, LoggedProblem) else known
@@ -184,6 +197,7 @@ class Run:
         certificate = learner.certify(
             request, run, seed, self.progress, CALLS if references.UNNAMED in names else COMMANDS
         )
+        recorder.write_config(config)
         recorder.write_results()
         recorder.write_report()
         return certificate

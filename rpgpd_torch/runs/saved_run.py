@@ -15,7 +15,7 @@ from rpgpd_torch.certificate.miss import COMMANDS, Advice
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.logs.certification import certify_on_logs
 from rpgpd_torch.policy.policy import Policy
-from rpgpd_torch.runs.attempts import count_attempt
+from rpgpd_torch.runs.attempts import count_attempt, tried
 from rpgpd_torch.runs.controllers import open_controller, open_policy
 from rpgpd_torch.runs.directory import read_summary
 from rpgpd_torch.runs.fingerprint import Fingerprint, from_literals, recorded_horizon
@@ -62,7 +62,8 @@ class SavedRun:
             attempt = count_attempt(self.directory, known)
         except OSError as error:
             warnings.warn(f"this certificate cannot be counted in the run: {error}", stacklevel=1)
-            attempt, seed = known + 1, secrets.randbits(63) if seed is None else seed
+            attempt = max(tried(self.directory), known) + 1
+            seed = secrets.randbits(63) if seed is None else seed
         draws = trial_stream(config.seed, attempt, seed)
         kept = [each for each in overrides if not each.startswith(("seed=", "certificate.episodes="))]
         again = "".join(f" {shlex.quote(each)}" for each in kept).replace("{", "{{").replace("}", "}}")

@@ -1,6 +1,6 @@
 """Between a `Config` and the live objects that it names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -51,12 +51,30 @@ def describe(env: Any, constraints: Sequence[Constraint], settings: Settings, ot
     )
 
 
-def with_objects(config: Config, env: EnvSource | None, constraints: Sequence[Constraint] | None) -> Config:
-    """Return the config with the names of the objects that stand in for what it names."""
-    given = describe("" if env is None else env, constraints or [], Settings(), [])
+def with_objects(
+    config: Config, env: EnvSource | None, constraints: Sequence[Constraint] | None, objects: Mapping[str, object]
+) -> Config:
+    """Return the config with the names of the objects that stand in for what it names. `objects` are by key."""
+    given = describe("" if env is None else env, constraints or [], Settings(), list(objects.values()))
+    named: dict[str, Any] = {key: references.name_of(each) for key, each in objects.items()}
+    named["import_paths"] = list(dict.fromkeys([*given.import_paths, *config.import_paths]))
     if env is not None:
-        config = config.model_copy(update={"env": given.env})
-    return config.model_copy(update={"constraints": given.constraints}) if constraints else config
+        named["env"] = given.env
+    if constraints is not None:
+        named["constraints"] = given.constraints
+    return config.model_copy(update=named)
+
+
+def with_names_of(saved: Config, config: Config) -> Config:
+    """Give an environment and signals that have no names the `saved` ones, which were found to do the same."""
+    constraints = [
+        new.model_copy(update={"signal": old.signal, "batched": old.batched})
+        if new.signal == references.UNNAMED
+        else new
+        for old, new in zip(saved.constraints, config.constraints, strict=True)
+    ]
+    env = saved.env if config.env_name == references.UNNAMED else config.env
+    return config.model_copy(update={"env": env, "constraints": constraints})
 
 
 def _call_factory(factory: Any, kwargs: dict[str, Any]) -> Any:

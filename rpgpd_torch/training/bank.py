@@ -1,7 +1,9 @@
 """`overspend`: the learner plays only on slack that has been banked, as in conservative bandits (Wu et al., 2016)."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,7 @@ class Bank:
         lowest: The least `balance` per episode, from `FIRST_COUNTED` on.
         largest: The greatest excess of any episode.
         sums, squares, worst: Of the excesses of the baseline's episodes, which number `samples`.
+        record: Stores a bank where a resume finds it, if the run has a directory.
     """
 
     def __init__(self, constraints: Sequence[Constraint], overspend: float) -> None:
@@ -47,24 +50,41 @@ class Bank:
         self.balance, self.sums, self.squares, self.worst = np.zeros((4, len(budgets)))
         self.largest, self.lowest = abs(self.limits), np.full(len(budgets), np.inf)
         self.episodes = self.samples = 0
+        self.record: Callable[[Bank], None] | None = None
 
     def add(self, totals: np.ndarray, *, of_baseline: bool) -> None:
         """Count episodes, `[episode, constraint]`. Those `of_baseline` are independent samples of it."""
-        excess, counts = self._excess(totals), self.episodes + 1 + np.arange(len(totals))
-        balances = self.balance - excess.cumsum(0)
-        per_episode = (balances / counts[:, None])[counts >= FIRST_COUNTED]
-        self.lowest = np.minimum(self.lowest, per_episode.min(0, initial=np.inf))
-        self.balance, self.episodes = balances[-1], int(counts[-1])
+        self._charge(excess := self._excess(totals))
         self.largest = np.maximum(self.largest, excess.max(0))
         if of_baseline:
             self.sums, self.squares = self.sums + excess.sum(0), self.squares + np.square(excess).sum(0)
             self.worst, self.samples = np.maximum(self.worst, excess.max(0)), self.samples + len(totals)
+        if self.record:
+            self.record(self)
+
+    def add_lost(self, episodes: int) -> None:
+        """Count episodes of the learner whose totals are not known, each as the worst that it could have been."""
+        if episodes:
+            self._charge(np.tile(self._most().clip(min=0), (episodes, 1)))
+
+    @contextmanager
+    def at_risk(self, episodes: int) -> Iterator[None]:
+        """Surround the learner's play. Its episodes are recorded as lost beforehand, and stay so unless it ends."""
+        lost = copy.copy(self)
+        lost.add_lost(episodes)
+        if self.record:
+            self.record(lost)
+        try:
+            yield
+        except BaseException:
+            self.add_lost(episodes)
+            raise
 
     def affordable(self) -> float:
         """Return how many of the learner's episodes may be under way, were each as bad as can be."""
         if self.samples < FEWEST:
             return 0 if self.constraints else math.inf
-        most = np.where(np.isnan(self.possible), UNSEEN * self.largest, self.possible)
+        most = self._most()
         counts = (self.balance - self._reserve()).clip(min=0)[most > 0] / most[most > 0]
         return float(np.floor(counts.min(initial=np.inf)))
 
@@ -95,8 +115,20 @@ class Bank:
             for each, limit, mean, worst in zip(self.constraints, *columns, strict=True)
         }
 
+    def _charge(self, excess: np.ndarray) -> None:
+        counts, balances = self.episodes + 1 + np.arange(len(excess)), self.balance - excess.cumsum(0)
+        per_episode = (balances / counts[:, None])[counts >= FIRST_COUNTED]
+        self.lowest = np.minimum(self.lowest, per_episode.min(0, initial=np.inf))
+        self.balance, self.episodes = balances[-1], int(counts[-1])
+
+    def _most(self) -> np.ndarray:
+        return np.where(np.isnan(self.possible), UNSEEN * self.largest, self.possible)
+
     def _reserve(self) -> np.ndarray:
-        """Return the dip that the baseline's balance passes with a chance of `RUIN`, by Bernstein's inequality."""
+        """Return the dip that the baseline's balance passes with a chance of `RUIN`, by Bernstein's inequality.
+
+        Episodes of the baseline that were lost while they played are part of that dip, so they are not charged.
+        """
         mean, variance = self._moments()
         drift = -mean - np.sqrt(variance / self.samples)
         spread = np.divide(variance, 2 * drift, out=np.full_like(drift, np.inf), where=drift > 0)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from rpgpd_torch.data.collector import EnvironmentCollector
-from rpgpd_torch.data.sampler import Sampler
 from rpgpd_torch.data.totals import BatchTotals
 from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.generators import reseeded
 from rpgpd_torch.training.bank import FEWEST, Bank
+from rpgpd_torch.training.sampling import TrainingSampler
 
 # While the learner is held back, the baseline plays this share of a batch before the bank is asked again.
 TOP_UP = 1 / 8
@@ -31,7 +31,7 @@ class Baseline:
     """
 
     controller: Controller
-    sampler: Sampler
+    sampler: TrainingSampler
     collector: EnvironmentCollector
     store: Callable[[Episodes], None]
     bank: Bank | None
@@ -45,9 +45,14 @@ class Baseline:
             return self._play(most), False
         if self.bank is None:
             return self.collector.collect(most), True
-        if not (affordable := int(min(most, self.bank.affordable()))):
+        # An episode that has once stopped the run is replaced by another if it fails again, and both spend.
+        accounts = self.sampler.problem.accounts
+        spare, skipped = len(set(accounts.stopped_by)), accounts.skipped_episodes
+        if (affordable := int(min(most, self.bank.affordable() - spare))) <= 0:
             return self._play(min(most, max(math.ceil(TOP_UP * wanted), FEWEST - self.episodes))), False
-        played = self.collector.play(affordable)
+        with self.bank.at_risk(affordable + spare):
+            played = self.collector.play(affordable)
+        self.bank.add_lost(accounts.skipped_episodes - skipped)
         self.bank.add(self._totals(played), of_baseline=False)
         return self.collector.totals(played), True
 

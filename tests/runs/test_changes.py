@@ -1,5 +1,6 @@
 """A certificate is about the saved policy, in the environment that it was trained in."""
 
+import copy
 import json
 import shutil
 import sys
@@ -7,10 +8,12 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+from torch import nn
 
 from rpgpd_torch import RPGPD, Certificate, Constraint, InputError
+from rpgpd_torch.settings.files import load_config
 from tests.envs.faults import Coin, budget
-from tests.problems import Arms, two_arms
+from tests.problems import Arms, Offers, two_arms
 
 CODE = """
 from tests.envs.faults import Coin
@@ -58,6 +61,106 @@ def test_a_run_that_cannot_be_written_to_is_still_evaluated_on_new_episodes(run,
     outputs = [rpgpd("evaluate", run, "--episodes", 2000) for _ in range(3)]
     assert all(status == 0 and "cannot be counted" in err for status, _, err in outputs)
     assert len({out for _, out, _ in outputs}) > 1
+    (run / "certificates.json").write_text('{"version": 1, "tried": 7}')
+    assert json.loads(rpgpd("evaluate", run, "--episodes", 5, "--json")[1])["attempt"] == 8
+
+
+def test_certificates_from_before_training_are_counted_and_not_played_again(rpgpd):
+    agent = RPGPD(Offers, budget(), horizon=1, width=4, out="early")
+    assert [agent.certify(20).attempt for _ in range(2)] == [1, 2]
+    agent.learn(updates=1)
+    assert json.loads(rpgpd("evaluate", "early", "--episodes", 20, "--json")[1])["attempt"] == 3
+    assert RPGPD.resume("early").certify(20).attempt == 4
+
+
+def test_a_copy_of_an_agent_goes_on_counting_on_episodes_of_its_own():
+    agent = RPGPD(Offers, budget(), horizon=1, width=4)
+    agent.certify(20)
+    certificates = [each.certify(50) for each in (copy.deepcopy(agent), copy.deepcopy(agent), agent)]
+    assert {each.attempt for each in certificates} == {2} and len({each.reward for each in certificates}) == 3
+
+
+@pytest.mark.parametrize(
+    ("command", "override"),
+    [("evaluate", "steps=10"), ("evaluate", "features=mlp"), ("evaluate", "margin=1"), ("export", "horizon=2")],
+)
+def test_an_override_that_a_command_would_ignore_is_refused(command, override, run, rpgpd):
+    status, _, err = rpgpd(command, run, override)
+    assert status == 2 and f"{command} cannot change" in err
+
+
+def idle(observation):
+    return 0
+
+
+def busy(observation):
+    return 1
+
+
+def smooth():
+    return nn.Sequential(nn.Linear(2, 4), nn.Tanh())
+
+
+def kinked():
+    return nn.Sequential(nn.Linear(2, 4), nn.ReLU())
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "message"),
+    [
+        ({"baseline": idle}, {"baseline": busy}, "baseline cannot change"),
+        ({"baseline": idle}, {"baseline": f"{__name__}:busy"}, "baseline cannot change"),
+        ({"baseline": idle}, {"baseline": lambda _: 1}, "baseline cannot change"),
+        ({}, {"baseline": idle}, "baseline cannot change"),
+        ({"baseline": lambda _: 0, "overspend": 0.1}, {"baseline": lambda _: 1}, "or the baseline is not the one"),
+        ({"features": smooth}, {"features": kinked}, "features was .*smooth"),
+        ({}, {"features": smooth}, "features cannot change"),
+        ({}, {"action_map": nn.Identity()}, "action_map cannot change"),
+        ({}, {"action_features": [[0.0], [1.0]]}, "action_features cannot change"),
+        ({}, {"function_class": lambda width: None}, "function_class cannot change"),
+        ({}, {"constraints": []}, "the constraints cannot change"),
+    ],
+)
+def test_a_resume_refuses_objects_that_the_run_was_not_trained_with(before, after, message, tmp_path):
+    RPGPD(Offers, budget(), horizon=1, width=4, out=tmp_path, **before).learn(updates=1)
+    with pytest.raises(InputError, match=message):
+        RPGPD.resume(tmp_path, **after)
+
+
+def test_the_baseline_that_a_resume_accepts_is_the_one_that_later_commands_use(rpgpd):
+    def baseline_reward():
+        return json.loads(rpgpd("evaluate", "run", "--episodes", 5, "--json")[1])["improvement"]["baseline_reward"]
+
+    RPGPD(Arms, budget(), horizon=1, baseline=lambda _: 0, out="run").learn(updates=1)
+    RPGPD.resume("run", baseline=idle).certify(5)
+    assert baseline_reward() == 0
+    status, _, err = rpgpd("resume", "run", f"baseline={__name__}:busy")
+    assert status == 2 and "start_from" in err
+    RPGPD.resume("run", baseline=busy, code_moved=True)
+    assert baseline_reward() == 1
+
+
+class MovedArms(Arms):
+    pass
+
+
+def test_a_resume_records_the_environment_and_the_range_that_it_was_given(tmp_path):
+    def recorded():
+        config = load_config(tmp_path / "config.yaml")
+        return config.env_name, config.constraints[0].episode_range
+
+    RPGPD(Arms, [Constraint("cost", at_most=1)], horizon=1, out=tmp_path).learn(updates=1)
+    RPGPD.resume(tmp_path, lambda: Arms(), [Constraint("cost", at_most=1, episode_range=(0, 3))]).learn(updates=1)
+    assert recorded() == ("tests.problems:Arms", (0, 3))
+    RPGPD.resume(tmp_path, MovedArms, code_moved=True, independent_copies=True)
+    assert recorded() == (f"{__name__}:MovedArms", (0, 3))
+
+
+def test_the_range_of_a_budget_on_single_episodes_is_part_of_the_policy(tmp_path):
+    single = partial(Constraint, "cost", at_most=0, probability=0.9)
+    RPGPD(Offers, [single(episode_range=(0, 1))], horizon=1, width=4, out=tmp_path).learn(updates=1)
+    with pytest.raises(InputError, match="the constraints cannot change"):
+        RPGPD.resume(tmp_path, constraints=[single(episode_range=(0, 9))])
 
 
 def test_a_resume_refuses_other_code_unless_told_that_it_only_moved(run, rpgpd):

@@ -1,0 +1,86 @@
+"""`overspend` holds over what was really played, however a run is stopped. The environment does the counting."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from rpgpd_torch import RPGPD, Constraint, InputError
+from tests.problems import Arms
+
+COST, LIMIT = Constraint("cost", at_most=0.2, episode_range=(0, 1)), 0.22
+
+
+class Metered(Arms):
+    """Keeps every episode's cost, and calls `after` when the learner has spent."""
+
+    costs: list[int]
+
+    def step(self, action):
+        self.costs.append(int(action))
+        if action:
+            self.after()
+        return super().step(action)
+
+
+def idle(observation):
+    return 0
+
+
+@pytest.fixture
+def agent(tmp_path, monkeypatch):
+    monkeypatch.setattr(Metered, "costs", [], raising=False)
+    monkeypatch.setattr(Metered, "after", lambda env: None, raising=False)
+    settings = {"baseline": idle, "overspend": 0.1, "episodes_per_update": 20, "checkpoint_seconds": 1e6}
+    return RPGPD(Metered, [COST], horizon=1, out=tmp_path / "0", **settings)
+
+
+def require_all_charged(agent):
+    """The baseline spends nothing, so the bank's sum is at least the learner's, which is all that there is."""
+    bank = agent._run.learner.loop.baseline.bank
+    assert bank.figures()["cost"]["mean"] * bank.episodes >= sum(Metered.costs) - 1e-6
+    assert (np.cumsum(Metered.costs) / np.arange(1, len(Metered.costs) + 1)).max() <= LIMIT
+
+
+def test_what_a_kill_loses_is_charged_on_resume(agent, tmp_path):
+    """A copy of the directory, taken inside a step, is what a kill at that moment would leave."""
+    for life in range(4):
+
+        def kill(env, life=life):
+            if sum(Metered.costs) >= 30 * (life + 1):
+                shutil.copytree(tmp_path / str(life), tmp_path / str(life + 1))
+                raise SystemExit
+
+        Metered.after = kill
+        with pytest.raises(SystemExit):
+            agent.learn(episodes=None if life else 1000)
+        agent = RPGPD.resume(tmp_path / str(life + 1))
+        assert agent.summary()["updates"] <= life + 1
+        require_all_charged(agent)
+    Metered.after = lambda env: None
+    require_all_charged(agent.learn())
+
+
+@pytest.mark.filterwarnings("ignore:an episode has failed")
+@pytest.mark.parametrize("resumes", [False, True])
+def test_episodes_that_fail_are_charged_even_when_they_are_skipped(resumes, agent, tmp_path):
+    def fail(env):
+        if env.np_random.random() < 0.05:
+            raise RuntimeError("the rig has jammed")
+
+    Metered.after, failures = fail, 0
+    while agent.summary()["episodes"] < 500:
+        try:
+            agent.learn(episodes=None if failures else 500)
+        except RuntimeError:
+            failures += 1
+            agent = RPGPD.resume(tmp_path / "0") if resumes else agent
+        require_all_charged(agent)
+    assert failures > 1 and bool(agent.summary()["skipped_episodes"]) == resumes
+
+
+def test_a_damaged_record_is_named(agent, tmp_path):
+    agent.learn(episodes=50)
+    (tmp_path / "0/overspend.json").write_text('{"version": 1, "balance": [1, 2]}')
+    with pytest.raises(InputError, match=r"overspend\.json is damaged"):
+        RPGPD.resume(tmp_path / "0")
