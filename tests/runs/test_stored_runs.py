@@ -87,6 +87,26 @@ def test_an_old_config_gets_todays_defaults_and_keeps_what_its_user_chose(versio
     assert load_config(path).critic_epochs == 5
 
 
+@pytest.mark.parametrize("finished", [False, True])
+@pytest.mark.parametrize("kind", ["table", "network", "overspend", "single-episodes", "history", "action-features"])
+def test_a_run_of_the_third_release_acts_as_it_did_and_goes_on(kind, finished, tmp_path):
+    run = stored(3, f"finished-{kind}" if finished else kind, tmp_path / "run")
+    expected, before = (json.loads((run / name).read_text()) for name in ("expected.json", "summary.json"))
+    agent = RPGPD.resume(run, **({"baseline": lambda _: 0} if kind == "overspend" else {}))
+    for policy in (load_policy(run), agent.policy):
+        probs = policy.probs(expected["observations"], expected["stage"], **expected["given"])
+        torch.testing.assert_close(probs.cpu(), torch.tensor(expected["probs"], dtype=probs.dtype))
+    summary = agent.summary()
+    assert summary["multipliers"] == approx(expected["multipliers"])
+    assert (summary["steps"], summary.get("overspend")) == (before["steps"], before.get("overspend"))
+    assert bool(summary["certificate"]) == finished
+    agent.learn(updates=1 if finished else None)
+    assert (agent.summary()["updates"], agent.certify(20).attempt) == ((7, 2) if finished else (6, 1))
+    if not finished and kind in ("table", "overspend", "single-episodes"):
+        ended = load_policy(stored(3, f"finished-{kind}", tmp_path / "ended"))
+        torch.testing.assert_close(load_policy(run).state_dict(), ended.state_dict())
+
+
 def small_run(env, out):
     settings = {"width": 4, "actor_width": 4} if env is Offers else {}
     return RPGPD(env, [Constraint("cost", at_most=1)], horizon=2, device="cpu", out=out, **settings).learn(updates=2)

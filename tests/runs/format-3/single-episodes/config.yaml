@@ -1,0 +1,78 @@
+version: 2
+env:
+  id: null
+  factory: tests.problems:Arms
+  kwargs: {}
+horizon: 2
+constraints:
+- name: cost
+  at_most: 1.0
+  at_least: null
+  signal: null
+  episode_range:
+  - 0.0
+  - 2.0
+  probability: 0.8
+  batched: false
+seed: 0
+device: cpu
+method: anchored
+sampling: off_policy
+episodes_per_update: 8
+checkpoint_seconds: 30.0
+stationary: false
+start_from: null
+baseline: null
+overspend: null
+reward_range: null
+reward_weights: null
+action_grid: null
+action_masks: true
+action_range: null
+action_features: null
+action_map: null
+history: 1
+num_envs: null
+skip_failures: 0.0
+step_timeout: null
+simulate: false
+workers: 0
+engine: local
+ray_address: null
+step_size: null
+tau: null
+anchor_rate: 0.2
+dual_step_size: null
+multiplier_cap: null
+lookahead: true
+margin: 3.8
+bonus_radius: null
+ridge: 1.0e-06
+pool_stages: auto
+solver: closed_form
+coreset: null
+features: one_hot
+pretrained: null
+image_size: null
+trained_layers: null
+unfreeze_after: null
+share_features: null
+width: null
+actor_width: null
+critic: null
+function_class: null
+learning_rate: null
+feature_learning_rate: null
+critic_epochs: null
+actor_epochs: null
+minibatch_size: null
+replay_size: null
+replay_ratio: null
+foresight: null
+steps: null
+episodes: null
+updates: 6
+certificate:
+  episodes: null
+  confidence: 0.95
+import_paths: []
