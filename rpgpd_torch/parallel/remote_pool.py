@@ -37,14 +37,14 @@ class RemotePool:
     """Shares each batch among the workers. They get the environment as it is now, so they follow changes to it.
 
     An episode follows from its seed and draws, so a share that is lost with its worker is played again, in halves.
-    That ends at the episode which is fatal, if there is one.
+    That ends at the episode which is fatal, if there is one. Training's are not, if each `counts` in a running mean.
     """
 
-    def __init__(self, pool: Pool, engine: str, workers: int, address: str | None) -> None:
+    def __init__(self, pool: Pool, engine: str, workers: int, address: str | None, counts: bool = False) -> None:
         self.pool, self.source, self.spec, self.workers = pool, pool.source, pool.spec, workers
         self.open_engine = partial(open_engine, engine, workers, address)
         self.engine: Engine | None = None
-        self.has_warned, self.name = False, b""
+        self.has_warned, self.name, self.counts = False, b"", counts
         self._pickle()
 
     def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
@@ -63,6 +63,8 @@ class RemotePool:
                 return
             if not isinstance(result, WorkerDiedError):
                 results.append(result)
+            elif self.counts and request.keep:
+                raise result
             elif len(halves := self._shares(share, 2)) > 1:
                 for half in halves:
                     recovered(half, self._run([job(half)], attempts=1)[0])

@@ -173,7 +173,7 @@ class Problem:
         """Plays where the settings say: in this process, or on workers."""
         settings = self.settings
         return (
-            RemotePool(self.pool, settings.engine, settings.workers, settings.ray_address)
+            RemotePool(self.pool, settings.engine, settings.workers, settings.ray_address, bool(settings.overspend))
             if settings.workers
             else self.pool
         )

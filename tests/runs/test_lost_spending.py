@@ -1,11 +1,14 @@
 """`overspend` holds over what was really played, however a run is stopped. The environment does the counting."""
 
+import os
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 
 from rpgpd_torch import RPGPD, Constraint, InputError
+from rpgpd_torch.parallel.engines import WorkerDiedError
 from tests.problems import Arms
 
 COST, LIMIT = Constraint("cost", at_most=0.2, episode_range=(0, 1)), 0.22
@@ -77,6 +80,26 @@ def test_episodes_that_fail_are_charged_even_when_they_are_skipped(resumes, agen
             agent = RPGPD.resume(tmp_path / "0") if resumes else agent
         require_all_charged(agent)
     assert failures > 1 and bool(agent.summary()["skipped_episodes"]) == resumes
+
+
+class Fatal(Arms):
+    def __init__(self, tally):
+        self.tally = tally
+
+    def step(self, action):
+        if action:
+            with open(self.tally, "a") as file:
+                file.write("1")
+            os._exit(1)
+        return super().step(action)
+
+
+@pytest.mark.slow
+def test_a_share_that_is_lost_with_its_worker_is_not_played_again(tmp_path):
+    agent = RPGPD(partial(Fatal, tmp_path / "tally"), [COST], horizon=1, baseline=idle, overspend=0.1, workers=1)
+    with pytest.raises(WorkerDiedError):
+        agent.learn(updates=20)
+    assert (tmp_path / "tally").read_text() == "1"
 
 
 def test_a_damaged_record_is_named(agent, tmp_path):
