@@ -132,6 +132,8 @@ class Recorder:
             self.fingerprint.write(self.directory.path)
             if self.learner.trials:  # They were tried before the run had a directory to count them in.
                 count_attempt(self.directory.path, self.learner.trials, more=0)
+        if self.bank is not None:
+            write_slack(self.directory.path, self.bank)
         policy = describe_policy(self.learner.policies[0])
         write_checkpoint(self.directory.path, policy, self.parts, keep_current=self.current_is_whole)
         self.current_is_whole = True

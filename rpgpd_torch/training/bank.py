@@ -59,8 +59,6 @@ class Bank:
         if of_baseline:
             self.sums, self.squares = self.sums + excess.sum(0), self.squares + np.square(excess).sum(0)
             self.worst, self.samples = np.maximum(self.worst, excess.max(0)), self.samples + len(totals)
-        if self.record:
-            self.record(self)
 
     def add_lost(self, episodes: int) -> None:
         """Count episodes of the learner whose totals are not known, each as the worst that it could have been."""
@@ -69,7 +67,7 @@ class Bank:
 
     @contextmanager
     def at_risk(self, episodes: int) -> Iterator[None]:
-        """Surround the learner's play. Its episodes are recorded as lost beforehand, and stay so unless it ends."""
+        """Surround the learner's play. Its episodes are recorded as lost beforehand, and are charged so if it fails."""
         lost = copy.copy(self)
         lost.add_lost(episodes)
         if self.record:
@@ -127,7 +125,7 @@ class Bank:
     def _reserve(self) -> np.ndarray:
         """Return the dip that the baseline's balance passes with a chance of `RUIN`, by Bernstein's inequality.
 
-        Episodes of the baseline that were lost while they played are part of that dip, so they are not charged.
+        Episodes of the baseline that a kill has lost are part of that dip, so they need no charge.
         """
         mean, variance = self._moments()
         drift = -mean - np.sqrt(variance / self.samples)
