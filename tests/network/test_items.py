@@ -116,11 +116,12 @@ def test_it_resumes_exactly_without_the_array_and_can_be_started_from(kind, tmp_
     agent_of(kind, limit, out=tmp_path).learn(updates=2)
     resumed = RPGPD.resume(tmp_path, KINDS[kind][0]).learn(updates=2)
     straight = agent_of(kind, limit).learn(updates=2).learn(updates=2)
-    loaded = load_policy(tmp_path, action_map=KINDS[kind][1].get("action_map"))
+    action_map = KINDS[kind][1].get("action_map")
+    loaded = load_policy(tmp_path, action_map=action_map)
     assert policy_hash(resumed.policy) == policy_hash(straight.policy) == policy_hash(loaded)
-    later = RPGPD(KINDS[kind][0], [limit], start_from=tmp_path)
+    later = RPGPD(KINDS[kind][0], [limit], start_from=tmp_path, action_map=action_map)
     assert policy_hash(later.policy) == policy_hash(loaded) and later.learn(updates=1).summary()["kept_data"]
-    assert certify(tmp_path, KINDS[kind][0], [limit], episodes=20).episodes == 20
+    assert certify(loaded, KINDS[kind][0], [limit], episodes=20).episodes == 20
 
 
 @pytest.mark.brisk
