@@ -36,6 +36,11 @@ def blank_charts(request, monkeypatch):
         monkeypatch.setattr("rpgpd_torch.runs.charts.draw_curves", lambda directory, **options: None)
 
 
+@pytest.fixture(autouse=True)
+def own_state_directory(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
+
+
 class Clock:
     """A sleep moves it forward at once."""
 

@@ -37,7 +37,8 @@ REFUTED = (
 )
 NO_EPISODES = (
     "each row is taken for a whole episode, but the column '{}' says otherwise. Name the episodes' identifier with "
-    "episode=. Where the rows are in order, table.done.shift(fill_value=False).cumsum() makes one"
+    "episode=. Where the rows are in order, table.done.shift(fill_value=False).cumsum() makes one. If each row is "
+    "a whole episode, pass terminated=True"
 )
 UNKNOWN_ENDS = (
     "{:,} episodes stop before step {:,}, and nothing says whether they had ended. Name the column that does with "
@@ -45,16 +46,21 @@ UNKNOWN_ENDS = (
 )
 
 
+def require_episodes(logs: Logs) -> None:
+    """Refuse a table that says that its rows are not whole episodes, and does not say which belong together."""
+    if logs.names.episode is None and not logs.episodes.terminated.all():
+        raise InputError(f"{logs.table.name}: {NO_EPISODES.format(logs.names.terminated)}.")
+
+
 def unfinished_episodes(logs: Logs, part: Part, horizon: int) -> Iterator[str]:
     """Yield a doubt if some of the episodes that count as whole may not be."""
     names = logs.names
     if names.terminated is None and (short := (part.lengths < horizon).sum()):
         yield UNKNOWN_ENDS.format(short, horizon)
-    elif names.episode is None and isinstance(names.terminated, str) and not logs.episodes.terminated.all():
-        yield NO_EPISODES.format(names.terminated)
-    elif names.episode is None and names.terminated is None:
-        for column in logs.table.others(names.columns):
-            if plain(column.name) in EPISODE_COLUMNS and 1 < len(column.distinct) < len(column.codes):
+    elif names.episode is None and names.terminated is not True:
+        for column in logs.table.others([*names.observation, *names.action, names.reward]):
+            is_telling = plain(column.name) in (*EPISODE_COLUMNS, plain(names.terminated or "done"))
+            if is_telling and 1 < len(column.distinct) < len(column.codes):
                 yield NO_EPISODES.format(column.name)
                 return
 

@@ -15,7 +15,9 @@ from rpgpd_torch.streams import borrowed_global_state
 WIDTH = 64
 RATE = 3e-3
 MINIBATCH = 256
-# It is fitted in rounds of updates, until `PATIENCE` rounds in a row have not improved it on steps that are set aside.
+# It is fitted in rounds of updates, until `PATIENCE` rounds in a row have not lowered its loss by `GAIN` on steps
+# that are set aside.
+GAIN = 0.002
 ROUND = 25
 PATIENCE = 4
 MOST_ROUNDS = 200
@@ -83,7 +85,7 @@ def _fitted(logs: Logs, choices: Choices, steps: Tensor, weights: np.ndarray) ->
             ).mean()
 
         optimiser, losses, best = torch.optim.AdamW(model.parameters(), RATE), list[float](), model.state_dict()
-        while len(losses) < MOST_ROUNDS and (len(losses) <= PATIENCE or min(losses[-PATIENCE:]) == min(losses)):
+        while len(losses) < MOST_ROUNDS and (len(losses) <= PATIENCE or min(losses) < min(losses[:-PATIENCE]) - GAIN):
             for chosen in fitted[torch.randint(len(fitted), (ROUND, MINIBATCH))]:
                 optimiser.zero_grad()
                 loss(chosen).backward()

@@ -1,11 +1,14 @@
 """Certifying a controller on the held-out episodes of logs."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rpgpd_torch.certificate.attempts import count_attempt
 from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.weighted import Samples, betting_lower
 from rpgpd_torch.constraints import Constraint
@@ -17,8 +20,8 @@ from rpgpd_torch.logs.choices import Choices
 from rpgpd_torch.logs.earlier import earlier_judges, is_earlier
 from rpgpd_torch.logs.findings import Evidence
 from rpgpd_torch.logs.logs import Logs, Part
-from rpgpd_torch.logs.origin import Judges, judges_of
-from rpgpd_torch.logs.probabilities import rounding_of
+from rpgpd_torch.logs.origin import Judges, digest_of, judges_of
+from rpgpd_torch.logs.probabilities import unseen_error
 from rpgpd_torch.logs.signals import LoggedValues, signal_of_choices, signals_of
 from rpgpd_torch.policy.controllers import SHARED_MEMORY, Interface, name_of, own_controller, subject_names
 from rpgpd_torch.policy.policy import Policy
@@ -94,7 +97,7 @@ def certify_on_logs(
     gain = evidence.improvement(returns, reward_range)
     unsure_gain = list(_dependence(logs, part, evidence.residuals(returns), "their return"))
     notes += [*judges.notes, *unsure_gain[: not doubts], *_remarks(logs, evidence)]
-    logs.uses += 1
+    notes += _count_use(logs)
     return Certificate(
         request.confidence,
         len(part),
@@ -128,12 +131,27 @@ def doubts_of_probabilities(logs: Logs) -> list[str]:
     return list(logs.memo["refuted"])
 
 
+def _count_use(logs: Logs) -> list[str]:
+    """The uses of a file are counted in the user's state directory, so that another process goes on from there."""
+    logs.uses += 1
+    if logs.arguments["source"] is None:
+        return []
+    home = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))
+    name = digest_of([np.array([logs.arguments["source"]], object), np.sort(logs.held_out.units)])
+    try:
+        (folder := home / "rpgpd" / name).mkdir(parents=True, exist_ok=True)
+        logs.uses = count_attempt(folder, logs.uses - 1)
+    except OSError as error:
+        return [f"earlier processes' certificates from this file are not counted: {error}"]
+    return []
+
+
 def _judges(given: Any, logs: Logs) -> Judges:
-    if not isinstance(given, Policy) or given.origin is None:
-        return Judges(logs.held_out)
-    if is_earlier(given.origin):
-        return earlier_judges(given.origin, logs, given.observations.space, given.actions.space)
-    return judges_of(given.origin, logs)
+    origin = given.origin if isinstance(given, Policy) else None
+    if origin and is_earlier(origin):
+        return earlier_judges(origin, logs, given.observations.space, given.actions.space)
+    assumptions.require_episodes(logs)
+    return judges_of(origin, logs) if origin else Judges(logs.held_out)
 
 
 def _weights(logs: Logs, choices: Choices | None, part: Part, ours: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -147,8 +165,8 @@ def _weights(logs: Logs, choices: Choices | None, part: Part, ours: np.ndarray) 
         if choices is None:
             return np.zeros(len(part)), [NO_DENSITY]
         return against(estimated_probabilities(logs, choices)), [ESTIMATED]
-    # 1/3 may be logged as 0.33. As far as rounding can explain a mean weight above 1, it is taken to.
-    weights, least = against(logs.probabilities), against(logs.probabilities + rounding_of(logs.probabilities))
+    # As far as an error that the table cannot show would explain a mean weight above 1, it is taken to.
+    weights, least = against(logs.probabilities), against(logs.probabilities + unseen_error(logs.probabilities))
     if weights.mean() > max(least.mean(), 1):
         weights += (least - weights) * min((weights.mean() - 1) / (weights - least).mean(), 1)
     return weights, doubts_of_probabilities(logs)

@@ -82,9 +82,8 @@ class Column:
         if self.kind == "category" and not self.stated:
             for at, each in enumerate(values.tolist()):
                 values[at] = Category(each, self._spellings[plain(each)].keys()) if isinstance(each, str) else each
-        for text in map(str, returned):
-            labels = Labels([text])
-            for at in np.flatnonzero([labels.contains(each) for each in values]) if text not in self._texts else ():
+        for text in set(map(str, returned)) - set(self._values.tolist()):
+            for at in np.flatnonzero(list(map(Labels([text]).contains, values))):
                 values[at] = Category(text, {text, str(values[at]), *getattr(values[at], "spellings", ())})
         return values[self.codes] if returned or self.kind == "category" else self.values
 

@@ -1,4 +1,4 @@
-"""The behaviour policy's probabilities: reading them, and allowing for their rounding."""
+"""The behaviour policy's probabilities: reading them, and allowing for their errors."""
 
 import json
 from typing import Any
@@ -12,6 +12,8 @@ from rpgpd_torch.logs.table import Table
 
 # Probabilities may have been rounded to this many decimals, but are not taken to have had fewer or more.
 DECIMALS = range(2, 7)
+# The standard errors by which the frequency of an action must pass its probability, to refute it.
+UNSEEN = 3.0
 
 
 def read_probabilities(table: Table, names: Names, are_densities: bool) -> np.ndarray | None:
@@ -73,6 +75,12 @@ def rounding_of(probabilities: np.ndarray) -> float:
     """Return how much more each may have been, before it was written down."""
     exact = (each for each in DECIMALS if np.allclose(probabilities, probabilities.round(each), 1e-7, 0))
     return 10.0 ** -next(exact, np.inf) / 2
+
+
+def unseen_error(probabilities: np.ndarray) -> np.ndarray:
+    """Return how much more each may be without the table showing it, as when 1/3 is logged as 0.33."""
+    variances = (probabilities * (1 - probabilities)).clip(min=0) / len(probabilities)
+    return rounding_of(probabilities) + UNSEEN * np.sqrt(variances)
 
 
 def _action_of(key: Any, choices: Choices) -> Any:

@@ -145,13 +145,13 @@ def _read_workbook(path: Path, names: Sequence[str], pandas: Any) -> Table:
         _require_few_bytes(path, sum(each.file_size for each in archive.infolist()))
     with pandas.ExcelFile(path) as book:
         options = {"header": None, "dtype": object, "keep_default_na": False, "na_values": [""]}
-        tops = book.parse(None, nrows=TITLE_ROWS, **options)
+        tops = pandas.read_excel(book, None, nrows=TITLE_ROWS, **options)
         rows = {(at, sheet): row for sheet, top in tops.items() for at, row in enumerate(top.values.tolist())}
         skipped, sheet = _find_header(str(path), rows, names)
         sheets = {key[1] for key, row in rows.items() if set(map(plain, names)) <= set(map(plain, row))}
         if len(sheets) > 1:
             raise InputError(f"{path} has these columns on {len(sheets)} sheets: {sorted(sheets)}. Keep one.")
-        return _below_header(str(path), book.parse(sheet, **options).iloc[skipped:], None)
+        return _below_header(str(path), pandas.read_excel(book, sheet, **options).iloc[skipped:], None)
 
 
 def _read_csv(path: Path, names: Sequence[str], pandas: Any) -> Table:

@@ -27,7 +27,7 @@ from rpgpd_torch.spaces.observations import Indexer, Rows
 from rpgpd_torch.spending import Spending
 from rpgpd_torch.streams import borrowed_global_state
 
-POLICY_FILE, POLICY_VERSION = "policy.safetensors", 3
+POLICY_FILE, POLICY_VERSION = "policy.safetensors", 4
 
 
 def describe_policy(policy: Policy) -> dict[str, Any]:

@@ -8,9 +8,16 @@ from rpgpd_torch.settings import references
 from rpgpd_torch.settings.schema import OBJECTS, Amount, Config, ConstraintConfig, Settings
 
 # How episodes are played and judged.
+JUDGING = "device", "certificate", "import_paths", "reward_range"
 PLAYING = (
-    *("device", "num_envs", "independent_copies", "workers", "engine", "ray_address", "certificate", "import_paths"),
-    *("skip_failures", "step_timeout", "reward_range"),
+    "num_envs",
+    "independent_copies",
+    "workers",
+    "engine",
+    "ray_address",
+    "skip_failures",
+    "step_timeout",
+    *JUDGING,
 )
 # The keys that may change on a resume. The rest is part of what the checkpoint means.
 CHANGEABLE = (*Amount.model_fields, "checkpoint_seconds", *PLAYING)

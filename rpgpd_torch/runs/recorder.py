@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
+from rpgpd_torch.certificate.attempts import count_attempt
 from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.exact.saddle import Saddle
@@ -14,7 +15,6 @@ from rpgpd_torch.exact.solution import ExactSolution
 from rpgpd_torch.policy.file import describe_policy, save_policy
 from rpgpd_torch.policy.policy import policy_hash
 from rpgpd_torch.runs.accounts_file import SLACK_FILE, restore_accounts, restore_slack, write_accounts, write_slack
-from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.checkpoint import Checkpoint, write_checkpoint
 from rpgpd_torch.runs.curves import Curves
 from rpgpd_torch.runs.directory import SUMMARY_VERSION, RunDirectory, read_summary

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from rpgpd_torch.certificate.attempts import count_attempt
 from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.miss import CALLS, COMMANDS
 from rpgpd_torch.constraints import Constraint
@@ -16,13 +17,12 @@ from rpgpd_torch.envs.source import EnvSource
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.logs.logs import Logs
 from rpgpd_torch.offline import constants
-from rpgpd_torch.runs.attempts import count_attempt
 from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory
 from rpgpd_torch.runs.earlier_run import EarlierRun
 from rpgpd_torch.runs.fingerprint import Fingerprint, as_literals, from_literals, recorded_horizon
-from rpgpd_torch.runs.logged import open_logs, same_logs
+from rpgpd_torch.runs.logged import describe_logs, open_logs, same_logs
 from rpgpd_torch.runs.own_code import own_code
 from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.runs.take_over import take_over
@@ -130,11 +130,13 @@ class Run:
         if isinstance(source, Logs) != bool(saved.logs):
             raise InputError(f"the run {path} learnt from {'logs' if saved.logs else 'an environment'}. Give it that.")
         config = with_objects(config, None if isinstance(env, Logs) else env, constraints, objects)
+        if isinstance(env, Logs) and (env.arguments["source"] or checkpoint is None):
+            config = config.model_copy(update={"logs": describe_logs(env)})
         require_same_run(saved, config, code_moved)
         if checkpoint is None:
             return cls.of(source, budgets, config, objects, directory)
         if isinstance(source, Logs):
-            logged = same_logs(source, budgets, config, before)
+            logged = same_logs(source, budgets, config, before, checkpoint.policy)
             return cls(logged, with_names_of(saved, config), objects, directory, 1, checkpoint)
         problem = Problem(source, budgets, config, partial(recorded_horizon, config.horizon, before))
         run = cls(problem, config, objects, directory, 1, checkpoint)

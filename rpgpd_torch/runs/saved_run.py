@@ -9,26 +9,31 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from rpgpd_torch.certificate.attempts import count_attempt, tried
 from rpgpd_torch.certificate.certificate import Certificate, Finding
 from rpgpd_torch.certificate.certify import CostRecord, Experience
 from rpgpd_torch.certificate.miss import COMMANDS, Advice
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.logs.certification import certify_on_logs
+from rpgpd_torch.policy.file import describe_policy
 from rpgpd_torch.policy.policy import Policy
-from rpgpd_torch.runs.attempts import count_attempt, tried
+from rpgpd_torch.runs.changes import JUDGING, require_read
+from rpgpd_torch.runs.checkpoint import read_checkpoint
 from rpgpd_torch.runs.controllers import open_controller, open_policy
-from rpgpd_torch.runs.directory import read_summary
+from rpgpd_torch.runs.directory import RunDirectory, read_summary
 from rpgpd_torch.runs.fingerprint import Fingerprint, from_literals, recorded_horizon
 from rpgpd_torch.runs.logged import open_logs, same_logs
+from rpgpd_torch.runs.run import Run
 from rpgpd_torch.settings import references
 from rpgpd_torch.settings.files import load_config, require_run
 from rpgpd_torch.settings.objects import open_constraints, open_problem
-from rpgpd_torch.settings.schema import Config
+from rpgpd_torch.settings.schema import Config, ConstraintConfig
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.streams import trial_stream
 from rpgpd_torch.training.certification import Certifier, Trial, exact_probs
 from rpgpd_torch.training.device import choose_device
-from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.training.logs_learner import LogsLearner
+from rpgpd_torch.training.problem import Problem, distinct
 from rpgpd_torch.training.progress import Progress
 
 
@@ -95,12 +100,30 @@ class SavedRun:
 def certify_on_its_logs(directory: Path, config: Config) -> Certificate:
     """Judge a run's policy on its held-out episodes once more, perhaps against other budgets."""
     assert config.logs is not None
-    summary, policy, logs = read_summary(directory), open_policy(directory, config), open_logs(config.logs)
-    saved = load_config(require_run(directory))
-    same_logs(logs, open_constraints(saved), saved, Fingerprint.read(directory))
-    logs.uses = count_attempt(directory, summary["certificate"]["attempt"] if summary["certificate"] else 0) - 1
+    summary, policy, saved = (
+        read_summary(directory),
+        open_policy(directory, config),
+        load_config(require_run(directory)),
+    )
+    require_read(saved, config, ("logs", "constraints", "horizon", *JUDGING), "evaluate on logs")
+    trained = config.model_copy(update={"constraints": saved.constraints, "horizon": saved.horizon})
+    stored = Fingerprint.read(directory), describe_policy(policy)
+    problem = same_logs(open_logs(config.logs), open_constraints(saved), trained, *stored)
+    problem.logs.uses = count_attempt(directory, summary["certificate"]["attempt"] if summary["certificate"] else 0) - 1
     options = config.horizon, config.certificate, None, config.reward_range
-    return certify_on_logs(policy, logs, open_constraints(config), *options)
+    certificate = certify_on_logs(policy, problem.logs, distinct(open_constraints(config)), *options)
+    if (checkpoint := read_checkpoint(directory)) is None or config.horizon != saved.horizon:
+        return certificate
+    learner = Run(problem, trained, {}, RunDirectory(directory, existing=True), 1, checkpoint).learner
+    assert isinstance(learner, LogsLearner)
+    same = [each.name for each in config.constraints if _estimand(each) in map(_estimand, saved.constraints)]
+    return learner.with_estimates(certificate, same)
+
+
+def _estimand(constraint: ConstraintConfig) -> tuple[Any, ...]:
+    """Return what a run's estimate for it is of: a signal's mean, or the share of episodes beyond a bound."""
+    bound = (constraint.at_most, constraint.at_least) if constraint.probability else None
+    return constraint.name, constraint.signal, bound
 
 
 def _interface(side: Policy | Problem) -> dict[str, Any]:

@@ -21,8 +21,7 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     if not isinstance(values, dict):
         raise InputError(f"{path} must hold keys and values, such as 'env:' and 'constraints:'; found {values!r}.")
     require_version(path, values.get("version", FORMAT_VERSION), FORMAT_VERSION)
-    if values.get("version") == 1:
-        values = migrated_config(values)
+    values = migrated_config(values)
     for override in overrides:
         _apply(values, override)
     config = validate(Config, values)

@@ -1,8 +1,8 @@
-"""The migration of configs of format 1. The numbers here are those of the releases that wrote them."""
+"""The migration of configs. Format 3 only adds keys to format 2."""
 
 from typing import Any
 
-# The defaults that a network's run wrote into its config. They suit a learner that made few, large fits.
+# The defaults that a network's run wrote into a config of format 1. They suit a learner that made few, large fits.
 RECORDED: dict[str, tuple[float, ...]] = {
     "learning_rate": (2e-3, 3e-3, 6e-3),
     "critic_epochs": (5,),
@@ -15,9 +15,9 @@ RECORDED_AT_TIMES: dict[str, tuple[float, ...]] = {"margin": (5, 2.25), "foresig
 
 
 def migrated_config(values: dict[str, Any]) -> dict[str, Any]:
-    """Return a config of format 1 in today's. One that a run recorded gets today's defaults in place of its own."""
-    values = values | {"version": 2}
-    if any(values.get(key) is None for key in RECORDED):
+    """Return a config in today's format. One that a run recorded in format 1 gets today's defaults for its own."""
+    version, values = values.get("version"), {key: each for key, each in values.items() if key != "version"}
+    if version != 1 or any(values.get(key) is None for key in RECORDED):
         return values
     unset = [key for key, defaults in (RECORDED | RECORDED_AT_TIMES).items() if values.get(key) in defaults]
     rate = values["learning_rate"]

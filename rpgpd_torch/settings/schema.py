@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.settings.references import UNNAMED
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FEATURES = "one_hot", "numbers", "fourier", "mlp", "cnn"
 # Settings that Python may give as objects, and a config as `module:function`.
 OBJECTS = "features", "function_class", "action_map"
@@ -210,7 +210,7 @@ class CertificateConfig(_Strict):
 class Config(Amount, Settings):
     """A config file: the problem, the amount of training and the settings."""
 
-    version: Literal[2] = 2
+    version: Literal[3] = 3
     env: EnvConfig | None = None
     logs: LogsConfig | None = None
     constraints: list[ConstraintConfig]

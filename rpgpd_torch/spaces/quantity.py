@@ -63,6 +63,9 @@ class Quantity(spaces.Box):
         filled = arrays.where(arrays.isnan(numbers), self.missing, numbers.clip(*self.ends) if self.ends else numbers)
         return filled - self.ends[0] if self.unit == "time" and self.ends else filled
 
+    def sample(self, mask: Any = None, probability: Any = None) -> Any:
+        return super().sample() if self.unit == "number" else None
+
     def __repr__(self) -> str:
         return self.unit.capitalize()
 

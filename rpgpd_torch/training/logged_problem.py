@@ -12,7 +12,7 @@ from rpgpd_torch.envs.horizon import Horizon
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.envs.toy_text import UnknownModelError
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.logs.assumptions import unfinished_episodes
+from rpgpd_torch.logs.assumptions import require_episodes
 from rpgpd_torch.logs.certification import require_whole
 from rpgpd_torch.logs.earlier import is_earlier
 from rpgpd_torch.logs.logs import Logs, Part
@@ -63,8 +63,8 @@ class LoggedProblem(Problem):
         self.logs, self.source, self.sample, self.use_masks = logs, None, None, False
         self.time = Horizon(settings.horizon or logs.longest, "given", None)
         self.horizon, self.origin = self.time.steps, origin or origin_of(logs)
-        for doubt in () if origin or logs.names.episode else unfinished_episodes(logs, logs.episodes, 1):
-            raise InputError(f"{logs.table.name}: {doubt}.")
+        if origin is None:
+            require_episodes(logs)
         self.signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
         self.fitted, self.validation = self._split(logs.training.up_to(self.horizon))
         self.action_space = action_space(logs)

@@ -1,6 +1,7 @@
 """A `Learner` whose problem is logs: it chooses its own amount, and is certified on the held-out episodes."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,11 @@ from rpgpd_torch.certificate.certificate import Certificate, Finding
 from rpgpd_torch.certificate.miss import Advice
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.logs.certification import certify_on_logs
+from rpgpd_torch.logs.findings import one_more_event
+from rpgpd_torch.logs.signals import signals_of
 from rpgpd_torch.offline.estimate import standard_errors
 from rpgpd_torch.offline.learner import OfflineLearner
+from rpgpd_torch.policy.policy import policy_hash
 from rpgpd_torch.settings.resolved import NetworkSettings
 from rpgpd_torch.settings.schema import Amount, CertificateConfig
 from rpgpd_torch.streams import Stream, borrowed_global_state, stream
@@ -61,7 +65,7 @@ class LogsLearner(Learner):
             policy, logs, problem.constraints, problem.horizon, request, None, self.given.reward_range
         )
         self.trials = logs.uses
-        self.certificate = self._with_estimates(certificate) if self.spent.updates else certificate
+        self.certificate = self.with_estimates(certificate, [each.name for each in problem.constraints])
         return self.certificate
 
     def summary(self) -> dict[str, Any]:
@@ -72,10 +76,24 @@ class LogsLearner(Learner):
         return usual | {"training": {}, "logs": logs}
 
     @torch.no_grad()
-    def _with_estimates(self, certificate: Certificate) -> Certificate:
-        totals = self._estimated_totals()
-        (reward, *means), (error, *errors) = totals.mean(0).tolist(), standard_errors(totals).tolist()
-        findings = tuple(map(_with_estimate, certificate.constraints, means, errors))
+    def with_estimates(self, certificate: Certificate, names: Collection[str]) -> Certificate:
+        """Add the run's own estimates of the return, and of the constraints of these `names`."""
+        if not self.spent.updates or certificate.policy != policy_hash(self.policies[0]):
+            return certificate
+        totals, problem = self._estimated_totals(), self.problem
+        held_out = problem.logs.held_out.up_to(problem.horizon)
+        logged = held_out.totals(signals_of(problem.logs, held_out, problem.constraints)).T
+        spans = [self.given.reward_range, *(each.episode_range for each in problem.constraints)]
+        events = [one_more_event(*each, len(held_out)) for each in zip(logged, spans, strict=True)]
+        for at, each in enumerate(problem.constraints):
+            events[1 + at] = 1 / len(held_out) if each.probability else events[1 + at]
+        errors = np.hypot(standard_errors(totals).tolist(), events).tolist()
+        (reward, error), *others = zip(totals.mean(0).tolist(), errors, strict=True)
+        estimates = dict(zip((each.name for each in problem.constraints), others, strict=True))
+        findings = tuple(
+            _with_estimate(each, *estimates[each.name]) if each.name in names else each
+            for each in certificate.constraints
+        )
         certificate = replace(certificate, constraints=findings, estimate=reward, estimate_error=error)
         if not math.isnan(certificate.reward_error):
             return certificate
@@ -107,6 +125,7 @@ def _with_estimate(finding: Finding, mean: float, error: float) -> Finding:
 
 def _as_mean(finding: Finding) -> Finding:
     """Weights that give no mean give no share of single episodes either."""
-    assert finding.estimate is not None
+    if finding.estimate is None:
+        return finding
     mean = float(np.clip(finding.estimate, finding.lower, finding.upper))
     return replace(finding, mean=mean, share_over_budget=mean if finding.probability else math.nan)

@@ -29,6 +29,12 @@ def mailing(count=600, seed=0):
     return pd.DataFrame({"months": months, "channel": channel, "offer": np.where(sent, "coupon", "nothing")} | outcomes)
 
 
+def saved(table, path):
+    write = {".parquet": table.to_parquet, ".xlsx": table.to_excel}.get(path.suffix, table.to_csv)
+    write(path, index=False)
+    return path
+
+
 def briefly(logs=None, constraints=(SENT,), **settings):
     """Return an agent whose actor has moved."""
     logs = read_logs(mailing(), **MAILING) if logs is None else logs

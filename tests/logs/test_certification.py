@@ -167,7 +167,7 @@ def test_the_bound_is_near_the_best_for_normal_values_even_if_they_are_sorted():
 @pytest.mark.parametrize("budgets", [0, 1, 3])
 def test_the_risks_of_all_bounds_add_up_and_favour_the_budgets_side(budgets, monkeypatch):
     risks = []
-    monkeypatch.setattr(weighted, "betting_lower", lambda values, risk: risks.append(risk) or 0.0)
+    monkeypatch.setattr(weighted, "betting_lower", lambda values, risk, samples: risks.append(risk) or 0.0)
     ends = [{"at_most": 0.5}, {"at_least": 0.1}, {"at_most": 0.2}][:budgets]
     given = [Constraint(f"c{at}", signal="fault", episode_range=(0, 1), **each) for at, each in enumerate(ends)]
     certify(machine.rule, logs_of(ONE), given, confidence=0.9, reward_range=(0, 1))

@@ -51,6 +51,13 @@ def test_a_policy_from_minari_has_the_environments_spaces_and_resumes(data_set, 
     assert RPGPD.resume(tmp_path / "run").certify().constraints == agent.certify().constraints
 
 
+def test_a_truncation_may_be_the_true_end_of_an_episode(tmp_path):
+    path = dsrl(tmp_path / "logs.hdf5", terminals=np.zeros(125), timeouts=np.isin(np.arange(125), np.arange(8, 125, 4)))
+    with pytest.raises(InputError, match=r"truncation is the true end.*terminated=True"):
+        RPGPD(read_logs(path), [])
+    assert "cut short" not in str(RPGPD(read_logs(path, terminated=True), []).certify())
+
+
 def dsrl(path, **changes):
     """Thirty episodes of four steps. One more ends after two, and the last is cut short."""
     random, steps = np.random.default_rng(0), np.arange(125)

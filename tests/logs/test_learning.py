@@ -74,10 +74,10 @@ def test_a_dose_is_moved_from_the_loggers_toward_the_best_within_its_budget():
 
 
 def test_held_out_outcomes_have_no_part_in_the_policy():
-    table = mailing()
-    logs, other = read_logs(table, **MAILING), table.copy()
+    table, names = mailing().reset_index(), MAILING | {"unit": "index", "episode": "index"}
+    logs, other = read_logs(table, **names), table.copy()
     other.loc[logs.held_out.rows, "bought"] ^= True
-    first, second = (briefly(each).policy.probs(CUSTOMERS, 0) for each in (logs, read_logs(other, **MAILING)))
+    first, second = (briefly(each).policy.probs(CUSTOMERS, 0) for each in (logs, read_logs(other, **names)))
     assert first.equal(second)
 
 
@@ -91,8 +91,6 @@ def test_the_policy_speaks_in_the_logged_values(policy, tmp_path):
     opened = load_policy(tmp_path / "policy")
     assert {opened.act(each, 0) for each in 20 * CUSTOMERS} == {"coupon", "nothing"}
     assert opened.probs([{"months": 3, "channel": " WEB", "other": 1}], 0).equal(policy.probs(CUSTOMERS[5:6], 0))
-    with pytest.raises(InputError, match=r"observation\.channel, no row has 'post'"):
-        opened.act({"months": 3, "channel": "post"}, 0)
     with pytest.raises(InputError, match=r"observation\.months, it is missing"):
         opened.act({"channel": "web"}, 0)
 
@@ -122,26 +120,10 @@ def test_its_own_record_certifies_it_and_teaches_the_next(policy):
     assert briefly(read_logs(rows)).policy.act(CUSTOMERS[0], 0) in ("coupon", "nothing")
 
 
-def test_a_new_category_in_other_logs_is_named_with_its_row(policy):
-    table = mailing(seed=1)
-    table.loc[7, "channel"] = "post"
-    with pytest.raises(InputError, match="row 7: 'channel' is 'post', a category that the policy has never seen"):
-        certify(policy, read_logs(table, **MAILING), [SENT])
-
-
 def test_declared_categories_are_known_even_if_no_row_has_them():
     table = mailing()
     table["channel"] = pd.Categorical(table.channel, ["web", "phone", "post"])
     assert briefly(read_logs(table, **MAILING)).policy.probs([{"months": 1, "channel": "post"}], 0).isfinite().all()
-
-
-@pytest.mark.parametrize(
-    ("split", "is_sound"), [({"held_out": 1}, False), ({"seed": 1}, False), ({"held_out": 0.2}, True)]
-)
-def test_episodes_that_trained_a_policy_cannot_guarantee_it(policy, split, is_sound):
-    grown = read_logs(mailing(), **MAILING, **split)
-    assert certify(policy.deterministic(), grown, [SENT]).guaranteed == is_sound
-    assert certify(policy, read_logs(mailing(seed=1), **MAILING, **split), [SENT]).guaranteed
 
 
 def test_several_action_columns_cut_episodes_and_a_budget_on_single_ones():
@@ -162,6 +144,7 @@ def test_a_resume_is_exact_and_keeps_no_copy_of_the_logs(tmp_path):
     resumed = RPGPD.resume(tmp_path / "run").learn()
     assert resumed.policy.probs(CUSTOMERS, 0).equal(whole.policy.probs(CUSTOMERS, 0))
     assert b"columns" not in (tmp_path / "run" / "checkpoint.safetensors").read_bytes()
+    mailing().sort_values("months").to_csv(path, index=False)
     assert [RPGPD.resume(tmp_path / "run").certify().attempt for _ in range(2)] == [1, 2]
 
     mailing().assign(bought=lambda table: table.bought.shift(1, fill_value=True)).to_csv(path, index=False)
@@ -227,7 +210,11 @@ def test_the_commands_take_a_config_of_logs(rpgpd, tmp_path):
     status, out, _ = rpgpd("train", "shop/mail.yaml", "updates=4", "--out", "run")
     assert status == 0 and "were held out" in out and "the run estimates" in out
     assert "held-out episodes" in (tmp_path / "run" / "report.html").read_text()
-    assert json.loads(rpgpd("evaluate", "run", "--json")[1])["attempt"] == 2
+    first = json.loads((tmp_path / "run" / "summary.json").read_text())["certificate"]
+    again = json.loads(rpgpd("evaluate", "run", "constraints.stamps.at_most=0.99", "logs.unit=false", "--json")[1])
+    assert (again["attempt"], again["estimate"]) == (2, first["estimate"]) and first["estimate_error"] > 0
+    assert again["constraints"][0]["estimate"] == first["constraints"][0]["estimate"]
+    assert "cannot change seed" in rpgpd("evaluate", "run", "seed=1")[2]
     assert rpgpd("resume", "run")[0] == 0
     assert rpgpd("certify", "shop/mail.yaml", "shop_rules:never")[0] == 0
     assert "needs an environment" in rpgpd("solve", "shop/mail.yaml")[2]

@@ -1,8 +1,11 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from rpgpd_torch import InputError, read_logs
+from tests.logs.tables import saved
 
 CLEAN = """patient,day,ward,weight,dose,chance,cured,done
 a7,0,North,71.5,low,0.25,0,false
@@ -72,10 +75,11 @@ def test_utf_16_and_dataframes_read_the_same(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("70.25", "", "row 3: 'weight' is missing"),
-        ("70.25", "n/a", "row 3: 'weight' is missing"),
-        ("South Wing", " ", "row 4: 'ward' is missing"),
-        ("70.25", "70 kg", "row 3: 'weight' is '70 kg', not a plain number"),
+        ("0.5,1,true", "0.5,,true", "row 3: 'cured' is missing"),
+        ("0.5,1,true", "0.5,n/a,true", "row 3: 'cured' is missing"),
+        ("1064,low", "1064, ", "row 4: 'dose' is missing"),
+        ("c9", "", "row 5: 'patient' is missing"),
+        ("70.25", "70 kg", "row 3: 'weight' is '70 kg', not a plain number.*types={'weight': 'category'}"),
         ("1064", '"1,064"', "row 4: 'weight' is '1,064', but other rows have another decimal mark"),
         ("70.25", "1e999", "row 3: 'weight' is '1e999', not a finite number"),
         ("70.25", "70,25", "Expected 8 fields"),
@@ -98,7 +102,7 @@ def test_a_fault_is_named_with_its_place(tmp_path, old, new, message):
         read(tmp_path, CLEAN.replace(old, new))
 
 
-@pytest.mark.parametrize("numbers", [("1.064", "2.500"), ("1,064", "980"), ("12%", "9%"), ("$1", "$2")])
+@pytest.mark.parametrize("numbers", [("1.064", "2.500"), ("1,064", "980"), ("12%", "9")])
 def test_numbers_that_could_be_misread_are_refused(tmp_path, numbers):
     (path := tmp_path / "logs.csv").write_text("x;a;r\n{};0;1\n{};1;0\n".format(*numbers))
     with pytest.raises(InputError, match=r"row 2: 'x' is .*(decimals or thousands|not a plain number)"):
@@ -113,6 +117,15 @@ def test_numbers_that_could_be_misread_are_refused(tmp_path, numbers):
         ({"held_out": 30}, "held_out must be a share"),
         ({"probability": 3}, "probability is 3"),
         ({"reward": None}, "needs the names"),
+        ({"unit": True}, "unit must name a column, or be False"),
+        ({"unit": "weight"}, "row 3: 'weight' changes within an episode"),
+        ({"time": "ward"}, "time must name a column of dates or numbers"),
+        ({"types": {"ward": "place"}}, "the types of logs are number, category"),
+        ({"types": {"wart": "category"}}, "Did you mean 'ward'"),
+        ({"types": {"ward": "time"}, "time": "ward"}, "'ward' cannot be read as times"),
+        ({"probability": {"low": 0.5, "high": 0.6}}, "row 2: the probabilities of the actions sum to 1.1"),
+        ({"probability": {"lwo": 0.5}}, "probability names 'lwo', but no row has"),
+        ({"probability": {"low": 1}}, "row 3: probability gives this row's action a chance of 0"),
         ({"action": 2}, "action must name a column"),
         (dict.fromkeys(NAMES.keys() - {"held_out"}), "unless a policy recorded them"),
     ],
@@ -127,9 +140,53 @@ def test_files_that_cannot_be_read(tmp_path, monkeypatch):
         read(tmp_path, CLEAN.replace("North", "Nörd"), "cp1252")
     with pytest.raises(InputError, match=r"cannot read .*absent\.csv"):
         read_logs(tmp_path / "absent.csv", **NAMES)
-    monkeypatch.setattr("rpgpd_torch.logs.table.MOST_BYTES", 100)
-    with pytest.raises(InputError, match="more than the limit of 100"):
-        read(tmp_path, CLEAN)
+    for ending in ("parquet", "xlsx", "csv.gz", "csv.zip", "csv.xz"):
+        (path := tmp_path / f"logs.{ending}").write_text(CLEAN)
+        with pytest.raises(InputError, match=f"cannot read .*{ending}"):
+            read_logs(path, **NAMES)
+
+
+@pytest.mark.parametrize("ending", ["csv", "csv.gz", "parquet", "xlsx"])
+@pytest.mark.parametrize(
+    ("limit", "words"), [("BYTES", "3 bytes"), ("ROWS", "3 rows"), ("COLUMNS", "limit of 3. Drop")]
+)
+def test_a_table_past_a_limit_is_refused_by_its_name(ending, limit, words, tmp_path, monkeypatch):
+    path = saved(pd.read_csv(io.StringIO(CLEAN)), tmp_path / f"logs.{ending}")
+    monkeypatch.setattr(f"rpgpd_torch.logs.table.MOST_{limit}", 3)
+    with pytest.raises(InputError, match=words):
+        read_logs(path, **NAMES)
+
+
+@pytest.mark.parametrize("ending", ["csv.gz", "csv.bz2", "csv.xz", "csv.zip", "parquet", "xlsx"])
+def test_other_formats_read_the_same(ending, tmp_path):
+    path = saved(pd.read_csv(io.StringIO(CLEAN)), tmp_path / f"logs.{ending}")
+    assert episodes_of(read_logs(path, **NAMES)) == EXPECTED
+
+
+def test_a_workbook_may_have_a_title_and_other_sheets(tmp_path):
+    frame = pd.read_csv(io.StringIO(CLEAN))
+    with pd.ExcelWriter(path := tmp_path / "logs.xlsx") as book:
+        pd.DataFrame({"Notes": ["Doses by ward"]}).to_excel(book, sheet_name="About")
+        frame.to_excel(book, sheet_name="May", startrow=3, startcol=1)
+    assert episodes_of(read_logs(path, **NAMES)) == EXPECTED
+    with pd.ExcelWriter(path, mode="a") as book:
+        frame.to_excel(book, sheet_name="June")
+    with pytest.raises(InputError, match=r"on 2 sheets: \['June', 'May'\]"):
+        read_logs(path, **NAMES)
+
+
+def test_a_file_of_8000_columns_is_read(tmp_path):
+    header = ",".join(f"a_rather_long_name_{each}" for each in range(8000))
+    (path := tmp_path / "wide.csv").write_text(f"{header},a,r\n" + "".join(f"{f'{x},' * 8000}0,1\n" for x in (3, 4)))
+    logs = read_logs(path, observation="a_rather_long_name_7999", action="a", reward="r")
+    assert logs.observations["a_rather_long_name_7999"].tolist() == [3, 4]
+
+
+@pytest.mark.parametrize("given", [{"high": "p"}, {"HIGH": "p", "low": "q"}, {"low": "q", "high": "p", "never": 0}])
+def test_probabilities_may_be_given_by_action(given):
+    table = pd.DataFrame({"x": 0, "dose": ["low", "high"], "r": 0, "p": [0.25, 0.125], "q": [0.75, 0.875]})
+    logs = read_logs(table, observation="x", action="dose", reward="r", probability=given)
+    assert logs.probabilities.tolist() == [0.75, 0.125]
 
 
 def test_whole_episodes_are_held_out_and_stay_so_as_the_logs_grow():

@@ -1,9 +1,12 @@
 """A deployed policy makes the logs that certify the next one."""
 
+import codecs
 import copy
+import csv
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from gymnasium import spaces
@@ -127,6 +130,39 @@ def test_a_record_cannot_be_left_incomplete(tmp_path):
     with pytest.raises(InputError, match="Use another file"):
         play(policy, "a table").save(path)
     assert len(path.read_text().splitlines()) == 3
-    path.write_text(path.read_text().replace("\n1,", "\n2,"))
-    with pytest.raises(InputError, match="format version 2"):
+    path.write_text(path.read_text().replace("\n2,", "\n3,"))
+    with pytest.raises(InputError, match="format version 3"):
         read_logs(path)
+
+
+def test_a_save_that_meets_a_full_disk_leaves_the_file_as_it_was(tmp_path):
+    resource, policy, path = pytest.importorskip("resource"), policy_for("a table"), tmp_path / "logs.csv"
+    play(policy, "a table").save(path)
+    before, unlucky, usual = path.read_bytes(), play(policy, "a table"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) + 70, usual[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            unlucky.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert path.read_bytes() == before
+    path.write_bytes(codecs.BOM_UTF8 + before.rstrip())  # As an editor may leave it.
+    unlucky.save(path)
+    assert read_logs(path, held_out=1).held_out.lengths.tolist() == [2, 2]
+
+
+def test_text_stays_text_in_a_spreadsheet_and_reads_back_unchanged(tmp_path):
+    texts, path = ["=SUM(A1)", "+1", "-x", "@me", "'tis", "007", "12", "true", "plain"], tmp_path / "logs.csv"
+    table = pd.DataFrame({"note": texts * 4, "offer": ["=A1", "10"] * 18, "r": 0})
+    policy = RPGPD(read_logs(table, observation="note", action="offer", reward="r"), []).policy
+    taken = []
+    for text in [*texts, None]:
+        episode = policy.episode(record=True)
+        taken.append(episode.act({"note": text}))
+        episode.record(-1, True, **{"=cost": -2})
+        episode.save(path)
+    cells = {cell for row in csv.reader(path.read_text().splitlines()) for cell in row}
+    assert {each for each in cells if each.startswith(tuple("=+-@"))} == {"-1.0", "-2.0"} and "'007" in cells
+    logs = read_logs(path, held_out=1)
+    assert (logs.observations["observation.note"].tolist(), logs.actions["action"].tolist()) == ([*texts, None], taken)
+    assert certify(policy, logs, [Constraint("=cost", at_most=0)]).constraints[0].mean == pytest.approx(-2)

@@ -11,6 +11,7 @@ from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
 from rpgpd_torch.files import pack, unpack
+from rpgpd_torch.policy.file import POLICY_VERSION
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_VERSION, read_checkpoint
 from rpgpd_torch.runs.layout import entries
 from rpgpd_torch.runs.old_checkpoints import loop_of
@@ -157,7 +158,7 @@ def test_moments_are_stored_under_their_weights_names(tmp_path):
 @pytest.mark.parametrize("spoil", [lambda each: each.half(), lambda each: each[:1]])
 def test_a_policy_file_with_another_shape_or_dtype_is_refused(env, spoil, tmp_path):
     small_run(env, tmp_path)
-    header, tensors = unpack(path := tmp_path / "policy.safetensors", 3)
+    header, tensors = unpack(path := tmp_path / "policy.safetensors", POLICY_VERSION)
     name = "logits" if env is Arms else "head.output.weight"
     path.write_bytes(pack(header, tensors | {name: spoil(tensors[name])}))
     with pytest.raises(InputError, match=f"is damaged(?s:.*){name}"):

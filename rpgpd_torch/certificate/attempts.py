@@ -1,4 +1,4 @@
-"""The count of a run's certificates. It gives each one new episodes, and shows how many were tried."""
+"""The count of certificates. It shows how many were tried, and gives each of a run's new episodes."""
 
 import json
 from pathlib import Path

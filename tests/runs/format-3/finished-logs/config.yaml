@@ -1,0 +1,90 @@
+version: 2
+logs:
+  source: ../logs.csv
+  observation:
+  - months
+  - channel
+  - hour
+  - day
+  action:
+  - offer
+  reward: bought
+  episode: null
+  step: null
+  probability: 0.5
+  terminated: null
+  held_out: 0.3
+  seed: 0
+horizon: 1
+constraints:
+- name: stamps
+  at_most: 0.9
+  at_least: null
+  signal: null
+  episode_range:
+  - 0.0
+  - 3.0
+  probability: null
+  batched: false
+seed: 0
+device: cpu
+method: anchored
+sampling: off_policy
+episodes_per_update: null
+checkpoint_seconds: 30.0
+stationary: false
+start_from: null
+baseline: null
+overspend: null
+reward_range: null
+reward_weights: null
+action_grid: null
+action_masks: true
+action_range: null
+action_features: null
+action_map: null
+history: 1
+num_envs: null
+skip_failures: 0.0
+step_timeout: null
+simulate: false
+workers: 0
+engine: local
+ray_address: null
+step_size: null
+tau: null
+anchor_rate: 0.2
+dual_step_size: null
+multiplier_cap: null
+lookahead: null
+margin: 2.5
+bonus_radius: null
+ridge: 1.0
+pool_stages: null
+solver: null
+coreset: null
+features: mlp
+pretrained: null
+image_size: null
+trained_layers: null
+unfreeze_after: null
+share_features: false
+width: 4
+actor_width: 4
+critic: linear
+function_class: null
+learning_rate: 0.001
+feature_learning_rate: 0.001
+critic_epochs: 1.0
+actor_epochs: 1.0
+minibatch_size: 8
+replay_size: null
+replay_ratio: 2.0
+foresight: null
+steps: null
+episodes: null
+updates: 6
+certificate:
+  episodes: null
+  confidence: 0.95
+import_paths: []
