@@ -10,6 +10,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.built_in import BUILT_IN, CNN
 from rpgpd_torch.features.encoder import Custom, Encoder
 from rpgpd_torch.features.hugging_face import HuggingFace
+from rpgpd_torch.features.own_module import Treatment
 from rpgpd_torch.spaces.observations import Rows
 
 OwnFeatures = nn.Module | Callable[..., nn.Module]
@@ -33,7 +34,7 @@ def describe_encoder(encoder: Encoder) -> dict[str, Any]:
     if isinstance(encoder, HuggingFace):
         return {"kind": "hugging_face", **encoder.describe()}
     if isinstance(encoder, Custom):
-        return {"kind": "custom", "class": type(encoder.module).__name__}
+        return {"kind": "custom", "class": type(encoder.module).__name__, **encoder.treatment.describe()}
     if isinstance(encoder, CNN):
         return {"kind": "cnn", "width": encoder.width, "images": encoder.positions}
     return {"kind": next(name for name, kind in BUILT_IN.items() if type(encoder) is kind), "width": encoder.width}
@@ -55,4 +56,4 @@ def rebuild_encoder(description: dict[str, Any], rows: Rows, module: nn.Module |
             f"this policy's features are your own module, a {description['class']}, and its code is not in the "
             "file. Pass a new one as features=, and the saved weights are loaded into it."
         )
-    return Custom(rows, module)
+    return Custom(rows, module, Treatment.stored(description))

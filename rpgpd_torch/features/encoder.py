@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.features.own_module import Treatment
 from rpgpd_torch.spaces.observations import Rows
 
 # The forward passes in which training mode changes nothing but `dropout`.
@@ -48,18 +49,22 @@ class Encoder(nn.Module):
 class Custom(Encoder):
     """A user's module, given batches with the observations' own structure and values."""
 
-    def __init__(self, rows: Rows, module: nn.Module) -> None:
+    def __init__(self, rows: Rows, module: nn.Module, treatment: Treatment | None = None) -> None:
         super().__init__()
-        self.rows, self.module = rows, module
-        self.recurrent = [each for each in module.modules() if isinstance(each, nn.RNNBase)]
+        self.rows, self.treatment = rows, treatment or Treatment.of(module)
+        self.module = self.treatment.adopt(module)
+        self.recurrent = [each for each in self.module.modules() if isinstance(each, nn.RNNBase)]
+
+    def observe(self, rows: Tensor) -> bool:
+        return self.treatment.observe(self.module, rows, self.rows.structure)
 
     def forward(self, rows: Tensor) -> Tensor:
         batch = self.rows.structure(rows)
         if self.recurrent and torch.is_grad_enabled() and any(each.requires_grad for each in self.parameters()):
             with _allowing_backward(self.recurrent):
-                features = self.module(batch)
+                features = self.treatment.run(self.module, batch)
         else:
-            features = self.module(batch)
+            features = self.treatment.run(self.module, batch)
         if not isinstance(features, Tensor) or features.ndim != 2 or features.shape[0] != rows.shape[0]:
             found = list(features.shape) if isinstance(features, Tensor) else type(features).__name__
             raise InputError(

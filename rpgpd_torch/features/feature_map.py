@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.arrays import Array
 from rpgpd_torch.features.encoder import Encoder
+from rpgpd_torch.features.hugging_face import HuggingFace
 
 CACHE_BYTES, CACHE_ENTRIES = 256_000_000, 100_000
 # The most observations that pass through an encoder at once outside training, by the size of their codes.
@@ -126,11 +127,15 @@ class TrainingCoder:
     Args:
         maps: Every feature map that reads the codes.
         unfreeze_after: The number of steps after which frozen maps start to train.
+
+    Attributes:
+        lengths: For a tokenizer: the number of texts seen, of those that it cut, and the tokens of the longest.
     """
 
     def __init__(self, cache: CodeCache, maps: Sequence[FeatureMap], unfreeze_after: int | None) -> None:
         self.cache, self.maps, self.unfreeze_after = cache, maps, unfreeze_after
         self.steps_seen = 0
+        self.lengths: np.ndarray | None = None
 
     def observe(self, rows: np.ndarray, rescale: bool) -> bool:
         """Take in a batch's observations; return whether the codes made so far are now void."""
@@ -142,12 +147,25 @@ class TrainingCoder:
             # Codes so far are the whole encoder's output, and cannot be trained through.
             self.cache.clear()
         self.steps_seen += len(rows)
+        if isinstance(encoder := self.maps[0].encoder, HuggingFace) and encoder.is_text:
+            texts, cut, longest = (0, 0, 0) if self.lengths is None else self.lengths
+            found = encoder.tokens.lengths(encoder.rows.texts(torch.as_tensor(rows)))
+            self.lengths = np.array(
+                [texts + len(found), cut + (found > encoder.tokens.limit).sum(), max(longest, *found)]
+            )
         if rescale:
             on_device = torch.as_tensor(rows, device=self.cache.device)
             for each in self.maps:
                 if each.observe(on_device) and each.has_front:
                     self.cache.clear()
         return unfreezing
+
+    def cut_text(self) -> dict[str, Any] | None:
+        encoder = self.maps[0].encoder
+        if self.lengths is None or not isinstance(encoder, HuggingFace):
+            return None
+        figures = dict(zip(("texts", "cut", "longest"), self.lengths.tolist(), strict=True))
+        return figures | {"max_tokens": encoder.preparation["tokens"], "side": encoder.tokens.side}
 
     def codes(self, rows: np.ndarray) -> Tensor:
         return self.cache(rows)

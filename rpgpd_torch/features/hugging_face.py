@@ -7,12 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 
 from rpgpd_torch.errors import InputError, require_extra
+from rpgpd_torch.features.adapter import load_model
 from rpgpd_torch.features.encoder import Encoder
 from rpgpd_torch.features.pixels import BilinearPixels, Pixels, measure_processor
 from rpgpd_torch.features.shortcut import Shortcut, agree, hidden_before, possible_shortcuts, same_features
-from rpgpd_torch.features.tokens import cut, describe_tokenizer, longest, open_tokenizer, tokenise
+from rpgpd_torch.features.tokens import PIECE_TOKENS, SHORT, Tokens, by_length, cut, describe_tokenizer, longest
 from rpgpd_torch.spaces.observations import Rows
 
 # Texts of different lengths, on which a model is checked.
@@ -26,7 +28,8 @@ class HuggingFace(Encoder):
 
     Args:
         preparation: How observations become the model's inputs, as plain values. A policy stored by version 0.1
-            has no `part`, `trims`, `takes_mask` or `resample`, and reads its inputs as it did then.
+            has no `part`, `trims`, `takes_mask` or `resample`, and reads its inputs as it did then. One that has no
+            `side` cuts text on the right.
 
     Attributes:
         model: The `part` of the given model that reads the observations.
@@ -41,7 +44,7 @@ class HuggingFace(Encoder):
         self.model = model.get_submodule(preparation.get("part", "")).eval()
         self.is_text, self.trims = rows.leaves[0].is_text, preparation.get("trims", False)
         if self.is_text:
-            self.tokenizer = open_tokenizer(preparation)
+            self.tokens = Tokens(preparation)
         else:
             self.pixels = (Pixels if "resample" in preparation else BilinearPixels)(rows, preparation)
         self.resizable = "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
@@ -49,39 +52,42 @@ class HuggingFace(Encoder):
         self.hidden_shape: tuple[int, ...] = ()
 
     @classmethod
-    def fetch(cls, name: str, rows: Rows, image_size: int | None) -> "HuggingFace":
-        """Load a model by its name on the hub, or from a folder."""
-        transformers = require_extra("transformers", "pretrained")
+    def fetch(cls, name: str, rows: Rows, image_size: int | None, max_tokens: int | None = None) -> "HuggingFace":
+        """Load a model or an adapter, by its name on the hub or from a folder."""
         leaf = rows.leaves[0]
         if len(rows.leaves) > 1 or not (leaf.is_text or leaf.is_image):
             raise InputError(
                 f"a Hugging Face model takes one image or one Text, but the observation space is {rows.space}."
             )
         try:
-            model = transformers.AutoModel.from_pretrained(name, dtype=torch.float32, trust_remote_code=False)
+            model, source = load_model(name)
             part = _part_for(model, rows)
             reader = model.get_submodule(part)
             if leaf.is_text:
-                preparation = describe_tokenizer(name, reader)
+                preparation = describe_tokenizer(source, reader, max_tokens)
             else:
-                preparation = measure_processor(name, rows, getattr(reader.config, "num_channels", 3), image_size)
+                preparation = measure_processor(source, rows, getattr(reader.config, "num_channels", 3), image_size)
         except (OSError, ValueError, ImportError) as error:
             raise InputError(f"pretrained: '{name}' cannot be used as a Hugging Face model: {error}") from error
         if model.config.model_type == "vit_mae":
             # It hides a random share of the patches, even in evaluation mode.
             model.config.mask_ratio = 0.0
-        encoder = cls(rows, model, preparation | {"part": part})
+        preparation["part"] = part
+        short = {"tokens": min(preparation["tokens"] or SHORT, SHORT)} if leaf.is_text else {}
+        encoder = cls(rows, model, preparation | short)
         try:
             with torch.no_grad():
-                features = encoder.run(encoder._examples())
+                features = encoder(encoder._examples())
                 if leaf.is_text:
-                    encoder.trims = encoder.preparation["trims"] = encoder._ignores_padding(features)
+                    preparation["trims"] = encoder._ignores_padding(features)
         except Exception as error:
             raise InputError(
                 f"pretrained: '{name}' fails on observations from {rows.space}"
                 f"{f' at image_size {image_size}' if image_size else ''}: {type(error).__name__}: {error}"
             ) from error
-        return encoder
+        if leaf.is_text and not (preparation["trims"] or max_tokens):
+            preparation["tokens"] = encoder.fixed_length(preparation["tokens"])
+        return cls(rows, model, preparation)
 
     @classmethod
     def rebuild(cls, rows: Rows, description: dict[str, Any]) -> "HuggingFace":
@@ -94,6 +100,11 @@ class HuggingFace(Encoder):
     def describe(self) -> dict[str, Any]:
         return {"config": json.loads(self.config.to_json_string(use_diff=False)), "preparation": self.preparation}
 
+    def fixed_length(self, limit: int | None) -> int:
+        """Return the length to pad to, where all batches need the same. A character is at most four bytes."""
+        needed = max(4 * self.rows.width + 2, SHORT)
+        return min(needed, limit or needed)
+
     def layers(self) -> list[nn.Module]:
         """Return the model's main list of blocks. In a model of several resolutions, these are its stages."""
         lists = [each for each in self.model.modules() if isinstance(each, nn.ModuleList)]
@@ -102,16 +113,18 @@ class HuggingFace(Encoder):
     def train_last(self, count: int) -> list[nn.Parameter]:
         self.model.requires_grad_(False)
         blocks = self.layers()
-        self.splits = count < len(blocks) and self._find_shortcut(len(blocks) - count)
+        # The hidden state of a long, padded text would fill the replay.
+        fits = not self.is_text or self.trims or self.tokens.limit <= SHORT
+        self.splits = fits and count < len(blocks) and self._find_shortcut(len(blocks) - count)
         if not self.splits:
             self.shortcut = None
         return [each for block in blocks[-count:] for each in block.parameters()]
 
     def forward(self, rows: Tensor) -> Tensor:
-        return self.run(self._trim(self._prepare(rows)))
+        return self._whole(self._prepare(rows))
 
     def front(self, rows: Tensor) -> Tensor:
-        return self._codes(self._prepare(rows)) if self.splits else rows
+        return self._codes(rows, self._prepare(rows)) if self.splits else rows
 
     def back(self, codes: Tensor) -> Tensor:
         return self._from_codes(codes) if self.splits else self(codes)
@@ -119,7 +132,7 @@ class HuggingFace(Encoder):
     def run(self, prepared: Tensor) -> Tensor:
         """Return the features of tokenised text, or of raw images. No shape depends on a value, so it exports."""
         if self.is_text:
-            ids, mask = prepared.long().chunk(2, dim=1)
+            ids, mask = prepared.long().unflatten(1, (2, -1)).unbind(1)
             masking = {"attention_mask": mask} if self.preparation.get("takes_mask", True) else {}
             hidden = self.model(input_ids=ids, **masking).last_hidden_state
             return (hidden * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
@@ -132,18 +145,27 @@ class HuggingFace(Encoder):
         hidden = self.model(pixel_values=pixels, **options).last_hidden_state
         return hidden.mean((2, 3)) if hidden.ndim == 4 else hidden.mean(1)
 
+    def _whole(self, prepared: Tensor) -> Tensor:
+        if self.trims:
+            return by_length(lambda piece: self.run(self._trim(piece)), prepared)
+        if self.is_text and self.tokens.limit > SHORT:
+            return torch.cat([self.run(each) for each in prepared.split(max(PIECE_TOKENS // self.tokens.limit, 1))])
+        return self.run(prepared)
+
     def _prepare(self, rows: Tensor) -> Tensor:
         """Tokenise text. Images stay small until they are needed."""
-        return tokenise(self.tokenizer, self.rows.texts(rows), rows.device) if self.is_text else rows.float()
+        return self.tokens(self.rows.texts(rows), rows.device) if self.is_text else rows.float()
 
     def _trim(self, prepared: Tensor) -> Tensor:
         return cut(prepared, longest(prepared)) if self.trims else prepared
 
     def _examples(self) -> Tensor:
-        """Return a small prepared batch."""
+        """Return a small batch of rows. Texts may be longer than the space allows."""
         device = next(self.model.parameters()).device
         if self.is_text:
-            return tokenise(self.tokenizer, EXAMPLE_TEXTS, device)
+            return pad_sequence(
+                [torch.tensor(list(map(ord, each)), device=device) for each in EXAMPLE_TEXTS], True
+            ).float()
         low, high = self.preparation["range"]
         shares = torch.rand(2, self.rows.width, generator=torch.Generator().manual_seed(0), device="cpu")
         return low + (high - low) * shares.to(device)
@@ -151,7 +173,7 @@ class HuggingFace(Encoder):
     def _ignores_padding(self, padded: Tensor) -> bool:
         """Return whether the examples' features are the same without padding. A convolution over tokens sees it."""
         try:
-            alone = [self.run(cut(each, longest(each))) for each in self._examples().split(1)]
+            alone = [self.run(cut(each, longest(each))) for each in self._prepare(self._examples()).split(1)]
         except (RuntimeError, ValueError, IndexError):
             # A model that pools tokens can fail on a short text.
             return False
@@ -163,10 +185,10 @@ class HuggingFace(Encoder):
         blocks, examples = self.layers(), self._examples()
         if self.trims:
             # An example that overflows its code would not take the shortcut.
-            examples[:, self.preparation["tokens"] + self._usual_tokens() :] = 0
+            examples = examples[:, : max(self._usual_tokens() - 3, 1)]
 
         def whole() -> Tensor:
-            return self.run(self._trim(examples))
+            return self(examples)
 
         def shortened() -> Tensor:
             # As in the replay, codes that were made apart are used together.
@@ -177,7 +199,7 @@ class HuggingFace(Encoder):
             try:
                 shape = hidden_before(blocks[first_trained], whole).shape[1:]
                 self.hidden_shape = (self._usual_tokens(), *shape[1:]) if self.trims else tuple(shape)
-                codes = torch.cat([self._codes(each) for each in examples.split(1)])
+                codes = torch.cat([self._codes(each, self._prepare(each)) for each in examples.split(1)])
             except (RuntimeError, LookupError, AttributeError):
                 # The block's input is not one tensor with a row for each observation.
                 return False
@@ -188,30 +210,39 @@ class HuggingFace(Encoder):
     def _usual_tokens(self) -> int:
         """Return how many tokens a code has room for: one for each byte of the space's texts, and two to mark the ends.
 
-        Room for all would fill the replay with padding.
+        Room for all, or for more than `SHORT`, would fill the replay with padding.
         """
         space = self.rows.leaves[0].space
         character_bytes = max((len(each.encode(errors="replace")) for each in space.character_set), default=1)
-        return min(character_bytes * space.max_length + 2, self.preparation["tokens"])
+        return min(character_bytes * space.max_length + 2, self.tokens.limit, SHORT)
 
-    def _codes(self, prepared: Tensor) -> Tensor:
-        """Return the prepared observations, each followed by its input to the first trained block."""
+    def _codes(self, rows: Tensor, prepared: Tensor) -> Tensor:
+        """Return the observations, each followed by its input to the first trained block.
+
+        They are prepared, unless they are texts whose tokens have no fixed length.
+        """
         assert self.shortcut is not None
-        hidden = hidden_before(self.layers()[self.shortcut.first_trained], lambda: self.run(self._trim(prepared)))
+        # What is left of a text that overflows its code is never used.
+        fitting = self._trim(cut(prepared, self.hidden_shape[0])) if self.trims else prepared
+        hidden = hidden_before(self.layers()[self.shortcut.first_trained], lambda: self.run(fitting))
         if self.trims:
-            # Negative padding cuts.
             hidden = nn.functional.pad(hidden, (0, 0, 0, self.hidden_shape[0] - hidden.shape[1]))
-        return torch.cat([prepared, hidden.flatten(1)], dim=1)
+        return torch.cat([rows if self._codes_hold_text else prepared, hidden.flatten(1)], dim=1)
+
+    @property
+    def _codes_hold_text(self) -> bool:
+        return self.is_text and self.tokens.padded is None
 
     def _from_codes(self, codes: Tensor) -> Tensor:
         assert self.shortcut is not None
         prepared, hidden = codes.tensor_split([codes.shape[1] - math.prod(self.hidden_shape)], dim=1)
+        prepared = self._prepare(prepared) if self._codes_hold_text else prepared
         prepared, hidden = self._trim(prepared), hidden.unflatten(1, self.hidden_shape)
         if self.trims:
             length = prepared.shape[1] // 2
             if length > hidden.shape[1]:
                 # A text did not fit in its code, so the frozen blocks run again.
-                return self.run(prepared)
+                return self._whole(prepared)
             hidden = hidden[:, :length]
         # Some blocks change their input in place, and the codes belong to the replay.
         with self.shortcut.taken(self.layers(), hidden.clone()):

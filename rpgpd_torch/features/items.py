@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.built_in import dense
+from rpgpd_torch.features.own_module import Treatment
 from rpgpd_torch.features.standardise import Standardise
 from rpgpd_torch.spaces.observations import Rows
 
@@ -54,10 +55,6 @@ class Items(nn.Module):
         """Return the queue of each observation, `[row, action, feature]`."""
         return rows[:, self.start : self.start + self.count * self.width].unflatten(1, (self.count, -1)).float()
 
-    def observe(self, rows: Tensor, masks: Tensor) -> None:
-        if self.key is not None:
-            self.standardise.observe(self.listed(rows)[masks])
-
 
 class Keys(NamedTuple):
     """Those that are each row's `own`, `[row, action, KEY]`, and then those that all rows share, `[action, KEY]`."""
@@ -74,16 +71,27 @@ class Keys(NamedTuple):
 class ItemMap(nn.Module):
     """From the actions' features to their keys. A user's `module` gets the features as they were given.
 
+    Args:
+        stored: The description of the map whose weights this one will be given, if any.
+
     Attributes:
         summary_width: The number of inputs that describe a queue as a whole.
     """
 
-    def __init__(self, items: Items, module: OwnMap | None) -> None:
+    def __init__(self, items: Items, module: OwnMap | None, stored: dict[str, Any] | None = None) -> None:
         super().__init__()
         self.items, self.is_own, self.summary_width = items, module is not None, (2 * KEY + 1) * bool(items.key)
-        self.first = nn.Sequential(dense(items.width, HIDDEN), nn.SiLU()) if module is None else _built(module)
+        first = nn.Sequential(dense(items.width, HIDDEN), nn.SiLU()) if module is None else _built(module)
+        self.treatment = Treatment.of(first) if stored is None else Treatment.stored(stored)
+        self.first = self.treatment.adopt(first)
         self.last = nn.Linear(self._width_of_first(), KEY, device="cpu")
         self.eval()
+        if stored is None and items.key is None:
+            self.observe(items.table)
+
+    def observe(self, features: Tensor) -> None:
+        """Add `[item, feature]` to any statistics that a user's module gathers."""
+        self.treatment.observe(self.first, features, Tensor.clone)
 
     def fork(self) -> "ItemMap":
         """Return a copy that trains apart, on the same `items`."""
@@ -115,12 +123,13 @@ class ItemMap(nn.Module):
     def describe(self) -> dict[str, Any]:
         items = self.items
         source = {"key": items.key} if items.key else {"shape": list(items.table.shape), "digest": digest(items.table)}
-        return source | {"module": type(self.first).__name__ if self.is_own else None}
+        return source | {"module": type(self.first).__name__ if self.is_own else None} | self.treatment.describe()
 
     def _keys(self, features: Tensor) -> Tensor:
         if not torch.compiler.is_exporting() and len(features) > PIECE:
             return torch.cat([self._keys(each) for each in features.split(PIECE)])
-        return self.last(self.first(features if self.is_own else self.items.standardise(features)).float())
+        features = features if self.is_own else self.items.standardise(features)
+        return self.last(self.treatment.run(self.first, features).float())
 
     def _width_of_first(self) -> int:
         """Try it out too: with keys that depend on the batch, the deployed policy is not the certified one."""
@@ -128,7 +137,7 @@ class ItemMap(nn.Module):
         examples = torch.arange(2.0, device="cpu")[:, None].repeat(1, items.width) if items.key else items.table[:2]
         try:
             with torch.no_grad():
-                found, alone = (self.first.cpu().eval()(each) for each in (examples, examples[-1:]))
+                found, alone = (self.treatment.run(self.first.cpu().eval(), each) for each in (examples, examples[-1:]))
         except Exception as error:
             raise InputError(
                 f"action_map: the module failed on features {list(examples.shape)}: {type(error).__name__}: {error}"

@@ -1,24 +1,39 @@
 """Text as a pretrained model's tokens. A row of tokens is the ids, padded on the right, and then the attention mask."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, require_extra
 
-MOST_TOKENS = 128
+# Up to this many tokens, padding costs little, and a code has room for a text's hidden state.
+SHORT = 128
+# About the most tokens of longer texts that pass through a model at once.
+PIECE_TOKENS = 8192
+# A tokenizer without a limit states a huge one, such as 1e30 or 2**31 - 1.
+PLACEHOLDER = 10**9
 
 
-def describe_tokenizer(name: str, model: Any) -> dict[str, Any]:
-    """Return the preparation of the text model `name`."""
+def describe_tokenizer(name: str, model: Any, max_tokens: int | None) -> dict[str, Any]:
+    """Return the preparation of the text model `name`. Its `tokens` is None if no text is cut."""
     transformers = require_extra("transformers", "pretrained")
     tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise InputError(f"its {type(tokenizer).__name__} has no tokenizer.json form, so a policy could not store it.")
+    positions, marks = _position_limits(model), tokenizer.num_special_tokens_to_add()
+    limit = min((int(each) for each in (tokenizer.model_max_length, *positions) if each < PLACEHOLDER), default=None)
+    # Without positions, as in T5, the tokenizer's limit is only the length that the model was trained on.
+    if max_tokens and positions and limit and max_tokens > limit:
+        raise InputError(f"max_tokens is {max_tokens}, but the model's limit is {limit}. Lower it, or drop it.")
+    if max_tokens and max_tokens <= marks:
+        raise InputError(f"max_tokens is {max_tokens}, but its tokenizer adds {marks} to every text. Raise it.")
     return {
         "tokenizer": tokenizer.backend_tokenizer.to_str(),
-        "tokens": min(MOST_TOKENS, tokenizer.model_max_length, *_position_limits(model)),
+        "tokens": max_tokens or limit,
+        "side": tokenizer.truncation_side,
         # GPT-2 has no padding token. Any id will do, since padding is masked.
         "pad_id": tokenizer.pad_token_id or 0,
         # SigLIP and FNet were trained to read the padding too.
@@ -38,18 +53,54 @@ def _position_limits(model: Any) -> list[int]:
     return limits
 
 
-def open_tokenizer(preparation: dict[str, Any]) -> Any:
-    """Return a tokenizer that cuts or pads every text to the preparation's `tokens`."""
-    tokenizer = require_extra("tokenizers", "pretrained").Tokenizer.from_str(preparation["tokenizer"])
-    tokenizer.enable_truncation(preparation["tokens"])
-    tokenizer.enable_padding(pad_id=preparation["pad_id"], length=preparation["tokens"])
-    return tokenizer
+class Tokens:
+    """A tokenizer that cuts texts as a preparation says.
+
+    Attributes:
+        padded: The length that every text is padded to. With None, a batch is padded to its longest.
+    """
+
+    def __init__(self, preparation: dict[str, Any]) -> None:
+        self.tokenizer = require_extra("tokenizers", "pretrained").Tokenizer.from_str(preparation["tokenizer"])
+        self.limit, self.side = preparation["tokens"] or PLACEHOLDER, preparation.get("side", "right")
+        self.padded = None if preparation.get("trims") and self.limit > SHORT else self.limit
+        self.pad_id = preparation["pad_id"]
+        self._cut_and_pad()
+
+    def __call__(self, texts: list[str], device: torch.device) -> Tensor:
+        """Return `[n, 2 * token]`, as floats."""
+        tokens = [each.ids + each.attention_mask for each in self.tokenizer.encode_batch(texts)]
+        # A model cannot run on no tokens at all.
+        return torch.tensor([each or [self.pad_id, 0] for each in tokens], dtype=torch.float32, device=device)
+
+    def lengths(self, texts: list[str]) -> np.ndarray:
+        """Return the number of tokens in each text before it is cut."""
+        distinct = list(set(texts))
+        self.tokenizer.no_truncation()
+        self.tokenizer.no_padding()
+        try:
+            lengths = dict(zip(distinct, map(len, self.tokenizer.encode_batch(distinct)), strict=True))
+        finally:
+            self._cut_and_pad()
+        return np.array([lengths[each] for each in texts])
+
+    def _cut_and_pad(self) -> None:
+        self.tokenizer.enable_truncation(self.limit, direction=self.side)
+        self.tokenizer.enable_padding(pad_id=self.pad_id, length=self.padded)
 
 
-def tokenise(tokenizer: Any, texts: list[str], device: torch.device) -> Tensor:
-    """Return `[n, 2 * token]`, as floats."""
-    tokens = [each.ids + each.attention_mask for each in tokenizer.encode_batch(texts)]
-    return torch.tensor(tokens, dtype=torch.float32, device=device)
+def by_length(function: Callable[[Tensor], Tensor], tokens: Tensor) -> Tensor:
+    """Apply `function` to pieces of a batch, so that a long text neither pads the short ones nor exhausts memory."""
+    if longest(tokens) <= SHORT:
+        return function(tokens)
+    lengths = tokens.chunk(2, dim=1)[1].sum(1).clamp(min=SHORT)
+    sizes = lengths.log2().ceil().exp2().long()
+    pieces = [
+        piece
+        for size in sizes.unique().tolist()
+        for piece in (sizes == size).nonzero()[:, 0].split(max(PIECE_TOKENS // size, 1))
+    ]
+    return torch.cat([function(tokens[each]) for each in pieces])[torch.cat(pieces).argsort()]
 
 
 def longest(tokens: Tensor) -> int:

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.actor.network import NetworkActor
+from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.feature_map import FeatureMap
 from rpgpd_torch.features.items import KEY, ItemMap
+from rpgpd_torch.features.norms import Norm
 from rpgpd_torch.features.staged import StagedInputs
 from rpgpd_torch.network.actions import ActionAxes
 from rpgpd_torch.network.replay import Steps
@@ -49,6 +51,13 @@ def at_shift(blocks: Tensor, shifts: Tensor) -> Tensor:
     return blocks[:, 0] + (shifts[..., None] * blocks[:, 1:]).sum(1)
 
 
+def new_norms(network: nn.Module) -> list[Norm]:
+    """Return the new batch norms of the user's modules in an actor or a critic."""
+    own = [(each.treatment, each.module) for each in network.modules() if isinstance(each, Custom)]
+    own += [(each.treatment, each.first) for each in network.modules() if isinstance(each, ItemMap)]
+    return [norm for treatment, module in own for norm in treatment.norms(module)]
+
+
 class Actor(nn.Module):
     """`fitted` is trained, and the weights of `anchor` follow it. The anchor at one shift is the `policy` that plays.
 
@@ -73,6 +82,7 @@ class Actor(nn.Module):
         self.learnt = KEY if items else axes.outputs
         self.anchor = kind(policy.features, hidden, constraints, self.learnt, items)
         self.fitted = kind(features, copy.deepcopy(hidden), constraints, self.learnt, items and items.fork())
+        self.paired_norms = list(zip(new_norms(self.anchor), new_norms(self.fitted), strict=True))
         self.imitation: ShiftedActor | None = None
         if imitates:
             features = features.fork() if owns_features else features
@@ -107,6 +117,9 @@ class Actor(nn.Module):
         for behind, ahead in zip(self.anchor.parameters(), self.fitted.parameters(), strict=True):
             if behind is not ahead:
                 behind.lerp_(ahead, rate)
+        for anchors, fitted in self.paired_norms:
+            anchors.running_mean.lerp_(fitted.running_mean, rate)
+            anchors.running_var.lerp_(fitted.running_var, rate)
 
     def recentre(self, move: Tensor) -> None:
         self.anchor.recentre(move)

@@ -1,11 +1,12 @@
 """Least squares by Adam on minibatches. Nothing here waits on the host."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from rpgpd_torch.features.norms import Norm, fitting
 from rpgpd_torch.network import constants
 
 
@@ -15,9 +16,18 @@ class Descent:
     Args:
         rates: Each parameter's learning rate.
         epochs: Passes over the rows in one fit.
+        norms: The new batch norms among the layers that are fitted.
     """
 
-    def __init__(self, rates: dict[nn.Parameter, float], epochs: float, size: int, generator: torch.Generator) -> None:
+    def __init__(
+        self,
+        rates: dict[nn.Parameter, float],
+        epochs: float,
+        size: int,
+        generator: torch.Generator,
+        norms: Sequence[Norm] = (),
+    ) -> None:
+        self.norms = norms
         self.epochs, self.size, self.generator, self.parameters = epochs, size, generator, list(rates)
         groups = [
             {"params": [each for each in rates if rates[each] == rate], "peak": rate}
@@ -32,11 +42,12 @@ class Descent:
             group["lr"] = pace * group["peak"]
         device, losses = self.parameters[0].device, []
         passes = [torch.randperm(rows, generator=self.generator, device=device) for _ in range(math.ceil(self.epochs))]
-        for positions in torch.cat(passes)[: math.ceil(self.epochs * rows)].split(self.size):
-            with torch.enable_grad():
-                loss = loss_at(positions)
-                loss.backward(inputs=self.parameters)
-            self.optimiser.step()
-            self.optimiser.zero_grad()
-            losses.append(loss.detach())
+        with fitting(self.norms, lambda: list(map(loss_at, passes[0].split(4 * self.size)))):
+            for positions in torch.cat(passes)[: math.ceil(self.epochs * rows)].split(self.size):
+                with torch.enable_grad():
+                    loss = loss_at(positions)
+                    loss.backward(inputs=self.parameters)
+                self.optimiser.step()
+                self.optimiser.zero_grad()
+                losses.append(loss.detach())
         return torch.stack(losses).mean()

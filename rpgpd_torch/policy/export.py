@@ -3,6 +3,7 @@
 import copy
 import io
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from torch import Tensor, nn
 from rpgpd_torch.errors import InputError, quiet, require_extra
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
+from rpgpd_torch.features.tokens import SHORT
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.policy.outputs import named_outputs
 from rpgpd_torch.spaces.actions import Actions
@@ -23,6 +25,7 @@ from rpgpd_torch.spaces.observations import Indexer, Rows
 
 # The size of the traced batch. The exporter would take 0 or 1 for a fixed size.
 EXAMPLE_BATCH = 3
+EXAMPLE_TOKENS = 7
 APPLY_MASK = (
     "First add 1e-30 to 'probabilities', multiply them by the action mask, and divide them by their sum along the last "
     "axis. Without the mask this is not the policy that was certified."
@@ -66,7 +69,7 @@ class _Graph(nn.Module):
             self.register_buffer("lowest", torch.as_tensor(self.rows.lowest))
             self.register_buffer("strides", torch.as_tensor(self.rows.strides))
 
-    def examples(self) -> dict[str, Tensor]:
+    def examples(self, tokens: int) -> dict[str, Tensor]:
         context = {} if self.stationary else {"stage": torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)}
         context |= {name: torch.zeros(EXAMPLE_BATCH, dtype=torch.float64) for name in self.totals}
         batch: tuple[int, ...] = (EXAMPLE_BATCH, self.history.size) if self.history else (EXAMPLE_BATCH,)
@@ -77,7 +80,7 @@ class _Graph(nn.Module):
         if self.takes_masks:
             context[MASK_KEY] = torch.ones(EXAMPLE_BATCH, self.actions.mask_size, dtype=torch.bool)
         if self.takes_tokens:
-            shape = *batch, self.network.encoder.preparation["tokens"]
+            shape = *batch, tokens
             return {name: torch.ones(shape, dtype=torch.int64) for name in ("input_ids", "attention_mask")} | context
         inputs = {}
         for leaf in self.rows.leaves:
@@ -128,10 +131,9 @@ def export_policy(
         raise InputError(f"an exported policy's name must end in .onnx or .pt2, found {path}.")
     if path.suffix == ".onnx":
         require_extra("onnxscript", "onnx")
-    graph, batch = _Graph(network, rows, actions, facts, masks_in_observation), torch.export.Dim.DYNAMIC
-    examples = graph.examples()
+    graph = _Graph(network, rows, actions, facts, masks_in_observation)
     outputs = ["probabilities"] * (actions.continuous < actions.axes) + ["mean", "deviation"] * bool(actions.continuous)
-    facts = facts | actions.facts() | {"inputs": list(examples), "outputs": outputs}
+    facts = facts | actions.facts() | {"inputs": list(graph.examples(1)), "outputs": outputs}
     if graph.mask_input is not None:
         facts["sampling"] += " The action mask in the observation is already applied."
     elif graph.takes_masks:
@@ -145,18 +147,38 @@ def export_policy(
         facts |= {"history": graph.history.size, "window": WINDOW}
     if graph.totals:
         facts["totals"] = "Each input totals.NAME is the sum of that constraint's signal over the episode so far."
-    if graph.takes_tokens:
-        facts = facts | {"tokenizer": graph.network.encoder.tokenizer.to_str()}
     try:
         # The exporter warns about its own internals, and about torchvision operators that no policy uses.
         with quiet("torch.onnx"):
-            shapes = (tuple({0: batch} for _ in examples),)
-            program = torch.export.export(graph, tuple(examples.values()), dynamic_shapes=shapes)
+            program = _trace_text(graph) if graph.takes_tokens else _trace(graph)
+            if graph.takes_tokens:
+                facts["tokenizer"] = graph.network.encoder.tokens.tokenizer.to_str()
             content = (_as_onnx if path.suffix == ".onnx" else _as_archive)(program, facts)
     except Exception as error:
         raise InputError(f"PyTorch cannot export this policy's features: {type(error).__name__}: {error}") from error
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)
+
+
+def _trace(graph: _Graph, tokens: int = 0, token_axis: Any = None) -> Any:
+    examples = graph.examples(tokens)
+    shapes = [{0: torch.export.Dim.DYNAMIC} for _ in examples]
+    for at in range(2 if token_axis else 0):
+        shapes[at][2 if graph.history else 1] = token_axis
+    return torch.export.export(graph, tuple(examples.values()), dynamic_shapes=(tuple(shapes),))
+
+
+def _trace_text(graph: _Graph) -> Any:
+    """Take any number of tokens if the model allows it. Otherwise make the graph's tokenizer pad to one length."""
+    encoder = graph.network.encoder
+    tokens, length = encoder.tokens, encoder.tokens.padded or encoder.fixed_length(encoder.tokens.limit)
+    if tokens.padded is None and length > SHORT:
+        # A model's code may branch on the length, and PyTorch has several errors for that.
+        with suppress(Exception):
+            return _trace(graph, EXAMPLE_TOKENS, torch.export.Dim("token", max=tokens.limit))
+    tokens.tokenizer.enable_truncation(length, direction=tokens.side)
+    tokens.tokenizer.enable_padding(pad_id=tokens.pad_id, length=length)
+    return _trace(graph, length)
 
 
 def is_export(path: Path) -> bool:

@@ -91,7 +91,7 @@ STATE: dict[type, dict[str, str]] = {
         "fitted_margins": "fitted_margins",
         "spent": "spent",
     },
-    LogsIntake: {"cache": "coder.cache"},
+    LogsIntake: {"cache": "coder.cache", "text_lengths": "coder.lengths"},
     Baseline: {"resets": "sampler.resets", "choices": "sampler.choices", "bank": "bank", "episodes": "episodes"},
     Bank: {
         "balance": "balance",
@@ -111,6 +111,7 @@ STATE: dict[type, dict[str, str]] = {
         "masked": "masked",
         "grading": "grading",
         "cache": "coder.cache",
+        "text_lengths": "coder.lengths",
     },
     Caution: {
         "imitated": "imitated",

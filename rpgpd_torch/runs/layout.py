@@ -159,6 +159,7 @@ def _of_network(learner: Learner, stored: dict[str, Any]) -> dict[str, Form]:
     }
     is_empty = not any(f"{LOOP}.replay.columns.{name}" in stored for name in columns)
     forms = {f"columns.{name}": Form(kind, ("rows", *shape), is_empty) for name, (kind, *shape) in columns.items()}
+    forms["text_lengths"] = Form((torch.int64,), (3,), optional=True)
     forms["cache.digests"] = Form((torch.uint8,), ("cached", 16))
     forms["cache.table"] = Form(codes, ("room", code), optional=True)
     return {f"{LOOP}.replay.{path}": each for path, each in forms.items()}

@@ -74,6 +74,7 @@ class NetworkSettings(MethodSettings):
     features: str | None
     pretrained: str | None
     image_size: int | None
+    max_tokens: int | None
     trained_layers: int | Literal["all"] | None
     unfreeze_after: int | None
     share_features: bool

@@ -22,7 +22,7 @@ from rpgpd_torch.features.items import ItemMap
 from rpgpd_torch.features.staged import StagedInputs
 from rpgpd_torch.network import constants
 from rpgpd_torch.network.actions import ActionAxes
-from rpgpd_torch.network.actor import Actor, ShiftedActor
+from rpgpd_torch.network.actor import Actor, ShiftedActor, new_norms
 from rpgpd_torch.network.bonus import Bonus, CovarianceBonus, SensitivityBonus
 from rpgpd_torch.network.critic import Critic
 from rpgpd_torch.network.descent import Descent
@@ -94,9 +94,9 @@ def build_network(
     actor = Actor(policy, axes, constraints, separate, imitates, ItemActor if items else ShiftedActor).to(device)
     critic = _critic(problem, settings, features, axes, head, separate).to(device)
 
-    def descent(layers: list[nn.Parameter], trained: list[nn.Parameter], epochs: float) -> Descent:
+    def descent(owner: nn.Module, layers: list[nn.Parameter], trained: list[nn.Parameter], epochs: float) -> Descent:
         rates = dict.fromkeys(layers, settings.learning_rate) | dict.fromkeys(trained, settings.feature_learning_rate)
-        return Descent(rates, epochs, settings.minibatch_size, generator)
+        return Descent(rates, epochs, settings.minibatch_size, generator, new_norms(owner))
 
     fitted = actor.fitted
     actor_layers = [fitted.weight, fitted.bias, *fitted.hidden.parameters(), *_trained(fitted.items)]
@@ -109,7 +109,7 @@ def build_network(
         replay=replay,
         critic=critic,
         critic_descent=descent(
-            [*critic.ensemble.parameters(), *_trained(critic.items)], critic_trained, settings.critic_epochs
+            critic, [*critic.ensemble.parameters(), *_trained(critic.items)], critic_trained, settings.critic_epochs
         ),
         bonus=bonus,
         hazards=(nn.ModuleList() if history or items else _hazards(problem, settings, features, axes, generator)).to(
@@ -118,7 +118,7 @@ def build_network(
         totals=Totals(constraints, device),
         dual=Multipliers(Budgets.of(problem.constraints, device)),
         actor=actor,
-        actor_descent=descent(actor_layers, fitted.features.trained if separate else [], settings.actor_epochs),
+        actor_descent=descent(fitted, actor_layers, fitted.features.trained if separate else [], settings.actor_epochs),
         generator=generator,
     )
     readers: list[tuple[StagedInputs, FeatureMap]] = [(head.hidden, features), (fitted.hidden, fitted.features)]
@@ -126,7 +126,8 @@ def build_network(
         readers.append((critic.inputs, critic.features))
     coder = TrainingCoder(cache, list(dict.fromkeys(each for _, each in readers)), settings.unfreeze_after)
     readers, endless = readers if standardise else [], _is_endless(problem, settings)
-    return learner, Intake(replay, coder, readers, problem.spec, endless, items.items if items else None)
+    of_queue = [each for each in (items, fitted.items, critic.items) if each and each.items.key]
+    return learner, Intake(replay, coder, readers, problem.spec, endless, of_queue)
 
 
 def _require_memory(problem: Problem, settings: NetworkSettings, items: ItemMap | None) -> None:

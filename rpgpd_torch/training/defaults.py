@@ -38,7 +38,7 @@ NEURAL_MARGIN = 2.5
 TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
 NEURAL_ONLY = (
     *NEURAL,
-    *("pretrained", "image_size", "trained_layers", "unfreeze_after", "share_features"),
+    *("pretrained", "image_size", "max_tokens", "trained_layers", "unfreeze_after", "share_features"),
     *("function_class", "feature_learning_rate", "foresight", "replay_size"),
 )
 

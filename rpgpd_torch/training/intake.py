@@ -8,7 +8,7 @@ from rpgpd_torch.data.grading import Grading
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.features.feature_map import FeatureMap, TrainingCoder
-from rpgpd_torch.features.items import Items
+from rpgpd_torch.features.items import ItemMap
 from rpgpd_torch.features.staged import StagedInputs
 from rpgpd_torch.network.items import ShortlistReplay
 from rpgpd_torch.network.replay import Replay, Steps, steps_of
@@ -19,6 +19,7 @@ class Intake:
 
     Args:
         readers: Each layer that normalises features, with the map that they come from.
+        item_maps: Every copy of the map of a queue's features. They share their `items`.
         endless: Whether values run on past the horizon.
 
     Attributes:
@@ -33,10 +34,10 @@ class Intake:
         readers: Sequence[tuple[StagedInputs, FeatureMap]],
         spec: EnvironmentSpec,
         endless: bool,
-        items: Items | None = None,
+        item_maps: Sequence[ItemMap] = (),
     ) -> None:
         self.replay, self.coder, self.readers, self.spec, self.endless = replay, coder, readers, spec, endless
-        self.items, self.grading, self.masked = items, Grading(spec.spending), False
+        self.item_maps, self.grading, self.masked = item_maps, Grading(spec.spending), False
         self.low = self.high = torch.zeros(1 + len(spec.signals.constraints), device=coder.cache.device)
         self.pending: list[Episodes] = []
 
@@ -63,8 +64,12 @@ class Intake:
         self.low, self.high = self.low.minimum(fresh.signals.amin(0)), self.high.maximum(fresh.signals.amax(0))
         for layer, features in self.readers if rescale else ():
             layer.observe(features.evaluate(fresh.codes))
-        if rescale and self.items is not None:
-            self.items.observe(fresh.codes, fresh.masks & (fresh.weights[:, None] > 0))
+        if rescale and self.item_maps:
+            items = self.item_maps[0].items
+            offered = items.listed(fresh.codes)[fresh.masks & (fresh.weights[:, None] > 0)]
+            items.standardise.observe(offered)
+            for each in self.item_maps:
+                each.observe(offered)
         return self.steps_of(played.with_misses(self.spec.spending)) if self.spec.spending else fresh
 
     def steps_of(self, played: Episodes) -> Steps:

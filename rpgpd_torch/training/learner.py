@@ -1,12 +1,13 @@
 """A loop with everything that belongs to its run: the problem, the allowance in hand, and what was spent."""
 
 import time
+import warnings
 from collections.abc import Callable, Generator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.certificate.certificate import Certificate
@@ -15,6 +16,7 @@ from rpgpd_torch.certificate.miss import Advice
 from rpgpd_torch.critic.function_classes import FunctionClass
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures
+from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.items import ItemMap, Items, OwnMap
 from rpgpd_torch.network.precision import drowned_axes
 from rpgpd_torch.policy.policy import Masking, Policy, log_table
@@ -45,19 +47,29 @@ TOO_WIDE = (
     "on the continuous axes {}, the action varies little more than its noise, which is 1% of the interval. If the "
     "bounds are far wider than is of use, narrow them with action_range"
 )
+TEXT_IS_CUT = (
+    "{cut:,} of the {texts:,} texts so far are cut to {max_tokens:,} tokens, on the {side}. The longest has "
+    "{longest:,}. The policy does not see the rest. Shorten the texts, raise max_tokens if you set it, or use a model "
+    "that reads more."
+)
 
 AnyLoop = TableLoop | NetworkLoop | LogsLoop
 
 
 @dataclass(frozen=True)
 class OwnCode:
-    """The user's objects that the settings of these names stand for, if any."""
+    """The user's objects that the settings of these names stand for, if any.
+
+    Attributes:
+        stored_items: The description of the `action_map` whose weights the run will be given.
+    """
 
     features: OwnFeatures | None = None
     function_class: Callable[[int], FunctionClass] | None = None
     baseline: Any = None
     action_features: str | np.ndarray | None = None
     action_map: OwnMap | None = None
+    stored_items: dict[str, Any] | None = None
 
 
 class Learner:
@@ -76,6 +88,7 @@ class Learner:
         self, problem: Problem, given: Settings, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
     ) -> None:
         self.problem, self.given, self.runs, self.baseline = problem, given, runs, own.baseline
+        self.own, self.has_told_of_cuts = own, False
         self.device = choose_device(given.device, problem.table_size and runs * problem.table_size, own.features)
         require_learnable(problem.actions, problem.action_space, given)
         self.settings = resolve(given, problem)
@@ -104,8 +117,9 @@ class Learner:
         assert sampler is not None
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
             features = choose_features(problem.observations, settings, own.features, encoder)
-            described = own.action_features
-            items = None if described is None else ItemMap(Items(problem.observations, described), own.action_map)
+            items = None
+            if own.action_features is not None:
+                items = ItemMap(Items(problem.observations, own.action_features), own.action_map, own.stored_items)
             return build_network_loop(problem, settings, sampler, features, own.function_class, self.device, items)
 
     @property
@@ -154,6 +168,8 @@ class Learner:
                 if self.sampler is not None and self.sampler.is_uneven and not has_compared:
                     has_compared = True
                     self.certifier.resets.compare_firsts(self.loop.actor.rule())
+                self._write_back()
+                self._tell_of_cuts()
                 self.costs.add(metrics)
                 self.certificate = None
                 self.seconds += time.perf_counter() - began
@@ -163,6 +179,26 @@ class Learner:
                 began = time.perf_counter()
         if self.loop.baseline and not allowance.affordable(self.spent):
             self.loop.baseline.warn_if_alone(self.spent.episodes)
+
+    def _write_back(self) -> None:
+        """A module in half precision is trained in place too: it takes the rounded weights of its float32 copy."""
+        actor = self.loop.actor
+        if not isinstance(actor, NetworkActor):
+            return
+        encoder, items = actor.features.encoder, actor.head.items
+        if isinstance(self.own.features, nn.Module) and isinstance(encoder, Custom) and encoder.treatment.widened:
+            self.own.features.load_state_dict(encoder.module.state_dict())
+        if isinstance(self.own.action_map, nn.Module) and items and items.treatment.widened:
+            self.own.action_map.load_state_dict(items.first.state_dict())
+
+    def _cut_text(self) -> dict[str, Any] | None:
+        """Return how much of training's text a Hugging Face model could not read."""
+        return None if isinstance(self.loop, TableLoop) else self.loop.replay.coder.cut_text()
+
+    def _tell_of_cuts(self) -> None:
+        if not self.has_told_of_cuts and (figures := self._cut_text()) and figures["cut"]:
+            self.has_told_of_cuts = True
+            warnings.warn(TEXT_IS_CUT.format(**figures), stacklevel=1)
 
     @property
     def policies(self) -> list[Policy]:
@@ -222,6 +258,7 @@ class Learner:
             ),
             **(self.loop.baseline.figures() if self.loop.baseline else {}),
             "features": self.settings.features or getattr(self.settings, "pretrained", None),
+            **({"cut_text": cut_text} if (cut_text := self._cut_text()) else {}),
             "kappa": self.loop.kappa,
             "multipliers": dict(zip(names, self.loop.dual.multipliers[0].tolist(), strict=True)),
             "training": dict(zip(names, map(asdict, self.costs.records(0)), strict=True)),

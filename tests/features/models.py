@@ -72,8 +72,8 @@ def save_image_model(kind, folder, processor=SQUARE, **changes):
     return model
 
 
-def fetch(name, space, image_size=None):
-    return HuggingFace.fetch(str(name), Rows(space), image_size)
+def fetch(name, space, image_size=None, max_tokens=None):
+    return HuggingFace.fetch(str(name), Rows(space), image_size, max_tokens)
 
 
 def rows_of(encoder, observations):

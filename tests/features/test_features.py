@@ -49,6 +49,7 @@ def test_a_module_gets_observations_in_their_own_structure():
 
 def test_frozen_weights_stay_bit_identical_and_each_observation_is_seen_once():
     module, seen = layers(nn.BatchNorm1d(8)).requires_grad_(False), Counter()
+    module[1].running_mean.fill_(0.5)
     before = copy.deepcopy(module)
     module.register_forward_pre_hook(lambda _, inputs: seen.update(map(tuple, inputs[0].tolist())))
     cue_agent("box", features=module)[0].certify(50)

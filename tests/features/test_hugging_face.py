@@ -2,19 +2,21 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import pytest
 import torch
+from gymnasium.spaces import Text
 from tokenizers import Tokenizer
 from torch.testing import assert_close
 
 from rpgpd_torch import RPGPD, InputError, load_policy
 from rpgpd_torch.features.hugging_face import HuggingFace
 from tests.features.models import fetch, rows_of, save_image_model, save_text_model
-from tests.problems import SPACES, Cues, cue_agent
+from tests.problems import SPACES, Cues, cue_agent, weights_of
 
 # Runs that version 0.1.0 wrote, with the last block of a tiny BERT or DINOv2 in training, and what it computed.
 STORED = Path(__file__).parent / "version-0.1"
@@ -73,6 +75,22 @@ def test_a_stored_run_reads_its_inputs_as_it_did(space, tmp_path):
     assert load_policy(run).network.encoder.preparation == stored.network.encoder.preparation
 
 
+@pytest.mark.parametrize("key", ["pretrained", "start_from", "resume"])
+@pytest.mark.filterwarnings("ignore:.*texts so far are cut")
+def test_a_stored_run_still_cuts_at_128_tokens_on_the_right(key, tmp_path):
+    run = shutil.copytree(STORED.with_name("version-0.3"), tmp_path / "run")
+    expected = json.loads((run / "expected.json").read_text())
+    make = partial(Cues, Text(200), expected["texts"])
+    agent = RPGPD.resume(run, make) if key == "resume" else RPGPD(make, [], horizon=1, **{key: run})
+    assert_close(load_policy(run).probs(expected["texts"], 0), torch.tensor(expected["probs"]))
+    encoder = agent.policy.network.encoder
+    assert_close(encoder(rows_of(encoder, expected["texts"])), torch.tensor(expected["features"]))
+    with pytest.warns(UserWarning, match="cut to 128 tokens, on the right"):
+        agent.learn(updates=1)
+    with pytest.raises(InputError, match="keep their own limit, 128"):
+        RPGPD(make, [], horizon=1, pretrained=run, max_tokens=150)
+
+
 @pytest.mark.parametrize("kind", ["bert", "t5"])
 @pytest.mark.slow
 def test_a_text_model_is_exported_with_its_tokenizer(kind, tmp_path):
@@ -85,6 +103,40 @@ def test_a_text_model_is_exported_with_its_tokenizer(kind, tmp_path):
     inputs = {"input_ids": [each.ids for each in tokens], "attention_mask": [each.attention_mask for each in tokens]}
     (probs,) = session.run(None, {name: np.array(each) for name, each in (inputs | {"stage": [0] * 3}).items()})
     assert_close(torch.as_tensor(probs), agent.policy.probs(texts, 0).cpu(), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "suffix"),
+    [("gpt2", "pt2"), *(pytest.param(each, "onnx", marks=pytest.mark.slow) for each in ("bert", "t5", "convbert"))],
+)
+@pytest.mark.filterwarnings("ignore:.*texts so far are cut")
+def test_an_export_cuts_long_text_as_the_policy_does(kind, suffix, tmp_path):
+    save_text_model(kind, tmp_path, {"truncation_side": "left", "model_max_length": 200})
+    texts, path = ["a" * 250 + "left" * 9, "go"], tmp_path / f"policy.{suffix}"
+    policy = RPGPD(lambda: Cues(Text(300), texts), [], horizon=1, pretrained=tmp_path).learn(updates=3).policy
+    policy.export(path)
+    if suffix == "onnx":
+        session = onnxruntime.InferenceSession(path)
+        files = {"rpgpd": session.get_modelmeta().custom_metadata_map["rpgpd"]}
+    else:
+        program = torch.export.load(path, extra_files=(files := {"rpgpd": ""})).module()
+    for batch, length in ((texts, 200), (texts[1:], 200 if kind == "convbert" else 2)):
+        tokens = Tokenizer.from_str(json.loads(files["rpgpd"])["tokenizer"]).encode_batch(batch)
+        ids, mask = np.array([each.ids for each in tokens]), np.array([each.attention_mask for each in tokens])
+        inputs = {"input_ids": ids, "attention_mask": mask, "stage": np.zeros(len(batch), np.int64)}
+        probs = session.run(None, inputs)[0] if suffix == "onnx" else program(*map(torch.tensor, inputs.values()))
+        assert ids.shape[1] == length
+        assert_close(torch.as_tensor(probs), policy.probs([each[-200:] for each in batch], 0), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_a_checkpoint_in_half_precision_is_tuned_as_in_float32(dtype, tmp_path):
+    model, found = save_text_model("clip", tmp_path).to(dtype), []
+    for run in ("half", "single"):
+        model.to(dtype if run == "half" else torch.float32).save_pretrained(tmp_path)
+        cue_agent("text", updates=1, pretrained=tmp_path, trained_layers=1, out=tmp_path / run)
+        found.append(weights_of(load_policy(tmp_path / run)))
+    assert found[0] == found[1]
 
 
 @pytest.mark.parametrize(

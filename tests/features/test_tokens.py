@@ -1,12 +1,17 @@
 """Text is read as the model's own tokenizer and forward pass read it."""
 
+import json
+from functools import partial
+
 import pytest
 import torch
 import transformers
 from gymnasium.spaces import Text
 from torch.testing import assert_close
 
+from rpgpd_torch import RPGPD, InputError, load_policy
 from tests.features.models import fetch, rows_of, save_text_model
+from tests.problems import Cues, cue_agent
 
 # "I think that this film is very good", and "... very bad".
 CHINESE = ["我觉得这部电影非常好", "我觉得这部电影非常差"]
@@ -40,20 +45,74 @@ def test_a_character_may_be_several_tokens(kind, part, tmp_path):
 @pytest.mark.parametrize(
     ("kind", "changes", "tokenizer", "limit"),
     [
-        ("bert", {}, {}, 128),
+        ("bert", {}, {}, 512),
         ("bert", {"max_position_embeddings": 20}, {}, 20),
         ("bert", {}, {"model_max_length": 24}, 24),
         # Their positions start at the padding id plus one.
         ("roberta", {"max_position_embeddings": 20, "pad_token_id": 1}, {"pad_token": "[BOS]"}, 18),
         ("mpnet", {"max_position_embeddings": 20}, {}, 18),
-        ("xlnet", {}, {}, 128),
+        ("xlnet", {}, {}, None),
+        ("t5", {}, {}, None),
+        ("t5", {}, {"model_max_length": 200}, 200),
+        ("gpt2", {"n_positions": 150}, {"truncation_side": "left"}, 150),
     ],
 )
-def test_text_is_cut_at_128_tokens_or_the_models_own_limit(kind, changes, tokenizer, limit, tmp_path):
-    model, texts = save_text_model(kind, tmp_path, tokenizer, **changes), ["abcdefg" * 20]
-    encoder = fetch(tmp_path, Text(200))
+def test_text_is_cut_at_the_models_own_limit_on_its_own_side(kind, changes, tokenizer, limit, tmp_path):
+    model, texts = save_text_model(kind, tmp_path, tokenizer, **changes), ["go", "abcdefg" * 80, "hijk" * 35, "on"]
+    encoder = fetch(tmp_path, Text(600))
+    kept = [each[-limit:] if "truncation_side" in tokenizer else each[:limit] for each in texts]
+    expected = authors_features(tmp_path, model.encoder if kind == "t5" else model, kept)
     assert encoder.preparation["tokens"] == limit
-    assert_close(encoder(rows_of(encoder, texts)), authors_features(tmp_path, model, [texts[0][:limit]]))
+    assert_close(encoder(rows_of(encoder, texts)), expected)
+    encoder.train_last(1)
+    codes = encoder.front(rows_of(encoder, texts))
+    assert_close(encoder.back(codes), expected)
+    assert_close(encoder.back(codes[::3]), expected[::3])
+
+
+def test_a_long_text_pads_no_short_one_and_a_huge_limit_costs_nothing(tmp_path):
+    save_text_model("llama", tmp_path, max_position_embeddings=10**6)
+    encoder = fetch(tmp_path, Text(1000))
+    encoder.train_last(1)
+    rows, lengths = rows_of(encoder, ["go", "a" * 900, "go on"]), lengths_seen(encoder.layers()[-1])
+    encoder(rows)
+    assert lengths == [5, 900]
+    assert encoder.front(rows).shape[1] == 1000 + 128 * 16
+
+
+def test_a_run_says_how_much_it_cut_and_counts_on_when_resumed(tmp_path):
+    save_text_model("bert", tmp_path / "model", {"truncation_side": "left"})
+    texts = ["a" * 30 + "left", "go"]
+    make, settings = partial(Cues, Text(40), texts), {"pretrained": tmp_path / "model", "out": tmp_path / "run"}
+    agent = RPGPD(make, [], horizon=1, max_tokens=6, episodes_per_update=20, **settings)
+    with pytest.warns(UserWarning, match="of the 20 texts so far are cut to 6 tokens, on the left. The longest has 34"):
+        agent.learn(updates=1)
+    with pytest.warns(UserWarning, match="of the 40 texts"):
+        resumed = RPGPD.resume(tmp_path / "run", make).learn(updates=1)
+    codes = resumed._run.learner.loop.learner.replay.steps.codes
+    encoder = load_policy(tmp_path / "run").network.encoder
+    cut = int(torch.isclose(codes, encoder(rows_of(encoder, ["aaleft"])), atol=1e-5).all(1).sum())
+    figures = json.loads((tmp_path / "run" / "summary.json").read_text())["cut_text"]
+    assert figures == {"texts": 40, "cut": cut, "longest": 34, "max_tokens": 6, "side": "left"} and 0 < cut < 40
+
+
+def test_max_tokens_needs_a_text_model_that_can_read_that_many(tmp_path):
+    save_text_model("roberta", tmp_path / "roberta", max_position_embeddings=20)
+    save_text_model("t5", tmp_path / "t5", {"model_max_length": 20})
+    assert fetch(tmp_path / "t5", Text(40), max_tokens=30).preparation["tokens"] == 30
+    with pytest.raises(InputError, match="max_tokens is 20, but the model's limit is 19"):
+        cue_agent("text", pretrained=tmp_path / "roberta", max_tokens=20)
+    with pytest.raises(InputError, match="max_tokens is for a Hugging Face text model"):
+        cue_agent("text", max_tokens=20)
+
+
+def test_built_in_features_read_a_whole_text_and_a_longer_one_is_refused():
+    texts = ["a" * 999 + "b", "a" * 1000]
+    policy = RPGPD(partial(Cues, Text(1000), texts), [], horizon=1).learn(updates=1).policy
+    first, second = policy.network.encoder(torch.as_tensor(policy.observations.encode(texts)))
+    assert not first.equal(second)
+    with pytest.raises(InputError, match="at most 1000 characters"):
+        policy.act("a" * 1001, 0)
 
 
 def test_a_short_text_costs_its_own_length_in_compute_and_in_the_replay(tmp_path):
@@ -64,8 +123,8 @@ def test_a_short_text_costs_its_own_length_in_compute_and_in_the_replay(tmp_path
     codes = encoder.front(rows)
     encoder(rows), encoder.back(codes)
     assert lengths == [5, 5, 5]
-    # Ids and mask, then a hidden state of width 16 for 12 characters and two marks.
-    assert codes.shape[1] == 2 * 128 + 14 * 16
+    # The text, then a hidden state of width 16 for 12 characters and two marks.
+    assert codes.shape[1] == 12 + 14 * 16
 
 
 def test_a_text_too_long_for_its_code_is_still_read_whole(tmp_path):
