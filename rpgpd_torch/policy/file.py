@@ -1,6 +1,5 @@
 """The saved policy: one safetensors file, with its description as JSON in the header."""
 
-import copy
 import os
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.features.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.items import ItemMap, Items, OwnMap
+from rpgpd_torch.features.own_module import copy_of
 from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, write_atomically
 from rpgpd_torch.policy.policy import Masking, Policy, hash_of
 from rpgpd_torch.settings.files import CONFIG_FILE
@@ -107,7 +107,7 @@ def load_policy(
         stages = None if header["stationary"] else header["horizon"]
         more: dict[str, Any] = {"history": history, "items": _item_map(header["items"], rows, action_map)}
         head = ActorHead(horizon=stages, spending=spending.width, outputs=actions.outputs, **header["head"], **more)
-        encoder = rebuild_encoder(header["encoder"], rows, copy.deepcopy(as_module(features, rows)))
+        encoder = rebuild_encoder(header["encoder"], rows, copy_of(as_module(features, rows)))
     return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface, header["origin"])
 
 
@@ -145,7 +145,7 @@ def _item_map(description: dict[str, Any] | None, rows: Rows, module: OwnMap | N
             f"this policy maps its actions with your own module, a {description['module']}, and its code is not in "
             "the file. Pass a new one as action_map=, and the saved weights are loaded into it."
         )
-    return ItemMap(Items(rows, rows.queue or np.zeros(description["shape"])), copy.deepcopy(module))
+    return ItemMap(Items(rows, rows.queue or np.zeros(description["shape"])), copy_of(module), description)
 
 
 def _table(path: Path, tensors: dict[str, Tensor], shape: tuple[int, int, int]) -> Tensor:

@@ -28,10 +28,11 @@ def own_code(problem: Problem, config: Config, objects: Mapping[str, object], st
             raise InputError(f"{key}: should look like 'my_module:my_function', found {getattr(config, key)!r}.")
     baseline = open_controller(objects.get("baseline", config.baseline), "baseline", config.import_paths)
     items: Any = problem.observations.queue
+    stored_items = (stored or {}).get("items")
     if items is None and config.action_features is not None:
         given = objects.get("action_features", config.action_features)
-        items = _catalogue(given, config, problem.actions.options, (stored or {}).get("items"))
-    return OwnCode(**found, baseline=baseline, action_features=items)
+        items = _catalogue(given, config, problem.actions.options, stored_items)
+    return OwnCode(**found, baseline=baseline, action_features=items, stored_items=stored_items)
 
 
 def _catalogue(given: Any, config: Config, count: int, stored: dict[str, Any] | None) -> np.ndarray:
