@@ -82,7 +82,7 @@ class Treatment:
 
 def copy_of(module: Any) -> Any:
     """Return a deep copy of a user's module, or of what stands for one. PyTorch cannot copy a lazy buffer."""
-    lazy = filter(nn.parameter.is_lazy, module.buffers() if isinstance(module, nn.Module) else ())
+    lazy: Any = filter(nn.parameter.is_lazy, module.buffers() if isinstance(module, nn.Module) else ())
     return copy.deepcopy(module, {id(each): type(each)(device=each.device, dtype=each.dtype) for each in lazy})
 
 

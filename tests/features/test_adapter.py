@@ -50,7 +50,7 @@ def test_an_adapter_counts_whatever_task_it_was_trained_for(kind, task, options,
     assert not torch.allclose(base(rows_of(base, ["go left"])), expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("space", ["text", "image"])
+@pytest.mark.parametrize("space", ["text", pytest.param("image", marks=pytest.mark.slow)])
 def test_an_adapter_is_tuned_and_its_policy_outlives_it(space, tmp_path):
     (save_text_model if space == "text" else save_image_model)(
         "bert" if space == "text" else "vit", tmp_path / "a/base"

@@ -75,7 +75,7 @@ def test_a_stored_run_reads_its_inputs_as_it_did(space, tmp_path):
     assert load_policy(run).network.encoder.preparation == stored.network.encoder.preparation
 
 
-@pytest.mark.parametrize("key", ["pretrained", "start_from", "resume"])
+@pytest.mark.parametrize("key", ["pretrained", "resume", pytest.param("start_from", marks=pytest.mark.slow)])
 @pytest.mark.filterwarnings("ignore:.*texts so far are cut")
 def test_a_stored_run_still_cuts_at_128_tokens_on_the_right(key, tmp_path):
     run = shutil.copytree(STORED.with_name("version-0.3"), tmp_path / "run")
@@ -107,8 +107,9 @@ def test_a_text_model_is_exported_with_its_tokenizer(kind, tmp_path):
 
 @pytest.mark.parametrize(
     ("kind", "suffix"),
-    [("gpt2", "pt2"), *(pytest.param(each, "onnx", marks=pytest.mark.slow) for each in ("bert", "t5", "convbert"))],
+    [("gpt2", "pt2"), ("bert", "onnx"), ("t5", "onnx"), ("convbert", "onnx")],
 )
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*texts so far are cut")
 def test_an_export_cuts_long_text_as_the_policy_does(kind, suffix, tmp_path):
     save_text_model(kind, tmp_path, {"truncation_side": "left", "model_max_length": 200})

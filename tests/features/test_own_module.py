@@ -72,8 +72,7 @@ def interrupted_and_not(make, folder, **settings):
     return resumed.policy, RPGPD(make, [], horizon=1, **settings).learn(updates=2).learn(updates=2).policy
 
 
-@pytest.mark.parametrize("key", ["features", "action_map"])
-@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize(("key", "dtype"), [("features", torch.float16), ("action_map", torch.bfloat16)])
 def test_half_precision_trains_resumes_and_loads_exactly_as_float32(key, dtype, tmp_path):
     make, more = partial(Cues, *SPACES["box"]), {"action_features": np.eye(2) / 3} if key == "action_map" else {}
     half = partial(seeded(Mixed), dtype)

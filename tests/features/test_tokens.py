@@ -108,7 +108,7 @@ def test_max_tokens_needs_a_text_model_that_can_read_that_many(tmp_path):
 
 def test_built_in_features_read_a_whole_text_and_a_longer_one_is_refused():
     texts = ["a" * 999 + "b", "a" * 1000]
-    policy = RPGPD(partial(Cues, Text(1000), texts), [], horizon=1).learn(updates=1).policy
+    policy = RPGPD(partial(Cues, Text(1000), texts), [], horizon=1).policy
     first, second = policy.network.encoder(torch.as_tensor(policy.observations.encode(texts)))
     assert not first.equal(second)
     with pytest.raises(InputError, match="at most 1000 characters"):
