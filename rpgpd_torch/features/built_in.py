@@ -66,7 +66,8 @@ class Numbers(nn.Module):
 
     def __init__(self, rows: Rows, leaves: Sequence[Leaf]) -> None:
         super().__init__()
-        self.rows, self.positions = rows, [rows.leaves.index(leaf) for leaf in leaves]
+        paths = {leaf.path for leaf in leaves}
+        self.rows, self.positions = rows, [at for at, leaf in enumerate(rows.leaves) if leaf.path in paths]
         self.parts, self.width = nn.ModuleList(), self.width_of(leaves)
         for leaf in leaves:
             if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete):

@@ -26,7 +26,7 @@ FEWEST_UNITS = 20
 # The bounds have room for a variance that is this many times that of independent episodes.
 HARMLESS = 1.25
 # These shares of the latest episodes are compared with the rest.
-LATEST = 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32
+LATEST = 1 / 4, 1 / 8, 1 / 16, 1 / 32
 # What the columns of a table of longer episodes are often called.
 EPISODE_COLUMNS = "done", "terminated", "terminal", "episode", "episode_id", "step"
 
@@ -113,14 +113,14 @@ def shared_unit(logs: Logs, part: Part, residuals: np.ndarray) -> Column | None:
 
 
 def drifts(times: np.ndarray, residuals: np.ndarray, samples: np.ndarray) -> bool:
-    """Whether the latest episodes differ from the earlier ones. All arrays are `[episode]`."""
-    squares = np.square(np.bincount(samples, residuals)).sum()
-    for share in LATEST:
-        are_late = times >= np.quantile(times, 1 - share, method="higher")
-        contrasts = np.bincount(samples, (are_late - are_late.mean()) * residuals)
+    """Whether the episodes have a trend, or the latest differ from the rest. All arrays are `[episode]`."""
+    squares, ranks = np.square(np.bincount(samples, residuals)).sum(), stats.rankdata(times) / len(times)
+    patterns = [ranks, *(ranks > 1 - share for share in LATEST)]
+    for pattern in patterns:
+        contrasts = np.bincount(samples, (pattern - pattern.mean()) * residuals)
         # A stretch without a rare event has too little variance of its own.
-        variance = max(np.square(contrasts).sum(), are_late.var() * squares)
-        if variance and stats.chi2.sf(contrasts.sum() ** 2 / variance, 1) < FALSE_ALARM / len(LATEST):
+        variance = max(np.square(contrasts).sum(), pattern.var() * squares)
+        if variance and stats.chi2.sf(contrasts.sum() ** 2 / variance, 1) < FALSE_ALARM / len(patterns):
             return True
     return False
 

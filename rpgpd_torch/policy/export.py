@@ -22,6 +22,7 @@ from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.labels import Labels
 from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.observations import Indexer, Rows
+from rpgpd_torch.spaces.quantity import Quantity
 
 # The size of the traced batch. The exporter would take 0 or 1 for a fixed size.
 EXAMPLE_BATCH = 3
@@ -101,6 +102,8 @@ class _Graph(nn.Module):
         stages = None if self.stationary else parts.pop()
         indexed = isinstance(self.rows, Indexer)
         axis = 2 if self.history else 1
+        for at, leaf in enumerate(self.rows.leaves):
+            parts[at] = leaf.space.inputs(parts[at]) if isinstance(leaf.space, Quantity) else parts[at]
         flat = [each[..., None] if each.ndim == axis else each.flatten(axis) for each in parts]
         rows = torch.cat([each.long() if indexed else each.float() for each in flat], dim=axis)
         if stages is None:
@@ -140,9 +143,18 @@ def export_policy(
         facts["sampling"] += " The input 'action_mask' is already applied."
     elif graph.leaves_masks:
         facts["sampling"] = f"{APPLY_MASK} {facts['sampling']}"
-    if categories := {leaf.name: leaf.space.labels for leaf in rows.leaves if isinstance(leaf.space, Labels)}:
-        facts["categories"] = categories
-        facts["sampling"] += " An input that is in 'categories' takes the position of its value there."
+    if categories := {leaf.name: leaf.space for leaf in rows.leaves if isinstance(leaf.space, Labels)}:
+        facts["categories"] = {name: each.labels for name, each in categories.items()}
+        facts["other_categories"] = {name: each.unknown for name, each in categories.items()}
+        facts["sampling"] += (
+            " An input that is in 'categories' takes the position of its value there, or else its entry in "
+            "'other_categories'."
+        )
+    if units := {leaf.name: leaf.space.unit for leaf in rows.leaves if isinstance(leaf.space, Quantity)}:
+        facts["quantities"] = units
+        facts["sampling"] += (
+            " Of the 'quantities', a time is in seconds since 1970 UTC, a duration in seconds, and a gap NaN."
+        )
     if graph.history:
         facts |= {"history": graph.history.size, "window": WINDOW}
     if graph.totals:

@@ -27,13 +27,13 @@ def certified(table, budgets=HARM, **names):
 
 @pytest.mark.parametrize("name", DOUBTS)
 def test_a_fault_voids_the_guarantee_by_its_name(name):
-    certificate, _ = judged(name, 0)
+    certificate, _ = judged(name, 1)
     assert not certificate.guaranteed and DOUBTS[name] in " ".join(certificate.doubts)
 
 
 @pytest.mark.parametrize("name", faulty_logs.SOUND)
 def test_sound_logs_keep_their_guarantee_and_their_bounds_hold(name):
-    certificate, truth = judged(name, 0)
+    certificate, truth = judged(name, 1)
     assert certificate.guaranteed and certificate.constraints[0].lower <= truth <= certificate.constraints[0].upper
 
 

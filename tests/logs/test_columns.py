@@ -198,7 +198,8 @@ def test_a_date_that_could_be_read_in_two_ways_is_refused(tmp_path):
 
 
 def test_identifiers_are_no_input_of_a_policy_and_free_text_is():
-    columns = {"x": [f"note {each}" for each in range(400)], "a": [0, 1] * 200, "r": np.zeros(400)}
+    columns = {"x": [f"note {each}" for each in range(400)], "r": np.zeros(400)}
+    columns["a"] = np.random.default_rng(0).integers(2, size=400)
     with pytest.raises(InputError, match=r"its own 'x'.*types=\{'x': 'text'\}"):
         RPGPD(logs_of(columns), [])
     agent = briefly(logs_of(columns, types={"x": "text"}), [])
