@@ -171,8 +171,9 @@ def judged(name: str, seed: int) -> tuple[Certificate | None, float]:
     """Return the certificate, or None if the logs are refused, and the truth."""
     case = CASES[name](np.random.default_rng(seed))
     harm = Constraint("harm", at_most=case.truth - 1e-6, signal=case.signal, episode_range=(0, case.most))
+    names: dict[str, Any] = NAMES | {"held_out": 1} | case.names
     try:
-        return certify(case.rule, read_logs(case.table, **NAMES | {"held_out": 1} | case.names), [harm]), case.truth
+        return certify(case.rule, read_logs(case.table, **names), [harm]), case.truth
     except InputError:
         if name in SOUND:
             raise

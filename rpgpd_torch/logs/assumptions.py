@@ -148,7 +148,7 @@ def _contexts(logs: Logs, choices: Choices, weights: np.ndarray) -> Iterator[tup
             yield place, _quantile_bins(column.quantities[part.rows]), True
     # The probability of a given action is known beforehand. Of two actions, every row tells it.
     assert logs.probabilities is not None
-    known = by_action(table, given, choices).T if isinstance(given, dict) else []
+    known = list(by_action(table, given, choices).T) if isinstance(given, dict) else []
     if len(choices) == 2:
         known = [np.where(choices.logged, logs.probabilities, 1 - logs.probabilities)]
     for each in known:

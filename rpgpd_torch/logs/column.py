@@ -83,7 +83,7 @@ class Column:
             for at, each in enumerate(values.tolist()):
                 values[at] = Category(each, self._spellings[plain(each)].keys()) if isinstance(each, str) else each
         for text in set(map(str, returned)) - set(self._values.tolist()):
-            for at in np.flatnonzero(list(map(Labels([text]).contains, values))):
+            for at in np.flatnonzero(list(map(Labels([text]).contains, values))).tolist():
                 values[at] = Category(text, {text, str(values[at]), *getattr(values[at], "spellings", ())})
         return values[self.codes] if returned or self.kind == "category" else self.values
 
@@ -197,7 +197,8 @@ class Column:
         if self.kind == "text":
             return np.array(["" if each is None else str(each) for each in own], object)
         if self.kind != "category":
-            return np.where(np.isnan(self._seconds), None, own)
+            own[np.isnan(self._seconds)] = None
+            return own
         if self.is_declared or self.is_numeric or self.distinct.dtype.kind in "Mm":
             return own
         texts = [each or None for each in self._texts]

@@ -29,9 +29,9 @@ def row_keys(used: Iterable[Column], others: Iterable[Column]) -> np.ndarray:
     return mixed(keys + mixed(repeats))
 
 
-def row_hashes(columns: Iterable[Column]) -> Any:
-    """Return `[row]`. The order of the columns does not matter."""
-    return sum(mixed(bits_of(each) ^ _hashed(plain(each.name))) for each in columns)
+def row_hashes(columns: Iterable[Column], ignored_bits: int = 0) -> Any:
+    """Return `[row]`. The order of the columns does not matter, and nor do the last bits of each value."""
+    return sum(mixed((bits_of(each) >> np.uint64(ignored_bits)) ^ _hashed(plain(each.name))) for each in columns)
 
 
 def bits_of(column: Column) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rpgpd_torch import Constraint, certify, read_logs
+from rpgpd_torch import RPGPD, Constraint, certify, read_logs
 from tests.logs.tables import CUSTOMERS, MAILING, SENT, briefly, mailing, saved
 
 COMPLAINTS = Constraint("complaint", at_most=0.3, episode_range=(0, 1))
@@ -78,6 +78,13 @@ def test_rows_that_trained_a_policy_cannot_guarantee_it(policies, is_fine, split
 def test_they_are_known_again_when_other_columns_split_them(policies, names):
     logs = read_logs(customers(is_fine=True).reset_index(names="id")[100:], **MAILING | names)
     assert "have also trained it" in certify(policies[True], logs, [SENT]).doubts[0]
+
+
+def test_they_are_known_again_after_an_export_that_rounds():
+    table = customers(2000).join(pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 6))).add_prefix("x"))
+    names = MAILING | {"observation": [f"x{each}" for each in range(6)]}
+    policy = RPGPD(read_logs(table, **names), []).policy
+    assert "have also trained it" in certify(policy, read_logs(table.round(2), **names), []).doubts[0]
 
 
 def test_where_new_rows_look_like_old_ones_only_the_policys_own_split_judges_it(policies):
