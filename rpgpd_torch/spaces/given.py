@@ -11,6 +11,9 @@ from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.simplex import Simplex
 
+# Scaling an action to its interval in float32 can pass a bound by this share of the larger one.
+ROUNDING = 4 * float(np.finfo(np.float32).eps)
+
 
 class GivenActions(Actions):
     """A choice holds the values of the space's entries, `[entry]`. Distributions and masks are those of `learnt`.
@@ -78,7 +81,10 @@ def _entries(leaf: Leaf, part: np.ndarray) -> np.ndarray:
     if isinstance(leaf.space, Simplex) and not leaf.space.contains(part):
         raise ValueError(f"shares must not be negative, and must sum to 1. These sum to {part.sum():.6g}")
     # The bounds were rounded to the space's type too.
-    part = part.astype(leaf.space.dtype)
-    if ((part < leaf.space.low.ravel()) | (part > leaf.space.high.ravel())).any():
-        raise ValueError("it is beyond the bounds. Clip it")
+    part, low, high = part.astype(leaf.space.dtype), leaf.space.low.ravel(), leaf.space.high.ravel()
+    if ((part < low) | (part > high)).any():
+        inside, sizes = part.clip(low, high), np.nan_to_num(np.abs([low, high], dtype=float), posinf=0).max(0)
+        if (np.abs(part.astype(float) - inside) > ROUNDING * sizes).any():
+            raise ValueError("it is beyond the bounds. Clip it")
+        return inside
     return part
