@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec, load_env_creator
+from gymnasium.wrappers import TimeLimit
 
+from rpgpd_torch.envs.layers import layers
 from rpgpd_torch.errors import InputError
 
 
@@ -20,9 +23,23 @@ class Registered:
     def __call__(self) -> gym.Env:
         try:
             # Gymnasium's own checker and time limit take only five-value steps, and the pool needs neither.
-            return gym.make(self.id, **{"max_episode_steps": -1, "disable_env_checker": True, **self.kwargs})
+            env = gym.make(self.id, **{"disable_env_checker": True, **self.kwargs})
         except (gym.error.Error, TypeError, KeyError, ValueError, ImportError) as error:
             raise InputError(f"env '{self.id}' cannot be made: {type(error).__name__}: {error}") from error
+        return env if self.kwargs.get("max_episode_steps") else _without_time_limit(env)
+
+
+def _without_time_limit(env: Any) -> gym.Env:
+    """Take Gymnasium's limit out once all is built, since an environment's own wrappers may read theirs from it."""
+    registered = gym.registry[env.unwrapped.spec.id].max_episode_steps
+    for outer, layer in pairwise([None, *layers(env)]):
+        if type(layer) is TimeLimit and layer._max_episode_steps == registered:
+            if outer is None:
+                return layer.env
+            env.spec  # noqa: B018  Each wrapper keeps the spec that it has now, with the limit.
+            outer.env = layer.env
+            break
+    return env
 
 
 def portable_specs(ids: Iterable[str]) -> list[EnvSpec]:

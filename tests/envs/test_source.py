@@ -2,16 +2,19 @@
 
 import functools
 import gc
+import inspect
 import subprocess
 import sys
+from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import WrapperSpec
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from pytest import approx
 
-from rpgpd_torch import RPGPD, InputError, load_policy
+from rpgpd_torch import RPGPD, Constraint, InputError, certify, load_policy
 from rpgpd_torch.memory import resident_memory
 from tests.envs.faults import budget
 from tests.envs.test_gymnasium import play, scripted
@@ -187,3 +190,36 @@ def test_unsigned_actions():
     space = MultiDiscrete([20, 20], dtype=np.uint8)
     played = play(scripted(lambda env, a: (0, 0.0, False, False, {"cost": a[0]}), Discrete(9, dtype=np.uint8), space))
     assert played.signals[:, 1] == approx(played.actions // 20)
+
+
+class LimitFromMake(gym.Wrapper):
+    """Takes the argument of `gym.make`, if there was one, as ManiSkill's limit does."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.limit = inspect.currentframe().f_back.f_locals["max_episode_steps"] or 5
+
+    def reset(self, **options):
+        self.steps = 0
+        return super().reset(**options)
+
+    def step(self, action):
+        self.steps += 1
+        observation, reward, terminated, _, info = super().step(action)
+        return observation, reward, terminated, self.steps >= self.limit, info
+
+
+class LimitFromSpec(LimitFromMake):
+    def __init__(self, env):
+        gym.Wrapper.__init__(self, env)
+        self.limit = env.spec.max_episode_steps
+
+
+@pytest.mark.parametrize("wrapper", ["LimitFromMake", "LimitFromSpec"])
+def test_an_ids_own_time_limit_plays_whole_episodes(wrapper, monkeypatch):
+    wrappers = (WrapperSpec(wrapper, f"{__name__}:{wrapper}", {}),)
+    spec = replace(gym.spec("Pendulum-v1"), id="Own-v0", max_episode_steps=5, additional_wrappers=wrappers)
+    monkeypatch.setitem(gym.registry, "Own-v0", spec)
+    steps = Constraint("steps", at_most=3, signal=lambda step: 1, episode_range=(0, 5))
+    certificate = certify(lambda _: [0.0], "Own-v0", [steps], episodes=4)
+    assert (certificate.constraints[0].mean, certificate.guaranteed) == (5, True)
