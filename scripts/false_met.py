@@ -35,12 +35,17 @@ def last_seen(step: Any) -> Any:
 
 @dataclass(frozen=True)
 class Row:
-    """A `sound` environment must keep its guarantee, with every episode a sample."""
+    """A `sound` environment must keep its guarantee.
+
+    Where a reset's copies are one sample, `per_sample` is their number, and the trial has a fifth as many resets as it
+    would have episodes. The other batched simulators say `independent_copies`.
+    """
 
     make: Callable[[], Any]
     sound: bool = True
     signal: Any = "cost"
     settings: dict[str, Any] = field(default_factory=lambda: {"horizon": LIMIT})
+    per_sample: int = 0
 
 
 def registered_too_short(env: Any) -> Any:
@@ -60,6 +65,8 @@ def maniskill(**faults: Any) -> Any:
 
 
 ISAAC = {"action_range": (-1, 1)}
+# The rows of ordinary environments, whose episodes are independent without a word.
+ORDINARY = "function", "members", "wrapped", "processes", "stable-baselines3"
 ROWS = {
     "function": Row(Ordinary, signal=last_seen),
     "members": Row(lambda: SyncVectorEnv([Ordinary] * 8), signal=last_seen),
@@ -78,11 +85,14 @@ ROWS = {
     "maniskill-no-reset": Row(lambda: sims.ManiSkillVectorEnv(maniskill(), auto_reset=False), settings={}),
     "envpool-0.8": Row(sims.OldEnvPool, signal=last_seen, settings={}),
     "envpool-1.2": Row(sims.EnvPool, signal=last_seen, settings={}),
-    "storms": Row(lambda: Batched(Physics(512, storms=0.25), "NextStep"), False),
-    "rare-storms": Row(lambda: Batched(Physics(512, storms=0.05)), False),
-    "very-rare-storms": Row(lambda: Batched(Physics(512, storms=0.01)), False),
-    "gusts": Row(lambda: Batched(Physics(512, gusts=True)), False),
-    "maniskill-storms": Row(lambda: sims.ManiSkillVectorEnv(maniskill(size=512, storms=0.25)), False, settings={}),
+    "independence-unsaid": Row(lambda: Batched(Physics()), signal=last_seen, per_sample=64),
+    "storms": Row(lambda: Batched(Physics(512, storms=0.25), "NextStep"), False, per_sample=512),
+    "rare-storms": Row(lambda: Batched(Physics(512, storms=0.05)), False, per_sample=512),
+    "very-rare-storms": Row(lambda: Batched(Physics(512, storms=0.01)), False, per_sample=512),
+    "gusts": Row(lambda: Batched(Physics(512, gusts=True)), False, per_sample=512),
+    "maniskill-storms": Row(
+        lambda: sims.ManiSkillVectorEnv(maniskill(size=512, storms=0.25)), False, settings={}, per_sample=512
+    ),
     "isaac-lab-staggered": Row(partial(isaac, stagger="random"), False, settings=ISAAC),
     "staggered-as-terminated": Row(lambda: Batched(Physics(stagger="random"), time_out="terminated"), False),
     "staggered-unstated": Row(lambda: Batched(Physics(stagger="random"), stated=False), False),
@@ -101,9 +111,10 @@ def trial(name: str, seed: int, episodes: int = EPISODES) -> Certificate:
     budget = Constraint(
         "cost", at_most=MEAN - 1e-6, signal=row.signal, episode_range=(0, LIMIT), batched=callable(row.signal)
     )
-    agent = RPGPD(row.make, [budget], seed=seed, device="cpu", width=8, actor_width=8, **row.settings)
+    settings = row.settings | {"independent_copies": not row.per_sample and name not in ORDINARY}
+    agent = RPGPD(row.make, [budget], seed=seed, device="cpu", width=8, actor_width=8, **settings)
     with closing(agent):
-        return agent.certify(episodes)
+        return agent.certify(episodes // 5 * row.per_sample or episodes)
 
 
 def measure(name: str, trials: int) -> Record:

@@ -1,10 +1,11 @@
 """The size of a trial, and what training and a known model add to its result."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from rpgpd_torch.certificate.certificate import Certificate, Finding
-from rpgpd_torch.certificate.trial import Plan, looks_up_to
+from rpgpd_torch.certificate.trial import FIRST_LOOK, Plan, looks_up_to
 from rpgpd_torch.constraints import Constraint, OutOfReach
 from rpgpd_torch.settings.schema import CertificateConfig
 
@@ -17,6 +18,9 @@ LEAST_EPISODES, LEAST_STEPS = 4000, 400_000
 MOST_STEPS = 25
 # Where nothing is known of training, a trial may take this many times those steps, and its square times those episodes.
 UNKNOWN_TRIAL = 4
+# Where a reset is one sample, a trial may always take the first of these numbers of resets, and the second as far as
+# they fit in this many calls of step(). Its first look has at least the first.
+FEWEST_RESETS, LEAST_RESETS, LEAST_CALLS = 16, 256, 32_000
 
 
 @dataclass(frozen=True)
@@ -62,19 +66,25 @@ class Experience:
 def plan_trial(
     request: CertificateConfig, training: Experience, horizon: int, tabular: bool, per_sample: int = 1
 ) -> Plan:
-    """Plan exactly `request.episodes` episodes or, without that, a trial in proportion to training."""
+    """Plan `request.episodes` episodes or, without that, a trial in proportion to training. Samples are whole."""
     if request.episodes:
-        return Plan([request.episodes], request.confidence, horizon, per_sample=per_sample)
-    if training.is_unknown:
-        most = max(min(UNKNOWN_TRIAL**2 * LEAST_EPISODES, UNKNOWN_TRIAL * LEAST_STEPS // horizon), 2)
-        return Plan(looks_up_to(most), request.confidence, horizon, per_sample=per_sample)
+        # One sample has no standard error.
+        samples = max(math.ceil(request.episodes / per_sample), min(per_sample, 2))
+        return Plan([samples * per_sample], request.confidence, horizon, per_sample=per_sample)
     length = training.steps / training.episodes if training.episodes else horizon
-    least = min(LEAST_EPISODES, int(LEAST_STEPS / length))
-    most = max(least, (TABLE_TRIAL if tabular else NETWORK_TRIAL) * training.episodes, 2)
-    steps = max(2 * LEAST_STEPS, MOST_STEPS * training.steps)
-    # Where many episodes are one sample, it may take as many samples, as far as the steps go.
-    most = max(most, min(most * per_sample, int(steps / length)))
-    return Plan(looks_up_to(most), request.confidence, horizon, steps, per_sample)
+    if training.is_unknown:
+        steps = UNKNOWN_TRIAL * LEAST_STEPS
+        most = max(min(UNKNOWN_TRIAL**2 * LEAST_EPISODES, steps // horizon), 2)
+    else:
+        steps, least = max(2 * LEAST_STEPS, MOST_STEPS * training.steps), min(LEAST_EPISODES, int(LEAST_STEPS / length))
+        most = max(least, (TABLE_TRIAL if tabular else NETWORK_TRIAL) * training.episodes, 2)
+    if per_sample == 1:
+        return Plan(looks_up_to(most), request.confidence, horizon, math.inf if training.is_unknown else steps)
+    # It may take as many resets as it would have taken episodes, as far as the steps go.
+    least = max(min(LEAST_RESETS, int(LEAST_CALLS / length)), FEWEST_RESETS)
+    resets = max(min(most, int(steps / length / per_sample)), least)
+    looks = [each * per_sample for each in looks_up_to(resets, max(FIRST_LOOK // per_sample, FEWEST_RESETS))]
+    return Plan(looks, request.confidence, horizon, max(steps, least * per_sample * horizon), per_sample)
 
 
 def with_training(certificate: Certificate, training: Experience) -> Certificate:

@@ -19,7 +19,7 @@ from rpgpd_torch.certificate.improvement import Comparison, Improvement
 from rpgpd_torch.constraints import Constraint
 
 MOST_LOOKS, FIRST_LOOK = 7, 1000
-# The most episodes, and steps at full length, that are held in memory at once.
+# The most samples, and steps at full length, that are held in memory at once.
 CHUNK, CHUNK_STEPS = 2000, 4_000_000
 # About how many bins a finding's histogram has.
 BINS = 40
@@ -72,9 +72,9 @@ class Plan:
     per_sample: int = 1
 
 
-def looks_up_to(most: int) -> list[int]:
+def looks_up_to(most: int, first: int = FIRST_LOOK) -> list[int]:
     """Return doubling sample sizes that end at `most`."""
-    return [most >> k for k in reversed(range(MOST_LOOKS)) if k == 0 or most >> k >= FIRST_LOOK]
+    return [most >> k for k in reversed(range(MOST_LOOKS)) if k == 0 or most >> k >= first]
 
 
 def run_trial(
@@ -90,7 +90,7 @@ def run_trial(
         jumps: The range of a single step of each constraint's signal in training; 0 if unknown.
     """
     risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints) + bool(rival), 1))
-    chunk = max(min(CHUNK, CHUNK_STEPS // plan.horizon), 1)
+    chunk = max(min(CHUNK * plan.per_sample, CHUNK_STEPS // plan.horizon), 1)
     seen = theirs = None
     improvement: Improvement | None = None
     for look in plan.looks:

@@ -81,10 +81,9 @@ def _play_checked(learner: Learner, episodes: int) -> np.ndarray:
         warnings.simplefilter("ignore", EnvironmentWarning)
         with problem.in_use():
             check_features(learner.policies[0], problem)
-            resets, rule = learner.certifier.resets, UniformRule(problem.actions)
-            resets.examine(rule, "uniform", episodes)
+            rule = UniformRule(problem.actions)
+            learner.certifier.resets.compare_firsts(rule, episodes)
             played, _ = sampler.attempt(rule, episodes, Request(warm_up=problem.warm_up))
-        resets.conclude()
     if doubts := problem.audit.findings.doubts:
         raise InputError("\n".join(f"{each}." for each in doubts))
     if not problem.tabular:

@@ -30,6 +30,7 @@ class Sampler:
 
     Attributes:
         excused: The seeds of episodes that may fail besides.
+        stride: It plays every so many of the seeds that it draws.
         warns: Whether it has yet to warn of an episode that is truncated early.
     """
 
@@ -40,7 +41,7 @@ class Sampler:
         self.resets, self.choices = map(np.random.default_rng, seed.spawn(2))
         self.excused: set[int] = set()
         self.asked = self.failed = 0
-        self.warns = True
+        self.warns, self.stride = True, 1
 
     def play(self, rule: Actor, episodes: int, *, keep: bool) -> Episodes:
         """Return that many episodes: another takes the place of one that fails. `keep` is as in a `Request`."""
@@ -57,7 +58,7 @@ class Sampler:
         require_memory(episodes * BYTES_PER_EPISODE, f"a batch of {episodes:,} episodes", "Lower episodes_per_update.")
         # A vector environment's numbers are drawn as it goes, so that all its copies can play at once.
         most = episodes if is_vector else max(MOST_DRAWS // math.prod(shape), 1)
-        seeds, parts, logs = self.resets.integers(2**31, size=episodes), [], []
+        seeds, parts, logs = self.resets.integers(2**31, size=episodes * self.stride)[:: self.stride], [], []
         self.asked += episodes
         allowed = max(self.may_fail * self.asked, FEW_FAILURES * self.player.source.copies if self.may_fail else 0)
         for share in (seeds[first : first + most] for first in range(0, episodes, most)):

@@ -2,13 +2,12 @@
 
 import reprlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rpgpd_torch.envs.generators import reseeded
-from rpgpd_torch.envs.memory_watch import MemoryWatch
 from rpgpd_torch.errors import ControllerError
 from rpgpd_torch.spaces.given import GivenActions
 
@@ -25,24 +24,33 @@ class Sight(NamedTuple):
 Act = Callable[[Sight], Any]
 
 
-@dataclass(frozen=True)
+class Replay(NamedTuple):
+    """The `choices` of an episode, `[step, ...]`, and a function that has that many of its steps chosen `again`."""
+
+    choices: np.ndarray
+    again: Callable[[int], np.ndarray]
+
+
+@dataclass
 class Controller:
     """Unlike a `Rule`, it takes raw observations, and may remember them within an episode.
 
     Attributes:
         name: For messages, such as "the controller 'pid'".
         begin: Returns what acts in one new episode.
-        watch: Looks for memory that the episodes share.
         notes: What a certificate should say of how it was called.
         generators: Those that it may draw from.
+        alone: Whether it must play one episode at a time, from its start to its end.
+        history: How many observations it is known to act on.
     """
 
     name: str
     actions: GivenActions
     begin: Callable[[], Act]
-    watch: MemoryWatch | None = None
-    notes: tuple[str, ...] = ()
+    notes: list[str] = field(default_factory=list)
     generators: Sequence[Any] = ()
+    alone: bool = False
+    history: int = 1
 
     @classmethod
     def repeating(cls, actions: GivenActions, choices: np.ndarray) -> "Controller":
@@ -63,12 +71,22 @@ class Controller:
 
             return pinned
 
-        return replace(self, begin=begin)
+        return Controller(self.name, self.actions, begin, alone=self.alone)
 
-    @property
-    def shared_memory(self) -> str | None:
-        """Where state has been seen to pass from one episode to another, if anywhere."""
-        return self.watch.changed if self.watch else None
+    def doubt(self, in_simulator: Callable[[], Sequence[Replay]] | None = None) -> str | None:
+        """Say why the episodes so far are not independent, if they are not. This may add to the `notes`.
+
+        Args:
+            in_simulator: Returns episodes that can be played again in the environment itself.
+        """
+        return None
+
+    def remembers(self) -> bool:
+        """Whether, in the episodes so far, an action depends on what came before it in its episode."""
+        return self.history > 1
+
+    def start(self) -> Act:
+        return self.begin()
 
     def choose(self, acts: dict[Any, Act], sights: Iterable[tuple[Hashable, Sight]]) -> np.ndarray:
         """Return a choice for each episode, `[n, entry]`. `acts` keeps what acts in each, by its key."""
@@ -76,20 +94,28 @@ class Controller:
         for key, sight in sights:
             try:
                 if sight.stage == 0 or key not in acts:
-                    acts[key] = self.begin()
+                    acts[key] = self.start()
                 action = acts[key](sight)
+            except ControllerError:
+                raise
             except Exception as error:
                 raise ControllerError(f"{self.name} raised {type(error).__name__} {_place(sight)}: {error}") from error
-            try:
-                choices.append(self.actions.read(action))
-            except ValueError as error:
-                raise ControllerError(
-                    f"{self.name} returned {reprlib.repr(action)} {_place(sight)}. That is outside the action space, "
-                    f"{self.actions.space}: {error}."
-                ) from None
-        if self.watch:
-            self.watch.glance()
+            choices.append(self.read(action, sight))
         return np.array(choices)
+
+    def read(self, action: Any, sight: Sight) -> np.ndarray:
+        try:
+            return self.actions.read(action)
+        except ValueError as error:
+            raise ControllerError(
+                f"{self.name} returned {reprlib.repr(action)} {_place(sight)}. That is outside the action space, "
+                f"{self.actions.space}: {error}."
+            ) from None
+
+
+def copies_at_once(actor: object, copies: int, horizon: int) -> int:
+    """Return how many copies of a vector environment an actor may play. Episodes of one step cannot overlap."""
+    return 1 if isinstance(actor, Controller) and actor.alone and horizon > 1 else copies
 
 
 def _place(sight: Sight) -> str:

@@ -21,7 +21,6 @@ class Episodes:
         spent, last_spent: `[step, limit]` and `[episode, limit]`, the `Spending` totals that go with the observations.
             None until `with_misses`.
         slots: `[episode, 2]`, a vector environment's copy, and how many episodes that had played since the reset.
-        first_observations: `[episode, number]`, a little of what that copy showed at the reset.
     """
 
     lengths: np.ndarray
@@ -34,7 +33,6 @@ class Episodes:
     spent: np.ndarray | None = None
     last_spent: np.ndarray | None = None
     slots: np.ndarray | None = None
-    first_observations: np.ndarray | None = None
 
     @classmethod
     def none(cls) -> "Episodes":
@@ -54,7 +52,7 @@ class Episodes:
         """Return the episodes at these positions."""
         lengths = self.lengths[episodes]
         steps = np.arange(lengths.sum()) + (self.starts[episodes] - lengths.cumsum() + lengths).repeat(lengths)
-        by_episode = "lengths", "terminated", "last_observations", "last_spent", "slots", "first_observations"
+        by_episode = "lengths", "terminated", "last_observations", "last_spent", "slots"
         kept = {name: column for name, column in vars(self).items() if column is not None and len(column)}
         return replace(
             self, **{name: column[episodes if name in by_episode else steps] for name, column in kept.items()}

@@ -70,9 +70,13 @@ def reseeded(generators: Sequence[Any], seed: int) -> Iterator[None]:
             set_state(each, state)
 
 
+def digest(generator: Any) -> str:
+    """Return a short text that is equal for two generators exactly when their states are."""
+    return hashlib.sha256(_as_bytes(get_state(generator))).hexdigest()[:16]
+
+
 def digests(generators: Mapping[str, Any]) -> dict[str, str]:
-    """Return a short text for each generator, which is equal exactly when their states are."""
-    return {path: hashlib.sha256(_as_bytes(get_state(each))).hexdigest()[:16] for path, each in generators.items()}
+    return {path: digest(each) for path, each in generators.items()}
 
 
 def _as_bytes(state: Any) -> bytes:

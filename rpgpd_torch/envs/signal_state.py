@@ -26,25 +26,27 @@ def keeps_state(signal: object) -> bool:
     return any(_changes_state(each) for each in own_functions(signal) if each.__name__ != "__init__")
 
 
-def copier(signal: Any, env: object) -> Callable[[], Any] | None:
+def copier(signal: Any, env: object, shares: Callable[[Any], bool] | None = None) -> Callable[[], Any] | None:
     """Return a function that makes fresh copies of a signal, or None if its state is not in an object of its own.
 
     Whatever the environment `env` refers to as well is not copied, since the signal may read the simulator there.
+    Nor is anything that it `shares`.
     """
     owner = getattr(signal, "__self__", signal)
-    if isinstance(owner, (FunctionType, *SHARED)) or keeps_state(getattr(owner, "func", None)):
+    if isinstance(owner, (FunctionType, *SHARED)):
         return None
     simulator = {id(each): each for _, each in reachable(env=env)}
     if id(owner) in simulator:
         return None
-    shared = [each for _, each in reachable(signal=signal) if isinstance(each, SHARED) or id(each) in simulator]
+    parts = [each for _, each in reachable(signal=signal)]
+    shared = [each for each in parts if isinstance(each, SHARED) or id(each) in simulator or (shares and shares(each))]
 
     def fresh() -> Any:
         return copy.deepcopy(signal, {id(each): each for each in shared})
 
     try:
         fresh()
-    except (TypeError, RuntimeError, copy.Error):  # It holds a file, a lock or the like.
+    except Exception:  # It holds a file, a lock or the like.
         return None
     return fresh
 

@@ -77,8 +77,10 @@ class Signals:
     ) -> None:
         self.constraints, self.reward_weights = constraints, reward_weights
         self.readers = [(each.name, _reader(each)) for each in constraints]
-        stateful = {each.name: copier(each.signal, env) for each in constraints if keeps_state(each.signal)}
-        self.copiers = {name: each for name, each in stateful.items() if each is not None}
+        stateful = {each.name: each.signal for each in constraints if keeps_state(each.signal)}
+        # A partial's copy would still call the same function.
+        objects = {name: each for name, each in stateful.items() if not keeps_state(getattr(each, "func", None))}
+        self.copiers = {name: fresh for name, each in objects.items() if (fresh := copier(each, env))}
         self.in_sequence, self.shares_state = bool(stateful), len(self.copiers) < len(stateful)
 
     def for_episode(self) -> "Signals":

@@ -2,9 +2,11 @@
 
 import copy
 import inspect
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -13,25 +15,26 @@ from gymnasium import Space
 
 from rpgpd_torch.envs.controller import Act, Controller, Sight
 from rpgpd_torch.envs.generators import find_generators, global_generators
-from rpgpd_torch.envs.memory_watch import MemoryWatch
 from rpgpd_torch.envs.players.chooser import Chooser
+from rpgpd_torch.envs.reach import CONTAINERS, is_own, reachable
 from rpgpd_torch.envs.rules import DeterministicRule, Rule
-from rpgpd_torch.envs.signal_state import copier, keeps_state
+from rpgpd_torch.envs.signal_state import copier
 from rpgpd_torch.envs.spec import EnvironmentSpec
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.policy import Policy, policy_hash
+from rpgpd_torch.policy.recall import OwnController
 from rpgpd_torch.policy.rules import rule_of
 from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
 from rpgpd_torch.spaces.given import GivenActions
 
+# The models of these libraries take batches, so they keep no state of their own between calls.
+MODELS = "catboost", "lightgbm", "sb3_contrib", "sklearn", "stable_baselines3", "xgboost"
+# The copies of a controller share such models, and data of more than this many items or bytes.
+MOST_ITEMS, MOST_BYTES = 5000, 1_000_000
 POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 FORMS = (
     "Give a function of (observation) or (observation, stage), an object with predict(), a class of either, a Policy, "
     "or a run directory"
-)
-SHARED_MEMORY = (
-    "{} keeps state from one episode to the next ({}), so the episodes are not independent. Keep the state in an "
-    "object that can be copied, or pass a class or a function without arguments that builds a new one"
 )
 PREDICTS = "{} was called with deterministic=True. To certify its samples, pass a function that draws them"
 
@@ -69,7 +72,7 @@ def read_controller(given: Any, role: str, setting: Setting, seed: np.random.See
         require_fit(given, setting.spec, name)
         rule, random = rule_of(copy.deepcopy(given), torch.device("cpu"), cached=False), np.random.default_rng(seed)
         begin = partial(_sampling, given, rule, setting.spec, random)
-        return Controller(name, setting.actions, begin, generators=[random])
+        return Controller(name, setting.actions, begin, generators=[random], history=given.history)
     spec = setting.spec
     interface = Interface(setting.actions, spec.spending.names, partial(_end_to_end, spec), setting.env)
     return own_controller(given, role, interface)
@@ -81,25 +84,61 @@ def own_controller(given: Any, role: str, setting: Interface) -> Controller:
     if not callable(given) and not hasattr(given, "predict"):
         raise InputError(f"the {role} is {given!r}, which cannot be called. {FORMS}.")
     is_maker = isinstance(given, type) or (not hasattr(given, "predict") and not _parameters(given))
-    fresh = given if is_maker else copier(given, setting.env) if keeps_state(given) else None
     try:
         example = given() if is_maker else given
     except Exception as error:
         raise InputError(f"{name} takes no observation, and cannot be built without arguments: {error}") from error
-    call = _caller(example, setting, name)
+    call, owner = _caller(example, setting, name), getattr(given, "__self__", given)
+    is_copied = is_own(type(owner).__module__) and not (is_maker or _reset_of(given, setting.env) or _is_shared(owner))
+    fresh = copier(given, setting.env, _is_shared) if is_copied else None
 
-    def begin() -> Act:
-        own = fresh() if fresh else given
-        owner = getattr(own, "__self__", own)
-        if callable(reset := getattr(owner, "reset", None)) and owner is not setting.env and not _required(reset):
+    def begin(own: Any) -> Act:
+        if reset := _reset_of(own, setting.env):
             reset()
         return partial(call, own, {})
 
+    simulator = {id(each): each for _, each in reachable(env=setting.env)}
+    generators = [each for each in find_generators(given=given).values() if id(each) not in simulator]
     predicts = hasattr(example, "predict") and "deterministic" in _parameters(example.predict)
-    watch = MemoryWatch(given, setting.env, is_copied=fresh is not None)
-    generators = [each for each in find_generators(given=given).values() if id(each) not in watch.ignored]
-    generators = list(dict.fromkeys([*global_generators().values(), *generators]))
-    return Controller(name, setting.actions, begin, watch, (PREDICTS.format(name),) * predicts, generators)
+    return OwnController(
+        name,
+        setting.actions,
+        lambda: begin(given() if is_maker else fresh() if fresh else given),
+        [PREDICTS.format(name)] if predicts else [],
+        list(dict.fromkeys([*global_generators().values(), *generators])),
+        alone=not _is_model(given),
+        uncopied=(lambda: partial(begin, fresh())) if fresh else None,
+        reads_simulator=any(id(each) in simulator and _may_change(each) for _, each in reachable(given=given)),
+    )
+
+
+def _reset_of(controller: Any, env: object) -> Callable[[], Any] | None:
+    owner = getattr(controller, "__self__", controller)
+    reset = getattr(owner, "reset", None)
+    return reset if callable(reset) and owner is not env and not _required(reset) else None
+
+
+def _is_model(part: Any) -> bool:
+    return type(part).__module__.partition(".")[0] in MODELS
+
+
+def _is_shared(part: Any) -> bool:
+    """Whether a part of a controller is too costly to copy, would be closed by its copy, or is a sentinel."""
+    if isinstance(part, np.ndarray | torch.Tensor):
+        return part.nbytes > MOST_BYTES
+    if isinstance(part, CONTAINERS):
+        return _items(part) > MOST_ITEMS
+    return _is_model(part) or hasattr(type(part), "__del__") or type(part) is object or sys.getsizeof(part) > MOST_BYTES
+
+
+def _items(container: Any, depth: int = 3) -> int:
+    """Estimate how many items nested containers have, from the first of each."""
+    first = next(iter(container.values() if isinstance(container, dict) else container), None)
+    return len(container) * (_items(first, depth - 1) if depth and isinstance(first, CONTAINERS) and first else 1)
+
+
+def _may_change(part: Any) -> bool:
+    return not isinstance(part, Space | FunctionType | tuple | np.dtype)
 
 
 def name_of(given: Any) -> str:

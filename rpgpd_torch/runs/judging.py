@@ -12,7 +12,7 @@ from rpgpd_torch.certificate.miss import Advice
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.horizon import Horizon, horizon_of
 from rpgpd_torch.envs.source import EnvSource
-from rpgpd_torch.errors import InputError, suggest
+from rpgpd_torch.errors import InputError, require_memory, suggest
 from rpgpd_torch.logs.certification import certify_on_logs
 from rpgpd_torch.logs.logs import Logs
 from rpgpd_torch.policy.controllers import name_of, require_fit, require_spaces
@@ -30,7 +30,12 @@ from rpgpd_torch.training.progress import Progress
 from rpgpd_torch.training.spaces import spaces_of
 
 # The config keys that say how an environment is played.
-PLAYING = "action_masks", "action_range", "num_envs", "reward_weights", "skip_failures", "step_timeout"
+PLAYING = (
+    *("action_masks", "action_range", "independent_copies", "num_envs"),
+    *("reward_weights", "skip_failures", "step_timeout"),
+)
+# What a step takes while its episode is played.
+BYTES_PER_STEP = 1000
 ADVICE = Advice("certify(..., episodes={episodes})", "")
 
 
@@ -54,7 +59,7 @@ def certify(
 
     Args:
         controller: A function of `observation` or of `observation, stage`; an object with `predict`; a class of
-            either; a `Policy`; a run directory. One with memory is copied, or built, for each episode.
+            either; a `Policy`; a run directory. Any but a policy plays one episode at a time.
         baseline: Another of those. The certificate's `improvement` then bounds the gain in return over it.
         episodes: Play exactly this many. By default the trial stops once the verdict is clear.
         seed: Repeats a trial. By default each call plays new episodes.
@@ -126,6 +131,8 @@ def _keys_of(policy: Policy) -> dict[str, Any]:
 
 def _horizon(given: Any, horizon: int | None, env: Any) -> Horizon:
     """A policy knows no later stages than it was trained on. This is the first sight of the `env`."""
+    if horizon:
+        require_memory(BYTES_PER_STEP * horizon, f"an episode of {horizon:,} steps", "Lower the horizon.")
     if isinstance(given, Policy):
         require_spaces(given, *spaces_of(env), name_of(given))
     if horizon is None and isinstance(given, Policy):

@@ -13,23 +13,28 @@ from rpgpd_torch.certificate.certificate import Certificate
 from rpgpd_torch.certificate.certify import Experience, plan_trial, with_model, with_suspicions, with_training
 from rpgpd_torch.certificate.improvement import Comparison
 from rpgpd_torch.certificate.miss import Advice, with_causes, with_lack_of_mixing
-from rpgpd_torch.certificate.trial import Outcomes, Plan, Play, Rival, run_trial
+from rpgpd_torch.certificate.trial import Outcomes, Play, Rival, run_trial
 from rpgpd_torch.envs.checks.findings import Findings
 from rpgpd_torch.envs.rules import Actor
 from rpgpd_torch.features.encoder import Custom
 from rpgpd_torch.features.hugging_face import HuggingFace
 from rpgpd_torch.features.repeatable import require_repeatable
-from rpgpd_torch.policy.controllers import SHARED_MEMORY, name_of, subject_names
+from rpgpd_torch.policy.controllers import subject_names
 from rpgpd_torch.policy.policy import Policy, log_table
 from rpgpd_torch.policy.rules import rule_of, table_probs
 from rpgpd_torch.settings.schema import CertificateConfig
 from rpgpd_torch.table.simulator import Simulator
+from rpgpd_torch.training.build_baseline import NO_HISTORY
 from rpgpd_torch.training.problem import Problem
 from rpgpd_torch.training.progress import Progress
 from rpgpd_torch.training.resets import Resets
 from rpgpd_torch.training.trial_episodes import TrialEpisodes
 
 UNSURE_GAIN = "the bounds on the gain are approximate, since {}"
+ONE_SAMPLE = (
+    "the {:,} copies of a reset may share a random draw, so they count as one sample, and the trial had {:,}. If they "
+    "share none, say independent_copies=True: each episode is then a sample, and the bounds are narrower"
+)
 
 
 @dataclass(frozen=True)
@@ -62,14 +67,13 @@ class Certifier:
         if problem.source is None:
             simulator = Simulator(problem.require_model().to(self.device), trial.seed)
             play = partial(_simulate, simulator, table_probs(given)[None].to(self.device))
-            certificate, per_sample = self._run(play, trial, 1, None), 1
+            certificate, per_sample = self._run(play, trial, 1), 1
         else:
             with problem.in_use():
                 features = check_features(policy, problem) if policy else None
                 certificate, per_sample = self._play(given, trial)
                 if policy:
                     check_features(policy, problem, features)
-            self.resets.conclude()
             certificate = _with_findings(certificate, problem.audit.findings)
         certificate = with_training(replace(certificate, subject=self._subject(given, per_sample)), training)
         if policy is None or (solution := problem.solution) is None:
@@ -85,23 +89,28 @@ class Certifier:
         assert problem.source is not None
         draws = np.random.SeedSequence(trial.seed.generate_state(4))
         if isinstance(given, Policy):
-            actors: list[Actor] = [rule_of(given, self.device, cached=trial.cached)]
+            actor: Actor = rule_of(given, self.device, cached=trial.cached)
         else:
-            actors = [problem.controller(given, "controller", draws)]
-        if trial.baseline is not None:
-            actors.append(problem.controller(trial.baseline, "baseline", draws))
-        resets.examine(actors[0], (name_of(given), repr(problem.source.changes)), self._plan(trial, 1).looks[-1])
-        while True:  # Again, if its episodes show that the environment or a controller must be played in another way.
-            seeds = trial.seed, copy.deepcopy(trial.seed)
-            sides = [TrialEpisodes(problem, resets, *each) for each in zip(actors, seeds, strict=False)]
-            certificate = self._run(sides[0].play, trial, sides[0].per_sample, sides[1] if sides[1:] else None)
+            actor = problem.controller(given, "controller", draws)
+        baseline = None if trial.baseline is None else problem.controller(trial.baseline, "baseline", draws)
+        if baseline and resets.copies(actor) < problem.copies:
+            baseline.alone = True  # Its episodes are then those of the same copies.
+        while True:  # Again, if its episodes show that the environment must be played in another way.
+            per_sample, same_seed = resets.per_sample(actor), copy.deepcopy(trial.seed)
+            sides, rival = [TrialEpisodes(problem, resets, actor, trial.seed, per_sample)], None
+            if baseline:
+                sides.append(TrialEpisodes(problem, resets, baseline, same_seed, per_sample))
+                rival = Rival(sides[1].play, Comparison(baseline.name, problem.settings.reward_range))
+            certificate = self._run(sides[0].play, trial, per_sample, rival)
             if all(each.are_confirmed() for each in sides):
-                return _with_remarks(certificate, *sides), sides[0].per_sample
+                break
+        certificate = _with_remarks(certificate, *sides)
+        if baseline and isinstance(given, Policy) and given.history == 1 and baseline.remembers():
+            certificate = replace(certificate, notes=(*certificate.notes, NO_HISTORY.format(baseline.name)))
+        return certificate, per_sample
 
-    def _run(self, play: Play, trial: Trial, per_sample: int, baseline: TrialEpisodes | None) -> Certificate:
-        plan, rival = self._plan(trial, per_sample), None
-        if baseline:
-            rival = Rival(baseline.play, Comparison(baseline.name, self.problem.settings.reward_range))
+    def _run(self, play: Play, trial: Trial, per_sample: int, rival: Rival | None = None) -> Certificate:
+        plan = plan_trial(trial.request, trial.training, self.problem.horizon, self.problem.tabular, per_sample)
         with trial.progress.of_trial(plan.looks[-1]) as advance:
 
             def shown(episodes: int) -> Outcomes:
@@ -111,9 +120,6 @@ class Certifier:
 
             jumps = [each.jump for each in trial.training.records]
             return run_trial(shown, self.problem.constraints, plan, jumps, rival)
-
-    def _plan(self, trial: Trial, per_sample: int) -> Plan:
-        return plan_trial(trial.request, trial.training, self.problem.horizon, self.problem.tabular, per_sample)
 
     def _subject(self, given: Any, per_sample: int) -> dict[str, Any]:
         problem = self.problem
@@ -126,21 +132,22 @@ class Certifier:
             "time_limit": problem.time.limit,
             "env_attributes": {path: repr(value) for path, value in changes.items()},
             "episodes_per_sample": per_sample,
-            "resets_examined": self.resets.examined[1],
+            "resets_examined": self.resets.examined,
         }
 
 
 def _with_remarks(certificate: Certificate, ours: TrialEpisodes, theirs: TrialEpisodes | None = None) -> Certificate:
     """Add what was seen of whoever played. A baseline's faults put only the gain in doubt."""
-    doubts, notes = list(certificate.doubts), ours.notes()
-    if ours.shared_memory:
-        doubts.append(SHARED_MEMORY.format(ours.name, ours.shared_memory))
-    certificate = replace(certificate, doubts=tuple(doubts))
+    if doubt := ours.doubt():
+        certificate = replace(certificate, doubts=(*certificate.doubts, doubt))
+    notes = ours.notes()
+    if ours.per_sample > 1 and any(each.verdict == "undecided" for each in certificate.constraints):
+        notes.append(ONE_SAMPLE.format(ours.per_sample, certificate.episodes // ours.per_sample))
     if theirs:
-        notes += theirs.notes("the baseline's")
-        if theirs.shared_memory:
-            notes.append(UNSURE_GAIN.format(SHARED_MEMORY.format(theirs.name, theirs.shared_memory)))
+        if doubt := theirs.doubt():
+            notes.append(UNSURE_GAIN.format(doubt))
             certificate = _with_unsure_gain(certificate)
+        notes += theirs.notes("the baseline's")
     return replace(certificate, notes=tuple(notes))
 
 

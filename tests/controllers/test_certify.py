@@ -1,6 +1,5 @@
 """`certify` on users' own controllers, against totals that are known in closed form."""
 
-import itertools
 import json
 from functools import partial
 
@@ -111,33 +110,6 @@ def test_a_rule_is_met_or_violated_as_its_true_total_says():
 def test_an_open_trial_goes_on_until_it_decides():
     certificate = judged(on_heads, at_most=2.07, episodes=None)
     assert certificate.verdict == "met" and certificate.episodes > 1000
-
-
-LATCH = {"calls": 0}
-
-
-def with_global_memory(observation, stage):
-    LATCH["calls"] = 1 + LATCH["calls"] * (stage > 0)
-    return int(LATCH["calls"] <= 2)
-
-
-@pytest.mark.parametrize("env", ["function", "vector"])
-def test_memory_that_cannot_be_copied_is_played_in_sequence_and_voids_the_guarantee(env):
-    certificate = judged(with_global_memory, env=ENVIRONMENTS[env], episodes=50)
-    assert (certificate.constraints[0].mean, certificate.guaranteed) == (2, False)
-    assert "keeps state from one episode to the next (controller.LATCH.calls)" in certificate.doubts[0]
-
-
-def in_place(observation, total=np.zeros(1)):  # noqa: B008
-    np.add(total, 1, out=total)
-    return 0
-
-
-@pytest.mark.parametrize(
-    "controller", [make_twice(), in_place, partial(lambda turns, _: next(turns), itertools.cycle([0]))]
-)
-def test_other_hidden_memories_void_it_too(controller):
-    assert not judged(controller, episodes=20).guaranteed
 
 
 def test_local_stores_defaults_and_generators_are_no_memory():
@@ -252,11 +224,6 @@ def test_the_gain_is_bounded_around_the_truth_and_survives_json():
     assert better.constraints[0].upper > judged(on_heads).constraints[0].upper
 
 
-def test_a_baseline_with_shared_memory_puts_only_the_gain_in_doubt():
-    certificate = judged(on_heads, baseline=with_global_memory, reward_range=(0, 8), episodes=50)
-    assert (certificate.guaranteed, certificate.improvement.method) == (True, "approximate")
-
-
 def test_a_problem_given_as_tensors_takes_a_controller():
     cost = [Constraint("cost", at_most=3, episode_range=(0, 5))]
     certificate = certify(lambda _, stage: int(stage < 2), two_arms(), cost, baseline=never, episodes=20)
@@ -277,16 +244,6 @@ def test_a_policy_its_act_its_file_and_its_run_are_one_controller(features, tmp_
         judged(agent.policy, horizon=5)
     with pytest.raises(InputError, match="was trained with the observation space"):
         judged(load_policy(tmp_path / "run"), env=Offers)
-
-
-def test_a_model_of_stable_baselines_takes_its_likeliest_action():
-    from stable_baselines3 import PPO
-
-    model = PPO("MlpPolicy", Coins(), seed=0, n_steps=64, device="cpu")
-    table = [int(model.predict(each, deterministic=True)[0]) for each in range(2)]
-    certificate = judged(model, episodes=30)
-    assert certificate.constraints == judged(table.__getitem__, episodes=30).constraints
-    assert certificate.guaranteed and "deterministic=True" in certificate.notes[0]
 
 
 @pytest.mark.draws

@@ -5,10 +5,13 @@ import warnings
 
 import numpy as np
 import pytest
+from gymnasium.vector import SyncVectorEnv, VectorWrapper
 from pytest import approx
 
-from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.certificate.independence import firsts_are_shorter, shares_a_draw
+from rpgpd_torch import RPGPD, Constraint, certify
+from rpgpd_torch.certificate.certify import Experience, plan_trial
+from rpgpd_torch.settings.schema import CertificateConfig
+from rpgpd_torch.training.resets import firsts_are_shorter
 from scripts import false_met
 from scripts.false_met import ROWS, last_seen
 from scripts.stand_ins import LIMIT, MEAN, Batched, Ordinary, Physics
@@ -21,15 +24,14 @@ WITHOUT_GUARANTEE = {
     "hidden-limit": "go on beyond the horizon of 3",
     "hidden-limit-batched": "go on beyond the horizon of 3",
 }
-SHARED = "storms", "rare-storms", "gusts", "maniskill-storms"
-SLOW = "rare-storms", "isaac-lab-2", "maniskill-bare", "maniskill-no-reset"
+SLOW = "rare-storms", "very-rare-storms", "isaac-lab-2", "maniskill-bare", "maniskill-no-reset"
 
 
 def budget(signal="cost", **options):
     return [Constraint("cost", at_most=1, signal=signal, episode_range=(0, 100), **options)]
 
 
-@pytest.mark.parametrize("name", slow_among([each for each in ROWS if each != "very-rare-storms"], *SLOW))
+@pytest.mark.parametrize("name", slow_among(ROWS, *SLOW))
 def test_the_bounds_hold_the_truth_or_there_is_no_guarantee(name):
     with warnings.catch_warnings(action="error" if ROWS[name].sound else "ignore"):
         certificate = false_met.trial(name, seed=0, episodes=200)
@@ -37,39 +39,58 @@ def test_the_bounds_hold_the_truth_or_there_is_no_guarantee(name):
     if name in WITHOUT_GUARANTEE:
         assert WITHOUT_GUARANTEE[name] in certificate.doubts[0] and finding.mean < 0.9 * MEAN
     else:
-        assert certificate.guaranteed and finding.lower <= MEAN <= finding.upper and certificate.episodes == 200
-        assert certificate.subject["episodes_per_sample"] == (512 if name in SHARED else 1)
-        assert name in SHARED or finding.upper - finding.lower < 0.7
+        assert certificate.guaranteed and finding.lower <= MEAN <= finding.upper
+        if copies := ROWS[name].per_sample:
+            assert (certificate.subject["episodes_per_sample"], certificate.episodes) == (copies, 40 * copies)
+        else:
+            assert (certificate.subject["episodes_per_sample"], certificate.episodes) == (1, 200)
+            assert finding.upper - finding.lower < 0.7
 
 
-@pytest.mark.filterwarnings("ignore:the copies of the vector environment share")
 @pytest.mark.parametrize("probability", [None, 0.5])
 def test_a_trial_under_one_weather_plays_resets_until_it_can_decide(probability):
     cost = Constraint("cost", at_most=2.5, episode_range=(0, LIMIT), probability=probability)
     certificate = RPGPD(Batched(Physics(32, storms=0.25)), [cost], horizon=LIMIT).certify()
     assert (certificate.verdict, certificate.guaranteed, certificate.constraints[0].method) == ("met", True, "betting")
-    assert "count as one sample" in str(certificate)
+    assert certificate.subject["episodes_per_sample"] == 32 and not certificate.notes
 
 
-def test_a_draw_that_shows_only_in_the_first_observation_is_found():
-    class Forecast(Batched):
-        def reset(self, *, seed=None, options=None):
-            seen, info = super().reset(seed=seed)
-            return seen * np.float32(self.physics.random.random()), info
+def test_a_storm_that_the_trial_never_sees_is_still_within_the_bounds():
+    """In a storm every step costs, and otherwise none does."""
 
-    with pytest.warns(UserWarning, match="share a random draw"):
-        RPGPD(Forecast(Physics()), budget(), horizon=LIMIT).certify(20)
+    class Calm(Physics):
+        def reset(self, random):
+            super().reset(random)
+            self.risk = float(self.risk == 1)
+
+    cost = [Constraint("cost", at_most=0.0015, episode_range=(0, 1))]
+    agent = RPGPD(Batched(Calm(256, storms=0.002)), cost, horizon=1)
+    certificate = agent.certify(5000, seed=0)
+    (finding,) = certificate.constraints
+    # Twenty resets without a storm: the bound of Clopper and Pearson, at a quarter of the risk.
+    assert (certificate.episodes, finding.mean, finding.upper) == (20 * 256, 0, approx(1 - 0.0125 ** (1 / 20)))
+    assert certificate.verdict == "undecided" and "independent_copies=True" in str(certificate)
+    said = certify(agent.policy, Batched(Calm(256)), cost, episodes=5000, independent_copies=True)
+    assert (said.verdict, said.guaranteed, said.episodes, said.notes) == ("met", True, 5000, ())
 
 
-def test_the_test_of_a_shared_draw_passes_unlike_copies_and_rare_costs_and_finds_pairs():
-    random, units = np.random.default_rng(0), np.zeros(3)
-    for _ in range(20):
-        figures = (
-            random.normal(size=(64, 30)) + np.arange(30),
-            *(random.random((64, 30)) < each for each in (0.002, 0.02)),
-        )
-        assert not shares_a_draw(np.stack(figures, axis=2), units)
-    assert shares_a_draw(random.normal(size=(512, 15, 3)).repeat(2, axis=1), units)
+def test_a_trial_of_very_many_copies_still_has_enough_resets():
+    plan = plan_trial(CertificateConfig(), Experience.unknown(1), horizon=1000, tabular=False, per_sample=4096)
+    assert plan.looks == [16 * 4096, 32 * 4096] and plan.most_steps >= 1000 * plan.looks[-1]
+
+
+def test_a_vector_wrapper_of_the_users_may_share_a_draw():
+    class Own(VectorWrapper):
+        pass
+
+    certificate = RPGPD(Own(SyncVectorEnv([Ordinary] * 4)), budget(), horizon=LIMIT).certify(10)
+    assert (certificate.subject["episodes_per_sample"], certificate.episodes) == (4, 12)
+
+
+def test_independent_copies_that_are_plainly_not_void_the_guarantee():
+    agent = RPGPD(Batched(Physics(gusts=True)), budget(), horizon=LIMIT, independent_copies=True)
+    with pytest.warns(UserWarning, match="copies share their randomness"):
+        assert not agent.certify(1000).guaranteed
 
 
 def test_a_few_first_episodes_that_time_out_early_are_found_among_many_that_fall():
@@ -126,10 +147,10 @@ def taking_it_apart(step):
     ],
 )
 def test_only_a_signal_that_reads_a_missing_last_observation_loses_the_guarantee(signal, batched, is_blind):
-    def certify(**options):
+    def judged(**options):
         return RPGPD(Batched(Physics(4), **options), budget(signal, batched=batched), horizon=LIMIT).certify(8)
 
-    assert certify(final=False).guaranteed != is_blind and certify().guaranteed
+    assert judged(final=False).guaranteed != is_blind and judged().guaranteed
 
 
 @pytest.mark.parametrize("mode", ["SameStep", "NextStep"])
@@ -140,14 +161,9 @@ def test_a_signal_that_looks_into_a_simulator_needs_one_that_has_not_reset_yet(m
         assert agent.certify(8).guaranteed == (mode == "NextStep")
 
 
-def test_a_trial_steps_all_copies_for_one_horizon_and_the_evidence_is_gathered_once():
+def test_every_step_of_a_trial_is_in_an_episode_that_counts():
     agent = RPGPD(Batched(Physics(300)), budget(), horizon=LIMIT)
-    agent.certify(20)
-    before = agent.summary()
-    agent.certify(20)
-    after = agent.summary()
-    assert before["trial_steps"] == 300 * LIMIT and after["trial_steps"] == 2 * 300 * LIMIT
-    assert after["check_steps"] - before["check_steps"] <= 9 * 300 * LIMIT
+    assert agent.certify(700).episodes == 900 and agent.summary()["trial_steps"] == 900 * LIMIT
 
 
 def too_short():

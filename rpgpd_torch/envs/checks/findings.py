@@ -19,8 +19,13 @@ INTERFERENCE = (
     "simulator. So one episode is played at a time, which is right but slow. Each worker has a simulator of its own: "
     "try num_envs=1 with workers"
 )
+SHORT_FIRSTS = "the simulator shortens its first episodes after a reset, so each copy's first is passed over"
 
 # These void the guarantee.
+FIRSTS_UNKNOWN = (
+    "the simulator seems to shorten its first episodes after a reset, and whole ones cannot be played instead. State "
+    "its metadata['autoreset_mode'], and make the horizon its time limit"
+)
 CONSTANT_SEED = f"reset() gives every episode the same random numbers ({{}}), whatever its seed. {_SEED_ADVICE}"
 MEMORY = (
     "the same seed and the same actions gave different episodes, depending on the episodes before. State outlives "

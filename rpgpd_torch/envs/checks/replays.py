@@ -10,7 +10,7 @@ import numpy as np
 from rpgpd_torch.envs.checks.counters import read_numbers
 from rpgpd_torch.envs.controller import Controller
 from rpgpd_torch.envs.episodes import Episodes
-from rpgpd_torch.envs.generators import digests, find_generators, get_state, reseed, reseeded, set_state
+from rpgpd_torch.envs.generators import digest, digests, find_generators, get_state, reseed, reseeded, set_state
 from rpgpd_torch.envs.log import Log
 from rpgpd_torch.envs.pool import Pool
 from rpgpd_torch.envs.rules import UniformRule
@@ -115,7 +115,7 @@ class Replayer:
     def is_reseeded(self, path: str) -> bool:
         """Whether a reset puts this generator back in its present state, after it has been disturbed."""
         generator = self.generators(0)[path]
-        state, usual = get_state(generator), digests({path: generator})[path]
+        state, usual = get_state(generator), digest(generator)
         reseed(generator, int(self.scripts[1].seeds[0]))
         try:
             return self.watched(self.scripts[0])[1].start.get(path) == usual

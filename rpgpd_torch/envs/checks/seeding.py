@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rpgpd_torch.envs.checks.replays import GeneratorStates, Pass, Script
-from rpgpd_torch.envs.generators import digests
+from rpgpd_torch.envs.generators import digest
 
 
 def running_generators(first: Sequence[GeneratorStates], second: Sequence[GeneratorStates]) -> list[str]:
@@ -47,6 +47,6 @@ def drawn_once(scripts: Sequence[Script], states: Sequence[GeneratorStates], pla
         return []
     drawn = []
     for script, each in zip(scripts, states, strict=True):
-        unused = digests({str(seed): np.random.default_rng(seed) for seed in script.seeds}).values()
+        unused = {digest(np.random.default_rng(seed)) for seed in script.seeds}
         drawn.append({each.start[path]: path for path in each.touched() if each.start[path] not in unused})
     return list(drawn[0].values()) if all(each.keys() <= drawn[0].keys() for each in drawn) else []

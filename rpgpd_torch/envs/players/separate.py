@@ -32,7 +32,7 @@ class SeparatePlayer:
     def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
         """`draws`, `[episode, stage, ...]`, are the uniform numbers that pick the actions."""
         width = self.spec.at_once(min(self.log.request.width or len(seeds), self.source.width))
-        width = 1 if isinstance(rule, Controller) and rule.shared_memory else width
+        width = 1 if isinstance(rule, Controller) and rule.alone else width
         parts, order, waiting = [], [], np.arange(len(seeds))
         while len(waiting):
             envs = self.take(min(width, len(waiting)))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
-from rpgpd_torch.envs.controller import Controller
+from rpgpd_torch.envs.controller import copies_at_once
 from rpgpd_torch.envs.episodes import Episodes
 from rpgpd_torch.envs.log import Log
 from rpgpd_torch.envs.players.wave import Wave
@@ -32,7 +32,7 @@ class VectorPlayer:
     def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None) -> Episodes:
         """Without `draws`, they follow from the seeds. Unless it chains them, a reset starts consecutive episodes."""
         (env,), positions = self.take(1), np.arange(len(seeds))
-        self.at_once = 1 if isinstance(rule, Controller) and rule.shared_memory else self.spec.at_once(env.num_envs)
+        self.at_once = copies_at_once(rule, self.spec.at_once(env.num_envs), self.spec.horizon)
         size = len(seeds) if self.log.request.chain else self.at_once
         groups = np.split(positions, positions[size::size])
         return Episodes.join([self._share(rule, seeds, draws, each) for each in groups])

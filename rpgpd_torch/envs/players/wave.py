@@ -26,8 +26,6 @@ from rpgpd_torch.errors import ControllerError
 
 # On a device, the host draws numbers and asks whether all episodes are over once in this many steps, since both wait.
 STEPS_UNASKED = 32
-# The most numbers of a first observation that are kept.
-GLIMPSE = 16
 
 
 class _Record(NamedTuple):
@@ -109,8 +107,6 @@ class Wave:
         self.resting = self.actions.sample(*self.idle)
         self.reader = Reader(self.env, self.spec, self.slots, self.picked, self.live)
         self.reader.arrive(observations, info)
-        first = self.reader.rows.reshape(count, -1)
-        self.first = first[:, :: -(-first.shape[1] // GLIMPSE)]
 
     def _step(self) -> _Record:
         reader, picked, live, stages, where = self.reader, self.picked, self.live, self.stages, library(self.live).where
@@ -196,7 +192,6 @@ class Wave:
             signals=column("signals", live) if late is None else late,
             masks=column("masks", live) if given is not None else None,
             slots=np.column_stack([self.slots[slot], turn]),
-            first_observations=on_host(self.first)[slot],
         )
         self.log.cut |= not ended.all()
         if columns["blind"].any() or self.reader.saw_next_episode:

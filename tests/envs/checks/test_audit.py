@@ -185,8 +185,7 @@ def test_copies_that_differ_void_the_guarantee(period):
 
 
 def test_members_that_repeat_each_other_unseen_count_as_one_sample():
-    with pytest.warns(UserWarning, match="not independent"):
-        certificate = certify(wrapped([partial(OwnGenerator, lambda: Hidden(3))] * 8))
+    certificate = certify(wrapped([partial(OwnGenerator, lambda: Hidden(3))] * 8))
     assert certificate.guaranteed and certificate.subject["episodes_per_sample"] == 8 and covers(certificate, RISK)
 
 
@@ -307,5 +306,6 @@ def test_no_built_in_config_raises_an_alarm(name):
 def test_gymnasiums_own_vector_environments_raise_no_alarm(mode):
     pushes = Constraint("pushes", at_most=10, signal=lambda step: step.action, episode_range=(0, 20))
     certificate = RPGPD(lambda: gym.make_vec("CartPole-v1", 3, mode), [pushes], horizon=20).certify(200)
-    assert (certificate.guaranteed, certificate.notes) == (True, ())
+    assert certificate.guaranteed and all("independent_copies" in each for each in certificate.notes)
+    assert certificate.subject["episodes_per_sample"] == (3 if mode == "vector_entry_point" else 1)
     assert certificate.constraints[0].mean == approx(certificate.reward / 2, abs=0.6)
