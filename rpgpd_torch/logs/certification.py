@@ -18,7 +18,7 @@ from rpgpd_torch.logs.logger import estimated_chances
 from rpgpd_torch.logs.logs import Logs, Part
 from rpgpd_torch.logs.origin import reuse_of
 from rpgpd_torch.logs.signals import signal_of_choices, signals_of
-from rpgpd_torch.policy.controllers import SHARED_MEMORY, Interface, name_of, own_controller, subject_names
+from rpgpd_torch.policy.controllers import Interface, name_of, own_controller, subject_names
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.settings.schema import CertificateConfig
 from rpgpd_torch.spending import Spending
@@ -148,10 +148,8 @@ def _conduct(
     controller = own_controller(given, "controller", Interface(choices, spending.names, lambda mask: None, None))
     with reseeded(controller.generators if seed is not None else (), seed or 0):
         done = conduct.of_controller(controller, logs, choices, part, spent)
-    assert controller.watch is not None
-    controller.watch.compare()
-    shared = controller.shared_memory
-    return done, [SHARED_MEMORY.format(controller.name, shared)] if shared else [], list(controller.notes)
+    doubt = controller.doubt()
+    return done, [doubt] if doubt else [], list(controller.notes)
 
 
 def _subject(given: Any, logs: Logs, horizon: int, source: str) -> dict[str, Any]:

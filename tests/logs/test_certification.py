@@ -124,7 +124,7 @@ def test_a_controller_gets_fresh_memory_or_no_guarantee():
 
     seen, logs = [], logs_of(EIGHT)
     assert certify(Counts(), logs, faults(8, 8)).guaranteed
-    assert "keeps state" in certify(lambda each: seen.append(each) or 1, logs, faults(8, 8)).doubts[0]
+    assert "keeps state" in certify(lambda each: seen.append(each) or int(len(seen) < 20), logs, faults(8, 8)).doubts[0]
 
 
 def test_a_seed_repeats_a_controller_that_draws():
