@@ -12,7 +12,7 @@ from rpgpd_torch.settings.schema import OBJECTS, Amount, Config, Settings
 CHANGEABLE = (
     *Amount.model_fields,
     *("device", "checkpoint_seconds", "num_envs", "workers", "engine", "ray_address", "certificate", "import_paths"),
-    *("skip_failures", "step_timeout", "reward_range"),
+    *("skip_failures", "step_timeout", "reward_range", "independent_copies"),
 )
 
 
