@@ -93,6 +93,7 @@ def test_a_model_is_certified_as_it_plays_and_ties_with_itself(name):
 def test_training_starts_from_a_model_and_only_a_recurrent_one_names_history(name):
     model, make = built(name)
     agent = RPGPD(make, EFFORT, horizon=STEPS, baseline=model, width=8, actor_width=8)
-    certificate = agent.learn(episodes=60, callback=lambda metrics: metrics.stop()).certify(6)
-    assert is_a_mix(certificate.improvement.baseline_reward, [played(model, make(), each) for each in (-10.0, 10.0)], 6)
+    certificate = agent.learn(episodes=60, callback=lambda metrics: metrics.stop()).certify(12)
+    totals = [played(model, make(), start) for start in (-10.0, 10.0)]
+    assert is_a_mix(certificate.improvement.baseline_reward, totals, 12)
     assert ("history=k" in str(certificate)) == (name == "RecurrentPPO")
