@@ -111,7 +111,7 @@ def trial(name: str, seed: int, episodes: int = EPISODES) -> Certificate:
     budget = Constraint(
         "cost", at_most=MEAN - 1e-6, signal=row.signal, episode_range=(0, LIMIT), batched=callable(row.signal)
     )
-    settings = row.settings | {"independent_copies": not row.per_sample and name not in ORDINARY}
+    settings: dict[str, Any] = row.settings | {"independent_copies": not row.per_sample and name not in ORDINARY}
     agent = RPGPD(row.make, [budget], seed=seed, device="cpu", width=8, actor_width=8, **settings)
     with closing(agent):
         return agent.certify(episodes // 5 * row.per_sample or episodes)

@@ -133,7 +133,7 @@ def _is_random(again: Callable[[int], np.ndarray], steps: int, rounding: float) 
         return [float(each @ np.cos(np.arange(len(each)))) for each in (again(steps).ravel() for _ in range(count))]
 
     def events(figures: list[float]) -> int:
-        return np.count_nonzero(np.abs(figures - np.median(figures)) > rounding)
+        return int((np.abs(np.array(figures) - np.median(figures)) > rounding).sum())
 
     figures = repeated(REPEATS)[REPEATS // 8 :]  # A memory of the last few episodes has settled by then.
     if events(figures) < ENOUGH_EVENTS:

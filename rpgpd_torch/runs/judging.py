@@ -3,7 +3,6 @@
 import copy
 import secrets
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from rpgpd_torch.certificate.certificate import Certificate
@@ -103,9 +102,13 @@ def judge(
         # It may be moved to a device.
         given, keys = copy.deepcopy(given), keys | _keys_of(given)
     is_stepped = baseline is not None or not isinstance(given, Policy)
-    problem = Problem(
-        env, constraints, validate(Settings, keys), partial(_horizon, given, settings.horizon), stepped=is_stepped
-    )
+
+    def find_horizon(sample: Any) -> Horizon:
+        found = _horizon(given, settings.horizon, sample)
+        require_memory(BYTES_PER_STEP * found.steps, f"an episode of {found.steps:,} steps", "Lower the horizon.")
+        return found
+
+    problem = Problem(env, constraints, validate(Settings, keys), find_horizon, stepped=is_stepped)
     try:
         if isinstance(given, Policy):
             _require_same_interface(given, problem)
@@ -131,8 +134,6 @@ def _keys_of(policy: Policy) -> dict[str, Any]:
 
 def _horizon(given: Any, horizon: int | None, env: Any) -> Horizon:
     """A policy knows no later stages than it was trained on. This is the first sight of the `env`."""
-    if horizon:
-        require_memory(BYTES_PER_STEP * horizon, f"an episode of {horizon:,} steps", "Lower the horizon.")
     if isinstance(given, Policy):
         require_spaces(given, *spaces_of(env), name_of(given))
     if horizon is None and isinstance(given, Policy):

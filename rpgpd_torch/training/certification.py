@@ -102,7 +102,7 @@ class Certifier:
                 sides.append(TrialEpisodes(problem, resets, baseline, same_seed, per_sample))
                 rival = Rival(sides[1].play, Comparison(baseline.name, problem.settings.reward_range))
             certificate = self._run(sides[0].play, trial, per_sample, rival)
-            if all(each.are_confirmed() for each in sides):
+            if all(each.are_confirmed() for each in sides) and sides[0].are_independent():
                 break
         certificate = _with_remarks(certificate, *sides)
         if baseline and isinstance(given, Policy) and given.history == 1 and baseline.remembers():

@@ -56,8 +56,11 @@ class TrialEpisodes:
         # Where the horizon stops a first episode, it stands in for the second, which favours those that last.
         if self.warm_up and self.cut:
             findings.doubt(FIRSTS_UNKNOWN)
-        if self.warm_up != problem.warm_up:
-            return False
+        return self.warm_up == problem.warm_up
+
+    def are_independent(self) -> bool:
+        """Test what cannot be replayed. Return False if the trial must be played anew, with a reset as one sample."""
+        problem, resets, findings = self.problem, self.resets, self.problem.audit.findings
         if (problem.copies or not findings.seeded) and not findings.doubts and (name := self._ordered()):
             resets.are_seeded_apart = False
             if resets.per_sample(self.rule) > self.per_sample:

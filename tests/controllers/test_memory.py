@@ -95,8 +95,9 @@ def test_actions_that_depend_on_earlier_episodes_void_the_guarantee(name):
     assert "keeps state from one episode to the next" in doubt
 
 
-def test_a_baseline_with_such_memory_puts_only_the_gain_in_doubt():
-    certificate = judged(on_heads, baseline=LEAKS["wear"](), reward_range=(0, 8), episodes=50)
+@pytest.mark.parametrize("env", ["function", "vector"])
+def test_a_baseline_with_such_memory_puts_only_the_gain_in_doubt(env):
+    certificate = judged(on_heads, env=ENVIRONMENTS[env], baseline=LEAKS["wear"](), reward_range=(0, 8), episodes=60)
     assert (certificate.guaranteed, certificate.improvement.method) == (True, "approximate")
 
 

@@ -14,7 +14,7 @@ from rpgpd_torch.settings.schema import CertificateConfig
 from rpgpd_torch.training.resets import firsts_are_shorter
 from scripts import false_met
 from scripts.false_met import ROWS, last_seen
-from scripts.stand_ins import LIMIT, MEAN, Batched, Ordinary, Physics
+from scripts.stand_ins import LIMIT, MEAN, Batched, EnvPool, Ordinary, Physics
 from tests.marks import slow_among
 
 WITHOUT_GUARANTEE = {
@@ -164,6 +164,18 @@ def test_a_signal_that_looks_into_a_simulator_needs_one_that_has_not_reset_yet(m
 def test_every_step_of_a_trial_is_in_an_episode_that_counts():
     agent = RPGPD(Batched(Physics(300)), budget(), horizon=LIMIT)
     assert agent.certify(700).episodes == 900 and agent.summary()["trial_steps"] == 900 * LIMIT
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_pool_that_is_made_again_with_the_seed_of_training_has_no_guarantee(tmp_path):
+    def pool(seed):
+        made = EnvPool(4)
+        made.config["seed"] = seed
+        return made
+
+    assert RPGPD(pool(42), budget(), width=8, out=tmp_path).learn(updates=1).certify(8).guaranteed
+    assert "the pool's seed" in RPGPD.resume(tmp_path, pool(42)).certify(8).doubts[0]
+    assert RPGPD.resume(tmp_path, pool(43)).certify(8).guaranteed
 
 
 def too_short():

@@ -42,7 +42,7 @@ MEMBER_INTERFERENCE = (
 )
 RESTARTED = (
     "the environment ignores its seed and has been made again with the same random numbers ({}), so it repeats "
-    f"episodes that this run has already used. {_SEED_ADVICE}"
+    f"episodes that this run has already used. {_SEED_ADVICE}; or make it with another seed"
 )
 NO_LAST_OBSERVATION = (
     "a signal reads next_observation, or the simulator, at an episode's end, when it may show the next episode. Return "

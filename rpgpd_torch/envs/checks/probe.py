@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from rpgpd_torch.envs.adapters.batched import FromBatched
 from rpgpd_torch.envs.adapters.vector import shows_last
 from rpgpd_torch.envs.checks import findings as found
 from rpgpd_torch.envs.checks import seeding
@@ -73,6 +74,9 @@ class _Probe:
             self._check_shared(running)
             replayer.pinned = running
             forwards, backwards = replayer.each(), replayer.each(backwards=True)
+        for each in layers(self.source.envs[0]):
+            if isinstance(each, FromBatched) and each.is_pool and "seed" in each.env.config:
+                self.origin["the pool's seed"] = str(each.env.config["seed"])
         # Episodes that were cut short cannot show that nothing else is random.
         is_whole = replayer.stages == min(replayer.pool.spec.horizon, MOST_STAGES)
         states[0].before |= self.source.births[0]  # The source has already reset it once.
