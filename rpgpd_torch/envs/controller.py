@@ -1,5 +1,6 @@
 """A user's own controller, in the form that plays environments."""
 
+import itertools
 import reprlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -53,10 +54,15 @@ class Controller:
     history: int = 1
 
     @classmethod
-    def repeating(cls, actions: GivenActions, choices: np.ndarray) -> "Controller":
-        """Return one that makes an episode's `choices` again, and then holds the last."""
-        values = actions.values(choices)
-        return cls("a replay", actions, lambda: lambda sight: values[min(sight.stage, len(values) - 1)])
+    def repeating(cls, actions: GivenActions, *episodes: np.ndarray) -> "Controller":
+        """Return one that makes the choices of these episodes again, each in its turn, and then holds the last."""
+        turns = itertools.cycle([actions.values(choices) for choices in episodes])
+
+        def begin() -> Act:
+            values = next(turns)
+            return lambda sight: values[min(sight.stage, len(values) - 1)]
+
+        return cls("a replay", actions, begin)
 
     def repeatable(self, seeds: np.ndarray) -> "Controller":
         """Return one whose random numbers in each next episode follow from the next of the `seeds`."""

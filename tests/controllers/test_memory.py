@@ -15,7 +15,7 @@ import torch
 from rpgpd_torch import RPGPD, Constraint, certify
 from scripts.stand_ins import LIMIT, MEAN, Batched, Physics
 from tests.controllers.test_certify import ENVIRONMENTS, STEPS, Coins, Twice, budget, judged, make_twice, on_heads
-from tests.envs.faults import Hidden
+from tests.envs.faults import Hidden, Oven
 
 LATCH = {"calls": 0}
 
@@ -204,6 +204,20 @@ def test_a_baseline_plays_one_copy_of_the_resets_that_the_policy_plays_whole():
     agent = RPGPD(Tide(Physics(8)), [], horizon=2, baseline=lambda _: [0.0], width=8, actor_width=8)
     certificate = agent.certify(80)
     assert certificate.improvement.mean == pytest.approx(0, abs=1e-9) and certificate.reward_error > 0.05
+
+
+def test_the_checks_that_a_baseline_plays_tell_its_state_from_a_shared_simulator():
+    def trained(env):
+        return RPGPD(env, budget(3), horizon=STEPS, baseline=with_an_attribute, overspend=0.1).learn(episodes=5)
+
+    class Small(Oven):
+        limit = 2
+
+    with warnings.catch_warnings(record=True, action="always") as said:
+        for env in (Coins, gym.vector.SyncVectorEnv([Coins] * 2), Small):
+            said.clear()
+            trained(env)
+            assert any("played at a time" in str(each.message) for each in said) == (env is Small)
 
 
 class Echo:

@@ -129,10 +129,10 @@ class _Probe:
         if source.width == 1 or (is_separate and not self._has_second_copy()):
             return
         try:
-            together = replayer.together()
+            together = replayer.together(alone)
             if all_match(alone, together):
                 return
-            if not _recurs(replayer.together, together):
+            if not _recurs(lambda: replayer.together(alone), together):
                 self._varies()
                 return
             unlike = is_separate and all_match(replayer.each(), alone) and not all_match(replayer.each(copy=1), alone)

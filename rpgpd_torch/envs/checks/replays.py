@@ -26,6 +26,7 @@ TRIES = 5
 
 Pass = list[Episodes]
 """The result of every script."""
+Wrap = Callable[[Any, int], Any]
 
 
 class Script(NamedTuple):
@@ -88,18 +89,23 @@ class Replayer:
         direction = -1 if backwards else 1
         return [self.alone(script, copy) for script in self.scripts[::direction]][::direction]
 
-    def together(self) -> list[Episodes]:
-        """Play the scripts side by side, in ordinary environments."""
-        seeds, draws = map(np.concatenate, zip(*self.scripts, strict=True))
-        played = self._play(Script(seeds, draws), 0, 2, self._pin)
-        return [played.select([position]) for position in range(len(seeds))]
+    def together(self, alone: Pass) -> Pass:
+        """Play the scripts two at a time. A controller may not, so its actions when `alone` are repeated."""
+        results = []
+        for pair in (slice(at, at + 2) for at in range(0, SCRIPTS, 2)):
+            choices = [each.actions for each in alone[pair]]
+            given = self.controller and Controller.repeating(self.controller.actions, *choices)
+            seeds, draws = map(np.concatenate, zip(*self.scripts[pair], strict=True))
+            played = self._play(Script(seeds, draws), 0, 2, self._pin, given)
+            results += [played.select([0]), played.select([1])]
+        return results
 
     def watched(self, script: Script, copy: int = 0) -> tuple[Episodes, GeneratorStates]:
         """Play a script alone with nothing pinned, and see what becomes of the generators."""
         states = GeneratorStates(digests(self.generators(copy)), {}, {})
 
         def watch(env: Any, copy: int) -> Any:
-            return _Watched(env, lambda: states.start.update(digests(self.generators(copy))))
+            return _Hooked(env, list, lambda: states.start.update(digests(self.generators(copy))))
 
         played = self._play(script, copy, 1, watch)
         states.end = digests(self.generators(copy))
@@ -130,9 +136,9 @@ class Replayer:
         def find() -> list[Any]:
             return [each for path, each in self.generators(copy).items() if path in self.pinned]
 
-        return _Pinned(env, find) if self.pinned else env
+        return _Hooked(env, find) if self.pinned else env
 
-    def _play(self, script: Script, first: int, width: int, wrap: Callable[[Any, int], Any]) -> Episodes:
+    def _play(self, script: Script, first: int, width: int, wrap: Wrap, given: Controller | None = None) -> Episodes:
         take, request = partial(self._take, first, wrap), Request(width=width, stages=self.stages)
         for attempt in range(TRIES):
             if attempt > 1:
@@ -142,7 +148,7 @@ class Replayer:
                     random.random(script.draws.shape),
                 )
             rule = self.controller.repeatable(script.seeds) if self.controller else UniformRule(self.pool.spec.actions)
-            self.played.append(self.pool.play(rule, *script, request, take))
+            self.played.append(self.pool.play(given or rule, *script, request, take))
             episodes, log = self.played[-1]
             if not log.failures:
                 return episodes
@@ -150,7 +156,7 @@ class Replayer:
             log.failures[0].error, f"This was {log.failures[0].place}. The checks failed {TRIES} times running."
         )
 
-    def _take(self, first: int, wrap: Callable[[Any, int], Any], count: int) -> list[Any]:
+    def _take(self, first: int, wrap: Wrap, count: int) -> list[Any]:
         envs = self.source.take(first + count)
         if self.source.kind == "separate":
             return [wrap(env, copy) for copy, env in enumerate(envs)][first:]
@@ -161,43 +167,25 @@ def all_match(first: Sequence[Episodes], second: Sequence[Episodes]) -> bool:
     return all(one.matches(other) for one, other in zip(first, second, strict=True))
 
 
-class _Proxy:
-    """A wrapper for an environment of any kind."""
+class _Hooked:
+    """Wraps an environment of any kind. While it is called, the generators from `find` follow from the seed."""
 
-    def __init__(self, env: Any) -> None:
-        self.env = env
+    def __init__(self, env: Any, find: Callable[[], list[Any]], after_reset: Callable[[], None] | None = None) -> None:
+        self.env, self.find, self.after_reset = env, find, after_reset
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.env, name)
 
-
-class _Watched(_Proxy):
-    def __init__(self, env: Any, after_reset: Callable[[], None]) -> None:
-        super().__init__(env)
-        self.after_reset = after_reset
-
-    def reset(self, **options: Any) -> Any:
-        result = self.env.reset(**options)
-        if "seed" in options:
-            self.after_reset()
-        return result
-
-
-class _Pinned(_Proxy):
-    def __init__(self, env: Any, find: Callable[[], list[Any]]) -> None:
-        super().__init__(env)
-        self.find = find
-
     def reset(self, **options: Any) -> Any:
         if "seed" in options:
             self.seeds = np.random.default_rng(options["seed"])
-        result = self._call(self.find(), lambda: self.env.reset(**options))
-        self.generators = self.find()
+        with reseeded(self.find(), int(self.seeds.integers(2**31))):
+            result = self.env.reset(**options)
+        self.pinned = self.find()
+        if self.after_reset and "seed" in options:
+            self.after_reset()
         return result
 
     def step(self, action: Any) -> Any:
-        return self._call(self.generators, lambda: self.env.step(action))
-
-    def _call(self, generators: list[Any], method: Callable[[], Any]) -> Any:
-        with reseeded(generators, int(self.seeds.integers(2**31))):
-            return method()
+        with reseeded(self.pinned, int(self.seeds.integers(2**31))):
+            return self.env.step(action)
