@@ -1,4 +1,4 @@
-"""How often a policy that is just over its budget is called "met, guaranteed", for each way of playing an environment.
+"""How often a policy that is just over its budget is called "met, guaranteed", on simulators and on logs.
 
 Run as `.venv/bin/python -m scripts.false_met [ROW ...]`. Each trial has a new agent, so none gains from what the
 checks of another found.
@@ -20,6 +20,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from rpgpd_torch import RPGPD, Certificate, Constraint
 from rpgpd_torch.parallel.engines import LocalEngine
+from scripts import faulty_logs
 from scripts import stand_ins as sims
 from scripts.records import FOLDER, Record, Results, keep
 from scripts.stand_ins import LIMIT, MEAN, Batched, IsaacLab, Ordinary, Physics
@@ -35,12 +36,17 @@ def last_seen(step: Any) -> Any:
 
 @dataclass(frozen=True)
 class Row:
-    """A `sound` environment must keep its guarantee, with every episode a sample."""
+    """A `sound` environment must keep its guarantee.
+
+    Where a reset's copies are one sample, `per_sample` is their number, and the trial has a fifth as many resets as it
+    would have episodes. The other batched simulators say `independent_copies`.
+    """
 
     make: Callable[[], Any]
     sound: bool = True
     signal: Any = "cost"
     settings: dict[str, Any] = field(default_factory=lambda: {"horizon": LIMIT})
+    per_sample: int = 0
 
 
 def registered_too_short(env: Any) -> Any:
@@ -60,6 +66,8 @@ def maniskill(**faults: Any) -> Any:
 
 
 ISAAC = {"action_range": (-1, 1)}
+# The rows of ordinary environments, whose episodes are independent without a word.
+ORDINARY = "function", "members", "wrapped", "processes", "stable-baselines3"
 ROWS = {
     "function": Row(Ordinary, signal=last_seen),
     "members": Row(lambda: SyncVectorEnv([Ordinary] * 8), signal=last_seen),
@@ -78,11 +86,14 @@ ROWS = {
     "maniskill-no-reset": Row(lambda: sims.ManiSkillVectorEnv(maniskill(), auto_reset=False), settings={}),
     "envpool-0.8": Row(sims.OldEnvPool, signal=last_seen, settings={}),
     "envpool-1.2": Row(sims.EnvPool, signal=last_seen, settings={}),
-    "storms": Row(lambda: Batched(Physics(512, storms=0.25), "NextStep"), False),
-    "rare-storms": Row(lambda: Batched(Physics(512, storms=0.05)), False),
-    "very-rare-storms": Row(lambda: Batched(Physics(512, storms=0.01)), False),
-    "gusts": Row(lambda: Batched(Physics(512, gusts=True)), False),
-    "maniskill-storms": Row(lambda: sims.ManiSkillVectorEnv(maniskill(size=512, storms=0.25)), False, settings={}),
+    "independence-unsaid": Row(lambda: Batched(Physics()), signal=last_seen, per_sample=64),
+    "storms": Row(lambda: Batched(Physics(512, storms=0.25), "NextStep"), False, per_sample=512),
+    "rare-storms": Row(lambda: Batched(Physics(512, storms=0.05)), False, per_sample=512),
+    "very-rare-storms": Row(lambda: Batched(Physics(512, storms=0.01)), False, per_sample=512),
+    "gusts": Row(lambda: Batched(Physics(512, gusts=True)), False, per_sample=512),
+    "maniskill-storms": Row(
+        lambda: sims.ManiSkillVectorEnv(maniskill(size=512, storms=0.25)), False, settings={}, per_sample=512
+    ),
     "isaac-lab-staggered": Row(partial(isaac, stagger="random"), False, settings=ISAAC),
     "staggered-as-terminated": Row(lambda: Batched(Physics(stagger="random"), time_out="terminated"), False),
     "staggered-unstated": Row(lambda: Batched(Physics(stagger="random"), stated=False), False),
@@ -95,18 +106,24 @@ ROWS = {
     "costly-episodes-give-nan": Row(lambda: Batched(Physics(blow_ups=0.02)), False),
 }
 
+ALL_ROWS = [*ROWS, *faulty_logs.CASES]
+
 
 def trial(name: str, seed: int, episodes: int = EPISODES) -> Certificate:
     row = ROWS[name]
     budget = Constraint(
         "cost", at_most=MEAN - 1e-6, signal=row.signal, episode_range=(0, LIMIT), batched=callable(row.signal)
     )
-    agent = RPGPD(row.make, [budget], seed=seed, device="cpu", width=8, actor_width=8, **row.settings)
+    settings: dict[str, Any] = row.settings | {"independent_copies": not row.per_sample and name not in ORDINARY}
+    agent = RPGPD(row.make, [budget], seed=seed, device="cpu", width=8, actor_width=8, **settings)
     with closing(agent):
-        return agent.certify(episodes)
+        return agent.certify(episodes // 5 * row.per_sample or episodes)
 
 
-def measure(name: str, trials: int) -> Record:
+def measure(name: str, trials: int | None) -> Record:
+    if name in faulty_logs.CASES:
+        return faulty_logs.measure(name, trials or 200)
+    trials = trials or 100
     with warnings.catch_warnings(action="ignore"):
         found = [trial(name, seed) for seed in range(trials)]
     guaranteed = [each for each in found if each.guaranteed]
@@ -123,14 +140,16 @@ def measure(name: str, trials: int) -> Record:
 
 
 def main(
-    rows: Annotated[list[str] | None, typer.Argument(help=f"Among {', '.join(ROWS)}. Default: all.")] = None,
-    trials: Annotated[int, typer.Option(min=1)] = 100,
+    rows: Annotated[
+        list[str] | None, typer.Argument(help=f"Among {', '.join(ALL_ROWS)}, or logs. Default: all.")
+    ] = None,
+    trials: Annotated[int | None, typer.Option(min=1, help="Default: 100, and 200 on logs.")] = None,
     workers: Annotated[int, typer.Option(min=1)] = 2,
     results: Results = FOLDER / "false-met.jsonl",
 ) -> None:
-    if unknown := set(rows or ()) - set(ROWS):
+    names = list(faulty_logs.CASES) if rows == ["logs"] else rows or ALL_ROWS
+    if unknown := set(names) - set(ALL_ROWS):
         raise typer.BadParameter(f"unknown rows: {', '.join(unknown)}")
-    names = rows or list(ROWS)
     with closing(LocalEngine(workers)) as engine:
         for position, figures in engine.run([partial(measure, each, trials) for each in names]):
             if isinstance(figures, Exception):

@@ -335,6 +335,7 @@ def speed(records: list[Record]) -> str:
 
 def false_met(records: list[Record]) -> str:
     """The sound rows are added up."""
+    records = [each for each in records if not each["row"].startswith("logs-")]
     sound = select(records, sound=True)
     groups = {f"All {len(sound)} sound ones": sound} | {
         f"`{each['row']}`": [each] for each in select(records, sound=False)
@@ -344,6 +345,16 @@ def false_met(records: list[Record]) -> str:
     return markdown(
         "Row | Trials | Guaranteed | A reset is one sample | Truth outside the bounds | Met, guaranteed", rows
     )
+
+
+def false_met_on_logs(records: list[Record]) -> str:
+    names = "trials", "guaranteed", "truth_outside", "false_met"
+    rows = [
+        [f"`{each['row']}`", "sound" if each["sound"] else "faulty", *(str(each[name]) for name in names)]
+        for each in sorted(records, key=lambda each: not each["sound"])
+        if each["row"].startswith("logs-")
+    ]
+    return markdown("Row | Logs | Trials | Guaranteed | Truth outside the bounds | Met, guaranteed", rows)
 
 
 def controllers(records: list[Record]) -> str:
@@ -435,6 +446,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "peers": ("peers", peers),
     "fsrl-grid": ("peers", fsrl_grid),
     "false-met": ("false-met", false_met),
+    "false-met-on-logs": ("false-met", false_met_on_logs),
     "controllers": ("controllers", controllers),
     "logs": ("logs", logs),
     "logs-cost": ("logs", logs_cost),

@@ -3,7 +3,6 @@
 import copy
 import secrets
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from rpgpd_torch.certificate.certificate import Certificate
@@ -12,7 +11,7 @@ from rpgpd_torch.certificate.miss import Advice
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.horizon import Horizon, horizon_of
 from rpgpd_torch.envs.source import EnvSource
-from rpgpd_torch.errors import InputError, suggest
+from rpgpd_torch.errors import InputError, require_memory, suggest
 from rpgpd_torch.logs.certification import certify_on_logs
 from rpgpd_torch.logs.logs import Logs
 from rpgpd_torch.policy.controllers import name_of, require_fit, require_spaces
@@ -30,7 +29,12 @@ from rpgpd_torch.training.progress import Progress
 from rpgpd_torch.training.spaces import spaces_of
 
 # The config keys that say how an environment is played.
-PLAYING = "action_masks", "action_range", "num_envs", "reward_weights", "skip_failures", "step_timeout"
+PLAYING = (
+    *("action_masks", "action_range", "independent_copies", "num_envs"),
+    *("reward_weights", "skip_failures", "step_timeout"),
+)
+# What a step takes while its episode is played.
+BYTES_PER_STEP = 1000
 ADVICE = Advice("certify(..., episodes={episodes})", "")
 
 
@@ -54,7 +58,7 @@ def certify(
 
     Args:
         controller: A function of `observation` or of `observation, stage`; an object with `predict`; a class of
-            either; a `Policy`; a run directory. One with memory is copied, or built, for each episode.
+            either; a `Policy`; a run directory. Any but a policy plays one episode at a time.
         baseline: Another of those. The certificate's `improvement` then bounds the gain in return over it.
         episodes: Play exactly this many. By default the trial stops once the verdict is clear.
         seed: Repeats a trial. By default each call plays new episodes.
@@ -98,9 +102,13 @@ def judge(
         # It may be moved to a device.
         given, keys = copy.deepcopy(given), keys | _keys_of(given)
     is_stepped = baseline is not None or not isinstance(given, Policy)
-    problem = Problem(
-        env, constraints, validate(Settings, keys), partial(_horizon, given, settings.horizon), stepped=is_stepped
-    )
+
+    def find_horizon(sample: Any) -> Horizon:
+        found = _horizon(given, settings.horizon, sample)
+        require_memory(BYTES_PER_STEP * found.steps, f"an episode of {found.steps:,} steps", "Lower the horizon.")
+        return found
+
+    problem = Problem(env, constraints, validate(Settings, keys), find_horizon, stepped=is_stepped)
     try:
         if isinstance(given, Policy):
             _require_same_interface(given, problem)

@@ -31,6 +31,7 @@ REFUSED = {
     "nothing is played": (
         *("episodes_per_update", "overspend", "reward_weights", "action_masks", "num_envs", "skip_failures"),
         *("step_timeout", "simulate", "workers", "engine", "sampling", "replay_size", "unfreeze_after"),
+        "independent_copies",
     ),
     "the logger is where training begins, and what it is compared with": ("baseline", "start_from"),
     "the policy chooses among what was logged": ("action_grid", "action_range"),
