@@ -48,7 +48,8 @@ def own_features() -> torch.nn.Module:
 def logged(horizon: int, episodes: int, **names: Any) -> Any:
     table = logs.logged(logs.Row(horizon, (0.6, 0.5, 0.4), episodes), 0)
     table["speed"] = np.random.default_rng(0).random(len(table))
-    return read_logs(table, **logs.NAMES | {"probability": "chance", "terminated": "ended"} | names)
+    names = logs.NAMES | {"probability": "chance", "terminated": "ended"} | names
+    return read_logs(table, **names)
 
 
 def from_logs(horizon: int, episodes: int, signal: Any = "fault", **names: Any) -> Certificate:

@@ -81,7 +81,7 @@ class Column:
         values, returned = self._values.astype(object), [each for each in also if isinstance(each, str)]
         if self.kind == "category" and not self.stated:
             for at, each in enumerate(values.tolist()):
-                values[at] = Category(each, self._spellings[plain(each)].keys()) if isinstance(each, str) else each
+                values[at] = Category(each, tuple(self._spellings[plain(each)])) if isinstance(each, str) else each
         for text in set(map(str, returned)) - set(self._values.tolist()):
             for at in np.flatnonzero(list(map(Labels([text]).contains, values))).tolist():
                 values[at] = Category(text, {text, str(values[at]), *getattr(values[at], "spellings", ())})
