@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rpgpd_torch.agent import RPGPD
-    from rpgpd_torch.certificate.certificate import Certificate
+    from rpgpd_torch.certification.certificate import Certificate
     from rpgpd_torch.constraints import Constraint
-    from rpgpd_torch.envs.finite import FiniteCMDP
+    from rpgpd_torch.data.reading import read_logs
     from rpgpd_torch.errors import InputError
-    from rpgpd_torch.logs.reading import read_logs
+    from rpgpd_torch.finite.cmdp import FiniteCMDP
     from rpgpd_torch.policy.file import load_policy
     from rpgpd_torch.runs.judging import certify
     from rpgpd_torch.spaces.simplex import Simplex
@@ -29,14 +29,14 @@ __all__ = [
 # The module of each name. It is imported on first use, so that the command can answer before PyTorch loads.
 _MODULES = {
     "RPGPD": "agent",
-    "Certificate": "certificate.certificate",
+    "Certificate": "certification.certificate",
     "Constraint": "constraints",
-    "FiniteCMDP": "envs.finite",
+    "FiniteCMDP": "finite.cmdp",
     "InputError": "errors",
     "Simplex": "spaces.simplex",
     "certify": "runs.judging",
     "load_policy": "policy.file",
-    "read_logs": "logs.reading",
+    "read_logs": "data.reading",
 }
 
 

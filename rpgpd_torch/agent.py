@@ -1,26 +1,36 @@
-"""`RPGPD`, the public face of the loop."""
+"""`RPGPD`, the one driver: it trains a run, and certifies its policy."""
 
 import os
+import secrets
+import time
+import warnings
 from collections.abc import Sequence
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any, Self
 
-from rpgpd_torch.certificate.certificate import Certificate
+from rpgpd_torch.algorithms.metrics import Callback
+from rpgpd_torch.certification.attempts import count_attempt
+from rpgpd_torch.certification.causes import CALLS, COMMANDS, Experience
+from rpgpd_torch.certification.certificate import Certificate
+from rpgpd_torch.certification.route import Trial, check_features
+from rpgpd_torch.config import references
+from rpgpd_torch.config.files import load_config, require_run, with_overrides
+from rpgpd_torch.config.schema import OBJECTS, Amount, CertificateConfig, Config, Settings, validate
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.source import EnvSource
+from rpgpd_torch.data.logs import Logs
+from rpgpd_torch.envs.copies import EnvSource
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.logs.logs import Logs
+from rpgpd_torch.models.actor import NetworkActor
 from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.directory import RunDirectory
-from rpgpd_torch.runs.logged import describe_logs
+from rpgpd_torch.runs.objects import describe, describe_logs, open_constraints
+from rpgpd_torch.runs.opening import Opened, begin, open_source, reopen
+from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.runs.run import Run
-from rpgpd_torch.settings import references
-from rpgpd_torch.settings.files import load_config, require_run, with_overrides
-from rpgpd_torch.settings.objects import describe
-from rpgpd_torch.settings.schema import OBJECTS, Amount, CertificateConfig, Settings, validate
-from rpgpd_torch.training.metrics import Callback
-from rpgpd_torch.training.problem import distinct
-from rpgpd_torch.training.progress import Progress
+from rpgpd_torch.sources.simulator import distinct
+from rpgpd_torch.streams import trial_stream
 
 
 class RPGPD:
@@ -57,7 +67,7 @@ class RPGPD:
         directory = None if out is None else RunDirectory(Path(out))
         named = describe_logs(env) if isinstance(env, Logs) else env
         config = describe(named, distinct(constraints), chosen, list(objects.values()))
-        self._run = Run.of(env, constraints, config, objects, directory, runs)
+        self._take(*begin(env, constraints, config, objects, directory, runs))
 
     @classmethod
     def resume(
@@ -82,9 +92,19 @@ class RPGPD:
         """
         objects = _taken_objects(settings)
         config = with_overrides(load_config(require_run(Path(run_dir))), settings)
+        return cls._of(reopen(Path(run_dir), config, env, constraints, objects, code_moved))
+
+    @classmethod
+    def _of(cls, opened: Opened) -> Self:
         agent = cls.__new__(cls)
-        agent._run = Run.resume(Path(run_dir), config, env, constraints, objects, code_moved)
+        agent._take(*opened)
         return agent
+
+    def _take(self, run: Run, recorder: Recorder | None) -> None:
+        self._run, self._recorder, self._process, self._has_warned = run, recorder, os.getpid(), False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _process=None)
 
     def learn(
         self,
@@ -103,19 +123,43 @@ class RPGPD:
             callback: Called with the `Metrics` of every update. It ends training early by calling their `stop()`.
             progress: Whether to show it. By default a bar is drawn in a terminal or a notebook.
         """
-        self._run.progress = Progress(progress)
-        self._run.learn(validate(Amount, {"steps": steps, "episodes": episodes, "updates": updates}), callback)
+        run, shown = self._run, Progress(progress)
+        problem, algorithm, names = run.problem, run.algorithm, [each.name for each in run.problem.constraints]
+        allowance = run.allow(validate(Amount, {"steps": steps, "episodes": episodes, "updates": updates}))
+        with ExitStack() as stack:
+            show = stack.enter_context(shown.of_training(names))
+            recorded = stack.enter_context(self._recorder.recording()) if self._recorder else nullcontext
+            if not allowance.affordable(run.spent):
+                return self
+            stack.enter_context(problem.in_use(problem.stages_to_check(allowance.most_steps)))
+            if not problem.tabular:
+                check_features(self.policy, problem)
+            has_compared = False
+            while allowance.affordable(run.spent):
+                began = time.perf_counter()
+                metrics = run.account(algorithm.update(allowance), allowance, time.perf_counter() - began)
+                if problem.has_uneven_firsts and not has_compared:
+                    has_compared = True
+                    run.certifier.resets.compare_firsts(algorithm.actor.rule())
+                with recorded(metrics):
+                    means = [float(metrics.reward[0]), *metrics.totals[0].tolist()]
+                    show(1.0 if metrics.last else metrics.progress, metrics.steps, means)
+                    self._check_answer(callback(metrics) if callback else None)
+                if metrics.stopped:
+                    break
+        if algorithm.baseline and not allowance.affordable(run.spent):
+            algorithm.baseline.warn_if_alone(run.spent.episodes)
         return self
 
     @property
     def policy(self) -> Policy:
         """A frozen copy of the current policy."""
-        return self._run.learner.policies[0]
+        return self._run.policies[0]
 
     @property
     def policies(self) -> list[Policy]:
         """The policy of each of the `runs`."""
-        return self._run.learner.policies
+        return self._run.policies
 
     def certify(
         self,
@@ -137,9 +181,31 @@ class RPGPD:
             progress: As in `learn`.
         """
         request = validate(CertificateConfig, {"episodes": episodes, "confidence": confidence})
-        self._run.progress = Progress(progress)
-        chosen = None if seed is None else validate(Settings, {"seed": seed}).seed
-        return self._run.certify(request, self._existing(run), chosen)
+        seed = None if seed is None else validate(Settings, {"seed": seed}).seed
+        own, policy, shown = self._run, self.policies[self._existing(run)], Progress(progress)
+        recorder = self._recorder if self._recorder and self._recorder.directory.claimed else None
+        known = max(own.trials, own.certificate.attempt if own.certificate else 0)
+        own.trials = count_attempt(recorder.directory.path, known) if recorder else known + 1
+        if recorder is None and seed is None and self._process != os.getpid():
+            seed = secrets.randbits(63)  # A copy would repeat the episodes of the original's certificates.
+        training, actor = Experience(own.spent.episodes, own.spent.steps, own.costs.records(run)), own.algorithm.actor
+        trial = Trial(
+            seed=trial_stream(own.settings.seed, own.trials, seed),
+            request=request,
+            training=training,
+            progress=shown,
+            advice=COMMANDS if recorder and _is_named(own.config) else CALLS,
+            baseline=own.baseline,
+            cached=isinstance(actor, NetworkActor) and actor.features.has_front,
+            attempt=own.trials,
+        )
+        names = [each.name for each in own.problem.constraints]
+        own.certificate = own.algorithm.annotated(own.certifier.certify(policy, trial), names)
+        if recorder:
+            recorder.write_config(own.config)
+            recorder.write_results()
+            recorder.write_report()
+        return own.certificate
 
     def set_attr(self, name: str, value: Any) -> None:
         """Change a setting of the environment in every copy and on every worker, between calls or from a callback.
@@ -147,15 +213,17 @@ class RPGPD:
         Args:
             name: An attribute of the environment or of a wrapper, or a path into one, such as `config.gravity`.
         """
-        self._run.set_attr(name, value)
+        if not isinstance(name, str):
+            raise InputError(f"set_attr takes the name of an attribute, found {name!r}.")
+        (self._recorder or self._run.problem).set_attr(name, value)
 
     def exact(self, *, run: int = 0) -> dict[str, Any] | None:
         """Return the policy's exact return and totals beside the optimum, or None if the model is not known."""
-        return self._run.learner.exact(self._existing(run))
+        return self._run.exact(self._existing(run))
 
     def summary(self) -> dict[str, Any]:
         """Return what `summary.json` holds: what was spent, the multipliers, exact figures and the certificate."""
-        return self._run.summary()
+        return versioned_summary(self._run)
 
     def close(self) -> None:
         """Close a copy of the environment that was kept open, as with `num_envs=1`. Your own instance stays open."""
@@ -163,9 +231,44 @@ class RPGPD:
             self._run.problem.source.close()
 
     def _existing(self, run: int) -> int:
-        if run not in range(self._run.learner.runs):
-            raise InputError(f"run must be from 0 to {self._run.learner.runs - 1}, found {run!r}.")
+        if run not in range(self._run.runs):
+            raise InputError(f"run must be from 0 to {self._run.runs - 1}, found {run!r}.")
         return run
+
+    def _check_answer(self, answer: object) -> None:
+        """Other libraries stop when a callback returns False."""
+        is_flag = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
+        if is_flag and not self._has_warned and getattr(answer, "ndim", 0) == 0 and not answer:
+            self._has_warned = True
+            warnings.warn(
+                "the callback returned False, but its return value is ignored. To end training early and keep the "
+                "result, call metrics.stop() in it.",
+                stacklevel=1,
+            )
+
+
+def from_config(config: Config, out: Path | None = None, runs: int = 1) -> RPGPD:
+    """Begin the run that a config describes."""
+    directory = None if out is None else RunDirectory(out)
+    return RPGPD._of(begin(open_source(config), open_constraints(config), config, {}, directory, runs))
+
+
+def resumed(path: Path, config: Config, code_moved: bool) -> RPGPD:
+    """Open a run at its checkpoint. `config` is its own, with any overrides."""
+    return RPGPD._of(reopen(path, config, code_moved=code_moved))
+
+
+def finish(agent: RPGPD, progress: bool = False) -> Certificate:
+    """Do what the run's config says: train, then certify."""
+    request = agent._run.config.certificate
+    with agent._recorder.directory.held() if agent._recorder else nullcontext():
+        return agent.learn(progress=progress).certify(request.episodes, request.confidence, progress=progress)
+
+
+def _is_named(config: Config) -> bool:
+    """Whether a command can open the run: all its code has names."""
+    names = config.env_name, config.features, config.function_class, config.action_map, config.baseline
+    return references.UNNAMED not in (*names, *(each.signal for each in config.constraints))
 
 
 def _taken_objects(settings: dict[str, Any]) -> dict[str, Any]:

@@ -16,9 +16,9 @@ from typing import Annotated
 import torch
 import typer
 
-from rpgpd_torch.runs.run import Run
-from rpgpd_torch.settings.files import load_config
-from rpgpd_torch.settings.schema import Amount, CertificateConfig
+from rpgpd_torch import RPGPD
+from rpgpd_torch.agent import from_config
+from rpgpd_torch.config.files import load_config
 from scripts.peers.install import PEERS, installed
 from scripts.records import FOLDER, Record, Results, keep
 
@@ -45,17 +45,17 @@ def omnisafe(seconds: float, seed: int, work: Path) -> Record:
         return json.loads(Path(folder, "figures.json").read_text())
 
 
-def timed_run(steps: int, seed: int) -> tuple[Run, float]:
-    run, began = Run.start(load_config("hopper", [f"seed={seed}", "device=cpu"])), time.process_time()
-    return run.learn(Amount(steps=steps)), time.process_time() - began
+def timed_run(steps: int, seed: int) -> tuple[RPGPD, float]:
+    run, began = from_config(load_config("hopper", [f"seed={seed}", "device=cpu"])), time.process_time()
+    return run.learn(steps=steps), time.process_time() - began
 
 
 def ours(seconds: float, seed: int) -> Record:
     _, pilot = timed_run(PILOT_STEPS, seed)
     run, spent = timed_run(int(seconds / pilot * PILOT_STEPS), seed)
-    certificate = run.certify(CertificateConfig())
+    certificate = run.certify()
     ends = {"reward": certificate.reward, "cost": certificate.constraints[0].mean, "verdict": certificate.verdict}
-    return {"steps": run.learner.spent.steps, "cpu_seconds": spent, **ends}
+    return {"steps": run._run.spent.steps, "cpu_seconds": spent, **ends}
 
 
 def main(

@@ -19,12 +19,11 @@ import torch
 import typer
 from matplotlib.figure import Figure
 
-from rpgpd_torch.exact import evaluation
-from rpgpd_torch.exact.solution import ExactSolution
-from rpgpd_torch.runs.run import Run
-from rpgpd_torch.settings.files import load_config
-from rpgpd_torch.settings.schema import Amount, CertificateConfig
-from rpgpd_torch.training.metrics import Metrics
+from rpgpd_torch.agent import from_config
+from rpgpd_torch.algorithms.metrics import Metrics
+from rpgpd_torch.config.files import load_config
+from rpgpd_torch.finite import evaluation
+from rpgpd_torch.finite.solution import ExactSolution
 from scripts.peers.install import PEERS, installed
 from scripts.records import FOLDER, Record, Results, keep, read, select
 
@@ -57,7 +56,7 @@ Trace = dict[str, Any]
 
 @cache
 def lake() -> ExactSolution:
-    return Run.start(load_config("frozen-lake")).problem.require_solution()
+    return from_config(load_config("frozen-lake"))._run.problem.require_solution()
 
 
 def peer(work: Path, **request: Any) -> Trace:
@@ -79,7 +78,7 @@ def peer(work: Path, **request: Any) -> Trace:
 def ours(work: Path, task: str, seed: int) -> Trace:
     path = work / f"ours_{task}_{seed}.npz"
     if not path.exists():
-        training = Run.start(load_config(task, [f"seed={seed}", f"num_envs={2 * ENVS[task]}", "device=cpu"]))
+        training = from_config(load_config(task, [f"seed={seed}", f"num_envs={2 * ENVS[task]}", "device=cpu"]))
         run: Trace = {"steps": [], "seconds": [], "totals": []}
         paused = time.process_time()
 
@@ -90,11 +89,11 @@ def ours(work: Path, task: str, seed: int) -> Trace:
                 run["steps"].append(metrics.steps)
                 run["seconds"].append(now - paused)
                 if task == "frozen-lake":
-                    run["totals"].append(evaluation.totals(lake().model, training.learner.log_table().exp()).numpy())
+                    run["totals"].append(evaluation.totals(lake().model, training._run.log_table().exp()).numpy())
                 paused += time.process_time() - now
 
-        training.learn(Amount(steps=STEPS[task]), snapshot)
-        certificate = None if run["totals"] else training.certify(CertificateConfig(episodes=500))
+        training.learn(STEPS[task], callback=snapshot)
+        certificate = None if run["totals"] else training.certify(500)
         run["final"] = [certificate.reward, certificate.constraints[0].mean] if certificate else run["totals"][-1]
         np.savez(path, **run)
     return dict(np.load(path))

@@ -13,14 +13,13 @@ import torch
 import typer
 
 from rpgpd_torch import certify
-from rpgpd_torch.certificate.improvement import Comparison
-from rpgpd_torch.exact import evaluation
-from rpgpd_torch.settings.files import load_config
-from rpgpd_torch.settings.objects import open_problem
-from rpgpd_torch.settings.schema import Settings
-from rpgpd_torch.training.problem import Problem
-from rpgpd_torch.training.resets import Resets
-from rpgpd_torch.training.trial_episodes import TrialEpisodes
+from rpgpd_torch.certification.certificate import Comparison
+from rpgpd_torch.certification.fresh import Resets, TrialEpisodes
+from rpgpd_torch.config.files import load_config
+from rpgpd_torch.config.schema import Settings
+from rpgpd_torch.finite import evaluation
+from rpgpd_torch.runs.objects import open_problem
+from rpgpd_torch.sources.simulator import Problem
 from scripts.records import FOLDER, Record, Results, keep
 
 EPISODES, HORIZON = 60, 30

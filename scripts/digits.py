@@ -7,9 +7,9 @@ import numpy as np
 import torch
 import typer
 
+from rpgpd_torch.agent import from_config
+from rpgpd_torch.config.files import load_config
 from rpgpd_torch.policy.policy import Policy
-from rpgpd_torch.runs.run import Run
-from rpgpd_torch.settings.files import load_config
 from rpgpd_torch.tasks.digits import HAND_OFF, Digits
 from scripts.records import FOLDER, Results, Resume, keep, read, select
 
@@ -35,7 +35,7 @@ def main(
         for name, overrides in FEATURES.items():
             if resume and select(read(results), features=name, seed=seed):
                 continue
-            policy = Run.start(load_config("digits", [*overrides, f"seed={seed}"])).learn().learner.policies[0]
+            policy = from_config(load_config("digits", [*overrides, f"seed={seed}"])).learn().policy
             figures = {split: shares(policy, split) for split in ("held_out", "train")}
             keep(results, {"features": name, "seed": seed}, figures)
 

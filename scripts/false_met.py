@@ -19,7 +19,7 @@ from gymnasium.wrappers.vector import RecordEpisodeStatistics
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from rpgpd_torch import RPGPD, Certificate, Constraint
-from rpgpd_torch.parallel.engines import LocalEngine
+from rpgpd_torch.envs.engines import LocalEngine
 from scripts import faulty_logs
 from scripts import stand_ins as sims
 from scripts.records import FOLDER, Record, Results, keep

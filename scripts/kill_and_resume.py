@@ -13,7 +13,7 @@ from pathlib import Path
 import typer
 
 from rpgpd_torch.cli.main import main as rpgpd
-from rpgpd_torch.runs.events import read_events
+from rpgpd_torch.runs.curves import read_events
 
 RUNS = {
     "linear": ["frozen-lake", "steps=300000", "episodes_per_update=20"],

@@ -38,16 +38,16 @@ COMMANDS = [
 ]
 # Those that lean most on other packages.
 TESTS = [
-    "tests/certificate",
+    "tests/certification",
     "tests/cli",
     "tests/envs/test_gymnasium.py",
-    "tests/envs/test_toy_text.py",
-    "tests/exact",
-    "tests/features",
+    "tests/data/test_reading.py",
+    "tests/finite",
+    "tests/models",
     "tests/runs",
-    "tests/settings",
+    "tests/config",
 ]
-SLOW_TESTS = ["tests/parallel/test_workers.py"]
+SLOW_TESTS = ["tests/sources/test_workers.py"]
 # Uses the extras that those tests do not. Ray is only imported.
 EXTRAS = "import ray; from rpgpd_torch.tasks.digits import Digits; Digits().reset()"
 

@@ -11,12 +11,11 @@ import torch
 import typer
 from matplotlib.figure import Figure
 
-from rpgpd_torch.exact import evaluation
-from rpgpd_torch.runs.run import Run
-from rpgpd_torch.settings.files import load_config
-from rpgpd_torch.settings.schema import Amount
-from rpgpd_torch.table.actor import LinearSoftmax
-from rpgpd_torch.training.metrics import Metrics
+from rpgpd_torch.agent import from_config
+from rpgpd_torch.algorithms.metrics import Metrics
+from rpgpd_torch.algorithms.tabular.actor import LinearSoftmax
+from rpgpd_torch.config.files import load_config
+from rpgpd_torch.finite import evaluation
 from scripts.records import FOLDER, Results, keep
 
 CELLS = [("on", 0.02), ("on", 0.0), ("off", 0.02), ("off", 0.0)]
@@ -26,8 +25,8 @@ RECORD_EVERY, TAIL_SHARE = 10, 2000 / 15000
 def gap_curves(mode: str, tau: float, seeds: int, updates: int, seed: int) -> np.ndarray:
     """Return the exact constraint gap and reward gap, `[gap, checkpoint, seed]`."""
     config = load_config(f"paper-{mode}-policy", [f"tau={tau}", f"seed={seed}", "device=cpu"])
-    run = Run.start(config, runs=seeds)
-    solution, actor = run.problem.require_solution(), run.learner.loop.actor
+    run = from_config(config, runs=seeds)
+    solution, actor = run._run.problem.require_solution(), run._run.algorithm.actor
     assert solution.optimum and isinstance(actor, LinearSoftmax)
     best, gaps = solution.optimum.totals[0], []
 
@@ -36,7 +35,7 @@ def gap_curves(mode: str, tau: float, seeds: int, updates: int, seed: int) -> np
             totals = evaluation.totals(solution.model, actor.probs())
             gaps.append(torch.stack([solution.budgets.gaps(totals[:, 1:])[:, 0], best - totals[:, 0]]))
 
-    run.learn(Amount(updates=updates), record)
+    run.learn(updates=updates, callback=record)
     return torch.stack(gaps, dim=1).numpy()
 
 

@@ -15,10 +15,10 @@ from typing import Annotated, Any
 import typer
 
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.envs.source import EnvSource
-from rpgpd_torch.parallel.engines import LocalEngine
-from rpgpd_torch.settings.files import load_config
-from rpgpd_torch.settings.objects import open_problem
+from rpgpd_torch.config.files import load_config
+from rpgpd_torch.envs.copies import EnvSource
+from rpgpd_torch.envs.engines import LocalEngine
+from rpgpd_torch.runs.objects import open_problem
 from rpgpd_torch.tasks.random_finite import random_problem
 from scripts.records import FOLDER, Record, Results, Resume, keep, read, select, training_spent
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from rpgpd_torch.certificate.certificate import Certificate
+from rpgpd_torch.certification.certificate import Certificate
 
 FOLDER = Path(__file__).parents[1] / "docs" / "results"
 DIGITS = 6

@@ -23,14 +23,13 @@ import torch
 import typer
 
 from rpgpd_torch import RPGPD, Constraint
+from rpgpd_torch.agent import from_config
+from rpgpd_torch.algorithms.metrics import Callback
+from rpgpd_torch.algorithms.tabular.sampling import ModelCollector
+from rpgpd_torch.config.files import load_config
 from rpgpd_torch.constraints import Step
-from rpgpd_torch.runs.run import Run
-from rpgpd_torch.settings.files import load_config
-from rpgpd_torch.settings.objects import open_constraints
-from rpgpd_torch.settings.schema import Amount
-from rpgpd_torch.table.simulator import ModelCollector
+from rpgpd_torch.runs.objects import open_constraints
 from rpgpd_torch.tasks.velocity import robot
-from rpgpd_torch.training.metrics import Callback
 from scripts.records import FOLDER, Record, Results, keep
 
 Clock = Callable[[], float]
@@ -44,8 +43,8 @@ def measure(function: Callable[[], Record]) -> Callable[[], Record]:
     return function
 
 
-def run_of(name: str, *overrides: str, runs: int = 1) -> Run:
-    return Run.start(load_config(name, ["device=cpu", *overrides]), runs=runs)
+def run_of(name: str, *overrides: str, runs: int = 1) -> RPGPD:
+    return from_config(load_config(name, ["device=cpu", *overrides]), runs=runs)
 
 
 def cpu_clock() -> float:
@@ -66,8 +65,8 @@ def update_times(learn: Callable[[Callback], object], clock: Clock = cpu_clock) 
     return np.diff(moments)
 
 
-def update_time(run: Run, updates: int) -> float:
-    return statistics.median(update_times(partial(run.learn, Amount(updates=updates))))
+def update_time(run: RPGPD, updates: int) -> float:
+    return statistics.median(update_times(partial(run.learn, updates=updates)))
 
 
 def in_turns(timers: list[Callable[[], float]], turns: int) -> np.ndarray:
@@ -117,9 +116,9 @@ def against_bare(env: Any, steps: int, work: Callable[[], int]) -> Record:
     return {"steps_per_second": {"ours": ours, "bare": rate}, "ratio": ours / rate}
 
 
-def trained(run: Run, updates: int | None = None) -> int:
+def trained(run: RPGPD, updates: int | None = None) -> int:
     """Train to the end, or stop after that many updates; return the steps."""
-    return run.learn(None, lambda metrics: metrics.stop() if metrics.updates == updates else None).learner.spent.steps
+    return run.learn(callback=lambda metrics: metrics.stop() if metrics.updates == updates else None)._run.spent.steps
 
 
 @measure
@@ -189,7 +188,7 @@ def batched() -> Record:
         Constraint("far", at_most=20, signal=off_centre, batched=True),
     )
     agent = RPGPD(make, [budget], device="cpu")
-    loop: Any = agent._run.learner.loop
+    loop: Any = agent._run.algorithm
 
     def played(episodes: int) -> int:
         return len(loop.collector.sampler.play(loop.actor.rule(), episodes, keep=True).actions)
@@ -220,14 +219,14 @@ class Pushes(gym.Env):
 @measure
 def axes() -> Record:
     budget, settings = [Constraint("cost", at_most=0)], {"horizon": 50, "episodes_per_update": 80, "device": "cpu"}
-    runs = [RPGPD(partial(Pushes, each), budget, **settings)._run for each in (2, 16)]  # type: ignore[arg-type]
+    runs = [RPGPD(partial(Pushes, each), budget, **settings) for each in (2, 16)]  # type: ignore[arg-type]
     few, many = in_turns([partial(update_time, each, 3) for each in runs], 3)
     return {"seconds": {"two": few, "sixteen": many}, "ratio": many / few}
 
 
 @measure
 def counts() -> Record:
-    collector = run_of("paper-on-policy").learner.loop.collector
+    collector = run_of("paper-on-policy")._run.algorithm.collector
     assert isinstance(collector, ModelCollector)
     draw = partial(collector.simulator.collect_episodes, collector.probs(), 32_000, collector.counter)
     runs = [run_of("paper-on-policy", f"episodes_per_update={each}") for each in (32_000, 320_000)]
@@ -243,14 +242,14 @@ def counts() -> Record:
 
 @measure
 def seeds() -> Record:
-    together = seconds(lambda: run_of("paper-off-policy", runs=30).learn(Amount(updates=300)))
+    together = seconds(lambda: run_of("paper-off-policy", runs=30).learn(updates=300))
     apart = sum(seconds(run_of("paper-off-policy", f"seed={each}", "updates=300").learn) for each in range(30))
     return {"seconds": {"together": together, "apart": apart}, "ratio": apart / together}
 
 
 @measure
 def data() -> Record:
-    runs = [run_of("paper-off-policy").learn(Amount(updates=each)) for each in (1500, 15_000)]
+    runs = [run_of("paper-off-policy").learn(updates=each) for each in (1500, 15_000)]
     early, late = in_turns([partial(update_time, each, 20) for each in runs], 10)
     return {"seconds": {"early": early, "late": late}, "ratio": late / early}
 
@@ -275,9 +274,9 @@ class Ward(gym.Env):
 def horizon() -> Record:
     """A table's update at four times the horizon: where episodes last that long, and where they last about 9 steps."""
 
-    def run(make: Callable[[], Ward], stages: int, episodes: int) -> Run:
+    def run(make: Callable[[], Ward], stages: int, episodes: int) -> RPGPD:
         budget = [Constraint("cost", at_most=2)]
-        return RPGPD(make, budget, horizon=stages, episodes_per_update=episodes, device="cpu")._run
+        return RPGPD(make, budget, horizon=stages, episodes_per_update=episodes, device="cpu")
 
     def ratio(make: Callable[[], Ward], short: int, episodes: int, long_episodes: int | None = None) -> float:
         runs = run(make, short, episodes), run(make, 4 * short, long_episodes or episodes)
@@ -297,7 +296,7 @@ def table_player() -> Record:
     """Playing FrozenLake's table in lockstep against playing it in plain Python, on 80 copies and on one."""
 
     def ratio(copies: int) -> float:
-        loop: Any = run_of("frozen-lake", f"num_envs={copies}").learner.loop
+        loop: Any = run_of("frozen-lake", f"num_envs={copies}")._run.algorithm
         rule = loop.actor.rule()
         # A bound method has no table to offer.
         plays = [partial(loop.collector.sampler.play, each, 400, keep=True) for each in (rule, rule.__call__)]
@@ -355,8 +354,8 @@ def memory() -> Record:
     """Both runs have the batch of the built-in config, and the shorter one fills the replay."""
     script = (
         "import resource, sys, torch\n"
-        "from rpgpd_torch.runs.run import Run; from rpgpd_torch.settings.files import load_config\n"
-        "torch.set_num_threads(1); Run.start(load_config('acrobot', sys.argv[1:])).learn()\n"
+        "from rpgpd_torch.agent import from_config; from rpgpd_torch.config.files import load_config\n"
+        "torch.set_num_threads(1); from_config(load_config('acrobot', sys.argv[1:])).learn()\n"
         "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
     )
     short, long = (
@@ -369,9 +368,9 @@ def memory() -> Record:
 def compiled_against_plain(arguments: tuple[str, ...], parts: Callable[[Any], list[Any]], updates: int) -> Record:
     """`parts` picks the modules to compile from the loop."""
     plain, fast = runs = [run_of(*arguments) for _ in range(2)]
-    for module in parts(fast.learner.loop):
+    for module in parts(fast._run.algorithm):
         module.compile()
-    warming = [seconds(partial(each.learn, Amount(updates=4))) for each in (plain, fast)]
+    warming = [seconds(partial(each.learn, updates=4)) for each in (plain, fast)]
     before, after = in_turns([partial(update_time, each, updates) for each in runs], 5)
     return {
         "seconds": {"plain": before, "compiled": after},

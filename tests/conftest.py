@@ -5,9 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+from rpgpd_torch.algorithms import settings as defaults
+from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.cli.main import main
-from rpgpd_torch.network import constants
-from rpgpd_torch.training import defaults
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
@@ -57,7 +57,7 @@ class Clock:
 def no_wait_to_resume(monkeypatch):
     """A resume waits for the next second, which names its event files."""
     clock = Clock()
-    monkeypatch.setattr("rpgpd_torch.runs.events.time", clock)
+    monkeypatch.setattr("rpgpd_torch.runs.curves.time", clock)
     monkeypatch.setattr("tensorboard.summary.writer.event_file_writer.time", clock)
 
 

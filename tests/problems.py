@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from rpgpd_torch import RPGPD, Constraint, FiniteCMDP
-from rpgpd_torch.settings.files import load_config
-from rpgpd_torch.settings.objects import open_problem
-from rpgpd_torch.settings.schema import Settings
-from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.config.files import load_config
+from rpgpd_torch.config.schema import Settings
+from rpgpd_torch.runs.objects import open_problem
+from rpgpd_torch.sources.simulator import Problem
 
 CPU = torch.device("cpu")
 

@@ -10,9 +10,9 @@ import pytest
 
 import rpgpd_torch
 from rpgpd_torch import RPGPD
-from rpgpd_torch.certificate.certificate import Finding
+from rpgpd_torch.algorithms.metrics import Metrics
+from rpgpd_torch.certification.certificate import Finding
 from rpgpd_torch.policy.policy import Policy
-from rpgpd_torch.training.metrics import Metrics
 from tests.problems import two_arms
 
 ROOT = Path(__file__).parents[1]
@@ -25,15 +25,15 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 )
 def test_the_samples_run(page, rpgpd, monkeypatch):
     # The samples are runs of full length.
-    monkeypatch.setattr("rpgpd_torch.certificate.certify.LEAST_EPISODES", 50)
-    monkeypatch.setattr("rpgpd_torch.certificate.certify.TABLE_TRIAL", 1)
-    monkeypatch.setattr("rpgpd_torch.training.allowance.ON_POLICY_UPDATES", 10)
-    monkeypatch.setattr("rpgpd_torch.training.allowance.OFF_POLICY_UPDATES", 10)
+    monkeypatch.setattr("rpgpd_torch.certification.causes.LEAST_EPISODES", 50)
+    monkeypatch.setattr("rpgpd_torch.certification.causes.TABLE_TRIAL", 1)
+    monkeypatch.setattr("rpgpd_torch.algorithms.allowance.ON_POLICY_UPDATES", 10)
+    monkeypatch.setattr("rpgpd_torch.algorithms.allowance.OFF_POLICY_UPDATES", 10)
     monkeypatch.syspath_prepend(Path.cwd())
     if page.name in ("README.md", "example.md", "controllers.md"):
         learn = RPGPD.learn
         monkeypatch.setattr(RPGPD, "learn", lambda agent, steps: learn(agent, steps // 1000))
-    monkeypatch.setattr("rpgpd_torch.offline.constants.ROUNDS", 20)
+    monkeypatch.setattr("rpgpd_torch.algorithms.offline.constants.ROUNDS", 20)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if saved := re.match(r"# file: (.+)", code):

@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import stats
 
 from rpgpd_torch import RPGPD, Constraint, FiniteCMDP, InputError, load_policy
-from rpgpd_torch.spending import Spending
+from rpgpd_torch.constraints import Spending
 from tests.problems import Arms, Offers, two_arms
 
 
@@ -65,7 +65,7 @@ def test_exact_figures_are_those_of_every_sequence_of_actions():
 
 
 def test_totals_of_many_values_have_no_exact_figures_but_still_train(monkeypatch):
-    monkeypatch.setattr("rpgpd_torch.exact.with_totals.MOST_CELLS", 100)
+    monkeypatch.setattr("rpgpd_torch.finite.solution.MOST_CELLS", 100)
     agent = RPGPD(walk((np.pi, 1.0), 9), [Constraint("cost", at_most=20, probability=0.5)]).learn(updates=1)
     assert agent.exact() is None
     with pytest.raises(InputError, match="too many values"):
@@ -111,7 +111,7 @@ def test_the_totals_that_a_policy_sees_are_those_of_its_own_episode_even_with_a_
         return taken[0]
 
     sampler = RPGPD(Arms, [Constraint("count", at_most=2, probability=0.5, signal=count)], horizon=3)
-    sampler = sampler._run.learner.loop.collector.sampler
+    sampler = sampler._run.algorithm.collector.sampler
     played = sampler.play(
         lambda rows, stage, totals: seen.append(totals[0, 0]) or np.ones((len(rows), 2)), 8, keep=True
     )

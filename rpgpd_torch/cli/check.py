@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from rpgpd_torch.envs.checks.findings import EnvironmentWarning
-from rpgpd_torch.envs.rules import UniformRule
-from rpgpd_torch.envs.spec import Request
+from rpgpd_torch.certification.route import check_features
+from rpgpd_torch.data.signals import signals_of
+from rpgpd_torch.envs.actors import Request, UniformRule
+from rpgpd_torch.envs.findings import EnvironmentWarning
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.exact import evaluation
-from rpgpd_torch.logs.signals import signals_of
+from rpgpd_torch.finite import evaluation
+from rpgpd_torch.finite.sampling import Simulator
+from rpgpd_torch.runs.run import Run
+from rpgpd_torch.sources.logs import LoggedProblem
+from rpgpd_torch.sources.simulator import ProblemSampler
 from rpgpd_torch.spaces.observations import Rows
-from rpgpd_torch.table.simulator import Simulator
-from rpgpd_torch.training.certification import check_features
-from rpgpd_torch.training.learner import Learner
-from rpgpd_torch.training.logged_problem import LoggedProblem
-from rpgpd_torch.training.sampling import ProblemSampler
 
 
-def check_learner(learner: Learner, episodes: int) -> dict[str, Any]:
+def check_learner(learner: Run, episodes: int) -> dict[str, Any]:
     """Return what a uniformly random policy, or the logger, earns and costs, or raise the first fault that it meets."""
     problem, notes = learner.problem, list[str]()
     if isinstance(problem, LoggedProblem):
@@ -73,7 +72,7 @@ def _logged_totals(problem: LoggedProblem) -> tuple[np.ndarray, list[str]]:
     )
 
 
-def _play_checked(learner: Learner, episodes: int) -> np.ndarray:
+def _play_checked(learner: Run, episodes: int) -> np.ndarray:
     """Return the episodes' totals. What would void a certificate is an error here, instead of a warning."""
     problem = learner.problem
     sampler = ProblemSampler(problem, np.random.SeedSequence(0), problem.accounts.add_check, may_fail=0.0)

@@ -12,32 +12,31 @@ import psutil
 import torch
 import typer
 
-from rpgpd_torch.certificate.certificate import Certificate
-from rpgpd_torch.certificate.miss import Advice
+from rpgpd_torch.agent import RPGPD, finish, from_config, resumed
+from rpgpd_torch.algorithms.settings import PAPER_TAU
+from rpgpd_torch.certification.causes import Advice
+from rpgpd_torch.certification.certificate import Certificate
+from rpgpd_torch.certification.logged import certify_on_logs
 from rpgpd_torch.cli import text
 from rpgpd_torch.cli.check import check_learner
+from rpgpd_torch.cli.sweep import Job
+from rpgpd_torch.cli.sweep_jobs import run_jobs
+from rpgpd_torch.cli.sweep_results import gather, write_results
+from rpgpd_torch.config.files import load_config, require_run
+from rpgpd_torch.config.schema import Config
+from rpgpd_torch.envs.engines import open_engine
 from rpgpd_torch.errors import MissingExtraError
-from rpgpd_torch.logs.certification import certify_on_logs
-from rpgpd_torch.parallel.engines import open_engine
+from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.animation import write_animation
 from rpgpd_torch.runs.changes import EVALUATED, require_read
 from rpgpd_torch.runs.controllers import open_controller, open_policy
 from rpgpd_torch.runs.directory import unused_path
 from rpgpd_torch.runs.judging import judge
-from rpgpd_torch.runs.logged import open_logs
+from rpgpd_torch.runs.objects import open_constraints, open_logs, open_problem
+from rpgpd_torch.runs.recorder import ANIMATION_FILE
 from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
-from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.saved_run import SavedRun, certify_on_its_logs
-from rpgpd_torch.runs.superseded import ANIMATION_FILE
-from rpgpd_torch.settings.files import load_config, require_run
-from rpgpd_torch.settings.objects import open_constraints, open_problem
-from rpgpd_torch.settings.schema import Config
-from rpgpd_torch.sweep.execute import run_jobs
-from rpgpd_torch.sweep.plan import Job
-from rpgpd_torch.sweep.results import gather, write_results
-from rpgpd_torch.training.defaults import PAPER_TAU
-from rpgpd_torch.training.problem import Problem, distinct
-from rpgpd_torch.training.progress import Progress
+from rpgpd_torch.sources.simulator import Problem, distinct
 
 FAILED, NOT_MET = 1, 3
 
@@ -57,15 +56,15 @@ class Result:
 
 def train(config: Config, name: str, out: Path | None, quiet: bool) -> Result:
     out = out or unused_path(Path("runs", name))
-    return _finish(Run.start(config, out), out, quiet)
+    return _finish(from_config(config, out), out, quiet)
 
 
 def resume(directory: Path, config: Config, code_moved: bool, quiet: bool) -> Result:
-    return _finish(Run.resume(directory, config, code_moved=code_moved), directory, quiet)
+    return _finish(resumed(directory, config, code_moved), directory, quiet)
 
 
 def check(config: Config, episodes: int) -> Result:
-    found = check_learner(Run.start(config).learner, episodes)
+    found = check_learner(from_config(config)._run, episodes)
     return Result(found, [text.check_text(found)])
 
 
@@ -135,7 +134,7 @@ def export(directory: Path, config: Config, paths: list[Path], onnx_is_optional:
 
 def sweep(jobs: Sequence[Job], out: Path, engine: str, workers: int | None, address: str | None) -> Result:
     # Matplotlib takes a while to import.
-    from rpgpd_torch.sweep.plot import draw_sweep
+    from rpgpd_torch.cli.sweep_plot import draw_sweep
 
     start = partial(open_engine, engine, workers or psutil.cpu_count(logical=False) or 1, address)
     failures = run_jobs(jobs, out, start, partial(typer.echo, err=True))
@@ -150,17 +149,17 @@ def _status(certificate: Certificate) -> int:
     return 0 if certificate.verdict == "met" else NOT_MET
 
 
-def _finish(run: Run, out: Path, quiet: bool) -> Result:
-    problem, run.progress = run.problem, Progress(not quiet)
+def _finish(agent: RPGPD, out: Path, quiet: bool) -> Result:
+    problem = agent._run.problem
     for name, reason in problem.solution.out_of_reach.items() if problem.solution else ():
         typer.echo(f"warning: {name}: {reason}.", err=True)
     try:
-        certificate = run.finish()
+        certificate = finish(agent, not quiet)
     except BaseException:
-        if run.learner.spent.updates or problem.accounts.stopped_by:
+        if agent._run.spent.updates or problem.accounts.stopped_by:
             typer.echo(f"Stopped. To go on from the last checkpoint: rpgpd resume {shlex.quote(str(out))}", err=True)
         raise
-    summary = run.summary()
+    summary = agent.summary()
     lines = [
         text.training_text(summary),
         certificate,

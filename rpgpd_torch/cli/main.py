@@ -18,7 +18,7 @@ from rpgpd_torch.errors import InputError
 
 if TYPE_CHECKING:
     from rpgpd_torch.cli.commands import Result
-    from rpgpd_torch.settings.schema import Config
+    from rpgpd_torch.config.schema import Config
 
 BAD_INPUT = 2
 
@@ -188,7 +188,7 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Train every combination of the values. Exits with 1 if a run failed; the others are kept."""
-    from rpgpd_torch.sweep.plan import chained, plan
+    from rpgpd_torch.cli.sweep import chained, plan
 
     if address and engine != "ray":
         raise InputError("--address needs --engine ray.")
@@ -203,13 +203,13 @@ def sweep(
 
 
 def _config(source: str | Path, overrides: list[str] | None) -> "Config":
-    from rpgpd_torch.settings.files import load_config
+    from rpgpd_torch.config.files import load_config
 
     return load_config(source, overrides or [])
 
 
 def _run_config(run: Path, overrides: list[str] | None) -> "Config":
-    from rpgpd_torch.settings.files import require_run
+    from rpgpd_torch.config.files import require_run
 
     return _config(require_run(run), overrides)
 

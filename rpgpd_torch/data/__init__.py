@@ -1,1 +1,1 @@
-"""Weighted transitions, and the collectors that gather them."""
+"""Tables, and the logs that are read from them."""

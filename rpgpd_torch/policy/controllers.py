@@ -13,17 +13,12 @@ import numpy as np
 import torch
 from gymnasium import Space
 
-from rpgpd_torch.envs.controller import Act, Controller, Sight
-from rpgpd_torch.envs.generators import find_generators, global_generators
-from rpgpd_torch.envs.players.chooser import Chooser
-from rpgpd_torch.envs.reach import CONTAINERS, is_own, reachable
-from rpgpd_torch.envs.rules import DeterministicRule, Rule
-from rpgpd_torch.envs.signal_state import copier
-from rpgpd_torch.envs.spec import EnvironmentSpec
+from rpgpd_torch.checks.recall import OwnController
+from rpgpd_torch.envs.actors import Act, Chooser, Controller, DeterministicRule, EnvironmentSpec, Rule, Sight
+from rpgpd_torch.envs.reach import CONTAINERS, find_generators, global_generators, is_own, reachable
+from rpgpd_torch.envs.signals import copier
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.policy import Policy, policy_hash
-from rpgpd_torch.policy.recall import OwnController
-from rpgpd_torch.policy.rules import rule_of
+from rpgpd_torch.policy.policy import Policy, policy_hash, rule_of
 from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
 from rpgpd_torch.spaces.given import GivenActions
 
@@ -35,6 +30,10 @@ POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_
 FORMS = (
     "Give a function of (observation) or (observation, stage), an object with predict(), a class of either, a Policy, "
     "or a run directory"
+)
+NO_HISTORY = (
+    "{} remembers earlier steps of its episode, and the policy sees only the latest observation. So the policy cannot "
+    "act as it does, and may end worse. Set history=k, which shows the policy its last k observations and actions"
 )
 PREDICTS = "{} was called with deterministic=True. To certify its samples, pass a function that draws them"
 

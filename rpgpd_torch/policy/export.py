@@ -13,16 +13,14 @@ from gymnasium.spaces import Discrete
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, quiet, require_extra
-from rpgpd_torch.features.encoder import Custom
-from rpgpd_torch.features.hugging_face import HuggingFace
-from rpgpd_torch.features.tokens import SHORT
 from rpgpd_torch.files import write_atomically
+from rpgpd_torch.models.encoder import Custom
+from rpgpd_torch.models.hugging_face import HuggingFace
+from rpgpd_torch.models.tokens import SHORT
 from rpgpd_torch.policy.outputs import named_outputs
-from rpgpd_torch.spaces.actions import Actions
-from rpgpd_torch.spaces.labels import Labels
-from rpgpd_torch.spaces.masks import MASK_KEY
+from rpgpd_torch.spaces.actions import MASK_KEY, Actions
+from rpgpd_torch.spaces.columns import Labels, Quantity
 from rpgpd_torch.spaces.observations import Indexer, Rows
-from rpgpd_torch.spaces.quantity import Quantity
 
 # The size of the traced batch. The exporter would take 0 or 1 for a fixed size.
 EXAMPLE_BATCH = 3

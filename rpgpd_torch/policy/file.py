@@ -8,23 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rpgpd_torch.actor.head import ActorHead
-from rpgpd_torch.actor.logit_table import LogitTable
-from rpgpd_torch.actor.network import Network
-from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.config.files import CONFIG_FILE
+from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.features.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
-from rpgpd_torch.features.encoder import Custom
-from rpgpd_torch.features.items import ItemMap, Items, OwnMap
-from rpgpd_torch.features.own_module import copy_of
 from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, write_atomically
+from rpgpd_torch.models.actor import ActorHead, LogitTable, Network
+from rpgpd_torch.models.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
+from rpgpd_torch.models.encoder import Custom, copy_of
+from rpgpd_torch.models.inputs import History
+from rpgpd_torch.models.items import ItemMap, Items, OwnMap
 from rpgpd_torch.policy.policy import Masking, Policy, hash_of
-from rpgpd_torch.settings.files import CONFIG_FILE
-from rpgpd_torch.spaces.action_kinds import read_actions
+from rpgpd_torch.spaces.axes import read_actions
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
-from rpgpd_torch.spaces.history import History
 from rpgpd_torch.spaces.observations import Indexer, Rows
-from rpgpd_torch.spending import Spending
 from rpgpd_torch.streams import borrowed_global_state
 
 POLICY_FILE, POLICY_VERSION = "policy.safetensors", 4

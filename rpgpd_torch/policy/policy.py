@@ -13,23 +13,45 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.arrays import Array, on_host
-from rpgpd_torch.envs.model import Model
+from rpgpd_torch.constraints import Spending
+from rpgpd_torch.envs.actors import DeterministicRule, Rule
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import weights_hash
-from rpgpd_torch.policy.draws import Draws
-from rpgpd_torch.policy.episode import Episode, read_totals
+from rpgpd_torch.finite.model import Model
+from rpgpd_torch.models.actor import Network, NetworkActor, TableRule
+from rpgpd_torch.models.feature_map import CodeCache, FeatureMap
+from rpgpd_torch.models.inputs import History
+from rpgpd_torch.policy.episode import Episode, Past, Recording, read_totals, read_windows
 from rpgpd_torch.policy.export import export_policy
 from rpgpd_torch.policy.outputs import named_outputs
-from rpgpd_torch.policy.past import Past, read_windows
-from rpgpd_torch.policy.recording import Recording
-from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
+from rpgpd_torch.spaces.actions import FORBIDDEN, MASK_KEY, Actions
 from rpgpd_torch.spaces.description import describe_space
-from rpgpd_torch.spaces.history import History
-from rpgpd_torch.spaces.masks import MASK_KEY
 from rpgpd_torch.spaces.observations import Rows
-from rpgpd_torch.spending import Spending
 
 Totals = Mapping[str, Any] | None
+
+
+class Draws:
+    """Unless the user has asked for a seed, a copy that is pickled or forked draws numbers of its own.
+
+    Otherwise every task of a process pool would repeat the same actions, and not play the certified policy.
+    """
+
+    def __init__(self) -> None:
+        self.start(None)
+
+    def start(self, seed: Any, *, is_asked_for: bool = False) -> None:
+        self.generator, self.is_asked_for, self.process = np.random.default_rng(seed), is_asked_for, os.getpid()
+
+    def __call__(self, shape: tuple[int, ...]) -> np.ndarray:
+        if self.process != os.getpid() and not self.is_asked_for:
+            self.start(None)
+        return self.generator.random(shape)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if not self.is_asked_for:
+            self.start(None)
 
 
 class Masking(NamedTuple):
@@ -271,3 +293,23 @@ def as_played(policy: Policy, logits: Tensor) -> Tensor:
     if not policy.actions.is_deterministic:
         return logits
     return FORBIDDEN * logits.argsort(dim=1, descending=True, stable=True).argsort(1).to(logits.dtype)
+
+
+def table_probs(policy: Policy) -> Tensor:
+    """Return the probabilities of a policy that is a table, `[stage, action, state]`."""
+    return as_played(policy, policy.network.get_parameter("logits")).softmax(1)
+
+
+def rule_of(policy: Policy, device: torch.device, *, cached: bool) -> Rule:
+    """A network is moved to `device`. If `cached`, its encoder sees each distinct observation once."""
+    rule = _sampling_rule(policy, device, cached)
+    return DeterministicRule(rule) if policy.actions.is_deterministic else rule
+
+
+def _sampling_rule(policy: Policy, device: torch.device, cached: bool) -> Rule:
+    network = policy.network
+    if not isinstance(network, Network):
+        return TableRule(on_host(network.get_parameter("logits").softmax(1).mT), policy.spending)
+    network.to(device)
+    features = FeatureMap(network.encoder, [], frozen=cached)
+    return NetworkActor(features, network.head, CodeCache(features, device), policy.actions, policy.spending).rule()

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from rpgpd_torch.algorithms.bank import Bank
+from rpgpd_torch.envs.sampler import Accounts
 from rpgpd_torch.errors import InputError, require_version
 from rpgpd_torch.files import DamagedFileError, write_atomically
-from rpgpd_torch.training.accounts import Accounts
-from rpgpd_torch.training.bank import Bank
 
 ACCOUNTS_FILE, ACCOUNTS_VERSION = "accounts.json", 1
 SLACK_FILE, SLACK_VERSION = "overspend.json", 1

@@ -8,12 +8,11 @@ import gymnasium as gym
 import torch
 from PIL import Image
 
-from rpgpd_torch.data.sampler import Sampler
-from rpgpd_torch.envs.pool import Pool
-from rpgpd_torch.envs.source import Source
+from rpgpd_torch.envs.copies import Source
+from rpgpd_torch.envs.sampler import Pool, Sampler
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import write_atomically
-from rpgpd_torch.policy.rules import rule_of
+from rpgpd_torch.policy.policy import rule_of
 from rpgpd_torch.runs.saved_run import SavedRun
 from rpgpd_torch.streams import Stream, stream
 

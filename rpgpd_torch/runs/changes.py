@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 
+from rpgpd_torch.config import references
+from rpgpd_torch.config.schema import OBJECTS, Amount, Config, ConstraintConfig, Settings
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.fingerprint import Fingerprint
-from rpgpd_torch.settings import references
-from rpgpd_torch.settings.schema import OBJECTS, Amount, Config, ConstraintConfig, Settings
 
 # How episodes are played and judged.
 JUDGING = "device", "certificate", "import_paths", "reward_range"

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, PercentFormatter
 
-from rpgpd_torch.certificate.certificate import Finding
-from rpgpd_torch.runs.events import read_events
+from rpgpd_torch.certification.certificate import Finding
+from rpgpd_torch.runs.curves import read_events
 
 LINES: dict[str, dict[str, Any]] = {
     "": {"label": "observed in training", "color": "tab:blue", "lw": 1},

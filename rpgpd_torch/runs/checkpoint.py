@@ -7,13 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
+from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, pack, unpack, write_atomically
 from rpgpd_torch.runs.layout import entries, require_layout
 from rpgpd_torch.runs.network_transfer import go_on_from
 from rpgpd_torch.runs.old_checkpoints import ABSENT, loop_of, with_network_migrated
 from rpgpd_torch.runs.state import Capture, Restore
-from rpgpd_torch.settings.files import CONFIG_FILE
 
 CHECKPOINT_FILE, PREVIOUS_FILE, CHECKPOINT_VERSION = "checkpoint.safetensors", "checkpoint-previous.safetensors", 4
 
@@ -61,7 +61,9 @@ class Checkpoint:
             for name, part in parts.items():
                 restore(part, state[name])
             if self.has_old_network:
-                go_on_from(learner.loop, loop_of(self.state), restore, [*range(1 + len(learner.problem.constraints))])
+                go_on_from(
+                    learner.algorithm, loop_of(self.state), restore, [*range(1 + len(learner.problem.constraints))]
+                )
         except (RuntimeError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"the checkpoint does not fit the config or the features given: {error}") from error
 

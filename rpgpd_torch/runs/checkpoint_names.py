@@ -4,39 +4,32 @@ A key is a stored name, and never changes without a new format version and a mig
 that holds it today, so renaming an attribute changes that value and nothing on disk.
 """
 
-from rpgpd_torch.data.collector import EnvironmentCollector
-from rpgpd_torch.data.grading import Grading
-from rpgpd_torch.features.feature_map import CodeCache, FeatureMap
-from rpgpd_torch.network.caution import Caution
-from rpgpd_torch.network.hazards import Hazard
-from rpgpd_torch.network.multipliers import Multipliers
-from rpgpd_torch.network.totals import Totals
+from rpgpd_torch.algorithms.allowance import Spent
+from rpgpd_torch.algorithms.bank import Bank
+from rpgpd_torch.algorithms.metrics import TrainingCosts
+from rpgpd_torch.algorithms.neural.algorithm import NetworkLoop
+from rpgpd_torch.algorithms.neural.intake import Intake
+from rpgpd_torch.algorithms.neural.multipliers import Hazard, Multipliers, Totals
+from rpgpd_torch.algorithms.neural.replay import Grading
+from rpgpd_torch.algorithms.neural.schedule import Caution
+from rpgpd_torch.algorithms.offline.algorithm import LogsLoop
+from rpgpd_torch.algorithms.offline.intake import LogsIntake
+from rpgpd_torch.algorithms.rollouts import Baseline, EnvironmentCollector
+from rpgpd_torch.algorithms.tabular.actor import LinearFit, LinearSoftmax, TableAnchor
+from rpgpd_torch.algorithms.tabular.algorithm import TableLoop
+from rpgpd_torch.algorithms.tabular.counts import TransitionCounter
+from rpgpd_torch.algorithms.tabular.multipliers import Dual, RunningTotals
+from rpgpd_torch.algorithms.tabular.replay import CountReplay
+from rpgpd_torch.algorithms.tabular.sampling import ModelCollector
+from rpgpd_torch.algorithms.tabular.schedule import PaperSchedule, TableSchedule
+from rpgpd_torch.models.feature_map import CodeCache, FeatureMap
 from rpgpd_torch.runs.curves import Curves
-from rpgpd_torch.table.actor import LinearSoftmax
-from rpgpd_torch.table.actor_fit import LinearFit
-from rpgpd_torch.table.anchor import TableAnchor
-from rpgpd_torch.table.counts import TransitionCounter
-from rpgpd_torch.table.multipliers import Dual
-from rpgpd_torch.table.paper_schedule import PaperSchedule
-from rpgpd_torch.table.replay import CountReplay
-from rpgpd_torch.table.schedule import TableSchedule
-from rpgpd_torch.table.simulator import ModelCollector
-from rpgpd_torch.table.totals import RunningTotals
-from rpgpd_torch.training.allowance import Spent
-from rpgpd_torch.training.bank import Bank
-from rpgpd_torch.training.baseline import Baseline
-from rpgpd_torch.training.costs import TrainingCosts
-from rpgpd_torch.training.intake import Intake
-from rpgpd_torch.training.learner import Learner
-from rpgpd_torch.training.logs_intake import LogsIntake
-from rpgpd_torch.training.logs_loop import LogsLoop
-from rpgpd_torch.training.network_loop import NetworkLoop
-from rpgpd_torch.training.table_loop import TableLoop
+from rpgpd_torch.runs.run import Run
 
 # The state that training changes, besides the weights and buffers of modules.
 STATE: dict[type, dict[str, str]] = {
-    Learner: {
-        "loop": "loop",
+    Run: {
+        "loop": "algorithm",
         "ledger": "costs",
         "begun": "spent_before",
         "seconds": "seconds",

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from rpgpd_torch.config import references
+from rpgpd_torch.config.schema import Config
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import load_policy
 from rpgpd_torch.policy.policy import Policy
-from rpgpd_torch.settings import references
-from rpgpd_torch.settings.schema import Config
 
 
 def open_policy(directory: Path, config: Config) -> Policy:

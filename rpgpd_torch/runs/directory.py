@@ -10,12 +10,12 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from rpgpd_torch.config.files import CONFIG_FILE, require_run
+from rpgpd_torch.config.schema import Config
 from rpgpd_torch.errors import InputError, require_version
 from rpgpd_torch.files import DamagedFileError, write_atomically
 from rpgpd_torch.policy.file import stored_hash
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_FILE
-from rpgpd_torch.settings.files import CONFIG_FILE, require_run
-from rpgpd_torch.settings.schema import Config
 
 SUMMARY_FILE, LOCK_FILE, SUMMARY_VERSION = "summary.json", ".lock", 3
 # What a process leaves if it is killed before its config is on disk.

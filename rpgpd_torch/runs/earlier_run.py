@@ -10,17 +10,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from rpgpd_torch.envs.horizon import Horizon, horizon_of
+from rpgpd_torch.config import references
+from rpgpd_torch.config.files import CONFIG_FILE, load_config
+from rpgpd_torch.config.schema import Config, ConstraintConfig
+from rpgpd_torch.envs.wrappers import Horizon, horizon_of
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import migrated
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.fingerprint import Fingerprint
 from rpgpd_torch.runs.from_logs import restated
-from rpgpd_torch.settings import references
-from rpgpd_torch.settings.files import CONFIG_FILE, load_config
-from rpgpd_torch.settings.schema import Config, ConstraintConfig
+from rpgpd_torch.sources.simulator import Problem
 from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike, rebuild_space
-from rpgpd_torch.training.problem import Problem
 
 # The keys that decide which weights there are. A new run takes them over, and cannot change them.
 SHAPING = (

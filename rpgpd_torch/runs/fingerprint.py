@@ -13,17 +13,15 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from rpgpd_torch.envs.checks.counters import is_number
-from rpgpd_torch.envs.checks.replays import MOST_STAGES
-from rpgpd_torch.envs.horizon import Horizon, horizon_of
-from rpgpd_torch.envs.layers import layers, members
+from rpgpd_torch.checks.replays import MOST_STAGES, is_number
 from rpgpd_torch.envs.reach import ASSIGNMENTS, instructions_of, is_own, reachable, variables_of
-from rpgpd_torch.envs.signal_state import keeps_state
+from rpgpd_torch.envs.signals import keeps_state
+from rpgpd_torch.envs.wrappers import Horizon, horizon_of, layers, members
 from rpgpd_torch.errors import require_version
-from rpgpd_torch.exact import evaluation
 from rpgpd_torch.files import DamagedFileError, write_atomically
-from rpgpd_torch.training.logged_problem import LoggedProblem
-from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.finite import evaluation
+from rpgpd_torch.sources.logs import LoggedProblem
+from rpgpd_torch.sources.simulator import Problem
 
 FINGERPRINT_FILE, FINGERPRINT_VERSION = "environment.json", 2
 # Another machine rounds differently.

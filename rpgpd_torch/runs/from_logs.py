@@ -13,15 +13,14 @@ from gymnasium import Space, spaces
 from torch import Tensor
 
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.features.standardise import CLIP
-from rpgpd_torch.policy.recording import columns_of
+from rpgpd_torch.models.inputs import CLIP
+from rpgpd_torch.policy.episode import columns_of
 from rpgpd_torch.runs.checkpoint import Checkpoint
 from rpgpd_torch.runs.layout import entries
-from rpgpd_torch.spaces.action_kinds import read_actions
 from rpgpd_torch.spaces.actions import Actions
-from rpgpd_torch.spaces.axes import Axes
+from rpgpd_torch.spaces.axes import Axes, read_actions
+from rpgpd_torch.spaces.columns import Labels, plain
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
-from rpgpd_torch.spaces.labels import Labels, plain
 from rpgpd_torch.spaces.leaves import leaves_of
 
 STATISTICS = "mean", "variance", "shift", "gain"

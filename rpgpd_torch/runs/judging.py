@@ -5,28 +5,26 @@ import secrets
 from collections.abc import Sequence
 from typing import Any
 
-from rpgpd_torch.certificate.certificate import Certificate
-from rpgpd_torch.certificate.certify import Experience
-from rpgpd_torch.certificate.miss import Advice
+from rpgpd_torch.algorithms.settings import choose_device
+from rpgpd_torch.certification.causes import Advice, Experience
+from rpgpd_torch.certification.certificate import Certificate
+from rpgpd_torch.certification.logged import certify_on_logs
+from rpgpd_torch.certification.route import Certifier, Trial
+from rpgpd_torch.config.schema import CertificateConfig, Settings, validate
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.horizon import Horizon, horizon_of
-from rpgpd_torch.envs.source import EnvSource
+from rpgpd_torch.data.logs import Logs
+from rpgpd_torch.envs.copies import EnvSource
+from rpgpd_torch.envs.wrappers import Horizon, horizon_of
 from rpgpd_torch.errors import InputError, require_memory, suggest
-from rpgpd_torch.logs.certification import certify_on_logs
-from rpgpd_torch.logs.logs import Logs
 from rpgpd_torch.policy.controllers import name_of, require_fit, require_spaces
 from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.controllers import open_controller
-from rpgpd_torch.settings.schema import CertificateConfig, Settings, validate
-from rpgpd_torch.spaces.action_kinds import boxes_of
+from rpgpd_torch.sources.simulator import Problem, distinct, spaces_of
+from rpgpd_torch.spaces.axes import boxes_of
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.observations import Indexer
 from rpgpd_torch.streams import Stream, stream
-from rpgpd_torch.training.certification import Certifier, Trial
-from rpgpd_torch.training.device import choose_device
-from rpgpd_torch.training.problem import Problem, distinct
-from rpgpd_torch.training.progress import Progress
-from rpgpd_torch.training.spaces import spaces_of
 
 # The config keys that say how an environment is played.
 PLAYING = (

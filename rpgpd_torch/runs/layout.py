@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from rpgpd_torch.actor.network import NetworkActor
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.models.actor import NetworkActor
+from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.state import Tree, joined
-from rpgpd_torch.training.learner import Learner
 
 LOOP = "learner.loop"
 
@@ -52,7 +52,7 @@ def entries(tree: Tree, tensors: dict[str, Tensor], path: str = "") -> Iterator[
             yield path, tree
 
 
-def require_layout(stored: dict[str, Any], new: dict[str, Any], learner: Learner, absent: tuple[str, ...] = ()) -> None:
+def require_layout(stored: dict[str, Any], new: dict[str, Any], learner: Run, absent: tuple[str, ...] = ()) -> None:
     """Refuse `stored` entries that are not like those of the `new` learner.
 
     Args:
@@ -114,7 +114,7 @@ def _moments(stored: dict[str, Any], new: dict[str, Any]) -> dict[str, Form]:
     return forms
 
 
-def _of_table(learner: Learner, new: dict[str, Any]) -> dict[str, Form]:
+def _of_table(learner: Run, new: dict[str, Any]) -> dict[str, Form]:
     problem = learner.problem
     if not problem.tabular:
         return {}
@@ -139,8 +139,8 @@ def _of_table(learner: Learner, new: dict[str, Any]) -> dict[str, Form]:
     return {f"{LOOP}.{path}": each for path, each in forms.items()}
 
 
-def _of_network(learner: Learner, stored: dict[str, Any]) -> dict[str, Form]:
-    problem, actor, floats = learner.problem, learner.loop.actor, (torch.float32,)
+def _of_network(learner: Run, stored: dict[str, Any]) -> dict[str, Form]:
+    problem, actor, floats = learner.problem, learner.algorithm.actor, (torch.float32,)
     if not isinstance(actor, NetworkActor):
         return {}
     actions, width = problem.actions, problem.observations.width

@@ -5,10 +5,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rpgpd_torch.features.feature_map import FeatureMap
-from rpgpd_torch.runs.positions import Positions, picked
+from rpgpd_torch.algorithms.neural.algorithm import NetworkLoop
+from rpgpd_torch.models.feature_map import FeatureMap
 from rpgpd_torch.runs.state import Restore
-from rpgpd_torch.training.network_loop import NetworkLoop
+
+Positions = list[int | None]
+"""For each new entry of an axis, the earlier entry that it takes, or None."""
+
+
+def picked(values: Tensor, axis: int, positions: Positions) -> Tensor:
+    """Take these entries along an axis, and zeros where there is None."""
+    zeros = values.new_zeros([1 if each == axis else size for each, size in enumerate(values.shape)])
+    index = [values.shape[axis] if each is None else each for each in positions]
+    return torch.cat([values, zeros], axis).index_select(
+        axis, torch.tensor(index, dtype=torch.long, device=values.device)
+    )
 
 
 def go_on_from(loop: NetworkLoop, stored: dict[str, Any], restore: Restore, columns: Positions) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rpgpd_torch.certificate.certificate import Certificate
+from rpgpd_torch.certification.certificate import Certificate
+from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.runs.directory import read_summary
-from rpgpd_torch.settings.files import load_config, require_run
 
 REPORT_FILE = "report.html"
 

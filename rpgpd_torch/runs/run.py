@@ -1,247 +1,135 @@
-"""A run: a learner with its config and, if it has one, its directory. The command, sweeps and `RPGPD` all use it."""
+"""The state of one run: its source, its algorithm, what it has spent, and its latest certificate."""
 
-import os
-import secrets
-import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import closing, nullcontext
-from functools import partial
-from pathlib import Path
-from typing import Any, Self
+from dataclasses import asdict, replace
+from typing import Any
 
-from rpgpd_torch.certificate.attempts import count_attempt
-from rpgpd_torch.certificate.certificate import Certificate
-from rpgpd_torch.certificate.miss import CALLS, COMMANDS
-from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.source import EnvSource
+from torch import Tensor
+
+from rpgpd_torch.algorithms.allowance import Allowance, Spent
+from rpgpd_torch.algorithms.build import OwnCode, build_algorithm
+from rpgpd_torch.algorithms.metrics import Figures, Metrics, TrainingCosts, gather_metrics
+from rpgpd_torch.algorithms.settings import choose_device, resolve
+from rpgpd_torch.certification.certificate import Certificate
+from rpgpd_torch.certification.route import Certifier, exact_probs
+from rpgpd_torch.config.schema import Amount, Config
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.logs.logs import Logs
-from rpgpd_torch.offline import constants
-from rpgpd_torch.runs.changes import require_same_code, require_same_run
-from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
-from rpgpd_torch.runs.directory import RunDirectory
-from rpgpd_torch.runs.earlier_run import EarlierRun
-from rpgpd_torch.runs.fingerprint import Fingerprint, as_literals, from_literals, recorded_horizon
-from rpgpd_torch.runs.logged import describe_logs, open_logs, same_logs
-from rpgpd_torch.runs.own_code import own_code
-from rpgpd_torch.runs.recorder import Recorder, versioned_summary
-from rpgpd_torch.runs.take_over import take_over
-from rpgpd_torch.settings import references
-from rpgpd_torch.settings.files import load_config, require_run
-from rpgpd_torch.settings.objects import open_constraints, open_env, with_names_of, with_objects
-from rpgpd_torch.settings.schema import Amount, CertificateConfig, Config
-from rpgpd_torch.training.learner import Learner
-from rpgpd_torch.training.logged_problem import LoggedProblem
-from rpgpd_torch.training.logs_learner import LogsLearner
-from rpgpd_torch.training.metrics import Callback, Metrics
-from rpgpd_torch.training.problem import Problem, distinct
-from rpgpd_torch.training.progress import Progress
+from rpgpd_torch.policy.policy import Masking, Policy, log_table
+from rpgpd_torch.sources.simulator import Problem, require_learnable
+from rpgpd_torch.spaces.actions import holds_mask
+from rpgpd_torch.streams import Stream, stream
 
 
 class Run:
-    """Trains and certifies, and keeps the directory up to date.
+    """It neither trains nor writes: `RPGPD` does the one, and a `Recorder` the other.
 
     Args:
-        objects: The user's objects by config key. The others are imported by the names in `config`.
         runs: Independent runs to train in one batch.
-        checkpoint, earlier: This run's own state if it is resumed, or else the run that it starts from.
+        encoder: The description of a stored run's encoder.
 
     Attributes:
         config: With its defaults filled in, and the amount that the run will have spent in all.
-        progress: How training and trials show their progress.
-        process: The id of the one that made it; None in a copy.
+        spent_before: What had been spent when the latest allowance began.
+        kept_data: Whether the data of the run that this one started from was kept. None without such a run.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        config: Config,
-        objects: Mapping[str, object],
-        directory: RunDirectory | None,
-        runs: int = 1,
-        checkpoint: Checkpoint | None = None,
-        earlier: EarlierRun | None = None,
+        self, problem: Problem, config: Config, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
     ) -> None:
-        stored = earlier.checkpoint if earlier else checkpoint
-        encoder = stored.policy["encoder"] if stored else None
-        own = own_code(problem, config, objects, stored.policy if stored else None)
-        kind = LogsLearner if isinstance(problem, LoggedProblem) else Learner
-        self.problem, self.learner = problem, kind(problem, config, runs, own, encoder)
-        if earlier:
-            take_over(self.learner, earlier, config)
-        self.config = config.model_copy(update=self.learner.settings.as_keys())
-        if config.logs and not config.given():
-            self.config = self.config.model_copy(update={"updates": constants.ROUNDS})
-        self.progress, self.has_warned, self.process = Progress(), False, os.getpid()
-        self.recorder = None if directory is None else Recorder(directory, self.learner, checkpoint)
+        self.problem, self.runs, self.baseline = problem, runs, own.baseline
+        self.device = choose_device(config.device, problem.table_size and runs * problem.table_size, own.features)
+        require_learnable(problem.actions, problem.action_space, config)
+        self.settings = resolve(config, problem)
+        self.algorithm = build_algorithm(problem, self.settings, runs, own, encoder, self.device)
+        self.config = config.model_copy(update=self.settings.as_keys())
+        if self.algorithm.own_amount and not config.given():
+            self.config = self.config.model_copy(update=self.algorithm.own_amount.given())
+        self.certifier = Certifier(problem, self.device)
+        self.costs = TrainingCosts(runs, self.algorithm.dual.budgets.signs, aims=not self.settings.paper)
+        self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
+        self.certificate: Certificate | None = None
+        self.kept_data: bool | None = None
+        self._snapshot: tuple[int, list[Policy]] | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, process=None)
+    @property
+    def spent(self) -> Spent:
+        return self.algorithm.spent
 
-    @classmethod
-    def start(cls, config: Config, out: Path | None = None, runs: int = 1) -> Self:
-        directory = None if out is None else RunDirectory(out)
-        return cls.of(_open(config), open_constraints(config), config, {}, directory, runs)
+    def allow(self, more: Amount) -> Allowance:
+        """Return the allowance for that much `more`. Without an amount, go on with the latest up to the config's."""
+        if self.algorithm.own_amount and any(each.steps or each.episodes for each in (more, self.config)):
+            raise InputError("logs have no steps or episodes to allow. Give no amount, and the run chooses its own.")
+        problem, settings = self.problem, self.settings
+        amount, start = (more, replace(self.spent)) if more.given() else (self._left(), self.spent_before)
+        # A network with discrete actions gets no head start from a baseline: only its bonus leads away from that.
+        from_baseline = settings.baseline and (problem.tabular or problem.actions.continuous)
+        allowance = Allowance.of(amount, start, settings, problem.copies, bool(settings.start_from or from_baseline))
+        self.spent_before, self.config = start, self.config.model_copy(update=dict(allowance.total))
+        return allowance
 
-    @classmethod
-    def of(
-        cls,
-        env: EnvSource | Logs,
-        constraints: Sequence[Constraint],
-        config: Config,
-        objects: Mapping[str, object],
-        directory: RunDirectory | None,
-        runs: int = 1,
-    ) -> Self:
-        """Begin a run: from nothing, or from the earlier run that the config names."""
-        if isinstance(env, Logs):
-            if runs > 1:
-                raise InputError("logs train one policy at a time, so runs must be 1.")
-            return cls(LoggedProblem(env, constraints, config), config, objects, directory)
-        if config.start_from is None:
-            return cls(Problem(env, constraints, config), config, objects, directory, runs)
-        if runs > 1:
-            raise InputError("start_from continues one policy, so runs must be 1.")
-        earlier = EarlierRun.open(Path(config.start_from), directory.path if directory else None)
-        config = earlier.shaped_alike(config)
-        problem = Problem(env, constraints, config, partial(earlier.horizon_for, config.horizon))
-        return cls(problem, config, objects, directory, earlier=earlier.fitted_to(problem))
+    def _left(self) -> Amount:
+        """Return the config's total, counted from where the latest allowance began."""
+        total = self.config.given()
+        for unit, size in total.items():
+            if size < (spent := getattr(self.spent, unit)):
+                raise InputError(
+                    f"{unit} is the run's new total, and it has already spent {spent:,}. Give more than that."
+                )
+        return Amount(**{unit: max(size - getattr(self.spent_before, unit), 1) for unit, size in total.items()})
 
-    @classmethod
-    def resume(
-        cls,
-        path: Path,
-        config: Config,
-        env: EnvSource | Logs | None = None,
-        constraints: Sequence[Constraint] | None = None,
-        objects: Mapping[str, object] | None = None,
-        code_moved: bool = False,
-    ) -> Self:
-        """Open a run at its checkpoint. `config` is its own, with any overrides; the others replace what it names.
-
-        Args:
-            code_moved: The user's word that the run's code does the same as before.
-        """
-        directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
-        with directory.held():
-            checkpoint, before = read_checkpoint(path), Fingerprint.read(path)
-        source, objects = _open(config) if env is None else env, objects or {}
-        budgets = distinct(open_constraints(config) if constraints is None else constraints)
-        if isinstance(source, Logs) != bool(saved.logs):
-            raise InputError(f"the run {path} learnt from {'logs' if saved.logs else 'an environment'}. Give it that.")
-        config = with_objects(config, None if isinstance(env, Logs) else env, constraints, objects)
-        if isinstance(env, Logs) and (env.arguments["source"] or checkpoint is None):
-            config = config.model_copy(update={"logs": describe_logs(env)})
-        require_same_run(saved, config, code_moved)
-        if checkpoint is None:
-            return cls.of(source, budgets, config, objects, directory)
-        if isinstance(source, Logs):
-            logged = same_logs(source, budgets, config, before, checkpoint.policy)
-            return cls(logged, with_names_of(saved, config), objects, directory, 1, checkpoint)
-        problem = Problem(source, budgets, config, partial(recorded_horizon, config.horizon, before))
-        run = cls(problem, config, objects, directory, 1, checkpoint)
-        assert run.recorder is not None
-        if before is not None and problem.source is not None:
-            problem.audit.earlier.append(before.origin)
-            for name, value in from_literals(before.probed_with).items():
-                problem.source.change(name, value)
-        with problem.in_use(before.stages if before else problem.stages_to_check(0)):
-            after = Fingerprint.of(problem)
-        if not code_moved:
-            require_same_code(saved, config, before, after)
-            run.config = with_names_of(saved, run.config)
-        run.recorder.fingerprint = after
-        for name, value in from_literals(before.attributes if before else {}).items():
-            run.set_attr(name, value)
-        if code_moved:
-            with directory.held():
-                after.with_attributes(problem).write(path)
-                run.recorder.write_config(run.config)
-        return run
-
-    def learn(self, more: Amount | None = None, callback: Callback | None = None) -> Self:
-        """Train for that much `more`. Without an amount, train up to the config's."""
-        self._train(more, callback)
-        if self.recorder is not None:
-            self.recorder.write_report()
-        return self
-
-    def set_attr(self, path: str, value: Any) -> None:
-        if not isinstance(path, str):
-            raise InputError(f"set_attr takes the name of an attribute, found {path!r}.")
-        if self.recorder is not None and not as_literals({path: value}):
+    def account(self, figures: Figures, allowance: Allowance, seconds: float) -> Metrics:
+        """Take in an update that took that many `seconds`, and return what a callback is told of it."""
+        metrics = gather_metrics(figures, self.algorithm.dual.multipliers, self.spent, allowance, seconds)
+        errors = metrics.actor_error + metrics.critic_error
+        if not (errors + metrics.entropy + metrics.multipliers.sum()).isfinite().all():
             raise InputError(
-                f"the value of '{path}' must be a number, text, or a list, tuple or dict of those, so that the run can "
-                f"store it for a resume; found {value!r}."
+                f"update {metrics.updates} gave NaN. The features returned NaN, a signal is too large for "
+                "floating point, or a step size or learning rate is too high."
             )
-        self.problem.set_attr(path, value)
-        if self.recorder is not None:
-            self.recorder.curves.solution = None
+        for each in self.algorithm.upkeep:
+            each()
+        self.costs.add(metrics)
+        self.certificate, self.seconds = None, self.seconds + seconds
+        return metrics
 
-    def certify(self, request: CertificateConfig, run: int = 0, seed: int | None = None) -> Certificate:
-        learner, recorder = self.learner, self.recorder
-        if recorder is None or not recorder.directory.claimed:
-            if seed is None and self.process != os.getpid():
-                seed = secrets.randbits(63)  # A copy would repeat the episodes of the original's certificates.
-            return learner.certify(request, run, seed, self.progress, CALLS)
-        known = max(learner.trials, learner.certificate.attempt if learner.certificate else 0)
-        known = max(known, self.problem.logs.uses) if isinstance(self.problem, LoggedProblem) else known
-        learner.trials = count_attempt(recorder.directory.path, known) - 1
-        config = self.config
-        names = (
-            config.env_name,
-            config.features,
-            config.function_class,
-            config.action_map,
-            config.baseline,
-            *(each.signal for each in config.constraints),
-        )
-        certificate = learner.certify(
-            request, run, seed, self.progress, CALLS if references.UNNAMED in names else COMMANDS
-        )
-        recorder.write_config(config)
-        recorder.write_results()
-        recorder.write_report()
-        return certificate
+    @property
+    def policies(self) -> list[Policy]:
+        """A frozen copy of each run's policy."""
+        problem, updates = self.problem, self.spent.updates
+        if self._snapshot is None or self._snapshot[0] != updates:
+            replay, in_observation = self.algorithm.replay, problem.use_masks and holds_mask(problem.observations.space)
+            masking = Masking(replay.masked, replay.needs_masks, in_observation)
+            interface = problem.observations, problem.actions, problem.horizon, masking, self.settings.stationary
+            policies = [Policy(each, *interface, problem.origin) for each in self.algorithm.actor.networks()]
+            for run, policy in enumerate(policies):
+                policy.draws.start(stream(self.settings.seed, Stream.ACTING, updates, run))
+            self._snapshot = updates, policies
+        return self._snapshot[1]
 
-    def finish(self) -> Certificate:
-        """Do what the config says: train, then certify."""
-        with self.recorder.directory.held() if self.recorder else nullcontext():
-            self._train(None, None)
-            return self.certify(self.config.certificate)
+    def log_table(self, run: int = 0) -> Tensor:
+        """Return a run's log-probabilities, `[stage, action, state]`, for a known model."""
+        return log_table(self.policies[run], self.problem.require_solution().model)
+
+    def exact(self, run: int = 0) -> dict[str, Any] | None:
+        """Return a run's exact figures, if the model is known."""
+        solution = self.problem.solution
+        return solution.assess(exact_probs(self.policies[run], self.problem)) if solution else None
 
     def summary(self) -> dict[str, Any]:
-        return versioned_summary(self.learner)
-
-    def _train(self, more: Amount | None, callback: Callback | None) -> None:
-        learner = self.learner
-        allowance = learner.allow_more(more) if more and more.given() else learner.allow_up_to(self.config)
-        self.config = self.config.model_copy(update=dict(allowance.total))
         names = [each.name for each in self.problem.constraints]
-        with closing(learner.train(allowance)) as updates, self.progress.of_training(names) as show:
-
-            def after_update(metrics: Metrics) -> None:
-                show(metrics)
-                if callback is not None:
-                    self._check_answer(callback(metrics))
-
-            if self.recorder is not None:
-                self.recorder.record(updates, self.config, after_update)
-            else:
-                for metrics in updates:
-                    after_update(metrics)
-
-    def _check_answer(self, answer: object) -> None:
-        """Other libraries stop when a callback returns False."""
-        is_flag = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
-        if is_flag and not self.has_warned and getattr(answer, "ndim", 0) == 0 and not answer:
-            self.has_warned = True
-            warnings.warn(
-                "the callback returned False, but its return value is ignored. To end training early and keep the "
-                "result, call metrics.stop() in it.",
-                stacklevel=1,
-            )
-
-
-def _open(config: Config) -> EnvSource | Logs:
-    return open_logs(config.logs) if config.logs else open_env(config)
+        return {
+            **self.spent.counts(),
+            "seconds": self.seconds,
+            **self.problem.figures(),
+            **(
+                {"start_from": self.settings.start_from, "kept_data": self.kept_data}
+                if self.settings.start_from
+                else {}
+            ),
+            "features": self.settings.features or getattr(self.settings, "pretrained", None),
+            "kappa": self.algorithm.kappa,
+            "multipliers": dict(zip(names, self.algorithm.dual.multipliers[0].tolist(), strict=True)),
+            "training": dict(zip(names, map(asdict, self.costs.records(0)), strict=True)),
+            "exact": self.exact(),
+            "certificate": self.certificate and self.certificate.to_dict(),
+            **self.algorithm.figures(),
+        }

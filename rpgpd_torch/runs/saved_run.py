@@ -9,32 +9,30 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rpgpd_torch.certificate.attempts import count_attempt, tried
-from rpgpd_torch.certificate.certificate import Certificate, Finding
-from rpgpd_torch.certificate.certify import CostRecord, Experience
-from rpgpd_torch.certificate.miss import COMMANDS, Advice
+from rpgpd_torch.algorithms.settings import choose_device
+from rpgpd_torch.certification.attempts import count_attempt, tried
+from rpgpd_torch.certification.causes import COMMANDS, Advice, CostRecord, Experience
+from rpgpd_torch.certification.certificate import Certificate, Finding
+from rpgpd_torch.certification.logged import certify_on_logs
+from rpgpd_torch.certification.route import Certifier, Trial, exact_probs
+from rpgpd_torch.config import references
+from rpgpd_torch.config.files import load_config, require_run
+from rpgpd_torch.config.schema import Config, ConstraintConfig
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.logs.certification import certify_on_logs
 from rpgpd_torch.policy.file import describe_policy
-from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.policy.policy import Policy, policy_hash
+from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.changes import JUDGING, require_read
 from rpgpd_torch.runs.checkpoint import read_checkpoint
 from rpgpd_torch.runs.controllers import open_controller, open_policy
 from rpgpd_torch.runs.directory import RunDirectory, read_summary
 from rpgpd_torch.runs.fingerprint import Fingerprint, from_literals, recorded_horizon
-from rpgpd_torch.runs.logged import open_logs, same_logs
+from rpgpd_torch.runs.objects import open_constraints, open_logs, open_problem, own_code, same_logs
+from rpgpd_torch.runs.recorder import Recorder
 from rpgpd_torch.runs.run import Run
-from rpgpd_torch.settings import references
-from rpgpd_torch.settings.files import load_config, require_run
-from rpgpd_torch.settings.objects import open_constraints, open_problem
-from rpgpd_torch.settings.schema import Config, ConstraintConfig
+from rpgpd_torch.sources.simulator import Problem, distinct
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.streams import trial_stream
-from rpgpd_torch.training.certification import Certifier, Trial, exact_probs
-from rpgpd_torch.training.device import choose_device
-from rpgpd_torch.training.logs_learner import LogsLearner
-from rpgpd_torch.training.problem import Problem, distinct
-from rpgpd_torch.training.progress import Progress
 
 
 class SavedRun:
@@ -114,10 +112,12 @@ def certify_on_its_logs(directory: Path, config: Config) -> Certificate:
     certificate = certify_on_logs(policy, problem.logs, distinct(open_constraints(config)), *options)
     if (checkpoint := read_checkpoint(directory)) is None or config.horizon != saved.horizon:
         return certificate
-    learner = Run(problem, trained, {}, RunDirectory(directory, existing=True), 1, checkpoint).learner
-    assert isinstance(learner, LogsLearner)
+    run = Run(problem, trained, 1, own_code(problem, trained, {}, checkpoint.policy), checkpoint.policy["encoder"])
+    Recorder(RunDirectory(directory, existing=True), run, checkpoint)
+    if policy_hash(run.policies[0]) != certificate.policy:
+        return certificate
     same = [each.name for each in config.constraints if _estimand(each) in map(_estimand, saved.constraints)]
-    return learner.with_estimates(certificate, same)
+    return run.algorithm.annotated(certificate, same)
 
 
 def _estimand(constraint: ConstraintConfig) -> tuple[Any, ...]:

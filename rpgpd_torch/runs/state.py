@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from rpgpd_torch.algorithms.neural.optimiser import Descent
+from rpgpd_torch.algorithms.tabular.actor import LinearSoftmax
+from rpgpd_torch.algorithms.tabular.critic import LinearCritic
 from rpgpd_torch.files import load_weights
-from rpgpd_torch.network.descent import Descent
 from rpgpd_torch.runs.checkpoint_names import STATE
-from rpgpd_torch.table.actor import LinearSoftmax
-from rpgpd_torch.table.critic import LinearCritic
 
 Tree = Any
 Adapt = Callable[[str, Tensor], Tensor]

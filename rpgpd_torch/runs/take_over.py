@@ -2,27 +2,52 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.algorithms.tabular.actor import LinearSoftmax, TableAnchor
+from rpgpd_torch.algorithms.tabular.counts import with_stages
+from rpgpd_torch.algorithms.tabular.features import OneHot
+from rpgpd_torch.arrays import beside
+from rpgpd_torch.config.schema import Config
+from rpgpd_torch.constraints import INPUTS, Constraint, Spending
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.features.finite import OneHot
 from rpgpd_torch.runs.earlier_run import EarlierRun
 from rpgpd_torch.runs.layout import entries, require_layout
-from rpgpd_torch.runs.network_transfer import go_on_from
+from rpgpd_torch.runs.network_transfer import Positions, go_on_from, picked
 from rpgpd_torch.runs.old_checkpoints import loop_of, todays_replay
-from rpgpd_torch.runs.positions import Positions, picked
-from rpgpd_torch.runs.retime import retimed, stretched
+from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.state import Capture, Restore
-from rpgpd_torch.settings.schema import Config
-from rpgpd_torch.spending import INPUTS, Spending
-from rpgpd_torch.table.actor import LinearSoftmax
-from rpgpd_torch.table.anchor import TableAnchor
-from rpgpd_torch.table.counts import with_stages
-from rpgpd_torch.training.learner import Learner
 
 
-def take_over(learner: Learner, earlier: EarlierRun, config: Config) -> None:
+def stretched(before: int, now: int) -> list[int]:
+    """Return, for each of `now` stages, the one of `before` that lies as far into its episode."""
+    return [stage * before // now for stage in range(now)]
+
+
+def retimed(earlier: dict[str, Tensor], layer: str, clock: Tensor, spending: int) -> dict[str, Tensor]:
+    """Return the weights of an actor that change with the `clock`, by least squares over the stages.
+
+    The fit is exact where each new stage has an input of its own.
+
+    Args:
+        earlier: The `state_dict` for the earlier horizon.
+        layer: The name of the one that reads the clock.
+        spending: The number of its inputs that come after the clock.
+    """
+    old, new = earlier["head.hidden.clock"].cpu().double(), clock.cpu().double()
+    fit = torch.linalg.pinv(torch.nn.functional.pad(new, (0, 1), value=1.0)) @ old[stretched(len(old), len(new))]
+    weight = earlier[f"{layer}.weight"]
+    first, timed, last = weight.split([weight.shape[1] - old.shape[1] - spending, old.shape[1], spending], 1)
+    by_stage = timed @ beside(fit.T.float(), weight)
+    return {
+        "head.hidden.clock": clock,
+        f"{layer}.weight": torch.cat([first, by_stage[:, :-1], last], dim=1),
+        f"{layer}.bias": earlier[f"{layer}.bias"] + by_stage[:, -1],
+    }
+
+
+def take_over(learner: Run, earlier: EarlierRun, config: Config) -> None:
     checkpoint, problem = earlier.checkpoint, learner.problem
     if problem.tabular != (checkpoint.policy["encoder"] is None):
         kinds = ("a table", "a network")[:: -1 if problem.tabular else 1]
@@ -41,7 +66,7 @@ def take_over(learner: Learner, earlier: EarlierRun, config: Config) -> None:
     learner.kept_data = with_data
 
 
-def _entries_of(learner: Learner) -> dict[str, Any]:
+def _entries_of(learner: Run) -> dict[str, Any]:
     capture = Capture()
     tree = capture(learner, "learner")
     # Views keep their shapes when a weight is given new data.
@@ -58,14 +83,14 @@ class _Transfer:
 
     def __init__(
         self,
-        learner: Learner,
+        learner: Run,
         restore: Restore,
         stored: dict[str, Any],
         columns: Positions,
         spending: Spending,
         horizon: int,
     ) -> None:
-        self.loop: Any = learner.loop
+        self.loop: Any = learner.algorithm
         self.restore, self.stored, self.columns = restore, stored, columns
         self.old_spending, self.spending = spending, learner.problem.spending
         self.old_horizon, self.horizon = horizon, learner.problem.horizon

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from rpgpd_torch.spaces.labels import Labels
-from rpgpd_torch.spaces.quantity import Quantity
+from rpgpd_torch.spaces.columns import Labels, Quantity
 from rpgpd_torch.spaces.simplex import Simplex
 
 

@@ -11,11 +11,9 @@ from torch import Tensor
 
 from rpgpd_torch.arrays import Array, beside, by_column, cast, library
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.spaces.labels import Labels
-from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
-from rpgpd_torch.spaces.masks import MASK_KEY
-from rpgpd_torch.spaces.pictures import is_picture
-from rpgpd_torch.spaces.quantity import Quantity
+from rpgpd_torch.spaces.actions import MASK_KEY
+from rpgpd_torch.spaces.columns import Labels, Quantity
+from rpgpd_torch.spaces.leaves import Leaf, is_picture, leaves_of, nest
 
 
 class Rows:

@@ -2,7 +2,7 @@
 
 import torch
 
-from rpgpd_torch.envs.finite import FiniteCMDP
+from rpgpd_torch.finite.cmdp import FiniteCMDP
 
 # For each feature coordinate, the chances of moving to the bad, neutral and good group.
 GROUP_CHANCES = [

@@ -2,7 +2,7 @@
 
 import torch
 
-from rpgpd_torch.envs.finite import FiniteCMDP
+from rpgpd_torch.finite.cmdp import FiniteCMDP
 
 HORIZON, BUFFER = 50, 8
 # Signal-to-noise ratio per unit of power in the four channel states, and how the channel drifts among them.

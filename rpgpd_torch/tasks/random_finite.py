@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from rpgpd_torch.constraints import Budgets, Constraint
-from rpgpd_torch.envs.finite import FiniteCMDP
-from rpgpd_torch.exact import evaluation, programme
+from rpgpd_torch.finite import evaluation, programme
+from rpgpd_torch.finite.cmdp import FiniteCMDP
 
 
 def random_problem(seed: int) -> tuple[FiniteCMDP, list[Constraint]]:

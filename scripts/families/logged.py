@@ -16,7 +16,7 @@ import torch
 from scipy.special import softmax
 
 from rpgpd_torch import read_logs
-from rpgpd_torch.logs.logs import Logs
+from rpgpd_torch.data.logs import Logs
 from scripts.families.instance import Instance
 from scripts.families.rules import Mixture, greedy_rule, weak_rule
 

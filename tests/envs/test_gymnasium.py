@@ -11,10 +11,10 @@ from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrap
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
-from rpgpd_torch.data.sampler import Sampler
-from rpgpd_torch.envs.rules import UniformRule
-from rpgpd_torch.settings.schema import Settings
-from rpgpd_torch.training.problem import Problem
+from rpgpd_torch.config.schema import Settings
+from rpgpd_torch.envs.actors import UniformRule
+from rpgpd_torch.envs.sampler import Sampler
+from rpgpd_torch.sources.simulator import Problem
 from tests.problems import Arms, Offers
 
 COST = [Constraint("cost", at_most=1)]
@@ -147,7 +147,7 @@ def test_truncation_is_not_termination():
     """Each step pays 1. Half the episodes are cut short after the first, which says nothing about its value."""
     env = scripted(lambda env, a: (1, 1.0, False, env.stage == 1 and env.np_random.random() < 0.5, {}))
     agent, estimates = RPGPD(env, [], horizon=3), []
-    critic = agent._run.learner.loop.critic
+    critic = agent._run.algorithm.critic
     evaluate = critic.evaluate
     critic.evaluate = lambda *arguments: estimates.append(evaluate(*arguments)) or estimates[-1]
     with pytest.warns(UserWarning, match="truncated an episode after 1 steps"):
@@ -159,7 +159,7 @@ def test_truncation_is_not_termination():
 def test_nor_is_it_for_a_network():
     env = scripted(lambda env, a: (1, 1.0, False, env.stage == 1 and env.np_random.random() < 0.5, {}))
     with pytest.warns(UserWarning, match="truncated an episode after 1 steps"):
-        learner = RPGPD(env, [], horizon=3, features="mlp", width=16).learn(updates=6)._run.learner.loop.learner
+        learner = RPGPD(env, [], horizon=3, features="mlp", width=16).learn(updates=6)._run.algorithm.learner
     first = learner.replay.steps[:1]
     values = learner.critic(learner.critic.states(first), first.stages, first.spending)
     assert (values.base[0, 0] + values.by_level[0, 0].mean()).item() == approx(3, abs=0.15)

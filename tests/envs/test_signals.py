@@ -11,11 +11,11 @@ from gymnasium.wrappers import TimeLimit
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.envs.signal_state import keeps_state
+from rpgpd_torch.envs.signals import keeps_state
 from tests.envs.test_gymnasium import Opaque, play, scripted
 from tests.problems import Arms
 
-pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.envs.checks.findings.EnvironmentWarning")
+pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.envs.findings.EnvironmentWarning")
 
 
 def of(*signals):

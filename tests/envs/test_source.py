@@ -15,7 +15,7 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, certify, load_policy
-from rpgpd_torch.memory import resident_memory
+from rpgpd_torch.envs.copies import resident_memory
 from tests.envs.faults import budget
 from tests.envs.test_gymnasium import play, scripted
 from tests.problems import Arms, Cues, weights_of
@@ -89,8 +89,8 @@ def test_as_many_copies_play_as_can_be_made(most):
 @pytest.mark.parametrize(("settings", "copies"), [({}, 12), ({"num_envs": 30}, 30)])
 def test_by_default_the_copies_fit_in_a_quarter_of_the_memory(settings, copies, monkeypatch, recwarn):
     kind, most = licensed(1000), []
-    monkeypatch.setattr("rpgpd_torch.envs.source.resident_memory", lambda: 10**9 + 200e6 * kind.in_use)
-    monkeypatch.setattr("rpgpd_torch.training.problem.total_memory", lambda: 10e9)
+    monkeypatch.setattr("rpgpd_torch.envs.copies.resident_memory", lambda: 10**9 + 200e6 * kind.in_use)
+    monkeypatch.setattr("rpgpd_torch.sources.simulator.total_memory", lambda: 10e9)
     RPGPD(kind, [], horizon=2, **settings).learn(updates=2, callback=lambda metrics: most.append(kind.in_use))
     assert max(most) == copies and any("takes 200 MB" in str(each.message) for each in recwarn) == (not settings)
 

@@ -7,7 +7,7 @@ import onnxruntime
 import pytest
 
 from rpgpd_torch import RPGPD, Constraint
-from tests.features.test_features import layers
+from tests.models.test_features import layers
 from tests.problems import MIXED, Arms, Offers, Targets, cue_agent
 
 # Runs each exported file on batches of 1 and 5, in a process where this package cannot be imported.

@@ -12,7 +12,7 @@ from torch import nn
 
 from rpgpd_torch import RPGPD, Constraint, InputError, certify, load_policy, read_logs
 from rpgpd_torch.policy.policy import policy_hash
-from tests.envs.players.test_wave import Countdowns
+from tests.envs.test_vector_rollout import Countdowns
 from tests.policy.test_deployed import exported
 
 COST = Constraint("cost", at_most=9, episode_range=(0, 8))
@@ -41,7 +41,7 @@ class Recall(gym.Env):
 def scrambled(env, constraints=(COST,), **settings):
     """Return an agent whose actions depend much on all of its inputs."""
     agent = RPGPD(env, constraints, horizon=6, history=3, device="cpu", **settings)
-    agent._run.learner.loop.actor.head.output.weight.data.normal_(0, 0.3, generator=torch.Generator().manual_seed(0))
+    agent._run.algorithm.actor.head.output.weight.data.normal_(0, 0.3, generator=torch.Generator().manual_seed(0))
     return agent
 
 
@@ -62,7 +62,7 @@ def chances_in(played, policy):
 )
 def test_players_and_the_replay_make_the_windows_that_a_user_would(env):
     agent = scrambled(env, [Constraint("cost", at_most=99)], stationary=True)
-    loop, policy = agent._run.learner.loop, agent.policy
+    loop, policy = agent._run.algorithm, agent.policy
     loop.actor.head.output.weight.data *= 1e6
     played = loop.collector.play(40)
     chances = chances_in(played, policy)

@@ -11,7 +11,7 @@ import pytest
 from torch import nn
 
 from rpgpd_torch import RPGPD, Certificate, Constraint, InputError
-from rpgpd_torch.settings.files import load_config
+from rpgpd_torch.config.files import load_config
 from tests.envs.faults import Coin, budget
 from tests.problems import Arms, Offers, two_arms
 
@@ -57,7 +57,7 @@ def test_a_run_that_cannot_be_written_to_is_still_evaluated_on_new_episodes(run,
     def refuse(*arguments):
         raise PermissionError("read-only")
 
-    monkeypatch.setattr("rpgpd_torch.certificate.attempts.write_atomically", refuse)
+    monkeypatch.setattr("rpgpd_torch.certification.attempts.write_atomically", refuse)
     outputs = [rpgpd("evaluate", run, "--episodes", 2000) for _ in range(3)]
     assert all(status == 0 and "cannot be counted" in err for status, _, err in outputs)
     assert len({out for _, out, _ in outputs}) > 1

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rpgpd_torch import RPGPD, Constraint, InputError
-from rpgpd_torch.parallel.engines import WorkerDiedError
+from rpgpd_torch.envs.engines import WorkerDiedError
 from tests.problems import Arms
 
 COST, LIMIT = Constraint("cost", at_most=0.2, episode_range=(0, 1)), 0.22
@@ -40,7 +40,7 @@ def agent(tmp_path, monkeypatch):
 
 def require_all_charged(agent):
     """The baseline spends nothing, so the bank's sum is at least the learner's, which is all that there is."""
-    bank = agent._run.learner.loop.baseline.bank
+    bank = agent._run.algorithm.baseline.bank
     assert bank.figures()["cost"]["mean"] * bank.episodes >= sum(Metered.costs) - 1e-6
     assert (np.cumsum(Metered.costs) / np.arange(1, len(Metered.costs) + 1)).max() <= LIMIT
 

@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from rpgpd_torch import RPGPD, Constraint, InputError, files, load_policy
-from rpgpd_torch.runs.events import read_events
-from tests.features.test_features import layers
+from rpgpd_torch.runs.curves import read_events
 from tests.marks import slow_except
+from tests.models.test_features import layers
 from tests.problems import Arms, Offers, random_cmdp, weights_of
 
 BUDGET = [Constraint("cost", at_most=2)]
@@ -87,7 +87,7 @@ def test_a_signal_saves_the_update_in_hand(number, error, tmp_path):
     with pytest.raises(error):
         arms(tmp_path).learn(updates=9, callback=lambda metrics: metrics.updates != 4 or signal.raise_signal(number))
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-    assert RPGPD.resume(tmp_path)._run.learner.loop.spent.updates == 4
+    assert RPGPD.resume(tmp_path)._run.algorithm.spent.updates == 4
 
 
 @pytest.mark.parametrize("damage", [lambda raw: raw[:-9], lambda raw: raw[:-1] + bytes([raw[-1] ^ 1]), lambda raw: b""])
@@ -97,7 +97,7 @@ def test_a_damaged_checkpoint_loses_one_interval(damage, tmp_path):
     path.write_bytes(damage(path.read_bytes()))
     with pytest.warns(UserWarning, match="Going on from checkpoint-previous"):
         resumed = RPGPD.resume(tmp_path)
-    assert resumed._run.learner.loop.spent.updates == 4
+    assert resumed._run.algorithm.spent.updates == 4
     assert weights_of(resumed.learn().policy) == weights_of(finished.policy)
 
 
@@ -112,7 +112,7 @@ def test_a_full_disk_stops_the_run_and_loses_one_interval(tmp_path, monkeypatch)
     with pytest.raises(OSError, match=r"cannot write .*checkpoint.safetensors: No space left"):
         arms(tmp_path, checkpoint_seconds=0).learn(updates=9, callback=fill)
     monkeypatch.undo()
-    assert RPGPD.resume(tmp_path)._run.learner.loop.spent.updates == 3
+    assert RPGPD.resume(tmp_path)._run.algorithm.spent.updates == 3
     assert not list(tmp_path.glob(".*.partial"))
 
 

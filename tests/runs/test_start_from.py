@@ -56,7 +56,7 @@ def test_a_run_begins_with_the_policy_and_keeps_what_applies(runs, run, env, con
     agent = RPGPD(env, constraints, start_from=runs / run)
     observations, totals = [0] if run == "table" else OFFERS, {"single": 1}
     torch.testing.assert_close(*(each.policy.probs(observations, 1, totals=totals) for each in (agent, earlier)))
-    summary, old, new = agent.summary(), earlier._run.learner.loop, agent._run.learner.loop
+    summary, old, new = agent.summary(), earlier._run.algorithm, agent._run.algorithm
     assert (summary["kept_data"], summary["steps"]) == (keeps_data, 0)
     assert bool(new.replay.counter.visits.any() if run == "table" else len(new.learner.replay)) == keeps_data
     followed = old.dual.anchor if run == "table" else old.dual.multipliers

@@ -10,13 +10,13 @@ import torch
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
+from rpgpd_torch.config.files import load_config
 from rpgpd_torch.files import pack, unpack
 from rpgpd_torch.policy.file import POLICY_VERSION
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_VERSION, read_checkpoint
 from rpgpd_torch.runs.layout import entries
 from rpgpd_torch.runs.old_checkpoints import loop_of
 from rpgpd_torch.runs.state import Restore
-from rpgpd_torch.settings.files import load_config
 from tests.problems import CPU, Arms, Offers
 
 HALF_DONE, FINISHED = ["table", "neural", "default-table", "default-network"], ["finished-table", "finished-network"]
@@ -56,7 +56,7 @@ def test_an_old_network_keeps_its_data_and_its_old_files(name, version, tmp_path
     before, checkpoint = {each: (run / each).read_bytes() for each in OLD_FILES}, read_checkpoint(run)
     columns = Restore(checkpoint.tensors, CPU)(None, loop_of(checkpoint.state)["replay"]["attributes"]["columns"])
     agent = RPGPD.resume(run, device="cpu")
-    kept = agent._run.learner.loop.learner.replay.columns
+    kept = agent._run.algorithm.learner.replay.columns
     assert len(kept["stages"]) and all(kept[each].equal(columns[each]) for each in columns.keys() - {"chances"})
     assert before == {each: (run / each).read_bytes() for each in OLD_FILES}
     agent.learn(updates=2)
@@ -66,7 +66,7 @@ def test_an_old_network_keeps_its_data_and_its_old_files(name, version, tmp_path
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_old_network_goes_on_from_its_policy_and_its_multipliers(version, tmp_path):
-    loop = RPGPD.resume(stored(version, "finished-network", tmp_path / "run"), device="cpu")._run.learner.loop
+    loop = RPGPD.resume(stored(version, "finished-network", tmp_path / "run"), device="cpu")._run.algorithm
     steps, multipliers = loop.learner.replay.steps, loop.dual.multipliers
     logits = loop.actor.head(loop.actor.features(steps.codes), steps.stages, None, steps.codes, None)
     assert logits.std() > 0.1 and multipliers.all()
@@ -116,7 +116,7 @@ def small_run(env, out):
 @pytest.mark.parametrize("env", [Arms, Offers])
 def test_every_tensor_of_a_checkpoint_is_checked(env, tmp_path):
     small_run(env, tmp_path)
-    parts, checkpoint = RPGPD.resume(tmp_path)._run.recorder.parts, read_checkpoint(tmp_path)
+    parts, checkpoint = RPGPD.resume(tmp_path)._recorder.parts, read_checkpoint(tmp_path)
     whole = dict(checkpoint.tensors)
     assert len(whole) > 20
     for name, tensor in whole.items():

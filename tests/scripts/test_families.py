@@ -79,7 +79,7 @@ def test_exact_totals_are_those_of_played_episodes(family):
 def test_a_policy_of_a_decision_family_is_evaluated_as_it_plays(family):
     instance = instance_of(family)
     agent = RPGPD(instance.env, instance.constraints, horizon=instance.horizon, **instance.settings)
-    agent._run.learner.loop.actor.head.output.weight.data.normal_(0, 0.1, generator=torch.Generator().manual_seed(0))
+    agent._run.algorithm.actor.head.output.weight.data.normal_(0, 0.1, generator=torch.Generator().manual_seed(0))
     found, (reward, cost) = agent.certify(1500), instance.evaluate(agent.policy)
     assert reward == approx(found.reward, abs=4 * found.reward_error) and instance.trivial < instance.optimal
     assert found.constraints[0].lower <= cost <= found.constraints[0].upper

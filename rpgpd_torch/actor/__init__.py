@@ -1,1 +1,0 @@
-"""The softmax actor and the regression that moves it."""

@@ -1,0 +1,156 @@
+"""What an update reports: to callbacks, and to the certificate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rpgpd_torch.algorithms.allowance import Allowance, Spent
+from rpgpd_torch.certification.causes import CostRecord
+from rpgpd_torch.episodes import BatchTotals
+
+# The share of an allowance over which means are compared: long enough to be more than noise.
+STRETCH = 0.1
+
+
+@dataclass(frozen=True)
+class Metrics:
+    """One update. Tensors have a leading run axis, and are in the user's units.
+
+    Attributes:
+        steps, episodes, updates: Spent so far, this update included.
+        progress: The share of the current allowance that is spent.
+        last: Whether this update ends the allowance.
+        reward: `[run]`, the mean return of this update's episodes.
+        totals: `[run, constraint]`, their mean total of each constraint's signal.
+        estimates: `[run, constraint]`, the totals that the multipliers followed.
+        margins: `[run, constraint]`, how far inside each budget the learner aims.
+        multipliers: `[run, constraint]`, after this update.
+        at_cap: `[run, constraint]`, whether each multiplier is at least half as large as it may be.
+        jumps: `[run, constraint]`, the range of a single step's signal so far.
+        entropy: `[run]`, of the policy, in nats per step.
+        bonus: `[run]`, the reward bonus that an episode collects.
+        actor_error, critic_error: `[run]`, root mean squared errors of the two regressions.
+        steps_per_second: Over this update.
+    """
+
+    steps: int
+    episodes: int
+    updates: int
+    progress: float
+    last: bool
+    reward: Tensor
+    totals: Tensor
+    estimates: Tensor
+    margins: Tensor
+    multipliers: Tensor
+    at_cap: Tensor
+    jumps: Tensor
+    entropy: Tensor
+    bonus: Tensor
+    actor_error: Tensor
+    critic_error: Tensor
+    steps_per_second: float
+    stopped: ClassVar[bool] = False
+
+    def stop(self) -> None:
+        """End training after this update, and keep the result. `learn()` without an amount would finish it."""
+        object.__setattr__(self, "stopped", True)
+
+
+Callback = Callable[[Metrics], object]
+
+
+class Figures(NamedTuple):
+    """What a learner tells of an update. The names are those of `Metrics`, and `cap` is the multipliers'."""
+
+    batch: BatchTotals
+    estimates: Tensor
+    margins: Tensor
+    cap: Tensor
+    jumps: Tensor
+    entropy: Tensor
+    bonus: Tensor
+    actor_error: Tensor
+    critic_error: Tensor
+
+    @classmethod
+    def without_update(cls, batch: BatchTotals) -> "Figures":
+        """For a baseline's batch from before the policy has played. Only its totals say anything."""
+        totals, nothing = batch.means[:, 1:], batch.means.new_zeros(1)
+        return cls(batch, totals, 0 * totals, 0 * totals + math.inf, 0 * totals, *[nothing] * 4)
+
+
+def gather_metrics(
+    figures: Figures, multipliers: Tensor, spent: Spent, allowance: Allowance, seconds: float
+) -> Metrics:
+    """Describe the update that has just been made, in that many `seconds`."""
+    batch = figures.batch
+    return Metrics(
+        steps=spent.steps,
+        episodes=spent.episodes,
+        updates=spent.updates,
+        progress=allowance.progress(spent),
+        last=not allowance.affordable(spent),
+        reward=batch.means[:, 0],
+        totals=batch.means[:, 1:],
+        estimates=figures.estimates,
+        margins=figures.margins,
+        multipliers=multipliers,
+        at_cap=multipliers >= 0.5 * figures.cap,
+        jumps=figures.jumps,
+        entropy=figures.entropy,
+        bonus=figures.bonus,
+        actor_error=figures.actor_error,
+        critic_error=figures.critic_error,
+        steps_per_second=batch.steps / seconds,
+    )
+
+
+class TrainingCosts:
+    """Running sums `[run, constraint]`, fed with each update's metrics.
+
+    Args:
+        aims: Whether the method aims to keep the budgets, so that its estimates can explain a miss.
+
+    Attributes:
+        multipliers: `[run, constraint, 3]`, at the ends of the last two stretches and now.
+    """
+
+    def __init__(self, runs: int, signs: Tensor, *, aims: bool) -> None:
+        self.signs, self.aims = signs, aims
+        self.total = signs.new_zeros(runs, len(signs))
+        self.best = torch.full_like(self.total, -torch.inf)
+        self.jump = torch.zeros_like(self.total)
+        self.pressed = torch.zeros_like(self.total, dtype=torch.bool)
+        self.estimate: Tensor | None = None
+        self.multipliers = signs.new_zeros(runs, len(signs), 3)
+        self.episodes = 0
+        self.stretch_total, self.stretch_episodes, self.stretch_progress = self.total, 0, 0.0
+
+    def add(self, metrics: Metrics) -> None:
+        self.total = self.total + (metrics.episodes - self.episodes) * metrics.totals
+        self.episodes = metrics.episodes
+        self.jump, self.pressed = self.jump.maximum(metrics.jumps), metrics.at_cap
+        self.estimate = metrics.estimates if self.aims else None
+        earlier, latest, _ = self.multipliers.unbind(2)
+        if abs(metrics.progress - self.stretch_progress) >= STRETCH:
+            earlier, latest = latest, metrics.multipliers
+            mean = (self.total - self.stretch_total) / (self.episodes - self.stretch_episodes)
+            if metrics.progress > self.stretch_progress:
+                self.best = self.best.maximum(self.signs * mean)
+            self.stretch_total, self.stretch_episodes = self.total, self.episodes
+            self.stretch_progress = metrics.progress
+        self.multipliers = torch.stack([earlier, latest, metrics.multipliers], dim=2)
+
+    def records(self, run: int) -> list[CostRecord]:
+        columns = [each[run].tolist() for each in (self.total, self.signs * self.best, self.jump, self.pressed)]
+        estimates = [None] * len(self.signs) if self.estimate is None else self.estimate[run].tolist()
+        rows = zip(*columns, estimates, self.multipliers[run].tolist(), strict=True)
+        return [
+            CostRecord(total, best if abs(best) < torch.inf else None, jump, pressed, estimate, [earlier, now])
+            for total, best, jump, pressed, estimate, (earlier, _, now) in rows
+        ]

@@ -1,0 +1,1 @@
+"""RPGPD on neural features."""

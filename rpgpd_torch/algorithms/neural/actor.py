@@ -1,0 +1,321 @@
+"""The actor: a linear softmax layer, or a Gaussian's mean, on features φ and on δ · φ for each constraint.
+
+δ is a *shift* of a log-multiplier, between −1 and 1. So one actor holds the policies for a range of prices.
+
+For a Gaussian of a given deviation, that step moves the mean along the slope of Q.
+"""
+
+import copy
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.algorithms.allowance import between
+from rpgpd_torch.algorithms.neural import constants
+from rpgpd_torch.algorithms.neural.optimiser import Descent
+from rpgpd_torch.algorithms.neural.replay import Replay, Steps
+from rpgpd_torch.algorithms.neural.schedule import Schedule
+from rpgpd_torch.algorithms.settings import FixedRates
+from rpgpd_torch.models.actor import NetworkActor
+from rpgpd_torch.models.encoder import Custom, Norm
+from rpgpd_torch.models.feature_map import FeatureMap
+from rpgpd_torch.models.inputs import StagedInputs
+from rpgpd_torch.models.items import KEY, ItemMap
+from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
+from rpgpd_torch.spaces.axes import FIRST_DEVIATION, Axes
+from rpgpd_torch.spaces.simplex import in_half_widths, levelled
+
+BISECTIONS = 8
+
+
+class ActionAxes:
+    """A list of actions is one discrete axis. Values of discrete axes are laid out `[..., axis, level]`.
+
+    Attributes:
+        outputs: How many numbers the actor learns: the logits, then the means.
+        clip: Returns the nearest continuous actions that the environment can get.
+        stands_for: The log of how many actions each level stands for. It is 0 except in a shortlist.
+    """
+
+    def __init__(self, actions: Actions, device: torch.device, listed: int | None = None) -> None:
+        real = np.asarray(actions.real) if isinstance(actions, Axes) else np.ones((1, listed or actions.options), bool)
+        self.clip = actions.clip if isinstance(actions, Axes) else torch.clone
+        self.shares, self.has_shares = actions.shares, bool(actions.shares)
+        self.stands_for: Tensor | float = 0.0
+        self.real, self.shape = torch.as_tensor(real, device=device), real.shape
+        self.discrete, self.logits, self.continuous = len(real), real.size, actions.continuous
+        self.outputs = self.logits + self.continuous
+
+    def taken(self, choices: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the levels as one-hot `[row, axis, level]`, and the rest as the environment got it, `[row, axis]`."""
+        choices = choices.reshape(len(choices), -1)
+        levels = choices[:, : self.discrete, None] == torch.arange(self.shape[1], device=choices.device)
+        return levels.float(), self.clip(choices[:, self.discrete :].float())
+
+    def moved(self, means: Tensor, stepped: Tensor) -> Tensor:
+        """Return the actor's targets, for `means` that a step has taken to `stepped`.
+
+        A share steps from where it is played, and may end below 0. A target that stopped there would have a kink, and
+        the errors of its fit would leak into shares that should be empty.
+        """
+        targets, played = stepped.clamp(-1, 1), self.clip(means)
+        for group in self.shares:
+            targets[:, group] = in_half_widths(levelled, (played + stepped - means)[:, group])
+        return targets
+
+    def allowed(self, masks: Tensor) -> Tensor:
+        return masks.unflatten(-1, self.shape) & self.real
+
+    def split(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Cut the actor's outputs into logits and means."""
+        return outputs[..., : self.logits].unflatten(-1, self.shape), outputs[..., self.logits :]
+
+
+def masked_log_softmax(logits: Tensor, allowed: Tensor) -> Tensor:
+    # A CPU is ten times as fast along a long axis as along a few levels.
+    return logits.masked_fill(~allowed, FORBIDDEN).movedim(-1, 0).log_softmax(0).movedim(0, -1)
+
+
+def entropy_of(log_probs: Tensor) -> Tensor:
+    """Return the sum over the axes, `[row]`."""
+    return -(log_probs.exp() * log_probs).sum((-2, -1))
+
+
+def coreset_weights(log_probs: Tensor, allowed: Tensor) -> Tensor:
+    """Weigh actions mostly as the policy does, and leave none out."""
+    return log_probs.exp().lerp(allowed / allowed.sum(-1, keepdim=True), constants.EVEN_WEIGHT)
+
+
+def variance_over_actions(values: Tensor, weights: Tensor) -> Tensor:
+    """Return half the mean squared difference between two actions drawn by `weights`, summed over the axes."""
+    centred = values - (weights * values).sum(-1, keepdim=True)
+    return (weights * centred.square()).sum((-2, -1))
+
+
+class ShiftedActor(nn.Module):
+    """Its last layer has a block for no shift, and then one for each constraint. All are 0 at first."""
+
+    def __init__(
+        self, features: FeatureMap, hidden: StagedInputs, constraints: int, outputs: int, items: ItemMap | None = None
+    ) -> None:
+        super().__init__()
+        self.features, self.hidden, self.items = features, hidden, items
+        self.weight = nn.Parameter(torch.zeros(1 + constraints, outputs, hidden.width, device="cpu"))
+        self.bias = nn.Parameter(torch.zeros(1 + constraints, outputs, device="cpu"))
+
+    def forward(self, features: Tensor, steps: Steps) -> Tensor:
+        """Return each block's outputs, `[row, block, output]`."""
+        hidden = self.hidden(features, steps.stages, steps.spending)
+        outputs = nn.functional.linear(hidden, self.weight.flatten(0, 1), self.bias.flatten())
+        return outputs.unflatten(1, self.bias.shape)
+
+    def blocks(self, steps: Steps) -> Tensor:
+        return self(self.features.evaluate(steps.codes), steps)
+
+    def recentre(self, move: Tensor) -> None:
+        """Make what was the shift `move` the new zero. No policy changes."""
+        for each in (self.weight, self.bias):
+            each[0] = at_shift(each.flatten(1)[None], move).view_as(each[0])
+
+
+def at_shift(blocks: Tensor, shifts: Tensor) -> Tensor:
+    """Return the outputs `[row, output]` for `shifts`, `[constraint]` or `[row, constraint]`."""
+    return blocks[:, 0] + (shifts[..., None] * blocks[:, 1:]).sum(1)
+
+
+def new_norms(network: nn.Module) -> list[Norm]:
+    """Return the new batch norms of the user's modules in an actor or a critic."""
+    own = [(each.treatment, each.module) for each in network.modules() if isinstance(each, Custom)]
+    own += [(each.treatment, each.first) for each in network.modules() if isinstance(each, ItemMap)]
+    return [norm for treatment, module in own for norm in treatment.norms(module)]
+
+
+class Actor(nn.Module):
+    """`fitted` is trained, and the weights of `anchor` follow it. The anchor at one shift is the `policy` that plays.
+
+    Args:
+        owns_features: Whether the actor trains its feature map. A shared one is trained by the critic.
+        imitates: Whether it keeps an `imitation` of a baseline or a logger, to stay near.
+    """
+
+    def __init__(
+        self,
+        policy: NetworkActor,
+        axes: ActionAxes,
+        constraints: int,
+        owns_features: bool,
+        imitates: bool = False,
+        kind: type[ShiftedActor] = ShiftedActor,
+    ) -> None:
+        super().__init__()
+        self.policy, self.axes, self.owns_features = policy, axes, owns_features
+        features = policy.features.fork() if owns_features else policy.features
+        hidden, items = policy.head.hidden, policy.head.items
+        self.learnt = KEY if items else axes.outputs
+        self.anchor = kind(policy.features, hidden, constraints, self.learnt, items)
+        self.fitted = kind(features, copy.deepcopy(hidden), constraints, self.learnt, items and items.fork())
+        self.paired_norms = list(zip(new_norms(self.anchor), new_norms(self.fitted), strict=True))
+        self.imitation: ShiftedActor | None = None
+        if imitates:
+            features = features.fork() if owns_features else features
+            self.imitation = ShiftedActor(features, copy.deepcopy(policy.head.hidden), constraints, axes.outputs)
+
+    def keep_imitation(self) -> None:
+        self.follow(1.0)
+        if self.imitation is not None:
+            self.imitation.load_state_dict(self.fitted.state_dict())
+
+    def imitated(self, steps: Steps) -> tuple[Tensor, Tensor]:
+        """Return the imitation's logits and means."""
+        assert self.imitation is not None
+        self.imitation.features.frozen = self.fitted.features.frozen
+        return self.axes.split(self.imitation.blocks(steps)[:, 0])
+
+    def adopt_policy(self) -> None:
+        """Go on from whatever `policy` has been made, at every shift."""
+        if self.owns_features:
+            self.fitted.features.become(self.policy.features)
+        self.fitted.hidden.load_state_dict(self.anchor.hidden.state_dict())
+        if self.fitted.items and self.anchor.items:
+            self.fitted.items.load_state_dict(self.anchor.items.state_dict())
+        layer, learnt = self.policy.head.output, self.learnt
+        for each in (self.anchor, self.fitted):
+            each.weight.data.zero_()[0], each.bias.data.zero_()[0] = (
+                layer.weight.data[:learnt],
+                layer.bias.data[:learnt],
+            )
+
+    def follow(self, rate: float) -> None:
+        for behind, ahead in zip(self.anchor.parameters(), self.fitted.parameters(), strict=True):
+            if behind is not ahead:
+                behind.lerp_(ahead, rate)
+        for anchors, fitted in self.paired_norms:
+            anchors.running_mean.lerp_(fitted.running_mean, rate)
+            anchors.running_var.lerp_(fitted.running_var, rate)
+
+    def recentre(self, move: Tensor) -> None:
+        self.anchor.recentre(move)
+        self.fitted.recentre(move)
+
+    def play_at(self, shift: Tensor, deviation: float) -> None:
+        """Fold the shift and the Gaussians' deviation into the policy's last layer."""
+        layer, learnt = self.policy.head.output, self.learnt
+        for folded, blocks in ((layer.weight, self.anchor.weight), (layer.bias, self.anchor.bias)):
+            folded[:learnt] = at_shift(blocks.flatten(1)[None], shift).view_as(blocks[0])
+        layer.weight[learnt:] = 0
+        layer.bias[learnt:] = math.log(deviation / FIRST_DEVIATION)
+
+
+class Aim(NamedTuple):
+    """What the actor should give at some rows, each at its own `shifts`. `weights` are those of the `logits`."""
+
+    shifts: Tensor
+    logits: Tensor
+    weights: Tensor
+    means: Tensor
+
+
+def fit_actor(actor: Actor, steps: Steps, aim: Aim, descent: Descent, pace: float) -> Tensor:
+    """Return the mean squared error."""
+    fitted = actor.fitted
+    known = None if actor.owns_features and not fitted.features.frozen else fitted.features.evaluate(steps.codes)
+
+    def loss_at(rows: Tensor) -> Tensor:
+        some = steps[rows]
+        outputs = at_shift(
+            fitted(fitted.features(some.codes) if known is None else known[rows], some), aim.shifts[rows]
+        )
+        logits, means = actor.axes.split(outputs)
+        errors = variance_over_actions(logits - aim.logits[rows], aim.weights[rows])
+        return (errors + (means - aim.means[rows]).square().sum(1)).mean()
+
+    return descent.minimise(loss_at, len(steps), pace)
+
+
+class Priced(NamedTuple):
+    """A policy, and the priced sum of the critic's components.
+
+    Attributes:
+        log_probs, allowed, values: `[row, axis, level]`.
+        means, slopes: `[row, axis]`, of the continuous axes.
+        scale: `[row]`, the size of a difference of values that matters there.
+    """
+
+    log_probs: Tensor
+    allowed: Tensor
+    values: Tensor
+    means: Tensor
+    slopes: Tensor
+    scale: Tensor
+
+
+def policy_step(
+    at: Priced, schedule: Schedule, rates: FixedRates, prior: Tensor | float = 0.0, least_tau: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return the new logits and means. Unless the user fixed them, τ gives the scheduled entropy and η follows from it.
+
+    Each row has its own τ, in proportion to its `scale`, so that the largest values do not take the whole step.
+    The step is damped toward the `prior` logits.
+    """
+    relative = at.scale.reciprocal().nan_to_num(0.0, 0.0)[:, None]
+    moves = constants.MEAN_STEP * relative_slopes(at)
+    if rates.step_size:
+        moves = rates.step_size * schedule.deviation * at.slopes
+    means, values = at.means + schedule.deviation * moves, at.values * relative[..., None]
+    if not values.numel():
+        return at.log_probs, means
+    if rates.tau:
+        sharpness = at.scale[:, None, None] / rates.tau
+    else:
+        sharpness = sharpness_for(values, at.allowed, schedule.entropy)
+        if least_tau is not None:
+            sharpness = sharpness.minimum(at.scale[:, None, None] / least_tau).nan_to_num(0.0)
+    damping: Tensor | float = constants.DAMPING
+    if rates.step_size:
+        damping = (rates.step_size * at.scale[:, None, None] / sharpness).nan_to_num(0.0).clamp(max=1)
+    if rates.tau == 0:
+        undamped = masked_log_softmax(at.log_probs + damping * sharpness * values, at.allowed)
+        return undamped.clamp(min=schedule.deepest), means
+    goal = masked_log_softmax(prior + sharpness * values, at.allowed).clamp(min=schedule.deepest)
+    return at.log_probs + damping * (goal - at.log_probs), means
+
+
+def relative_slopes(at: Priced) -> Tensor:
+    """Return them over each row's scale, with a mean square of 1."""
+    slopes = at.slopes * at.scale.reciprocal().nan_to_num(0.0, 0.0)[:, None]
+    return (slopes / slopes.square().mean().sqrt()).nan_to_num(0.0)
+
+
+def sharpness_for(values: Tensor, allowed: Tensor, share: float) -> Tensor:
+    """Return the one 1 / τ at which softmax(values / τ) has this share of the greatest entropy."""
+    wanted = share * allowed.sum(-1).log().sum()
+    values = values - values.masked_fill(~allowed, -torch.inf).amax(-1, keepdim=True)
+    sharpness, step = (math.e**2 / (values * allowed).abs().mean()).nan_to_num(0.0, 0.0), 3.0
+    for _ in range(BISECTIONS):
+        entropy = entropy_of(masked_log_softmax(sharpness * values, allowed)).sum()
+        sharpness, step = sharpness * (step * (entropy - wanted).sign()).exp(), step / 2
+    return sharpness
+
+
+def imitate(actor: Actor, replay: Replay, descent: Descent, usual_fits: float) -> None:
+    """No price changes the policy yet."""
+    fits = math.ceil(constants.IMITATION_FITS * usual_fits)
+    for fit in range(fits):
+        steps, pace = replay.rows(constants.FIT * descent.size), between(constants.IMITATION_PACE, fit / fits)
+        descent.minimise(partial(imitation_loss, actor, steps), len(steps), pace)
+    actor.keep_imitation()
+
+
+def imitation_loss(actor: Actor, steps: Steps, rows: Tensor) -> Tensor:
+    axes, fitted, steps = actor.axes, actor.fitted, steps[rows]
+    features = fitted.features(steps.codes) if actor.owns_features else fitted.features.evaluate(steps.codes)
+    logits, means = axes.split(fitted(features, steps)[:, 0])
+    (levels, continuous), allowed = axes.taken(steps.actions), axes.allowed(steps.masks)
+    # The other actions stay possible, so that the critic learns of them.
+    labels = (levels * allowed).lerp(allowed / allowed.sum(-1, keepdim=True), constants.EVEN_WEIGHT)
+    surprise = -(labels * masked_log_softmax(logits + axes.stands_for, allowed)).sum((1, 2))
+    return (steps.weights * (surprise + (means - continuous).square().sum(1))).mean()

@@ -1,0 +1,289 @@
+"""The paper's OPE: a value for each component, fitted by least squares to λ-returns.
+
+The components are the reward, each constraint's signal, and the bonus.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.algorithms.neural import constants
+from rpgpd_torch.algorithms.neural.actor import ActionAxes
+from rpgpd_torch.algorithms.neural.optimiser import Descent
+from rpgpd_torch.algorithms.neural.replay import Steps
+from rpgpd_torch.critic.function_classes import FunctionClass, LinearisedClass, elliptical_width
+from rpgpd_torch.critic.stable_bonus import StableBonus
+from rpgpd_torch.models.feature_map import FeatureMap, by_frame
+from rpgpd_torch.models.inputs import StagedInputs
+from rpgpd_torch.models.items import KEY, ItemMap
+
+# A CPU is twice as fast on pieces that fit its cache.
+PIECE = 512
+
+States = Any
+"""What `Critic.states` makes of some rows. Unless actions have features, it is the ensemble's inputs."""
+
+# StableBonus's α, which puts a linear class's widths on the scale of the covariance bonus, and its oversampling.
+RADIUS, OVERSAMPLING = 1 / 28, 8.0
+
+
+class BatchedLinear(nn.Module):
+    """A linear layer for each member, on `[member, row, input]`."""
+
+    def __init__(self, members: int, inputs: int, outputs: int, scale: float) -> None:
+        super().__init__()
+        self.weight = nn.Parameter(scale * torch.randn(members, inputs, outputs, device="cpu") / inputs**0.5)
+        self.bias = nn.Parameter(scale * torch.randn(members, 1, outputs, device="cpu") / 2)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        if len(inputs) < len(self.weight):
+            return torch.baddbmm(self.bias[: len(inputs)], inputs, self.weight[: len(inputs)])
+        return torch.baddbmm(self.bias, inputs, self.weight)
+
+
+class Ensemble(nn.Module):
+    """Linear heads, zero at first, on two hidden layers. Layer norm bounds what they say far from the data."""
+
+    def __init__(self, members: int, inputs: int, width: int, outputs: int) -> None:
+        super().__init__()
+        self.members = members
+        self.hidden = nn.ModuleList([BatchedLinear(members, each, width, 1.0) for each in (inputs, width)])
+        self.heads = BatchedLinear(members, width, outputs, 0.0)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """Return `[member, row, output]`, from `[row, input]`."""
+        return torch.cat([self.heads(self._hidden(each, self.members)) for each in _pieces(inputs)], dim=1)
+
+    def features(self, inputs: Tensor) -> Tensor:
+        """Return what the first member's heads read, `[row, width]`."""
+        return torch.cat([self._hidden(each, 1)[0] for each in _pieces(inputs)])
+
+    def _hidden(self, inputs: Tensor, members: int) -> Tensor:
+        values = inputs.expand(members, -1, -1)
+        for layer in self.hidden:
+            values = layer(values)
+            values = nn.functional.silu(nn.functional.layer_norm(values, values.shape[-1:]))
+        return values
+
+
+def _pieces(inputs: Tensor) -> tuple[Tensor, ...]:
+    return inputs.split(PIECE) if inputs.is_cpu else (inputs,)
+
+
+def following(values: Tensor, steps: int = 1) -> Tensor:
+    """Return each row's `steps`-th successor, with zeros past the end."""
+    return torch.cat([values[steps:], torch.zeros_like(values[:steps])])
+
+
+def traced_errors(errors: Tensor, links: Tensor, longest: int) -> Tensor:
+    """Solve x[t] = errors[t] + links[t] · x[t + 1] in log2(`longest`) tensor steps, rather than one per stage.
+
+    Args:
+        errors: `[row, component]`.
+        links: `[row, 1]`, zero at least once in every `longest` rows.
+    """
+    reach = 1
+    while reach < min(longest, len(errors)):
+        errors = torch.addcmul(errors, links, following(errors, reach))
+        links = links * following(links, reach)
+        reach *= 2
+    return errors
+
+
+class Values(NamedTuple):
+    """Action values at some rows and continuous actions. Those of the discrete axes add up.
+
+    Attributes:
+        base: `[..., row, component]`.
+        by_level: `[..., row, component, axis, level]`, what each level adds.
+        scale: `[..., row, component]`, the size of an error that matters at that row.
+    """
+
+    base: Tensor
+    by_level: Tensor
+    scale: Tensor
+
+    def under(self, probs: Tensor) -> Tensor:
+        """Return the mean value, `[..., row, component]`, if the levels are drawn from `[row, axis, level]`."""
+        return self.base + (self.by_level * probs[:, None]).sum((-2, -1))
+
+
+def slope_of(value: Tensor, continuous: Tensor) -> Tensor:
+    """Return the gradient by the continuous actions, of which there may be none."""
+    return torch.autograd.grad(value, continuous, retain_graph=True)[0] if continuous.numel() else continuous.detach()
+
+
+def weighted_by_noise(losses: Tensor, noise: Tensor) -> Tensor:
+    """Weighted least squares, on `[member, row, component]`. The `noise` head learns the size of each row's error.
+
+    A weight follows the critic's inputs, never the target, so it biases no mean.
+    """
+    sizes = (2 * losses.detach()).sqrt()
+    weights = 1 / (noise.detach().clamp(min=0) + constants.LEAST_NOISE * sizes.mean(1, keepdim=True) + 1e-6)
+    return (weights / weights.mean(1, keepdim=True) * (losses + (noise - sizes).square() / 2)).mean()
+
+
+class Critic(nn.Module):
+    """A value is `rate` · the discounted steps left, plus `unit` · sinh of a head's output.
+
+    Both are measured on recent returns. So the network learns only what the state and the action add, and errors count
+    in absolute terms near the present policy's values, and in relative terms far from them.
+
+    Args:
+        horizon: None if values run on for ever.
+
+    Attributes:
+        low, high: `[component]`, the extremes of one step so far, widened to include 0.
+    """
+
+    rate: Tensor
+    unit: Tensor
+    low: Tensor
+    high: Tensor
+    discount: Tensor
+
+    def __init__(
+        self,
+        features: nn.Module,
+        inputs: StagedInputs,
+        axes: ActionAxes,
+        components: int,
+        width: int,
+        horizon: int | None,
+        items: ItemMap | None = None,
+    ) -> None:
+        super().__init__()
+        self.features, self.inputs, self.axes, self.horizon = features, inputs, axes, horizon
+        self.items = items
+        sizes = inputs.width + axes.continuous, width, components * (2 + (KEY if items else axes.logits))
+        self.ensemble = Ensemble(constants.MEMBERS, *sizes)
+        for name in ("rate", "unit", "low", "high"):
+            self.register_buffer(name, torch.zeros(components, device="cpu"))
+        self.register_buffer("discount", torch.zeros((), dtype=torch.float64, device="cpu"))
+
+    @property
+    def trains_features(self) -> bool:
+        return isinstance(self.features, FeatureMap) and bool(self.features.trained) and not self.features.frozen
+
+    def states(self, steps: Steps) -> States:
+        return self.inputs(by_frame(self.features, steps.codes), steps.stages, steps.spending)
+
+    def features_at(self, steps: Steps) -> Tensor:
+        """Return what the first member's heads read, `[row, width]`."""
+        return self.ensemble.features(torch.cat([self.states(steps), self.axes.taken(steps.actions)[1]], dim=1))
+
+    def members(self, states: States, stages: Tensor, continuous: Tensor) -> Values:
+        outputs, left = self._outputs(states, continuous), self._steps_left(stages, self.horizon)
+        # The paper's truncation. Without it, the sinh of a state that was never seen can be astronomical.
+        reach = ((self.high - self.low) * left / self.unit).nan_to_num(0.0, 0.0).asinh()
+        level = outputs[..., 0] + (outputs[..., 0].clamp(-reach, reach) - outputs[..., 0]).detach()
+        base, scale = self.rate * left + self.unit * level.sinh(), self.unit * level.detach().cosh()
+        return Values(base, (scale[..., None] * outputs[..., 1:-1]).unflatten(3, self.axes.shape), scale)
+
+    def forward(self, states: States, stages: Tensor, continuous: Tensor) -> Values:
+        """Return the members' mean."""
+        return Values(*(each.mean(0) for each in self.members(states, stages, continuous)))
+
+    def cautious(self, states: States, stages: Tensor, continuous: Tensor) -> Values:
+        """The same, with the least of the members' rewards where actions are continuous.
+
+        A mean climbs the critic's errors, and targets would build on them (Fujimoto et al., 2018).
+        """
+        each = self.members(states, stages, continuous)
+        values = Values(*(part.mean(0) for part in each))
+        if self.axes.continuous:
+            values.base[:, 0] = each.base[..., 0].amin(0)
+        return values
+
+    def measure(self, latest: Steps, horizon: int, discount: float) -> None:
+        """Move `rate` and `unit` toward those of whole returns: slowly, since every value moves with them."""
+        self.discount.fill_(discount)
+        self.low.copy_(self.low.minimum(latest.signals.amin(0)))
+        self.high.copy_(self.high.maximum(latest.signals.amax(0)))
+        returns = traced_errors(latest.signals, discount * latest.continues[:, None], horizon + 1)
+        left = self._steps_left(latest.stages, horizon) * latest.weights[:, None]
+        share = torch.where(self.unit > 0, constants.RESCALING, 1.0)
+        self.rate.lerp_((left * returns).sum(0) / left.square().sum(), share)
+        spread = (returns - self.rate * left).square().mean(0).sqrt()
+        rounding = 1e-4 * returns.abs().mean(0)
+        self.unit.copy_(torch.where(spread > rounding, self.unit.lerp(spread, share), self.unit))
+
+    def targets(self, steps: Steps, values: Values, probs: Tensor) -> Tensor:
+        """Return λ-returns, `[row, component]`. They need no probabilities of whoever played.
+
+        On discrete axes this is tree backup (Precup et al., 2000), and on continuous ones Peng's Q(λ).
+
+        Args:
+            values: At the policy's own continuous actions.
+            probs: The policy's, `[row, axis, level]`.
+        """
+        levels, _ = self.axes.taken(steps.actions)
+        taken, onward = values.under(levels), self.discount * steps.continues[:, None]
+        errors = (steps.signals + onward * following(values.under(probs)) - taken) * steps.weights[:, None]
+        chances = (probs * levels).sum(2).prod(1, keepdim=True)
+        trace = 0.0 if self.axes.has_shares else constants.TRACE
+        returns = taken + traced_errors(errors, trace * onward * following(chances), constants.STRETCH)
+        left = self._steps_left(steps.stages, self.horizon)
+        return returns.clamp(self.low * left, self.high * left)
+
+    def fit(self, steps: Steps, states: States | None, targets: Tensor, descent: Descent, pace: float) -> Tensor:
+        """Return the mean squared error, in units. Without `states`, the features are trained too."""
+        levels, continuous = self.axes.taken(steps.actions)
+        heads = nn.functional.pad(levels.flatten(1), (1, 0), value=1.0)[:, None] * steps.weights[:, None, None]
+        targets = ((targets - self.rate * self._steps_left(steps.stages, self.horizon)) / self.unit).nan_to_num(0, 0, 0)
+
+        def loss_at(rows: Tensor) -> Tensor:
+            inputs = self.states(steps[rows]) if states is None else states[rows]
+            outputs, noise = self._outputs(inputs, continuous[rows]).split([heads.shape[2], 1], dim=3)
+            outputs, noise = outputs * heads[rows], noise[..., 0]
+            # The sinh is linearised at the prediction. An asinh of the target would bias the mean.
+            level = outputs[..., 0].detach()
+            wanted = level + (targets[rows] * steps.weights[rows, None] - level.sinh()) / level.cosh()
+            losses = nn.functional.huber_loss(outputs.sum(3), wanted, reduction="none", delta=constants.LARGEST_ERROR)
+            return weighted_by_noise(losses, noise)
+
+        return 2 * descent.minimise(loss_at, len(steps), pace)
+
+    def _outputs(self, states: States, continuous: Tensor) -> Tensor:
+        """Return `[member, row, component, head]`. The heads are the base's, one for each level, and the noise's."""
+        return self.ensemble(torch.cat([states, continuous], dim=1)).unflatten(2, (len(self.unit), -1))
+
+    def _steps_left(self, stages: Tensor, horizon: int | None) -> Tensor:
+        """Return their discounted number, `[row, 1]`."""
+        left = torch.full_like(stages, 10**9) if horizon is None else horizon - stages
+        return ((1 - self.discount ** left.double()) / (1 - self.discount)).float()[:, None]
+
+
+class Bonus(Protocol):
+    def __call__(self, data: Tensor, queries: Tensor) -> Tensor:
+        """Return the width at each query. Both are `[point, dim]`; `data` is an even sample of the replay."""
+
+
+class CovarianceBonus:
+    """‖φ‖ in the inverse covariance. That is rebuilt each time, so it follows the features as they learn."""
+
+    def __init__(self, ridge: float) -> None:
+        self.ridge = ridge
+
+    def __call__(self, data: Tensor, queries: Tensor) -> Tensor:
+        data, queries = nn.functional.normalize(data), nn.functional.normalize(queries)
+        return elliptical_width(data, torch.ones_like(data[:, 0]), self.ridge, queries)
+
+
+class SensitivityBonus:
+    """StableBonus, on a class that `function_class` builds from the number of features. By default it is linear."""
+
+    def __init__(
+        self, dim: int, ridge: float, generator: torch.Generator, function_class: Callable[[int], FunctionClass] | None
+    ) -> None:
+        self.generator = generator
+        self.functions = function_class(dim) if function_class else LinearisedClass(dim, math.sqrt(7 * RADIUS / ridge))
+
+    def __call__(self, data: Tensor, queries: Tensor) -> Tensor:
+        data, queries = nn.functional.normalize(data), nn.functional.normalize(queries)
+        accuracy = math.sqrt(RADIUS / len(data))
+        bonus = StableBonus(self.functions, RADIUS, len(data), accuracy, accuracy / 10, OVERSAMPLING)
+        return bonus(torch.zeros_like(data[0]), data, torch.ones_like(data[:, 0]), queries, self.generator)

@@ -1,0 +1,1 @@
+"""RPGPD on logs, where nothing can be rolled out."""

@@ -1,0 +1,1 @@
+"""RPGPD on a table of states, or on given linear features."""

@@ -1,1 +1,0 @@
-"""What fresh episodes say about each budget."""

@@ -1,0 +1,225 @@
+"""Playing fresh episodes until every budget is decided."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from rpgpd_torch.certification.bounds import (
+    Interval,
+    approximate_interval,
+    binomial_interval,
+    bounded_interval,
+    sample_means,
+)
+from rpgpd_torch.certification.certificate import Certificate, Comparison, Finding, Improvement, Verdict
+from rpgpd_torch.constraints import Constraint
+
+MOST_LOOKS, FIRST_LOOK = 7, 1000
+# The most samples, and steps at full length, that are held in memory at once.
+CHUNK, CHUNK_STEPS = 2000, 4_000_000
+# About how many bins a finding's histogram has.
+BINS = 40
+
+UNBOUNDED_FAILURE = "episodes failed, and without an episode_range for '{}' there is no worst total to count them as"
+
+
+class Outcomes(NamedTuple):
+    """What a trial keeps of some episodes.
+
+    Attributes:
+        totals: `[episode, signal]`. Signal 0 is the reward. They are NaN for an episode that failed.
+        lowest, highest: `[signal]`, over the single steps.
+    """
+
+    totals: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+    steps: int
+
+    def then(self, later: "Outcomes") -> "Outcomes":
+        lowest, highest = np.minimum(self.lowest, later.lowest), np.maximum(self.highest, later.highest)
+        return Outcomes(np.concatenate([self.totals, later.totals]), lowest, highest, self.steps + later.steps)
+
+
+Play = Callable[[int], Outcomes]
+
+
+class Rival(NamedTuple):
+    """A baseline, whose episodes have the same seeds, in the same order, as those that it is compared with."""
+
+    play: Play
+    compare: Comparison
+
+
+@dataclass(frozen=True)
+class Plan:
+    """When a trial looks at its results. This is fixed before any episode is played.
+
+    Attributes:
+        looks: Numbers of episodes, rising.
+        most_steps: The trial does not go on to a look that would take more steps than this.
+        per_sample: How many consecutive episodes may depend on each other, and so count as one sample.
+    """
+
+    looks: Sequence[int]
+    confidence: float
+    horizon: int
+    most_steps: float = math.inf
+    per_sample: int = 1
+
+
+def looks_up_to(most: int, first: int = FIRST_LOOK) -> list[int]:
+    """Return doubling sample sizes that end at `most`."""
+    return [most >> k for k in reversed(range(MOST_LOOKS)) if k == 0 or most >> k >= first]
+
+
+def run_trial(
+    play: Play, constraints: Sequence[Constraint], plan: Plan, jumps: Sequence[float], rival: Rival | None = None
+) -> Certificate:
+    """Certify a policy, stopping at the first look that settles the matter.
+
+    The risk is shared among the looks, the constraints, the improvement and the two ends of each interval, so all the
+    bounds hold together wherever the trial stops.
+
+    Args:
+        play: Plays that many fresh episodes.
+        jumps: The range of a single step of each constraint's signal in training; 0 if unknown.
+    """
+    risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints) + bool(rival), 1))
+    chunk = max(min(CHUNK * plan.per_sample, CHUNK_STEPS // plan.horizon), 1)
+    seen = theirs = None
+    improvement: Improvement | None = None
+    for look in plan.looks:
+        seen = _played_up_to(look, seen, play, chunk)
+        rewards, *columns = seen.totals.T
+        # A step that is never played counts as 0.
+        step_ranges = np.maximum(seen.highest.clip(min=0)[1:] - seen.lowest.clip(max=0)[1:], jumps)
+        findings = [
+            examine(constraint, totals, float(step_range), plan.horizon, seen.steps / look, risk, plan.per_sample)
+            for constraint, totals, step_range in zip(constraints, columns, step_ranges, strict=True)
+        ]
+        is_over = all(_hopeless(each, look, plan.looks[-1]) for each in findings if each.verdict == "undecided")
+        # Bounds from an earlier look still hold, so the baseline stops once the gain is clear.
+        if rival and (improvement is None or improvement.lower <= 0 <= improvement.upper):
+            theirs = _played_up_to(look, theirs, rival.play, chunk)
+            jump = float(max(seen.highest[0], theirs.highest[0]) - min(seen.lowest[0], theirs.lowest[0]))
+            improvement = rival.compare(rewards, theirs.totals[:, 0], jump, risk, plan.per_sample)
+            is_over &= not _may_yet_show(improvement, look, plan.looks[-1])
+        if is_over or 2 * seen.steps > plan.most_steps:
+            break
+    samples, doubts = sample_means(rewards := rewards[~np.isnan(rewards)], plan.per_sample), []
+    if len(rewards) < look:
+        doubts = [UNBOUNDED_FAILURE.format(each.name) for each in findings if each.method == "approximate"]
+    error = float(samples.std()) / math.sqrt(max(len(samples) - 1, 1))
+    mean = float(rewards.mean())
+    return Certificate(plan.confidence, look, mean, error, tuple(findings), tuple(doubts), improvement=improvement)
+
+
+def _played_up_to(episodes: int, seen: Outcomes | None, play: Play, chunk: int) -> Outcomes:
+    seen = play(min(episodes, chunk)) if seen is None else seen
+    while missing := episodes - len(seen.totals):
+        seen = seen.then(play(min(missing, chunk)))
+    return seen
+
+
+def examine(
+    constraint: Constraint,
+    totals: np.ndarray,
+    step_range: float,
+    horizon: int,
+    length: float,
+    risk: float,
+    per_sample: int = 1,
+) -> Finding:
+    """Judge one constraint from the totals of episodes of that mean `length`. One that failed counts as the worst."""
+    constraint.check_totals(totals)
+    failed, judged = np.isnan(totals), constraint.on_the_mean()
+    misses = (constraint.beyond(totals) | failed).astype(float)
+    if constraint.episode_range is None:
+        totals = totals[~failed]
+    else:
+        totals = np.where(failed, constraint.episode_range[constraint.sign < 0], totals)
+    values = totals if constraint.probability is None else misses
+    budget, mean = judged.budget, float(values.mean())
+    values = sample_means(values, per_sample)
+    if constraint.probability is not None and per_sample == 1:
+        interval = binomial_interval(values, risk)
+    elif judged.episode_range is not None:
+        interval = bounded_interval(values, judged.episode_range, risk)
+    else:
+        # The sample may have missed an episode with the largest step at every stage. A signal that has always
+        # been 0 gives no hint of its size, so it is taken to count steps.
+        jump = horizon * step_range if step_range else max(abs(budget), horizon)
+        interval = approximate_interval(values, jump, risk)
+    finding = finding_of(constraint, interval, mean, float(misses.mean()))
+    needed = None
+    if finding.verdict == "undecided":
+        needed = _episodes_to_decide(values, interval.radius_toward(budget, mean), abs(budget - mean), risk)
+    needed = needed and needed * per_sample
+    steps = needed and rounded(needed * length)
+    return replace(finding, episodes_to_decide=needed, steps_to_decide=steps, histogram=_histogram(totals, constraint))
+
+
+def finding_of(constraint: Constraint, interval: Interval, mean: float, share_over_budget: float) -> Finding:
+    """Give the verdict that these bounds support."""
+    judged = constraint.on_the_mean()
+    worst, best = sorted(judged.sign * (end - judged.budget) for end in interval[:2])
+    verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
+    return Finding(
+        name=constraint.name,
+        side="at_least" if constraint.sign > 0 else "at_most",
+        budget=constraint.budget,
+        verdict=verdict,
+        mean=mean,
+        lower=float(interval.lower),
+        upper=float(interval.upper),
+        method=interval.method,
+        share_over_budget=share_over_budget,
+        probability=constraint.probability,
+    )
+
+
+def _histogram(totals: np.ndarray, constraint: Constraint) -> dict[str, list[float]]:
+    """No bin has totals from both sides of the budget. Whole numbers get bins of a whole width."""
+    width, cut = float(np.ptp(totals)) / BINS or abs(constraint.budget) / BINS or 1.0, constraint.budget
+    if (totals % 1 == 0).all():
+        width = math.ceil(width)
+        cut = math.floor(cut) + 0.5 if constraint.sign < 0 else math.ceil(cut) - 0.5
+    else:
+        cut -= constraint.sign * width * 1e-6
+    bins = np.floor((totals - cut) / width)
+    counts = np.bincount((bins - bins.min()).astype(int))
+    return {"edges": (cut + width * (bins.min() + np.arange(len(counts) + 1))).tolist(), "counts": counts.tolist()}
+
+
+def _episodes_to_decide(totals: np.ndarray, radius: float, distance: float, risk: float) -> int | None:
+    """Estimate when the bound's `radius` will be within the mean's `distance` from the budget."""
+    count = len(totals)
+    if not distance:
+        # If the totals vary, this is a tie by chance: the true distance is a fraction of the radius.
+        return 100 * count if np.ptp(totals) else None
+    # The part of the radius that is due to the variance shrinks like 1/√n, and the rest like 1/n.
+    slow = min(radius, float(totals.std()) * math.sqrt(2 * math.log(2 / risk) / count))
+    root = (slow + math.sqrt(slow**2 + 4 * distance * (radius - slow))) / (2 * distance)
+    return rounded(1.2 * count * root**2 + 1)
+
+
+def rounded(number: float) -> int:
+    return int(float(f"{number:.2g}"))
+
+
+def _may_yet_show(gain: Improvement, played: int, most: int) -> bool:
+    """Whether the bounds hold 0, and a lucky rest of the trial would change that."""
+    radius = (gain.upper - gain.lower) / 2
+    return gain.lower < 0 < gain.upper and abs(gain.mean) + radius / 2 >= radius * math.sqrt(played / most)
+
+
+def _hopeless(finding: Finding, played: int, most: int) -> bool:
+    """Whether even a lucky rest of the trial would leave the constraint undecided."""
+    if finding.episodes_to_decide is None:
+        return played >= most // 16
+    radius = (finding.upper - finding.lower) / 2
+    return abs(finding.room(finding.mean)) + radius / 2 < radius * math.sqrt(played / most)

@@ -1,0 +1,1 @@
+"""Testing what a certificate assumes of a simulator and of a controller."""

@@ -1,0 +1,99 @@
+"""Running a sweep's jobs. A worker trains in a folder of its own and sends the files back."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from rpgpd_torch.agent import finish, from_config
+from rpgpd_torch.cli.sweep import Job
+from rpgpd_torch.config import references
+from rpgpd_torch.config.schema import OBJECTS, Config
+from rpgpd_torch.envs.engines import Engine
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.files import write_atomically
+from rpgpd_torch.runs.checkpoint import PREVIOUS_FILE
+from rpgpd_torch.runs.controllers import open_controller
+from rpgpd_torch.runs.directory import LOCK_FILE
+from rpgpd_torch.runs.objects import open_problem
+
+RUNS_FOLDER = "sweep-runs"
+
+
+def run_jobs(
+    jobs: Sequence[Job], out: Path, open_engine: Callable[[], Engine], tell: Callable[[str], None]
+) -> dict[str, str]:
+    """Run the jobs that have no directory under `out` yet; return the error of each that failed, by name."""
+    for job in jobs:
+        _import_code(job.config)
+    runs, failures = out / RUNS_FOLDER, {}
+    if out.exists() and not runs.is_dir() and (out.is_file() or any(out.iterdir())):
+        raise InputError(f"{out} exists and is not a sweep, so it is left alone. Choose another.")
+    runs.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(out / LOCK_FILE, timeout=0).acquire()
+    except Timeout:
+        raise InputError(f"another process is running the sweep {out}. Wait for it, or stop it.") from None
+    with held:
+        waiting = [job for job in jobs if not (runs / job.name).is_dir()]
+        tell(f"{len(waiting)} runs to do; {len(jobs) - len(waiting)} are already finished.")
+        if waiting:
+            with closing(open_engine()) as engine:
+                for done, (name, error) in enumerate(_in_rounds(waiting, runs, engine), start=1):
+                    if error is not None:
+                        failures[name] = error
+                    tell(f"[{done}/{len(waiting)}] {name} {'done' if error is None else f'failed: {error}'}")
+    return failures
+
+
+def _in_rounds(waiting: list[Job], runs: Path, engine: Engine) -> Iterator[tuple[str, str | None]]:
+    """Yield each job's name and its error, if any. A job of a chain waits for the round after the one it follows."""
+    while waiting:
+        names, ready, later = {job.name for job in waiting}, [], []
+        for job in waiting:
+            if job.after in names:
+                later.append(job)
+            elif job.after and not (runs / job.after).is_dir():
+                yield job.name, f"it starts from {job.after}, which failed"
+            else:
+                ready.append(job)
+        for position, result in engine.run([partial(_train, _config_of(job, runs), job.name) for job in ready]):
+            if not isinstance(result, Exception):
+                _store(result, runs / ready[position].name)
+            yield ready[position].name, str(result) if isinstance(result, Exception) else None
+        waiting = later
+
+
+def _config_of(job: Job, runs: Path) -> Config:
+    earlier = runs / job.after if job.after else job.config.start_from and Path(job.config.start_from)
+    return job.config.model_copy(update={"start_from": earlier and str(earlier.resolve())})
+
+
+def _train(config: Config, name: str) -> dict[str, bytes]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, name)
+        finish(from_config(config, path))
+        files = (each for each in path.rglob("[!.]*") if each.is_file() and each.name != PREVIOUS_FILE)
+        return {each.relative_to(path).as_posix(): each.read_bytes() for each in files}
+
+
+def _store(files: dict[str, bytes], path: Path) -> None:
+    """The directory appears whole or not at all."""
+    unfinished = path.with_name(f".{path.name}.partial")
+    shutil.rmtree(unfinished, ignore_errors=True)
+    for name, content in files.items():
+        (unfinished / name).parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(unfinished / name, content)
+    unfinished.rename(path)
+
+
+def _import_code(config: Config) -> None:
+    """This finds a wrong name before anything runs, and shows which modules a cluster must be sent."""
+    open_problem(config)
+    open_controller(config.baseline, "baseline", config.import_paths)
+    for key in OBJECTS:
+        references.follow(getattr(config, key), key, config.import_paths)

@@ -1,0 +1,1 @@
+"""Settings: their schema, their files, and the code that they name."""

@@ -1,0 +1,108 @@
+"""From a config file and its overrides to a `Config`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from rpgpd_torch.config.old_configs import migrated_config
+from rpgpd_torch.config.schema import FORMAT_VERSION, Amount, Config, validate
+from rpgpd_torch.config.yaml_reader import parse_yaml, read_yaml
+from rpgpd_torch.errors import InputError, require_version, suggest
+
+BUILT_IN = Path(__file__).parents[1] / "configs"
+# The name of the config in a run directory.
+CONFIG_FILE = "config.yaml"
+
+
+def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
+    """Read a file, or a built-in config by name, and apply `key.path=value` overrides."""
+    path = _locate(str(source))
+    values = read_yaml(path)
+    if not isinstance(values, dict):
+        raise InputError(f"{path} must hold keys and values, such as 'env:' and 'constraints:'; found {values!r}.")
+    require_version(path, values.get("version", FORMAT_VERSION), FORMAT_VERSION)
+    values = migrated_config(values)
+    for override in overrides:
+        _apply(values, override)
+    config = validate(Config, values)
+    if path.parent == BUILT_IN:
+        return config
+    folders = [str((path.parent / each).resolve()) for each in config.import_paths or ["."]]
+    beside = path.parent / config.pretrained if config.pretrained else None
+    pretrained = str(beside.resolve()) if beside and beside.exists() else config.pretrained
+    earlier = config.start_from
+    if earlier and (path.parent / earlier / CONFIG_FILE).is_file():
+        earlier = str((path.parent / earlier).resolve())
+    baseline = config.baseline and (_first_that_exists(path.parent, config.baseline) or config.baseline)
+    found = {"import_paths": folders, "pretrained": pretrained, "start_from": earlier, "baseline": baseline}
+    logs = config.logs
+    if logs and (found_at := _first_that_exists(path.parent, logs.source)):
+        logs = logs.model_copy(update={"source": found_at})
+    return config.model_copy(update=found | {"logs": logs})
+
+
+def _first_that_exists(folder: Path, name: str) -> str | None:
+    """Look beside the config, and then in the working directory."""
+    return next((str(each.resolve()) for each in (folder / name, Path(name)) if each.exists()), None)
+
+
+def require_run(directory: Path) -> Path:
+    """Return the path of a run's config."""
+    if not (directory / CONFIG_FILE).is_file():
+        raise InputError(f"{directory} is not a run directory: it has no {CONFIG_FILE}.")
+    return directory / CONFIG_FILE
+
+
+def with_overrides(config: Config, overrides: dict[str, Any]) -> Config:
+    """Replace top-level keys, checking the result."""
+    kept = config.model_dump(
+        exclude=set(Amount.model_fields) if overrides.keys() & Amount.model_fields.keys() else None
+    )
+    return validate(Config, kept | overrides)
+
+
+def _locate(source: str) -> Path:
+    built_in = {path.stem: path for path in sorted(BUILT_IN.glob("*.yaml"))}
+    if Path(source).exists() and not (source in built_in and Path(source).is_dir()):
+        return Path(source)
+    if source in built_in:
+        return built_in[source]
+    raise InputError(
+        f"'{source}' is neither a file nor a built-in config ({', '.join(built_in)}).{suggest(source, built_in)}"
+    )
+
+
+def _apply(values: dict[str, Any], override: str) -> None:
+    path, equals, text = override.partition("=")
+    if not path.isascii():
+        parse_yaml(path, f"the override '{override}'")  # This names a character that came from a web page.
+    if not equals or not path:
+        raise InputError(f"the override '{override}' should look like key=value or key.path=value.")
+    # Overriding one of several alternatives replaces the others.
+    alternatives = [set(Amount.model_fields), {"at_most", "at_least"}, {"id", "factory"}]
+    *parents, last = path.split(".")
+    place: Any = values
+    for part in parents:
+        key = _key(place, part, path)
+        if isinstance(place, dict) and place.get(key) is None:
+            place[key] = {}
+        # A copy, in case an alias shares this part with another.
+        place[key] = place[key].copy() if isinstance(place[key], dict | list) else place[key]
+        place = place[key]
+    key = _key(place, last, path)
+    if isinstance(place, dict) and "kwargs" not in parents:
+        for rival in next((group for group in alternatives if key in group), ()):
+            place.pop(rival, None)
+    place[key] = parse_yaml(text, f"the override '{override}'")
+
+
+def _key(place: Any, part: str, path: str) -> Any:
+    """An entry of a list is picked by position or by name."""
+    if isinstance(place, dict):
+        return part
+    if not isinstance(place, list):
+        raise InputError(f"the override '{path}' reaches inside {place!r}, which has no keys.")
+    for index, entry in enumerate(place):
+        if part == str(index) or (isinstance(entry, dict) and entry.get("name") == part):
+            return index
+    raise InputError(f"the override '{path}': no entry has the position or name '{part}'.")

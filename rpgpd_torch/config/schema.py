@@ -1,0 +1,282 @@
+"""Every setting, with its range. A config file and the arguments of `RPGPD` are checked by the same models."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from rpgpd_torch.config.references import UNNAMED
+from rpgpd_torch.errors import InputError, suggest
+
+FORMAT_VERSION = 3
+FEATURES = "one_hot", "numbers", "fourier", "mlp", "cnn"
+# Settings that Python may give as objects, and a config as `module:function`.
+OBJECTS = "features", "function_class", "action_map"
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Integer = Annotated[int, BeforeValidator(_not_boolean)]
+Count = Annotated[Integer, Field(ge=1)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Settings(_Strict):
+    """How to learn. docs/configuration.md describes each key; None leaves it to the method."""
+
+    horizon: Count | None = None
+    seed: Annotated[Integer, Field(ge=0)] = 0
+    device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
+    method: Literal["anchored", "paper"] = "anchored"
+    sampling: Literal["off_policy", "on_policy"] = "off_policy"
+    episodes_per_update: Count | None = None
+    checkpoint_seconds: NonNegative = 30.0
+    stationary: bool = False
+    start_from: Annotated[str, Field(min_length=1)] | None = None
+    baseline: Annotated[str, Field(min_length=1)] | None = None
+    overspend: Positive | None = None
+    reward_range: tuple[Number, Number] | None = None
+
+    reward_weights: Annotated[list[Number], Field(min_length=1)] | None = None
+    action_grid: Annotated[Integer, Field(ge=2)] | list[Annotated[Integer, Field(ge=2)]] | None = None
+    action_masks: bool = True
+    action_range: tuple[Number | list[Number], Number | list[Number]] | None = None
+    action_features: Annotated[str, Field(min_length=1)] | list[list[Number]] | None = None
+    action_map: str | None = None
+    history: Annotated[Count, Field(le=1024)] = 1
+    num_envs: Count | None = None
+    independent_copies: bool = False
+    skip_failures: Annotated[Number, Field(ge=0, le=0.5)] = 0.0
+    step_timeout: Positive | None = None
+    simulate: bool = False
+    workers: Annotated[Integer, Field(ge=0)] = 0
+    engine: Literal["local", "ray"] = "local"
+    ray_address: str | None = None
+
+    step_size: Positive | None = None
+    tau: NonNegative | None = None
+    anchor_rate: Annotated[Number, Field(ge=0, le=1)] | None = None
+    dual_step_size: Positive | None = None
+    multiplier_cap: Positive | None = None
+    lookahead: bool | None = None
+    margin: NonNegative | None = None
+    bonus_radius: NonNegative | None = None
+    ridge: Positive | None = None
+
+    pool_stages: bool | Literal["auto"] | None = None
+    solver: Literal["closed_form", "autograd"] | None = None
+    coreset: Annotated[list[list[Integer | Number]], Field(min_length=1)] | None = None
+
+    features: str | None = None
+    pretrained: Annotated[str, Field(min_length=1)] | None = None
+    image_size: Count | None = None
+    max_tokens: Count | None = None
+    trained_layers: Annotated[Integer, Field(ge=0)] | Literal["all"] | None = None
+    unfreeze_after: Count | None = None
+    share_features: bool | None = None
+    width: Annotated[Count, Field(le=4096)] | None = None
+    actor_width: Annotated[Integer, Field(ge=0, le=4096)] | None = None
+    critic: Literal["linear", "mlp"] | None = None
+    function_class: str | None = None
+    learning_rate: Positive | None = None
+    feature_learning_rate: Positive | None = None
+    critic_epochs: Positive | None = None
+    actor_epochs: Positive | None = None
+    minibatch_size: Count | None = None
+    replay_size: Count | None = None
+    replay_ratio: NonNegative | None = None
+    foresight: Count | None = None
+
+    @field_validator("features")
+    @classmethod
+    def _names_features(cls, name: str | None) -> str | None:
+        if name is not None and name not in FEATURES and name != UNNAMED and ":" not in name:
+            raise ValueError(f"should be {', '.join(FEATURES)} or module:function")
+        return name
+
+    @field_validator("reward_range")
+    @classmethod
+    def _rises(cls, ends: tuple[float, float] | None) -> tuple[float, float] | None:
+        if ends is not None and ends[0] >= ends[1]:
+            raise ValueError("should be (lowest, highest), the least and the most that an episode can return")
+        return ends
+
+    @model_validator(mode="after")
+    def _has_a_baseline_to_fall_back_on(self) -> Self:
+        if self.overspend and self.baseline is None:
+            raise ValueError("overspend needs a baseline that keeps the budgets, to play while the learner may not")
+        if self.overspend and self.skip_failures:
+            raise ValueError("overspend cannot count what a failed episode has spent, so it takes no skip_failures")
+        return self
+
+    @model_validator(mode="after")
+    def _actions_are_described(self) -> Self:
+        if self.action_map and self.action_features is None and self.start_from is None:
+            raise ValueError("action_map needs action_features, which it maps")
+        if self.action_features is not None and self.history > 1:
+            raise ValueError(
+                "history remembers an action by its number, which says nothing where actions have features. Put what "
+                "matters of the past in the observation, and drop history"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _ray_is_asked_for(self) -> Self:
+        if self.ray_address and self.engine != "ray":
+            raise ValueError("ray_address needs engine=ray")
+        if self.engine == "ray" and not self.workers:
+            raise ValueError("engine=ray needs workers: how many collect at once")
+        return self
+
+    @model_validator(mode="after")
+    def _damping_is_a_share(self) -> Self:
+        if self.step_size and self.tau and self.step_size * self.tau > 1:
+            raise ValueError(f"step_size * tau must be at most 1, found {self.step_size * self.tau:g}")
+        return self
+
+
+class Amount(_Strict):
+    """How much to train, in one of three units."""
+
+    steps: Count | None = None
+    episodes: Count | None = None
+    updates: Count | None = None
+
+    @model_validator(mode="after")
+    def _one_unit(self) -> Self:
+        if len(self.given()) > 1:
+            raise ValueError(f"give one of steps, episodes and updates, found {' and '.join(self.given())}")
+        return self
+
+    def given(self) -> dict[str, int]:
+        return {unit: getattr(self, unit) for unit in Amount.model_fields if getattr(self, unit) is not None}
+
+
+class EnvConfig(_Strict):
+    id: str | None = None
+    factory: str | None = None
+    kwargs: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.id is None) == (self.factory is None):
+            raise ValueError("give exactly one of id and factory")
+        return self
+
+
+class LogsConfig(_Strict):
+    """The arguments of `read_logs`, which checks them."""
+
+    source: Annotated[str, Field(min_length=1)]
+    observation: str | list[str] | None = None
+    action: str | list[str] | None = None
+    reward: str | None = None
+    episode: str | None = None
+    step: str | None = None
+    probability: str | Number | dict[Any, str | Number] | None = None
+    terminated: str | bool | None = None
+    types: dict[str, str] | None = None
+    unit: str | bool | None = None
+    time: str | None = None
+    held_out: Number = 0.3
+    seed: Integer = 0
+
+
+class ConstraintConfig(_Strict):
+    name: str
+    at_most: Number | None = None
+    at_least: Number | None = None
+    signal: str | None = None
+    episode_range: tuple[Number, Number] | None = None
+    probability: Number | None = None
+    batched: bool = False
+
+
+class CertificateConfig(_Strict):
+    episodes: Count | None = None
+    confidence: Annotated[Number, Field(gt=0, lt=1)] = 0.95
+
+
+class Config(Amount, Settings):
+    """A config file: the problem, the amount of training and the settings."""
+
+    version: Literal[3] = 3
+    env: EnvConfig | None = None
+    logs: LogsConfig | None = None
+    constraints: list[ConstraintConfig]
+    certificate: CertificateConfig = CertificateConfig()
+    import_paths: list[str] = []
+
+    @model_validator(mode="after")
+    def _one_problem(self) -> Self:
+        if self.env is None and self.logs is None:
+            raise ValueError("env: this key is required, unless the config has logs")
+        if self.env and self.logs:
+            raise ValueError("give one of env and logs, not both")
+        return self
+
+    @property
+    def env_name(self) -> str | None:
+        return (self.env.id or self.env.factory) if self.env else None
+
+    @property
+    def env_kwargs(self) -> dict[str, Any]:
+        """As a file would hold them."""
+        return self.env.model_dump(mode="json")["kwargs"] if self.env else {}
+
+
+Checked = TypeVar("Checked", bound=BaseModel)
+_SECTIONS: dict[Any, type[BaseModel]] = {
+    "env": EnvConfig,
+    "logs": LogsConfig,
+    "constraints": ConstraintConfig,
+    "certificate": CertificateConfig,
+}
+
+
+def validate(schema: type[Checked], values: Mapping[str, Any]) -> Checked:
+    """Check `values`, reporting each fault by its key path."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        faults: dict[str, str] = {}
+        for fault in error.errors():
+            faults.setdefault(*_describe(schema, fault))
+        raise InputError("\n".join(faults.values())) from None
+
+
+def _describe(schema: type[BaseModel], fault: Any) -> tuple[str, str]:
+    location = fault["loc"]
+    section = _SECTIONS.get(location[0], schema) if len(location) > 1 else schema
+    if fault["type"] == "extra_forbidden":
+        path = ".".join(map(str, location))
+        hint = suggest(location[-1], section.model_fields) or f" The keys are {', '.join(section.model_fields)}."
+        return path, f"unknown key '{path}'.{hint}"
+    # A union adds the name of each alternative to the location.
+    path = ".".join(
+        str(part) for part in location if isinstance(part, int) or part in section.model_fields or part == location[0]
+    )
+    if fault["type"] == "missing":
+        return path, f"{path}: this key is required."
+    message = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    if fault["type"] == "model_type":
+        message = f"should be a mapping with keys among {', '.join(_SECTIONS.get(location[0], schema).model_fields)}"
+    elif path == "device":
+        message = "should be auto, cpu, cuda or cuda:N"
+    elif path == "trained_layers":
+        message = "should be a number of layers, or all"
+    elif path == "pool_stages":
+        message = "should be true, false or auto"
+    if not location:
+        return message, f"{message}."
+    return path, f"{path}: {message}, found {fault['input']!r}."

@@ -1,0 +1,87 @@
+"""The behaviour policy's probabilities: reading them, and allowing for their errors."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from rpgpd_torch.data.choices import Choices
+from rpgpd_torch.data.logs import Names
+from rpgpd_torch.data.table import Table
+from rpgpd_torch.errors import InputError
+
+# Probabilities may have been rounded to this many decimals, but are not taken to have had fewer or more.
+DECIMALS = range(2, 7)
+# The standard errors by which the frequency of an action must pass its probability, to refute it.
+UNSEEN = 3.0
+
+
+def read_probabilities(table: Table, names: Names, are_densities: bool) -> np.ndarray | None:
+    """Return that of each row's action."""
+    given = names.probability
+    most = np.inf if are_densities else 1 + 1e-6
+    demand = "The chance of an action that was taken is above 0" + ("" if are_densities else ", and at most 1")
+    if given is None:
+        return None
+    if isinstance(given, dict):
+        if are_densities:
+            raise InputError("probability by action needs a list of actions. For continuous ones, name their density.")
+        choices = Choices({name: table[name].values for name in names.action})
+        chances = by_action(table, given, choices)[np.arange(len(table.frame)), choices.logged]
+        for row in np.flatnonzero(chances < 1e-12)[:1]:
+            raise InputError(f"{table.row(row)}: probability gives this row's action a chance of 0. {demand}.")
+        return chances
+    if not isinstance(given, str):
+        if not 0 < given < most:
+            raise InputError(f"probability is {given!r}. {demand}.")
+        return np.full(len(table.frame), float(given))
+    column = table[given]
+    if (outside := (column.numbers <= 0) | (column.numbers > most)).any():
+        raise column.fault(outside, f"is {{!r}}. {demand}")
+    return column.numbers
+
+
+def by_action(table: Table, given: dict[Any, str | float], choices: Choices) -> np.ndarray:
+    """Return `[row, action]`. An action that is left out gets the rest."""
+    chances, total, unlogged = np.full((len(table.frame), len(choices)), np.nan), np.zeros(len(table.frame)), []
+    for action, source in given.items():
+        column = table[source].numbers if isinstance(source, str) else np.full(len(total), float(source))
+        for row in np.flatnonzero(~((column >= 0) & (column <= 1)))[:1]:
+            raise InputError(f"{table.row(row)}: the probability of {action!r} is {column[row]:g}, not from 0 to 1.")
+        total += column
+        try:
+            chances[:, choices.position(_action_of(action, choices))] = column
+        except ValueError as error:
+            unlogged.append(f"probability names {action!r}, but {error}.")
+    left_out = [each for each in np.unique(choices.logged) if np.isnan(chances[0, each])]
+    if left_out and (unlogged or len(left_out) > 1):
+        actions = [choices.values()[each] for each in left_out]
+        raise InputError(next(iter(unlogged), f"probability leaves out {actions!s:.200}. Leave out one at most."))
+    excess, slack = total - 1 if left_out else abs(total - 1), len(given) * 10.0 ** -DECIMALS[0] / 2
+    for row in np.flatnonzero(excess > slack + 1e-9)[:1]:
+        raise InputError(f"{table.row(row)}: the probabilities of the actions sum to {total[row]:g}, not to 1.")
+    chances[:, left_out] = (1 - total[:, None]).clip(min=0)
+    return np.nan_to_num(chances)
+
+
+def storable(given: Any) -> Any:
+    """Return a `probability` as a config holds it, with text for its actions."""
+    if not isinstance(given, dict):
+        return given
+    return {json.dumps(key, default=str) if isinstance(key, tuple) else str(key): each for key, each in given.items()}
+
+
+def rounding_of(probabilities: np.ndarray) -> float:
+    """Return how much more each may have been, before it was written down."""
+    exact = (each for each in DECIMALS if np.allclose(probabilities, probabilities.round(each), 1e-7, 0))
+    return 10.0 ** -next(exact, np.inf) / 2
+
+
+def unseen_error(probabilities: np.ndarray) -> np.ndarray:
+    """Return how much more each may be without the table showing it, as when 1/3 is logged as 0.33."""
+    variances = (probabilities * (1 - probabilities)).clip(min=0) / len(probabilities)
+    return rounding_of(probabilities) + UNSEEN * np.sqrt(variances)
+
+
+def _action_of(key: Any, choices: Choices) -> Any:
+    return json.loads(key) if isinstance(key, str) and len(choices.levels) > 1 else key

@@ -1,0 +1,241 @@
+"""`read_logs`: from a table and the names of its columns to checked episodes."""
+
+import numbers
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rpgpd_torch.data import split
+from rpgpd_torch.data.column import Column
+from rpgpd_torch.data.datasets import open_data_set, open_recording
+from rpgpd_torch.data.logs import Logs, Names, Part
+from rpgpd_torch.data.probabilities import read_probabilities, storable
+from rpgpd_torch.data.table import Table, open_table
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.policy import episode as recording
+from rpgpd_torch.spaces.axes import MOST_OPTIONS
+from rpgpd_torch.spaces.columns import plain
+from rpgpd_torch.spaces.leaves import leaves_of
+
+# Fractions are a list of actions if each comes this often on average.
+REPEATS = 4
+
+
+def read_logs(
+    source: Any,
+    *,
+    observation: str | Sequence[str] | None = None,
+    action: str | Sequence[str] | None = None,
+    reward: str | None = None,
+    episode: str | None = None,
+    step: str | None = None,
+    probability: str | float | Mapping[Any, str | float] | None = None,
+    terminated: str | bool | None = None,
+    types: Mapping[str, str] | None = None,
+    unit: str | bool | None = None,
+    time: str | None = None,
+    held_out: float = 0.3,
+    seed: int = 0,
+) -> Logs:
+    """Read a table with a row for each step, by the names of its columns.
+
+    What a policy has recorded, a Minari data set and a DSRL file need no names, except that of a `probability`.
+
+    Args:
+        source: A CSV, Parquet or Excel file, a DataFrame or a list of dicts; a Minari data set; a DSRL file.
+        episode: Without it, each row is an episode.
+        step: With it, the rows may come in any order.
+        probability: The behaviour policy's, of the action that it took: a column or one number. Or one of those for
+            each action, of which one may be left out.
+        terminated: A column that is true where an episode ends, or True if every episode is whole.
+        types: By column, "number", "category", "time" or "text", where its values do not settle that.
+        unit: Its rows fall on one side of the split, and count as one sample. False says that they are independent.
+        time: When each row happened. A certificate then checks that the latest are like the earlier ones.
+        held_out: About what share of the episodes is kept for certificates.
+        seed: Chooses which.
+    """
+    if not _is_number(held_out) or not 0 < held_out <= 1:
+        raise InputError(f"held_out must be a share above 0 and at most 1, found {held_out!r}.")
+    if not isinstance(seed, numbers.Integral):
+        raise InputError(f"seed must be a whole number, found {seed!r}.")
+    if not isinstance(types := types or {}, Mapping):
+        raise InputError(f"types must map columns to types, as in {{'zip': 'category'}}; found {types!r}.")
+    chances = dict(probability) if isinstance(probability, Mapping) else probability
+    given = Names(_listed(observation), _listed(action), reward or "", episode, step, chances, terminated, unit, time)
+    path = str(Path(source).resolve()) if isinstance(source, str | os.PathLike) else None
+    is_shaped = all(each is None for each in (observation, action, reward, episode, step))
+    if data_set := open_data_set(source):
+        if not is_shaped:
+            raise InputError(f"{data_set.table.name} names its own observations, actions and rewards. Give no names.")
+        table, path = data_set.table, data_set.source
+    elif is_shaped:
+        table = open_recording(source)
+    elif observation is None or action is None or reward is None:
+        raise InputError("read_logs needs the names of the observation, action and reward columns.")
+    else:
+        table = open_table(source, _checked(given).columns)
+    names = _checked(_own_names(table, given)) if is_shaped else given
+    table.declare(types, names.action)
+    if data_set and data_set.spaces:
+        continuous = [leaf.levels() is None for leaf in leaves_of(data_set.spaces[1]) for _ in range(leaf.width)]
+    else:
+        continuous = [_is_continuous(table[name]) for name in names.action]
+    arguments = given._asdict() | dict.fromkeys(("observation", "action", "reward") if is_shaped else ())
+    arguments |= {"probability": storable(chances), "types": dict(types) or None, "source": path}
+    return Logs(
+        table,
+        names,
+        {name: table[name].values for name in names.observation},
+        {name: table[name].values for name in names.action},
+        continuous,
+        table[names.reward].numbers,
+        read_probabilities(table, names, any(continuous)),
+        *_split_episodes(table, names),
+        arguments | {"held_out": float(held_out), "seed": int(seed)},
+        is_shaped,
+        data_set.spaces if data_set else None,
+    )
+
+
+def _listed(names: Any) -> list[str]:
+    return [] if names is None else [names] if isinstance(names, str) or not np.iterable(names) else list(names)
+
+
+def _checked(names: Names) -> Names:
+    chances = names.probability.values() if isinstance(names.probability, dict) else [names.probability]
+    by_role = {role: [value] for role, value in names._asdict().items()}
+    by_role |= {"observation": names.observation, "action": names.action}
+    by_role["probability"] = [each for each in chances if not _is_number(each)]
+    for role, values in by_role.items():
+        word = {"terminated": True, "unit": False}.get(role)
+        for each in values:
+            if not (isinstance(each, str) or each is None or each is word):
+                raise InputError(
+                    f"{role} must name a column{'' if word is None else f', or be {word}'}, found {each!r}."
+                )
+    if not names.action:
+        raise InputError("action must name at least one column.")
+    if names.step and not names.episode:
+        raise InputError("step orders the rows of an episode, so it needs episode too.")
+    later = set(map(plain, names.outcomes))
+    for name in names.observation:
+        if plain(name) in later:
+            raise InputError(f"'{name}' is not known before the action is chosen, so it cannot be in the observation.")
+    return names
+
+
+def _own_names(table: Table, given: Names) -> Names:
+    """Return those of a table that has the columns of a policy's record."""
+    return given._replace(
+        observation=[each for each in table.header if recording.is_of("observation", each)],
+        action=[each for each in table.header if recording.is_of("action", each)],
+        reward="reward",
+        episode="episode",
+        step="step",
+        probability="probability" if given.probability is None and "probability" in table else given.probability,
+        terminated=given.terminated or "terminated",
+    )
+
+
+def _is_continuous(column: Column) -> bool:
+    """Whether a column of actions is a quantity."""
+    if column.kind in ("time", "duration", "text") and column.stated:
+        raise InputError(f"types: the action '{column.name}' can be a number or a category, not {column.stated}.")
+    if column.kind != "number":
+        column.require_present()
+        return False
+    count = len(np.unique(column.numbers))
+    if column.stated or (column.numbers % 1 != 0).any():
+        return bool(column.stated) or count > min(MOST_OPTIONS, len(column.numbers) / REPEATS)
+    has_decimals = column.distinct.dtype.kind == "f" or (not column.is_numeric and not column.texts[0].isdigit())
+    if count > MOST_OPTIONS and not has_decimals:
+        raise InputError(
+            f"{column.source}: the action '{column.name}' has {count:,} whole values. If they are amounts, say so: "
+            f"{column.advice('number')}. If they are choices, that is past the limit of {MOST_OPTIONS:,}. Group them."
+        )
+    return count > MOST_OPTIONS
+
+
+def _split_episodes(table: Table, names: Names) -> tuple[Part, Callable[[int], np.ndarray]]:
+    """Return the `episodes` and the `lots` of `Logs`."""
+    if names.time:
+        _require_times(table[names.time])
+    if names.episode:
+        numbers, identifiers = table[names.episode].identities()
+        whole = _episodes(table, names, numbers, identifiers)
+        order = np.array(sorted(range(len(identifiers)), key=lambda at: (len(identifiers[at]), identifiers[at])))
+        whole, lots = whole.take(order), partial(split.lots_of_identifiers, [identifiers[at] for at in order])
+    else:
+        used = [*names.observation, *names.action, names.reward]
+        keys = split.row_keys(map(table.__getitem__, used), table.others(used))
+        ends = _ends(table, names, np.arange(len(keys)))
+        whole = Part(np.arange(len(keys)), np.ones(len(keys), int), ends, keys).take(keys.argsort())
+        lots = partial(split.lots_of_keys, whole.units)
+    if not isinstance(names.unit, str):
+        return whole, lots
+    column = table[names.unit]
+    column.require_present()
+    units = split.bits_of(column)
+    if (changes := units[whole.rows] != units[whole.first_rows].repeat(whole.lengths)).any():
+        raise column.fault(np.isin(np.arange(len(units)), whole.rows[changes]), "changes within an episode")
+    return replace(whole, units=units[whole.first_rows]), partial(split.lots_of_keys, units[whole.first_rows])
+
+
+def _episodes(table: Table, names: Names, numbers: np.ndarray, identifiers: list[str]) -> Part:
+    """`numbers` has the position of each row's episode among the `identifiers`. Without `step`, `time` orders them."""
+    steps = table[names.step].numbers if names.step else table[names.time].quantities if names.time else 0 * numbers
+    rows, lengths = np.lexsort([steps, numbers]), np.bincount(numbers)
+    whole = Part(rows, lengths, _ends(table, names, rows[lengths.cumsum() - 1]), split.keys_of_identifiers(identifiers))
+    if names.step:
+        _require_every_step(table, names.step, whole, identifiers)
+    return whole
+
+
+def _ends(table: Table, names: Names, last_rows: np.ndarray) -> np.ndarray:
+    """Return whether each episode ended in its last row."""
+    if not isinstance(names.terminated, str):
+        return np.ones(len(last_rows), bool)
+    column = table[names.terminated]
+    if (unclear := ~np.isin(column.numbers, (0, 1))).any():
+        raise column.fault(unclear, "is {!r}, not true or false")
+    early = column.numbers == 1
+    early[last_rows] = False
+    if early.any():
+        raise column.fault(early, "is true, but the episode goes on. Give each episode its own identifier")
+    return column.numbers[last_rows] == 1
+
+
+def _require_every_step(table: Table, name: str, whole: Part, identifiers: list[str]) -> None:
+    """Steps count from 1 if no episode has a step 0."""
+    column = table[name]
+    if (fractional := column.numbers % 1 != 0).any():
+        raise column.fault(fractional, "is {!r}, not a whole number")
+    steps = column.numbers[whole.rows]
+    expected = whole.stages + (steps.min() > 0)
+    for at in np.flatnonzero(steps != expected)[:1]:
+        episode = identifiers[np.searchsorted(whole.starts, at, side="right") - 1]
+        fault = f"has no step {expected[at]}. Fill it in, or drop the episode"
+        if whole.stages[at] and steps[at] < expected[at]:
+            fault = f"has step {steps[at]:.0f} twice. Drop the copy, or give each episode its own identifier"
+        elif steps[at] < 0:
+            fault = f"begins at step {steps[at]:.0f}. Count from 0 or from 1"
+        raise InputError(f"{table.row(whole.rows[at])}: episode {episode} {fault}.")
+
+
+def _require_times(column: Column) -> None:
+    if column.kind in ("category", "text"):
+        raise InputError(
+            f"{column.source}: time must name a column of dates or numbers, but '{column.name}' holds text such as "
+            f"{column.texts[0]!r}. If those are dates, say so: {column.advice('time')}."
+        )
+    if (gaps := np.isnan(column.quantities)).any():
+        raise column.fault(gaps, "is missing. Fill it in, or drop the whole episode")
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -1,0 +1,159 @@
+"""The constraints' signals in logs: columns, or functions of a logged step."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache, cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+from gymnasium import Space
+
+from rpgpd_torch.constraints import Constraint, Step
+from rpgpd_torch.data.choices import Choices
+from rpgpd_torch.data.logs import Logs, Part
+from rpgpd_torch.data.spaces import action_space, observation_space, values_of
+from rpgpd_torch.data.table import Table
+from rpgpd_torch.envs.signals import Selector, Signals, keeps_state, not_finite
+from rpgpd_torch.errors import InputError
+
+
+class Row(Mapping[str, Any]):
+    """A step's `info`: every column of its row. `read` returns a column's values by its name."""
+
+    def __init__(self, table: Table, read: Callable[[str], np.ndarray], position: int) -> None:
+        self.table, self.read, self.position = table, read, position
+
+    def __getitem__(self, name: str) -> Any:
+        return self.read(name).item(self.position)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.table
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.table.header)
+
+    def __len__(self) -> int:
+        return len(self.table.header)
+
+
+class LoggedValues:
+    """The values of logs as a user's rules and signals get them.
+
+    Args:
+        returned: For each column of the actions, the texts that the controller returns for it.
+    """
+
+    def __init__(self, logs: Logs, returned: Iterable[Iterable[str]] = ()) -> None:
+        self.logs, table = logs, logs.table
+        spellings = dict(zip(map(table.position, logs.actions), returned, strict=False))
+        self.column = cache(lambda name: table[name].given(spellings.get(table.position(name), ())))
+
+    def observation(self, row: int) -> Any:
+        """Return a dict of the columns, or else what the environment gave."""
+        if not self.logs.is_shaped:
+            return {name: self.column(name).item(row) for name in self.logs.observations}
+        return values_of(self._spaces[0], (self.column(name)[row : row + 1] for name in self.logs.observations))[0]
+
+    def action(self, row: int) -> Any:
+        """Return a value or a tuple of several columns, or else what the environment took."""
+        return self.action_of([self.column(name)[row : row + 1] for name in self.logs.actions])
+
+    def action_of(self, columns: list[np.ndarray]) -> Any:
+        if self.logs.is_shaped:
+            return values_of(self._spaces[1], columns)[0]
+        return tuple(each.item(0) for each in columns) if len(columns) > 1 else columns[0].item(0)
+
+    def every_action(self, choices: Choices) -> list[Any]:
+        """Return each of the `choices`, also those that no one row has."""
+        places = np.unravel_index(choices.logged, choices.counts)
+        firsts = [np.unique(each, return_index=True)[1] for each in places]
+        levels = [self.column(name)[rows, None] for name, rows in zip(self.logs.actions, firsts, strict=True)]
+        return [self.action_of(list(each)) for each in itertools.product(*levels)]
+
+    def info(self, row: int) -> Row:
+        return Row(self.logs.table, self.column, row)
+
+    @cached_property
+    def _spaces(self) -> tuple[Space, Space]:
+        return observation_space(self.logs), action_space(self.logs)
+
+
+def signals_of(
+    logs: Logs, part: Part, constraints: Sequence[Constraint], seen: LoggedValues | None = None
+) -> np.ndarray:
+    """Return `[step, signal]`. Signal 0 is the reward."""
+    seen = seen or LoggedValues(logs)
+    signals = (
+        _computed(seen, part, each) if callable(each.signal) else _column(logs, each)[part.rows] for each in constraints
+    )
+    return np.stack([logs.rewards[part.rows], *signals], axis=1)
+
+
+def _column(logs: Logs, constraint: Constraint) -> np.ndarray:
+    text = str(constraint.signal or constraint.name)
+    if text in logs.table or constraint.signal is None:
+        return logs.table[text].numbers
+    selector = Selector.parse(constraint.name, text)
+    name = text.strip().removeprefix("-")
+    values = logs.rewards if name == "reward" and name not in logs.table else logs.table[name].numbers
+    return -values if selector.negated else values
+
+
+def _computed(seen: LoggedValues, part: Part, constraint: Constraint) -> np.ndarray:
+    logs, signals, values = seen.logs, Signals([constraint]), list[Any]()
+    if constraint.batched or signals.shares_state:
+        raise InputError(
+            f"constraint '{constraint.name}': on logs a signal is a column, or a function of one step that shares no "
+            "state between episodes."
+        )
+    for start, length, terminated in zip(part.starts, part.lengths.tolist(), part.terminated.tolist(), strict=True):
+        own, rows = signals.for_episode(), part.rows[start : start + length].tolist()
+        observations = [*map(seen.observation, rows), None]
+        for stage, row in enumerate(rows):
+            is_last, reward = stage == length - 1, logs.rewards.item(row)
+            outcome = reward, observations[stage + 1], is_last and terminated, seen.info(row)
+            step = Step(observations[stage], seen.action(row), *outcome)
+            step.stage, step.truncated = stage, is_last and not terminated
+            try:
+                own.read(step, values)
+                if not math.isfinite(values[-1]):
+                    raise not_finite(values[-1], constraint.name)
+            except InputError as error:
+                raise InputError(f"{logs.table.row(row)}: {error}") from error
+    return signals.check(values)[:, 1]
+
+
+class OutcomeNeeded(BaseException):
+    """A signal has looked at what came of an action. No `except Exception` in the signal may swallow this."""
+
+
+class Choice:
+    """A step of which only the observation and the action are known."""
+
+    stage = 0
+
+    def __init__(self, observation: Any, action: Any) -> None:
+        self.observation, self.action = observation, action
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise OutcomeNeeded
+
+    def __getitem__(self, index: object) -> NoReturn:
+        raise OutcomeNeeded
+
+
+def signal_of_choices(seen: LoggedValues, part: Part, constraint: Constraint, choices: Choices) -> np.ndarray | None:
+    """Return the signal of each of the `choices` in each one-step episode, `[episode, action]`.
+
+    Return None unless it is a function of the observation and the action alone.
+    """
+    signal: Any = constraint.signal
+    if not callable(signal) or keeps_state(signal):
+        return None
+    actions, observations = seen.every_action(choices), map(seen.observation, part.rows.tolist())
+    try:
+        values = np.array([[signal(Choice(each, action)) for action in actions] for each in observations], float)
+    except (OutcomeNeeded, Exception):  # It may be undefined for a pair that was never logged.
+        return None
+    return values if values.shape == (len(part), len(actions)) and np.isfinite(values).all() else None

@@ -1,0 +1,314 @@
+"""What a rollout is told and reports, and the forms in which policies and controllers act in one."""
+
+import itertools
+import reprlib
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from rpgpd_torch.arrays import Array, beside, library, on_host
+from rpgpd_torch.constraints import Spending
+from rpgpd_torch.envs.reach import reseeded
+from rpgpd_torch.envs.signals import Signals
+from rpgpd_torch.errors import ControllerError, portable
+from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.given import GivenActions
+from rpgpd_torch.spaces.observations import Rows
+
+
+@dataclass(frozen=True)
+class EnvironmentSpec:
+    """`step_timeout` is the most seconds that a reset or a step may take."""
+
+    observations: Rows
+    actions: Actions
+    signals: Signals
+    horizon: int
+    use_masks: bool
+    spending: Spending
+    step_timeout: float | None = None
+
+    def at_once(self, most: int) -> int:
+        """A signal whose state cannot be copied sees one episode after another, also where it cannot wait."""
+        return 1 if self.spending and self.signals.shares_state else most
+
+    def defers_signals(self, episodes: int) -> bool:
+        """Whether signals that keep state wait until all these episodes are over. A policy that sees totals cannot."""
+        return self.signals.in_sequence and episodes > 1 and not self.spending
+
+
+class Request(NamedTuple):
+    """How to play.
+
+    Attributes:
+        keep: Whether to return the observations, which take most of the memory.
+        width, stages: The most ordinary environments that play at once, and the most steps, if fewer than usual.
+        chain: Whether a batched simulator's copy may go on with its next episode when it resets itself.
+        warm_up: Whether to pass over each such copy's first episode after a reset.
+        patience: How many episodes may fail before the rest are given up, apart from those of the `excused` seeds.
+    """
+
+    keep: bool = True
+    width: int | None = None
+    stages: int | None = None
+    chain: bool = False
+    warm_up: bool = False
+    patience: float = 0
+    excused: frozenset[int] = frozenset()
+
+
+class Failure(NamedTuple):
+    """An error, which cost that many `episodes`. `seed` is the first one's, and `place` says where to find it."""
+
+    seed: int
+    episodes: int
+    place: str
+    error: Exception
+
+    def __str__(self) -> str:
+        last_line = str(self.error).strip().rpartition("\n")[2]
+        return f"{type(self.error).__name__} {self.place}: {last_line}"
+
+    def __reduce__(self) -> Any:
+        return Failure, (*self[:3], portable(self.error))
+
+
+class GivenUpError(Exception):
+    """More episodes have failed than the request's patience allows."""
+
+
+@dataclass
+class Log:
+    """Goes with one call's episodes.
+
+    Attributes:
+        lost: `[seed]`, true for the episodes that failed, and so are not among those returned.
+        steps: All that the simulator took, in idle copies and failed episodes too.
+        cut: Whether the horizon stopped an episode that the environment had not ended.
+    """
+
+    request: Request
+    lost: np.ndarray
+    steps: int = 0
+    cut: bool = False
+    failures: list[Failure] = field(default_factory=list)
+    doubts: set[str] = field(default_factory=set)
+
+    def fail(self, positions: Any, seed: int, place: str, error: Exception) -> None:
+        self.lost[positions] = True
+        self.failures.append(Failure(int(seed), np.size(positions), place, error))
+        if self.unexcused > self.request.patience:
+            raise GivenUpError
+
+    @property
+    def unexcused(self) -> int:
+        return sum(each.episodes for each in self.failures if each.seed not in self.request.excused)
+
+    @classmethod
+    def join(cls, logs: Sequence["Log"]) -> "Log":
+        lost, failures = np.concatenate([each.lost for each in logs]), [one for each in logs for one in each.failures]
+        steps, cut = sum(each.steps for each in logs), any(each.cut for each in logs)
+        return cls(logs[0].request, lost, steps, cut, failures, set().union(*(each.doubts for each in logs)))
+
+
+class Sight(NamedTuple):
+    """What an action is chosen by: the environment's own `observation`, a mask that has been read, and the spending."""
+
+    observation: Any
+    stage: int
+    mask: np.ndarray | None
+    totals: np.ndarray
+
+
+Act = Callable[[Sight], Any]
+
+
+class Replay(NamedTuple):
+    """The `choices` of an episode, `[step, ...]`, and a function that has that many of its steps chosen `again`."""
+
+    choices: np.ndarray
+    again: Callable[[int], np.ndarray]
+
+
+@dataclass
+class Controller:
+    """Unlike a `Rule`, it takes raw observations, and may remember them within an episode.
+
+    Attributes:
+        name: For messages, such as "the controller 'pid'".
+        begin: Returns what acts in one new episode.
+        notes: What a certificate should say of how it was called.
+        generators: Those that it may draw from.
+        alone: Whether it must play one episode at a time, from its start to its end.
+        history: How many observations it is known to act on.
+    """
+
+    name: str
+    actions: GivenActions
+    begin: Callable[[], Act]
+    notes: list[str] = field(default_factory=list)
+    generators: Sequence[Any] = ()
+    alone: bool = False
+    history: int = 1
+
+    @classmethod
+    def repeating(cls, actions: GivenActions, *episodes: np.ndarray) -> "Controller":
+        """Return one that makes the choices of these episodes again, each in its turn, and then holds the last."""
+        turns = itertools.cycle([actions.values(choices) for choices in episodes])
+
+        def begin() -> Act:
+            values = next(turns)
+            return lambda sight: values[min(sight.stage, len(values) - 1)]
+
+        return cls("a replay", actions, begin)
+
+    def repeatable(self, seeds: np.ndarray) -> "Controller":
+        """Return one whose random numbers in each next episode follow from the next of the `seeds`."""
+        waiting = iter(seeds.tolist())
+
+        def begin() -> Act:
+            act, random = self.begin(), np.random.default_rng([next(waiting), 1])
+
+            def pinned(sight: Sight) -> Any:
+                with reseeded(self.generators, int(random.integers(2**31))):
+                    return act(sight)
+
+            return pinned
+
+        return Controller(self.name, self.actions, begin, alone=self.alone)
+
+    def doubt(self, in_simulator: Callable[[], Sequence[Replay]] | None = None) -> str | None:
+        """Say why the episodes so far are not independent, if they are not. This may add to the `notes`.
+
+        Args:
+            in_simulator: Returns episodes that can be played again in the environment itself.
+        """
+        return None
+
+    def remembers(self) -> bool:
+        """Whether, in the episodes so far, an action depends on what came before it in its episode."""
+        return self.history > 1
+
+    def start(self) -> Act:
+        return self.begin()
+
+    def choose(self, acts: dict[Any, Act], sights: Iterable[tuple[Hashable, Sight]]) -> np.ndarray:
+        """Return a choice for each episode, `[n, entry]`. `acts` keeps what acts in each, by its key."""
+        choices = []
+        for key, sight in sights:
+            try:
+                if sight.stage == 0 or key not in acts:
+                    acts[key] = self.start()
+                action = acts[key](sight)
+            except ControllerError:
+                raise
+            except Exception as error:
+                raise ControllerError(f"{self.name} raised {type(error).__name__} {_place(sight)}: {error}") from error
+            choices.append(self.read(action, sight))
+        return np.array(choices)
+
+    def read(self, action: Any, sight: Sight) -> np.ndarray:
+        try:
+            return self.actions.read(action)
+        except ValueError as error:
+            raise ControllerError(
+                f"{self.name} returned {reprlib.repr(action)} {_place(sight)}. That is outside the action space, "
+                f"{self.actions.space}: {error}."
+            ) from None
+
+
+def copies_at_once(actor: object, copies: int, horizon: int) -> int:
+    """Return how many copies of a vector environment an actor may play. Episodes of one step cannot overlap."""
+    return 1 if isinstance(actor, Controller) and actor.alone and horizon > 1 else copies
+
+
+def _place(sight: Sight) -> str:
+    return f"at step {sight.stage} of an episode, on the observation {reprlib.repr(sight.observation)}"
+
+
+Rule = Callable[..., Array]
+"""Maps encoded observations, their stages and their `Spending` totals to distributions `[n, output]`.
+
+It takes arrays on the host. If it has a method `on_device(device)`, that returns one which takes tensors there.
+If it has a `table`, that holds all its distributions, `[stage, state, action]`.
+If it has a `history`, it takes windows `[n, step, entry]` of observations, and that history's inputs as `past=`.
+If it `reads_masks`, it takes them as `masks=`.
+"""
+Actor = Rule | Controller
+"""Whoever plays."""
+
+
+@dataclass(frozen=True)
+class DeterministicRule:
+    """Players take the likeliest of this `rule`'s actions that is allowed, or its mean."""
+
+    rule: Rule
+
+    def __call__(self, observations: Array, stages: int | Array, totals: Array) -> Array:
+        return self.rule(observations, stages, totals)
+
+
+@dataclass(frozen=True)
+class UniformRule:
+    actions: Actions
+
+    def __call__(self, observations: np.ndarray, stages: int | np.ndarray, totals: np.ndarray) -> np.ndarray:
+        return self.actions.uniform(len(observations))
+
+
+@dataclass(frozen=True)
+class RepeatingRule:
+    """Makes one episode's `choices` again, and then holds the last."""
+
+    actions: Actions
+    choices: np.ndarray
+
+    def __call__(self, observations: np.ndarray, stage: int, totals: np.ndarray) -> np.ndarray:
+        return self.actions.certain(self.choices[min(stage, len(self.choices) - 1)])
+
+
+class Chooser:
+    """Keeps each episode's window, if the rule has a `history`.
+
+    Args:
+        like: An array of the simulator's. If it is a tensor, all the others are tensors on its device.
+    """
+
+    def __init__(self, rule: Rule, actions: Actions, like: Array = None) -> None:
+        self.rule, self.actions = rule, actions
+        self.history, self.reads_masks = getattr(rule, "history", None), getattr(rule, "reads_masks", False)
+        self.window: tuple[Array, Array] | None = None
+        if isinstance(like, Tensor):
+            self.rule, self.history = _on_device(rule, like), self.history and self.history.to(like.device)
+
+    def __call__(self, rows: Array, stages: int | Array, totals: Array, draws: Array, masks: Array | None) -> Array:
+        """Return the choices. An episode that is at stage 0 forgets the one before it."""
+        if not self.history:
+            more = {"masks": masks} if self.reads_masks else {}
+            return self.actions.sample(self.rule(rows, stages, totals, **more), draws, masks)
+        arrays, latest = library(rows), rows[:, None]
+        known = np.full(len(rows), stages) if isinstance(stages, int) else stages
+        if self.window is None:
+            none = beside(np.zeros((len(rows), self.history.size - 1, self.history.entries)), rows)
+            self.window = arrays.concatenate([latest] * self.history.size, axis=1), none
+        seen, done = self.window
+        seen = arrays.where((known == 0)[:, None, None], latest, arrays.concatenate([seen[:, 1:], latest], axis=1))
+        distribution = self.rule(seen, stages, totals, past=self.history.inputs(done, known))
+        choices = self.actions.sample(distribution, draws, masks)
+        self.window = seen, arrays.concatenate([done[:, 1:], self.actions.entries(choices)[:, None]], axis=1)
+        return choices
+
+    def keep(self, before: np.ndarray, now: np.ndarray) -> None:
+        """Drop the episodes that have ended. The arrays hold the episodes' numbers."""
+        if self.window is not None and len(now) < len(before):
+            going_on = np.isin(before, now)
+            self.window = self.window[0][going_on], self.window[1][going_on]
+
+
+def _on_device(rule: Rule, like: Tensor) -> Rule:
+    if hasattr(rule, "on_device"):
+        return rule.on_device(like.device)
+    return lambda *arrays: beside(rule(*map(on_host, arrays)), like)

@@ -1,1 +1,0 @@
-"""Other interfaces, as Gymnasium's."""

@@ -1,1 +1,0 @@
-"""Checks of what a certificate assumes: that its episodes are independent draws from one distribution."""

@@ -1,0 +1,214 @@
+"""Drawing episodes from a simulator, and counting the steps and the failures that they take."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.actors import (
+    Actor,
+    Controller,
+    DeterministicRule,
+    EnvironmentSpec,
+    Failure,
+    GivenUpError,
+    Log,
+    Request,
+)
+from rpgpd_torch.envs.copies import Source
+from rpgpd_torch.envs.findings import SPACES_CHANGED
+from rpgpd_torch.envs.rollout import SeparatePlayer, TablePlayer, can_play_table
+from rpgpd_torch.envs.vector_rollout import VectorPlayer
+from rpgpd_torch.episodes import Episodes
+from rpgpd_torch.errors import extended, require_memory
+
+Result = TypeVar("Result")
+
+# The most uniform numbers that are drawn at once: one for each axis at each stage of each episode.
+MOST_DRAWS = 4_000_000
+# The least that an episode takes while it is played and kept.
+BYTES_PER_EPISODE = 200
+# Where a share of the episodes may fail, those of this many resets always may: the first few say little of a share.
+FEW_FAILURES = 5
+
+# The most failures that are described, and the most of them that are warned of.
+DESCRIBED, WARNED = 20, 3
+
+
+class Player(Protocol):
+    """A `Pool`, here or spread over workers."""
+
+    source: Source
+    spec: EnvironmentSpec
+
+    def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+        """Play one episode for each seed, and return those that did not fail."""
+
+    def call(self, job: Callable[["Pool"], Result]) -> Result:
+        """Run a job where episodes are played: on this pool, or on a worker's."""
+
+    def close(self) -> None: ...
+
+
+@dataclass
+class Pool:
+    """Plays the copies of a source in this process."""
+
+    source: Source
+    spec: EnvironmentSpec
+
+    def play(
+        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request, take: Any = None
+    ) -> tuple[Episodes, Log]:
+        """`take` stands in for the source's own."""
+        source, log, player = self.source, Log(request, np.zeros(len(seeds), bool)), SeparatePlayer
+        spec = replace(self.spec, horizon=request.stages) if request.stages else self.spec
+        if isinstance(rule, Controller):
+            spec = replace(spec, actions=rule.actions)
+        elif isinstance(rule, DeterministicRule):
+            spec, rule = replace(spec, actions=spec.actions.deterministic()), rule.rule
+        elif source.kind == "separate" and can_play_table(rule, spec):
+            player = TablePlayer
+        playing: Any = VectorPlayer if source.kind == "vector" else player
+        try:
+            played = playing(source, take or source.take, spec, log).play(rule, seeds, draws)
+        except GivenUpError:
+            return Episodes.none(), log
+        if change := source.changed_space():
+            log.doubts.add(SPACES_CHANGED.format(change))
+        return played, log
+
+    def call(self, job: Callable[["Pool"], Result]) -> Result:
+        return job(self)
+
+    def close(self) -> None:
+        """The source's owner releases its copies."""
+
+
+class Sampler:
+    """Plays independent episodes, and checks their totals against the constraints' ranges.
+
+    Args:
+        may_fail: The share of the episodes that may fail before their error is raised.
+
+    Attributes:
+        excused: The seeds of episodes that may fail besides.
+        stride: It plays every so many of the seeds that it draws.
+        warns: Whether it has yet to warn of an episode that is truncated early.
+    """
+
+    def __init__(
+        self, player: Player, constraints: Sequence[Constraint], seed: np.random.SeedSequence, may_fail: float = 0.0
+    ) -> None:
+        self.player, self.constraints, self.may_fail = player, constraints, may_fail
+        self.resets, self.choices = map(np.random.default_rng, seed.spawn(2))
+        self.excused: set[int] = set()
+        self.asked = self.failed = 0
+        self.warns, self.stride = True, 1
+
+    def play(self, rule: Actor, episodes: int, *, keep: bool) -> Episodes:
+        """Return that many episodes: another takes the place of one that fails. `keep` is as in a `Request`."""
+        parts: list[Episodes] = []
+        chain = keep and self.player.source.chains and not self.player.spec.signals.in_sequence
+        while missing := episodes - sum(len(each.lengths) for each in parts):
+            parts.append(self.attempt(rule, missing, Request(keep=keep, chain=chain))[0])
+        return Episodes.join(parts)
+
+    def attempt(self, rule: Actor, episodes: int, request: Request) -> tuple[Episodes, Log]:
+        """Play that many episodes, and return those that did not fail."""
+        spec, is_vector = self.player.spec, self.player.source.kind == "vector"
+        shape = spec.horizon, *spec.actions.choice_shape
+        require_memory(episodes * BYTES_PER_EPISODE, f"a batch of {episodes:,} episodes", "Lower episodes_per_update.")
+        # A vector environment's numbers are drawn as it goes, so that all its copies can play at once.
+        most = episodes if is_vector else max(MOST_DRAWS // math.prod(shape), 1)
+        seeds, parts, logs = self.resets.integers(2**31, size=episodes * self.stride)[:: self.stride], [], []
+        self.asked += episodes
+        allowed = max(self.may_fail * self.asked, FEW_FAILURES * self.player.source.copies if self.may_fail else 0)
+        for share in (seeds[first : first + most] for first in range(0, episodes, most)):
+            request = request._replace(patience=max(allowed - self.failed, 0), excused=frozenset(self.excused))
+            played, log = self._play(
+                rule, share, None if is_vector else self.choices.random((len(share), *shape)), request
+            )
+            self.failed += log.unexcused
+            if log.unexcused > request.patience:
+                raise self.error([each for each in log.failures if each.seed not in self.excused][-1])
+            parts.append(played)
+            logs.append(log)
+        played = Episodes.join(parts)
+        if len(played.lengths) and not request.stages:
+            self._check(played)
+        return played, Log.join(logs)
+
+    def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+        return self.player.play(rule, seeds, draws, request)
+
+    def error(self, failure: Failure) -> Exception:
+        count = f" {self.failed:,} of {self.asked:,} episodes have failed." if self.may_fail else ""
+        return extended(failure.error, f"This was {failure.place}.{count}")
+
+    def _check(self, played: Episodes) -> None:
+        horizon = self.player.spec.horizon
+        for constraint, totals in zip(self.constraints, played.totals().T[1:], strict=True):
+            constraint.check_totals(totals)
+        shortest = played.lengths[~played.terminated].min(initial=horizon)
+        if shortest < horizon and self.warns:
+            self.warns = False
+            warnings.warn(
+                f"the environment truncated an episode after {shortest} steps, before the horizon of {horizon}. "
+                "The critic treats it as cut short, not as ended; budgets apply to the steps that were played.",
+                stacklevel=1,
+            )
+
+
+@dataclass
+class Accounts:
+    """They count what really happened, so a resume does not roll them back.
+
+    Attributes:
+        check_steps, check_totals: What the checks played, and what that spent of each constraint's signal.
+        idle_steps: Training's steps that it could not use: of idle copies, and of episodes that failed.
+        trial_steps: What the certificates played.
+        skipped_episodes: Of training, which failed and were replaced by others.
+        failures: The latest ones, wherever they came, in words.
+        stopped_by: The seeds of the episodes that have stopped training. They are skipped if they fail again.
+    """
+
+    check_totals: dict[str, float]
+    check_steps: int = 0
+    idle_steps: int = 0
+    trial_steps: int = 0
+    skipped_episodes: int = 0
+    failures: list[str] = field(default_factory=list)
+    stopped_by: list[int] = field(default_factory=list)
+
+    def add_check(self, played: Episodes, log: Log) -> None:
+        self.check_steps += log.steps
+        for name, total in zip(self.check_totals, played.signals.sum(0)[1:].tolist(), strict=False):
+            self.check_totals[name] += total
+        self._describe(log, "a check")
+
+    def add_training(self, played: Episodes, log: Log) -> None:
+        self.idle_steps += log.steps - len(played.signals)
+        if log.unexcused <= log.request.patience:
+            self.skipped_episodes += int(log.lost.sum())
+            self._describe(log, "training")
+
+    def add_trial(self, played: Episodes, log: Log) -> None:
+        self.trial_steps += log.steps
+        self._describe(log, "a trial")
+
+    def figures(self) -> dict[str, Any]:
+        """Return what a summary shows."""
+        shown = {name: each.copy() if isinstance(each, dict | list) else each for name, each in vars(self).items()}
+        return {name: each for name, each in shown.items() if name != "stopped_by"}
+
+    def _describe(self, log: Log, part: str) -> None:
+        for failure in log.failures:
+            if (text := f"{part}: {failure}") not in self.failures:
+                if len(self.failures) < WARNED:
+                    warnings.warn(f"an episode has failed in {text}", stacklevel=1)
+                self.failures = [*self.failures, text][-DESCRIBED:]

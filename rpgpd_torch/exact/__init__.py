@@ -1,1 +1,0 @@
-"""Exact figures from a known model. Nothing here reaches the learner."""

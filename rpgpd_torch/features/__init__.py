@@ -1,1 +1,0 @@
-"""Feature maps shared by the actor and the critic."""

@@ -1,0 +1,1 @@
+"""Finite problems whose model is known, and their exact solutions."""

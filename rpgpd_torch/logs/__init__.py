@@ -1,1 +1,0 @@
-"""Tables of what was done and what happened: reading them, and judging a controller on them."""

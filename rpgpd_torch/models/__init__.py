@@ -1,0 +1,1 @@
+"""Inputs, encoders and heads."""

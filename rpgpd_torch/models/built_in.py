@@ -1,0 +1,212 @@
+"""The built-in feature maps: the numbers themselves, an MLP, random Fourier features and a CNN."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.models.encoder import Encoder
+from rpgpd_torch.models.inputs import Standardise, dense
+from rpgpd_torch.spaces.leaves import Leaf
+from rpgpd_torch.spaces.observations import Rows
+
+TEXT_BUCKETS, FOURIER_FEATURES, MOST_CATEGORIES = 512, 512, 20_000
+
+
+class Categories(nn.Module):
+    """One-hot vectors of each entry, side by side."""
+
+    entry: Tensor
+    value: Tensor
+
+    def __init__(self, leaf: Leaf) -> None:
+        super().__init__()
+        lowest, counts = (each.tolist() for each in leaf.levels() or ())
+        self.width = sum(counts)
+        if self.width > MOST_CATEGORIES:
+            raise InputError(
+                f"{leaf.name} has {self.width:,} categories, more than the built-in features' limit of "
+                f"{MOST_CATEGORIES:,}. Give a module with an nn.Embedding as features."
+            )
+        pairs = [(entry, lowest[entry] + step) for entry, count in enumerate(counts) for step in range(count)]
+        for name, column in zip(("entry", "value"), torch.tensor(pairs, device="cpu").T, strict=True):
+            self.register_buffer(name, column.clone(), persistent=False)
+
+    def forward(self, values: Tensor) -> Tensor:
+        spread = values if values.shape[1] == 1 else values.index_select(1, self.entry)
+        return (spread == self.value).float()
+
+
+class CharacterGrams(nn.Module):
+    """Hashed counts of single characters, pairs and triples."""
+
+    def forward(self, points: Tensor) -> Tensor:
+        points, length = points.long(), points.shape[1]
+        padded = nn.functional.pad(points, (0, 2))
+        counts = torch.zeros(points.shape[0], TEXT_BUCKETS, device=points.device)
+        code = torch.zeros_like(points)
+        for shift in range(3):
+            code = (code * 8191 + padded[:, shift : shift + length] * 131 + shift) % 1_000_003
+            counts = counts.scatter_add(1, code % TEXT_BUCKETS, (points > 0).float())
+        return counts
+
+
+class Numbers(nn.Module):
+    """Some leaves of the observations as one standardised vector."""
+
+    def __init__(self, rows: Rows, leaves: Sequence[Leaf]) -> None:
+        super().__init__()
+        paths = {leaf.path for leaf in leaves}
+        self.rows, self.positions = rows, [at for at, leaf in enumerate(rows.leaves) if leaf.path in paths]
+        self.parts, self.width = nn.ModuleList(), self.width_of(leaves)
+        for leaf in leaves:
+            if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete):
+                self.parts.append(Categories(leaf))
+            else:
+                self.parts.append(CharacterGrams() if leaf.is_text else nn.Identity())
+        self.as_given = len(leaves) == len(rows.leaves) and all(isinstance(each, nn.Identity) for each in self.parts)
+        self.standardise = Standardise(self.width)
+
+    @staticmethod
+    def width_of(leaves: Sequence[Leaf]) -> int:
+        """Return the `width` without building anything, so for any number of categories."""
+
+        def width(leaf: Leaf) -> int:
+            if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete):
+                return int(sum((leaf.levels() or ((), ()))[1]))
+            return TEXT_BUCKETS if leaf.is_text else leaf.width
+
+        return sum(map(width, leaves))
+
+    def raw(self, rows: Tensor) -> Tensor:
+        if self.as_given:
+            return rows.float()
+        if not self.width:
+            return rows[:, :0].float()
+        columns = rows.float().split([leaf.width for leaf in self.rows.leaves], dim=1)
+        parts = [part(columns[at]) for at, part in zip(self.positions, self.parts, strict=True)]
+        return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.standardise(self.raw(rows))
+
+    def observe(self, rows: Tensor) -> None:
+        if self.width:
+            self.standardise.observe(self.raw(rows))
+
+
+class OnNumbers(Encoder):
+    def __init__(self, rows: Rows, width: int) -> None:
+        super().__init__()
+        self.width = width
+        self.numbers = Numbers(rows, rows.of_state)
+
+    def observe(self, rows: Tensor) -> bool:
+        self.numbers.observe(rows)
+        return True
+
+
+class Plain(OnNumbers):
+    """For a head that has the layers."""
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.numbers(rows)
+
+
+class MLP(OnNumbers):
+    def __init__(self, rows: Rows, width: int) -> None:
+        super().__init__(rows, width)
+        self.first, self.second = dense(self.numbers.width, width), dense(width, width)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.second(self.first(self.numbers(rows)).relu_()).relu_()
+
+
+class Fourier(OnNumbers):
+    """Cosines of fixed random projections, at length scales from the data's whole spread to a tenth of it."""
+
+    frequencies: Tensor
+    phases: Tensor
+
+    def __init__(self, rows: Rows, width: int) -> None:
+        super().__init__(rows, width)
+        scales = torch.logspace(-0.5, 0.5, FOURIER_FEATURES, device="cpu") / math.sqrt(self.numbers.width)
+        self.register_buffer("frequencies", scales * torch.randn(self.numbers.width, FOURIER_FEATURES, device="cpu"))
+        self.register_buffer("phases", 2 * math.pi * torch.rand(FOURIER_FEATURES, device="cpu"))
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return torch.addmm(self.phases, self.numbers(rows), self.frequencies).cos()
+
+
+def channels_first(images: Tensor) -> Tensor:
+    """Return `[n, channel, height, width]` as floats. The channel axis is the shorter of the first and last."""
+    if images.ndim == 5:  # The frames of a stack are laid side by side, as channels.
+        frames = channels_first(images.flatten(0, 1))
+        return frames.reshape(images.shape[0], images.shape[1] * frames.shape[1], *frames.shape[2:])
+    if images.ndim == 3:
+        return images[:, None].float()
+    return (images.permute(0, 3, 1, 2) if images.shape[3] <= images.shape[1] else images).float()
+
+
+class CNN(Encoder):
+    """Convolutions halve each image until it is at most 6 across. Other leaves join at the dense layer.
+
+    Args:
+        positions: Of the leaves that are images. By default the pictures or, if there are none, all of that shape.
+    """
+
+    def __init__(self, rows: Rows, width: int, positions: list[int] | None = None) -> None:
+        super().__init__()
+        self.rows, self.width = rows, width
+        images = rows.pictures or [leaf for leaf in rows.of_state if leaf.is_image or leaf.is_stack]
+        self.positions = [rows.leaves.index(leaf) for leaf in images] if positions is None else positions
+        if not self.positions:
+            raise InputError(
+                f"features 'cnn' needs an image of at least 8x8, but the observation space is {rows.space}."
+            )
+        others = [leaf for leaf in rows.of_state if rows.leaves.index(leaf) not in self.positions]
+        self.numbers = Numbers(rows, others) if others else None
+        self.standardise, self.stacks, joined = (
+            nn.ModuleList(),
+            nn.ModuleList(),
+            self.numbers.width if self.numbers else 0,
+        )
+        for at in self.positions:
+            channels, *size = channels_first(torch.empty(0, *rows.leaves[at].shape, device="cpu")).shape[1:]
+            self.standardise.append(Standardise(channels))
+            stack = nn.Sequential()
+            while max(size) > 6:
+                outputs = min(16 << len(stack) // 2, 64)
+                stack.append(layer := nn.Conv2d(channels, outputs, 3, stride=2, padding=1, device="cpu"))
+                stack.append(nn.ReLU())
+                nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+                channels, size = outputs, [(each + 1) // 2 for each in size]
+            self.stacks.append(stack)
+            joined += channels * math.prod(size)
+        self.join = dense(joined, 2 * width)
+
+    def observe(self, rows: Tensor) -> bool:
+        # A few hundred images settle a mean per channel, and all of them at once could exhaust memory.
+        for standardise, pixels in zip(self.standardise, self._pixels(rows[:: len(rows) // 256 + 1]), strict=True):
+            assert isinstance(standardise, Standardise)
+            standardise.observe(pixels.flatten(0, 2))
+        if self.numbers is not None:
+            self.numbers.standardise.observe(self.numbers.raw(rows))
+        return True
+
+    def forward(self, rows: Tensor) -> Tensor:
+        columns = zip(self.standardise, self.stacks, self._pixels(rows), strict=True)
+        parts = [stack(standardise(pixels).permute(0, 3, 1, 2)).flatten(1) for standardise, stack, pixels in columns]
+        if self.numbers is not None:
+            parts.append(self.numbers(rows))
+        return self.join(torch.cat(parts, dim=1)).relu()
+
+    def _pixels(self, rows: Tensor) -> list[Tensor]:
+        parts = self.rows.split(rows)
+        return [channels_first(parts[at]).permute(0, 2, 3, 1) for at in self.positions]
+
+
+BUILT_IN: dict[str, type[OnNumbers | CNN]] = {"numbers": Plain, "mlp": MLP, "fourier": Fourier, "cnn": CNN}

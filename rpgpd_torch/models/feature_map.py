@@ -1,0 +1,218 @@
+"""An encoder in training: which of it is frozen, and the cache of that part."""
+
+import copy
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.arrays import Array
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.models.encoder import Encoder
+from rpgpd_torch.models.hugging_face import HuggingFace
+
+CACHE_BYTES, CACHE_ENTRIES = 256_000_000, 100_000
+# The most observations that pass through an encoder at once outside training, by the size of their codes.
+CHUNK_ROWS, CHUNK_NUMBERS = 4096, 2_000_000
+
+# Relative to the features' size. Rounding differs between batch sizes, most of all in TensorFloat-32.
+SAME_BATCH, OTHER_BATCH = 1e-4, 1e-2
+
+_RANDOM = (
+    "features: the module gives other features each time for the same observations, or changes its buffers, even in "
+    "evaluation mode. The certified policy would not be the one that is saved. Keep no state between calls, and make "
+    "noise, dropout, masking or running statistics depend on self.training."
+)
+_DEPENDS_ON_BATCH = (
+    "features: an observation's features depend on the others in its batch, as under batch normalisation without "
+    "running statistics. The policy would act otherwise alone than when it was certified."
+)
+
+
+def chunks(rows: Tensor) -> tuple[Tensor, ...]:
+    return rows.split(max(min(CHUNK_ROWS, CHUNK_NUMBERS // rows.shape[1:].numel()), 1))
+
+
+def by_frame(function: Callable[[Any], Tensor], rows: Array) -> Tensor:
+    """Apply a map of observations to `[row, entry]`, or to each one of the windows `[row, frame, entry]`."""
+    if rows.ndim == 2:
+        return function(rows)
+    return function(rows.reshape(-1, rows.shape[2])).unflatten(0, (-1, rows.shape[1]))
+
+
+class FeatureMap(nn.Module):
+    """Maps codes to features. An observation's code is what the frozen part of the encoder makes of it.
+
+    The encoder is always in evaluation mode, so dropout and batch norm cannot make the policy that acts
+    differ from the one that is evaluated.
+
+    Attributes:
+        trained: The parameters that move once the map is not `frozen`.
+    """
+
+    def __init__(self, encoder: Encoder, trained: list[nn.Parameter], *, frozen: bool) -> None:
+        super().__init__()
+        self.encoder, self.trained, self.frozen = encoder.eval(), trained, frozen
+        self.calibrated = False
+
+    @property
+    def has_front(self) -> bool:
+        return self.frozen or self.encoder.splits
+
+    def fork(self) -> "FeatureMap":
+        """Return a copy that trains apart. Weights that never move are shared, since they can be most of a model."""
+        return copy.deepcopy(self, {id(each): each for each in set(self.parameters()) - set(self.trained)})
+
+    def become(self, other: "FeatureMap") -> None:
+        """Take the weights and the state of a map that this one was forked from."""
+        self.load_state_dict(other.state_dict())
+        self.frozen, self.calibrated = other.frozen, other.calibrated
+
+    def codes(self, rows: Tensor) -> Tensor:
+        return self.encoder(rows) if self.frozen else self.encoder.front(rows)
+
+    def forward(self, codes: Tensor) -> Tensor:
+        return codes if self.frozen else by_frame(self.encoder.back, codes)
+
+    @torch.no_grad()
+    def evaluate(self, codes: Tensor) -> Tensor:
+        return torch.cat([self(each) for each in chunks(codes)])
+
+    def observe(self, rows: Tensor) -> bool:
+        """Update the encoder's normalisation, which a frozen one does only once; return whether it changed."""
+        changed = not (self.frozen and self.calibrated) and self.encoder.observe(rows)
+        self.calibrated = True
+        return changed
+
+
+class CodeCache:
+    """Passes each distinct observation through the frozen part once. When full, it starts again."""
+
+    def __init__(self, features: FeatureMap, device: torch.device) -> None:
+        self.features, self.device = features, device
+        self.clear()
+
+    def clear(self) -> None:
+        self.positions: dict[bytes, int] = {}
+        self.table: Tensor | None = None
+
+    @property
+    def digests(self) -> np.ndarray:
+        return np.frombuffer(b"".join(self.positions), np.uint8).reshape(-1, 16)
+
+    @digests.setter
+    def digests(self, digests: np.ndarray) -> None:
+        self.positions = {each.tobytes(): position for position, each in enumerate(digests)}
+
+    @torch.no_grad()
+    def __call__(self, rows: np.ndarray) -> Tensor:
+        if not self.features.has_front:
+            return torch.as_tensor(rows, device=self.device)
+        digests = [hashlib.blake2b(row, digest_size=16).digest() for row in rows]
+        unseen = {digest: row for row, digest in enumerate(digests) if digest not in self.positions}
+        if unseen and self.table is not None:
+            most = min(CACHE_ENTRIES, CACHE_BYTES // (4 * self.table.shape[1]))
+            if len(self.positions) + len(unseen) > most:
+                self.clear()
+                return self(rows)
+        if unseen:
+            fresh = torch.as_tensor(rows[list(unseen.values())], device=self.device)
+            self._add(list(unseen), torch.cat([self.features.codes(each) for each in chunks(fresh)]))
+        assert self.table is not None
+        return self.table[torch.as_tensor([self.positions[each] for each in digests], device=self.device)]
+
+    def _add(self, digests: list[bytes], codes: Tensor) -> None:
+        start, end = len(self.positions), len(self.positions) + len(digests)
+        if self.table is None or end > len(self.table):
+            larger = codes.new_zeros(end + end // 4, codes.shape[1])
+            if self.table is not None:
+                larger[:start] = self.table[:start]
+            self.table = larger
+        self.table[start:end] = codes
+        self.positions.update(zip(digests, range(start, end), strict=True))
+
+
+class TrainingCoder:
+    """Turns training's observations into codes, and meanwhile updates and unfreezes the feature maps.
+
+    Args:
+        maps: Every feature map that reads the codes.
+        unfreeze_after: The number of steps after which frozen maps start to train.
+
+    Attributes:
+        lengths: For a tokenizer: the number of texts seen, of those that it cut, and the tokens of the longest.
+    """
+
+    def __init__(self, cache: CodeCache, maps: Sequence[FeatureMap], unfreeze_after: int | None) -> None:
+        self.cache, self.maps, self.unfreeze_after = cache, maps, unfreeze_after
+        self.steps_seen = 0
+        self.lengths: np.ndarray | None = None
+
+    def observe(self, rows: np.ndarray, rescale: bool) -> bool:
+        """Take in a batch's observations; return whether the codes made so far are now void."""
+        due = self.unfreeze_after is not None and self.steps_seen >= self.unfreeze_after
+        unfreezing = due and self.maps[0].frozen
+        if unfreezing:
+            for each in self.maps:
+                each.frozen = False
+            # Codes so far are the whole encoder's output, and cannot be trained through.
+            self.cache.clear()
+        self.steps_seen += len(rows)
+        if isinstance(encoder := self.maps[0].encoder, HuggingFace) and encoder.is_text:
+            texts, cut, longest = (0, 0, 0) if self.lengths is None else self.lengths
+            found = encoder.tokens.lengths(encoder.rows.texts(torch.as_tensor(rows)))
+            self.lengths = np.array(
+                [texts + len(found), cut + (found > encoder.tokens.limit).sum(), max(longest, *found)]
+            )
+        if rescale:
+            on_device = torch.as_tensor(rows, device=self.cache.device)
+            for each in self.maps:
+                if each.observe(on_device) and each.has_front:
+                    self.cache.clear()
+        return unfreezing
+
+    def cut_text(self) -> dict[str, Any] | None:
+        encoder = self.maps[0].encoder
+        if self.lengths is None or not isinstance(encoder, HuggingFace):
+            return None
+        figures = dict(zip(("texts", "cut", "longest"), self.lengths.tolist(), strict=True))
+        return figures | {"max_tokens": encoder.preparation["tokens"], "side": encoder.tokens.side}
+
+    def codes(self, rows: np.ndarray) -> Tensor:
+        return self.cache(rows)
+
+
+@torch.no_grad()
+def require_repeatable(
+    encoder: Encoder, observations: np.ndarray, device: torch.device, before: Tensor | None
+) -> Tensor:
+    """Return the features of these encoded observations. Refuse them if they are random, depend on the others in the
+    batch, or are no longer what an earlier call returned. State may be kept by batch size, so each size runs twice."""
+    rows = torch.as_tensor(np.unique(observations, axis=0), device=device)
+    buffers = copy.deepcopy(list(encoder.buffers()))
+    parts: list[Tensor] = []
+    with torch.random.fork_rng(devices=[rows.device] if rows.device.type == "cuda" else []):
+        for start in dict.fromkeys([0, len(rows) // 2, len(rows) - 1]):
+            try:
+                features, again = (encoder(rows[start:].clone()).clone() for _ in range(2))
+            except ValueError as error:  # Batch normalisation refuses a single row.
+                if not parts:
+                    raise
+                raise InputError(f"{_DEPENDS_ON_BATCH} {error}") from error
+            if not features.isfinite().all():
+                return features  # Training names this fault.
+            if _differ(features, again, SAME_BATCH) or not all(map(torch.equal, buffers, encoder.buffers())):
+                raise InputError(_RANDOM)
+            parts.append(features)
+    if any(_differ(parts[0][-len(each) :], each, OTHER_BATCH) for each in parts):
+        raise InputError(_DEPENDS_ON_BATCH)
+    if before is not None and _differ(before, parts[0], SAME_BATCH):
+        raise InputError(_RANDOM)
+    return parts[0]
+
+
+def _differ(first: Tensor, second: Tensor, tolerance: float) -> bool:
+    return not (first - second).abs().max() <= tolerance * first.abs().max()

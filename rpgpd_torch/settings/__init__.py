@@ -1,1 +1,0 @@
-"""Every setting: its schema, config files, and the objects that they name."""

@@ -1,1 +1,0 @@
-"""Many runs over seeds and settings, and what they come to."""

@@ -1,0 +1,53 @@
+import torch
+
+from rpgpd_torch import RPGPD
+from rpgpd_torch.algorithms.neural import constants
+from rpgpd_torch.algorithms.neural.replay import Replay, Steps
+from tests.problems import SPACES, Cues
+
+
+def episode(first, length):
+    """Each row's code is its number, counted from `first`."""
+    numbers, ones = torch.arange(first, first + length), torch.ones(length)
+    continues = (torch.arange(length) < length - 1).float()
+    empty = torch.empty(length, 0)
+    return Steps(numbers[:, None], torch.arange(length), empty, numbers, ones[:, None], continues, ones, empty > 0)
+
+
+def filled(capacity, episodes, length=7):
+    replay = Replay(capacity, torch.Generator().manual_seed(0))
+    for number in range(episodes):
+        replay.add(episode(number * length, length))
+    return replay
+
+
+def test_it_keeps_every_step_in_order():
+    assert filled(10**9, 50).steps.actions.tolist() == list(range(350))
+
+
+def test_a_full_replay_keeps_the_latest_steps_within_its_bytes(monkeypatch):
+    monkeypatch.setattr(constants, "REPLAY_BYTES", 4000)
+    replay = filled(10**9, 50)
+    assert replay.steps.actions.tolist() == list(range(350 - len(replay), 350))
+    assert 2900 < sum(each.nbytes for each in replay.columns.values()) <= 4000
+    assert sum(each.untyped_storage().nbytes() for each in replay.columns.values()) <= 4000
+
+
+def test_without_capacity_it_keeps_the_latest_batch():
+    assert filled(0, 3).steps.actions.tolist() == list(range(14, 21))
+
+
+def test_a_stretch_continues_only_into_a_true_successor():
+    replay = filled(10**9, 5)
+    drawn = replay.stretches(200, 16)
+    onward = drawn.continues.nonzero()[:, 0]
+    assert drawn.actions[onward + 1].equal(drawn.actions[onward] + 1)
+    # A row that is fitted and does not continue must be the end of its episode.
+    assert (drawn.stages[(drawn.continues == 0) & (drawn.weights > 0)] == 6).all()
+    assert set(drawn.actions[drawn.weights > 0].tolist()) == set(range(35))
+    assert replay.steps.weights.all()
+
+
+def test_images_stay_bytes():
+    agent = RPGPD(lambda: Cues(*SPACES["image"]), [], horizon=1, critic_epochs=0.1, actor_epochs=0.1).learn(updates=1)
+    assert agent._run.algorithm.learner.replay.steps.codes.dtype == torch.uint8
