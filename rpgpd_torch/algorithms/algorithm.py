@@ -1,50 +1,53 @@
-"""The training loop: Algorithm 1 of the paper. A table and a network each fill in its steps."""
+"""What the driver asks of an algorithm, and what an update reports to callbacks and to the certificate."""
 
-import operator
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
-from functools import reduce
-from typing import Any, Generic, Protocol, TypeVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import torch
+from torch import Tensor
 
-from rpgpd_torch.algorithms.allowance import Allowance, Spent
-from rpgpd_torch.algorithms.metrics import Figures
-from rpgpd_torch.algorithms.rollouts import Baseline
+from rpgpd_torch.algorithms.rollouts import Allowance, Baseline, Spent
+from rpgpd_torch.certification.causes import CostRecord
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.config.schema import Amount
 from rpgpd_torch.episodes import BatchTotals
 
-Evaluation = TypeVar("Evaluation")
-Prices = TypeVar("Prices")
+# The share of an allowance over which means are compared: long enough to be more than noise.
+STRETCH = 0.1
 
 
-class Collector(Protocol):
-    def collect(self, episodes: int) -> BatchTotals:
-        """Play that many episodes with the actor in each run, and add them to the replay."""
-
-
-@dataclass(kw_only=True)
-class Loop(ABC, Generic[Evaluation, Prices]):
-    """`time` is where the schedules stand, from 0 to 1.
+class Algorithm(ABC):
+    """A way to update a policy. Each `update` is one pass through the loop of the paper's Algorithm 1.
 
     Attributes:
-        collector: None where nothing is played.
-        upkeep: What is called after each update.
-        differentiates: Whether any part uses autograd. Without its bookkeeping, small tensors are a fifth faster.
+        actor: Holds the policy. `rule()` rolls it out, and `networks()` are frozen copies for each run.
+        dual: Holds the `budgets` and their `multipliers`.
+        replay: Holds the data, and says whether that was `masked`, and whether the policy `needs_masks`.
+        upkeep: What is called after each update that went well.
+        kappa: The paper's κ_G, where the actor is fitted on a coreset.
+        own_amount: How much it trains unless it is told otherwise, if it has no steps or episodes to count.
     """
 
-    collector: Collector | None
-    differentiates: bool = True
-    spent: Spent = field(default_factory=Spent)
+    actor: Any
+    dual: Any
+    replay: Any
     baseline: Baseline | None = None
-    upkeep: list[Callable[[], None]] = field(default_factory=list)
+    kappa: float | None = None
+    own_amount: Amount | None = None
 
-    @property
-    def own_amount(self) -> Amount | None:
-        """How much it trains unless it is told otherwise, if it has no steps or episodes to count."""
-        return None
+    def __init__(self) -> None:
+        self.spent = Spent()
+        self.upkeep: list[Callable[[], None]] = []
+
+    @abstractmethod
+    def update(self, allowance: Allowance) -> "Figures":
+        """Collect (line 4), evaluate (line 5), step the multipliers (line 7), and fit the actor (line 6).
+
+        The multipliers come before the actor, so that they can look ahead to its step.
+        """
 
     def figures(self) -> dict[str, Any]:
         """Return what it adds to a run's summary."""
@@ -54,60 +57,142 @@ class Loop(ABC, Generic[Evaluation, Prices]):
         """Add what it knows of its policy to that policy's certificate. It was trained under these constraints."""
         return certificate
 
-    def update(self, allowance: Allowance) -> Figures:
-        """Lines 4 to 7. The dual step comes before the actor's, so that a look-ahead can price it."""
-        time = allowance.time(self.spent)
-        with torch.no_grad() if self.differentiates else torch.inference_mode():
-            self.begin_update(time)
-            imitates = self.baseline is not None and self.baseline.is_imitated and not self.spent.updates
-            batch, own = self._play(allowance, imitates)
-            self.spent.updates += 1
-            if self.baseline and self.baseline.episodes == self.spent.episodes:
-                return self.take_in(batch, imitates)
-            evaluation = self.evaluate(batch, own, time, allowance.time(self.spent) - time)
-            prices = self.update_dual(evaluation)
-            return self.update_actor(evaluation, prices)
 
-    @abstractmethod
-    def begin_update(self, time: float) -> None:
-        """Get ready for line 4, in which a batch of episodes is played."""
+@dataclass(frozen=True)
+class Metrics:
+    """One update. Tensors have a leading run axis, and are in the user's units.
 
-    @abstractmethod
-    def evaluate(self, batch: BatchTotals, own: BatchTotals | None, time: float, share: float) -> Evaluation:
-        """Line 5: evaluate the policy. It played its `own` part of the `batch`, which took that `share` of the time."""
+    Attributes:
+        steps, episodes, updates: Spent so far, this update included.
+        progress: The share of the current allowance that is spent.
+        last: Whether this update ends the allowance.
+        reward: `[run]`, the mean return of this update's episodes.
+        totals: `[run, constraint]`, their mean total of each constraint's signal.
+        estimates: `[run, constraint]`, the totals that the multipliers followed.
+        margins: `[run, constraint]`, how far inside each budget the learner aims.
+        multipliers: `[run, constraint]`, after this update.
+        at_cap: `[run, constraint]`, whether each multiplier is at least half as large as it may be.
+        jumps: `[run, constraint]`, the range of a single step's signal so far.
+        entropy: `[run]`, of the policy, in nats per step.
+        bonus: `[run]`, the reward bonus that an episode collects.
+        actor_error, critic_error: `[run]`, root mean squared errors of the two regressions.
+        steps_per_second: Over this update.
+    """
 
-    @abstractmethod
-    def update_dual(self, evaluation: Evaluation) -> Prices:
-        """Line 7: a damped step of the multipliers along the constraints' gaps."""
+    steps: int
+    episodes: int
+    updates: int
+    progress: float
+    last: bool
+    reward: Tensor
+    totals: Tensor
+    estimates: Tensor
+    margins: Tensor
+    multipliers: Tensor
+    at_cap: Tensor
+    jumps: Tensor
+    entropy: Tensor
+    bonus: Tensor
+    actor_error: Tensor
+    critic_error: Tensor
+    steps_per_second: float
+    stopped: ClassVar[bool] = False
 
-    @abstractmethod
-    def update_actor(self, evaluation: Evaluation, prices: Prices) -> Figures:
-        """Line 6: ActorFit."""
+    def stop(self) -> None:
+        """End training after this update, and keep the result. `learn()` without an amount would finish it."""
+        object.__setattr__(self, "stopped", True)
 
-    @abstractmethod
-    def take_in(self, batch: BatchTotals, imitates: bool) -> Figures:
-        """Keep a baseline's batch from before the policy has played. If it `imitates`, take up the baseline's ways."""
 
-    def _play(self, allowance: Allowance, imitates: bool) -> tuple[BatchTotals, BatchTotals | None]:
-        """Return the batch, and the part of it that the policy played.
+Callback = Callable[[Metrics], object]
 
-        It is played in several goes if episodes of full length could overspend the allowance.
-        """
-        spent, wanted, played, own = self.spent, allowance.batch(self.spent), 0, list[BatchTotals]()
-        batches = own.copy()
-        while True:
-            wanted = allowance.first_batch(spent) if imitates else wanted
-            if (episodes := int(min(wanted - played, allowance.affordable(spent)))) <= 0:
-                break
-            if self.baseline is None:
-                assert self.collector is not None
-                part, is_own = self.collector.collect(episodes), True
-            else:
-                part, is_own = self.baseline.collect(episodes, wanted, imitates=imitates)
-            batches.append(part)
-            own += [part] * is_own
-            spent.steps, spent.episodes = spent.steps + part.steps, spent.episodes + part.episodes
-            played += part.episodes
-        batch, own_batch = reduce(operator.add, batches), reduce(operator.add, own) if own else None
-        spent.latest_length = (own_batch or batch).steps / (own_batch or batch).episodes
-        return batch, own_batch
+
+class Figures(NamedTuple):
+    """What an algorithm tells of an update. The names are those of `Metrics`, and `cap` is the multipliers'."""
+
+    batch: BatchTotals
+    estimates: Tensor
+    margins: Tensor
+    cap: Tensor
+    jumps: Tensor
+    entropy: Tensor
+    bonus: Tensor
+    actor_error: Tensor
+    critic_error: Tensor
+
+    @classmethod
+    def without_update(cls, batch: BatchTotals) -> "Figures":
+        """For a baseline's batch from before the policy's first rollout. Only its totals say anything."""
+        totals, nothing = batch.means[:, 1:], batch.means.new_zeros(1)
+        return cls(batch, totals, 0 * totals, 0 * totals + math.inf, 0 * totals, *[nothing] * 4)
+
+
+def gather_metrics(
+    figures: Figures, multipliers: Tensor, spent: Spent, allowance: Allowance, seconds: float
+) -> Metrics:
+    """Describe the update that has just been made, in that many `seconds`."""
+    batch = figures.batch
+    return Metrics(
+        steps=spent.steps,
+        episodes=spent.episodes,
+        updates=spent.updates,
+        progress=allowance.progress(spent),
+        last=not allowance.affordable(spent),
+        reward=batch.means[:, 0],
+        totals=batch.means[:, 1:],
+        estimates=figures.estimates,
+        margins=figures.margins,
+        multipliers=multipliers,
+        at_cap=multipliers >= 0.5 * figures.cap,
+        jumps=figures.jumps,
+        entropy=figures.entropy,
+        bonus=figures.bonus,
+        actor_error=figures.actor_error,
+        critic_error=figures.critic_error,
+        steps_per_second=batch.steps / seconds,
+    )
+
+
+class TrainingCosts:
+    """Running sums `[run, constraint]`, fed with each update's metrics.
+
+    Args:
+        aims: Whether the method aims to keep the budgets, so that its estimates can explain a miss.
+
+    Attributes:
+        multipliers: `[run, constraint, 3]`, at the ends of the last two stretches and now.
+    """
+
+    def __init__(self, runs: int, signs: Tensor, *, aims: bool) -> None:
+        self.signs, self.aims = signs, aims
+        self.total = signs.new_zeros(runs, len(signs))
+        self.best = torch.full_like(self.total, -torch.inf)
+        self.jump = torch.zeros_like(self.total)
+        self.pressed = torch.zeros_like(self.total, dtype=torch.bool)
+        self.estimate: Tensor | None = None
+        self.multipliers = signs.new_zeros(runs, len(signs), 3)
+        self.episodes = 0
+        self.stretch_total, self.stretch_episodes, self.stretch_progress = self.total, 0, 0.0
+
+    def add(self, metrics: Metrics) -> None:
+        self.total = self.total + (metrics.episodes - self.episodes) * metrics.totals
+        self.episodes = metrics.episodes
+        self.jump, self.pressed = self.jump.maximum(metrics.jumps), metrics.at_cap
+        self.estimate = metrics.estimates if self.aims else None
+        earlier, latest, _ = self.multipliers.unbind(2)
+        if abs(metrics.progress - self.stretch_progress) >= STRETCH:
+            earlier, latest = latest, metrics.multipliers
+            mean = (self.total - self.stretch_total) / (self.episodes - self.stretch_episodes)
+            if metrics.progress > self.stretch_progress:
+                self.best = self.best.maximum(self.signs * mean)
+            self.stretch_total, self.stretch_episodes = self.total, self.episodes
+            self.stretch_progress = metrics.progress
+        self.multipliers = torch.stack([earlier, latest, metrics.multipliers], dim=2)
+
+    def records(self, run: int) -> list[CostRecord]:
+        columns = [each[run].tolist() for each in (self.total, self.signs * self.best, self.jump, self.pressed)]
+        estimates = [None] * len(self.signs) if self.estimate is None else self.estimate[run].tolist()
+        rows = zip(*columns, estimates, self.multipliers[run].tolist(), strict=True)
+        return [
+            CostRecord(total, best if abs(best) < torch.inf else None, jump, pressed, estimate, [earlier, now])
+            for total, best, jump, pressed, estimate, (earlier, _, now) in rows
+        ]

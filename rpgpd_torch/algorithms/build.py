@@ -1,40 +1,54 @@
-"""Choosing the algorithm for a source, and building it from the settings."""
+"""Choosing the algorithm for a source, and building a network's parts: features, actor, critic and replay."""
 
-import warnings
+import copy
+import math
+import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import nn
+from safetensors import SafetensorError
+from safetensors.torch import load_file
+from torch import Tensor, nn
 
-from rpgpd_torch.algorithms.algorithm import Loop
-from rpgpd_torch.algorithms.bank import Bank
-from rpgpd_torch.algorithms.neural.algorithm import NetworkLoop
-from rpgpd_torch.algorithms.neural.build import build_network, build_network_loop, choose_features
-from rpgpd_torch.algorithms.neural.intake import Intake
-from rpgpd_torch.algorithms.offline.algorithm import LogsLoop, OfflineLearner
-from rpgpd_torch.algorithms.offline.intake import LogsIntake
+from rpgpd_torch.algorithms.algorithm import Algorithm
+from rpgpd_torch.algorithms.neural import constants
+from rpgpd_torch.algorithms.neural.actor import ActionAxes, Actor, new_norms
+from rpgpd_torch.algorithms.neural.algorithm import ActorCritic, NeuralAlgorithm
+from rpgpd_torch.algorithms.neural.critic import Bonus, Critic, covariance_bonus, linear_class, sensitivity_bonus
+from rpgpd_torch.algorithms.neural.multipliers import Multipliers, RareCostModel, Totals
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser
+from rpgpd_torch.algorithms.neural.paper import PaperAlgorithm
+from rpgpd_torch.algorithms.neural.replay import Replay, Steps, Windows
+from rpgpd_torch.algorithms.offline.algorithm import OfflineAlgorithm
 from rpgpd_torch.algorithms.rollouts import Baseline, EnvironmentCollector
 from rpgpd_torch.algorithms.settings import MethodSettings, NetworkSettings, TableSettings
-from rpgpd_torch.algorithms.tabular.algorithm import TableLoop, build_table_loop
-from rpgpd_torch.algorithms.tabular.sampling import CountingSimulator
+from rpgpd_torch.algorithms.tabular.algorithm import TabularAlgorithm
+from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.critic.function_classes import FunctionClass
-from rpgpd_torch.envs.actors import Actor, Controller
-from rpgpd_torch.episodes import Episodes
-from rpgpd_torch.errors import InputError
-from rpgpd_torch.models.actor import NetworkActor
-from rpgpd_torch.models.description import OwnFeatures
-from rpgpd_torch.models.encoder import Custom
+from rpgpd_torch.errors import InputError, require_memory
+from rpgpd_torch.models.actor import ActorHead, NetworkActor
+from rpgpd_torch.models.built_in import BUILT_IN, MLP, Numbers, OnNumbers
+from rpgpd_torch.models.description import OwnFeatures, as_module, rebuild_encoder
+from rpgpd_torch.models.encoder import Custom, Encoder, Treatment
+from rpgpd_torch.models.feature_map import CodeCache, FeatureMap, TrainingCoder
+from rpgpd_torch.models.hugging_face import HuggingFace
+from rpgpd_torch.models.inputs import History, StagedInputs
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
-from rpgpd_torch.policy.controllers import NO_HISTORY
+from rpgpd_torch.policy.file import POLICY_FILE, load_policy
 from rpgpd_torch.sources.logs import LoggedProblem
 from rpgpd_torch.sources.simulator import Problem, TrainingSampler
-from rpgpd_torch.streams import Stream, borrowed_global_state, stream
+from rpgpd_torch.spaces.description import describe_space
+from rpgpd_torch.spaces.observations import Rows
+from rpgpd_torch.streams import Stream, borrowed_global_state, stream, torch_generator
 
-AnyLoop = TableLoop | NetworkLoop | LogsLoop
+Kind = TypeVar("Kind", bound=ActorCritic)
+
+WEIGHT_SUFFIXES = ".safetensors", ".pt", ".pth", ".bin"
 
 
 @dataclass(frozen=True)
@@ -60,7 +74,7 @@ def build_algorithm(
     own: OwnCode,
     encoder: dict[str, Any] | None,
     device: torch.device,
-) -> AnyLoop:
+) -> Algorithm:
     """`encoder` describes that of a stored run, whose weights the algorithm will be given."""
     if own.baseline is not None and (runs > 1 or settings.paper):
         raise InputError(f"{'a batch of runs' if runs > 1 else 'method=paper'} takes no baseline. Drop one of the two.")
@@ -68,27 +82,103 @@ def build_algorithm(
         raise InputError("runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model.")
     seed = stream(settings.seed, Stream.TRAINING)
     sampler = None if problem.source is None else TrainingSampler(problem, seed)
-    algorithm: AnyLoop
+    algorithm: TabularAlgorithm | NeuralAlgorithm
     if isinstance(settings, TableSettings):
-        source = sampler or CountingSimulator(problem.require_model().to(device), seed)
-        algorithm = build_table_loop(problem, settings, source, runs, device)
+        algorithm = TabularAlgorithm(problem, settings, sampler, runs, device)
+        store = algorithm.replay.counter.add_episodes
     else:
         assert isinstance(settings, NetworkSettings)
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
-            features, items = choose_features(problem.observations, settings, own.features, encoder), None
-            if own.action_features is not None:
-                items = ItemMap(Items(problem.observations, own.action_features), own.action_map, own.stored_items)
             if isinstance(problem, LoggedProblem):
-                learner, intake = build_network(
-                    OfflineLearner, problem, settings, features, None, device, imitates=True
-                )
-                algorithm = LogsLoop(collector=None, replay=LogsIntake(intake, problem), learner=learner)
-            else:
-                assert sampler is not None
-                algorithm = build_network_loop(problem, settings, sampler, features, own.function_class, device, items)
-        algorithm.upkeep += [partial(_write_back, algorithm.actor, own), algorithm.replay.tell_of_cuts]
+                return _network(partial(OfflineAlgorithm, problem=problem), problem, settings, own, encoder, device)
+            assert sampler is not None
+            kind = partial(PaperAlgorithm if settings.paper else NeuralAlgorithm, sampler=sampler)
+            algorithm = _network(kind, problem, settings, own, encoder, device)
+        store = algorithm.replay.add_baselines
     if own.baseline is not None:
-        algorithm.baseline = baseline_for(algorithm, problem, own.baseline)
+        assert isinstance(algorithm.collector, EnvironmentCollector)
+        algorithm.baseline = Baseline(own.baseline, problem, algorithm.collector, store)
+    return algorithm
+
+
+def _network(
+    kind: Callable[..., Kind],
+    problem: Problem,
+    settings: NetworkSettings,
+    own: OwnCode,
+    encoder: dict[str, Any] | None,
+    device: torch.device,
+) -> Kind:
+    """Build an algorithm on neural features. The order of the parts fixes which random weights each one gets."""
+    features, items = choose_features(problem.observations, settings, own.features, encoder), None
+    if own.action_features is not None:
+        items = ItemMap(Items(problem.observations, own.action_features), own.action_map, own.stored_items)
+    _require_memory(problem, settings, items)
+    actions, constraints, is_offline = problem.actions, len(problem.constraints), isinstance(problem, LoggedProblem)
+    history, endless = History(problem.history, actions.space), _is_endless(problem, settings)
+    generator = torch_generator(stream(settings.seed, Stream.FITTING), device)
+    # Off-policy evaluation needs the probability of every action, so logs get no shortlist.
+    is_catalogue = items is not None and not problem.observations.queue and not is_offline
+    axes = ActionAxes(actions, device, shortlisted=is_catalogue and actions.options > constants.SHORTLIST)
+    cache = CodeCache(features.to(device), device)
+    dim, standardise = _feature_width(features, cache, problem), features.frozen or settings.pretrained is not None
+    # Frozen features are the same for the actor and the critic, whatever was asked.
+    separate = bool(features.trained) and not settings.share_features
+
+    stages, spending = None if settings.stationary else problem.horizon, problem.spending
+    head = ActorHead(dim, stages, spending.width, actions.outputs, settings.actor_width, standardise, history, items)
+    if endless:
+        head.hidden.stop_clock()
+    policy = NetworkActor(features, head, cache, actions, spending)
+    imitates = is_offline or (settings.baseline is not None and actions.continuous > 0)
+    actor = Actor(policy, axes, constraints, separate, imitates).to(device)
+    fitted = actor.fitted
+
+    horizon = None if endless else problem.horizon
+    critic = _critic(policy, axes, 2 + constraints, settings.width, horizon, separate).to(device)
+    bonus: Bonus = partial(covariance_bonus, settings.ridge)
+    if settings.critic == "mlp":
+        functions = own.function_class or partial(linear_class, ridge=settings.ridge)
+        bonus = partial(sensitivity_bonus, functions(settings.width), generator)
+    rare_costs = [] if history or items else _rare_cost_models(problem, settings, features, axes, generator)
+
+    readers: list[tuple[StagedInputs, FeatureMap]] = [(head.hidden, features), (fitted.hidden, fitted.features)]
+    if isinstance(critic.features, FeatureMap):
+        readers.append((critic.inputs, critic.features))
+    replay = Replay(
+        capacity=0 if settings.on_policy else settings.replay_size or math.inf,
+        generator=generator,
+        windows=Windows(history.to(device), actions.to(device)) if history else None,
+        catalogue=actions.options if axes.shortlisted else 0,
+        spec=problem.spec,
+        endless=endless,
+        coder=TrainingCoder(cache, list(dict.fromkeys(each for _, each in readers)), settings.unfreeze_after),
+        readers=readers if standardise else [],
+        queue_maps=[each for each in (items, fitted.items, critic.items) if each and each.items.key],
+    )
+
+    def optimiser(network: Any, layers: list[nn.Parameter], trains_features: bool, epochs: float) -> Optimiser:
+        rates = dict.fromkeys(layers + (network.items.trained() if items else []), settings.learning_rate)
+        if trains_features:
+            rates |= dict.fromkeys(network.features.trained, settings.feature_learning_rate)
+        return Optimiser(rates, epochs, settings.minibatch_size, generator, new_norms(network))
+
+    actor_layers = [fitted.weight, fitted.bias, *fitted.hidden.parameters()]
+    critic_layers, has_features = list(critic.ensemble.parameters()), isinstance(critic.features, FeatureMap)
+    algorithm = kind(
+        settings=settings,
+        replay=replay,
+        shifted=actor,
+        actor_optimiser=optimiser(fitted, actor_layers, separate, settings.actor_epochs),
+        critic=critic,
+        critic_optimiser=optimiser(critic, critic_layers, has_features, settings.critic_epochs),
+        bonus=bonus,
+        rare_costs=nn.ModuleList(rare_costs).to(device),
+        totals=Totals(constraints, device),
+        dual=Multipliers(Budgets.of(problem.constraints, device)),
+        generator=generator,
+    )
+    algorithm.upkeep += [partial(_write_back, policy, own), replay.tell_of_cuts]
     return algorithm
 
 
@@ -101,32 +191,191 @@ def _write_back(actor: NetworkActor, own: OwnCode) -> None:
         own.action_map.load_state_dict(items.first.state_dict())
 
 
-class BaselineSampler(TrainingSampler):
-    """Warns, once it has two episodes to compare, of a baseline with memory that the policy lacks."""
-
-    has_compared = False
-
-    def play(self, rule: Actor, episodes: int, *, keep: bool) -> Episodes:
-        played = super().play(rule, episodes, keep=keep)
-        if self.problem.history == 1 and self.asked > 1 and not self.has_compared:
-            self.has_compared = True
-            if isinstance(rule, Controller) and rule.remembers():
-                warnings.warn(f"{NO_HISTORY.format(rule.name)}.", stacklevel=1)
-        return played
+def _require_memory(problem: Problem, settings: NetworkSettings, items: ItemMap | None) -> None:
+    width, outputs = problem.observations.width, problem.actions.outputs
+    episode = problem.horizon * (8 * width + (0 if items else 16 * outputs) + 100)
+    advice = "Lower the horizon, or shrink the observations."
+    require_memory(8 * episode, f"a few episodes of {problem.horizon:,} steps", advice)
+    rows = constants.FIT * settings.minibatch_size
+    if problem.history > 1:
+        require_memory(8 * rows * problem.history * width, "one fit's windows", "Lower history or minibatch_size.")
+    if problem.observations.queue:
+        require_memory(1000 * max(rows, constants.SURVEY) * outputs, "one fit's queues", "Offer a shorter list.")
 
 
-def baseline_for(loop: Loop, problem: Problem, given: Any) -> Baseline:
-    settings, collector, bank = problem.settings, loop.collector, None
-    assert isinstance(collector, EnvironmentCollector)
-    seed = stream(settings.seed, Stream.BASELINE)
-    controller = problem.controller(given, "baseline", seed)
-    if settings.overspend:
-        if problem.copies:
+def _is_endless(problem: Problem, settings: NetworkSettings) -> bool:
+    """Whether values cannot see to the horizon, so that the problem is learnt as one without an end."""
+    if settings.foresight:
+        return settings.foresight < problem.horizon
+    return bool(problem.actions.continuous) and not settings.paper and problem.horizon > constants.LONG
+
+
+def _critic(
+    policy: NetworkActor, axes: ActionAxes, components: int, width: int, horizon: int | None, separate: bool
+) -> Critic:
+    """It reads what the policy reads: through `separate` features, or through the policy's own."""
+    features, head = policy.features, policy.head
+    own: nn.Module = features
+    dim, standardise, items = head.sizes["dim"], bool(head.sizes["standardise"]), head.items and head.items.fork()
+    if separate and isinstance(features.encoder, MLP) and not standardise:
+        # The ensemble is an MLP itself.
+        own, dim = features.encoder.numbers, features.encoder.numbers.width
+    elif separate:
+        own = features.fork()
+    inputs = StagedInputs(dim, horizon, head.side, standardise=standardise, frames=head.frames)
+    return Critic(own, inputs, axes, components, width, horizon, items)
+
+
+def _rare_cost_models(
+    problem: Problem, settings: NetworkSettings, features: FeatureMap, axes: ActionAxes, generator: torch.Generator
+) -> list[RareCostModel]:
+    """They are for budgets on means. They read earlier episodes, and observations that are kept as plain numbers."""
+    encoder = features.encoder
+    if settings.paper or settings.on_policy:
+        return []
+    if features.has_front or not isinstance(encoder, OnNumbers) or encoder.numbers.width > constants.WIDEST:
+        return []
+    numbers: Numbers = encoder.numbers
+
+    def inputs(steps: Steps) -> Tensor:
+        levels, continuous = axes.taken(steps.actions)
+        stages = steps.stages[:, None] / problem.horizon - 0.5
+        return torch.cat([numbers(steps.codes), stages, levels.flatten(1), continuous], dim=1)
+
+    columns = [column for column, each in enumerate(problem.constraints, start=1) if each.probability is None]
+    return [RareCostModel(each, inputs, numbers.width, 1 + axes.outputs, generator) for each in columns]
+
+
+def _feature_width(features: FeatureMap, cache: CodeCache, problem: Problem) -> int:
+    space = copy.deepcopy(problem.observations.space)
+    space.seed(0)
+    rows = problem.observations.encode([space.sample(), space.sample()])
+    try:
+        with torch.no_grad():
+            return features(cache(np.nan_to_num(rows))).shape[1]
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"features: the module failed on a batch of observations from {space}: {type(error).__name__}: {error}"
+        ) from error
+
+
+def choose_features(
+    rows: Rows, settings: NetworkSettings, own: OwnFeatures | None, resumed: dict[str, Any] | None
+) -> FeatureMap:
+    """Build the encoder, and decide which of it is trained and when.
+
+    Args:
+        own: The user's module, or a function that builds it.
+        resumed: The description of a resumed run's encoder, which then needs no pretrained source.
+    """
+    module = as_module(own, rows)
+    if not rows.of_state and module is None and settings.features != "numbers":
+        raise InputError(
+            f"the observation holds only the actions' features, so {settings.features} has nothing to read."
+        )
+    encoder = rebuild_encoder(resumed, rows, module) if resumed else _encoder(rows, settings, module)
+    if settings.max_tokens:
+        _require_cut_at(settings.max_tokens, encoder)
+    count, layers = settings.trained_layers, len(encoder.layers())
+    if isinstance(count, int) and count > layers:
+        raise InputError(f"trained_layers is {count}, but the features have {layers} layers. Use that many, or all.")
+    if count is None:
+        fixed = settings.pretrained is not None and not settings.unfreeze_after
+        trained = [] if fixed else [each for each in encoder.parameters() if each.requires_grad]
+    elif count == "all":
+        trained = list(encoder.parameters())
+    else:
+        trained = encoder.train_last(count) if count else []
+    trained = list(dict.fromkeys(trained))
+    for each in trained:
+        each.requires_grad = True  # A lazy layer's parameters refuse `requires_grad_`.
+    if settings.unfreeze_after and not trained:
+        raise InputError("unfreeze_after is set, but no layer is to be trained. Set trained_layers too.")
+    # These cost less than looking them up, and their normalisation goes on learning.
+    idle = not trained and (settings.features not in ("numbers", "fourier") or settings.pretrained is not None)
+    if isinstance(encoder, Custom) and encoder.treatment.new_layers:
+        # Cached features would fix the statistics at those of the first batch.
+        idle = idle and bool(layers) and not encoder.treatment.norms(encoder.module)
+    if rows.queue is not None:
+        if encoder.splits or settings.unfreeze_after or settings.pretrained:
             raise InputError(
-                "overspend counts every episode, but a vector environment also steps the copies that are idle. Pass a "
-                "function that makes one environment, or drop overspend."
+                "the replay keeps a pretrained map's outputs in place of the observations, so it would lose the "
+                f"actions' features in '{rows.queue}'. Pass the model as features= instead, with its weights loaded."
             )
-        bank, problem.audit.controller = Bank(problem.constraints, settings.overspend), controller
-    store = collector.store.add_baselines if isinstance(collector.store, Intake) else collector.store.add_episodes
-    is_imitated = settings.start_from is None
-    return Baseline(controller, BaselineSampler(problem, seed), collector, store, bank, is_imitated, problem.checked)
+        idle = False
+    features = FeatureMap(encoder, trained, frozen=idle or bool(settings.unfreeze_after))
+    features.calibrated = settings.pretrained is not None and not isinstance(encoder, Custom)
+    return features
+
+
+def _require_cut_at(max_tokens: int, encoder: Encoder) -> None:
+    if not (isinstance(encoder, HuggingFace) and encoder.is_text):
+        raise InputError(
+            "max_tokens is for a Hugging Face text model, and these features are not one: they cut no text. "
+            "Name such a model as pretrained, or drop max_tokens."
+        )
+    if encoder.tokens.limit != max_tokens:
+        raise InputError(
+            f"max_tokens is {max_tokens}, but the earlier run's features keep their own limit, "
+            f"{encoder.preparation['tokens']}. Drop max_tokens, or name the model itself as pretrained."
+        )
+
+
+def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None) -> Encoder:
+    source = settings.pretrained
+    path = Path(source or "")
+    if source and ((path / POLICY_FILE).is_file() or path.name == POLICY_FILE):
+        return _from_run(path, rows, settings, module)
+    if source and not (path.is_file() or path.suffix in WEIGHT_SUFFIXES):
+        if settings.features is not None:
+            raise InputError(
+                f"pretrained: '{source}' is neither a weights file nor a run directory. If it names a "
+                "Hugging Face model, leave features unset."
+            )
+        return HuggingFace.fetch(source, rows, settings.image_size, settings.max_tokens)
+    default = "cnn" if any(leaf.is_image or leaf.is_stack for leaf in rows.of_state) else "mlp"
+    width = settings.actor_width or settings.width
+    encoder = BUILT_IN[settings.features or default](rows, width) if module is None else Custom(rows, module)
+    if source:
+        try:
+            (encoder.module if isinstance(encoder, Custom) else encoder).load_state_dict(_read_weights(path))
+        except (RuntimeError, TypeError) as error:
+            raise InputError(f"pretrained: the weights in {path} do not fit the features. {error}") from error
+        if isinstance(encoder, Custom):
+            encoder.treatment = replace(encoder.treatment, new_layers=Treatment.of(encoder.module).new_layers)
+    return encoder
+
+
+def _from_run(path: Path, rows: Rows, settings: NetworkSettings, module: nn.Module | None) -> Encoder:
+    policy = load_policy(path, features=module)
+    encoder = getattr(policy.network, "encoder", None)
+    if not isinstance(encoder, Encoder):
+        raise InputError(f"pretrained: the run {path} learnt a table, which has no features to reuse.")
+    if describe_space(policy.observations.space) != describe_space(rows.space):
+        raise InputError(f"pretrained: the run {path} saw {policy.observations.space}, but this one has {rows.space}.")
+    if settings.features in BUILT_IN and not isinstance(encoder, BUILT_IN[settings.features]):
+        raise InputError(
+            f"pretrained: the run {path} did not use '{settings.features}' features. Leave features unset."
+        )
+    if module is None:
+        return encoder.requires_grad_()
+    # The weights were trained with the statistics that they come with, so no layer is new.
+    own = Custom(rows, module, replace(Treatment.of(module), new_layers=()))
+    own.load_state_dict(encoder.state_dict())
+    return own
+
+
+def _read_weights(path: Path) -> dict[str, Tensor]:
+    if not path.is_file():
+        raise InputError(f"pretrained: there is no file at {path}.")
+    try:
+        if path.suffix == ".safetensors":
+            return load_file(path)
+        return torch.load(path, map_location="cpu", weights_only=True)
+    except (SafetensorError, pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
+        raise InputError(
+            f"pretrained: {path} is not a plain state_dict. Objects are never unpickled; save the weights with "
+            "safetensors, or with torch.save(module.state_dict(), path)."
+        ) from error

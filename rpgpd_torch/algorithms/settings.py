@@ -101,11 +101,6 @@ class NetworkSettings(MethodSettings):
     replay_ratio: float
     foresight: int | None
 
-    @property
-    def continuing(self) -> bool:
-        """Whether values cannot see to the horizon, so that the problem is learnt as one without an end."""
-        return self.foresight is not None and self.foresight < self.horizon
-
 
 PAPER_TAU = 0.02
 PAPER = {"tau": PAPER_TAU, "bonus_radius": 0.4, "margin": 0.0, "anchor_rate": 0.0, "ridge": 1.0}

@@ -10,12 +10,14 @@ from torch import Tensor
 from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, pack, unpack, write_atomically
+from rpgpd_torch.runs import old_checkpoints
 from rpgpd_torch.runs.layout import entries, require_layout
 from rpgpd_torch.runs.network_transfer import go_on_from
-from rpgpd_torch.runs.old_checkpoints import ABSENT, loop_of, with_network_migrated
-from rpgpd_torch.runs.state import Capture, Restore
+from rpgpd_torch.runs.state import Capture, Restore, loop_of
 
-CHECKPOINT_FILE, PREVIOUS_FILE, CHECKPOINT_VERSION = "checkpoint.safetensors", "checkpoint-previous.safetensors", 4
+CHECKPOINT_FILE = "checkpoint.safetensors"
+PREVIOUS_FILE = "checkpoint-previous.safetensors"
+CHECKPOINT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,10 @@ class Checkpoint:
 
     @property
     def has_old_network(self) -> bool:
-        return self.version < CHECKPOINT_VERSION and self.policy["encoder"] is not None
+        return old_checkpoints.has_old_network(self.version, self.policy)
 
     def keep_copy(self, directory: Path) -> None:
-        """A migration drops the old critic, so the old files stay, in a folder that the old release can resume."""
+        """Copy the files to a folder that their own release can resume, before a migration drops some of the state."""
         folder = directory / f"format-{self.version}"
         folder.mkdir(exist_ok=True)
         sources = {CONFIG_FILE: CONFIG_FILE, CHECKPOINT_FILE: PREVIOUS_FILE if self.damaged else CHECKPOINT_FILE}
@@ -48,22 +50,17 @@ class Checkpoint:
 
     def restore(self, parts: dict[str, Any]) -> None:
         """Fill the parts of a new run, of which one is the `learner`. Nothing is changed unless all entries fit."""
-        learner, capture = parts["learner"], Capture()
-        new = {"attributes": {name: capture(each, name) for name, each in parts.items()}}
-        expected, state = dict(entries(new, capture.tensors)), self.state
-        absent: tuple[str, ...] = ABSENT if self.version < CHECKPOINT_VERSION else ()
+        run, capture = parts["learner"], Capture()
+        new = {name: capture(each, name) for name, each in parts.items()}
+        expected = dict(entries({"attributes": new}, capture.tensors))
         try:
-            if self.has_old_network:
-                state = with_network_migrated(state, self.tensors)
-                absent += tuple(f"learner.loop.{name}" for name in loop_of(new["attributes"]).keys() - loop_of(state))
-            require_layout(dict(entries({"attributes": state}, self.tensors)), expected, learner, absent)
-            restore = Restore(self.tensors, learner.device, capture.paths)
+            state, absent = old_checkpoints.restorable(self.version, self.policy, self.state, new)
+            require_layout(dict(entries({"attributes": state}, self.tensors)), expected, run, absent)
+            restore = Restore(self.tensors, run.device, capture.paths)
             for name, part in parts.items():
                 restore(part, state[name])
             if self.has_old_network:
-                go_on_from(
-                    learner.algorithm, loop_of(self.state), restore, [*range(1 + len(learner.problem.constraints))]
-                )
+                go_on_from(run.algorithm, loop_of(self.state), restore, [*range(1 + len(run.problem.constraints))])
         except (RuntimeError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"the checkpoint does not fit the config or the features given: {error}") from error
 
@@ -92,6 +89,10 @@ def read_checkpoint(directory: Path) -> Checkpoint | None:
             else:
                 if faults:
                     warnings.warn(f"{faults[0]} Going on from {path.name}.", stacklevel=1)
+                try:
+                    old_checkpoints.migrate(header, tensors)
+                except (KeyError, IndexError, TypeError, ValueError) as error:
+                    raise InputError(f"the checkpoint {path} does not fit its own format: {error}") from error
                 return Checkpoint(header["version"], header["policy"], header["state"], tensors, damaged)
     if faults:
         raise InputError("\n".join([*faults, "No whole checkpoint is left. Remove them to start this run again."]))

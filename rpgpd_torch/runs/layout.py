@@ -1,6 +1,6 @@
 """Checking the name, shape and dtype of everything in a checkpoint, before any of it is used.
 
-A new learner of the same config shows what to expect, apart from the entries that grow with the data.
+A new run of the same config shows what to expect, apart from the entries that grow with the data.
 """
 
 from collections.abc import Iterator
@@ -52,14 +52,14 @@ def entries(tree: Tree, tensors: dict[str, Tensor], path: str = "") -> Iterator[
             yield path, tree
 
 
-def require_layout(stored: dict[str, Any], new: dict[str, Any], learner: Run, absent: tuple[str, ...] = ()) -> None:
-    """Refuse `stored` entries that are not like those of the `new` learner.
+def require_layout(stored: dict[str, Any], new: dict[str, Any], run: Run, absent: tuple[str, ...] = ()) -> None:
+    """Refuse `stored` entries that are not like those of the `new` run.
 
     Args:
-        absent: How the paths begin that an older format lacks.
+        absent: How the paths begin that may be missing.
     """
     forms = {path: Form((each.dtype,), each.shape) for path, each in new.items() if isinstance(each, Tensor)}
-    forms |= _moments(stored, new) | _of_table(learner, new) | _of_network(learner, stored)
+    forms |= _moments(stored, new) | _of_table(run, new) | _of_network(run, stored)
     forms["learner.ledger.estimate"] = forms["learner.ledger.total"]._replace(optional=True)
     sizes: dict[str, int] = {}
     fault: str | None
@@ -75,8 +75,8 @@ def require_layout(stored: dict[str, Any], new: dict[str, Any], learner: Run, ab
             fault = _value_fault(value, new[path]) if form is None else _tensor_fault(value, form, sizes)
         if fault:
             raise InputError(f"its entry {path} {fault}.")
-    if not 0 < sizes.get("stages", 1) <= learner.problem.horizon:
-        raise InputError(f"it has {sizes['stages']} stages, but the horizon is {learner.problem.horizon}.")
+    if not 0 < sizes.get("stages", 1) <= run.problem.horizon:
+        raise InputError(f"it has {sizes['stages']} stages, but the horizon is {run.problem.horizon}.")
 
 
 def _tensor_fault(value: Any, form: Form, sizes: dict[str, int]) -> str | None:
@@ -92,7 +92,7 @@ def _tensor_fault(value: Any, form: Form, sizes: dict[str, int]) -> str | None:
 
 
 def _value_fault(value: Any, new: Any) -> str | None:
-    """What is None in a new learner may become any plain value."""
+    """What is None in a new run may become any plain value."""
     if isinstance(new, dict):
         is_alike = isinstance(value, dict) and value.keys() == new.keys()
     elif new is None:
@@ -114,8 +114,8 @@ def _moments(stored: dict[str, Any], new: dict[str, Any]) -> dict[str, Form]:
     return forms
 
 
-def _of_table(learner: Run, new: dict[str, Any]) -> dict[str, Form]:
-    problem = learner.problem
+def _of_table(run: Run, new: dict[str, Any]) -> dict[str, Form]:
+    problem = run.problem
     if not problem.tabular:
         return {}
 
@@ -123,8 +123,8 @@ def _of_table(learner: Run, new: dict[str, Any]) -> dict[str, Form]:
         runs, _, *rest = new[f"{LOOP}.{path}"].shape
         return path, Form((torch.float64,), (runs, stages, *rest))
 
-    runs, states, actions = learner.runs, problem.states, problem.actions.options
-    own_stages = 1 if learner.settings.stationary else "stages"
+    runs, states, actions = run.runs, problem.states, problem.actions.options
+    own_stages = 1 if run.settings.stationary else "stages"
     forms = dict(
         [
             *map(by_stage, ("replay.tally.sums", "replay.tally.squares", "replay.tally.visits", "critic.weights")),
@@ -139,8 +139,8 @@ def _of_table(learner: Run, new: dict[str, Any]) -> dict[str, Form]:
     return {f"{LOOP}.{path}": each for path, each in forms.items()}
 
 
-def _of_network(learner: Run, stored: dict[str, Any]) -> dict[str, Form]:
-    problem, actor, floats = learner.problem, learner.algorithm.actor, (torch.float32,)
+def _of_network(run: Run, stored: dict[str, Any]) -> dict[str, Form]:
+    problem, actor, floats = run.problem, run.algorithm.actor, (torch.float32,)
     if not isinstance(actor, NetworkActor):
         return {}
     actions, width = problem.actions, problem.observations.width

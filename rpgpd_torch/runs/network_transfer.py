@@ -1,11 +1,11 @@
-"""Filling a new network learner from a checkpoint that it did not write: another run's, or an earlier format's."""
+"""Filling a new neural algorithm from a checkpoint that it did not write."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rpgpd_torch.algorithms.neural.algorithm import NetworkLoop
+from rpgpd_torch.algorithms.neural.algorithm import NeuralAlgorithm
 from rpgpd_torch.models.feature_map import FeatureMap
 from rpgpd_torch.runs.state import Restore
 
@@ -17,56 +17,56 @@ def picked(values: Tensor, axis: int, positions: Positions) -> Tensor:
     """Take these entries along an axis, and zeros where there is None."""
     zeros = values.new_zeros([1 if each == axis else size for each, size in enumerate(values.shape)])
     index = [values.shape[axis] if each is None else each for each in positions]
-    return torch.cat([values, zeros], axis).index_select(
-        axis, torch.tensor(index, dtype=torch.long, device=values.device)
-    )
+    padded = torch.cat([values, zeros], axis)
+    return padded.index_select(axis, torch.tensor(index, dtype=torch.long, device=values.device))
 
 
-def go_on_from(loop: NetworkLoop, stored: dict[str, Any], restore: Restore, columns: Positions) -> None:
-    """Take the multipliers, and what fits of the actor and the critic. `loop.actor` must hold the policy already.
+def of_constraints(columns: Positions) -> Positions:
+    """Return positions among the constraints, from those among the signals."""
+    return [None if each is None else each - 1 for each in columns[1:]]
+
+
+def go_on_from(algorithm: NeuralAlgorithm, stored: dict[str, Any], restore: Restore, columns: Positions) -> None:
+    """Take the multipliers, and what fits of the actor and the critic. `algorithm.actor` must hold the policy already.
 
     Args:
-        stored: The earlier loop's parts, by stored name.
+        stored: The earlier algorithm's parts, by stored name.
         columns: For the reward and each constraint, the earlier signal that it is.
     """
-    learner, dual = loop.learner, restore(None, {"items": list(stored["dual"]["attributes"].items())})
-    multipliers = dual["centre"] * dual["shift"].exp() if "centre" in dual else dual["multipliers"][0].float()
-    loop.dual.centre = picked(multipliers, 0, [None if each is None else each - 1 for each in columns[1:]])
-    learner.actor.adopt_policy()
+    centre, shift = (restore(None, stored["dual"]["attributes"][each]) for each in ("centre", "shift"))
+    algorithm.dual.centre = picked(centre * shift.exp(), 0, of_constraints(columns))
+    algorithm.shifted.adopt_policy()
     critic = restore(None, stored["critic"]["weights"])
-    _take_critics_features(loop, critic)
-    learner.is_behind = True
+    _take_critics_features(algorithm, critic)
+    algorithm.is_behind = True
     if "shifted" in stored:
-        _take_price_blocks(loop, restore(None, stored["shifted"]["weights"]), columns)
-        _take_ensemble(loop, critic, columns)
+        _take_shift_blocks(algorithm, restore(None, stored["shifted"]["weights"]), columns)
+        _take_ensemble(algorithm, critic, columns)
 
 
-def _take_critics_features(loop: NetworkLoop, stored: dict[str, Tensor]) -> None:
+def _take_critics_features(algorithm: NeuralAlgorithm, stored: dict[str, Tensor]) -> None:
     """A critic that has features of its own has fine-tuned them apart from the policy's."""
-    critic = loop.learner.critic
+    critic = algorithm.critic
     if isinstance(critic.features, FeatureMap):
-        critic.features.become(loop.actor.features)
-        # Up to format 3 the critic's inputs were `heads.hidden`.
-        renamed = {name.replace("heads.hidden.", "inputs.", 1): each for name, each in stored.items()}
+        critic.features.become(algorithm.actor.features)
         wanted = {name for name in critic.state_dict() if name.startswith(("features.", "inputs.standardise."))}
-        critic.load_state_dict({name: renamed[name] for name in wanted}, strict=False)
+        critic.load_state_dict({name: stored[name] for name in wanted}, strict=False)
 
 
-def _take_price_blocks(loop: NetworkLoop, stored: dict[str, Tensor], columns: Positions) -> None:
-    """How the policy answers to each price. A layer with other inputs learns that anew."""
-    actor = loop.learner.actor
+def _take_shift_blocks(algorithm: NeuralAlgorithm, stored: dict[str, Tensor], columns: Positions) -> None:
+    """How the policy answers to each multiplier. A layer with other inputs learns that anew."""
+    actor = algorithm.shifted
     if stored["anchor.weight"].shape[1:] == actor.anchor.weight.shape[1:]:
         for each in (actor.anchor, actor.fitted):
             each.weight.data[1:] = picked(stored["anchor.weight"], 0, columns[1:])
             each.bias.data[1:] = picked(stored["anchor.bias"], 0, columns[1:])
 
 
-def _take_ensemble(loop: NetworkLoop, stored: dict[str, Tensor], columns: Positions) -> None:
+def _take_ensemble(algorithm: NeuralAlgorithm, stored: dict[str, Tensor], columns: Positions) -> None:
     """A new signal's heads start at zero. With another horizon or other inputs, the whole critic starts afresh."""
-    critic, first = loop.learner.critic, "ensemble.hidden.0.weight"
-    if stored[first].shape != critic.get_parameter(first).shape or not stored["inputs.clock"].equal(
-        critic.inputs.clock
-    ):
+    critic, first = algorithm.critic, "ensemble.hidden.0.weight"
+    has_same_inputs = stored[first].shape == critic.get_parameter(first).shape
+    if not (has_same_inputs and stored["inputs.clock"].equal(critic.inputs.clock)):
         return
     components = len(stored["unit"])
     columns, taken = [*columns, components - 1], {}

@@ -1,6 +1,6 @@
 """The migration of checkpoints of formats 1 to 3.
 
-A table's is read as it is. A network's had another learner, of which the policy, the data, the multipliers and the
+A table's is read as it is. A network's had another algorithm, of which the policy, the data, the multipliers and the
 features are kept. The critic is fitted anew.
 """
 
@@ -8,42 +8,52 @@ from typing import Any
 
 from torch import Tensor
 
-from rpgpd_torch.runs.state import Tree
+from rpgpd_torch.runs.state import Tree, loop_of
 
+LAST_OLD_VERSION = 3
 # How the paths begin that these formats may lack. Those entries start as in a new run.
 ABSENT = (
     *(f"learner.{each}" for each in ("warm_up", "kept_data", "ledger.estimate", "ledger.multipliers", "loop.baseline")),
     *(f"learner.loop.replay.{each}" for each in ("tally.masks_vary", "grading")),
 )
-# The parts of a network's loop that are read as they are.
-KEPT = "collector", "actor", "spent"
+# The parts of an old network's algorithm that are restored whole.
+WHOLE = "collector", "actor", "spent", "replay"
 
 
-def loop_of(state: dict[str, Tree]) -> dict[str, Tree]:
-    """Return the loop's parts by stored name."""
-    return state["learner"]["attributes"]["loop"]["attributes"]
+def has_old_network(version: int, policy: dict[str, Any]) -> bool:
+    return version <= LAST_OLD_VERSION and policy["encoder"] is not None
 
 
-def with_network_migrated(state: dict[str, Tree], tensors: dict[str, Tensor]) -> dict[str, Tree]:
-    """Return a network's state with only the parts that today's loop has too. New `tensors` are added to those."""
-    stored = loop_of(state)
-    loop = {"attributes": {name: stored[name] for name in KEPT} | {"replay": todays_replay(stored["replay"], tensors)}}
-    return state | {"learner": {"attributes": state["learner"]["attributes"] | {"loop": loop}}}
-
-
-def todays_replay(replay: Tree, tensors: dict[str, Tensor]) -> Tree:
-    """The extremes had a leading run axis, and format 1 has no column for the spending."""
+def migrate(header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Give an old network's replay, multipliers and critic's features today's names and shapes, in place."""
+    if not has_old_network(header["version"], header["policy"]):
+        return
 
     def added(name: str, tensor: Tensor) -> Tree:
         tensors[name] = tensor
         return {"tensor": name}
 
-    kept: dict[str, Any] = {
-        name: each for name, each in replay["attributes"].items() if name not in ("hazards", "generator")
-    }
-    for name in ("low", "high"):
-        kept[name] = added(name, tensors[kept[name]["tensor"]].flatten().float())
-    columns = {name: each for name, each in kept["columns"]["items"] if name != "chances"}
-    if columns and "spending" not in columns:
+    loop = loop_of(header["state"])
+    replay = {name: each for name, each in loop["replay"]["attributes"].items() if name not in ("hazards", "generator")}
+    for name in ("low", "high"):  # They had a leading run axis.
+        replay[name] = added(name, tensors[replay[name]["tensor"]].flatten().float())
+    columns = {name: each for name, each in replay["columns"]["items"] if name != "chances"}
+    if columns and "spending" not in columns:  # Format 1.
         columns["spending"] = added("spending", tensors[columns["signals"]["tensor"]][:, :0])
-    return {"attributes": kept | {"columns": {"items": list(columns.items())}}}
+    loop["replay"] = {"attributes": replay | {"columns": {"items": list(columns.items())}}}
+
+    multipliers = tensors[loop["dual"]["attributes"]["multipliers"]["tensor"]][0].float()
+    loop["dual"] = {"attributes": {"centre": added("centre", multipliers), "shift": added("shift", 0 * multipliers)}}
+    critic = loop["critic"]["weights"]
+    critic["items"] = [(name.replace("heads.hidden.", "inputs.", 1), each) for name, each in critic["items"]]
+
+
+def restorable(
+    version: int, policy: dict[str, Any], state: dict[str, Tree], new: dict[str, Tree]
+) -> tuple[dict[str, Tree], tuple[str, ...]]:
+    """Return what can be restored whole of a `state`, and how the paths begin that it may lack of the `new` one."""
+    if not has_old_network(version, policy):
+        return state, ABSENT if version <= LAST_OLD_VERSION else ()
+    loop = {"attributes": {name: loop_of(state)[name] for name in WHOLE}}
+    state = state | {"learner": {"attributes": state["learner"]["attributes"] | {"loop": loop}}}
+    return state, (*ABSENT, *(f"learner.loop.{name}" for name in loop_of(new) if name not in WHOLE))

@@ -1,4 +1,4 @@
-"""The state of the loop's parts as JSON values and tensors, so that a checkpoint needs no pickle.
+"""The state of a run's parts as JSON values and tensors, so that a checkpoint needs no pickle.
 
 `checkpoint_names` says what is stored of each part. A module's weights and buffers are stored too. Every entry has a
 path of stored names, such as `learner.loop.actor.head.output.weight`, and an optimiser's moments go by their weight's.
@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.algorithms.neural.optimiser import Descent
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser
 from rpgpd_torch.algorithms.tabular.actor import LinearSoftmax
 from rpgpd_torch.algorithms.tabular.critic import LinearCritic
 from rpgpd_torch.files import load_weights
@@ -49,8 +49,8 @@ class Capture:
             return {"numpy": value.bit_generator.state}
         if isinstance(value, torch.Generator):
             return {"generator": self._name(value.get_state()), "device": value.device.type}
-        if isinstance(value, Descent):
-            state = value.optimiser.state
+        if isinstance(value, Optimiser):
+            state = value.adam.state
             return {"moments": {self.paths[each]: self(state.get(each, {})) for each in value.parameters}}
         if isinstance(value, nn.Module):
             return self._module(value, path)
@@ -113,7 +113,7 @@ class Restore:
                 # The CPU and CUDA use different algorithms, so the stream cannot go on. Start one that follows from it.
                 current.manual_seed(zlib.crc32(self.tensors[name].numpy().data))
             case {"moments": moments}:
-                self._moments(current.optimiser, moments)
+                self._moments(current.adam, moments)
             case {"weights": weights, "modules": modules}:
                 self._weights(current, self(None, weights), adapt)
                 for name, attributes in modules.items():
@@ -141,6 +141,11 @@ class Restore:
             *parents, attribute = _names(part)[name].split(".")
             owner = reduce(getattr, parents, part)
             setattr(owner, attribute, self(getattr(owner, attribute), tree))
+
+
+def loop_of(state: dict[str, Tree]) -> dict[str, Tree]:
+    """Return the algorithm's parts in a run's captured state, by stored name."""
+    return state["learner"]["attributes"]["loop"]["attributes"]
 
 
 def joined(*names: object) -> str:

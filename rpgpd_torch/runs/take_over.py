@@ -1,11 +1,13 @@
-"""Filling a new learner with an earlier run's policy, and with its critic, multipliers and data where they apply."""
+"""Filling a new run with an earlier run's policy, and with its critic, multipliers and data where they apply."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from rpgpd_torch.algorithms.tabular.actor import LinearSoftmax, TableAnchor
+from rpgpd_torch.algorithms.neural.algorithm import NeuralAlgorithm
+from rpgpd_torch.algorithms.tabular.algorithm import TabularAlgorithm
 from rpgpd_torch.algorithms.tabular.counts import with_stages
 from rpgpd_torch.algorithms.tabular.features import OneHot
 from rpgpd_torch.arrays import beside
@@ -14,10 +16,9 @@ from rpgpd_torch.constraints import INPUTS, Constraint, Spending
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.earlier_run import EarlierRun
 from rpgpd_torch.runs.layout import entries, require_layout
-from rpgpd_torch.runs.network_transfer import Positions, go_on_from, picked
-from rpgpd_torch.runs.old_checkpoints import loop_of, todays_replay
+from rpgpd_torch.runs.network_transfer import Positions, go_on_from, of_constraints, picked
 from rpgpd_torch.runs.run import Run
-from rpgpd_torch.runs.state import Capture, Restore
+from rpgpd_torch.runs.state import Capture, Restore, loop_of
 
 
 def stretched(before: int, now: int) -> list[int]:
@@ -47,60 +48,52 @@ def retimed(earlier: dict[str, Tensor], layer: str, clock: Tensor, spending: int
     }
 
 
-def take_over(learner: Run, earlier: EarlierRun, config: Config) -> None:
-    checkpoint, problem = earlier.checkpoint, learner.problem
+def take_over(run: Run, earlier: EarlierRun, config: Config) -> None:
+    checkpoint, problem = earlier.checkpoint, run.problem
     if problem.tabular != (checkpoint.policy["encoder"] is None):
         kinds = ("a table", "a network")[:: -1 if problem.tabular else 1]
         raise InputError(f"start_from: the run {earlier.path} learnt {kinds[0]}, but this problem gets {kinds[1]}.")
     stored = loop_of(checkpoint.state)
     spending = Spending([Constraint(**each) for each in checkpoint.policy["limits"]])
-    restore, horizon = Restore(checkpoint.tensors, learner.device), checkpoint.policy["horizon"]
-    transfer = _Transfer(learner, restore, stored, earlier.columns(config), spending, horizon)
+    restore, horizon = Restore(checkpoint.tensors, run.device), checkpoint.policy["horizon"]
+    transfer = _Transfer(restore, stored, earlier.columns(config), spending, problem.spending, horizon, problem.horizon)
     with_data = earlier.data_holds(problem, config) and earlier.config.sampling == config.sampling == "off_policy"
-    new = _entries_of(learner)
+    new = _entries_of(run)
     try:
-        (transfer.table if problem.tabular else transfer.network)(with_data)
-        require_layout(_entries_of(learner), new, learner)
+        if isinstance(run.algorithm, TabularAlgorithm):
+            transfer.table(run.algorithm, with_data)
+        else:
+            assert isinstance(run.algorithm, NeuralAlgorithm)
+            transfer.network(run.algorithm, with_data)
+        require_layout(_entries_of(run), new, run)
     except (RuntimeError, InputError, KeyError, IndexError) as error:
         raise InputError(f"start_from: the run {earlier.path} does not fit these features: {error}") from error
-    learner.kept_data = with_data
+    run.kept_data = with_data
 
 
-def _entries_of(learner: Run) -> dict[str, Any]:
+def _entries_of(run: Run) -> dict[str, Any]:
     capture = Capture()
-    tree = capture(learner, "learner")
+    tree = capture(run, "learner")
     # Views keep their shapes when a weight is given new data.
     return dict(entries(tree, {name: each.detach() for name, each in capture.tensors.items()}, "learner"))
 
 
+@dataclass(frozen=True)
 class _Transfer:
-    """Works on the stored names of the checkpoint's format.
+    """`stored` has the earlier algorithm's parts by stored name, and `columns` the earlier signal of each new one."""
 
-    Args:
-        columns: Of the signals.
-        spending, horizon: The earlier run's.
-    """
+    restore: Restore
+    stored: dict[str, Any]
+    columns: Positions
+    old_spending: Spending
+    spending: Spending
+    old_horizon: int
+    horizon: int
 
-    def __init__(
-        self,
-        learner: Run,
-        restore: Restore,
-        stored: dict[str, Any],
-        columns: Positions,
-        spending: Spending,
-        horizon: int,
-    ) -> None:
-        self.loop: Any = learner.algorithm
-        self.restore, self.stored, self.columns = restore, stored, columns
-        self.old_spending, self.spending = spending, learner.problem.spending
-        self.old_horizon, self.horizon = horizon, learner.problem.horizon
-
-    def table(self, with_data: bool) -> None:
-        prices = self.restore(None, self.stored["dual"]["attributes"]["anchor"])
-        constraints = [None if each is None else each - 1 for each in self.columns[1:]]
-        self.loop.dual.multipliers = self.loop.dual.anchor = picked(prices, 1, constraints)
-        actor: LinearSoftmax = self.loop.actor
-        anchor: TableAnchor = self.loop.anchor
+    def table(self, algorithm: TabularAlgorithm, with_data: bool) -> None:
+        actor, anchor, counter = algorithm.actor, algorithm.anchor, algorithm.replay.counter
+        multipliers = self.restore(None, self.stored["dual"]["attributes"]["anchor"])
+        algorithm.dual.multipliers = algorithm.dual.anchor = picked(multipliers, 1, of_constraints(self.columns))
         cells, old_cells = self.spending.nearest_cells(self.old_spending), self.old_spending.cells
         # One-hot weights are by action, observation and cell. A problem's own features have a block for each cell.
         shape, axis = ((-1, old_cells), 3) if isinstance(actor.features, OneHot) else ((old_cells, -1), 2)
@@ -120,39 +113,33 @@ class _Transfer:
         anchor.table = actor().clamp(min=anchor.floor) if anchor.rate else with_stages(anchor.table, stages)
         if with_data:
             # The margin follows the amount of data, so the count of its episodes goes with it.
-            totals = self.restore(self.loop.totals, self.stored["judge"])
+            totals = self.restore(algorithm.totals, self.stored["judge"])
             for name in ("expected", "bias", "variance"):
                 setattr(totals, name, picked(getattr(totals, name), 1, self.columns))
-            counter = self.restore(self.loop.replay, self.stored["replay"]).counter
-            counter.sums, counter.squares = (picked(each, 2, self.columns) for each in (counter.sums, counter.squares))
-            counter.lowest, counter.highest = (
-                picked(each, 1, self.columns) for each in (counter.lowest, counter.highest)
-            )
-        self.loop.replay.counter.lengthen(stages)
-        critic = self.loop.critic
-        critic.weights.data = with_stages(critic.weights, self.loop.replay.counter.visits.shape[1])
+            self.restore(algorithm.replay, self.stored["replay"])
+            for name, axis_of_signals in {"sums": 2, "squares": 2, "lowest": 1, "highest": 1}.items():
+                setattr(counter, name, picked(getattr(counter, name), axis_of_signals, self.columns))
+        counter.lengthen(stages)
+        algorithm.critic.weights.data = with_stages(algorithm.critic.weights, counter.visits.shape[1])
 
-    def network(self, with_data: bool) -> None:
-        loop, stored, changed = self.loop, self.stored["actor"], {}
-        last = "head.hidden.layer" if loop.actor.head.sizes["width"] else "head.output"
+    def network(self, algorithm: NeuralAlgorithm, with_data: bool) -> None:
+        actor, stored, changed = algorithm.actor, self.stored["actor"], {}
+        last = "head.hidden.layer" if actor.head.sizes["width"] else "head.output"
         if self.horizon != self.old_horizon:
-            weights, clock = self.restore(None, stored["weights"]), loop.actor.head.hidden.clock
-            changed = retimed(
-                weights, last, clock, loop.actor.head.side - self.spending.width + self.old_spending.width
-            )
+            side = actor.head.side - self.spending.width + self.old_spending.width
+            changed = retimed(self.restore(None, stored["weights"]), last, actor.head.hidden.clock, side)
 
         def adapt(name: str, weights: Tensor) -> Tensor:
             weights = changed.get(name, weights)
             return self._with_new_limits(weights) if name == f"{last}.weight" else weights
 
-        self.restore(loop.actor, stored, adapt)
-        loop.actor.cache.clear()  # Its codes are those of the new features' first weights.
-        go_on_from(loop, self.stored, self.restore, self.columns)
+        self.restore(actor, stored, adapt)
+        actor.cache.clear()  # Its codes are those of the new features' first weights.
+        go_on_from(algorithm, self.stored, self.restore, self.columns)
         if with_data:
-            intake = self.restore(loop.replay, todays_replay(self.stored["replay"], self.restore.tensors))
-            intake.low, intake.high = (picked(each, 0, self.columns) for each in (intake.low, intake.high))
-            columns = intake.replay.columns
-            intake.replay.columns = columns | {"signals": picked(columns["signals"], 1, self.columns)}
+            replay = self.restore(algorithm.replay, self.stored["replay"])
+            replay.low, replay.high = (picked(each, 0, self.columns) for each in (replay.low, replay.high))
+            replay.columns |= {"signals": picked(replay.columns["signals"], 1, self.columns)}
 
     def _with_new_limits(self, weights: Tensor) -> Tensor:
         """A layer's last inputs are the spending. Those of a new limit start with no weight."""

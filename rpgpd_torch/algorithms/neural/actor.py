@@ -1,8 +1,7 @@
 """The actor: a linear softmax layer, or a Gaussian's mean, on features φ and on δ · φ for each constraint.
 
-δ is a *shift* of a log-multiplier, between −1 and 1. So one actor holds the policies for a range of prices.
-
-For a Gaussian of a given deviation, that step moves the mean along the slope of Q.
+δ is a *shift*: an offset of a log-multiplier, between −1 and 1. So one actor holds the policies for a range of
+multipliers. It is fitted by least squares to a mirror-ascent step, which moves a Gaussian's mean along the slope of Q.
 """
 
 import copy
@@ -14,17 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.algorithms.allowance import between
 from rpgpd_torch.algorithms.neural import constants
-from rpgpd_torch.algorithms.neural.optimiser import Descent
-from rpgpd_torch.algorithms.neural.replay import Replay, Steps
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser
+from rpgpd_torch.algorithms.neural.replay import Buffer, Shortlisted, Steps
 from rpgpd_torch.algorithms.neural.schedule import Schedule
+from rpgpd_torch.algorithms.rollouts import between
 from rpgpd_torch.algorithms.settings import FixedRates
 from rpgpd_torch.models.actor import NetworkActor
 from rpgpd_torch.models.encoder import Custom, Norm
 from rpgpd_torch.models.feature_map import FeatureMap
 from rpgpd_torch.models.inputs import StagedInputs
-from rpgpd_torch.models.items import KEY, ItemMap
+from rpgpd_torch.models.items import KEY, ItemMap, Keys
 from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
 from rpgpd_torch.spaces.axes import FIRST_DEVIATION, Axes
 from rpgpd_torch.spaces.simplex import in_half_widths, levelled
@@ -41,11 +40,16 @@ class ActionAxes:
         stands_for: The log of how many actions each level stands for. It is 0 except in a shortlist.
     """
 
-    def __init__(self, actions: Actions, device: torch.device, listed: int | None = None) -> None:
-        real = np.asarray(actions.real) if isinstance(actions, Axes) else np.ones((1, listed or actions.options), bool)
+    def __init__(self, actions: Actions, device: torch.device, *, shortlisted: bool = False) -> None:
+        listed = constants.SHORTLIST if shortlisted else actions.options
+        real = np.asarray(actions.real) if isinstance(actions, Axes) else np.ones((1, listed), bool)
         self.clip = actions.clip if isinstance(actions, Axes) else torch.clone
         self.shares, self.has_shares = actions.shares, bool(actions.shares)
+        self.shortlisted = shortlisted
         self.stands_for: Tensor | float = 0.0
+        if shortlisted:
+            is_random = torch.arange(listed, device=device) > listed // 2
+            self.stands_for = is_random * math.log(2 * actions.options / listed)
         self.real, self.shape = torch.as_tensor(real, device=device), real.shape
         self.discrete, self.logits, self.continuous = len(real), real.size, actions.continuous
         self.outputs = self.logits + self.continuous
@@ -59,7 +63,7 @@ class ActionAxes:
     def moved(self, means: Tensor, stepped: Tensor) -> Tensor:
         """Return the actor's targets, for `means` that a step has taken to `stepped`.
 
-        A share steps from where it is played, and may end below 0. A target that stopped there would have a kink, and
+        A share steps from where it is taken, and may end below 0. A target that stopped there would have a kink, and
         the errors of its fit would leak into shares that should be empty.
         """
         targets, played = stepped.clamp(-1, 1), self.clip(means)
@@ -96,8 +100,18 @@ def variance_over_actions(values: Tensor, weights: Tensor) -> Tensor:
     return (weights * centred.square()).sum((-2, -1))
 
 
+def keys_and_side(items: ItemMap | None, steps: Steps) -> tuple[Keys | None, Tensor]:
+    """Return the actions' keys if they have features, and a network's inputs besides its features and the stage."""
+    if items is None:
+        return None, steps.spending
+    return items(steps.codes, steps.masks, steps.spending, steps.options if isinstance(steps, Shortlisted) else None)
+
+
 class ShiftedActor(nn.Module):
-    """Its last layer has a block for no shift, and then one for each constraint. All are 0 at first."""
+    """Its last layer has a block for no shift, and then one for each constraint. All are 0 at first.
+
+    Where the actions have features, the blocks give queries.
+    """
 
     def __init__(
         self, features: FeatureMap, hidden: StagedInputs, constraints: int, outputs: int, items: ItemMap | None = None
@@ -109,9 +123,11 @@ class ShiftedActor(nn.Module):
 
     def forward(self, features: Tensor, steps: Steps) -> Tensor:
         """Return each block's outputs, `[row, block, output]`."""
-        hidden = self.hidden(features, steps.stages, steps.spending)
+        keys, side = keys_and_side(self.items, steps)
+        hidden = self.hidden(features, steps.stages, side)
         outputs = nn.functional.linear(hidden, self.weight.flatten(0, 1), self.bias.flatten())
-        return outputs.unflatten(1, self.bias.shape)
+        outputs = outputs.unflatten(1, self.bias.shape)
+        return outputs if keys is None else keys.scores(outputs)
 
     def blocks(self, steps: Steps) -> Tensor:
         return self(self.features.evaluate(steps.codes), steps)
@@ -135,34 +151,29 @@ def new_norms(network: nn.Module) -> list[Norm]:
 
 
 class Actor(nn.Module):
-    """`fitted` is trained, and the weights of `anchor` follow it. The anchor at one shift is the `policy` that plays.
+    """`fitted` is trained, and the weights of `anchor` follow it. The anchor at one shift is the `policy` that acts.
 
     Args:
         owns_features: Whether the actor trains its feature map. A shared one is trained by the critic.
-        imitates: Whether it keeps an `imitation` of a baseline or a logger, to stay near.
+        imitates: Whether it keeps an `imitation` of a baseline or a behaviour policy, to stay near.
     """
 
     def __init__(
-        self,
-        policy: NetworkActor,
-        axes: ActionAxes,
-        constraints: int,
-        owns_features: bool,
-        imitates: bool = False,
-        kind: type[ShiftedActor] = ShiftedActor,
+        self, policy: NetworkActor, axes: ActionAxes, constraints: int, owns_features: bool, imitates: bool
     ) -> None:
         super().__init__()
         self.policy, self.axes, self.owns_features = policy, axes, owns_features
-        features = policy.features.fork() if owns_features else policy.features
         hidden, items = policy.head.hidden, policy.head.items
         self.learnt = KEY if items else axes.outputs
-        self.anchor = kind(policy.features, hidden, constraints, self.learnt, items)
-        self.fitted = kind(features, copy.deepcopy(hidden), constraints, self.learnt, items and items.fork())
+
+        def another() -> ShiftedActor:
+            features = policy.features.fork() if owns_features else policy.features
+            return ShiftedActor(features, copy.deepcopy(hidden), constraints, self.learnt, items and items.fork())
+
+        self.anchor = ShiftedActor(policy.features, hidden, constraints, self.learnt, items)
+        self.fitted = another()
+        self.imitation = another() if imitates else None
         self.paired_norms = list(zip(new_norms(self.anchor), new_norms(self.fitted), strict=True))
-        self.imitation: ShiftedActor | None = None
-        if imitates:
-            features = features.fork() if owns_features else features
-            self.imitation = ShiftedActor(features, copy.deepcopy(policy.head.hidden), constraints, axes.outputs)
 
     def keep_imitation(self) -> None:
         self.follow(1.0)
@@ -184,10 +195,8 @@ class Actor(nn.Module):
             self.fitted.items.load_state_dict(self.anchor.items.state_dict())
         layer, learnt = self.policy.head.output, self.learnt
         for each in (self.anchor, self.fitted):
-            each.weight.data.zero_()[0], each.bias.data.zero_()[0] = (
-                layer.weight.data[:learnt],
-                layer.bias.data[:learnt],
-            )
+            each.weight.data.zero_()[0] = layer.weight.data[:learnt]
+            each.bias.data.zero_()[0] = layer.bias.data[:learnt]
 
     def follow(self, rate: float) -> None:
         for behind, ahead in zip(self.anchor.parameters(), self.fitted.parameters(), strict=True):
@@ -201,16 +210,16 @@ class Actor(nn.Module):
         self.anchor.recentre(move)
         self.fitted.recentre(move)
 
-    def play_at(self, shift: Tensor, deviation: float) -> None:
-        """Fold the shift and the Gaussians' deviation into the policy's last layer."""
+    def set_policy(self, shift: Tensor, std: float) -> None:
+        """Fold the shift and the Gaussians' standard deviation into the policy's last layer."""
         layer, learnt = self.policy.head.output, self.learnt
         for folded, blocks in ((layer.weight, self.anchor.weight), (layer.bias, self.anchor.bias)):
             folded[:learnt] = at_shift(blocks.flatten(1)[None], shift).view_as(blocks[0])
         layer.weight[learnt:] = 0
-        layer.bias[learnt:] = math.log(deviation / FIRST_DEVIATION)
+        layer.bias[learnt:] = math.log(std / FIRST_DEVIATION)
 
 
-class Aim(NamedTuple):
+class ActorTargets(NamedTuple):
     """What the actor should give at some rows, each at its own `shifts`. `weights` are those of the `logits`."""
 
     shifts: Tensor
@@ -219,25 +228,23 @@ class Aim(NamedTuple):
     means: Tensor
 
 
-def fit_actor(actor: Actor, steps: Steps, aim: Aim, descent: Descent, pace: float) -> Tensor:
+def fit_actor(actor: Actor, steps: Steps, targets: ActorTargets, optimiser: Optimiser, lr_factor: float) -> Tensor:
     """Return the mean squared error."""
     fitted = actor.fitted
     known = None if actor.owns_features and not fitted.features.frozen else fitted.features.evaluate(steps.codes)
 
     def loss_at(rows: Tensor) -> Tensor:
         some = steps[rows]
-        outputs = at_shift(
-            fitted(fitted.features(some.codes) if known is None else known[rows], some), aim.shifts[rows]
-        )
-        logits, means = actor.axes.split(outputs)
-        errors = variance_over_actions(logits - aim.logits[rows], aim.weights[rows])
-        return (errors + (means - aim.means[rows]).square().sum(1)).mean()
+        features = fitted.features(some.codes) if known is None else known[rows]
+        logits, means = actor.axes.split(at_shift(fitted(features, some), targets.shifts[rows]))
+        errors = variance_over_actions(logits - targets.logits[rows], targets.weights[rows])
+        return (errors + (means - targets.means[rows]).square().sum(1)).mean()
 
-    return descent.minimise(loss_at, len(steps), pace)
+    return optimiser.minimise(loss_at, len(steps), lr_factor)
 
 
-class Priced(NamedTuple):
-    """A policy, and the priced sum of the critic's components.
+class Lagrangian(NamedTuple):
+    """A policy, and the Lagrangian's action values: the critic's components, weighted by the multipliers.
 
     Attributes:
         log_probs, allowed, values: `[row, axis, level]`.
@@ -254,7 +261,7 @@ class Priced(NamedTuple):
 
 
 def policy_step(
-    at: Priced, schedule: Schedule, rates: FixedRates, prior: Tensor | float = 0.0, least_tau: Tensor | None = None
+    at: Lagrangian, schedule: Schedule, rates: FixedRates, prior: Tensor | float = 0.0, least_tau: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return the new logits and means. Unless the user fixed them, τ gives the scheduled entropy and η follows from it.
 
@@ -264,8 +271,8 @@ def policy_step(
     relative = at.scale.reciprocal().nan_to_num(0.0, 0.0)[:, None]
     moves = constants.MEAN_STEP * relative_slopes(at)
     if rates.step_size:
-        moves = rates.step_size * schedule.deviation * at.slopes
-    means, values = at.means + schedule.deviation * moves, at.values * relative[..., None]
+        moves = rates.step_size * schedule.std * at.slopes
+    means, values = at.means + schedule.std * moves, at.values * relative[..., None]
     if not values.numel():
         return at.log_probs, means
     if rates.tau:
@@ -284,7 +291,7 @@ def policy_step(
     return at.log_probs + damping * (goal - at.log_probs), means
 
 
-def relative_slopes(at: Priced) -> Tensor:
+def relative_slopes(at: Lagrangian) -> Tensor:
     """Return them over each row's scale, with a mean square of 1."""
     slopes = at.slopes * at.scale.reciprocal().nan_to_num(0.0, 0.0)[:, None]
     return (slopes / slopes.square().mean().sqrt()).nan_to_num(0.0)
@@ -301,16 +308,19 @@ def sharpness_for(values: Tensor, allowed: Tensor, share: float) -> Tensor:
     return sharpness
 
 
-def imitate(actor: Actor, replay: Replay, descent: Descent, usual_fits: float) -> None:
-    """No price changes the policy yet."""
+def imitate(actor: Actor, replay: Buffer, optimiser: Optimiser, usual_fits: float) -> None:
+    """Behaviour cloning. No multiplier changes the policy yet."""
     fits = math.ceil(constants.IMITATION_FITS * usual_fits)
     for fit in range(fits):
-        steps, pace = replay.rows(constants.FIT * descent.size), between(constants.IMITATION_PACE, fit / fits)
-        descent.minimise(partial(imitation_loss, actor, steps), len(steps), pace)
+        steps, lr_factor = (
+            replay.rows(constants.FIT * optimiser.size),
+            between(constants.IMITATION_LR_FACTOR, fit / fits),
+        )
+        optimiser.minimise(partial(imitation_loss, actor, steps), len(steps), lr_factor)
     actor.keep_imitation()
 
 
-def imitation_loss(actor: Actor, steps: Steps, rows: Tensor) -> Tensor:
+def imitation_loss(actor: Actor, steps: Steps, rows: Tensor | slice) -> Tensor:
     axes, fitted, steps = actor.axes, actor.fitted, steps[rows]
     features = fitted.features(steps.codes) if actor.owns_features else fitted.features.evaluate(steps.codes)
     logits, means = axes.split(fitted(features, steps)[:, 0])

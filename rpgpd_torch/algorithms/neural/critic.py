@@ -5,29 +5,29 @@ The components are the reward, each constraint's signal, and the bonus.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.algorithms.neural import constants
-from rpgpd_torch.algorithms.neural.actor import ActionAxes
-from rpgpd_torch.algorithms.neural.optimiser import Descent
+from rpgpd_torch.algorithms.neural.actor import ActionAxes, keys_and_side
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser
 from rpgpd_torch.algorithms.neural.replay import Steps
 from rpgpd_torch.critic.function_classes import FunctionClass, LinearisedClass, elliptical_width
 from rpgpd_torch.critic.stable_bonus import StableBonus
 from rpgpd_torch.models.feature_map import FeatureMap, by_frame
 from rpgpd_torch.models.inputs import StagedInputs
-from rpgpd_torch.models.items import KEY, ItemMap
+from rpgpd_torch.models.items import KEY, ItemMap, Keys
 
 # A CPU is twice as fast on pieces that fit its cache.
 PIECE = 512
-
-States = Any
-"""What `Critic.states` makes of some rows. Unless actions have features, it is the ensemble's inputs."""
-
 # StableBonus's α, which puts a linear class's widths on the scale of the covariance bonus, and its oversampling.
-RADIUS, OVERSAMPLING = 1 / 28, 8.0
+RADIUS = 1 / 28
+OVERSAMPLING = 8.0
+
+Bonus = Callable[[Tensor, Tensor], Tensor]
+"""From an even sample of the replay and some queries, `[point, dim]` of unit norm, to the width at each query."""
 
 
 class BatchedLinear(nn.Module):
@@ -93,6 +93,13 @@ def traced_errors(errors: Tensor, links: Tensor, longest: int) -> Tensor:
     return errors
 
 
+class States(NamedTuple):
+    """The ensemble's `inputs` at some rows, and the actions' `keys` if they have features."""
+
+    inputs: Tensor
+    keys: Keys | None = None
+
+
 class Values(NamedTuple):
     """Action values at some rows and continuous actions. Those of the discrete axes add up.
 
@@ -134,6 +141,7 @@ class Critic(nn.Module):
 
     Args:
         horizon: None if values run on for ever.
+        items: The map of the actions' features, if they have any. The members share its keys, and give queries.
 
     Attributes:
         low, high: `[component]`, the extremes of one step so far, widened to include 0.
@@ -166,14 +174,20 @@ class Critic(nn.Module):
 
     @property
     def trains_features(self) -> bool:
-        return isinstance(self.features, FeatureMap) and bool(self.features.trained) and not self.features.frozen
+        features = self.features
+        return bool(self.items or (isinstance(features, FeatureMap) and features.trained and not features.frozen))
 
     def states(self, steps: Steps) -> States:
-        return self.inputs(by_frame(self.features, steps.codes), steps.stages, steps.spending)
+        keys, side = keys_and_side(self.items, steps)
+        return States(self.inputs(by_frame(self.features, steps.codes), steps.stages, side), keys)
+
+    def hidden(self, states: States, continuous: Tensor) -> Tensor:
+        """Return what the first member's heads read, `[row, width]`."""
+        return self.ensemble.features(torch.cat([states.inputs, continuous], dim=1))
 
     def features_at(self, steps: Steps) -> Tensor:
-        """Return what the first member's heads read, `[row, width]`."""
-        return self.ensemble.features(torch.cat([self.states(steps), self.axes.taken(steps.actions)[1]], dim=1))
+        """The same, at the actions that were taken."""
+        return self.hidden(self.states(steps), self.axes.taken(steps.actions)[1])
 
     def members(self, states: States, stages: Tensor, continuous: Tensor) -> Values:
         outputs, left = self._outputs(states, continuous), self._steps_left(stages, self.horizon)
@@ -212,7 +226,7 @@ class Critic(nn.Module):
         self.unit.copy_(torch.where(spread > rounding, self.unit.lerp(spread, share), self.unit))
 
     def targets(self, steps: Steps, values: Values, probs: Tensor) -> Tensor:
-        """Return λ-returns, `[row, component]`. They need no probabilities of whoever played.
+        """Return λ-returns, `[row, component]`. They need no probabilities of the behaviour policy.
 
         On discrete axes this is tree backup (Precup et al., 2000), and on continuous ones Peng's Q(λ).
 
@@ -223,20 +237,22 @@ class Critic(nn.Module):
         levels, _ = self.axes.taken(steps.actions)
         taken, onward = values.under(levels), self.discount * steps.continues[:, None]
         errors = (steps.signals + onward * following(values.under(probs)) - taken) * steps.weights[:, None]
-        chances = (probs * levels).sum(2).prod(1, keepdim=True)
+        taken_probs = (probs * levels).sum(2).prod(1, keepdim=True)
         trace = 0.0 if self.axes.has_shares else constants.TRACE
-        returns = taken + traced_errors(errors, trace * onward * following(chances), constants.STRETCH)
+        returns = taken + traced_errors(errors, trace * onward * following(taken_probs), constants.SEGMENT)
         left = self._steps_left(steps.stages, self.horizon)
         return returns.clamp(self.low * left, self.high * left)
 
-    def fit(self, steps: Steps, states: States | None, targets: Tensor, descent: Descent, pace: float) -> Tensor:
+    def fit(
+        self, steps: Steps, states: States | None, targets: Tensor, optimiser: Optimiser, lr_factor: float
+    ) -> Tensor:
         """Return the mean squared error, in units. Without `states`, the features are trained too."""
         levels, continuous = self.axes.taken(steps.actions)
         heads = nn.functional.pad(levels.flatten(1), (1, 0), value=1.0)[:, None] * steps.weights[:, None, None]
         targets = ((targets - self.rate * self._steps_left(steps.stages, self.horizon)) / self.unit).nan_to_num(0, 0, 0)
 
         def loss_at(rows: Tensor) -> Tensor:
-            inputs = self.states(steps[rows]) if states is None else states[rows]
+            inputs = self.states(steps[rows]) if states is None else States(states.inputs[rows])
             outputs, noise = self._outputs(inputs, continuous[rows]).split([heads.shape[2], 1], dim=3)
             outputs, noise = outputs * heads[rows], noise[..., 0]
             # The sinh is linearised at the prediction. An asinh of the target would bias the mean.
@@ -245,11 +261,16 @@ class Critic(nn.Module):
             losses = nn.functional.huber_loss(outputs.sum(3), wanted, reduction="none", delta=constants.LARGEST_ERROR)
             return weighted_by_noise(losses, noise)
 
-        return 2 * descent.minimise(loss_at, len(steps), pace)
+        return 2 * optimiser.minimise(loss_at, len(steps), lr_factor)
 
     def _outputs(self, states: States, continuous: Tensor) -> Tensor:
         """Return `[member, row, component, head]`. The heads are the base's, one for each level, and the noise's."""
-        return self.ensemble(torch.cat([states, continuous], dim=1)).unflatten(2, (len(self.unit), -1))
+        outputs = self.ensemble(torch.cat([states.inputs, continuous], dim=1)).unflatten(2, (len(self.unit), -1))
+        if states.keys is None:
+            return outputs
+        base, queries, noise = outputs.split([1, KEY, 1], dim=3)
+        scores = states.keys.scores(queries.transpose(0, 1).flatten(1, 2))
+        return torch.cat([base, scores.unflatten(1, (len(base), -1)).transpose(0, 1), noise], dim=3)
 
     def _steps_left(self, stages: Tensor, horizon: int | None) -> Tensor:
         """Return their discounted number, `[row, 1]`."""
@@ -257,33 +278,18 @@ class Critic(nn.Module):
         return ((1 - self.discount ** left.double()) / (1 - self.discount)).float()[:, None]
 
 
-class Bonus(Protocol):
-    def __call__(self, data: Tensor, queries: Tensor) -> Tensor:
-        """Return the width at each query. Both are `[point, dim]`; `data` is an even sample of the replay."""
+def covariance_bonus(ridge: float, data: Tensor, queries: Tensor) -> Tensor:
+    """Return ‖φ‖ in the inverse covariance. That is rebuilt each time, so it follows the features as they learn."""
+    return elliptical_width(data, torch.ones_like(data[:, 0]), ridge, queries)
 
 
-class CovarianceBonus:
-    """‖φ‖ in the inverse covariance. That is rebuilt each time, so it follows the features as they learn."""
-
-    def __init__(self, ridge: float) -> None:
-        self.ridge = ridge
-
-    def __call__(self, data: Tensor, queries: Tensor) -> Tensor:
-        data, queries = nn.functional.normalize(data), nn.functional.normalize(queries)
-        return elliptical_width(data, torch.ones_like(data[:, 0]), self.ridge, queries)
+def sensitivity_bonus(functions: FunctionClass, generator: torch.Generator, data: Tensor, queries: Tensor) -> Tensor:
+    """Return StableBonus's widths in that class of `functions`."""
+    accuracy = math.sqrt(RADIUS / len(data))
+    bonus = StableBonus(functions, RADIUS, len(data), accuracy, accuracy / 10, OVERSAMPLING)
+    return bonus(torch.zeros_like(data[0]), data, torch.ones_like(data[:, 0]), queries, generator)
 
 
-class SensitivityBonus:
-    """StableBonus, on a class that `function_class` builds from the number of features. By default it is linear."""
-
-    def __init__(
-        self, dim: int, ridge: float, generator: torch.Generator, function_class: Callable[[int], FunctionClass] | None
-    ) -> None:
-        self.generator = generator
-        self.functions = function_class(dim) if function_class else LinearisedClass(dim, math.sqrt(7 * RADIUS / ridge))
-
-    def __call__(self, data: Tensor, queries: Tensor) -> Tensor:
-        data, queries = nn.functional.normalize(data), nn.functional.normalize(queries)
-        accuracy = math.sqrt(RADIUS / len(data))
-        bonus = StableBonus(self.functions, RADIUS, len(data), accuracy, accuracy / 10, OVERSAMPLING)
-        return bonus(torch.zeros_like(data[0]), data, torch.ones_like(data[:, 0]), queries, self.generator)
+def linear_class(dim: int, ridge: float) -> FunctionClass:
+    """Return StableBonus's class where the user gives none."""
+    return LinearisedClass(dim, math.sqrt(7 * RADIUS / ridge))

@@ -1,8 +1,4 @@
-"""The multipliers: an implicit, damped step of their logs.
-
-A few events are too few to fit advantages on, or to judge a policy by. But the chance of one, given the state and the
-action, is the same under every policy. So it is learnt from all the data, by Poisson regression.
-"""
+"""The multipliers, whose logs take an implicit, damped step, and the estimates of the totals that they follow."""
 
 import math
 from collections.abc import Callable
@@ -13,20 +9,27 @@ from torch import Tensor, nn
 from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.algorithms.neural.actor import Actor, at_shift, entropy_of, masked_log_softmax, variance_over_actions
 from rpgpd_torch.algorithms.neural.critic import Critic, slope_of
-from rpgpd_torch.algorithms.neural.optimiser import Descent
-from rpgpd_torch.algorithms.neural.replay import Replay, Steps
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser
+from rpgpd_torch.algorithms.neural.replay import Buffer, Steps
 from rpgpd_torch.constraints import Budgets
 
-SWEEPS, BISECTIONS = 2, 10
+# The search for a shift: its passes over the constraints, and its bisections of each.
+SWEEPS = 2
+BISECTIONS = 10
 
 # The batches over which an episode's variance is measured.
 WINDOW = 32
+# The variance of what nothing is known of.
 UNKNOWN = 1e6
 
-# The regression's hidden units, its learning rate, and the most events and other steps that it is fitted on.
-WIDTH, RATE, EVENTS, OTHERS = 16, 0.02, 512, 8192
-# Forecasts are checked against about this many batches, and lose credence beyond this many standard errors.
-CHECKED, LUCK = 50, 2.0
+# A rare-cost model's hidden units, its learning rate, and the most events and other steps that it is fitted on.
+WIDTH = 16
+RATE = 0.02
+EVENTS = 512
+OTHERS = 8192
+# Its forecasts are checked against about this many batches, and lose weight beyond this many standard errors.
+CHECKED = 50
+LUCK = 2.0
 
 
 class Multipliers:
@@ -42,8 +45,8 @@ class Multipliers:
         """`[1, constraint]`."""
         return (self.centre * self.shift.exp()).double()[None]
 
-    def prices(self, shifts: Tensor) -> Tensor:
-        """Return what a unit of each signal is worth at `shifts`, `[..., constraint]`: negative for a cost."""
+    def signed(self, shifts: Tensor) -> Tensor:
+        """Return each signal's weight in the Lagrangian at `shifts`, `[..., constraint]`: negative for a cost."""
         return self.budgets.signs.float() * self.centre * shifts.exp()
 
     def close(self, gaps: Tensor, totals_at: Callable[[Tensor], Tensor], damping: Tensor) -> None:
@@ -57,7 +60,7 @@ class Multipliers:
         level = gaps + self.budgets.signs * totals_at(start)
         for _ in range(SWEEPS if len(shift) > 1 else 1):
             for index in range(len(shift)):
-                # The search begins at the present shift, so a gap never lowers its own price, whatever the critic says.
+                # The search begins at the present shift, so no critic can make a gap lower its own multiplier.
                 low, high, shift[index] = shift.new_full((), -1), shift.new_full((), 1), start[index]
                 for _ in range(BISECTIONS):
                     left = level - self.budgets.signs * totals_at(shift) - damping * (shift - start)
@@ -67,7 +70,7 @@ class Multipliers:
         self.shift = shift
 
     def how_many_matter(self, even: Tensor) -> Tensor:
-        """Count the prices, with the weightiest as 1. They share one cap, since together they drown the reward."""
+        """Count the multipliers, with the weightiest as 1. They share one cap, since together they drown the reward."""
         weights = (self.centre / even).nan_to_num(0.0, 0.0)
         return (weights.sum() / _greatest(weights)).nan_to_num(1.0)
 
@@ -75,14 +78,14 @@ class Multipliers:
         """Move the centre toward the multipliers, so that no shift passes `cap`. Return the shift that it took over.
 
         Args:
-            even: The prices at which each signal's advantages would be as large as the reward's.
+            even: The multipliers at which each signal's advantages would be as large as the reward's.
             unmet: How far each total is still beyond its budget, in deviations of one episode.
         """
-        # A price that hardly matters yet has far to go, and can do no harm on the way.
+        # A multiplier that hardly matters yet has far to go, and can do no harm on the way.
         share = (constants.CENTRING * (even / self.centre).sqrt()).nan_to_num(0.0).clamp(constants.CENTRING, 0.5)
         step = share * self.shift
         wanted, highest = self.centre * step.exp(), cap / math.e
-        # At the cap only the ratios of prices can change. The price of the widest gap holds, and the others give way.
+        # At the cap only the ratios can change. The multiplier of the widest gap holds, and the others give way.
         pressing = torch.where((wanted > highest) & (cap > 0), unmet, 0.0)
         behind = constants.GIVING_WAY * (_greatest(pressing) - unmet).clamp(min=0)
         moved = (wanted.minimum(highest) / behind.exp()).maximum(constants.FLOOR * even).minimum(highest)
@@ -100,7 +103,7 @@ class Totals:
     """A Kalman filter for each constraint, on its `mean` total and on the `gain`, `[constraint]` each.
 
     Attributes:
-        gain: The true answer to a shift of the prices, as a multiple of the critic's forecast.
+        gain: The true answer to a shift of the multipliers, as a multiple of the critic's forecast.
         covariance: `[constraint, 2, 2]`, of those two, with the mean in deviations of one episode.
         low, high: The extremes of an episode's total so far.
         batches: `[3, batch, constraint]`: the count, mean and variance of each of the latest batches.
@@ -146,7 +149,7 @@ class Totals:
         self.observe(totals)
 
     def expect(self, change: Tensor) -> None:
-        """The prices shift, and the critic forecasts this `change`."""
+        """The multipliers shift, and the critic forecasts this `change`."""
         self.mean = self.mean + self.gain * change
         motion = torch.eye(2, dtype=change.dtype, device=change.device).double().repeat(len(change), 1, 1)
         motion[:, 0, 1] = self._in_deviations(change)
@@ -166,10 +169,10 @@ class Forecast:
     """By the performance difference lemma, on recent `steps` of episodes that have about that `length`.
 
     Attributes:
-        sizes: `[component]`, how much each one's value differs between actions, for Gaussians of that `deviation`.
+        sizes: `[component]`, how much each one's value differs between actions, for Gaussians of that `std`.
     """
 
-    def __init__(self, actor: Actor, critic: Critic, steps: Steps, length: float, deviation: float) -> None:
+    def __init__(self, actor: Actor, critic: Critic, steps: Steps, length: float, std: float) -> None:
         self.axes, self.length, self.blocks = actor.axes, length, actor.anchor.blocks(steps)
         self.allowed = self.axes.allowed(steps.masks)
         logits, means = self.axes.split(self.blocks[:, 0])
@@ -179,15 +182,15 @@ class Forecast:
             values = critic(states, steps.stages, continuous)
             slopes = [slope_of(each, continuous) for each in values.under(log_probs.exp()).sum(0)]
         self.by_level, self.slopes = values.by_level.detach(), torch.stack(slopes, dim=1)
-        # Among the policy's own actions the priced values tie, so sizes taken there would only echo the price.
+        # Among the policy's own actions the Lagrangian's values tie, so sizes there would only echo the multipliers.
         evenly = self.allowed / self.allowed.sum(-1, keepdim=True)
         variances = variance_over_actions(self.by_level, evenly[:, None])
-        self.sizes = (variances + (deviation * self.slopes).square().sum(2)).mean(0).sqrt()
+        self.sizes = (variances + (std * self.slopes).square().sum(2)).mean(0).sqrt()
 
     def entropy(self, shift: Tensor) -> Tensor:
         """Return the policy's, in nats a step."""
         logits, _ = self.axes.split(at_shift(self.blocks, shift))
-        gaussian = math.log(constants.LAST_DEVIATION * math.sqrt(2 * math.pi * math.e))
+        gaussian = math.log(constants.LAST_STD * math.sqrt(2 * math.pi * math.e))
         return entropy_of(masked_log_softmax(logits, self.allowed)).mean() + self.axes.continuous * gaussian
 
     def __call__(self, shift: Tensor) -> Tensor:
@@ -198,11 +201,15 @@ class Forecast:
         return self.length / len(probs) * (discrete + torch.einsum("rca,ra->c", self.slopes, self.axes.clip(means)))
 
 
-class Hazard(nn.Module):
-    """The log of a step's expected signal is linear in the inputs and in a small hidden layer.
+class RareCostModel(nn.Module):
+    """A Poisson regression of a rare cost. Its forecast is charged in place of what happened.
 
-    Every weight has a standard normal prior, with the observation counted as one input. So a few events give a simple
-    model, in which the effects of the state and of the action multiply.
+    A few events are too few to fit advantages on, or to evaluate a policy by. But the probability of one, given the
+    state and the action, is the same under every policy. So it is learnt from all the data.
+
+    The log of a step's expected signal is linear in the inputs and in a small hidden layer. Every weight has a standard
+    normal prior, with the observation counted as one input. So a few events give a simple model, in which the effects
+    of the state and of the action multiply.
 
     Args:
         column: Of the signal.
@@ -234,14 +241,14 @@ class Hazard(nn.Module):
             self.register_buffer(name, torch.zeros(shape, device="cpu"))
         self.register_buffer("precisions", torch.ones_like(self.output), persistent=False)
         self.precisions[:observed] = observed
-        self.descent = Descent(dict.fromkeys(self.parameters(), RATE), 1, EVENTS, generator)
+        self.optimiser = Optimiser(dict.fromkeys(self.parameters(), RATE), 1, EVENTS, generator)
 
     def charge(self, steps: Steps) -> Tensor:
         """Return what each row is charged, `[row]`."""
         signal = steps.signals[:, self.column]
         return signal.lerp(self._expected(steps), self.credence) if self.is_rare else signal
 
-    def learn(self, replay: Replay, fresh: Steps, pace: float) -> None:
+    def learn(self, replay: Buffer, fresh: Steps, lr_factor: float) -> None:
         """Check the forecast for the `fresh` steps, and then fit all of the replay, which holds them."""
         signal = replay.steps.signals[:, self.column]
         positions = signal.nonzero()[:, 0]
@@ -256,15 +263,15 @@ class Hazard(nn.Module):
         self.unit.copy_(signal[positions].mean())
         chosen = torch.randperm(len(sizes), generator=replay.generator, device=sizes.device)[:EVENTS]
         events = self.inputs(replay.steps[positions[chosen]])
-        self._fit(events, sizes[chosen] / sizes[chosen].mean(), len(sizes), replay, pace)
+        self._fit(events, sizes[chosen] / sizes[chosen].mean(), len(sizes), replay, lr_factor)
         # The events leave the model's level in doubt, and its shape about as much again.
         self.doubt.copy_((2 * sizes.square().mean() / len(sizes)).sqrt())
-        # Where a cause is unobserved, the hazard does depend on the policy, and fresh episodes prove it wrong.
+        # Where a cause is unobserved, the risk does depend on the policy, and fresh episodes prove it wrong.
         seen, foreseen = self.recent
         agreement = (LUCK**2 * foreseen / (2 * CHECKED) / (seen - foreseen).square()).nan_to_num(1.0).clamp(max=1)
-        self.credence.copy_(agreement * (self._chances(events).mean() < constants.RANDOM))
+        self.credence.copy_(agreement * (self._probabilities(events).mean() < constants.RANDOM))
 
-    def _fit(self, events: Tensor, sizes: Tensor, count: int, replay: Replay, pace: float) -> None:
+    def _fit(self, events: Tensor, sizes: Tensor, count: int, replay: Buffer, lr_factor: float) -> None:
         others = self.inputs(replay.rows(OTHERS))
 
         def loss_at(rows: Tensor) -> Tensor:
@@ -273,15 +280,15 @@ class Hazard(nn.Module):
             prior = prior + (self.hidden.weight.square() @ self.precisions[:-WIDTH]).sum()
             return misfit + prior / (2 * count)
 
-        self.descent.minimise(loss_at, OTHERS, pace)
+        self.optimiser.minimise(loss_at, OTHERS, lr_factor)
         sample = replay.rows(4 * OTHERS)
         logs = self._logs(self.inputs(sample)) + sample.weights.log()
         self.level.copy_(math.log(count * len(sample) / len(replay)) - logs.logsumexp(0))
 
     def _expected(self, steps: Steps) -> Tensor:
-        return self.unit * self._chances(self.inputs(steps)) * steps.weights
+        return self.unit * self._probabilities(self.inputs(steps)) * steps.weights
 
-    def _chances(self, inputs: Tensor) -> Tensor:
+    def _probabilities(self, inputs: Tensor) -> Tensor:
         return (self._logs(inputs) + self.level).exp().clamp(max=1)
 
     def _logs(self, inputs: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.models.encoder import Norm, fitting
 
 
-class Descent:
+class Optimiser:
     """One optimiser for a whole run.
 
     Args:
@@ -34,12 +34,12 @@ class Descent:
             for rate in dict.fromkeys(rates.values())
         ]
         fused = all(each.device.type in ("cpu", "cuda") for each in self.parameters)
-        self.optimiser = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=constants.DECAY, fused=fused)
+        self.adam = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=constants.DECAY, fused=fused)
 
-    def minimise(self, loss_at: Callable[[Tensor], Tensor], rows: int, pace: float) -> Tensor:
-        """Return the mean loss. `loss_at` takes the positions of a minibatch, and `pace` scales the rates."""
-        for group in self.optimiser.param_groups:
-            group["lr"] = pace * group["peak"]
+    def minimise(self, loss_at: Callable[[Tensor], Tensor], rows: int, lr_factor: float) -> Tensor:
+        """Return the mean loss. `loss_at` takes the positions of a minibatch, and `lr_factor` scales the rates."""
+        for group in self.adam.param_groups:
+            group["lr"] = lr_factor * group["peak"]
         device, losses = self.parameters[0].device, []
         passes = [torch.randperm(rows, generator=self.generator, device=device) for _ in range(math.ceil(self.epochs))]
         with fitting(self.norms, lambda: list(map(loss_at, passes[0].split(4 * self.size)))):
@@ -47,7 +47,7 @@ class Descent:
                 with torch.enable_grad():
                     loss = loss_at(positions)
                     loss.backward(inputs=self.parameters)
-                self.optimiser.step()
-                self.optimiser.zero_grad()
+                self.adam.step()
+                self.adam.zero_grad()
                 losses.append(loss.detach())
         return torch.stack(losses).mean()

@@ -1,8 +1,9 @@
-"""All the steps so far, on the device, up to a limit in bytes."""
+"""A network's replay buffer: episodes as rows on the device, and the networks' inputs at any of those rows."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,21 +13,29 @@ from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.episodes import Episodes
-from rpgpd_torch.models.inputs import History
+from rpgpd_torch.models.feature_map import FeatureMap, TrainingCoder
+from rpgpd_torch.models.inputs import History, StagedInputs
+from rpgpd_torch.models.items import ItemMap
 from rpgpd_torch.spaces.actions import Actions
 
-# The weight of a new batch in the running means.
-RATE = 0.1
+# The weight of a new batch in the running means of a `Grading`.
+GRADING_RATE = 0.1
 # While all episodes miss, the signal counts for this many misses over the totals' usual distance from the bound.
 GRADE = 3.0
+
+TEXT_IS_CUT = (
+    "{cut:,} of the {texts:,} texts so far are cut to {max_tokens:,} tokens, on the {side}. The longest has "
+    "{longest:,}. The policy does not see the rest. Shorten the texts, raise max_tokens if you set it, or use a model "
+    "that reads more."
+)
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Rows in the order they were played, `[row, ...]` each.
+    """Rows in the order they happened, `[row, ...]` each.
 
     Attributes:
-        codes: The observation, after any frozen part of the encoder. Images stay bytes.
+        codes: The observation's embedding, by any frozen part of the encoder. Images stay bytes.
         spending: A network's inputs for what the episode had spent.
         continues: 1 where the next row is this one's successor, 0 where nothing more accrues.
         weights: 0 for a row that only lends its value to the one before it, else 1.
@@ -52,6 +61,13 @@ class Steps:
         """Sum `[row, column]` over each of these whole episodes."""
         episode = (self.stages == 0).cumsum(0) - 1
         return values.new_zeros(int(episode[-1]) + 1, values.shape[1]).double().index_add_(0, episode, values.double())
+
+
+@dataclass(frozen=True)
+class Shortlisted(Steps):
+    """`options` is `[row, SHORTLIST]`, places in the catalogue. The actions and the masks are those of this list."""
+
+    options: Tensor
 
 
 def steps_of(
@@ -87,15 +103,39 @@ def steps_of(
     )
 
 
-class Replay:
-    """Whole episodes, from whoever played them. When it is full, the oldest rows make way.
+@dataclass(frozen=True)
+class Windows:
+    """Gives rows their history: `codes` become `[row, step, code]`, and earlier actions precede the `spending`."""
+
+    history: History
+    actions: Actions
+
+    def __call__(self, steps: Steps, stored: Steps, rows: Tensor) -> Steps:
+        """`steps` are these `rows` of what is `stored`."""
+        rows, ages = rows[:, None], self.history.ages
+        # The row before the oldest is the newest, which ends an episode.
+        known = stored.continues[(rows - ages.flip(0)) % len(stored)].cumprod(1).sum(1).long()
+        earlier = rows - ages.minimum(known[:, None])
+        done = self.actions.entries(stored.actions[earlier.flatten()]).unflatten(0, earlier.shape)
+        side = torch.cat([self.history.inputs(done, known), steps.spending], dim=1)
+        return replace(steps, codes=stored.codes[torch.cat([earlier, rows], dim=1)], spending=side)
+
+
+class Buffer:
+    """Whole episodes, of any behaviour policy. When it is full, the oldest rows make way.
+
+    Networks never read the stored `steps` themselves, but what `at` assembles from them.
 
     Args:
         capacity: The most rows, if that is fewer than fit in `REPLAY_BYTES`. The latest batch is always kept whole.
+        catalogue: Its number of items, if a shortlist stands for it. The stored masks then have no columns until the
+            environment gives one.
     """
 
-    def __init__(self, capacity: float, generator: torch.Generator) -> None:
-        self.capacity, self.generator = capacity, generator
+    def __init__(
+        self, capacity: float, generator: torch.Generator, windows: Windows | None = None, catalogue: int = 0
+    ) -> None:
+        self.capacity, self.generator, self.windows, self.catalogue = capacity, generator, windows, catalogue
         self.columns, self.kind, self.recent_share = {}, Steps, constants.RECENT
 
     def __len__(self) -> int:
@@ -118,7 +158,15 @@ class Replay:
         """Hold these alone, whatever their size. None of them is more recent than another."""
         self.columns, self.kind, self.recent_share = vars(steps), type(steps), 1.0
 
+    def holding(self, steps: Steps) -> "Buffer":
+        """Return a buffer of other episodes, whose rows are assembled in the same way."""
+        other = Buffer(self.capacity, self.generator, self.windows, self.catalogue)
+        other.keep(steps)
+        return other
+
     def add(self, fresh: Steps) -> None:
+        if len(self) and self.steps.masks.shape[1] < fresh.masks.shape[1]:
+            self.columns = self.columns | {"masks": fresh.masks.new_ones(len(self), self.catalogue)}
         row_bytes = sum(column[0].nbytes for column in vars(fresh).values())
         limit = max(int(min(self.capacity, constants.REPLAY_BYTES // row_bytes)), len(fresh))
         size = self._size + len(fresh)
@@ -134,8 +182,17 @@ class Replay:
         self._size = kept + len(fresh)
 
     def at(self, rows: Tensor | slice) -> Steps:
-        """Return these rows as a fit reads them."""
-        return self.steps[rows]
+        """Return these rows as the networks read them."""
+        stored = self.steps
+        if not (self.windows or self.catalogue):
+            return stored[rows]
+        if isinstance(rows, slice):
+            rows = torch.arange(*rows.indices(len(stored)), device=stored.stages.device)
+        # A catalogue's whole masks are too wide to gather.
+        steps = replace(stored, masks=stored.masks[:, :0])[rows] if self.catalogue else stored[rows]
+        if self.windows:
+            steps = self.windows(steps, stored, rows)
+        return self._shortlisted(steps, stored, rows) if self.catalogue else steps
 
     def latest(self, most: int) -> Steps:
         """Return the recent rows in their order, at most that many."""
@@ -145,16 +202,33 @@ class Replay:
         """Draw single rows."""
         return self.at(self._draw(count, recent))
 
-    def stretches(self, count: int, length: int) -> Steps:
+    def segments(self, count: int, length: int) -> Steps:
         """Draw runs of consecutive rows, half of them recent. The last row of each only lends its value."""
         starts = torch.cat([self._draw(count // 2, True), self._draw(count - count // 2, False)])
         offsets = torch.arange(length, device=starts.device)
-        # The newest row ends an episode, so a stretch may run on into the oldest.
+        # The newest row ends an episode, so a segment may run on into the oldest.
         drawn = self.at((starts[:, None] + offsets).flatten() % self._size)
         broken = drawn.continues * (offsets == length - 1).repeat(count)
         drawn.continues.sub_(broken)
         drawn.weights.mul_(1 - broken)
         return drawn
+
+    def _shortlisted(self, steps: Steps, stored: Steps, rows: Tensor) -> Shortlisted:
+        """A fit sees a row's own action, some that were lately taken elsewhere, and some at random.
+
+        So its cost does not grow with the catalogue. An item that the actor overrates gets taken, and so corrected.
+        """
+        half = constants.SHORTLIST // 2
+        popular = stored.actions[self._draw(half, True)]
+        others = torch.randint(self.catalogue, (half - 1,), generator=self.generator, device=popular.device)
+        shared = torch.cat([popular, others])
+        options = torch.cat([steps.actions[:, None], shared.expand(len(steps), -1)], dim=1)
+        # An item stands in the list once.
+        masks = (options != options[:, :1]) & ~(options[0] == options[0, :, None]).tril(-1)[:, 1:].any(1)
+        masks[:, 0] = True
+        if stored.masks.shape[1]:
+            masks[:, 1:] &= stored.masks[rows[:, None], shared]
+        return Shortlisted(**vars(steps) | {"actions": 0 * steps.actions, "masks": masks}, options=options)
 
     @property
     def _recent(self) -> int:
@@ -166,23 +240,93 @@ class Replay:
         return torch.randint(first, self._size, (count,), generator=self.generator, device=device)
 
 
-class WindowReplay(Replay):
-    """In what is drawn, `codes` are `[row, step, code]`, and the inputs for earlier actions precede the `spending`."""
+class Replay(Buffer):
+    """The buffer that training fills. It embeds episodes, and keeps the normalisation of the inputs up to date.
 
-    def __init__(self, capacity: float, generator: torch.Generator, history: History, actions: Actions) -> None:
-        super().__init__(capacity, generator)
-        self.history, self.actions = history, actions
+    Args:
+        endless: Whether values run on past the horizon.
+        readers: Each layer that normalises features, with the map that they come from.
+        queue_maps: Every copy of the map of a queue's features. They share their `items`.
 
-    def at(self, rows: Tensor | slice) -> Steps:
-        stored, ages = self.steps, self.history.ages
-        rows = torch.arange(len(stored), device=ages.device)[rows, None]
-        # The row before the oldest is the newest, which ends an episode.
-        known = stored.continues[(rows - ages.flip(0)) % len(stored)].cumprod(1).sum(1).long()
-        earlier = rows - ages.minimum(known[:, None])
-        done = self.actions.entries(stored.actions[earlier.flatten()]).unflatten(0, earlier.shape)
-        steps = stored[rows[:, 0]]
-        side = torch.cat([self.history.inputs(done, known), steps.spending], dim=1)
-        return replace(steps, codes=stored.codes[torch.cat([earlier, rows], dim=1)], spending=side)
+    Attributes:
+        pending: The episodes of the batch that is being collected.
+        masked: Whether the environment has given action masks.
+        low, high: `[signal]`, the extremes of one step's signal so far, widened to include 0.
+    """
+
+    def __init__(
+        self,
+        capacity: float,
+        generator: torch.Generator,
+        windows: Windows | None,
+        catalogue: int,
+        spec: EnvironmentSpec,
+        endless: bool,
+        coder: TrainingCoder,
+        readers: Sequence[tuple[StagedInputs, FeatureMap]],
+        queue_maps: Sequence[ItemMap],
+    ) -> None:
+        super().__init__(capacity, generator, windows, catalogue)
+        if spec.actions.shares:
+            self.recent_share = constants.SHARES_RECENT
+        self.spec, self.endless, self.coder, self.readers, self.queue_maps = spec, endless, coder, readers, queue_maps
+        self.grading = Grading(spec.spending)
+        self.low = self.high = torch.zeros(1 + len(spec.signals.constraints), device=coder.cache.device)
+        self.pending: list[Episodes] = []
+        self.masked = self.has_told_of_cuts = False
+
+    @property
+    def needs_masks(self) -> bool:
+        return self.masked
+
+    def add_episodes(self, played: Episodes) -> None:
+        self.pending.append(played)
+
+    def add_baselines(self, played: Episodes) -> None:
+        """The policy's own episodes stay last, where they can be told apart."""
+        self.pending.insert(0, played)
+
+    def store(self, *, rescale: bool) -> Steps:
+        """Add the pending episodes. Return their rows, with the signals that the budgets count."""
+        played, self.pending = Episodes.join(self.pending), []
+        self.masked |= played.masks is not None
+        if self.coder.observe(played.observations, rescale):
+            self.columns = {}
+        fresh = self._embedded(self.grading(played) if self.spec.spending else played, self.endless)
+        self.add(fresh)
+        self.observe(fresh, rescale=rescale)
+        return self.counted(played, self.endless) if self.spec.spending else fresh
+
+    def counted(self, played: Episodes, endless: bool) -> Steps:
+        """Return the rows of these episodes, with the signals that the budgets count."""
+        return self._embedded(played.with_misses(self.spec.spending) if self.spec.spending else played, endless)
+
+    def observe(self, fresh: Steps, *, rescale: bool) -> None:
+        """Note the extremes of the signals and, to `rescale`, the statistics of the features."""
+        self.low, self.high = self.low.minimum(fresh.signals.amin(0)), self.high.maximum(fresh.signals.amax(0))
+        if not rescale:
+            return
+        for layer, features in self.readers:
+            layer.observe(features.evaluate(fresh.codes))
+        if self.queue_maps:
+            items = self.queue_maps[0].items
+            offered = items.listed(fresh.codes)[fresh.masks & (fresh.weights[:, None] > 0)]
+            items.standardise.observe(offered)
+            for each in self.queue_maps:
+                each.observe(offered)
+
+    def figures(self) -> dict[str, Any]:
+        """Return how much of training's text a Hugging Face model could not read, for a run's summary."""
+        return {"cut_text": cut_text} if (cut_text := self.coder.cut_text()) else {}
+
+    def tell_of_cuts(self) -> None:
+        if not self.has_told_of_cuts and (figures := self.coder.cut_text()) and figures["cut"]:
+            self.has_told_of_cuts = True
+            warnings.warn(TEXT_IS_CUT.format(**figures), stacklevel=1)
+
+    def _embedded(self, played: Episodes, endless: bool) -> Steps:
+        options = 0 if self.catalogue and not self.masked else self.spec.actions.mask_size
+        return steps_of(played, self.spec, self.coder.codes, endless, options)
 
 
 class Grading:
@@ -203,8 +347,8 @@ class Grading:
         signs, bounds = np.array([(each.sign, each.budget) for each in self.spending.limits]).T
         spent, signals = played.signals[:, columns], charged.signals.copy()
         latest = charged.totals()[:, columns].mean(0), np.abs(charged.last_spent - bounds).mean(0), np.abs(spent).max(0)
-        self.weight += RATE * (1 - self.weight)
-        self.means += RATE / self.weight * (latest - self.means)
+        self.weight += GRADING_RATE * (1 - self.weight)
+        self.means += GRADING_RATE / self.weight * (latest - self.means)
         misses, distance, step = self.means
         scale = distance + GRADE * step
         signals[:, columns] -= signs * GRADE * np.sqrt(misses) * distance / np.where(scale > 0, scale, 1) ** 2 * spent

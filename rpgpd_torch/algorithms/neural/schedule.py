@@ -1,16 +1,13 @@
-"""What changes over an allowance.
-
-A baseline takes one action in each state, so at first the critic's slopes are mostly error.
-"""
+"""What changes over a run: the schedules, and how far the policy may stray from a baseline."""
 
 import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from rpgpd_torch.algorithms.allowance import between
 from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.algorithms.neural.constants import EXPLORING, LEARNING
+from rpgpd_torch.algorithms.rollouts import between
 
 
 @dataclass(frozen=True)
@@ -18,20 +15,19 @@ class Schedule:
     """The values at `time`, which runs from 0 to 1.
 
     Attributes:
-        foresight: How many steps ahead values look, at first and once exploring has ended.
+        effective_horizons: How many steps ahead values look, at first and once exploring has ended.
         first_bonus: The `bonus` at time 0.
         caps: The `cap` at the start, when exploring ends, and when learning ends.
-        boldness: The share of the usual `deviation` that is used.
-        slowing: Likewise of the `pace`.
+        noise_scale: The share of the usual `std` that is used.
+        stds: A Gaussian's standard deviations, at the same three times as the `caps`.
     """
 
     time: float
-    foresight: tuple[float, float]
+    effective_horizons: tuple[float, float]
     first_bonus: float
     caps: tuple[float, float, float] = constants.CAP
-    boldness: float = 1.0
-    slowing: float = 1.0
-    deviations: tuple[float, float, float] = constants.DEVIATIONS
+    noise_scale: float = 1.0
+    stds: tuple[float, float, float] = constants.STDS
 
     @property
     def exploring(self) -> bool:
@@ -48,7 +44,7 @@ class Schedule:
 
     @property
     def discount(self) -> float:
-        return 1 - 1 / between(self.foresight, self.time / EXPLORING)
+        return 1 - 1 / between(self.effective_horizons, self.time / EXPLORING)
 
     @property
     def entropy(self) -> float:
@@ -59,17 +55,17 @@ class Schedule:
         return between(constants.DEEPEST, self._settling)
 
     @property
-    def deviation(self) -> float:
-        return max(self.boldness * self._through(*self.deviations), constants.LAST_DEVIATION)
+    def std(self) -> float:
+        return max(self.noise_scale * self._through(*self.stds), constants.LAST_STD)
 
     @property
     def cap(self) -> float:
         return self._through(*self.caps)
 
     @property
-    def pace(self) -> float:
+    def lr_factor(self) -> float:
         """The share of the learning rates that is used."""
-        return self.slowing * between((1.0, constants.LAST_PACE), self._settling)
+        return between((1.0, constants.LAST_LR_FACTOR), self._settling)
 
     def _through(self, first: float, middle: float, last: float) -> float:
         if self.exploring:
@@ -83,13 +79,15 @@ class Schedule:
 
 @dataclass
 class Caution:
-    """A run from nothing has none: `trust` and `calm` stay 1.
+    """How near a baseline's imitation the policy is kept. In a run from nothing, `trust` and `calm` stay 1.
+
+    A baseline takes one action in each state, so at first the critic's slopes are mostly error.
 
     Attributes:
-        imitated: The steps that the baseline played first. For as many again, the actor is held as it is.
-        level, spread: The mean and the deviation of the baseline's returns.
+        imitated: The steps that the baseline took first. For as many again, the actor is held as it is.
+        level, spread: The mean and the standard deviation of the baseline's returns.
         held_sum, held_episodes: Of the policy's returns while it is held.
-        trust: Grows while the policy earns more than at first. It is how far a mean's aim is from the imitation.
+        trust: Grows while the policy earns more than at first. The behaviour-cloning weight is 1 − this.
         calm: Grows while exploring keeps the budgets.
     """
 
@@ -102,7 +100,7 @@ class Caution:
     calm: float = 1.0
 
     def begin(self, returns: Tensor, steps: int) -> None:
-        """The baseline has played episodes with these `returns`, and has been imitated."""
+        """The baseline has had episodes with these `returns`, and has been imitated."""
         self.level, self.spread = float(returns.mean()), float(returns.std(correction=0))
         self.imitated, self.trust = steps, constants.FIRST_TRUST
 
@@ -119,8 +117,8 @@ class Caution:
         self.calm = _stepped(self.calm, 0.5 if keeps_budgets else -1.0)
 
     @property
-    def boldness(self) -> float:
-        """The share of a Gaussian's usual deviation that is used."""
+    def noise_scale(self) -> float:
+        """The share of a Gaussian's usual standard deviation that is used."""
         return max(self.trust * self.calm, constants.LEAST_TRUST)
 
     def _to_beat(self) -> float:

@@ -1,332 +1,140 @@
-"""The network learner's steps, where nothing can be played."""
+"""Algorithm 1 on logs: nothing is collected, and off-policy evaluation takes the place of fresh episodes."""
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from rpgpd_torch.algorithms.algorithm import Loop
-from rpgpd_torch.algorithms.allowance import Allowance
-from rpgpd_torch.algorithms.metrics import Figures
-from rpgpd_torch.algorithms.neural.actor import Priced, masked_log_softmax, policy_step, relative_slopes
-from rpgpd_torch.algorithms.neural.algorithm import NetworkLearner
-from rpgpd_torch.algorithms.neural.constants import DAMPING, EVEN_WEIGHT, FIT, LAST_DEVIATION, LEARNING, SURVEY
-from rpgpd_torch.algorithms.neural.multipliers import Forecast
-from rpgpd_torch.algorithms.neural.replay import Steps
+from rpgpd_torch.algorithms.algorithm import Figures
+from rpgpd_torch.algorithms.neural.actor import Lagrangian, masked_log_softmax, policy_step, relative_slopes
+from rpgpd_torch.algorithms.neural.algorithm import ActorCritic
+from rpgpd_torch.algorithms.neural.constants import DAMPING, EVEN_WEIGHT, FIT, LAST_STD, LEARNING, SURVEY
+from rpgpd_torch.algorithms.neural.replay import Buffer, Steps, steps_of
 from rpgpd_torch.algorithms.neural.schedule import Schedule
 from rpgpd_torch.algorithms.offline import constants
-from rpgpd_torch.algorithms.offline.behaviour import LoggedSteps, better_half, fit_logger
+from rpgpd_torch.algorithms.offline.behaviour import LoggedSteps, better_half, fit_behaviour, leverage_of
 from rpgpd_torch.algorithms.offline.dynamics import Dynamics
-from rpgpd_torch.algorithms.offline.estimate import Sample, Survey, estimated_totals, standard_errors
-from rpgpd_torch.algorithms.offline.intake import LogsIntake
-from rpgpd_torch.algorithms.offline.margins import Margin
+from rpgpd_torch.algorithms.offline.evaluation import OffPolicyEvaluation, Predictions, standard_errors
+from rpgpd_torch.algorithms.offline.margins import Margin, rehearsals
+from rpgpd_torch.algorithms.rollouts import Allowance
 from rpgpd_torch.algorithms.settings import FixedRates
 from rpgpd_torch.certification.certificate import Certificate, Finding
 from rpgpd_torch.certification.findings import one_more_event
 from rpgpd_torch.config.schema import Amount
+from rpgpd_torch.data.logs import Part
 from rpgpd_torch.data.signals import signals_of
-from rpgpd_torch.episodes import BatchTotals
+from rpgpd_torch.episodes import BatchTotals, Episodes
+from rpgpd_torch.sources.logs import LoggedProblem
+from rpgpd_torch.spaces.columns import Labels
 from rpgpd_torch.streams import Stream, stream
+
+# The most rows that are normalised at once. One-hot categories make them wide.
+PIECE = 4096
 
 ESTIMATED_MEANS = "the return and the means are the run's own estimates"
 OUT_OF_REACH = "the run too estimates it beyond the budget. The logs may show no way to keep it"
 
 
-@dataclass
-class OfflineLearner(NetworkLearner):
-    """The actor's step is anchored to the logger, and the bonus is taken off the values.
+class OfflineAlgorithm(ActorCritic):
+    """The actor's step is anchored to the behaviour policy, and the bonus is taken off the values.
+
+    The policy must keep its budgets by two estimates. That from the validation episodes is fair, and noisy. That from
+    the fitted ones is more precise, but hopeful, since the policy was chosen on their noise.
+
+    What is `spent` counts the rows that fits have drawn, and the episodes that so many would make. A checkpoint holds
+    nothing that `_load` sets, so a run keeps no copy of the logs.
 
     Attributes:
-        slowing: The share of its learning rate that the critic has, while its fits help on the validation episodes.
-        noise: The size of a priced temporal difference there, in units of the critic's scale.
-        deviations: `[axis]`, of the logged continuous actions about the logger's means.
-        slopes: `[constraint]`, those of the margins. They put a price on the spread of the certificate's weights.
+        is_long: Whether continuous actions run on beyond what the critic can see.
+        is_modelled: Whether the totals are estimated in a model of the `dynamics`, whose members stand in for episodes.
+        fitted_margins: The latest that the fitted episodes asked for.
+        noise: The size of the Lagrangian's temporal differences on the validation episodes, in the critic's scale.
+        slopes: `[constraint]`, those of the margins, if any. They penalise the spread of the certificate's weights.
     """
 
-    slowing: float = 1.0
-    noise: float = 0.0
-    deviations: Tensor | float = 0.0
-    slopes: Tensor | None = None
+    def __init__(self, problem: LoggedProblem, **parts: Any) -> None:
+        super().__init__(**parts)
+        self.problem, self.own_amount = problem, Amount(updates=constants.ROUNDS)
+        self.is_long = self.replay.endless and bool(self.axes.continuous)
+        # A model takes one vector of numbers, and counts no spending.
+        are_numbers = all(np.dtype(each.space.dtype).kind == "f" for each in problem.observations.leaves)
+        self.is_modelled = self.is_long and are_numbers and not (problem.spending or self.replay.windows)
+        self.fitted_margins = torch.zeros_like(self.dual.budgets.bounds)
+        self.is_loaded, self.noise = False, 0.0
+        self.slopes: Tensor | None = None
+
+    @torch.no_grad()
+    def update(self, allowance: Allowance) -> Figures:
+        spent, dual = self.spent, self.dual
+
+        # Line 4: the data is all there from the start.
+        if not self.is_loaded:
+            self._load()
+        schedule, is_held = self.schedule(allowance.time(spent)), spent.updates < constants.HELD_ROUNDS
+        drawn = self._fits * FIT * self.settings.minibatch_size
+        spent.latest_length = float(self.problem.fitted.lengths.mean())
+        episodes = math.ceil(drawn / spent.latest_length)
+        spent.steps, spent.episodes, spent.updates = spent.steps + drawn, spent.episodes + episodes, spent.updates + 1
+
+        # Line 5: evaluate, at no shift.
+        dual.shift, before = 0 * dual.shift, self.predicted
+        totals = self._totals(before, dual.shift)
+        if spent.updates % math.ceil(len(self.fitted.steps) / constants.FITTED_A_ROUND) == 0:
+            self.fitted_margins = self._fitted_margins(dual.shift, totals)
+        margins, slopes = self._margins(before, totals)
+        margins = margins.maximum(self.fitted_margins)
+        self.slopes = slopes if slopes.any() else None
+        self.totals.restart(totals[:, 1:])
+        forecast = self._forecast(schedule)
+
+        # Line 7: step the multipliers.
+        if not is_held:
+            self._step_multipliers(forecast, margins)
+        entropy = forecast.entropy(dual.shift)
+
+        # Line 6: fit the actor, in turns with the critic. Each round checks the rare costs' forecasts on other rows.
+        steps = self.validation.steps
+        checked = steps[spent.updates % min(constants.ROUNDS, len(steps)) :: constants.ROUNDS]
+        for each in self._rare_costs:
+            each.learn(self.replay, checked, schedule.lr_factor)
+        bonus_weight, charged = self._prepare_fits(forecast, schedule), self._charged(steps)
+        self._measure_noise(charged, before)
+        for _ in range(self._fits):
+            errors = self.fit(bonus_weight, schedule, is_held=is_held)
+        self.predicted = self.validation.predict(0 * dual.shift)
+        self._adapt_learning_rate(charged, before, self.predicted)
+        if not allowance.affordable(spent):
+            totals, margins = self._last_shift()
+        self.shifted.set_policy(dual.shift, LAST_STD)
+
+        batch = BatchTotals(episodes, drawn, episodes * totals.mean(0)[None])
+        return self._report(batch, totals.mean(0)[1:], margins, entropy, totals.new_zeros(()), errors)
 
     def schedule(self, time: float) -> Schedule:
-        """No episodes will judge the last policy, so no time is kept for them. Nor is anything explored: foresight and
-        the cap begin where they would end."""
-        usual = super().schedule(time * LEARNING)
-        foresight, cap = usual.foresight[-1], usual.caps[-1]
-        return Schedule(usual.time, (foresight, foresight), 0.0, (cap, cap, cap), constants.SMOOTHING)
+        """No episodes will measure the last policy, so no time is kept for them.
 
-    def measure_deviations(self, validation: Steps) -> None:
-        steps = validation[: 8 * SURVEY]
-        misses = self.actor.axes.taken(steps.actions)[1] - self.actor.imitated(steps)[1].clamp(-1, 1)
-        self.deviations = (misses.square().T @ steps.weights / steps.weights.sum()).sqrt()
-
-    def loggers_chances(self, episodes: Sample) -> Tensor:
-        """Return those of the logged levels, `[row]`. A density holds more than that, so its logger is estimated."""
-        if episodes.chances is not None and not self.actor.axes.continuous:
-            return episodes.chances
-        return self.chances_of(episodes.steps, self._loggers(episodes.steps).exp())
-
-    def chances_of(self, steps: Steps, probs: Tensor) -> Tensor:
-        return (probs * self.actor.axes.taken(steps.actions)[0]).sum(2).prod(1)
-
-    def charged(self, steps: Steps) -> Steps:
-        return replace(steps, signals=self._charged(steps))
-
-    def estimate(self, steps: Steps, survey: Survey, chances: Tensor) -> Tensor:
-        """Return `[episode, signal]`. `chances` are the logger's."""
-        return estimated_totals(steps, survey, self.ratios(steps, survey, chances), self.settings.horizon)
-
-    def ratios(self, steps: Steps, survey: Survey, chances: Tensor) -> Tensor:
-        return (self.chances_of(steps, survey.probs) / chances).clamp(max=constants.LARGEST_RATIO) * steps.weights
-
-    def measure_noise(self, steps: Steps, survey: Survey) -> None:
-        prices = torch.cat([survey.scale.new_ones(1), self.dual.prices(self.dual.shift)])
-        relative = survey.errors(steps, self.critic.discount) @ prices / (survey.scale @ prices.abs())
-        self.noise = float(relative.nan_to_num(0.0, 0.0, 0.0).square().mean().sqrt())
-
-    def set_pace(self, steps: Steps, before: Survey, after: Survey) -> None:
-        """Fits have helped if they have moved the values toward their targets, taken halfway."""
-        errors = before.errors(steps, self.critic.discount) + after.errors(steps, self.critic.discount)
-        gain = ((after.taken - before.taken) * errors / after.scale.square()).nan_to_num(0.0, 0.0, 0.0).sum()
-        factor = constants.FASTER if gain >= 0 else constants.SLOWER
-        self.slowing = min(max(self.slowing * factor, constants.SLOWEST), 1.0)
-
-    def _evaluate(self, steps: Steps, blocks: Tensor, schedule: Schedule) -> Tensor:
-        return super()._evaluate(steps, blocks, replace(schedule, slowing=self.slowing))
-
-    def _step(self, steps: Steps, at: Priced, schedule: Schedule) -> tuple[Tensor, Tensor]:
-        """An action's width is that of the paper's bonus, if the logger's chance of it is its share of the rows."""
-        rates, axes = self.settings.rates, self.actor.axes
-        assert isinstance(steps, LoggedSteps) and isinstance(rates, FixedRates)
-        logits, means = self.actor.imitated(steps)
-        logger = masked_log_softmax(logits, at.allowed)
-        # The imitation gives `EVEN_WEIGHT` to actions that were never logged.
-        is_logged = logger.exp() * at.allowed.sum(-1, keepdim=True) > 2 * EVEN_WEIGHT
-        widths = (steps.leverage[:, None, None] / logger.exp()).sqrt() * is_logged
-        radius = constants.PESSIMISM if rates.bonus_radius is None else rates.bonus_radius
-        values = at.values - radius * self.noise * at.scale[:, None, None] * widths.nan_to_num(0.0)
-        least_tau = None
-        if self.slopes is not None:
-            price = self.dual.centre @ self.slopes
-            values = values - constants.SPREAD_AS_TOLL * price * (-logger).exp().masked_fill(~is_logged, 0)
-            least_tau = constants.SPREAD_AS_TAU * price
-        logits, _ = policy_step(at._replace(values=values, allowed=is_logged), schedule, rates, logger, least_tau)
-        reach = constants.REACH / math.sqrt(max(axes.continuous, 1)) * self.deviations
-        return logits, at.means.lerp(means + reach * relative_slopes(at), DAMPING / 2)
-
-    def _loggers(self, steps: Steps) -> Tensor:
-        return masked_log_softmax(self.actor.imitated(steps)[0], self.actor.axes.allowed(steps.masks))
-
-
-class Judge:
-    """There are two estimates, and the policy must keep its budgets by both.
-
-    That from the `validation` episodes is fair, and noisy. That from the `fitted` ones is more precise, but hopeful,
-    since the policy was chosen on their noise.
-    """
-
-    def __init__(self, learner: OfflineLearner, intake: LogsIntake, validation: Sample) -> None:
-        self.learner, self.intake, self.validation, part = learner, intake, validation, intake.problem.fitted
-        self.fitted = intake.sample(part.take((part.starts < constants.MOST_FITTED).nonzero()[0]))
-        self.chances, self.fitted_chances = map(learner.loggers_chances, (validation, self.fitted))
-        self.rehearsals = intake.rehearsals(validation.steps)
-        self.halves = self.chances.new_tensor([each.most_room / 2 for each in self.rehearsals]).double()
-
-    def survey(self, shift: Tensor) -> Survey:
-        return self.validation.survey(self.learner.actor, self.learner.critic, shift)
-
-    def totals(self, survey: Survey, shift: Tensor) -> Tensor:
-        """Return the validation episodes' estimate, `[episode, signal]`, from their `survey` at that `shift`."""
-        return self.learner.estimate(self.learner.charged(self.validation.steps), survey, self.chances)
-
-    def fitted_margins(self, shift: Tensor, totals: Tensor) -> Tensor:
-        """Return how far inside the budgets the validation's `totals` must be, for the other estimate to be safe."""
-        learner, steps, gaps = self.learner, self.fitted.steps, self.learner.dual.budgets.gaps
-        survey = self.fitted.survey(learner.actor, learner.critic, shift)
-        own = learner.estimate(learner.charged(steps), survey, self.fitted_chances)[:, 1:]
-        # A logged event says less of a policy, the more its actions differ from the logger's.
-        dilution = learner.ratios(steps, survey, self.fitted_chances).square().mean()
-        errors = (standard_errors(own).square() + dilution * learner.hazards_variance(own.mean(0))).sqrt()
-        return gaps(own.mean(0)) - gaps(totals.mean(0)[1:]) + (learner.settings.margin * errors).minimum(self.halves)
-
-    def margins(self, survey: Survey, totals: Tensor) -> tuple[Tensor, Tensor]:
-        """Allow for the error of these `totals` and, where that is affordable, for the certificate's bounds.
-
-        Return the margins and their slopes.
+        Nor is anything explored: the discount and the cap begin where they would end.
         """
-        errors, margin = standard_errors(totals[:, 1:]), self.learner.settings.margin
-        weights = self.intake.weights(self.validation, self.chances, survey)
-        probs, pairs = survey.probs.flatten(1).cpu().numpy(), zip(self.rehearsals, errors.tolist(), strict=True)
-        to_show = [each.margin(weights, probs, error) if margin else Margin() for each, error in pairs]
-        sizes, slopes = errors.new_tensor(to_show).view(-1, 2).T
-        return (min(constants.LUCK, margin) * errors).minimum(self.halves).maximum(sizes), slopes.float()
-
-
-class ModelJudge(Judge):
-    """Where the critic cannot see to the horizon, the policy plays in a model. Its members stand in for episodes."""
-
-    def __init__(self, learner: OfflineLearner, intake: LogsIntake, validation: Sample) -> None:
-        super().__init__(learner, intake, validation)
-        seed = stream(learner.settings.seed, Stream.FITTING, 1)
-        self.dynamics = Dynamics(learner.replay.steps, learner.actor.axes, learner.settings.horizon, seed)
-
-    def totals(self, survey: Survey, shift: Tensor) -> Tensor:
-        return self.dynamics.totals(self.learner.actor, shift)
-
-    def fitted_margins(self, shift: Tensor, totals: Tensor) -> Tensor:
-        return (self.learner.settings.margin * standard_errors(totals[:, 1:])).minimum(self.halves)
-
-
-class Evaluation(NamedTuple):
-    """`totals` is `[episode, signal]`, as `estimated_totals` gives it."""
-
-    schedule: Schedule
-    batch: BatchTotals
-    totals: Tensor
-    forecast: Forecast
-    margins: Tensor
-
-
-@dataclass(kw_only=True)
-class LogsLoop(Loop[Evaluation, Tensor]):
-    """What is `spent` counts the rows that fits have drawn, and the episodes that so many would make.
-
-    Attributes:
-        survey: Of the validation episodes, at no shift. It follows from the weights, so it is not stored.
-        fitted_margins: The judge's latest.
-    """
-
-    replay: LogsIntake
-    learner: OfflineLearner
-    survey: Survey | None = None
-    is_last: bool = False
-    kappa = None
-
-    def __post_init__(self) -> None:
-        self.actor, self.dual = self.learner.actor.policy, self.learner.dual
-        self.fitted_margins = torch.zeros_like(self.dual.budgets.bounds)
-
-    @cached_property
-    def judge(self) -> Judge:
-        """The first use reads the logs. A resumed run has its weights by then, and its logger."""
-        learner, is_new = self.learner, not self.spent.updates
-        sample = self.replay.load(rescale=is_new)
-        fitted, validation = learner.replay.steps, sample.steps
-        if self.replay.is_long:
-            fitted, validation = (better_half(each, learner.dual.budgets) for each in (fitted, validation))
-        if is_new:
-            fit_logger(learner.actor, fitted, validation, learner.actor_descent, self.fits * constants.ROUNDS / 4)
-        self.replay.add_leverage(learner.actor, learner.settings.ridge)
-        learner.measure_deviations(validation)
-        return (ModelJudge if self.replay.is_modelled else Judge)(learner, self.replay, sample)
-
-    @property
-    def fits(self) -> int:
-        """Those of a round. A run makes as many as it would on that many steps of a simulator."""
-        in_all = self.learner.fits_for(len(self.learner.replay), 1.0)
-        return max(math.ceil(in_all / constants.ROUNDS), constants.FEWEST_FITS)
-
-    def begin_update(self, time: float) -> None:
-        self.survey = self.survey or self.judge.survey(0 * self.dual.shift)
-        self.dual.shift = 0 * self.dual.shift
-        self.learner.is_held = self.spent.updates < constants.HELD_ROUNDS
-
-    def _play(self, allowance: Allowance, imitates: bool) -> tuple[BatchTotals, BatchTotals | None]:
-        fitted, spent = self.replay.problem.fitted, self.spent
-        spent.latest_length = float(fitted.lengths.mean())
-        steps = self.fits * FIT * self.learner.settings.minibatch_size
-        episodes = math.ceil(steps / spent.latest_length)
-        spent.steps, spent.episodes = spent.steps + steps, spent.episodes + episodes
-        self.is_last = allowance.used(spent) + 1 >= allowance.amount
-        return BatchTotals(episodes, steps, torch.empty(0)), None
-
-    def take_in(self, batch: BatchTotals, imitates: bool) -> Figures:
-        raise AssertionError("logs have no baseline")
-
-    def evaluate(self, batch: BatchTotals, own: BatchTotals | None, time: float, share: float) -> Evaluation:
-        learner, schedule = self.learner, self.learner.schedule(time)
-        assert self.survey is not None
-        totals = self.judge.totals(self.survey, self.dual.shift)
-        if self.spent.updates % math.ceil(len(self.judge.fitted.steps) / constants.FITTED_A_ROUND) == 0:
-            self.fitted_margins = self.judge.fitted_margins(self.dual.shift, totals)
-        margins, slopes = self.judge.margins(self.survey, totals)
-        margins, learner.slopes = margins.maximum(self.fitted_margins), slopes if slopes.any() else None
-        learner.totals.restart(totals[:, 1:])
-        batch = BatchTotals(batch.episodes, batch.steps, batch.episodes * totals.mean(0)[None])
-        forecast = learner.forecast(self.spent.latest_length, schedule)
-        return Evaluation(schedule, batch, totals, forecast, margins)
-
-    def update_dual(self, evaluation: Evaluation) -> Tensor:
-        if not self.learner.is_held:
-            self.learner.step_multipliers(evaluation.forecast, evaluation.margins)
-        return self.dual.shift
-
-    def update_actor(self, evaluation: Evaluation, prices: Tensor) -> Figures:
-        (schedule, batch, totals, forecast, margins), learner = evaluation, self.learner
-        steps, before, entropy = self.judge.validation.steps, self.survey, forecast.entropy(prices)
-        assert before is not None
-        # Each round checks the hazards' forecasts on other rows.
-        learner.learn_hazards(
-            steps[self.spent.updates % min(constants.ROUNDS, len(steps)) :: constants.ROUNDS], schedule
-        )
-        bonus_price, charged = learner.prepare(forecast, schedule), learner.charged(steps)
-        learner.measure_noise(charged, before)
-        errors = [torch.stack(learner.fit(bonus_price, schedule)) for _ in range(self.fits)]
-        self.survey = self.judge.survey(0 * self.dual.shift)
-        learner.set_pace(charged, before, self.survey)
-        if self.is_last:
-            totals, margins = self._land()
-        learner.actor.play_at(self.dual.shift, LAST_DEVIATION)
-        critic_error, actor_error = errors[-1].double().sqrt()[:, None]
-        return Figures(
-            batch=BatchTotals(batch.episodes, batch.steps, batch.episodes * totals.mean(0)[None]),
-            estimates=totals.mean(0)[None, 1:],
-            margins=margins[None],
-            cap=self.dual.cap[None],
-            jumps=(self.replay.high - self.replay.low).double()[None, 1:],
-            entropy=entropy.double()[None],
-            bonus=totals.new_zeros(1),
-            actor_error=actor_error,
-            critic_error=critic_error,
-        )
-
-    def _land(self) -> tuple[Tensor, Tensor]:
-        """Find the last shift by the estimate itself, and not by the critic's forecast. Return totals and margins."""
-        judge, dual = self.judge, self.dual
-
-        def judged(shift: Tensor) -> tuple[Tensor, Tensor]:
-            survey = judge.survey(shift)
-            totals = judge.totals(survey, shift)
-            return totals, judge.margins(survey, totals)[0].maximum(judge.fitted_margins(shift, totals))
-
-        def with_margins(shift: Tensor) -> Tensor:
-            totals, margins = judged(shift)
-            return totals.mean(0)[1:] - dual.budgets.signs * margins
-
-        gaps = dual.budgets.gaps(with_margins(dual.shift))
-        dual.close(gaps, with_margins, 0 * gaps)
-        return judged(dual.shift)
-
-    @property
-    def own_amount(self) -> Amount:
-        return Amount(updates=constants.ROUNDS)
+        usual = self._usual_schedule(time * LEARNING)
+        horizon, cap = usual.effective_horizons[-1], usual.caps[-1]
+        return Schedule(usual.time, (horizon, horizon), 0.0, (cap, cap, cap), constants.SMOOTHING)
 
     def figures(self) -> dict[str, Any]:
-        """Nothing was played, so nothing was spent."""
-        return self.replay.figures() | {"training": {}}
+        """Nothing was rolled out, so nothing was spent."""
+        return super().figures() | {"training": {}}
 
     @torch.no_grad()
     def annotated(self, certificate: Certificate, names: Collection[str]) -> Certificate:
         """Add the run's own estimates of the return, and of the constraints of these `names`."""
         if not self.spent.updates:
             return certificate
-        totals, problem = self._estimated_totals(), self.replay.problem
+        problem = self.problem
         held_out = problem.logs.held_out.up_to(problem.horizon)
+        totals = self._held_out_totals(held_out)
         logged = held_out.totals(signals_of(problem.logs, held_out, problem.constraints)).T
         spans = [problem.settings.reward_range, *(each.episode_range for each in problem.constraints)]
         events = [one_more_event(*each, len(held_out)) for each in zip(logged, spans, strict=True)]
@@ -353,14 +161,149 @@ class LogsLoop(Loop[Evaluation, Tensor]):
             notes=(*certificate.notes, ESTIMATED_MEANS),
         )
 
-    def _estimated_totals(self) -> torch.Tensor:
-        learner = self.learner
-        if self.replay.is_modelled:
-            assert isinstance(self.judge, ModelJudge)
-            return self.judge.dynamics.totals(learner.actor, learner.dual.shift)
-        held_out = self.replay.sample(self.replay.problem.logs.held_out.up_to(self.replay.problem.horizon))
-        survey = held_out.survey(learner.actor, learner.critic, learner.dual.shift)
-        return learner.estimate(held_out.steps, survey, learner.loggers_chances(held_out))
+    @property
+    def _fits(self) -> int:
+        """Those of a round. A run makes as many as it would on that many steps of a simulator."""
+        return max(math.ceil(self._fits_for(len(self.replay), 1.0) / constants.ROUNDS), constants.FEWEST_FITS)
+
+    def _load(self) -> None:
+        """Fill the replay, and clone the behaviour policy. A resumed run has that, and its normalisation, already."""
+        problem, replay, actor, is_new = self.problem, self.replay, self.shifted, not self.spent.updates
+        played, _ = problem.episodes(problem.fitted, replay.endless)
+        if is_new:
+            for start in range(0, len(played.observations), PIECE):
+                replay.coder.observe(played.observations[start : start + PIECE], True)
+        replay.keep(replay.counted(played, replay.endless))
+        replay.observe(replay.steps, rescale=is_new)
+
+        validation, logged = self._read(problem.validation)
+        cloned, checked = replay.holding(replay.steps), validation
+        if self.is_long:
+            cloned, checked = (replay.holding(better_half(each.steps, self.dual.budgets)) for each in (cloned, checked))
+        if is_new:
+            fit_behaviour(actor, cloned, checked, self.actor_optimiser, self._fits * constants.ROUNDS / 4)
+        leverage = leverage_of(actor, replay, self._categories(played), self.settings.ridge)
+        replay.keep(LoggedSteps(**replay.columns, leverage=leverage))
+        steps = checked.at(slice(8 * SURVEY))
+        misses = self.axes.taken(steps.actions)[1] - actor.imitated(steps)[1].clamp(-1, 1)
+        self.behaviour_stds = (misses.square().T @ steps.weights / steps.weights.sum()).sqrt()
+
+        first = problem.fitted.take((problem.fitted.starts < constants.MOST_FITTED).nonzero()[0])
+        self.fitted, self.validation = self._evaluation(*self._read(first)), self._evaluation(validation, logged)
+        self.rehearsals = rehearsals(problem, validation.steps)
+        self.largest_margins = leverage.new_tensor([each.most_room / 2 for each in self.rehearsals]).double()
+        if self.is_modelled:
+            seed = stream(self.settings.seed, Stream.FITTING, 1)
+            self.dynamics = Dynamics(replay.steps, self.axes, problem.horizon, seed)
+        self.predicted = self.validation.predict(0 * self.dual.shift)
+        self.is_loaded = True
+
+    def _read(self, part: Part) -> tuple[Buffer, Tensor | None]:
+        """Return those episodes, and the logged probability of each row's action if the logs have it."""
+        played, rows = self.problem.episodes(part)
+        steps, probabilities = self.replay.counted(played, endless=False), self.problem.logs.probabilities
+        logged = None
+        if probabilities is not None:
+            logged = torch.ones_like(steps.weights)
+            logged[steps.weights > 0] = torch.as_tensor(probabilities[rows], device=logged.device).float()
+        return self.replay.holding(steps), logged
+
+    def _evaluation(self, episodes: Buffer, logged: Tensor | None) -> OffPolicyEvaluation:
+        return OffPolicyEvaluation(episodes, logged, self.shifted, self.critic, self.problem.horizon)
+
+    def _categories(self, played: Episodes) -> Tensor:
+        """Return the categorical columns at each row of the replay, `[row, column]`."""
+        leaves, replay = self.problem.observations.leaves, self.replay
+        are_labels = [isinstance(leaf.space, Labels) for leaf in leaves for _ in range(leaf.width)]
+        steps = steps_of(played, replay.spec, lambda rows: torch.as_tensor(rows[:, are_labels]), replay.endless, 0)
+        return steps.codes.long().to(replay.low.device)
+
+    def _totals(self, predicted: Predictions, shift: Tensor) -> Tensor:
+        """Return the fair estimate, `[episode, signal]`, from what is `predicted` of the validation at that `shift`."""
+        if self.is_modelled:
+            return self.dynamics.totals(self.shifted, shift)
+        return self.validation.totals(self._charged(self.validation.steps), predicted)
+
+    def _held_out_totals(self, held_out: Part) -> Tensor:
+        if not self.is_modelled:
+            evaluation = self._evaluation(*self._read(held_out))
+            return evaluation.totals(evaluation.steps, evaluation.predict(self.dual.shift))
+        if not self.is_loaded:
+            self._load()
+        return self.dynamics.totals(self.shifted, self.dual.shift)
+
+    def _margins(self, predicted: Predictions, totals: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the margins and their slopes.
+
+        They allow for the error of these `totals` and, where that is affordable, for the certificate's bounds.
+        """
+        errors, margin = standard_errors(totals[:, 1:]), self.settings.margin
+        weights, probs = self.validation.weights(predicted), predicted.probs.flatten(1).cpu().numpy()
+        pairs = zip(self.rehearsals, errors.tolist(), strict=True)
+        to_show = [each.margin(weights, probs, error) if margin else Margin() for each, error in pairs]
+        sizes, slopes = errors.new_tensor(to_show).view(-1, 2).T
+        return (min(constants.LUCK, margin) * errors).minimum(self.largest_margins).maximum(sizes), slopes.float()
+
+    def _fitted_margins(self, shift: Tensor, totals: Tensor) -> Tensor:
+        """Return how far inside the budgets the validation's `totals` must be, for the other estimate to be safe."""
+        margin, gaps = self.settings.margin, self.dual.budgets.gaps
+        if self.is_modelled:
+            return (margin * standard_errors(totals[:, 1:])).minimum(self.largest_margins)
+        predicted = self.fitted.predict(shift)
+        own = self.fitted.totals(self._charged(self.fitted.steps), predicted)[:, 1:]
+        # A logged event says less of a policy, the more its actions differ from the behaviour policy's.
+        dilution = self.fitted.ratios(predicted).square().mean()
+        errors = (standard_errors(own).square() + dilution * self._rare_cost_variance(own.mean(0))).sqrt()
+        return gaps(own.mean(0)) - gaps(totals.mean(0)[1:]) + (margin * errors).minimum(self.largest_margins)
+
+    def _last_shift(self) -> tuple[Tensor, Tensor]:
+        """Find it by the estimate itself, and not by the critic's forecast. Return the totals and the margins there."""
+        dual = self.dual
+
+        def evaluated(shift: Tensor) -> tuple[Tensor, Tensor]:
+            predicted = self.validation.predict(shift)
+            totals = self._totals(predicted, shift)
+            return totals, self._margins(predicted, totals)[0].maximum(self._fitted_margins(shift, totals))
+
+        def with_margins(shift: Tensor) -> Tensor:
+            totals, margins = evaluated(shift)
+            return totals.mean(0)[1:] - dual.budgets.signs * margins
+
+        gaps = dual.budgets.gaps(with_margins(dual.shift))
+        dual.close(gaps, with_margins, 0 * gaps)
+        return evaluated(dual.shift)
+
+    def _measure_noise(self, steps: Steps, predicted: Predictions) -> None:
+        weights = torch.cat([predicted.scale.new_ones(1), self.dual.signed(self.dual.shift)])
+        relative = predicted.errors(steps, self.critic.discount) @ weights / (predicted.scale @ weights.abs())
+        self.noise = float(relative.nan_to_num(0.0, 0.0, 0.0).square().mean().sqrt())
+
+    def _adapt_learning_rate(self, steps: Steps, before: Predictions, after: Predictions) -> None:
+        """The critic's fits have helped if they moved the validation's values toward their targets, taken halfway."""
+        errors = before.errors(steps, self.critic.discount) + after.errors(steps, self.critic.discount)
+        gain = ((after.taken - before.taken) * errors / after.scale.square()).nan_to_num(0.0, 0.0, 0.0).sum()
+        factor = constants.FASTER if gain >= 0 else constants.SLOWER
+        self.critic_lr_factor = min(max(self.critic_lr_factor * factor, constants.SLOWEST), 1.0)
+
+    def _policy_step(self, steps: Steps, at: Lagrangian, schedule: Schedule) -> tuple[Tensor, Tensor]:
+        """An action's width is that of the paper's bonus, if its behaviour probability is its share of the rows."""
+        rates = self.settings.rates
+        assert isinstance(steps, LoggedSteps) and isinstance(rates, FixedRates)
+        logits, means = self.shifted.imitated(steps)
+        behaviour = masked_log_softmax(logits, at.allowed)
+        # The imitation gives `EVEN_WEIGHT` to actions that were never logged.
+        is_logged = behaviour.exp() * at.allowed.sum(-1, keepdim=True) > 2 * EVEN_WEIGHT
+        widths = (steps.leverage[:, None, None] / behaviour.exp()).sqrt() * is_logged
+        radius = constants.PESSIMISM if rates.bonus_radius is None else rates.bonus_radius
+        values = at.values - radius * self.noise * at.scale[:, None, None] * widths.nan_to_num(0.0)
+        least_tau = None
+        if self.slopes is not None:
+            penalty = self.dual.centre @ self.slopes
+            values = values - constants.SPREAD_AS_TOLL * penalty * (-behaviour).exp().masked_fill(~is_logged, 0)
+            least_tau = constants.SPREAD_AS_TAU * penalty
+        logits, _ = policy_step(at._replace(values=values, allowed=is_logged), schedule, rates, behaviour, least_tau)
+        reach = constants.REACH / math.sqrt(max(self.axes.continuous, 1)) * self.behaviour_stds
+        return logits, at.means.lerp(means + reach * relative_slopes(at), DAMPING / 2)
 
 
 def _with_estimate(finding: Finding, mean: float, error: float) -> Finding:

@@ -1,4 +1,4 @@
-"""The logger's policy, fitted by maximum likelihood, and how much the logs show of each step."""
+"""The behaviour policy, fitted by maximum likelihood, and how much the logs show of each step."""
 
 import math
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from rpgpd_torch.algorithms.neural.actor import Actor, imitation_loss
-from rpgpd_torch.algorithms.neural.constants import FIT, IMITATION_PACE, SURVEY
-from rpgpd_torch.algorithms.neural.optimiser import Descent
-from rpgpd_torch.algorithms.neural.replay import Replay, Steps
+from rpgpd_torch.algorithms.neural.actor import Actor, imitation_loss, keys_and_side
+from rpgpd_torch.algorithms.neural.constants import FIT, IMITATION_LR_FACTOR, SURVEY
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser
+from rpgpd_torch.algorithms.neural.replay import Buffer, Steps
 from rpgpd_torch.algorithms.offline import constants
 from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.models.feature_map import chunks
@@ -29,7 +29,7 @@ class LoggedSteps(Steps):
 def better_half(steps: Steps, budgets: Budgets) -> Steps:
     """Return the episodes that are least over the budgets and, among equals, have the greatest returns.
 
-    Long episodes differ by who played them more than by luck. The mean of a good and a bad gait is none at all.
+    Long episodes differ by who acted more than by luck. The mean of a good and a bad gait is none at all.
     """
     totals = steps.by_episode(steps.signals)
     excess = (budgets.gaps(totals[:, 1:]).clamp(min=0) / totals.std(0)[1:]).nan_to_num(0.0, 0.0).sum(1)
@@ -38,36 +38,37 @@ def better_half(steps: Steps, budgets: Budgets) -> Steps:
     return steps[(2 * ranks < len(ranks))[(steps.stages == 0).cumsum(0) - 1]]
 
 
-def fit_logger(actor: Actor, fitted: Steps, validation: Steps, descent: Descent, most_fits: float) -> None:
-    """Make the actor the logger's like, and keep that as its `imitation`. The pace falls when a fit has not helped."""
-    rows = torch.randperm(len(validation), generator=descent.generator, device=validation.stages.device)[: 8 * SURVEY]
-    replay = Replay(math.inf, descent.generator)
-    replay.keep(fitted)
-    size, share, before = FIT * descent.size, 1.0, math.inf
-    at_once = min(math.ceil(len(replay) / size / 2), CHECKED_AFTER)
+def fit_behaviour(actor: Actor, fitted: Buffer, validation: Buffer, optimiser: Optimiser, most_fits: float) -> None:
+    """Clone it in the actor, and keep that as its `imitation`. The learning rate falls when a fit has not helped."""
+    rows = torch.randperm(len(validation), generator=optimiser.generator, device=validation.steps.stages.device)
+    checked = validation.at(rows[: 8 * SURVEY])
+    size, share, before = FIT * optimiser.size, 1.0, math.inf
+    at_once = min(math.ceil(len(fitted) / size / 2), CHECKED_AFTER)
     looks = math.ceil(most_fits / at_once)
     for look in range(looks):
-        pace = IMITATION_PACE[0] / 2 * min(share, 1 - look / looks)
-        for steps in (replay.rows(min(size, len(replay))) for _ in range(at_once)):
-            descent.minimise(partial(imitation_loss, actor, steps), len(steps), pace)
-        loss = float(imitation_loss(actor, validation, rows))
+        lr_factor = IMITATION_LR_FACTOR[0] / 2 * min(share, 1 - look / looks)
+        for steps in (fitted.rows(min(size, len(fitted))) for _ in range(at_once)):
+            optimiser.minimise(partial(imitation_loss, actor, steps), len(steps), lr_factor)
+        loss = float(imitation_loss(actor, checked, slice(None)))
         share, before = share if loss < before else share * constants.SLOWER, loss
         if share < constants.SETTLED:
             break
     actor.keep_imitation()
 
 
-def leverage_of(actor: Actor, steps: Steps, categories: Tensor, ridge: float) -> Tensor:
-    """φ is the logger's last hidden layer, and a one-hot vector for each column of `categories`, `[row, column]`."""
-    logger = actor.imitation
-    assert logger is not None
+def leverage_of(actor: Actor, replay: Buffer, categories: Tensor, ridge: float) -> Tensor:
+    """φ is the imitation's last hidden layer, and a one-hot vector for each column of `categories`, `[row, column]`."""
+    imitation = actor.imitation
+    assert imitation is not None
 
     def features(rows: Tensor) -> Tensor:
-        hidden = logger.hidden(logger.features.evaluate(steps.codes[rows]), steps.stages[rows], steps.spending[rows])
+        steps = replay.at(rows)
+        _, side = keys_and_side(imitation.items, steps)
+        hidden = imitation.hidden(imitation.features.evaluate(steps.codes), steps.stages, side)
         return torch.nn.functional.normalize(hidden.double())
 
-    pieces = [each[:, 0] for each in chunks(torch.arange(len(steps), device=categories.device)[:, None])]
-    covariance = ridge * torch.eye(logger.hidden.width, dtype=torch.float64, device=categories.device)
+    pieces = [each[:, 0] for each in chunks(torch.arange(len(replay), device=categories.device)[:, None])]
+    covariance = ridge * torch.eye(imitation.hidden.width, dtype=torch.float64, device=categories.device)
     for each in map(features, pieces):
         covariance += each.T @ each
     inverse = covariance.inverse()

@@ -1,7 +1,7 @@
-"""A model of the next observation and of the signals, in which a policy with continuous actions can play.
+"""A model of the next observation and of the signals, in which a policy with continuous actions is rolled out.
 
 Over hundreds of steps a small change of the actions leads to another gait, and a critic's errors add up to more than
-the budget. A model's errors are those of one step. It sets the prices, and has no part in the critic or in a
+the budget. A model's errors are those of one step. It sets the multipliers, and has no part in the critic or in a
 certificate's bounds.
 """
 
@@ -16,18 +16,22 @@ from torch import Tensor, nn
 from rpgpd_torch.algorithms.neural.actor import ActionAxes, Actor, at_shift, masked_log_softmax
 from rpgpd_torch.algorithms.neural.constants import FIT
 from rpgpd_torch.algorithms.neural.critic import Ensemble, following
-from rpgpd_torch.algorithms.neural.optimiser import Descent
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser
 from rpgpd_torch.algorithms.neural.replay import Steps
 from rpgpd_torch.streams import borrowed_global_state, torch_generator
 
-# The members, their hidden units, and the episodes that each plays for one estimate.
-MEMBERS, WIDTH, EPISODES = 4, 128, 12
+# The members, their hidden units, and the episodes that each rolls out for one estimate.
+MEMBERS = 4
+WIDTH = 128
+EPISODES = 12
 # A fit to N rows makes this · √N updates, of that size. The learning rate falls evenly from this one to 0.
-UPDATES, MINIBATCH, RATE = 25, 256, 5e-3
+UPDATES = 25
+MINIBATCH = 256
+RATE = 5e-3
 
 
 class Dynamics:
-    """Each member gives the mean and the spread of a step's change, its mean signals, and its chance of ending.
+    """Each member gives the mean and the spread of a step's change, its mean signals, and its probability of ending.
 
     It follows from the `steps` and the `seed`, so a checkpoint does not hold it.
     """
@@ -66,7 +70,7 @@ class Dynamics:
 
     def _fit(self, inputs: Tensor, targets: Tensor, known: Tensor, ends: Tensor) -> None:
         generator, size = torch_generator(self.seed, inputs.device), FIT * MINIBATCH
-        descent = Descent(dict.fromkeys(self.ensemble.parameters(), RATE), 1, MINIBATCH, generator)
+        optimiser = Optimiser(dict.fromkeys(self.ensemble.parameters(), RATE), 1, MINIBATCH, generator)
         fits = math.ceil(UPDATES * math.sqrt(len(inputs)) / FIT)
 
         def loss_at(drawn: Tensor, positions: Tensor) -> Tensor:
@@ -78,13 +82,13 @@ class Dynamics:
 
         for fit in range(fits):
             drawn = torch.randint(len(inputs), (size,), generator=generator, device=inputs.device)
-            descent.minimise(partial(loss_at, drawn), size, 1 - fit / fits)
+            optimiser.minimise(partial(loss_at, drawn), size, 1 - fit / fits)
 
     def _inputs(self, codes: Tensor, stages: Tensor, levels: Tensor, continuous: Tensor) -> Tensor:
         return torch.cat([codes.float(), stages[:, None] / self.horizon, levels.flatten(1), continuous], dim=1)
 
     def _outputs(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the standardised means and spreads, and the chance of ending, `[member, row, ...]` each."""
+        """Return the standardised means and spreads, and the probability of ending, `[member, row, ...]` each."""
         outputs = self.ensemble(((inputs - self.input_mean) / self.input_unit).nan_to_num(0.0, 0.0, 0.0))
         mean, spread, end = outputs.split(len(self.mean), dim=2)
         return mean, spread, (end + self.usual_end).sigmoid()

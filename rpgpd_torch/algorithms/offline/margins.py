@@ -6,10 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rpgpd_torch.algorithms.neural.replay import Steps
 from rpgpd_torch.algorithms.offline import constants
-from rpgpd_torch.certification.findings import FEWEST, seen_span
+from rpgpd_torch.certification.findings import FEWEST, deciding_risk, seen_span
 from rpgpd_torch.certification.weighted import PLANNER, Samples, effective_size
+from rpgpd_torch.config.schema import CertificateConfig, Config
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.data.choices import Choices
+from rpgpd_torch.data.signals import LoggedValues, signal_of_choices
+from rpgpd_torch.sources.logs import LoggedProblem
+from rpgpd_torch.spaces.actions import JointActions
 
 
 class Margin(NamedTuple):
@@ -41,7 +47,7 @@ class Rehearsal:
     samples: Samples | None = None
 
     def margin(self, weights: np.ndarray, probs: np.ndarray, error: float) -> Margin:
-        """Its size is 0 if it would take over half of the room that the budget leaves, as it does far from the logger.
+        """Its size is 0 if it would take over half of the room that the budget leaves, as far from the logged actions.
 
         The slope lasts up to the whole room, so that it can bring the size back.
 
@@ -79,3 +85,23 @@ class Rehearsal:
         """How far inside it a policy might be, though no logged episode is: at the end of the range, or else at 0."""
         ends = np.array(self.constraint.episode_range or (0.0,))
         return max(float((self.constraint.sign * (ends - self.constraint.budget)).max()), self.room)
+
+
+def rehearsals(problem: LoggedProblem, validation: Steps) -> list[Rehearsal]:
+    """Return one for each constraint."""
+    logs, settings, found = problem.logs, problem.settings, []
+    confidence = (settings.certificate if isinstance(settings, Config) else CertificateConfig()).confidence
+    is_listed = problem.horizon == 1 and len(logs.actions) == 1 and isinstance(problem.actions, JointActions)
+    choices, samples = Choices(logs.actions) if is_listed else None, None
+    if logs.names.unit:
+        samples = Samples(problem.validation.samples, int(np.bincount(logs.episodes.samples).max()))
+    for each, totals in zip(problem.constraints, validation.by_episode(validation.signals[:, 1:]).T, strict=True):
+        known = None
+        if choices and len(choices) == problem.actions.options:
+            known = signal_of_choices(LoggedValues(logs), problem.validation, each, choices)
+        if known is not None and each.probability:
+            known = each.beyond(known)
+        held_out, risk = max(len(logs.held_out), 1), deciding_risk(1 - confidence, len(problem.constraints))
+        facts = known, held_out, problem.horizon, risk, samples
+        found.append(Rehearsal(each.on_the_mean(), totals.cpu().numpy(), *facts))
+    return found

@@ -1,7 +1,6 @@
 """The tabular actor: a linear softmax at each stage, its fit, and the policy that it is regularised toward."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,13 +14,14 @@ from rpgpd_torch.models.actor import LogitTable, TableRule
 from rpgpd_torch.spaces.actions import FORBIDDEN
 
 # The anchor's least log-probability. On-policy it is higher, because an action that no batch contains cannot be judged.
-OFF_POLICY_FLOOR, ON_POLICY_FLOOR = -10.0, -7.0
+OFF_POLICY_FLOOR = -10.0
+ON_POLICY_FLOOR = -7.0
 # The actor's least log-probability. Once a policy is certain its steps are huge, and logits left to run would take
 # many updates to come back.
 DEEPEST = -30.0
-
-# The share that is spread evenly over the actions, so that none is ruled out.
+# In imitation: the share that is spread evenly over the actions, so that none is ruled out.
 EVEN_SHARE = 1e-3
+# What a state has shown over all the stages counts as this many visits at each.
 POOLED = 0.1
 
 
@@ -78,24 +78,6 @@ class LinearSoftmax(nn.Module):
         return [LogitTable(each, self.spending) for each in with_stages(self(), self.horizon)]
 
 
-class ActorStep(NamedTuple):
-    """The outcome of one fit.
-
-    Attributes:
-        log_probs: `[run, stage, action, state]`, the new policy at the data.
-        error: `[run]`, the root mean squared error that the fit leaves.
-    """
-
-    log_probs: Tensor
-    error: Tensor
-
-
-def limit_depth(log_probs: Tensor, increments: Tensor, deepest: float) -> Tensor:
-    """Shorten the increments that would take an allowed action's log-probability below `deepest`."""
-    least = (log_probs + increments).amax(-2, keepdim=True) + deepest - log_probs
-    return torch.where(log_probs > FORBIDDEN / 2, increments.maximum(least), increments)
-
-
 class LinearFit:
     """Weighted least squares on action differences over a coreset, taking the solution of minimum norm.
 
@@ -135,10 +117,6 @@ class LinearFit:
         """Return the increments that the actor would really take."""
         return increments if self.projector is None else self.actor.logits(self.solve(increments))
 
-    def step(self, increments: Tensor, data: TransitionCounts) -> ActorStep:
-        error = self.add(increments)
-        return ActorStep(self.actor.log_probs(data), error)
-
     def add(self, increments: Tensor) -> Tensor:
         """Apply increments `[run, stage, action, state]`; return the fit's root mean squared error, `[run]`."""
         change = self.solve(increments)
@@ -167,7 +145,11 @@ class TableAnchor:
         return self.table
 
     def limit(self, log_probs: Tensor, increments: Tensor) -> Tensor:
-        return limit_depth(log_probs, increments, DEEPEST) if self.rate else increments
+        """Shorten the increments that would take an allowed action's log-probability below `DEEPEST`."""
+        if not self.rate:
+            return increments
+        least = (log_probs + increments).amax(-2, keepdim=True) + DEEPEST - log_probs
+        return torch.where(log_probs > FORBIDDEN / 2, increments.maximum(least), increments)
 
     def follow(self, log_probs: Tensor) -> None:
         if self.rate > 0:
@@ -177,7 +159,7 @@ class TableAnchor:
 def imitated(visits: Tensor, stages: int) -> Tensor:
     """Return log-probabilities for that many stages, from `visits`. Both are `[run, stage, action, state]`.
 
-    What a state has shown over all the stages counts as `POOLED` visits at each. One that was never seen is uniform.
+    A state that was never seen is uniform.
     """
     pooled = visits.sum(1, keepdim=True) + 1e-9
     counts = pooled if stages == 1 else visits + POOLED * pooled / pooled.sum(2, keepdim=True)

@@ -15,7 +15,8 @@ from rpgpd_torch.algorithms.tabular.features import PairFeatures, Solver, minimi
 
 # The sweep through the stages that no episode reaches ends once this many of them change no value by more than this
 # share of its component's largest.
-SETTLING, SETTLED = 16, 1e-4
+SETTLING = 16
+SETTLED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -103,23 +104,14 @@ class Estimate:
         """Average `[run, stage, state]` over the steps of an episode, giving `[run]`."""
         return self.episode_sum(values) / self.occupancy.sum((1, 2))
 
-    def size(self, values: Tensor) -> Tensor:
-        """Return how much `[run, stage, action, state]` differs among the policy's actions, as a deviation `[run]`."""
-        centred = values - (self.probs * values).sum(2, keepdim=True)
-        return self.step_mean((self.probs * centred.square()).sum(2)).sqrt()
-
-    def covariance(self) -> Tensor:
-        """Return how each total answers to a tilt of the logits by each signal, `[run, constraint, constraint]`."""
-        advantages = (self.plain - self.state_values[:, :, :, None])[:, :, 1:]
-        weight = self.occupancy[:, :, None] * self.probs
-        return torch.einsum("rhas,rhcas,rhdas->rcd", weight, advantages, advantages)
-
     def action_variance(self) -> Tensor:
         """Bound how fast each total answers to its multiplier, per unit of step size, `[run, constraint]`.
 
         Constraints that pull the same way answer to one another's multipliers too, so their correlations add up.
         """
-        covariance = self.covariance()
+        advantages = (self.plain - self.state_values[:, :, :, None])[:, :, 1:]
+        weight = self.occupancy[:, :, None] * self.probs
+        covariance = torch.einsum("rhas,rhcas,rhdas->rcd", weight, advantages, advantages)
         deviation = covariance.diagonal(dim1=1, dim2=2).sqrt()
         return deviation * (covariance.abs() / deviation[:, None]).nan_to_num(0.0).sum(-1)
 
@@ -138,14 +130,12 @@ class Optimism:
         radii: `[run, signal]`, the bonus per unit of width. Negative for a cost, where less is better.
         low, high: `[run, signal]`, the range of one step's value; a head is truncated to its multiples.
         regulariser_radius: The same as `radii`, for the regulariser's head.
-        exploring: False when every radius is zero, so that no width is needed.
     """
 
     radii: Tensor
     low: Tensor
     high: Tensor
     regulariser_radius: float = 0.0
-    exploring: bool = True
 
 
 class LinearCritic(nn.Module):

@@ -1,7 +1,4 @@
-"""The damped Lagrange multipliers.
-
-Every tensor here is `[run, signal]`.
-"""
+"""A table's damped Lagrange multipliers, and the running estimates of the totals that they follow."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,15 +14,18 @@ from rpgpd_torch.episodes import BatchTotals
 
 # The least occupancy of a state that the forecast counts. Rarer ones cannot move a total enough to matter.
 NEGLIGIBLE_OCCUPANCY = 1e-7
-NEWTON_STEPS, HALVINGS = 12, 12
+NEWTON_STEPS = 12
+HALVINGS = 12
 
 # The n-th episode weighs n ** RECENCY, so the averages span about the last third of a run of any length.
 RECENCY = 4.0
 # The standard errors within which a disagreement is put down to chance. Bad news is believed sooner,
 # because a policy optimised against a critic seeks out the places where that critic is too hopeful.
-BAD_LUCK, GOOD_LUCK = 1.5, 2.5
+BAD_LUCK = 1.5
+GOOD_LUCK = 2.5
 # The share of each surprise that `ObservedTotals` takes in, and how many batches the slow multipliers average.
-GAIN, AVERAGED_BATCHES = 0.7, 16
+GAIN = 0.7
+AVERAGED_BATCHES = 16
 
 
 class Dual:
@@ -175,9 +175,9 @@ def _implicit_step(start: Tensor, damped: Tensor, gaps: Tensor, rates: Rates, fo
 
 
 class RunningTotals(ABC):
-    """Episode totals and their standard errors.
+    """Episode totals and their standard errors, `[run, signal]` each.
 
-    Each batch is compared with a forecast made before it was played, so overfitting shows up too.
+    Each batch is compared with a forecast made before it was collected, so overfitting shows up too.
 
     Attributes:
         variance: Of one episode's total, plus whatever the forecasts get wrong.
@@ -196,10 +196,10 @@ class RunningTotals(ABC):
 
     @abstractmethod
     def update(self, estimated: Tensor, batch: BatchTotals | None) -> tuple[Tensor, Tensor]:
-        """Return the totals to follow and their standard errors, from the critic's and, if it played, the policy's."""
+        """Return the totals to follow and their standard errors, from the critic's and, if it acted, the policy's."""
 
     def forecast(self, estimate: Estimate, log_probs: Tensor) -> None:
-        """Note what the critic expects of the next batch, which the policy `log_probs` will play."""
+        """Note what the critic expects of the next batch, which the policy `log_probs` will collect."""
         self.expected = self.expected + estimate.change(log_probs)
 
     def _surprise(self, observed: Tensor, episodes: int) -> tuple[Tensor, float]:

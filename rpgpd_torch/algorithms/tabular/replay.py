@@ -1,11 +1,11 @@
 """The replay of a table: transition counts of the last batch alone, or of everything so far.
 
+One regression per stage wastes data on a long horizon, and one for all stages is wrong when the dynamics
+depend on the step. So each pair shares its data among the stages at which it is seen to behave the same.
+
 The stages are divided in two, again and again, for as long as the data clearly asks for it. Each division is
 proposed for all pairs together, as a change at one step or as any pattern (say, odd and even steps), and each
 pair then takes it or not on its own evidence and on how many of the others did.
-
-One regression per stage wastes data on a long horizon, and one for all stages is wrong when the dynamics
-depend on the step. So each pair shares its data among the stages at which it is seen to behave the same.
 """
 
 from dataclasses import dataclass, replace
@@ -209,7 +209,7 @@ class CountReplay:
     def needs_masks(self) -> bool:
         return self.counter.masks_vary
 
-    def begin_update(self) -> None:
+    def clear_if_on_policy(self) -> None:
         if self.on_policy:
             self.counter.clear()
             self.tested_at = 0.0

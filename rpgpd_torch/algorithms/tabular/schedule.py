@@ -7,16 +7,15 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from rpgpd_torch.algorithms.allowance import between
-from rpgpd_torch.algorithms.settings import FixedRates, PaperRates
+from rpgpd_torch.algorithms.rollouts import between
+from rpgpd_torch.algorithms.settings import FixedRates, PaperRates, TableSettings
 from rpgpd_torch.algorithms.tabular.critic import Estimate, Optimism
 from rpgpd_torch.constraints import Budgets
 
-# ητ: the share of the distance to the anchor that one update removes.
-DAMPING = 0.3
-
 T = TypeVar("T")
 
+# ητ: the share of the distance to the anchor that one update removes.
+DAMPING = 0.3
 # The share of an allowance that explores. The rest has no bonus, so the last policy is not an explorer.
 EXPLORING = 0.75
 # How far above the best step seen an optimistic value may rise. Near 1, a small sure reward hides a large one.
@@ -54,26 +53,6 @@ def fixed_or(fixed: float | None, adaptive: T) -> float | T:
     return adaptive if fixed is None else fixed
 
 
-def final_step_size(fixed: FixedRates, adaptive: Tensor) -> Tensor:
-    """Return the user's step size, or else the adaptive one, shortened to suit the user's τ."""
-    if fixed.tau:
-        adaptive = adaptive.clamp(max=DAMPING / fixed.tau)
-    return torch.ones_like(adaptive) * fixed_or(fixed.step_size, adaptive)
-
-
-def final_rates(fixed: FixedRates, step_size: Tensor, dual_step_size: Tensor, cap: Tensor, margins: Tensor) -> Rates:
-    """Put the user's τ, dual step size and cap in place of the adaptive ones."""
-    tau = torch.ones_like(step_size) * fixed_or(fixed.tau, DAMPING / step_size)
-    return Rates(
-        step_size=step_size,
-        tau=tau,
-        dual_step_size=torch.ones_like(cap) * fixed_or(fixed.dual_step_size, dual_step_size),
-        damping=(step_size * tau)[:, None],
-        cap=torch.ones_like(cap) * fixed_or(fixed.multiplier_cap, cap),
-        margins=margins,
-    )
-
-
 @dataclass(frozen=True)
 class TableConstants:
     """The constants that differ between on-policy and off-policy sampling, whose critics differ in noise.
@@ -105,21 +84,17 @@ ON_POLICY = TableConstants(
 
 
 class TableSchedule:
-    """A signal's scale is the range of one step's value plus the spread of its value among states."""
+    """A signal's scale is the range of one step's value plus the spread of its value among states.
 
-    def __init__(
-        self,
-        fixed: FixedRates,
-        margin: float,
-        budgets: Budgets,
-        runs: int,
-        constants: TableConstants,
-        *,
-        lookahead: bool,
-        last_radius: float = 0.0,
-    ) -> None:
-        self.fixed, self.margin, self.budgets = fixed, margin, budgets
-        self.constants, self.lookahead, self.last_radius = constants, lookahead, last_radius
+    A rate that the user has fixed takes the place of the adaptive one.
+    """
+
+    def __init__(self, settings: TableSettings, budgets: Budgets, runs: int) -> None:
+        assert isinstance(settings.rates, FixedRates)
+        self.fixed: FixedRates = settings.rates
+        self.margin, self.lookahead, self.budgets = settings.margin, settings.lookahead, budgets
+        self.constants = ON_POLICY if settings.on_policy else OFF_POLICY
+        self.last_radius = CAUTION if settings.baseline and not settings.on_policy else 0.0
         self.signs = budgets.signal_signs
         self.spread = self.signs.new_zeros(runs, len(self.signs))
         self.scale = torch.ones_like(self.spread)
@@ -138,16 +113,27 @@ class TableSchedule:
     def rates(self, estimate: Estimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float) -> Rates:
         self.spread = _value_spread(estimate)
         errors = errors + 1e-6 * self.scale
-        step_size = final_step_size(self.fixed, self._step_size(estimate, multipliers, errors, progress))
+        fixed, step_size = self.fixed, self._step_size(estimate, multipliers, errors, progress)
+        if fixed.tau:
+            step_size = step_size.clamp(max=DAMPING / fixed.tau)
+        step_size = torch.ones_like(step_size) * fixed_or(fixed.step_size, step_size)
+        tau = torch.ones_like(step_size) * fixed_or(fixed.tau, DAMPING / step_size)
         margins = self.margin * errors[:, 1:]
 
-        price = self.scale[:, :1] / self.scale[:, 1:]
-        dual_step_size = GROWTH * (multipliers + 0.01 * price) / ((gaps + margins).abs() + errors[:, 1:])
+        exchange_rate = self.scale[:, :1] / self.scale[:, 1:]
+        dual_step_size = GROWTH * (multipliers + 0.01 * exchange_rate) / ((gaps + margins).abs() + errors[:, 1:])
         if not self.lookahead:
             leverage = step_size[:, None] * estimate.action_variance()
             dual_step_size = 1 / (1 / dual_step_size + leverage / self.constants.response)
-        cap = price * between(CAP, progress / EXPLORING)
-        return final_rates(self.fixed, step_size, dual_step_size, cap, margins)
+        cap = exchange_rate * between(CAP, progress / EXPLORING)
+        return Rates(
+            step_size=step_size,
+            tau=tau,
+            dual_step_size=torch.ones_like(cap) * fixed_or(fixed.dual_step_size, dual_step_size),
+            damping=(step_size * tau)[:, None],
+            cap=torch.ones_like(cap) * fixed_or(fixed.multiplier_cap, cap),
+            margins=margins,
+        )
 
     def _step_size(self, estimate: Estimate, multipliers: Tensor, errors: Tensor, progress: float) -> Tensor:
         """Divide by what a greedy step would gain per decision, but never by less than the noise."""
