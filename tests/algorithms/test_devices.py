@@ -6,7 +6,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.overrides import TorchFunctionMode
 
 from rpgpd_torch import RPGPD, Constraint, Simplex, load_policy
-from rpgpd_torch.algorithms.neural import build as build_network
+from rpgpd_torch.algorithms import build
 from rpgpd_torch.algorithms.settings import choose_device
 from rpgpd_torch.config.schema import Amount
 from rpgpd_torch.finite import sampling as simulator
@@ -50,6 +50,11 @@ class RequireDevice(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+def two_updates(run):
+    allowance = run.allow(Amount(updates=2))
+    return [run.account(run.algorithm.update(allowance), allowance, 1.0) for _ in range(2)]
+
+
 def test_the_two_checks_can_fail():
     with RequireDevice(), pytest.raises(AssertionError, match="has no device"):
         torch.zeros(2)
@@ -78,7 +83,7 @@ def binomial_on_meta(monkeypatch):
 def on_meta(monkeypatch, binomial_on_meta):
     """Make `device` mean the meta device, which has no generators of its own."""
     monkeypatch.setattr("rpgpd_torch.runs.run.choose_device", lambda *arguments: META)
-    for module in (build_network, simulator):
+    for module in (build, simulator):
         monkeypatch.setattr(module, "torch_generator", lambda seed, device: torch.Generator())
 
 
@@ -87,8 +92,8 @@ def test_a_neural_update_stays_on_its_device_and_a_fit_never_waits_on_the_host(n
     env, constraints, settings = NEURAL[name]
     with elsewhere() as device:
         learner = RPGPD(env, constraints, minibatch_size=16, **settings)._run
-        *_, metrics = learner.train(learner.allow(Amount(updates=2)))
-        network, reads = learner.algorithm.learner, device.reads
+        *_, metrics = two_updates(learner)
+        network, reads = learner.algorithm, device.reads
         with torch.no_grad():
             errors = network.fit(torch.ones((), device=META), network.schedule(0.0))
         assert device.reads == reads and {each.device for each in errors} == {META}
@@ -112,7 +117,7 @@ def test_a_tables_whole_update_stays_on_its_device_and_gives_the_same_policy(nam
     with elsewhere():
         learner = RPGPD(env, constraints, **settings)._run
         learner.algorithm.differentiates = True  # The stand-in's views do not work in inference mode.
-        assert len(list(learner.train(learner.allow(Amount(updates=2))))) == 2
+        assert len(two_updates(learner)) == 2
         found = learner.algorithm.actor()[0]
         assert found.device == META
         torch.testing.assert_close(found.cpu(), expected.data)

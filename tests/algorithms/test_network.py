@@ -77,7 +77,7 @@ def test_the_fast_rule_is_the_saved_policy():
 
 def test_the_replay_is_bounded():
     agent = RPGPD(Offers, BUDGET, replay_size=500, **SMALL).learn(updates=4)
-    assert 320 <= len(agent._run.algorithm.learner.replay) <= 500
+    assert 320 <= len(agent._run.algorithm.replay) <= 500
 
 
 @pytest.mark.parametrize(

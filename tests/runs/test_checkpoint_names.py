@@ -1,5 +1,5 @@
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.algorithms.metrics import TrainingCosts
+from rpgpd_torch.algorithms.algorithm import TrainingCosts
 from rpgpd_torch.runs.checkpoint_names import STATE
 from tests.problems import Arms
 

@@ -58,12 +58,12 @@ def test_a_run_begins_with_the_policy_and_keeps_what_applies(runs, run, env, con
     torch.testing.assert_close(*(each.policy.probs(observations, 1, totals=totals) for each in (agent, earlier)))
     summary, old, new = agent.summary(), earlier._run.algorithm, agent._run.algorithm
     assert (summary["kept_data"], summary["steps"]) == (keeps_data, 0)
-    assert bool(new.replay.counter.visits.any() if run == "table" else len(new.learner.replay)) == keeps_data
+    assert bool(new.replay.counter.visits.any() if run == "table" else len(new.replay)) == keeps_data
     followed = old.dual.anchor if run == "table" else old.dual.multipliers
     prices = dict(zip(earlier.summary()["multipliers"], followed[0].tolist(), strict=True))
     assert summary["multipliers"] == {each.name: prices.get(each.name, 0) for each in constraints}
     if run == "network" and COST in constraints and SINGLE not in constraints:
-        now, then = (each.learner.critic.ensemble.heads.weight.unflatten(2, (-1, 4)) for each in (new, old))
+        now, then = (each.critic.ensemble.heads.weight.unflatten(2, (-1, 4)) for each in (new, old))
         assert now[:, :, 1 + constraints.index(COST)].equal(then[:, :, 1]) and then[:, :, 1].any()
     assert agent.learn(updates=2).summary()["updates"] == 2
     assert files_of(runs / run) == before

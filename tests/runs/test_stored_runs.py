@@ -15,8 +15,7 @@ from rpgpd_torch.files import pack, unpack
 from rpgpd_torch.policy.file import POLICY_VERSION
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_VERSION, read_checkpoint
 from rpgpd_torch.runs.layout import entries
-from rpgpd_torch.runs.old_checkpoints import loop_of
-from rpgpd_torch.runs.state import Restore
+from rpgpd_torch.runs.state import Restore, loop_of
 from tests.problems import CPU, Arms, Offers
 
 HALF_DONE, FINISHED = ["table", "neural", "default-table", "default-network"], ["finished-table", "finished-network"]
@@ -56,7 +55,7 @@ def test_an_old_network_keeps_its_data_and_its_old_files(name, version, tmp_path
     before, checkpoint = {each: (run / each).read_bytes() for each in OLD_FILES}, read_checkpoint(run)
     columns = Restore(checkpoint.tensors, CPU)(None, loop_of(checkpoint.state)["replay"]["attributes"]["columns"])
     agent = RPGPD.resume(run, device="cpu")
-    kept = agent._run.algorithm.learner.replay.columns
+    kept = agent._run.algorithm.replay.columns
     assert len(kept["stages"]) and all(kept[each].equal(columns[each]) for each in columns.keys() - {"chances"})
     assert before == {each: (run / each).read_bytes() for each in OLD_FILES}
     agent.learn(updates=2)
@@ -67,10 +66,10 @@ def test_an_old_network_keeps_its_data_and_its_old_files(name, version, tmp_path
 @pytest.mark.parametrize("version", [1, 2])
 def test_an_old_network_goes_on_from_its_policy_and_its_multipliers(version, tmp_path):
     loop = RPGPD.resume(stored(version, "finished-network", tmp_path / "run"), device="cpu")._run.algorithm
-    steps, multipliers = loop.learner.replay.steps, loop.dual.multipliers
+    steps, multipliers = loop.replay.steps, loop.dual.multipliers
     logits = loop.actor.head(loop.actor.features(steps.codes), steps.stages, None, steps.codes, None)
     assert logits.std() > 0.1 and multipliers.all()
-    for each in (loop.learner.actor.anchor, loop.learner.actor.fitted):
+    for each in (loop.shifted.anchor, loop.shifted.fitted):
         torch.testing.assert_close(each.blocks(steps)[:, 0], logits)
 
 

@@ -10,13 +10,19 @@ import torch
 from torch import Tensor
 
 from rpgpd_torch.algorithms.algorithm import Figures
-from rpgpd_torch.algorithms.neural.actor import Lagrangian, masked_log_softmax, policy_step, relative_slopes
+from rpgpd_torch.algorithms.neural.actor import (
+    Lagrangian,
+    keys_and_side,
+    masked_log_softmax,
+    policy_step,
+    relative_slopes,
+)
 from rpgpd_torch.algorithms.neural.algorithm import ActorCritic
 from rpgpd_torch.algorithms.neural.constants import DAMPING, EVEN_WEIGHT, FIT, LAST_STD, LEARNING, SURVEY
 from rpgpd_torch.algorithms.neural.replay import Buffer, Steps, steps_of
 from rpgpd_torch.algorithms.neural.schedule import Schedule
 from rpgpd_torch.algorithms.offline import constants
-from rpgpd_torch.algorithms.offline.behaviour import LoggedSteps, better_half, fit_behaviour, leverage_of
+from rpgpd_torch.algorithms.offline.behaviour import LoggedSteps, better_half, fit_behaviour, key_leverage, leverage_of
 from rpgpd_torch.algorithms.offline.dynamics import Dynamics
 from rpgpd_torch.algorithms.offline.evaluation import OffPolicyEvaluation, Predictions, standard_errors
 from rpgpd_torch.algorithms.offline.margins import Margin, rehearsals
@@ -53,8 +59,11 @@ class OfflineAlgorithm(ActorCritic):
         is_modelled: Whether the totals are estimated in a model of the `dynamics`, whose members stand in for episodes.
         fitted_margins: The latest that the fitted episodes asked for.
         noise: The size of the Lagrangian's temporal differences on the validation episodes, in the critic's scale.
+        predicted: At the validation episodes, at no shift.
         slopes: `[constraint]`, those of the margins, if any. They penalise the spread of the certificate's weights.
     """
+
+    predicted: Predictions
 
     def __init__(self, problem: LoggedProblem, **parts: Any) -> None:
         super().__init__(**parts)
@@ -293,7 +302,10 @@ class OfflineAlgorithm(ActorCritic):
         behaviour = masked_log_softmax(logits, at.allowed)
         # The imitation gives `EVEN_WEIGHT` to actions that were never logged.
         is_logged = behaviour.exp() * at.allowed.sum(-1, keepdim=True) > 2 * EVEN_WEIGHT
-        widths = (steps.leverage[:, None, None] / behaviour.exp()).sqrt() * is_logged
+        keys, _ = keys_and_side(self.critic.items, steps)
+        leverage = steps.leverage[:, None, None]
+        leverage = leverage / behaviour.exp() if keys is None else leverage * key_leverage(keys, behaviour.exp())
+        widths = leverage.sqrt() * is_logged
         radius = constants.PESSIMISM if rates.bonus_radius is None else rates.bonus_radius
         values = at.values - radius * self.noise * at.scale[:, None, None] * widths.nan_to_num(0.0)
         least_tau = None

@@ -14,9 +14,12 @@ from rpgpd_torch.algorithms.neural.replay import Buffer, Steps
 from rpgpd_torch.algorithms.offline import constants
 from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.models.feature_map import chunks
+from rpgpd_torch.models.items import Keys
 
 # The most fits between two looks at the validation episodes.
 CHECKED_AFTER = 8
+# The ridge on the second moments of the actions' keys, as a share of their mean square.
+KEY_RIDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -76,3 +79,16 @@ def leverage_of(actor: Actor, replay: Buffer, categories: Tensor, ridge: float) 
     for column in categories.T:
         leverage += 1 / column.bincount()[column]
     return leverage
+
+
+def key_leverage(keys: Keys, behaviour: Tensor) -> Tensor:
+    """Return ψᵀM⁻¹ψ of each action's key ψ, where M is the keys' second moment under the `behaviour` probabilities.
+
+    Both are `[row, 1, action]`. With one-hot keys it is 1 / the probability, and similar actions share their rows.
+    """
+    (listed,) = (each for each in keys if each is not None)
+    listed = torch.nn.functional.pad(listed, (0, 1), value=1.0)
+    moments = (listed.mT * behaviour) @ listed
+    diagonal = moments.diagonal(dim1=1, dim2=2)
+    diagonal += KEY_RIDGE * diagonal.mean(1, keepdim=True)
+    return (listed @ torch.linalg.inv_ex(moments).inverse * listed).sum(2).clamp(min=0)[:, None]

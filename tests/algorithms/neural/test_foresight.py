@@ -37,7 +37,7 @@ DISCRETE = partial(Ledge, actions=gym.spaces.Discrete(2))
 @torch.no_grad()
 def first_values(env, **settings):
     """Return the critic's return and cost at the first stage."""
-    learner = RPGPD(env, BUDGET, **SMALL | settings).learn(updates=12)._run.algorithm.learner
+    learner = RPGPD(env, BUDGET, **SMALL | settings).learn(updates=12)._run.algorithm
     steps = learner.replay.steps[:1]
     return learner.critic(learner.critic.states(steps), steps.stages, torch.zeros(1, 1)).base[0, :2].tolist()
 

@@ -132,7 +132,7 @@ def test_a_baseline_is_imitated_among_thousands():
 
 
 def test_a_shortlist_has_each_allowed_item_once_and_no_masks_are_stored_until_there_are_some():
-    plain, masked = (agent_of(each).learn(updates=1)._run.algorithm.learner.replay for each in list(KINDS)[:2])
+    plain, masked = (agent_of(each).learn(updates=1)._run.algorithm.replay for each in list(KINDS)[:2])
     assert plain.steps.masks.numel() == 0
     plain.add(masked.steps)
     assert plain.steps.masks.sum(1).tolist() == [2000] * 50 + [1333] * 50

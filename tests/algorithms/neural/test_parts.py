@@ -24,13 +24,13 @@ from tests.problems import CPU, MIXED, Offers, Targets
 BUDGET = [Constraint("cost", at_most=2)]
 
 
-def learner_of(env, constraints=BUDGET, horizon=5):
-    return RPGPD(env, constraints, horizon=horizon, device="cpu")._run.algorithm.learner
+def algorithm_of(env, constraints=BUDGET, horizon=5):
+    return RPGPD(env, constraints, horizon=horizon, device="cpu")._run.algorithm
 
 
 def test_targets_from_another_players_episodes_lead_to_the_policys_own_values():
     """Action 1 earns 1 at each of 5 stages. The player takes it in 90% of steps, and the policy in 30%."""
-    critic, generator = learner_of(Offers).critic, torch.Generator().manual_seed(0)
+    critic, generator = algorithm_of(Offers).critic, torch.Generator().manual_seed(0)
     critic.low, critic.high = torch.zeros(1), torch.ones(1)
     critic.discount, stages = torch.tensor(0.9).double(), torch.arange(5).repeat(400)
     actions, ones = (torch.rand(2000, generator=generator) < 0.9).long(), torch.ones(2000)
@@ -56,14 +56,14 @@ def test_the_temperature_leaves_the_entropy_that_is_asked_for_in_any_units(scale
 
 @torch.no_grad()
 def test_the_policy_that_plays_is_the_actor_at_its_shift_wherever_the_centre_is():
-    actor = learner_of(lambda: Targets(MIXED), [*BUDGET, Constraint("floor", at_least=0, signal="cost")]).actor
+    actor = algorithm_of(lambda: Targets(MIXED), [*BUDGET, Constraint("floor", at_least=0, signal="cost")]).shifted
     for each in (actor.anchor.weight, actor.anchor.bias):
         each.normal_(generator=torch.Generator().manual_seed(0))
     rows, stages, spending = torch.tensor([[0.0], [1.0]]), torch.tensor([0, 3]), torch.empty(2, 0)
     shift, move = torch.tensor([0.7, -0.2]), torch.tensor([0.3, 0.1])
     expected = at_shift(actor.anchor(actor.policy.features(rows), Steps(rows, stages, spending, *[rows] * 5)), shift)
     actor.recentre(move)
-    actor.play_at(shift - move, 0.25)
+    actor.set_policy(shift - move, 0.25)
     outputs = actor.policy.networks()[0](rows, stages)
     torch.testing.assert_close(outputs[:, :-2], expected, atol=1e-4, rtol=1e-4)
     assert actor.policy.actions.distribution(outputs.numpy())[:, -2:] == approx(0.25)

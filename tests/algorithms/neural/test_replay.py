@@ -2,7 +2,7 @@ import torch
 
 from rpgpd_torch import RPGPD
 from rpgpd_torch.algorithms.neural import constants
-from rpgpd_torch.algorithms.neural.replay import Replay, Steps
+from rpgpd_torch.algorithms.neural.replay import Buffer, Steps
 from tests.problems import SPACES, Cues
 
 
@@ -15,7 +15,7 @@ def episode(first, length):
 
 
 def filled(capacity, episodes, length=7):
-    replay = Replay(capacity, torch.Generator().manual_seed(0))
+    replay = Buffer(capacity, torch.Generator().manual_seed(0))
     for number in range(episodes):
         replay.add(episode(number * length, length))
     return replay
@@ -37,9 +37,9 @@ def test_without_capacity_it_keeps_the_latest_batch():
     assert filled(0, 3).steps.actions.tolist() == list(range(14, 21))
 
 
-def test_a_stretch_continues_only_into_a_true_successor():
+def test_a_segment_continues_only_into_a_true_successor():
     replay = filled(10**9, 5)
-    drawn = replay.stretches(200, 16)
+    drawn = replay.segments(200, 16)
     onward = drawn.continues.nonzero()[:, 0]
     assert drawn.actions[onward + 1].equal(drawn.actions[onward] + 1)
     # A row that is fitted and does not continue must be the end of its episode.
@@ -50,4 +50,4 @@ def test_a_stretch_continues_only_into_a_true_successor():
 
 def test_images_stay_bytes():
     agent = RPGPD(lambda: Cues(*SPACES["image"]), [], horizon=1, critic_epochs=0.1, actor_epochs=0.1).learn(updates=1)
-    assert agent._run.algorithm.learner.replay.steps.codes.dtype == torch.uint8
+    assert agent._run.algorithm.replay.steps.codes.dtype == torch.uint8

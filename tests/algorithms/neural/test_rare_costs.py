@@ -14,11 +14,11 @@ def loop_of(cost):
 @torch.no_grad()
 def play(loop, batches):
     """Play the first policy, which is uniform, in batches of 60 episodes."""
-    (hazard,) = loop.learner.hazards
+    (hazard,) = loop.rare_costs
     for _ in range(batches):
         loop.collector.collect(60)
         fresh = loop.replay.store(rescale=True)
-        hazard.learn(loop.learner.replay, fresh, 1.0)
+        hazard.learn(loop.replay, fresh, 1.0)
     return hazard, fresh
 
 
