@@ -69,7 +69,7 @@ class Metrics:
         reward: `[run]`, the mean return of this update's episodes.
         totals: `[run, constraint]`, their mean total of each constraint's signal.
         estimates: `[run, constraint]`, the totals that the multipliers followed.
-        margins: `[run, constraint]`, how far inside each budget the learner aims.
+        margins: `[run, constraint]`, how far inside each budget the algorithm aims.
         multipliers: `[run, constraint]`, after this update.
         at_cap: `[run, constraint]`, whether each multiplier is at least half as large as it may be.
         jumps: `[run, constraint]`, the range of a single step's signal so far.

@@ -1,4 +1,4 @@
-"""`overspend`: the learner plays only on slack that has been banked, as in conservative bandits (Wu et al., 2016)."""
+"""`overspend`: the policy acts only on slack that has been banked, as in conservative bandits (Wu et al., 2016)."""
 
 import copy
 import math
@@ -14,9 +14,11 @@ from rpgpd_torch.errors import InputError
 
 # The running mean is kept within its limit from this episode on.
 FIRST_COUNTED = 50
-# The chance that the baseline's own bad luck uses up the reserve, and the episodes from which that is estimated.
-RUIN, FEWEST = 0.002, 10
-# The chance, at one look, that a baseline within its budget is called beyond it.
+# The probability that the baseline's own bad luck uses up the reserve.
+RUIN = 0.002
+# The fewest of its episodes from which that is estimated.
+FEWEST = 10
+# The probability, at one look, that a baseline within its budget is called beyond it.
 FALSE_ALARM = 1e-5
 # Without an episode_range, an episode is taken to pass the limit by at most this many times the most seen.
 UNSEEN = 2.0
@@ -37,9 +39,8 @@ class Bank:
         self.constraints = [each.on_the_mean() for each in constraints]
         self.signs, budgets = np.array([(each.sign, each.budget) for each in self.constraints]).reshape(-1, 2).T
         self.limits = budgets - self.signs * overspend * abs(budgets)
-        ends = self._excess(
-            np.array([each.episode_range or (np.nan,) * 2 for each in self.constraints]).T.reshape(2, -1)
-        )
+        ranges = np.array([each.episode_range or (np.nan, np.nan) for each in self.constraints])
+        ends = self._excess(ranges.T.reshape(2, -1))
         self.possible = ends.max(0)
         for each, least in zip(self.constraints, ends.min(0), strict=True):
             if least >= 0:
@@ -61,13 +62,13 @@ class Bank:
             self.worst, self.samples = np.maximum(self.worst, excess.max(0)), self.samples + len(totals)
 
     def add_lost(self, episodes: int) -> None:
-        """Count episodes of the learner whose totals are not known, each as the worst that it could have been."""
+        """Count episodes of the policy whose totals are not known, each as the worst that it could have been."""
         if episodes:
             self._charge(np.tile(self._most().clip(min=0), (episodes, 1)))
 
     @contextmanager
     def at_risk(self, episodes: int) -> Iterator[None]:
-        """Surround the learner's play. Its episodes are recorded as lost beforehand, and are charged so if it fails."""
+        """Surround the policy's rollout. Its episodes are recorded as lost beforehand, and charged so if it fails."""
         lost = copy.copy(self)
         lost.add_lost(episodes)
         if self.record:
@@ -79,7 +80,7 @@ class Bank:
             raise
 
     def affordable(self) -> float:
-        """Return how many of the learner's episodes may be under way, were each as bad as can be."""
+        """Return how many of the policy's episodes may be under way, were each as bad as can be."""
         if self.samples < FEWEST:
             return 0 if self.constraints else math.inf
         most = self._most()
@@ -123,7 +124,7 @@ class Bank:
         return np.where(np.isnan(self.possible), UNSEEN * self.largest, self.possible)
 
     def _reserve(self) -> np.ndarray:
-        """Return the dip that the baseline's balance passes with a chance of `RUIN`, by Bernstein's inequality.
+        """Return the dip that the baseline's balance passes with probability `RUIN`, by Bernstein's inequality.
 
         Episodes of the baseline that a kill has lost are part of that dip, so they need no charge.
         """

@@ -66,10 +66,10 @@ EVEN_WEIGHT = 0.02
 STDS = 0.5, 0.3, 0.07
 # That of the delivered policy.
 LAST_STD = 0.02
-# How far a Gaussian's mean moves in one fit, in deviations.
+# How far a Gaussian's mean moves in one fit, in standard deviations.
 MEAN_STEP = 0.5
 # Where a whole is split, a slope is a small difference between what the parts yield, and noise easily drowns it. So the
-# critic gets these deviations, one-step targets, and its recent half from this share of the replay.
+# critic gets this noise, one-step targets, and its recent half from this share of the replay.
 SHARES_STDS = 0.5, 0.5, 0.4
 SHARES_RECENT = 0.5
 # The size of the bonus's advantages at first, against the reward's. With half of it, a robot stands still or dives.
@@ -104,8 +104,8 @@ TRUST_STEP = 0.3
 # is still time to return to the imitation.
 HOPEFUL = 0.7
 
-# A cost is rare if under the first share of the steps have it. It is random if, where it came, its chance was under the
-# second. Otherwise the critic sees it coming, and is charged what happened.
+# A cost is rare if under the first share of the steps have it. It is random if, where it came, its probability was
+# under the second. Otherwise the critic sees it coming, and is charged what happened.
 RARE = 0.01
 RANDOM = 0.1
 # The most numbers in an observation for which that is tried. A few events say nothing about more.

@@ -79,7 +79,7 @@ class Multipliers:
 
         Args:
             even: The multipliers at which each signal's advantages would be as large as the reward's.
-            unmet: How far each total is still beyond its budget, in deviations of one episode.
+            unmet: How far each total is still beyond its budget, in standard deviations of one episode.
         """
         # A multiplier that hardly matters yet has far to go, and can do no harm on the way.
         share = (constants.CENTRING * (even / self.centre).sqrt()).nan_to_num(0.0).clamp(constants.CENTRING, 0.5)
@@ -104,7 +104,7 @@ class Totals:
 
     Attributes:
         gain: The true answer to a shift of the multipliers, as a multiple of the critic's forecast.
-        covariance: `[constraint, 2, 2]`, of those two, with the mean in deviations of one episode.
+        covariance: `[constraint, 2, 2]`, of those two, with the mean in standard deviations of one episode.
         low, high: The extremes of an episode's total so far.
         batches: `[3, batch, constraint]`: the count, mean and variance of each of the latest batches.
     """

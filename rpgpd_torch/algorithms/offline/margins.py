@@ -53,7 +53,7 @@ class Rehearsal:
 
         Args:
             weights, probs: The policy's: of each episode, and of each action at the first step.
-            error: The standard error of the learner's own estimate.
+            error: The standard error of the algorithm's own estimate.
         """
         budget, is_floor = self.constraint.budget, self.constraint.sign > 0
         low, high = self.constraint.episode_range or seen_span(self.totals, budget, self.horizon)

@@ -52,16 +52,16 @@ class Estimate:
         """The policy's average of `plain`, `[run, stage, signal, state]`."""
         return (self.probs[:, :, None] * self.plain).sum(3)
 
-    def scalarize(self, prices: Tensor, tau: Tensor) -> Tensor:
-        """Return Q of the reward + Σ prices · signals + τ · regulariser, `[run, stage, action, state]`.
+    def scalarize(self, multipliers: Tensor, tau: Tensor) -> Tensor:
+        """Return Q of the reward + Σ multipliers · signals + τ · regulariser, `[run, stage, action, state]`.
 
         Args:
-            prices: `[run, constraint]`, the multipliers, negated for costs.
+            multipliers: `[run, constraint]`, negated for costs.
             tau: `[run]`.
         """
         values = torch.addcmul(self.optimistic[:, :, 0], tau[:, None, None, None], self.regulariser)
-        for index, price in enumerate(prices.T, start=1):
-            values.addcmul_(price[:, None, None, None], self.optimistic[:, :, index])
+        for index, multiplier in enumerate(multipliers.T, start=1):
+            values.addcmul_(multiplier[:, None, None, None], self.optimistic[:, :, index])
         return values
 
     def entropy(self) -> Tensor:
@@ -272,12 +272,12 @@ class LinearCritic(nn.Module):
     def _occupancy(self, probs: Tensor, data: TransitionCounts) -> Tensor:
         """Push the observed starts through the observed transitions, giving `[run, stage, state]`."""
         states = self.features.states
-        chances = data.counts / data.visits.clamp(min=1)[..., data.source]
+        transitions = data.counts / data.visits.clamp(min=1)[..., data.source]
         source, target = (each.expand(len(probs), -1) for each in (data.source, data.target))
         nowhere = probs.new_zeros(len(probs), states + 1)
         present = [data.starts]
-        for rule, chance in zip(probs.unbind(1)[:-1], self._stages(chances)[::-1], strict=False):
-            flow = (rule * present[-1][:, None]).flatten(1).gather(1, source).mul_(chance)
+        for rule, transition in zip(probs.unbind(1)[:-1], self._stages(transitions)[::-1], strict=False):
+            flow = (rule * present[-1][:, None]).flatten(1).gather(1, source).mul_(transition)
             present.append(nowhere.scatter_add(1, target, flow)[:, :-1])
         return torch.stack(present, dim=1)
 

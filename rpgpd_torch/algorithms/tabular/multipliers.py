@@ -41,7 +41,7 @@ class Dual:
 
         Returns:
             The increments that the actor's logits should take: η times the Q of the regularised Lagrangian,
-            `[run, stage, action, state]`. As in the paper, it is priced by the multipliers from before the step.
+            `[run, stage, action, state]`. As in the paper, it is weighted by the multipliers from before the step.
         """
         increments = self._increments(estimate, rates, self.multipliers)
         raised = self._damped(rates) + rates.dual_step_size * (gaps + rates.margins)
@@ -61,7 +61,7 @@ class Dual:
 
 
 class LookaheadDual(Dual):
-    """The new multipliers price the actor's step, and the gap is that of the policy which they lead to.
+    """The new multipliers weight the actor's step, and the gap is that of the policy which they lead to.
 
     This stays stable at any step size.
 
@@ -114,13 +114,13 @@ class Forecast:
     def increments(self, multipliers: Tensor) -> Tensor:
         """Return the logit step at other multipliers, `[run, stage, action, state]`."""
         moved = self.base.clone()
-        for index, change in enumerate((self._logit_prices(multipliers) * self.signs).T, start=1):
+        for index, change in enumerate((self._logit_weights(multipliers) * self.signs).T, start=1):
             moved.addcmul_(change[:, None, None, None], self.estimate.plain[:, :, index])
         return moved
 
     def respond(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """Return a convex function `[run]` whose gradient is the relief, and the next policy."""
-        logits = self.logits + (self._logit_prices(multipliers)[:, :, None, None] * self.advantages).sum(1)
+        logits = self.logits + (self._logit_weights(multipliers)[:, :, None, None] * self.advantages).sum(1)
         normaliser = logits.logsumexp(1)
         return (self.weight * normaliser).sum(-1) / self.step_size, (logits - normaliser[:, None]).exp()
 
@@ -134,7 +134,7 @@ class Forecast:
         weighted = (self.weight[:, None] * probs)[:, None] * centred
         return self.step_size[:, None, None] * torch.bmm(weighted.flatten(2), centred.flatten(2).mT)
 
-    def _logit_prices(self, multipliers: Tensor) -> Tensor:
+    def _logit_weights(self, multipliers: Tensor) -> Tensor:
         return self.step_size[:, None] * (multipliers - self.start)
 
 

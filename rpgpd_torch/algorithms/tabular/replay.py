@@ -19,9 +19,9 @@ from torch import Tensor
 
 from rpgpd_torch.algorithms.tabular.counts import TransitionCounter, TransitionCounts
 
-# The log Bayes factor that a division needs, beyond the price of having searched for it.
+# The log Bayes factor that a division needs, beyond the penalty for having searched for it.
 EVIDENCE = 8.0
-# Prior chances that a pair takes part in a division; the best-fitting one is used.
+# Prior probabilities that a pair takes part in a division; the best-fitting one is used.
 SHARES = np.array([1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.7, 0.95])
 # A pattern that can pass stands well out from the noise, so few power iterations find it.
 POWER_ITERATIONS = 20
@@ -90,13 +90,13 @@ class _Block:
         pattern = self._pattern(residuals)
         size = pattern.sum()
         search = gammaln(count + 1) - gammaln(size + 1) - gammaln(count - size + 1)
-        for side, price in ((self._change_point(), 0.0), (pattern, search)):
+        for side, penalty in ((self._change_point(), 0.0), (pattern, search)):
             by_pair = self._log_bayes_factors(side)
             mixtures = np.logaddexp(np.log1p(-SHARES)[:, None], np.log(SHARES)[:, None] + by_pair).sum(1)
             share = SHARES[mixtures.argmax()]
             taking = by_pair > np.log((1 - share) / share)
-            if mixtures.max() - price > needed and taking.any():
-                best, needed = (side, taking), mixtures.max() - price
+            if mixtures.max() - penalty > needed and taking.any():
+                best, needed = (side, taking), mixtures.max() - penalty
         return best
 
     def _by_variable(self, values: np.ndarray) -> np.ndarray:
