@@ -1,4 +1,4 @@
-"""Code that runs alike on NumPy's arrays and on tensors, so that a simulator on a device is played there."""
+"""Code that runs alike on NumPy's arrays and on tensors, so that a simulator on a device is rolled out there."""
 
 import copy
 from collections.abc import Mapping

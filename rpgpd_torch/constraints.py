@@ -15,15 +15,18 @@ from rpgpd_torch.errors import InputError
 
 # The share of a bound by which a total may pass it and still be within: two roundings of a float32. That must stay
 # well under one unit, since a signal may count.
-ROUNDING, MOST_ROUNDING = 2.4e-7, 0.25
+ROUNDING = 2.4e-7
+MOST_ROUNDING = 0.25
 # The same for a bound of 0, in the signal's units.
 ROUNDING_OF_ZERO = 1e-12
 
 # A table tells totals apart in this many even cells between 0 and the bound. Outside, its cells end at these
 # distances, in units of the bound.
-INNER_CELLS, OUTER_EDGES = 16, (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
+INNER_CELLS = 16
+OUTER_EDGES = 1 / 8, 1 / 4, 1 / 2, 1, 2, 4
 # The unit of a bound of 0 without an episode_range. Its cells then suit a signal that counts.
 UNIT_OF_ZERO = 4.0
+# How many inputs a network has for each budget on single episodes.
 INPUTS = 3
 
 
@@ -225,7 +228,9 @@ class OutOfReach:
 
 
 class Spending:
-    """`totals` are `[n, limit]`, in the order of `limits`.
+    """The budget state: what an episode has spent of its budgets on single episodes, as a policy reads it.
+
+    `totals` are `[n, limit]`, in the order of `limits`.
 
     Attributes:
         limits: The constraints that have a `probability`, without their signals, which a policy must not hold.

@@ -58,7 +58,7 @@ class StableBonus:
         return math.ceil(self.large * self.oversampling * total)
 
     def sample(self, points: Tensor, counts: Tensor, generator: torch.Generator) -> Kept:
-        """Keep each occurrence with a chance of one over an integer, and give it that integer as its weight."""
+        """Keep each occurrence with a probability of one over an integer, and give it that integer as its weight."""
         size = counts.sum().clamp(min=1)
         sensitivities = self.functions.sensitivities(points, counts, size * self.accuracy**2)
         multiples = (self.oversampling * (sensitivities + 1 / size)).clamp(max=1).reciprocal().floor()

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
-from gymnasium import spaces
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError
@@ -13,7 +13,9 @@ from rpgpd_torch.models.inputs import Standardise, dense
 from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.observations import Rows
 
-TEXT_BUCKETS, FOURIER_FEATURES, MOST_CATEGORIES = 512, 512, 20_000
+TEXT_BUCKETS = 512
+FOURIER_FEATURES = 512
+MOST_CATEGORIES = 20_000
 
 
 class Categories(nn.Module):
@@ -61,25 +63,16 @@ class Numbers(nn.Module):
         super().__init__()
         paths = {leaf.path for leaf in leaves}
         self.rows, self.positions = rows, [at for at, leaf in enumerate(rows.leaves) if leaf.path in paths]
-        self.parts, self.width = nn.ModuleList(), self.width_of(leaves)
+        self.parts, self.width = nn.ModuleList(), 0
         for leaf in leaves:
-            if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete):
-                self.parts.append(Categories(leaf))
+            if leaf.is_categorical:
+                self.parts.append(categories := Categories(leaf))
+                self.width += categories.width
             else:
                 self.parts.append(CharacterGrams() if leaf.is_text else nn.Identity())
+                self.width += TEXT_BUCKETS if leaf.is_text else leaf.width
         self.as_given = len(leaves) == len(rows.leaves) and all(isinstance(each, nn.Identity) for each in self.parts)
         self.standardise = Standardise(self.width)
-
-    @staticmethod
-    def width_of(leaves: Sequence[Leaf]) -> int:
-        """Return the `width` without building anything, so for any number of categories."""
-
-        def width(leaf: Leaf) -> int:
-            if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete):
-                return int(sum((leaf.levels() or ((), ()))[1]))
-            return TEXT_BUCKETS if leaf.is_text else leaf.width
-
-        return sum(map(width, leaves))
 
     def raw(self, rows: Tensor) -> Tensor:
         if self.as_given:
@@ -100,8 +93,7 @@ class Numbers(nn.Module):
 
 class OnNumbers(Encoder):
     def __init__(self, rows: Rows, width: int) -> None:
-        super().__init__()
-        self.width = width
+        super().__init__(rows, width)
         self.numbers = Numbers(rows, rows.of_state)
 
     def observe(self, rows: Tensor) -> bool:
@@ -112,11 +104,15 @@ class OnNumbers(Encoder):
 class Plain(OnNumbers):
     """For a head that has the layers."""
 
+    kind = "numbers"
+
     def forward(self, rows: Tensor) -> Tensor:
         return self.numbers(rows)
 
 
 class MLP(OnNumbers):
+    kind = "mlp"
+
     def __init__(self, rows: Rows, width: int) -> None:
         super().__init__(rows, width)
         self.first, self.second = dense(self.numbers.width, width), dense(width, width)
@@ -128,6 +124,7 @@ class MLP(OnNumbers):
 class Fourier(OnNumbers):
     """Cosines of fixed random projections, at length scales from the data's whole spread to a tenth of it."""
 
+    kind = "fourier"
     frequencies: Tensor
     phases: Tensor
 
@@ -159,8 +156,7 @@ class CNN(Encoder):
     """
 
     def __init__(self, rows: Rows, width: int, positions: list[int] | None = None) -> None:
-        super().__init__()
-        self.rows, self.width = rows, width
+        super().__init__(rows, width)
         images = rows.pictures or [leaf for leaf in rows.of_state if leaf.is_image or leaf.is_stack]
         self.positions = [rows.leaves.index(leaf) for leaf in images] if positions is None else positions
         if not self.positions:
@@ -169,11 +165,8 @@ class CNN(Encoder):
             )
         others = [leaf for leaf in rows.of_state if rows.leaves.index(leaf) not in self.positions]
         self.numbers = Numbers(rows, others) if others else None
-        self.standardise, self.stacks, joined = (
-            nn.ModuleList(),
-            nn.ModuleList(),
-            self.numbers.width if self.numbers else 0,
-        )
+        self.standardise, self.stacks = nn.ModuleList(), nn.ModuleList()
+        joined = self.numbers.width if self.numbers else 0
         for at in self.positions:
             channels, *size = channels_first(torch.empty(0, *rows.leaves[at].shape, device="cpu")).shape[1:]
             self.standardise.append(Standardise(channels))
@@ -188,13 +181,16 @@ class CNN(Encoder):
             joined += channels * math.prod(size)
         self.join = dense(joined, 2 * width)
 
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "cnn", "width": self.width, "images": self.positions}
+
     def observe(self, rows: Tensor) -> bool:
         # A few hundred images settle a mean per channel, and all of them at once could exhaust memory.
         for standardise, pixels in zip(self.standardise, self._pixels(rows[:: len(rows) // 256 + 1]), strict=True):
             assert isinstance(standardise, Standardise)
             standardise.observe(pixels.flatten(0, 2))
         if self.numbers is not None:
-            self.numbers.standardise.observe(self.numbers.raw(rows))
+            self.numbers.observe(rows)
         return True
 
     def forward(self, rows: Tensor) -> Tensor:

@@ -1,10 +1,7 @@
-"""What every neural feature map offers, and what a user's own module needs in order to learn.
-
-Where trained weights come before one, each step outdates its statistics. So a fit normalises by the minibatch, as
-usual, and then measures the statistics again with the weights that it has reached.
-"""
+"""What every encoder offers, and what a user's own module needs in order to be one."""
 
 import copy
+import inspect
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -19,6 +16,8 @@ from torch.utils._pytree import tree_map
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.observations import Rows
 
+OwnFeatures = nn.Module | Callable[..., nn.Module]
+"""A user's module, or a function that builds one."""
 Norm = Any
 """A batch norm, or an instance norm with running statistics."""
 
@@ -30,58 +29,90 @@ PIECE_NUMBERS = 500_000
 PLAIN_RECURRENCES = nn.RNN.forward, nn.LSTM.forward, nn.GRU.forward
 
 
-def gathering(norms: Iterable[Norm]) -> AbstractContextManager[None]:
-    """Add their inputs to their statistics. Each sees its input as the earlier ones now scale it."""
-    return _hooked(norms, _accumulate)
+class Encoder(nn.Module):
+    """Maps rows of raw observations to features `[n, dim]`.
+
+    Attributes:
+        kind: Its name in a stored policy.
+        splits: Whether `front` does any work, and so is worth caching.
+        columns: The part of a row that the features depend on.
+        width: The setting that a built-in map was sized by.
+    """
+
+    kind: str
+    splits = False
+    columns = slice(None)
+
+    def __init__(self, rows: Rows, width: int = 0) -> None:
+        super().__init__()
+        self.rows, self.width = rows, width
+
+    def describe(self) -> dict[str, Any]:
+        """Return the architecture as plain JSON values, for `rebuild_encoder`."""
+        return {"kind": self.kind, "width": self.width}
+
+    def layers(self) -> list[nn.Module]:
+        """Return what `trained_layers` counts, first to last."""
+        return [each for each in self.modules() if list(each.parameters(recurse=False))]
+
+    def train_last(self, count: int) -> list[nn.Parameter]:
+        """Return the parameters of the last `count` layers."""
+        return [each for layer in self.layers()[-count:] for each in layer.parameters(recurse=False)]
+
+    def front(self, rows: Tensor) -> Tensor:
+        """Run the part before the first trained layer."""
+        return rows
+
+    def back(self, embeddings: Tensor) -> Tensor:
+        """Run the rest on what `front` returned."""
+        return self(embeddings)
+
+    def observe(self, rows: Tensor) -> bool:
+        """Update any statistics of the observations; return whether there are any."""
+        return False
 
 
-@contextmanager
-def fitting(norms: Iterable[Norm], run_sample: Callable[[], object]) -> Iterator[None]:
-    """Use the minibatch's statistics wherever a gradient passes through a norm; then take those of `run_sample`."""
-    outdated: dict[Norm, Tensor] = {}
-
-    def by_minibatch(norm: Norm, values: Tensor) -> Tensor:
-        if not values.requires_grad or values.numel() == values.shape[1]:
-            return values
-        outdated.setdefault(norm, norm.num_batches_tracked.clone())
-        standard = torch.nn.functional.batch_norm(values, None, None, training=True, eps=norm.eps)
-        # The norm undoes this.
-        return (standard.movedim(1, -1) * (norm.running_var + norm.eps).sqrt() + norm.running_mean).movedim(-1, 1)
-
-    with _hooked(norms, by_minibatch):
-        yield
-    if outdated:
-        for norm in outdated:
-            norm.num_batches_tracked.zero_()
-        with gathering(outdated), torch.no_grad():
-            run_sample()
-        for norm, count in outdated.items():
-            norm.num_batches_tracked.copy_(count)
+def as_module(features: OwnFeatures | None, rows: Rows) -> nn.Module | None:
+    """Return the user's module. A function builds it, from the observation space if it needs an argument."""
+    if features is None or isinstance(features, nn.Module):
+        return features
+    if not callable(features):
+        raise InputError(f"features must be a torch.nn.Module, or a function that builds one; found {features!r}.")
+    needs = [each for each in inspect.signature(features).parameters.values() if each.default is each.empty]
+    module = features(rows.space) if any(each.kind <= each.POSITIONAL_OR_KEYWORD for each in needs) else features()
+    if not isinstance(module, nn.Module):
+        raise InputError(f"features: the function must return a torch.nn.Module, found {type(module).__name__}.")
+    return module
 
 
-def _accumulate(norm: Norm, values: Tensor) -> Tensor:
-    """`num_batches_tracked` counts values. A momentum would take hundreds of batches to forget the first mean of 0."""
-    by_channel = values.transpose(0, 1).flatten(1)
-    variance, mean = torch.var_mean(by_channel.double(), 1, correction=0)
-    norm.num_batches_tracked += by_channel.shape[1]
-    share = by_channel.shape[1] / norm.num_batches_tracked.double()
-    old_variance, old_mean = norm.running_var.double(), norm.running_mean.double()
-    norm.running_var.copy_(old_variance.lerp(variance, share) + share * (1 - share) * (mean - old_mean).square())
-    norm.running_mean.copy_(old_mean.lerp(mean, share))
-    return values
+class Custom(Encoder):
+    """A user's module, given batches with the observations' own structure and values."""
 
+    def __init__(self, rows: Rows, module: nn.Module, treatment: "Treatment | None" = None) -> None:
+        super().__init__(rows)
+        self.treatment = treatment or Treatment.of(module)
+        self.module = self.treatment.adopt(module)
+        self.recurrent = [each for each in self.module.modules() if isinstance(each, nn.RNNBase)]
 
-@contextmanager
-def _hooked(norms: Iterable[Norm], change: Callable[[Norm, Tensor], Tensor]) -> Iterator[None]:
-    def hook(norm: Norm, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, Any]:
-        if args:
-            return (change(norm, args[0]), *args[1:]), kwargs
-        return args, kwargs | {"input": change(norm, kwargs["input"])}
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "custom", "class": type(self.module).__name__, **self.treatment.describe()}
 
-    with ExitStack() as undo:
-        for norm in norms:
-            undo.enter_context(norm.register_forward_pre_hook(hook, with_kwargs=True))
-        yield
+    def observe(self, rows: Tensor) -> bool:
+        return self.treatment.observe(self.module, rows, self.rows.structure)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        batch = self.rows.structure(rows)
+        if self.recurrent and torch.is_grad_enabled() and any(each.requires_grad for each in self.parameters()):
+            with _allowing_backward(self.recurrent):
+                features = self.treatment.run(self.module, batch)
+        else:
+            features = self.treatment.run(self.module, batch)
+        if not isinstance(features, Tensor) or features.ndim != 2 or features.shape[0] != rows.shape[0]:
+            found = list(features.shape) if isinstance(features, Tensor) else type(features).__name__
+            raise InputError(
+                f"features: for {len(rows)} observations the module must return [{len(rows)}, d], found {found}."
+            )
+        return features.float()
 
 
 @dataclass(frozen=True)
@@ -180,65 +211,6 @@ def _widen(value: Any) -> Any:
     return value.float() if isinstance(value, Tensor) and value.dtype in HALF else value
 
 
-class Encoder(nn.Module):
-    """Maps rows of raw observations to features `[n, dim]`.
-
-    Attributes:
-        splits: Whether `front` does any work, and so is worth caching.
-        width: The setting that a built-in map was sized by.
-    """
-
-    splits = False
-    width = 0
-
-    def layers(self) -> list[nn.Module]:
-        """Return what `trained_layers` counts, first to last."""
-        return [each for each in self.modules() if list(each.parameters(recurse=False))]
-
-    def train_last(self, count: int) -> list[nn.Parameter]:
-        """Return the parameters of the last `count` layers."""
-        return [each for layer in self.layers()[-count:] for each in layer.parameters(recurse=False)]
-
-    def front(self, rows: Tensor) -> Tensor:
-        """Run the part before the first trained layer."""
-        return rows
-
-    def back(self, codes: Tensor) -> Tensor:
-        """Run the rest on what `front` returned."""
-        return self(codes)
-
-    def observe(self, rows: Tensor) -> bool:
-        """Update any statistics of the observations; return whether there are any."""
-        return False
-
-
-class Custom(Encoder):
-    """A user's module, given batches with the observations' own structure and values."""
-
-    def __init__(self, rows: Rows, module: nn.Module, treatment: Treatment | None = None) -> None:
-        super().__init__()
-        self.rows, self.treatment = rows, treatment or Treatment.of(module)
-        self.module = self.treatment.adopt(module)
-        self.recurrent = [each for each in self.module.modules() if isinstance(each, nn.RNNBase)]
-
-    def observe(self, rows: Tensor) -> bool:
-        return self.treatment.observe(self.module, rows, self.rows.structure)
-
-    def forward(self, rows: Tensor) -> Tensor:
-        batch = self.rows.structure(rows)
-        if self.recurrent and torch.is_grad_enabled() and any(each.requires_grad for each in self.parameters()):
-            with _allowing_backward(self.recurrent):
-                features = self.treatment.run(self.module, batch)
-        else:
-            features = self.treatment.run(self.module, batch)
-        if not isinstance(features, Tensor) or features.ndim != 2 or features.shape[0] != rows.shape[0]:
-            found = list(features.shape) if isinstance(features, Tensor) else type(features).__name__
-            raise InputError(
-                f"features: for {len(rows)} observations the module must return [{len(rows)}, d], found {found}."
-            )
-        return features.float()
-
-
 @contextmanager
 def _allowing_backward(layers: list[nn.RNNBase]) -> Iterator[None]:
     """Run recurrent layers in training mode without dropout, since cuDNN has no backward pass in evaluation mode.
@@ -257,4 +229,62 @@ def _allowing_backward(layers: list[nn.RNNBase]) -> Iterator[None]:
                 change(layer, "dropout", 0.0)
             else:
                 change(torch.backends.cudnn, "enabled", False)
+        yield
+
+
+def gathering(norms: Iterable[Norm]) -> AbstractContextManager[None]:
+    """Add their inputs to their statistics. Each sees its input as the earlier ones now scale it."""
+    return _hooked(norms, _accumulate)
+
+
+@contextmanager
+def fitting(norms: Iterable[Norm], run_sample: Callable[[], object]) -> Iterator[None]:
+    """Use the minibatch's statistics wherever a gradient passes through a norm; then take those of `run_sample`.
+
+    Where trained weights come before a norm, each step outdates its statistics. So they are measured again, with the
+    weights that the fit has reached.
+    """
+    outdated: dict[Norm, Tensor] = {}
+
+    def by_minibatch(norm: Norm, values: Tensor) -> Tensor:
+        if not values.requires_grad or values.numel() == values.shape[1]:
+            return values
+        outdated.setdefault(norm, norm.num_batches_tracked.clone())
+        standard = torch.nn.functional.batch_norm(values, None, None, training=True, eps=norm.eps)
+        # The norm undoes this.
+        return (standard.movedim(1, -1) * (norm.running_var + norm.eps).sqrt() + norm.running_mean).movedim(-1, 1)
+
+    with _hooked(norms, by_minibatch):
+        yield
+    if outdated:
+        for norm in outdated:
+            norm.num_batches_tracked.zero_()
+        with gathering(outdated), torch.no_grad():
+            run_sample()
+        for norm, count in outdated.items():
+            norm.num_batches_tracked.copy_(count)
+
+
+def _accumulate(norm: Norm, values: Tensor) -> Tensor:
+    """`num_batches_tracked` counts values. A momentum would take hundreds of batches to forget the first mean of 0."""
+    by_channel = values.transpose(0, 1).flatten(1)
+    variance, mean = torch.var_mean(by_channel.double(), 1, correction=0)
+    norm.num_batches_tracked += by_channel.shape[1]
+    share = by_channel.shape[1] / norm.num_batches_tracked.double()
+    old_variance, old_mean = norm.running_var.double(), norm.running_mean.double()
+    norm.running_var.copy_(old_variance.lerp(variance, share) + share * (1 - share) * (mean - old_mean).square())
+    norm.running_mean.copy_(old_mean.lerp(mean, share))
+    return values
+
+
+@contextmanager
+def _hooked(norms: Iterable[Norm], change: Callable[[Norm, Tensor], Tensor]) -> Iterator[None]:
+    def hook(norm: Norm, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, Any]:
+        if args:
+            return (change(norm, args[0]), *args[1:]), kwargs
+        return args, kwargs | {"input": change(norm, kwargs["input"])}
+
+    with ExitStack() as undo:
+        for norm in norms:
+            undo.enter_context(norm.register_forward_pre_hook(hook, with_kwargs=True))
         yield

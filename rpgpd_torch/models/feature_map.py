@@ -2,24 +2,29 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.arrays import Array
+from rpgpd_torch.arrays import beside
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.encoder import Encoder
 from rpgpd_torch.models.hugging_face import HuggingFace
+from rpgpd_torch.models.inputs import Queue, by_frame
+from rpgpd_torch.spaces.observations import Rows
 
-CACHE_BYTES, CACHE_ENTRIES = 256_000_000, 100_000
-# The most observations that pass through an encoder at once outside training, by the size of their codes.
-CHUNK_ROWS, CHUNK_NUMBERS = 4096, 2_000_000
+CACHE_BYTES = 256_000_000
+CACHE_ENTRIES = 100_000
+# The most observations that pass through an encoder at once outside training, by the size of their embeddings.
+CHUNK_ROWS = 4096
+CHUNK_NUMBERS = 2_000_000
 
 # Relative to the features' size. Rounding differs between batch sizes, most of all in TensorFloat-32.
-SAME_BATCH, OTHER_BATCH = 1e-4, 1e-2
+SAME_BATCH = 1e-4
+OTHER_BATCH = 1e-2
 
 _RANDOM = (
     "features: the module gives other features each time for the same observations, or changes its buffers, even in "
@@ -36,15 +41,8 @@ def chunks(rows: Tensor) -> tuple[Tensor, ...]:
     return rows.split(max(min(CHUNK_ROWS, CHUNK_NUMBERS // rows.shape[1:].numel()), 1))
 
 
-def by_frame(function: Callable[[Any], Tensor], rows: Array) -> Tensor:
-    """Apply a map of observations to `[row, entry]`, or to each one of the windows `[row, frame, entry]`."""
-    if rows.ndim == 2:
-        return function(rows)
-    return function(rows.reshape(-1, rows.shape[2])).unflatten(0, (-1, rows.shape[1]))
-
-
 class FeatureMap(nn.Module):
-    """Maps codes to features. An observation's code is what the frozen part of the encoder makes of it.
+    """Maps embeddings to features. An embedding is what the encoder's frozen part makes of an observation.
 
     The encoder is always in evaluation mode, so dropout and batch norm cannot make the policy that acts
     differ from the one that is evaluated.
@@ -56,7 +54,7 @@ class FeatureMap(nn.Module):
     def __init__(self, encoder: Encoder, trained: list[nn.Parameter], *, frozen: bool) -> None:
         super().__init__()
         self.encoder, self.trained, self.frozen = encoder.eval(), trained, frozen
-        self.calibrated = False
+        self.queue, self.calibrated = Queue(encoder.rows), False
 
     @property
     def has_front(self) -> bool:
@@ -72,14 +70,19 @@ class FeatureMap(nn.Module):
         self.frozen, self.calibrated = other.frozen, other.calibrated
 
     def codes(self, rows: Tensor) -> Tensor:
-        return self.encoder(rows) if self.frozen else self.encoder.front(rows)
+        """Return the embeddings. With no frozen part, those are the observations themselves."""
+        if not self.has_front:
+            return rows
+        return self.queue.insert(self.encoder(rows) if self.frozen else self.encoder.front(rows), rows)
 
-    def forward(self, codes: Tensor) -> Tensor:
-        return codes if self.frozen else by_frame(self.encoder.back, codes)
+    def forward(self, embeddings: Tensor) -> Tensor:
+        if self.has_front:
+            embeddings = self.queue.remove(embeddings)
+        return embeddings if self.frozen else by_frame(self.encoder.back, embeddings)
 
     @torch.no_grad()
-    def evaluate(self, codes: Tensor) -> Tensor:
-        return torch.cat([self(each) for each in chunks(codes)])
+    def evaluate(self, embeddings: Tensor) -> Tensor:
+        return torch.cat([self(each) for each in chunks(embeddings)])
 
     def observe(self, rows: Tensor) -> bool:
         """Update the encoder's normalisation, which a frozen one does only once; return whether it changed."""
@@ -111,7 +114,7 @@ class CodeCache:
     def __call__(self, rows: np.ndarray) -> Tensor:
         if not self.features.has_front:
             return torch.as_tensor(rows, device=self.device)
-        digests = [hashlib.blake2b(row, digest_size=16).digest() for row in rows]
+        digests = [hashlib.blake2b(row, digest_size=16).digest() for row in rows[:, self.features.encoder.columns]]
         unseen = {digest: row for row, digest in enumerate(digests) if digest not in self.positions}
         if unseen and self.table is not None:
             most = min(CACHE_ENTRIES, CACHE_BYTES // (4 * self.table.shape[1]))
@@ -122,24 +125,27 @@ class CodeCache:
             fresh = torch.as_tensor(rows[list(unseen.values())], device=self.device)
             self._add(list(unseen), torch.cat([self.features.codes(each) for each in chunks(fresh)]))
         assert self.table is not None
-        return self.table[torch.as_tensor([self.positions[each] for each in digests], device=self.device)]
+        found = self.table[torch.as_tensor([self.positions[each] for each in digests], device=self.device)]
+        queue = self.features.queue
+        # The same image or text may have come with another queue.
+        return queue.insert(queue.remove(found), beside(rows, found)) if queue.size else found
 
-    def _add(self, digests: list[bytes], codes: Tensor) -> None:
+    def _add(self, digests: list[bytes], embeddings: Tensor) -> None:
         start, end = len(self.positions), len(self.positions) + len(digests)
         if self.table is None or end > len(self.table):
-            larger = codes.new_zeros(end + end // 4, codes.shape[1])
+            larger = embeddings.new_zeros(end + end // 4, embeddings.shape[1])
             if self.table is not None:
                 larger[:start] = self.table[:start]
             self.table = larger
-        self.table[start:end] = codes
+        self.table[start:end] = embeddings
         self.positions.update(zip(digests, range(start, end), strict=True))
 
 
 class TrainingCoder:
-    """Turns training's observations into codes, and meanwhile updates and unfreezes the feature maps.
+    """Turns training's observations into embeddings, and meanwhile updates and unfreezes the feature maps.
 
     Args:
-        maps: Every feature map that reads the codes.
+        maps: Every feature map that reads the embeddings.
         unfreeze_after: The number of steps after which frozen maps start to train.
 
     Attributes:
@@ -152,18 +158,18 @@ class TrainingCoder:
         self.lengths: np.ndarray | None = None
 
     def observe(self, rows: np.ndarray, rescale: bool) -> bool:
-        """Take in a batch's observations; return whether the codes made so far are now void."""
+        """Take in a batch's observations; return whether the embeddings made so far are now void."""
         due = self.unfreeze_after is not None and self.steps_seen >= self.unfreeze_after
         unfreezing = due and self.maps[0].frozen
         if unfreezing:
             for each in self.maps:
                 each.frozen = False
-            # Codes so far are the whole encoder's output, and cannot be trained through.
+            # Embeddings so far are the whole encoder's output, and cannot be trained through.
             self.cache.clear()
         self.steps_seen += len(rows)
         if isinstance(encoder := self.maps[0].encoder, HuggingFace) and encoder.is_text:
             texts, cut, longest = (0, 0, 0) if self.lengths is None else self.lengths
-            found = encoder.tokens.lengths(encoder.rows.texts(torch.as_tensor(rows)))
+            found = encoder.tokens.lengths(Rows.texts(torch.as_tensor(rows[:, encoder.columns])))
             self.lengths = np.array(
                 [texts + len(found), cut + (found > encoder.tokens.limit).sum(), max(longest, *found)]
             )

@@ -73,26 +73,26 @@ class HuggingFace(Encoder):
     """Averages the model's last hidden state over tokens or positions.
 
     Args:
-        preparation: How observations become the model's inputs, as plain values. A policy stored by version 0.1
-            has no `part`, `trims`, `takes_mask` or `resample`, and reads its inputs as it did then. One that has no
-            `side` cuts text on the right.
+        preparation: How observations become the model's inputs, as plain values.
 
     Attributes:
+        leaf: The image or the text that it reads. Only a queue and its mask may be beside that.
         model: The `part` of the given model that reads the observations.
         trims: Whether a batch of text is padded only to its longest.
         shortcut: How `back` skips the frozen blocks, if it does.
-        hidden_shape: The shape in which a code holds the input of the first trained block.
+        hidden_shape: The shape in which an embedding holds the input of the first trained block.
     """
 
     def __init__(self, rows: Rows, model: Any, preparation: dict[str, Any]) -> None:
-        super().__init__()
-        self.rows, self.config, self.preparation = rows, model.config, preparation
-        self.model = model.get_submodule(preparation.get("part", "")).eval()
-        self.is_text, self.trims = rows.leaves[0].is_text, preparation.get("trims", False)
+        super().__init__(rows)
+        self.config, self.preparation, self.leaf = model.config, preparation, rows.of_state[0]
+        self.model, self.columns = model.get_submodule(preparation["part"]).eval(), rows.columns(self.leaf.path)
+        self.is_text = self.leaf.is_text
+        self.trims = self.is_text and preparation["trims"]
         if self.is_text:
             self.tokens = Tokens(preparation)
         else:
-            self.pixels = (Pixels if "resample" in preparation else BilinearPixels)(rows, preparation)
+            self.pixels = (Pixels if "resample" in preparation else BilinearPixels)(self.leaf, preparation)
         self.resizable = "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
         self.shortcut: Shortcut | None = None
         self.hidden_shape: tuple[int, ...] = ()
@@ -100,8 +100,8 @@ class HuggingFace(Encoder):
     @classmethod
     def fetch(cls, name: str, rows: Rows, image_size: int | None, max_tokens: int | None = None) -> "HuggingFace":
         """Load a model or an adapter, by its name on the hub or from a folder."""
-        leaf = rows.leaves[0]
-        if len(rows.leaves) > 1 or not (leaf.is_text or leaf.is_image):
+        leaf, *others = rows.of_state
+        if others or not (leaf.is_text or leaf.is_image):
             raise InputError(
                 f"a Hugging Face model takes one image or one Text, but the observation space is {rows.space}."
             )
@@ -112,18 +112,18 @@ class HuggingFace(Encoder):
             if leaf.is_text:
                 preparation = describe_tokenizer(source, reader, max_tokens)
             else:
-                preparation = measure_processor(source, rows, getattr(reader.config, "num_channels", 3), image_size)
+                preparation = measure_processor(source, leaf, getattr(reader.config, "num_channels", 3), image_size)
         except (OSError, ValueError, ImportError) as error:
             raise InputError(f"pretrained: '{name}' cannot be used as a Hugging Face model: {error}") from error
         if model.config.model_type == "vit_mae":
             # It hides a random share of the patches, even in evaluation mode.
             model.config.mask_ratio = 0.0
         preparation["part"] = part
-        short = {"tokens": min(preparation["tokens"] or SHORT, SHORT)} if leaf.is_text else {}
+        short = {"tokens": min(preparation["tokens"] or SHORT, SHORT), "trims": False} if leaf.is_text else {}
         encoder = cls(rows, model, preparation | short)
         try:
             with torch.no_grad():
-                features = encoder(encoder._examples())
+                features = encoder._whole(encoder._prepare(encoder._examples()))
                 if leaf.is_text:
                     preparation["trims"] = encoder._ignores_padding(features)
         except Exception as error:
@@ -144,11 +144,12 @@ class HuggingFace(Encoder):
         return cls(rows, model, description["preparation"])
 
     def describe(self) -> dict[str, Any]:
-        return {"config": json.loads(self.config.to_json_string(use_diff=False)), "preparation": self.preparation}
+        config = json.loads(self.config.to_json_string(use_diff=False))
+        return {"kind": "hugging_face", "config": config, "preparation": self.preparation}
 
     def fixed_length(self, limit: int | None) -> int:
         """Return the length to pad to, where all batches need the same. A character is at most four bytes."""
-        needed = max(4 * self.rows.width + 2, SHORT)
+        needed = max(4 * self.leaf.width + 2, SHORT)
         return min(needed, limit or needed)
 
     def layers(self) -> list[nn.Module]:
@@ -167,19 +168,19 @@ class HuggingFace(Encoder):
         return [each for block in blocks[-count:] for each in block.parameters()]
 
     def forward(self, rows: Tensor) -> Tensor:
-        return self._whole(self._prepare(rows))
+        return self._whole(self._prepare(rows[:, self.columns]))
 
     def front(self, rows: Tensor) -> Tensor:
-        return self._codes(rows, self._prepare(rows)) if self.splits else rows
+        return self._embed(rows[:, self.columns]) if self.splits else rows
 
-    def back(self, codes: Tensor) -> Tensor:
-        return self._from_codes(codes) if self.splits else self(codes)
+    def back(self, embeddings: Tensor) -> Tensor:
+        return self._from_embeddings(embeddings) if self.splits else self(embeddings)
 
     def run(self, prepared: Tensor) -> Tensor:
         """Return the features of tokenised text, or of raw images. No shape depends on a value, so it exports."""
         if self.is_text:
             ids, mask = prepared.long().unflatten(1, (2, -1)).unbind(1)
-            masking = {"attention_mask": mask} if self.preparation.get("takes_mask", True) else {}
+            masking = {"attention_mask": mask} if self.preparation["takes_mask"] else {}
             hidden = self.model(input_ids=ids, **masking).last_hidden_state
             return (hidden * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
         pixels = self.pixels(prepared)
@@ -199,7 +200,7 @@ class HuggingFace(Encoder):
         return self.run(prepared)
 
     def _prepare(self, rows: Tensor) -> Tensor:
-        """Tokenise text. Images stay small until they are needed."""
+        """Tokenise the text in the `columns`. Images stay small until they are needed."""
         return self.tokens(self.rows.texts(rows), rows.device) if self.is_text else rows.float()
 
     def _trim(self, prepared: Tensor) -> Tensor:
@@ -213,7 +214,7 @@ class HuggingFace(Encoder):
                 [torch.tensor(list(map(ord, each)), device=device) for each in EXAMPLE_TEXTS], True
             ).float()
         low, high = self.preparation["range"]
-        shares = torch.rand(2, self.rows.width, generator=torch.Generator().manual_seed(0), device="cpu")
+        shares = torch.rand(2, self.leaf.width, generator=torch.Generator().manual_seed(0), device="cpu")
         return low + (high - low) * shares.to(device)
 
     def _ignores_padding(self, padded: Tensor) -> bool:
@@ -230,22 +231,22 @@ class HuggingFace(Encoder):
         """Keep the first shortcut that gives the whole model's features; return whether there is one."""
         blocks, examples = self.layers(), self._examples()
         if self.trims:
-            # An example that overflows its code would not take the shortcut.
+            # An example that overflows its embedding would not take the shortcut.
             examples = examples[:, : max(self._usual_tokens() - 3, 1)]
 
         def whole() -> Tensor:
-            return self(examples)
+            return self._whole(self._prepare(examples))
 
         def shortened() -> Tensor:
-            # As in the replay, codes that were made apart are used together.
-            return self._from_codes(codes)
+            # As in the replay, embeddings that were made apart are used together.
+            return self._from_embeddings(embeddings)
 
         for shortcut in possible_shortcuts(blocks, first_trained, whole):
             self.shortcut = shortcut
             try:
                 shape = hidden_before(blocks[first_trained], whole).shape[1:]
                 self.hidden_shape = (self._usual_tokens(), *shape[1:]) if self.trims else tuple(shape)
-                codes = torch.cat([self._codes(each, self._prepare(each)) for each in examples.split(1)])
+                embeddings = torch.cat([self._embed(each) for each in examples.split(1)])
             except (RuntimeError, LookupError, AttributeError):
                 # The block's input is not one tensor with a row for each observation.
                 return False
@@ -254,50 +255,51 @@ class HuggingFace(Encoder):
         return False
 
     def _usual_tokens(self) -> int:
-        """Return how many tokens a code has room for: one for each byte of the space's texts, and two to mark the ends.
+        """Return how many tokens an embedding holds: one for each byte of the space's texts, and two for the ends.
 
         Room for all, or for more than `SHORT`, would fill the replay with padding.
         """
-        space = self.rows.leaves[0].space
+        space = self.leaf.space
         character_bytes = max((len(each.encode(errors="replace")) for each in space.character_set), default=1)
         return min(character_bytes * space.max_length + 2, self.tokens.limit, SHORT)
 
-    def _codes(self, rows: Tensor, prepared: Tensor) -> Tensor:
+    def _embed(self, rows: Tensor) -> Tensor:
         """Return the observations, each followed by its input to the first trained block.
 
         They are prepared, unless they are texts whose tokens have no fixed length.
         """
         assert self.shortcut is not None
-        # What is left of a text that overflows its code is never used.
+        prepared = self._prepare(rows)
+        # What is left of a text that overflows its embedding is never used.
         fitting = self._trim(cut(prepared, self.hidden_shape[0])) if self.trims else prepared
         hidden = hidden_before(self.layers()[self.shortcut.first_trained], lambda: self.run(fitting))
         if self.trims:
             hidden = nn.functional.pad(hidden, (0, 0, 0, self.hidden_shape[0] - hidden.shape[1]))
-        return torch.cat([rows if self._codes_hold_text else prepared, hidden.flatten(1)], dim=1)
+        return torch.cat([rows if self._embeds_text else prepared, hidden.flatten(1)], dim=1)
 
     @property
-    def _codes_hold_text(self) -> bool:
+    def _embeds_text(self) -> bool:
         return self.is_text and self.tokens.padded is None
 
-    def _from_codes(self, codes: Tensor) -> Tensor:
+    def _from_embeddings(self, embeddings: Tensor) -> Tensor:
         assert self.shortcut is not None
-        prepared, hidden = codes.tensor_split([codes.shape[1] - math.prod(self.hidden_shape)], dim=1)
-        prepared = self._prepare(prepared) if self._codes_hold_text else prepared
+        prepared, hidden = embeddings.tensor_split([embeddings.shape[1] - math.prod(self.hidden_shape)], dim=1)
+        prepared = self._prepare(prepared) if self._embeds_text else prepared
         prepared, hidden = self._trim(prepared), hidden.unflatten(1, self.hidden_shape)
         if self.trims:
             length = prepared.shape[1] // 2
             if length > hidden.shape[1]:
-                # A text did not fit in its code, so the frozen blocks run again.
+                # A text did not fit in its embedding, so the frozen blocks run again.
                 return self._whole(prepared)
             hidden = hidden[:, :length]
-        # Some blocks change their input in place, and the codes belong to the replay.
+        # Some blocks change their input in place, and the embeddings belong to the replay.
         with self.shortcut.taken(self.layers(), hidden.clone()):
             return self.run(prepared)
 
 
 def _part_for(model: Any, rows: Rows) -> str:
     """Return the name of the submodule that reads the observations: a tower of CLIP, T5's encoder, or "" for all."""
-    is_text, children = rows.leaves[0].is_text, dict(model.named_children()).keys()
+    is_text, children = rows.of_state[0].is_text, dict(model.named_children()).keys()
     if children >= {"text_model", "vision_model"}:
         return "text_model" if is_text else "vision_model"
     if model.main_input_name != ("input_ids" if is_text else "pixel_values"):

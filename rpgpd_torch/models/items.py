@@ -7,6 +7,7 @@ import copy
 import hashlib
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.encoder import Treatment
-from rpgpd_torch.models.inputs import Standardise, dense
+from rpgpd_torch.models.inputs import History, Queue, Standardise, dense, queue_summary
 from rpgpd_torch.spaces.observations import Rows
 
 # The entries of a key, and the hidden units of the built-in map that makes it.
-KEY, HIDDEN = 32, 64
+KEY = 32
+HIDDEN = 64
 # The most items that are mapped at once.
 PIECE = 32_768
 
@@ -38,10 +40,9 @@ class Items(nn.Module):
 
     def __init__(self, rows: Rows, source: str | np.ndarray) -> None:
         super().__init__()
-        self.key = source if isinstance(source, str) else None
+        self.key, self.queue = source if isinstance(source, str) else None, Queue(rows)
         if isinstance(source, str):
-            at = [leaf.path for leaf in rows.leaves].index((source,))
-            self.start, (self.count, *rest) = sum(leaf.width for leaf in rows.leaves[:at]), rows.leaves[at].shape
+            self.count, *rest = next(leaf.shape for leaf in rows.leaves if leaf.path == (source,))
         else:
             self.register_buffer("table", torch.tensor(source, dtype=torch.float32, device="cpu"))
             self.count, *rest = source.shape
@@ -51,8 +52,15 @@ class Items(nn.Module):
             self.standardise.observe(self.table)
 
     def listed(self, rows: Tensor) -> Tensor:
-        """Return the queue of each observation, `[row, action, feature]`."""
-        return rows[:, self.start : self.start + self.count * self.width].unflatten(1, (self.count, -1)).float()
+        """Return the queue of each observation or embedding, `[..., action, feature]`."""
+        return self.queue.read(rows).unflatten(-1, (self.count, -1))
+
+    def embed(self, rows: Tensor, positions: Tensor) -> Tensor:
+        """Return the standardised features, `[..., feature]`, of the action that was taken at each of the `rows`."""
+        if self.key is None:
+            return self.standardise(self.table[positions])
+        places = positions[..., None, None].expand(*positions.shape, 1, self.width)
+        return self.standardise(self.listed(rows).gather(-2, places)[..., 0, :])
 
 
 class Keys(NamedTuple):
@@ -79,7 +87,8 @@ class ItemMap(nn.Module):
 
     def __init__(self, items: Items, module: OwnMap | None, stored: dict[str, Any] | None = None) -> None:
         super().__init__()
-        self.items, self.is_own, self.summary_width = items, module is not None, (2 * KEY + 1) * bool(items.key)
+        self.items, self.is_own = items, module is not None
+        self.summary_width = 2 * KEY + 1 if items.key else 0
         first = nn.Sequential(dense(items.width, HIDDEN), nn.SiLU()) if module is None else _built(module)
         self.treatment = Treatment.of(first) if stored is None else Treatment.stored(stored)
         self.first = self.treatment.adopt(first)
@@ -105,8 +114,12 @@ class ItemMap(nn.Module):
         """Return the keys, and the state's `side` inputs with a summary of the queue before them.
 
         Args:
+            rows: Observations or embeddings. If they are windows, the earlier actions in `side` are embedded too.
             options: `[row, action]`, a shortlist of the catalogue. Rows differ only in their first.
         """
+        if rows.ndim == 3 and side is not None:
+            side = History.embedded(side, rows.shape[1] - 1, partial(self.items.embed, rows[:, :-1]))
+            rows = rows[:, -1]
         if options is not None:
             keys = self._keys(self.items.table[torch.cat([options[:, 0], options[0, 1:]])])
             return Keys(keys[: len(options), None], keys[len(options) :]), side
@@ -115,8 +128,7 @@ class ItemMap(nn.Module):
         listed = self.items.listed(rows)
         allowed = (torch.ones_like(listed[..., 0], dtype=torch.bool) if masks is None else masks)[..., None]
         keys = self._keys(listed.flatten(0, 1)).unflatten(0, (-1, self.items.count)).where(allowed, 0.0)
-        count, greatest = allowed.sum(1), keys.where(allowed, -1e4).amax(1)
-        summary = [keys.sum(1) / count, greatest, 2 * count / self.items.count - 1]
+        summary = queue_summary(keys, allowed)
         return Keys(keys, None), torch.cat(summary if side is None else [*summary, side], dim=1)
 
     def describe(self) -> dict[str, Any]:

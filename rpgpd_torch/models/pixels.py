@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, require_extra
 from rpgpd_torch.models.built_in import channels_first
-from rpgpd_torch.spaces.observations import Rows
+from rpgpd_torch.spaces.leaves import Leaf
 
 # The level of a full channel in a processor's input.
 WHITE = 255
@@ -49,10 +49,10 @@ class Pixels(nn.Module):
     black: Tensor
     primaries: Tensor
 
-    def __init__(self, rows: Rows, preparation: dict[str, Any]) -> None:
+    def __init__(self, leaf: Leaf, preparation: dict[str, Any]) -> None:
         super().__init__()
-        self.rows, self.range = rows, preparation["range"]
-        axes = zip(_shape(rows)[1:], preparation["resized"], preparation["cropped"], strict=True)
+        self.shape, self.range = leaf.shape, preparation["range"]
+        axes = zip(_shape(leaf)[1:], preparation["resized"], preparation["cropped"], strict=True)
         for name, lengths in zip(("vertical", "horizontal"), axes, strict=True):
             self.register_buffer(name, resampling_weights(*lengths, preparation["resample"]), persistent=False)
         for name in ("black", "primaries"):
@@ -60,7 +60,7 @@ class Pixels(nn.Module):
 
     def forward(self, rows: Tensor) -> Tensor:
         low, high = self.range
-        images = (channels_first(self.rows.split(rows)[0]) - low) / (high - low)
+        images = (channels_first(rows.unflatten(1, self.shape)) - low) / (high - low)
         # Bicubic and Lanczos filters overshoot at edges, and Pillow clips after each axis.
         images = (images @ self.horizontal.T).clamp(0, 1)
         images = (self.vertical @ images).clamp(0, 1)
@@ -71,26 +71,26 @@ class Pixels(nn.Module):
 class BilinearPixels(nn.Module):
     """The preparation of policies stored by version 0.1: a square of `size`, without antialiasing or a crop."""
 
-    def __init__(self, rows: Rows, preparation: dict[str, Any]) -> None:
+    def __init__(self, leaf: Leaf, preparation: dict[str, Any]) -> None:
         super().__init__()
-        self.rows, self.preparation = rows, preparation
+        self.shape, self.preparation = leaf.shape, preparation
 
     def forward(self, rows: Tensor) -> Tensor:
         (low, high), size = self.preparation["range"], self.preparation["size"]
-        images = (channels_first(self.rows.split(rows)[0]) - low) / (high - low)
+        images = (channels_first(rows.unflatten(1, self.shape)) - low) / (high - low)
         images = nn.functional.interpolate(images, (size, size), mode="bilinear")
         mean, deviation = (images.new_tensor(self.preparation[key])[:, None, None] for key in ("mean", "std"))
         return (images - mean) / deviation
 
 
-def measure_processor(name: str, rows: Rows, channels: int, image_size: int | None) -> dict[str, Any]:
+def measure_processor(name: str, leaf: Leaf, channels: int, image_size: int | None) -> dict[str, Any]:
     """Return the preparation with which `Pixels` does what the image processor of the model `name` does.
 
     Args:
         channels: How many the model takes. A grey image is given to all of them.
         image_size: If given, the whole image becomes a square of this side, and nothing is cropped.
     """
-    space, (found, height, width) = rows.leaves[0].space, _shape(rows)
+    space, (found, height, width) = leaf.space, _shape(leaf)
     low, high = float(np.min(space.low)), float(np.max(space.high))
     if not space.is_bounded() or low == high:
         raise InputError("a pretrained image model needs finite bounds on the observation space, to scale pixels by.")
@@ -124,7 +124,7 @@ def measure_processor(name: str, rows: Rows, channels: int, image_size: int | No
     tolerance = ROUNDING / WHITE * np.abs(primaries).max()
     for resized in _sizes_before_crop(processor, shown):
         candidate = preparation | {"resized": resized, "cropped": list(expected.shape[2:])}
-        if np.abs(Pixels(rows, candidate)(raw).numpy() - expected).max() <= tolerance:
+        if np.abs(Pixels(leaf, candidate)(raw).numpy() - expected).max() <= tolerance:
             return candidate
     raise InputError(
         f"its {type(processor).__name__} does more than resize, crop and normalise an image. "
@@ -132,9 +132,9 @@ def measure_processor(name: str, rows: Rows, channels: int, image_size: int | No
     )
 
 
-def _shape(rows: Rows) -> torch.Size:
+def _shape(leaf: Leaf) -> torch.Size:
     """Return the observations' channels, height and width."""
-    return channels_first(torch.empty(0, *rows.leaves[0].shape, device="cpu")).shape[1:]
+    return channels_first(torch.empty(0, *leaf.shape, device="cpu")).shape[1:]
 
 
 def _open_processor(name: str) -> Any:

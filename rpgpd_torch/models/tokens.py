@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, require_extra
 
-# Up to this many tokens, padding costs little, and a code has room for a text's hidden state.
+# Up to this many tokens, padding costs little, and an embedding has room for a text's hidden state.
 SHORT = 128
 # About the most tokens of longer texts that pass through a model at once.
 PIECE_TOKENS = 8192
@@ -62,8 +62,8 @@ class Tokens:
 
     def __init__(self, preparation: dict[str, Any]) -> None:
         self.tokenizer = require_extra("tokenizers", "pretrained").Tokenizer.from_str(preparation["tokenizer"])
-        self.limit, self.side = preparation["tokens"] or PLACEHOLDER, preparation.get("side", "right")
-        self.padded = None if preparation.get("trims") and self.limit > SHORT else self.limit
+        self.limit, self.side = preparation["tokens"] or PLACEHOLDER, preparation["side"]
+        self.padded = None if preparation["trims"] and self.limit > SHORT else self.limit
         self.pad_id = preparation["pad_id"]
         self._cut_and_pad()
 

@@ -1,4 +1,4 @@
-"""From whatever a user gave as a controller to one that plays a problem's episodes."""
+"""From whatever a user gave as a controller to one that a rollout can call."""
 
 import copy
 import inspect
@@ -18,14 +18,14 @@ from rpgpd_torch.envs.actors import Act, Chooser, Controller, DeterministicRule,
 from rpgpd_torch.envs.reach import CONTAINERS, find_generators, global_generators, is_own, reachable
 from rpgpd_torch.envs.signals import copier
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.policy import Policy, policy_hash, rule_of
-from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
+from rpgpd_torch.policy.policy import Policy, name_of, require_compatible, rule_of, subject_names  # noqa: F401
 from rpgpd_torch.spaces.given import GivenActions
 
 # The models of these libraries take batches, so they keep no state of their own between calls.
 MODELS = "catboost", "lightgbm", "sb3_contrib", "sklearn", "stable_baselines3", "xgboost"
 # The copies of a controller share such models, and data of more than this many items or bytes.
-MOST_ITEMS, MOST_BYTES = 5000, 1_000_000
+MOST_ITEMS = 5000
+MOST_BYTES = 1_000_000
 POSITIONAL = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
 FORMS = (
     "Give a function of (observation) or (observation, stage), an object with predict(), a class of either, a Policy, "
@@ -40,7 +40,7 @@ PREDICTS = "{} was called with deterministic=True. To certify its samples, pass 
 
 @dataclass(frozen=True)
 class Setting:
-    """Where a controller will play: how the environment `env` is read, and the `actions` that it takes."""
+    """Where a controller will act: how the environment `env` is read, and the `actions` that it takes."""
 
     spec: EnvironmentSpec
     actions: GivenActions
@@ -66,13 +66,12 @@ class Interface:
 
 def read_controller(given: Any, role: str, setting: Setting, seed: np.random.SeedSequence) -> Controller:
     """`role` is "controller" or "baseline". A `Policy` draws its actions from the `seed`."""
-    name = f"the {role} {name_of(given)}"
+    name, spec = f"the {role} {name_of(given)}", setting.spec
     if isinstance(given, Policy):
-        require_fit(given, setting.spec, name)
+        require_compatible(given, name, spec.observations.space, spec.actions.space, spec.horizon, spec.spending.names)
         rule, random = rule_of(copy.deepcopy(given), torch.device("cpu"), cached=False), np.random.default_rng(seed)
-        begin = partial(_sampling, given, rule, setting.spec, random)
+        begin = partial(_sampling, given, rule, spec, random)
         return Controller(name, setting.actions, begin, generators=[random], history=given.history)
-    spec = setting.spec
     interface = Interface(setting.actions, spec.spending.names, partial(_end_to_end, spec), setting.env)
     return own_controller(given, role, interface)
 
@@ -140,40 +139,16 @@ def _may_change(part: Any) -> bool:
     return not isinstance(part, Space | FunctionType | tuple | np.dtype)
 
 
-def name_of(given: Any) -> str:
-    if isinstance(given, Policy):
-        return f"policy {policy_hash(given)[:12]}"
-    named = given.func if isinstance(given, partial) else given
-    return f"'{getattr(named, '__qualname__', type(named).__qualname__).rpartition('<locals>.')[2]}'"
-
-
-def subject_names(given: Any) -> dict[str, Any]:
-    """Return how a certificate names what it is about."""
-    if isinstance(given, Policy):
-        return {"policy": policy_hash(given)}
-    return {"policy": None, "controller": f"the controller {name_of(given)}"}
-
-
 def require_fit(policy: Policy, spec: EnvironmentSpec, name: str) -> None:
-    """Refuse a policy that was trained on another kind of problem."""
-    require_spaces(policy, spec.observations.space, spec.actions.space, name)
-    if policy.horizon < spec.horizon and not policy.stationary:
-        raise InputError(f"{name} acts for {policy.horizon} steps, but the horizon is {spec.horizon}. Lower it.")
-    if not set(policy.spending.names) <= set(spec.spending.names):
-        raise InputError(
-            f"{name} sees the totals of {policy.spending.names}, so each needs a budget on single episodes."
-        )
+    require_compatible(policy, name, spec.observations.space, spec.actions.space, spec.horizon, spec.spending.names)
 
 
 def require_spaces(policy: Policy, observations: Space, actions: Space, name: str) -> None:
-    """The bounds of a Box may differ."""
-    for role, own, found in (("observation", policy.observations, observations), ("action", policy.actions, actions)):
-        if not is_laid_out_alike(describe_space(own.space), describe_space(found)):
-            raise InputError(f"{name} was trained with the {role} space {own.space}, but the environment has {found}.")
+    require_compatible(policy, name, observations, actions)
 
 
 def _sampling(policy: Policy, rule: Rule, spec: EnvironmentSpec, random: np.random.Generator) -> Act:
-    """Return what plays one episode."""
+    """Return what acts in one episode."""
     actions = policy.actions
     choose = Chooser(rule.rule if isinstance(rule, DeterministicRule) else rule, actions)
     columns = [spec.spending.names.index(each) for each in policy.spending.names]

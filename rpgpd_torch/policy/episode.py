@@ -30,7 +30,8 @@ from rpgpd_torch.spaces.observations import Rows
 Past = Iterable[tuple[Any, Any]]
 """An episode's earlier steps as (observation, action), the oldest first. The latest are enough."""
 
-FORMAT_COLUMN, FORMAT = "rpgpd_format", 2
+FORMAT_COLUMN = "rpgpd_format"
+FORMAT = 2
 MOST_COLUMNS = 1024
 
 
@@ -59,13 +60,12 @@ def read_windows(
         if not all(isinstance(each, tuple | list) and len(each) == 2 for each in steps):
             raise InputError(f"history must list pairs (observation, action), found {steps!r:.200}.")
         if steps:
-            seen = rows.encode([observation for observation, _ in steps])
-            windows[at, :most] = seen[np.arange(len(steps) - most, len(steps)).clip(0)]
+            windows[at, most - len(steps) : most] = rows.encode([observation for observation, _ in steps])
             try:
                 done[at, -len(steps) :] = [given.read(action) for _, action in steps]
             except ValueError as error:
                 raise InputError(f"an action in the history is outside {actions.space}: {error}.") from None
-    return windows, history.inputs(done, np.array([len(each) for each in listed]))
+    return history.read(windows, done, np.array([len(each) for each in listed], int))
 
 
 def columns_of(role: str, leaves: Iterable[Leaf]) -> list[str]:
@@ -103,7 +103,7 @@ class Recording:
         row = {FORMAT_COLUMN: FORMAT, "episode": self.identity, "step": len(self.rows)}
         cells = _cells(self.observations.leaves, observation) + _cells(self.actions.leaves, action)
         row |= zip(self.names, cells, strict=True)
-        # A mean that is always taken has no density, and a chance of 1 would be read as one. Nor have shares.
+        # A mean that is always taken has no density, and a probability of 1 would be read as one. Nor have shares.
         if not (self.actions.is_deterministic and self.actions.continuous) and not self.actions.shares:
             masks = None if mask is None else [mask]
             named = self.distribution([observation], len(self.rows), masks, totals=totals, history=[past])

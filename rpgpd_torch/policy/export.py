@@ -12,19 +12,24 @@ import torch
 from gymnasium.spaces import Discrete
 from torch import Tensor, nn
 
+from rpgpd_torch.arrays import with_tensors
 from rpgpd_torch.errors import InputError, quiet, require_extra
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.models.encoder import Custom
 from rpgpd_torch.models.hugging_face import HuggingFace
+from rpgpd_torch.models.inputs import by_frame, side_inputs
 from rpgpd_torch.models.tokens import SHORT
 from rpgpd_torch.policy.outputs import named_outputs
-from rpgpd_torch.spaces.actions import MASK_KEY, Actions
-from rpgpd_torch.spaces.columns import Labels, Quantity
+from rpgpd_torch.spaces.actions import MASK_KEY, Actions, Axes
+from rpgpd_torch.spaces.columns import Labels, Quantity, named
+from rpgpd_torch.spaces.leaves import nest
 from rpgpd_torch.spaces.observations import Indexer, Rows
 
+CPU = torch.device("cpu")
 # The size of the traced batch. The exporter would take 0 or 1 for a fixed size.
 EXAMPLE_BATCH = 3
 EXAMPLE_TOKENS = 7
+TOKENS = "input_ids", "attention_mask"
 APPLY_MASK = (
     "First add 1e-30 to 'probabilities', multiply them by the action mask, and divide them by their sum along the last "
     "axis. Without the mask this is not the policy that was certified."
@@ -37,90 +42,75 @@ WINDOW = (
 
 
 class _Graph(nn.Module):
-    """Takes one input for each leaf of the observation space, or the tokens of a text model. Then come the stages,
-    unless the policy is stationary, the totals of each budget on single episodes, and a history's or a queue's own."""
+    """A policy on the inputs that `examples` names, in that order.
 
-    lowest: Tensor
-    strides: Tensor
+    Attributes:
+        leaves: Those of the observation that are inputs. A Hugging Face model's text comes as tokens instead.
+        mask_leaf: The mask in the observation, if the graph applies it: it needs an entry for each action.
+        takes_masks, leaves_masks: Whether another mask is an input, as a queue needs, or is left to the caller.
+    """
 
     def __init__(self, network: Any, rows: Rows, actions: Actions, facts: dict[str, Any], has_masks: bool) -> None:
         super().__init__()
         self.network: Any = copy.deepcopy(network).cpu().eval()
-        self.actions, self.stationary = actions.to(torch.device("cpu")), facts["stationary"]
+        self.rows, self.actions, self.stationary = rows, actions.to(CPU), facts["stationary"]
+        self.history = network.history and network.history.to(CPU)
         self.totals = [f"totals.{name}" for name in network.spending.names]
-        self.rows, encoder = rows, getattr(self.network, "encoder", None)
-        # A mask in the observation is applied here, if it has an entry for each action.
-        places = [
-            at for at, leaf in enumerate(rows.leaves) if leaf.path == (MASK_KEY,) and leaf.width == actions.mask_size
-        ]
-        self.mask_input = places[0] if has_masks and places and isinstance(actions.space, Discrete) else None
-        head, lacks_masks = (
-            getattr(self.network, "head", None),
-            self.mask_input is None and (facts["masked"] or has_masks),
-        )
-        self.reads_masks, self.history = bool(head and head.reads_masks), head and head.history
-        self.history = self.history and self.history.to(torch.device("cpu"))
-        self.takes_masks, self.leaves_masks = lacks_masks and self.reads_masks, lacks_masks and not self.reads_masks
-        self.takes_tokens = isinstance(encoder, HuggingFace) and encoder.is_text
-        if isinstance(encoder, Custom) and any(leaf.is_text for leaf in self.rows.leaves):
+        encoder = getattr(network, "encoder", None)
+        if isinstance(encoder, Custom) and any(leaf.is_text for leaf in rows.leaves):
             raise InputError("a module of your own that takes text cannot be exported, since a graph has no strings.")
-        if isinstance(self.rows, Indexer):
-            self.register_buffer("lowest", torch.as_tensor(self.rows.lowest))
-            self.register_buffer("strides", torch.as_tensor(self.rows.strides))
+        self.takes_tokens = isinstance(encoder, HuggingFace) and encoder.is_text
+        self.leaves = [leaf for leaf in rows.leaves if not (self.takes_tokens and leaf.is_text)]
+        whole = (leaf for leaf in rows.leaves if leaf.path == (MASK_KEY,) and leaf.width == actions.mask_size)
+        self.mask_leaf = next(whole, None) if has_masks and isinstance(actions.space, Discrete) else None
+        lacks_masks = self.mask_leaf is None and (facts["masked"] or has_masks)
+        self.takes_masks = lacks_masks and network.reads_masks
+        self.leaves_masks = lacks_masks and not network.reads_masks
+        self.indexer = with_tensors(rows, CPU) if isinstance(rows, Indexer) else None
+        self.names = list(self.examples(1))
 
     def examples(self, tokens: int) -> dict[str, Tensor]:
-        context = {} if self.stationary else {"stage": torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)}
-        context |= {name: torch.zeros(EXAMPLE_BATCH, dtype=torch.float64) for name in self.totals}
         batch: tuple[int, ...] = (EXAMPLE_BATCH, self.history.size) if self.history else (EXAMPLE_BATCH,)
-        if self.history:
-            earlier = EXAMPLE_BATCH, self.history.size - 1, self.history.entries
-            context["past_actions"] = torch.zeros(earlier, dtype=torch.float64)
-            context["past_steps"] = torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)
-        if self.takes_masks:
-            context[MASK_KEY] = torch.ones(EXAMPLE_BATCH, self.actions.mask_size, dtype=torch.bool)
-        if self.takes_tokens:
-            shape = *batch, tokens
-            return {name: torch.ones(shape, dtype=torch.int64) for name in ("input_ids", "attention_mask")} | context
-        inputs = {}
-        for leaf in self.rows.leaves:
+        inputs = {name: torch.ones(*batch, tokens, dtype=torch.int64) for name in TOKENS if self.takes_tokens}
+        for leaf in self.leaves:
             values = np.zeros((*batch, *leaf.shape), np.int64 if leaf.is_text else leaf.space.dtype)
             if levels := leaf.levels():
                 values[:] = levels[0].reshape(leaf.shape)
             inputs[leaf.name] = torch.as_tensor(values)
-        return inputs | context
-
-    def outputs(self, *inputs: Tensor) -> dict[str, Tensor]:
-        parts, totals, more = list(inputs), None, dict[str, Any]()
-        masks = parts.pop() if self.takes_masks else None
+        if not self.stationary:
+            inputs["stage"] = torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)
+        inputs |= {name: torch.zeros(EXAMPLE_BATCH, dtype=torch.float64) for name in self.totals}
         if self.history:
-            known, done = parts.pop(), parts.pop()
-            more["past"] = self.history.inputs(done, known)
-        if self.totals:
-            totals = torch.stack([parts.pop().double() for _ in self.totals][::-1], dim=1)
-        stages = None if self.stationary else parts.pop()
-        indexed = isinstance(self.rows, Indexer)
-        axis = 2 if self.history else 1
-        for at, leaf in enumerate(self.rows.leaves):
-            parts[at] = leaf.space.inputs(parts[at]) if isinstance(leaf.space, Quantity) else parts[at]
-        flat = [each[..., None] if each.ndim == axis else each.flatten(axis) for each in parts]
-        rows = torch.cat([each.long() if indexed else each.float() for each in flat], dim=axis)
-        if stages is None:
-            stages = torch.zeros_like(rows.flatten(1)[:, 0], dtype=torch.int64)
-        if self.history:
-            places = self.history.size - 1 - torch.minimum(self.history.ages, known[:, None])
-            rows = torch.cat([rows.gather(1, places[..., None].expand(-1, -1, rows.shape[2])), rows[:, -1:]], dim=1)
-        if self.mask_input is not None:
-            masks = (flat[self.mask_input][:, -1] if self.history else flat[self.mask_input]).float() > 0
-        if self.reads_masks:
-            more["masks"] = masks
-        if self.takes_tokens:
-            more["encode"] = self.network.encoder.run
-        states = ((rows - self.lowest) * self.strides).sum(1) if indexed else rows
-        outputs = self.network(states, stages, totals, **more)
-        return named_outputs(self.actions, outputs, masks, is_final=not self.leaves_masks)
+            earlier = EXAMPLE_BATCH, self.history.size - 1, self.history.entries
+            inputs["past_actions"] = torch.zeros(earlier, dtype=torch.float64)
+            inputs["past_steps"] = torch.zeros(EXAMPLE_BATCH, dtype=torch.int64)
+        if self.takes_masks:
+            inputs[MASK_KEY] = torch.ones(EXAMPLE_BATCH, self.actions.mask_size, dtype=torch.bool)
+        return inputs
 
     def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
-        first, *others = self.outputs(*inputs).values()
+        given, network = dict(zip(self.names, inputs, strict=True)), self.network
+        axis, parts = 2 if self.history else 1, {}
+        for leaf in self.leaves:
+            part = leaf.space.inputs(given[leaf.name]) if isinstance(leaf.space, Quantity) else given[leaf.name]
+            parts[leaf.path] = part[..., None] if part.ndim == axis else part.flatten(axis)
+        read = [given[name] for name in TOKENS] if self.takes_tokens else parts.values()
+        rows, past = torch.cat([each.long() if self.indexer else each.float() for each in read], dim=axis), None
+        stages = torch.zeros_like(rows.flatten(1)[:, 0], dtype=torch.int64) if self.stationary else given["stage"]
+        totals = torch.stack([given[name].double() for name in self.totals], dim=1) if self.totals else None
+        masks = given.get(MASK_KEY)
+        if self.mask_leaf:
+            masks = (parts[MASK_KEY,][:, -1] if self.history else parts[MASK_KEY,]).float() > 0
+        if self.history:
+            rows, past = self.history.read(rows, given["past_actions"], given["past_steps"])
+        if self.indexer:
+            rows = ((rows - self.indexer.lowest) * self.indexer.strides).sum(1)
+        if self.takes_tokens:
+            features, side = by_frame(network.encoder.run, rows), side_inputs(network.spending, totals, past, rows)
+            outputs = network.head(features, stages, side, parts.get((self.rows.queue,), rows), masks)
+        else:
+            outputs = network(rows, stages, totals, past, masks)
+        first, *others = named_outputs(self.actions, outputs, masks, is_final=not self.leaves_masks).values()
         return (first, *others) if others else first
 
 
@@ -133,9 +123,11 @@ def export_policy(
     if path.suffix == ".onnx":
         require_extra("onnxscript", "onnx")
     graph = _Graph(network, rows, actions, facts, masks_in_observation)
-    outputs = ["probabilities"] * (actions.continuous < actions.axes) + ["mean", "deviation"] * bool(actions.continuous)
-    facts = facts | actions.facts() | {"inputs": list(graph.examples(1)), "outputs": outputs}
-    if graph.mask_input is not None:
+    outputs = ["probabilities"] if actions.continuous < actions.axes else []
+    if actions.continuous:
+        outputs += ["mean", "deviation"]
+    facts = facts | _sampling_facts(actions) | {"inputs": graph.names, "outputs": outputs}
+    if graph.mask_leaf:
         facts["sampling"] += " The action mask in the observation is already applied."
     elif graph.takes_masks:
         facts["sampling"] += " The input 'action_mask' is already applied."
@@ -168,6 +160,52 @@ def export_policy(
         raise InputError(f"PyTorch cannot export this policy's features: {type(error).__name__}: {error}") from error
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, content)
+
+
+def _sampling_facts(actions: Actions) -> dict[str, Any]:
+    """Return what a program needs in order to act on the graph's outputs."""
+    pick = "Find the first greatest of" if actions.is_deterministic else "Draw a position from"
+    if not isinstance(actions, Axes):
+        parts = zip(actions.leaves, actions.parts(np.arange(actions.options)), strict=True)
+        listed = zip(*(named(leaf.space, part.tolist()) for leaf, part in parts), strict=True)
+        return {
+            "actions": [nest(actions.space, iter(each)) for each in listed],
+            "sampling": f"{pick} 'probabilities'. The action is 'actions' at that position.",
+        }
+    entries = [
+        (".".join(map(str, ("action", *leaf.path))) + (str(list(index)) if index else ""), leaf.space)
+        for leaf in actions.leaves
+        for index in np.ndindex(leaf.shape)
+    ]
+    by_axis = [entries[each] for each in actions.order.argsort()]
+    ends = np.stack([actions.low, actions.high], axis=1)
+    for group in actions.shares:
+        ends[group] = 0, 1
+    discrete = zip(by_axis, actions.table, actions.real, strict=False)
+    continuous = zip(by_axis[actions.discrete :], ends.tolist(), strict=True)
+    facts: dict[str, Any] = {
+        "discrete": [
+            {"entry": name, "values": named(space, row[real].tolist())} for (name, space), row, real in discrete
+        ],
+        "continuous": [{"entry": name, "low": low, "high": high} for (name, _), (low, high) in continuous],
+        "sampling": "The axes are independent.",
+    }
+    if actions.discrete:
+        facts["sampling"] += (
+            f" For discrete axis i, {pick.lower()} 'probabilities'[i], and take its 'values' at that position."
+        )
+    if actions.continuous:
+        facts["sampling"] += (
+            " For continuous axis j, take 'mean'[j] + 'deviation'[j] * a standard normal draw, and clip it to its "
+            "'low' and 'high'."
+        )
+    if actions.shares:
+        facts["shares"] = [list(range(group.start, group.stop)) for group in actions.shares]
+        facts["sampling"] += (
+            " Before clipping, for each list of continuous axes in 'shares': sort their draws from the greatest, "
+            "find the greatest of (the sum of the first k, less 1) / k, and take that off each draw."
+        )
+    return facts
 
 
 def _trace(graph: _Graph, tokens: int = 0, token_axis: Any = None) -> Any:

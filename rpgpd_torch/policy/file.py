@@ -1,4 +1,4 @@
-"""The saved policy: one safetensors file, with its description as JSON in the header."""
+"""Opening a saved policy: one safetensors file, with its description as JSON in the header."""
 
 import os
 from pathlib import Path
@@ -8,59 +8,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, write_atomically
 from rpgpd_torch.models.actor import ActorHead, LogitTable, Network
-from rpgpd_torch.models.description import OwnFeatures, as_module, describe_encoder, rebuild_encoder
-from rpgpd_torch.models.encoder import Custom, copy_of
+from rpgpd_torch.models.description import rebuild_encoder
+from rpgpd_torch.models.encoder import Custom, OwnFeatures, as_module, copy_of
 from rpgpd_torch.models.inputs import History
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
-from rpgpd_torch.policy.policy import Masking, Policy, hash_of
-from rpgpd_torch.spaces.axes import read_actions
-from rpgpd_torch.spaces.description import describe_space, rebuild_space
+from rpgpd_torch.policy.old_policies import migrated
+from rpgpd_torch.policy.policy import POLICY_FILE, POLICY_VERSION, Masking, Policy, describe_policy, hash_of
+from rpgpd_torch.spaces.actions import read_actions
+from rpgpd_torch.spaces.description import rebuild_space
 from rpgpd_torch.spaces.observations import Indexer, Rows
 from rpgpd_torch.streams import borrowed_global_state
-
-POLICY_FILE, POLICY_VERSION = "policy.safetensors", 4
-
-
-def describe_policy(policy: Policy) -> dict[str, Any]:
-    network = policy.network
-    return {
-        "version": POLICY_VERSION,
-        "horizon": policy.horizon,
-        "observations": describe_space(policy.observations.space),
-        "actions": describe_space(policy.actions.space),
-        "action_grid": policy.actions.grid,
-        "stationary": policy.stationary,
-        "deterministic": policy.actions.is_deterministic,
-        "limits": policy.spending.describe(),
-        "signals": policy.spending.signals,
-        "masked": policy.masked,
-        "needs_masks": policy.masking.needed,
-        "masks_in_observation": policy.masking.in_observation,
-        "origin": policy.origin,
-        "encoder": describe_encoder(network.encoder) if isinstance(network, Network) else None,
-        "head": network.head.sizes if isinstance(network, Network) else None,
-        "history": policy.history,
-        "items": network.head.items.describe() if isinstance(network, Network) and network.head.items else None,
-    }
 
 
 def save_policy(policy: Policy, directory: Path) -> None:
     write_atomically(directory / POLICY_FILE, pack(describe_policy(policy), policy.network.state_dict()))
-
-
-def save_apart(policy: Policy, path: Path) -> None:
-    """Write a policy to a file that the user names."""
-    if path.is_dir():
-        raise InputError(f"{path} is a directory. Name a file, such as {path / 'deployed.safetensors'}.")
-    if path.exists() and (path.parent / CONFIG_FILE).exists() and path.name.startswith((POLICY_FILE, "checkpoint")):
-        raise InputError(f"{path} is a run's own file. Choose another name.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(path, pack(describe_policy(policy), policy.network.state_dict()))
 
 
 def load_policy(
@@ -80,13 +45,11 @@ def load_policy(
     header, tensors = unpack(path, POLICY_VERSION)
     if "encoder" not in header:
         raise InputError(f"{path} is not a policy. Give {POLICY_FILE}, or the directory that holds it.")
-    space, actions = (
-        rebuild_space(header["observations"]),
-        read_actions(rebuild_space(header["actions"]), header["action_grid"]),
-    )
+    header = migrated(header)
+    space = rebuild_space(header["observations"])
+    actions = read_actions(rebuild_space(header["actions"]), header["action_grid"])
     if features is not None and (header["encoder"] or {}).get("kind") != "custom":
         raise InputError(f"{path} holds everything it needs, so leave features unset.")
-    header = migrated(header)
     if action_map is not None and not (header["items"] or {}).get("module"):
         raise InputError(f"{path} has no module of yours for its actions, so leave action_map unset.")
     masking = Masking(header["masked"], header["needs_masks"], header["masks_in_observation"])
@@ -98,11 +61,12 @@ def load_policy(
         states = Indexer(space)
         shape = 1 if header["stationary"] else header["horizon"], actions.options, states.size * spending.cells
         return Policy(LogitTable(_table(path, tensors, shape), spending), states, *interface)
-    rows, history = Rows(space, (header["items"] or {}).get("key")), History(header["history"], actions.space)
+    rows, stages = Rows(space, (header["items"] or {}).get("key")), None if header["stationary"] else header["horizon"]
     with borrowed_global_state(np.random.SeedSequence(0)):
-        stages = None if header["stationary"] else header["horizon"]
-        more: dict[str, Any] = {"history": history, "items": _item_map(header["items"], rows, action_map)}
-        head = ActorHead(horizon=stages, spending=spending.width, outputs=actions.outputs, **header["head"], **more)
+        items = _item_map(header["items"], rows, action_map)
+        history = History(header["history"], actions.space, items.items.width if items else 0)
+        sizes = header["head"] | {"spending": spending.width, "outputs": actions.outputs}
+        head = ActorHead(horizon=stages, history=history, items=items, **sizes)
         encoder = rebuild_encoder(header["encoder"], rows, copy_of(as_module(features, rows)))
     return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface, header["origin"])
 
@@ -113,23 +77,6 @@ def stored_hash(directory: Path) -> str | None:
         return None
     header, tensors = unpack(path, POLICY_VERSION)
     return hash_of(header["actions"], header["horizon"], migrated(header)["deterministic"], tensors)
-
-
-def migrated(description: dict[str, Any]) -> dict[str, Any]:
-    """Return a policy's description with the keys that earlier formats lack."""
-    needs_masks = description["masked"] and description["encoder"] is not None
-    added: dict[str, Any] = {
-        "needs_masks": needs_masks,
-        "masks_in_observation": False,
-        "stationary": False,
-        "deterministic": False,
-        "limits": [],
-        "signals": {},
-        "origin": None,
-        "history": 1,
-        "items": None,
-    }
-    return added | description
 
 
 def _item_map(description: dict[str, Any] | None, rows: Rows, module: OwnMap | None) -> ItemMap | None:

@@ -8,8 +8,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from rpgpd_torch.arrays import on_host
-from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
-from rpgpd_torch.spaces.axes import Axes, deviations_of
+from rpgpd_torch.spaces.actions import FORBIDDEN, Actions, Axes, deviations_of
 from rpgpd_torch.spaces.simplex import with_shares
 
 
@@ -39,23 +38,23 @@ def named_outputs(actions: Actions, outputs: Tensor, masks: Tensor | None, is_fi
 def chances_of(
     actions: Actions, named: dict[str, Tensor], entries: np.ndarray, piles: tuple[np.ndarray, np.ndarray] | None = None
 ) -> np.ndarray:
-    """Return the chance of each action, `[n]`, from its `entries` `[n, entry]`. It is 0 outside the space.
+    """Return each action's probability, `[n]`, from its `entries` `[n, entry]`. It is 0 outside the space.
 
-    A continuous axis counts with its density or, at a bound, with the chance of being clipped to it.
+    A continuous axis counts with its density or, at a bound, with the probability of being clipped to it.
 
     Args:
         piles: Two values of each entry that whoever chose these may have been clipped to. A density is no match for
-            the chance of that, so it counts as 0 there.
+            the probability of that, so it counts as 0 there.
     """
     choices, rows = actions.nearest(entries), np.arange(len(entries))
     listed = np.array(actions.counts) > 0
-    chances = np.isclose(actions.entries(choices), entries, rtol=1e-5, atol=1e-8)[:, listed].all(1).astype(float)
+    probs = np.isclose(actions.entries(choices), entries, rtol=1e-5, atol=1e-8)[:, listed].all(1).astype(float)
     if not isinstance(actions, Axes):
-        return chances * on_host(named["probabilities"])[rows, choices]
+        return probs * on_host(named["probabilities"])[rows, choices]
     for axis in range(actions.discrete):
-        chances *= on_host(named["probabilities"])[rows, axis, choices[:, axis].astype(int)]
+        probs *= on_host(named["probabilities"])[rows, axis, choices[:, axis].astype(int)]
     if not actions.continuous:
-        return chances
+        return probs
     mean, deviation = (on_host(named[name]).astype(float) for name in ("mean", "deviation"))
     values, low, high = entries[:, ~listed], actions.low, actions.high
     is_inside = (low < values) & (values < high)
@@ -64,7 +63,7 @@ def chances_of(
     at_low, at_high = (abs(values - end) <= 2e-7 * abs(end) for end in (low, high))
     density = np.exp(-(((values - mean) / deviation) ** 2) / 2) / (deviation * math.sqrt(2 * math.pi))
     clipped = ndtr((low - mean) / deviation), ndtr((mean - high) / deviation)
-    return chances * np.select([at_low, at_high, is_inside], [*clipped, density]).prod(1)
+    return probs * np.select([at_low, at_high, is_inside], [*clipped, density]).prod(1)
 
 
 def _likeliest(logits: Tensor, allowed: Tensor | None) -> Tensor:

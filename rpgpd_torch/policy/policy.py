@@ -5,28 +5,33 @@ import operator
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
+from gymnasium import Space
 from torch import Tensor, nn
 
-from rpgpd_torch.arrays import Array, on_host
+from rpgpd_torch.arrays import on_host
+from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.actors import DeterministicRule, Rule
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.files import weights_hash
+from rpgpd_torch.files import pack, weights_hash, write_atomically
 from rpgpd_torch.finite.model import Model
-from rpgpd_torch.models.actor import Network, NetworkActor, TableRule
-from rpgpd_torch.models.feature_map import CodeCache, FeatureMap
+from rpgpd_torch.models.actor import Network
 from rpgpd_torch.models.inputs import History
 from rpgpd_torch.policy.episode import Episode, Past, Recording, read_totals, read_windows
 from rpgpd_torch.policy.export import export_policy
 from rpgpd_torch.policy.outputs import named_outputs
 from rpgpd_torch.spaces.actions import FORBIDDEN, MASK_KEY, Actions
-from rpgpd_torch.spaces.description import describe_space
+from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
 from rpgpd_torch.spaces.observations import Rows
+
+POLICY_FILE = "policy.safetensors"
+POLICY_VERSION = 4
 
 Totals = Mapping[str, Any] | None
 
@@ -34,7 +39,7 @@ Totals = Mapping[str, Any] | None
 class Draws:
     """Unless the user has asked for a seed, a copy that is pickled or forked draws numbers of its own.
 
-    Otherwise every task of a process pool would repeat the same actions, and not play the certified policy.
+    Otherwise every task of a process pool would repeat the same actions, and not be the certified policy.
     """
 
     def __init__(self) -> None:
@@ -72,7 +77,7 @@ class Policy(nn.Module):
     """A policy that samples, unless it comes from `deterministic`. Its most likely action can break the budgets.
 
     Args:
-        network: Maps encoded observations, their stages `[n]` and their totals `[n, limit]` to outputs `[n, output]`.
+        network: A `Network` or a `LogitTable`.
 
     Attributes:
         masked: Whether it was trained with action masks, and so should be given them.
@@ -96,9 +101,8 @@ class Policy(nn.Module):
         self.horizon, self.masking, self.masked = horizon, masking, masking.trained
         self.stationary, self.origin = stationary, origin
         self.spending: Spending = network.spending
-        head = getattr(network, "head", None)
-        self.window: History | None = head.history if head else None
-        self.history, self.reads_masks = head.frames if head else 1, bool(head and head.reads_masks)
+        self.window: History | None = network.history
+        self.history = self.window.size if self.window else 1
         self._warned = False
         self.draws = Draws()
         self.eval()
@@ -121,7 +125,7 @@ class Policy(nn.Module):
     ) -> Tensor:
         if self.window and past is None:
             raise InputError("this policy needs a history. Call probs(), or use episode().")
-        outputs = self._run(observations, 0 * stages if self.stationary else stages, totals, past, masks)
+        outputs = self.network(observations, 0 * stages if self.stationary else stages, totals, past, masks)
         return self._probabilities(named_outputs(self.actions.to(outputs.device), outputs, masks))
 
     def probs(
@@ -186,7 +190,7 @@ class Policy(nn.Module):
         return actions.values(actions.sample(actions.distribution(on_host(outputs)), draws, masks))[0]
 
     def episode(self, *, record: bool = False) -> Episode:
-        """Return what plays one episode, and keeps its stage, totals and history. It can `record` it as logs."""
+        """Return what acts in one episode, and keeps its stage, totals and history. It can `record` it as logs."""
         recording = Recording(self.observations, self.actions, self.distribution) if record else None
         return Episode(self.act, self.spending.signals, recording, self.history)
 
@@ -197,9 +201,13 @@ class Policy(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `load_policy` opens."""
-        from rpgpd_torch.policy.file import save_apart  # That module builds policies.
-
-        save_apart(self, Path(path))
+        path = Path(path)
+        if path.is_dir():
+            raise InputError(f"{path} is a directory. Name a file, such as {path / 'deployed.safetensors'}.")
+        if path.exists() and (path.parent / CONFIG_FILE).exists() and path.name.startswith((POLICY_FILE, "checkpoint")):
+            raise InputError(f"{path} is a run's own file. Choose another name.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, pack(describe_policy(self), self.network.state_dict()))
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a graph that runs without this package: ONNX if `path` ends in .onnx, `torch.export` if in .pt2."""
@@ -239,13 +247,7 @@ class Policy(nn.Module):
         stages = torch.full((len(encoded),), self._stage(stage), device=device)
         spent = torch.as_tensor(read_totals(totals, self.spending.names, len(encoded)), device=device)
         with torch.no_grad():
-            return self._run(torch.as_tensor(encoded, device=device), stages, spent, past, masks), masks
-
-    def _run(self, rows: Tensor, stages: Tensor, totals: Tensor | None, past: Array, masks: Array) -> Tensor:
-        more = {"past": past} if self.window else {}
-        if self.reads_masks and masks is not None:
-            more["masks"] = torch.as_tensor(masks, device=rows.device)
-        return self.network(rows, stages, totals, **more)
+            return self.network(torch.as_tensor(encoded, device=device), stages, spent, past, masks), masks
 
     def _probabilities(self, named: dict[str, Tensor]) -> Tensor:
         if self.actions.continuous:
@@ -267,6 +269,30 @@ class Policy(nn.Module):
         return operator.index(stage)
 
 
+def describe_policy(policy: Policy) -> dict[str, Any]:
+    """Return the header of a policy's file."""
+    network = policy.network
+    return {
+        "version": POLICY_VERSION,
+        "horizon": policy.horizon,
+        "observations": describe_space(policy.observations.space),
+        "actions": describe_space(policy.actions.space),
+        "action_grid": policy.actions.grid,
+        "stationary": policy.stationary,
+        "deterministic": policy.actions.is_deterministic,
+        "limits": policy.spending.describe(),
+        "signals": policy.spending.signals,
+        "masked": policy.masked,
+        "needs_masks": policy.masking.needed,
+        "masks_in_observation": policy.masking.in_observation,
+        "origin": policy.origin,
+        "encoder": network.encoder.describe() if isinstance(network, Network) else None,
+        "head": network.head.sizes if isinstance(network, Network) else None,
+        "history": policy.history,
+        "items": network.head.items.describe() if isinstance(network, Network) and network.head.items else None,
+    }
+
+
 def policy_hash(policy: Policy) -> str:
     """Return a name that is the same wherever the policy is, and another once its weights or its actions change."""
     actions = policy.actions
@@ -274,7 +300,46 @@ def policy_hash(policy: Policy) -> str:
 
 
 def hash_of(actions: dict[str, Any], horizon: int, is_deterministic: bool, weights: dict[str, Tensor]) -> str:
-    return weights_hash([actions, horizon, *["deterministic"] * is_deterministic], weights)
+    facts = [actions, horizon, "deterministic"] if is_deterministic else [actions, horizon]
+    return weights_hash(facts, weights)
+
+
+def name_of(given: Any) -> str:
+    if isinstance(given, Policy):
+        return f"policy {policy_hash(given)[:12]}"
+    named = given.func if isinstance(given, partial) else given
+    return f"'{getattr(named, '__qualname__', type(named).__qualname__).rpartition('<locals>.')[2]}'"
+
+
+def subject_names(given: Any) -> dict[str, Any]:
+    """Return how a certificate names what it is about."""
+    if isinstance(given, Policy):
+        return {"policy": policy_hash(given)}
+    return {"policy": None, "controller": f"the controller {name_of(given)}"}
+
+
+def require_compatible(
+    policy: Policy,
+    name: str,
+    observations: Space,
+    actions: Space,
+    horizon: int = 0,
+    totals: Iterable[str] | None = None,
+) -> None:
+    """Refuse a policy that was trained on another kind of problem. The bounds of a Box may differ.
+
+    Args:
+        horizon, totals: The problem's, and the names of its budgets on single episodes, once they are known.
+    """
+    for role, own, found in (("observation", policy.observations, observations), ("action", policy.actions, actions)):
+        if not is_laid_out_alike(describe_space(own.space), describe_space(found)):
+            raise InputError(f"{name} was trained with the {role} space {own.space}, but the environment has {found}.")
+    if policy.horizon < horizon and not policy.stationary:
+        raise InputError(f"{name} acts for {policy.horizon} steps, but the horizon is {horizon}. Lower it.")
+    if totals is not None and not set(policy.spending.names) <= set(totals):
+        raise InputError(
+            f"{name} sees the totals of {policy.spending.names}, so each needs a budget on single episodes."
+        )
 
 
 @torch.no_grad()
@@ -285,10 +350,10 @@ def log_table(policy: Policy, model: Model) -> Tensor:
     totals = None if model.totals is None else model.totals.to(policy._device)
     stages = torch.arange(1 if policy.stationary else policy.horizon, device=policy._device)
     logits = [policy.network(encoded, each.expand(model.states), totals).T for each in stages]
-    return model.by_stage(as_played(policy, torch.stack(logits).double()).log_softmax(1).cpu())
+    return model.by_stage(_effective_logits(policy, torch.stack(logits).double()).log_softmax(1).cpu())
 
 
-def as_played(policy: Policy, logits: Tensor) -> Tensor:
+def _effective_logits(policy: Policy, logits: Tensor) -> Tensor:
     """Return logits `[stage, action, state]`. A deterministic policy's put each action far below the one it prefers."""
     if not policy.actions.is_deterministic:
         return logits
@@ -297,19 +362,10 @@ def as_played(policy: Policy, logits: Tensor) -> Tensor:
 
 def table_probs(policy: Policy) -> Tensor:
     """Return the probabilities of a policy that is a table, `[stage, action, state]`."""
-    return as_played(policy, policy.network.get_parameter("logits")).softmax(1)
+    return _effective_logits(policy, policy.network.get_parameter("logits")).softmax(1)
 
 
 def rule_of(policy: Policy, device: torch.device, *, cached: bool) -> Rule:
     """A network is moved to `device`. If `cached`, its encoder sees each distinct observation once."""
-    rule = _sampling_rule(policy, device, cached)
+    rule = policy.network.rule(policy.actions, device, cached)
     return DeterministicRule(rule) if policy.actions.is_deterministic else rule
-
-
-def _sampling_rule(policy: Policy, device: torch.device, cached: bool) -> Rule:
-    network = policy.network
-    if not isinstance(network, Network):
-        return TableRule(on_host(network.get_parameter("logits").softmax(1).mT), policy.spending)
-    network.to(device)
-    features = FeatureMap(network.encoder, [], frozen=cached)
-    return NetworkActor(features, network.head, CodeCache(features, device), policy.actions, policy.spending).rule()

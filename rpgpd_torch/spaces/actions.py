@@ -1,30 +1,39 @@
-"""What the learner asks of an action space, its masks, and the kind whose actions are a numbered list."""
+"""An action space as a policy's distribution over it: one softmax, or a softmax or a Gaussian for each axis."""
 
 import copy
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import reduce
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from gymnasium import Space, spaces
 
-from rpgpd_torch.arrays import Array, by_column, cast, library, with_tensors
+from rpgpd_torch.arrays import Array, by_column, cast, library, normal_quantile, with_tensors
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.columns import Labels, named
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
+from rpgpd_torch.spaces.masks import read_axis_masks, read_mask
+from rpgpd_torch.spaces.simplex import Simplex, in_half_widths, nearest_shares, with_shares
 
 MASK_KEY = "action_mask"
-
 # The logit of a forbidden action. It is finite, so that differences of logits stay numbers.
 FORBIDDEN = -1e4
 
-# What an exported policy asks of the program that uses it, if it samples and if it does not.
-PICKS = "Draw a position from", "Find the first greatest of"
+# A Gaussian axis is measured in half-widths of its interval, from the centre. It starts with about the standard
+# deviation of a uniform distribution, and stays between these two.
+FIRST_DEVIATION = 0.6
+DEVIATIONS = 1e-3, 1.0
+# The `options` that a Gaussian axis counts for: three points fix its log-density, which is a quadratic.
+GAUSSIAN_OPTIONS = 3
+
+# The most actions in one softmax where each has weights of its own, and where they share those of their features.
+MOST_OPTIONS = 1024
+MOST_ITEMS = 200_000
+# A bound beyond this stands for none, as the largest float does.
+LARGEST_BOUND = 1e30
 
 Grid = int | Sequence[int] | None
 """For the floats of a Box, the number of evenly spaced values on each axis, both bounds included."""
@@ -33,103 +42,6 @@ Grid = int | Sequence[int] | None
 def holds_mask(observation_space: Space) -> bool:
     """Whether the observations carry their own mask, as in RLlib and PettingZoo."""
     return isinstance(observation_space, spaces.Dict) and MASK_KEY in observation_space.spaces
-
-
-def read_mask(mask: Any, counts: Sequence[int], action_space: Space) -> np.ndarray:
-    """Return `[action]`, true where allowed, for the combinations of axes with these numbers of values."""
-    size = math.prod(counts)
-    forms = f"one 0 or 1 for each of {size} actions"
-    with _expecting(forms if len(counts) == 1 else f"{forms}, or {_axis_forms(counts)}", mask):
-        by_axis = _by_axis(mask, tuple(counts), action_space, size)
-        allowed = _flags(mask).reshape(size) if by_axis is None else _product(by_axis)
-    _require_choice([allowed])
-    return allowed
-
-
-def read_axis_masks(mask: Any, counts: Sequence[int], action_space: Space) -> list[np.ndarray]:
-    """Return a mask for each axis that has values to count. A continuous axis has a count of 0."""
-    with _expecting(_axis_forms(counts), mask):
-        by_axis = _by_axis(mask, tuple(counts), action_space, None)
-        if by_axis is None:
-            raise ValueError
-    _require_choice(by_axis)
-    return by_axis
-
-
-def _axis_forms(counts: Sequence[int]) -> str:
-    return f"a mask for each axis, of lengths {list(filter(None, counts))}, in a tuple or end to end"
-
-
-@contextmanager
-def _expecting(forms: str, mask: Any) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (ValueError, TypeError, KeyError, IndexError):
-        raise InputError(f"action_mask must hold {forms}; found {mask!r}.") from None
-
-
-def _require_choice(masks: Sequence[np.ndarray]) -> None:
-    if not all(each.any() for each in masks):
-        raise InputError("action_mask allows no action, although the episode goes on.")
-
-
-def _by_axis(mask: Any, counts: tuple[int, ...], space: Space, joint: int | None) -> list[np.ndarray] | None:
-    """Return None if the mask is not one for each axis. `joint` is the number of combinations, if they are listed."""
-    if isinstance(space, spaces.Dict | spaces.Tuple) and isinstance(mask, Mapping | tuple):
-        return _by_leaf(mask, counts, space)
-    counts = tuple(filter(None, counts))
-    if isinstance(mask, tuple | list) and [len(each) for each in _vectors(mask)] == list(counts):
-        return [_flags(each) for each in _vectors(mask)]
-    is_int8 = isinstance(mask, np.ndarray) and mask.dtype == np.int8
-    if isinstance(space, spaces.MultiBinary) and is_int8 and mask.shape == space.shape:
-        # Gymnasium gives the value that each bit must have, or 2 if it is free.
-        return [np.array([bit != 1, bit != 0]) for bit in mask.ravel()]
-    flags = _flags(mask)
-    in_rows = len(set(counts)) == 1 and flags.shape == (len(counts), counts[0])
-    if not (in_rows or flags.shape == (sum(counts),)):
-        return None
-    if len(counts) > 1 and flags.size == joint:
-        raise InputError(
-            f"an action_mask of shape {flags.shape} is ambiguous for {space}: it could be a mask for each axis, or "
-            f"for the joint actions. Give a tuple with one mask for each axis, or a joint mask of shape ({joint}, 1)."
-        )
-    return np.split(flags.ravel(), np.cumsum(counts)[:-1]) if len(counts) > 1 else [flags.ravel()]
-
-
-def _by_leaf(mask: Any, counts: tuple[int, ...], space: Space) -> list[np.ndarray]:
-    """Read a mask that is nested as the space is. A part that is None, as for a Box, allows everything."""
-    masks: list[np.ndarray] = []
-    start = 0
-    for leaf in leaves_of(space):
-        own, start = counts[start : start + leaf.width], start + leaf.width
-        if any(own):
-            part = leaf.pick(mask)
-            masks += [np.ones(each, bool) for each in own] if part is None else read_axis_masks(part, own, leaf.space)
-    return masks
-
-
-def _vectors(nested: Any) -> list[Any]:
-    """Return the vectors in a tuple or list, which is nested as the axes of a MultiDiscrete are."""
-    if isinstance(nested, tuple | list) and any(hasattr(each, "__len__") for each in nested):
-        return [vector for each in nested for vector in _vectors(each)]
-    return [nested] if np.ndim(_plain(nested)) == 1 else []
-
-
-def _plain(mask: Any) -> Any:
-    return mask.tolist() if hasattr(mask, "detach") else mask
-
-
-def _flags(mask: Any) -> np.ndarray:
-    values = np.asarray(_plain(mask), dtype=np.float64)
-    if not (values >= 0).all():
-        raise ValueError("a mask that is added to logits has its zeros where actions are allowed")
-    return values > 0
-
-
-def _product(masks: Sequence[np.ndarray]) -> np.ndarray:
-    return reduce(np.logical_and.outer, masks).ravel()
 
 
 class Actions(ABC):
@@ -191,10 +103,6 @@ class Actions(ABC):
     def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
         """Return a mask that has been read as one for each entry that has levels."""
 
-    @abstractmethod
-    def facts(self) -> dict[str, Any]:
-        """Return what a program needs in order to act on an exported policy's outputs."""
-
     def parts(self, choices: Array) -> list[Array]:
         """Return each leaf's values, `[n, ...]`. They are copies, which an environment may change."""
         entries, parts, start = self.entries(choices), [], 0
@@ -210,7 +118,8 @@ class Actions(ABC):
     def values(self, choices: np.ndarray) -> list[Any]:
         """Return the actions one by one."""
         columns = [
-            named(leaf.space, part.tolist() if _is_number(leaf) else part) for leaf, part in self._by_leaf(choices)
+            named(leaf.space, part.tolist() if isinstance(leaf.space, spaces.Discrete) else part)
+            for leaf, part in zip(self.leaves, self.parts(choices), strict=True)
         ]
         if not self.leaves[0].path:
             return columns[0]
@@ -224,9 +133,6 @@ class Actions(ABC):
         own = copy.copy(self)
         own.is_deterministic = True
         return own
-
-    def _by_leaf(self, choices: Array) -> Any:
-        return zip(self.leaves, self.parts(choices), strict=True)
 
 
 class JointActions(Actions):
@@ -271,13 +177,108 @@ class JointActions(Actions):
         joint = mask.reshape(self.counts)
         return [np.moveaxis(joint, at, 0).reshape(count, -1).max(1) for at, count in enumerate(self.counts)]
 
-    def facts(self) -> dict[str, Any]:
-        parts = self._by_leaf(np.arange(self.options))
-        listed = zip(*(named(leaf.space, part.tolist()) for leaf, part in parts), strict=True)
-        return {
-            "actions": [nest(self.space, iter(each)) for each in listed],
-            "sampling": f"{PICKS[self.is_deterministic]} 'probabilities'. The action is 'actions' at that position.",
-        }
+
+class Interval(NamedTuple):
+    low: float
+    high: float
+
+
+class Axes(Actions):
+    """An independent softmax for each entry with levels, and a Gaussian for each interval, clipped to it.
+
+    A network's outputs are the logits `[discrete, levels]`, then the means, then the logs of the standard deviations
+    over `FIRST_DEVIATION`. A choice holds the levels' positions, then the Gaussian draws before their clipping.
+
+    Attributes:
+        real: `[discrete, levels]`, false beyond an axis's own levels.
+        order: `[entry]`, the axis of each entry of the space.
+        shares: Their intervals only set the scale: a draw is projected instead.
+        fits_float32: Whether that can tell apart the actions of every interval, down to its least deviation.
+    """
+
+    real: Array
+
+    def __init__(self, space: Space, grid: Grid, entries: Sequence[np.ndarray | Interval]) -> None:
+        super().__init__(space, grid)
+        listed = [each for each in entries if not isinstance(each, Interval)]
+        self.low, self.high = np.array([each for each in entries if isinstance(each, Interval)]).reshape(-1, 2).T
+        rounding = np.finfo(np.float32).eps * np.maximum(abs(self.low), abs(self.high))
+        self.fits_float32 = self.low.dtype == np.float32 or bool((rounding <= 1e-5 * (self.high - self.low)).all())
+        self.counts = [0 if isinstance(each, Interval) else len(each) for each in entries]
+        self.order = np.argsort([not count for count in self.counts], kind="stable").argsort()
+        self.axes, self.discrete, self.continuous = len(entries), len(listed), len(self.low)
+        self.levels, self.choice_shape = max(self.counts), (self.axes,)
+        self.options = max(self.levels, GAUSSIAN_OPTIONS if self.continuous else 0)
+        self.mask_size = self.discrete * self.levels
+        self.outputs = self.mask_size + 2 * self.continuous
+        self.real = np.arange(self.levels) < np.array([len(each) for each in listed], int)[:, None]
+        self.table = np.zeros(self.real.shape)
+        self.table[self.real] = np.concatenate([[], *listed])
+        self.rows = np.arange(self.discrete)
+        ends = zip(self.leaves, np.cumsum([leaf.width for leaf in self.leaves]), strict=True)
+        stops = [(int(self.order[end - 1]) + 1 - self.discrete, leaf) for leaf, end in ends]
+        self.shares = [slice(stop - leaf.width, stop) for stop, leaf in stops if isinstance(leaf.space, Simplex)]
+
+    def split(self, outputs: Array) -> tuple[Array, Array, Array]:
+        """Cut `[n, output]` into `[n, discrete, levels]`, and `[n, continuous]` twice."""
+        first, second = self.mask_size, self.mask_size + self.continuous
+        by_level = outputs[:, :first].reshape(outputs.shape[0], self.discrete, self.levels)
+        return by_level, outputs[:, first:second], outputs[:, second:]
+
+    def distribution(self, outputs: Array) -> Array:
+        arrays, (logits, means, scales) = library(outputs), self.split(outputs)
+        parts = [means, deviations_of(scales)]
+        if self.discrete:
+            weights = weights_of(arrays.where(self.real, logits, FORBIDDEN))
+            parts.insert(0, weights.reshape(len(outputs), -1))
+        return arrays.concatenate(parts, axis=1)
+
+    def sample(self, distribution: Array, draws: Array, masks: Array | None = None) -> Array:
+        arrays, (weights, means, deviations) = library(draws), self.split(distribution)
+        # A draw of exactly 0 would be infinitely far out.
+        choices = means + deviations * normal_quantile(draws[:, self.discrete :] + 1e-17) * (not self.is_deterministic)
+        if self.discrete:
+            allowed = self.real if masks is None else self.real & masks.reshape(weights.shape)
+            levels = sample_options(weights, None if self.is_deterministic else draws[:, : self.discrete], allowed)
+            choices = arrays.concatenate([levels, choices], axis=1)
+        return cast(choices, np.float32)
+
+    def uniform(self, count: int) -> np.ndarray:
+        return self.distribution(np.zeros((count, self.outputs)))
+
+    def certain(self, choice: Any) -> np.ndarray:
+        picked = np.arange(self.levels) == choice[: self.discrete, None]
+        return np.concatenate([picked.ravel(), choice[self.discrete :], np.zeros(self.continuous)])[None]
+
+    def entries(self, choices: Array) -> Array:
+        arrays = library(choices)
+        entries = (self.low + self.high + (self.high - self.low) * choices[:, self.discrete :]) / 2
+        entries = with_shares(entries, arrays.minimum(arrays.maximum(entries, self.low), self.high), self.shares)
+        if self.discrete:
+            listed = self.table[self.rows, cast(choices[:, : self.discrete], np.int64)]
+            entries = arrays.concatenate([listed, entries], axis=1)[:, self.order]
+        return entries
+
+    def nearest(self, entries: np.ndarray) -> np.ndarray:
+        listed, numbers = np.split(entries[:, self.order.argsort()], [self.discrete], axis=1)
+        misses = np.where(self.real, abs(listed[..., None] - self.table), np.inf)
+        means = (2 * numbers - self.low - self.high) / np.where(self.high > self.low, self.high - self.low, np.inf)
+        return np.hstack([misses.argmin(2) if self.discrete else listed, self.clip(means)], dtype=np.float32)
+
+    def clip(self, draws: Array) -> Array:
+        """Return the nearest `[n, continuous]` that the environment would get, in half-widths too."""
+        clipped = draws.clip(-1, 1)
+        for group in self.shares:
+            clipped[:, group] = in_half_widths(nearest_shares, draws[:, group])
+        return clipped
+
+    def read_mask(self, mask: Any) -> np.ndarray:
+        allowed = np.zeros_like(self.real)
+        allowed[self.real] = np.concatenate([[], *read_axis_masks(mask, self.counts, self.space)])
+        return allowed.ravel()
+
+    def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
+        return [each[real] for each, real in zip(mask.reshape(self.real.shape), self.real, strict=True)]
 
 
 def weights_of(logits: Array) -> Array:
@@ -298,5 +299,99 @@ def sample_options(weights: Array, draws: Array | None, masks: Array | None) -> 
     return (thresholds[..., :-1] <= draws[..., None] * thresholds[..., -1:]).sum(-1)
 
 
-def _is_number(leaf: Leaf) -> bool:
-    return isinstance(leaf.space, spaces.Discrete)
+def deviations_of(scales: Array) -> Array:
+    """Return the Gaussians' standard deviations from a network's outputs for them."""
+    return (FIRST_DEVIATION * library(scales).exp(scales)).clip(*DEVIATIONS)
+
+
+def read_actions(space: Space, grid: Grid = None) -> Actions:
+    """Few enough combinations get one softmax, which can tie the entries together. Otherwise each has its own."""
+    if isinstance(space, spaces.Discrete) and grid is None:
+        if space.n > MOST_ITEMS:
+            raise InputError(f"the action space {space} has more values than the limit of {MOST_ITEMS:,}.")
+        return JointActions(space, grid, [int(space.start) + np.arange(int(space.n))])
+    entries = [each for leaf in leaves_of(space) for each in _entries(leaf)]
+    if grid is not None:
+        if any(isinstance(leaf.space, Simplex) for leaf in leaves_of(space)):
+            raise InputError("action_grid does not apply to a Simplex, since the shares would not sum to one.")
+        entries = _on_grid(entries, grid, space)
+    levels = [each for each in entries if not isinstance(each, Interval)]
+    if len(levels) == len(entries) and math.prod(map(len, levels)) <= MOST_OPTIONS:
+        return JointActions(space, grid, levels)
+    return Axes(space, grid, entries)
+
+
+def within_range(space: Space, ends: tuple[Any, Any] | None) -> Space:
+    """Return the space with its Boxes of floats cut to these ends, which are numbers or have one for each axis."""
+    if ends is None:
+        return space
+    if not (boxes := boxes_of(space)):
+        raise InputError(f"action_range is for a Box of floats, but the action space is {space}. Leave it unset.")
+    axes = sum(each.width for each in boxes)
+    if any(np.size(each) not in (1, axes) for each in ends):
+        raise InputError(f"each end of action_range must be a number, or one for each of {axes} axes.")
+    waiting = [np.resize(each, axes).tolist() for each in ends]
+
+    def narrowed(part: Any) -> Space:
+        if isinstance(part, spaces.Dict):
+            return spaces.Dict([(key, narrowed(each)) for key, each in part.spaces.items()])
+        if isinstance(part, spaces.Tuple):
+            return spaces.Tuple([narrowed(each) for each in part.spaces])
+        if not boxes_of(part):
+            return part
+        low, high = (np.reshape([end.pop(0) for _ in part.low.flat], part.shape).astype(part.dtype) for end in waiting)
+        if not ((part.low <= low) & ((low < high) | (part.low == part.high)) & (high <= part.high)).all():
+            raise InputError(f"action_range must be (low, high) with low < high, inside {part}; found {ends}.")
+        return spaces.Box(low, high, dtype=low.dtype.type)
+
+    return narrowed(space)
+
+
+def boxes_of(space: Space) -> list[Leaf]:
+    """Return the Boxes of floats."""
+    floats = (leaf for leaf in leaves_of(space) if leaf.is_box and leaf.space.dtype.kind == "f")
+    return [leaf for leaf in floats if not isinstance(leaf.space, Simplex)]
+
+
+def is_unbounded(space: Space) -> bool:
+    ends = (end for leaf in boxes_of(space) for end in (leaf.space.low, leaf.space.high))
+    return any((np.abs(each.astype(float)) > LARGEST_BOUND).any() for each in ends)
+
+
+def _entries(leaf: Leaf) -> list[np.ndarray | Interval]:
+    space = leaf.space
+    if leaf.is_text:
+        raise InputError(f"the action space holds {space}, but text actions are not supported.")
+    if not (leaf.is_box and space.dtype.kind == "f"):
+        levels = leaf.levels()
+        _require_few(math.inf if levels is None else levels[1].max(), space)
+        return [lowest + np.arange(count) for lowest, count in zip(*levels or (), strict=True)]
+    if isinstance(space, Simplex):
+        return [Interval(*np.array([1 / space.n - 0.5, 1 / space.n + 0.5], np.float32))] * space.n
+    # The width of an interval may overflow half precision.
+    ends = np.stack([space.low.ravel(), space.high.ravel()], axis=1).astype(np.promote_types(space.dtype, np.float32))
+    if is_unbounded(space):
+        raise InputError(
+            f"the action space {space} has an infinite bound, so there is no scale to explore on. Give it the bounds "
+            "that the actuators have, or pass the part of it to use, such as action_range=(-1, 1)."
+        )
+    return [Interval(*each) for each in ends]
+
+
+def _on_grid(entries: list[np.ndarray | Interval], grid: Grid, space: Space) -> list[np.ndarray | Interval]:
+    floats = sum(isinstance(each, Interval) for each in entries)
+    if not floats:
+        raise InputError(f"action_grid is for a Box of floats, but the action space is {space}. Leave it unset.")
+    counts = [grid] * floats if isinstance(grid, int) else list(grid or ())
+    if len(counts) != floats:
+        raise InputError(f"action_grid has {len(counts)} entries, but the action space has {floats} axes.")
+    _require_few(max(counts), space)
+    return [np.linspace(*each, counts.pop(0)) if isinstance(each, Interval) else each for each in entries]
+
+
+def _require_few(count: float, space: Space) -> None:
+    if count > MOST_OPTIONS:
+        raise InputError(
+            f"an axis of the action space {space} has more values than the limit of {MOST_OPTIONS:,}. Split it into "
+            "several axes with MultiDiscrete or, if it is a quantity, use a Box of floats without an action_grid."
+        )

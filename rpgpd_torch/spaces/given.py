@@ -59,9 +59,6 @@ class GivenActions(Actions):
     def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
         return self.learnt.mask_by_entry(mask)
 
-    def facts(self) -> dict[str, Any]:
-        return self.learnt.facts()
-
     def to(self, device: torch.device) -> Self:
         return type(self)(self.space, self.learnt.to(device))
 
@@ -71,12 +68,8 @@ def _entries(leaf: Leaf, part: np.ndarray) -> np.ndarray:
         raise ValueError("it is not made of numbers")
     if part.size != leaf.width:
         raise ValueError(f"its shape is {part.shape}, not {leaf.shape}")
-    if not np.isfinite(part := part.ravel()).all():
-        raise ValueError("it holds NaN or an infinite value")
-    if levels := leaf.levels():
-        offsets = part - levels[0]
-        if ((offsets < 0) | (offsets >= levels[1]) | (offsets % 1 != 0)).any():
-            raise ValueError("it is not one of the space's values")
+    leaf.require_values(part := part.ravel())
+    if leaf.levels():
         return part
     if isinstance(leaf.space, Simplex) and not leaf.space.contains(part):
         raise ValueError(f"shares must not be negative, and must sum to 1. These sum to {part.sum():.6g}")

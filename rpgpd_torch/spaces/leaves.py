@@ -36,6 +36,10 @@ class Leaf:
         return isinstance(self.space, spaces.Box)
 
     @property
+    def is_categorical(self) -> bool:
+        return isinstance(self.space, spaces.Discrete | spaces.MultiDiscrete)
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """Text is held as its code points, padded with zeros."""
         return (self.space.max_length,) if self.is_text else self.space.shape
@@ -57,7 +61,7 @@ class Leaf:
     def levels(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return each entry's least value and its number of values, or None unless they are few enough to count."""
         space = self.space
-        if isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
+        if self.is_categorical:
             # The space's own dtype may be unsigned, or too narrow for products of these.
             counts = space.n if isinstance(space, spaces.Discrete) else space.nvec
             return np.ravel(space.start).astype(np.int64), np.ravel(counts).astype(np.int64)
@@ -68,6 +72,15 @@ class Leaf:
             if (high - low).max() < 2**24:
                 return low.astype(np.int64), (high - low + 1).astype(np.int64)
         return None
+
+    def require_values(self, entries: np.ndarray, *, strict: bool = True) -> None:
+        """Raise a `ValueError` unless `[..., entry]` are finite and, if `strict`, among any `levels`."""
+        if not np.isfinite(entries).all():
+            raise ValueError("it holds NaN or an infinite value")
+        if strict and (levels := self.levels()):
+            offsets = entries - levels[0]
+            if ((offsets < 0) | (offsets >= levels[1]) | (offsets % 1 != 0)).any():
+                raise ValueError("it is not one of the space's values")
 
     def pick(self, observation: Any) -> Any:
         for key in self.path:

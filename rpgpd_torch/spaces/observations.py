@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import Space, spaces
 from torch import Tensor
 
-from rpgpd_torch.arrays import Array, beside, by_column, cast, library
+from rpgpd_torch.arrays import Array, beside, by_column, cast, library, on_host
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.actions import MASK_KEY
 from rpgpd_torch.spaces.columns import Labels, Quantity
@@ -47,6 +47,12 @@ class Rows:
         valid = library(rows).isfinite(by_column(rows)).all(1)
         return library(rows).where(valid[:, None], rows, 0), valid
 
+    def columns(self, path: tuple[Any, ...]) -> slice:
+        """Return where a row holds the leaf at this path."""
+        at = [leaf.path for leaf in self.leaves].index(path)
+        start = sum(leaf.width for leaf in self.leaves[:at])
+        return slice(start, start + self.leaves[at].width)
+
     def split(self, rows: Tensor) -> list[Tensor]:
         """Return each leaf's part of `rows` in the leaf's own shape, `[n, ...]`."""
         parts = rows.split([leaf.width for leaf in self.leaves], dim=1)
@@ -59,9 +65,7 @@ class Rows:
             if leaf.is_text:
                 parts.append(self.texts(part))
             else:
-                parts.append(
-                    part.long() if isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete) else part.float()
-                )
+                parts.append(part.long() if leaf.is_categorical else part.float())
         return nest(self.space, iter(parts))
 
     @staticmethod
@@ -93,7 +97,11 @@ class Rows:
                 for each in observations:
                     self._rows([each], dtype)
             reason = "it is missing" if isinstance(error, KeyError) else str(error)
-            raise self._outside(observations[0], f"in {leaf.name}, {reason}" if leaf.path else reason) from None
+            place = f"in {leaf.name}, " if leaf.path else ""
+            raise InputError(
+                f"observation {reprlib.repr(observations[0])} is outside its space, {self.space!s:.300}: "
+                f"{place}{reason}."
+            ) from None
         return np.concatenate(parts, axis=1, dtype=dtype, casting="unsafe")
 
     def _part(self, leaf: Leaf, observations: Sequence[Any]) -> np.ndarray:
@@ -106,30 +114,18 @@ class Rows:
             if not all(isinstance(each, str) and len(each) <= leaf.width for each in values):
                 raise ValueError(f"expected text of at most {leaf.width} characters")
             return np.array(values, dtype=f"U{leaf.width}").view(np.uint32).reshape(len(values), -1)
-        array = np.asarray(
-            [each.detach().cpu().numpy() for each in values] if isinstance(values[0], Tensor) else values
-        )
+        array = np.asarray([on_host(each) for each in values] if isinstance(values[0], Tensor) else values)
         if array.dtype.kind not in "iufb":
             raise ValueError("it is not made of numbers")
         if array.shape[1:] != leaf.shape:
             raise ValueError(f"its shape is {array.shape[1:]}, not {leaf.shape}")
         array = array.reshape(len(values), -1)
-        if not np.isfinite(array).all():
-            raise ValueError("it holds NaN or an infinite value")
-        if self._strict(leaf, array) and (levels := leaf.levels()):
-            offsets = array - levels[0]
-            if ((offsets < 0) | (offsets >= levels[1]) | (offsets % 1 != 0)).any():
-                raise ValueError("it is not one of the space's values")
+        leaf.require_values(array, strict=self._strict(leaf, array))
         return array
 
     def _strict(self, leaf: Leaf, array: np.ndarray) -> bool:
         """A network can take a number that strays from its Box, unless storing it as a byte would change it."""
         return not leaf.is_box or (self.dtype is np.uint8 and array.dtype != np.uint8)
-
-    def _outside(self, observation: Any, reason: str) -> InputError:
-        return InputError(
-            f"observation {reprlib.repr(observation)} is outside its space, {self.space!s:.300}: {reason}."
-        )
 
 
 class Indexer(Rows):
@@ -150,11 +146,8 @@ class Indexer(Rows):
 
     def encode(self, observations: Sequence[Any]) -> np.ndarray:
         """Return `[n]`."""
-        if (
-            self._plain
-            and set(map(type, observations)) == {int}
-            and min(observations) >= 0 > max(observations) - self.size
-        ):
+        are_plain = self._plain and set(map(type, observations)) == {int}
+        if are_plain and min(observations) >= 0 and max(observations) < self.size:
             return np.array(observations)
         return (self._rows(observations, np.int64) - self.lowest) @ self.strides
 

@@ -9,6 +9,8 @@ from torch import nn
 from rpgpd_torch import RPGPD, InputError, load_policy
 from rpgpd_torch.models.built_in import CNN
 from rpgpd_torch.models.description import rebuild_encoder
+from rpgpd_torch.policy.old_policies import migrated_encoder
+from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.observations import Rows
 from tests.problems import Cues, Offers
 
@@ -76,5 +78,6 @@ def test_stacked_colour_frames_get_a_cnn_that_sees_every_frame(shape, tmp_path):
 
 def test_a_stored_cnn_of_format_1_still_reads_a_stack_as_numbers():
     rows = Rows(Dict(image=Box(0, 1, (8, 8)), stack=Box(0, 1, (2, 8, 8, 3))))
-    assert rebuild_encoder({"kind": "cnn", "width": 8}, rows, None).positions == [0]
+    stored = migrated_encoder({"kind": "cnn", "width": 8}, describe_space(rows.space))
+    assert rebuild_encoder(stored, rows, None).positions == [0]
     assert CNN(rows, 8).positions == [0, 1]
