@@ -10,6 +10,7 @@ from torch import Tensor
 from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, pack, unpack, write_atomically
+from rpgpd_torch.policy.old_policies import migrated
 from rpgpd_torch.runs.layout import entries, require_layout
 from rpgpd_torch.runs.network_transfer import go_on_from
 from rpgpd_torch.runs.old_checkpoints import ABSENT, loop_of, with_network_migrated
@@ -92,7 +93,7 @@ def read_checkpoint(directory: Path) -> Checkpoint | None:
             else:
                 if faults:
                     warnings.warn(f"{faults[0]} Going on from {path.name}.", stacklevel=1)
-                return Checkpoint(header["version"], header["policy"], header["state"], tensors, damaged)
+                return Checkpoint(header["version"], migrated(header["policy"]), header["state"], tensors, damaged)
     if faults:
         raise InputError("\n".join([*faults, "No whole checkpoint is left. Remove them to start this run again."]))
     return None
