@@ -146,7 +146,7 @@ def _of_network(learner: Run, stored: dict[str, Any]) -> dict[str, Form]:
     actions, width = problem.actions, problem.observations.width
     code: int | str = "code" if actor.features.encoder.splits else width
     if stored.get(f"{LOOP}.actor.features.frozen"):
-        code = actor.head.sizes["dim"]
+        code = actor.head.sizes["dim"] + actor.features.queue.size
     codes = (torch.float32, torch.uint8, torch.int64)
     columns: dict[str, tuple[Any, ...]] = {
         "codes": (codes, code),

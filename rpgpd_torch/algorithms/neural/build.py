@@ -272,12 +272,7 @@ def choose_features(
     if isinstance(encoder, Custom) and encoder.treatment.new_layers:
         # Cached features would fix the statistics at those of the first batch.
         idle = idle and bool(layers) and not encoder.treatment.norms(encoder.module)
-    if rows.queue is not None:
-        if encoder.splits or settings.unfreeze_after or settings.pretrained:
-            raise InputError(
-                "the replay keeps a pretrained map's outputs in place of the observations, so it would lose the "
-                f"actions' features in '{rows.queue}'. Pass the model as features= instead, with its weights loaded."
-            )
+    if rows.queue is not None and settings.pretrained is None:
         idle = False
     features = FeatureMap(encoder, trained, frozen=idle or bool(settings.unfreeze_after))
     features.calibrated = settings.pretrained is not None and not isinstance(encoder, Custom)
@@ -333,6 +328,8 @@ def _from_run(path: Path, rows: Rows, settings: NetworkSettings, module: nn.Modu
         raise InputError(
             f"pretrained: the run {path} did not use '{settings.features}' features. Leave features unset."
         )
+    if module is None and encoder.rows.queue != rows.queue:
+        raise InputError(f"pretrained: the run {path} had other action_features, so its features read other keys.")
     if module is None:
         return encoder.requires_grad_()
     # The weights were trained with the statistics that they come with, so no layer is new.
