@@ -216,9 +216,8 @@ class Episode:
 
         A keyword is the amount itself, by constraint. A signal that is not an entry of `info` needs one.
         """
-        found = {**(amounts or {}), **named}
-        for name in self._signals.keys() - named.keys():
-            found |= _read(name, self._signals[name], amounts or {})
+        unnamed = [name for name in self._signals if name not in named]
+        found = named | {name: _read(name, self._signals[name], amounts or {}) for name in unnamed}
         spent = read_totals(found, list(self.totals), 1)[0].tolist()
         self.totals = {name: total + each for (name, total), each in zip(self.totals.items(), spent, strict=True)}
         self._unpaid = False
@@ -242,20 +241,15 @@ class Episode:
         return self._recording
 
 
-def _read(name: str, signal: str | None, amounts: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a constraint's amount, where that is not simply the entry of its name."""
+def _read(name: str, signal: str | None, amounts: Mapping[str, Any]) -> Any:
+    """Return a constraint's amount, as training read it from `info`."""
     selector = None if signal is None else Selector.parse(name, signal)
     if selector is None or not selector.from_info:
         raise InputError(
             f"constraint '{name}': its signal is {signal or 'a function'}, which spend() cannot read from info. Pass "
             f"the signal's value as a keyword, as in spend({name}=...)."
         )
-    # A single number under the constraint's own name has been picked from its array already.
-    if selector.key not in amounts or (
-        selector.key == name and selector.index is not None and np.ndim(amounts[name]) == 0
-    ):
-        return {}
-    return {name: selector(Step(None, None, None, None, False, amounts))}
+    return selector(Step(None, None, None, None, False, amounts))
 
 
 def read_totals(totals: Mapping[str, Any] | None, names: Sequence[str], count: int) -> np.ndarray:

@@ -255,6 +255,9 @@ def test_spend_reads_info_as_training_did_or_needs_a_keyword(signal, amount, tmp
     else:
         (episode := policy.episode()).spend(info)
         assert episode.totals == {name: amount}
+        if not signal.startswith("-"):
+            with pytest.raises(InputError, match=r"no entry 1|no info\['heat'\]"):
+                policy.episode().spend({name: 0.5})
     (episode := policy.episode()).spend(info, **{name: 7})
     assert episode.totals == {name: 7}
 
