@@ -13,7 +13,7 @@ from rpgpd_torch.algorithms.metrics import Callback
 from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.causes import CALLS, COMMANDS, Experience
 from rpgpd_torch.certification.certificate import Certificate
-from rpgpd_torch.certification.route import Trial, check_features
+from rpgpd_torch.certification.trial import Trial
 from rpgpd_torch.config import references
 from rpgpd_torch.config.files import load_config, require_run, with_overrides
 from rpgpd_torch.config.schema import OBJECTS, Amount, CertificateConfig, Config, Settings, validate
@@ -25,11 +25,11 @@ from rpgpd_torch.models.actor import NetworkActor
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.directory import RunDirectory
-from rpgpd_torch.runs.objects import describe, describe_logs, open_constraints
-from rpgpd_torch.runs.opening import Opened, begin, open_source, reopen
+from rpgpd_torch.runs.objects import describe, open_constraints, open_given
+from rpgpd_torch.runs.opening import Opened, begin, reopen
 from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.runs.run import Run
-from rpgpd_torch.sources.simulator import distinct
+from rpgpd_torch.sources.source import distinct
 from rpgpd_torch.streams import trial_stream
 
 
@@ -65,8 +65,7 @@ class RPGPD:
         if not isinstance(runs, int) or runs < 1 or (runs > 1 and out is not None):
             raise InputError(f"runs must be a positive integer, and 1 when out is given; found {runs!r}.")
         directory = None if out is None else RunDirectory(Path(out))
-        named = describe_logs(env) if isinstance(env, Logs) else env
-        config = describe(named, distinct(constraints), chosen, list(objects.values()))
+        config = describe(env, distinct(constraints), chosen, list(objects.values()))
         self._take(*begin(env, constraints, config, objects, directory, runs))
 
     @classmethod
@@ -124,23 +123,18 @@ class RPGPD:
             progress: Whether to show it. By default a bar is drawn in a terminal or a notebook.
         """
         run, shown = self._run, Progress(progress)
-        problem, algorithm, names = run.problem, run.algorithm, [each.name for each in run.problem.constraints]
+        source, algorithm, names = run.problem, run.algorithm, [each.name for each in run.problem.constraints]
         allowance = run.allow(validate(Amount, {"steps": steps, "episodes": episodes, "updates": updates}))
         with ExitStack() as stack:
             show = stack.enter_context(shown.of_training(names))
             recorded = stack.enter_context(self._recorder.recording()) if self._recorder else nullcontext
             if not allowance.affordable(run.spent):
                 return self
-            stack.enter_context(problem.in_use(problem.stages_to_check(allowance.most_steps)))
-            if not problem.tabular:
-                check_features(self.policy, problem)
-            has_compared = False
+            stack.enter_context(source.training(lambda: self.policy, allowance.most_steps))
             while allowance.affordable(run.spent):
                 began = time.perf_counter()
                 metrics = run.account(algorithm.update(allowance), allowance, time.perf_counter() - began)
-                if problem.has_uneven_firsts and not has_compared:
-                    has_compared = True
-                    run.certifier.resets.compare_firsts(algorithm.actor.rule())
+                source.after_update(algorithm.actor.rule)
                 with recorded(metrics):
                     means = [float(metrics.reward[0]), *metrics.totals[0].tolist()]
                     show(1.0 if metrics.last else metrics.progress, metrics.steps, means)
@@ -172,7 +166,7 @@ class RPGPD:
     ) -> Certificate:
         """Play fresh episodes with the frozen, sampling policy, and judge every budget.
 
-        A run on logs is judged on their held-out episodes instead.
+        A run on logs is judged on their held-out episodes instead, and takes no `episodes`, `seed` or `progress`.
 
         Args:
             episodes: Play exactly this many. By default the trial stops once the verdict is clear.
@@ -186,13 +180,16 @@ class RPGPD:
         recorder = self._recorder if self._recorder and self._recorder.directory.claimed else None
         known = max(own.trials, own.certificate.attempt if own.certificate else 0)
         own.trials = count_attempt(recorder.directory.path, known) if recorder else known + 1
+        drawn = seed
         if recorder is None and seed is None and self._process != os.getpid():
-            seed = secrets.randbits(63)  # A copy would repeat the episodes of the original's certificates.
+            drawn = secrets.randbits(63)  # A copy would repeat the episodes of the original's certificates.
         training, actor = Experience(own.spent.episodes, own.spent.steps, own.costs.records(run)), own.algorithm.actor
         trial = Trial(
-            seed=trial_stream(own.settings.seed, own.trials, seed),
             request=request,
+            draws=trial_stream(own.settings.seed, own.trials, drawn),
+            seed=seed,
             training=training,
+            device=own.device,
             progress=shown,
             advice=COMMANDS if recorder and _is_named(own.config) else CALLS,
             baseline=own.baseline,
@@ -200,7 +197,7 @@ class RPGPD:
             attempt=own.trials,
         )
         names = [each.name for each in own.problem.constraints]
-        own.certificate = own.algorithm.annotated(own.certifier.certify(policy, trial), names)
+        own.certificate = own.algorithm.annotated(own.problem.certify(policy, trial), names)
         if recorder:
             recorder.write_config(own.config)
             recorder.write_results()
@@ -227,8 +224,7 @@ class RPGPD:
 
     def close(self) -> None:
         """Close a copy of the environment that was kept open, as with `num_envs=1`. Your own instance stays open."""
-        if self._run.problem.source is not None:
-            self._run.problem.source.close()
+        self._run.problem.close()
 
     def _existing(self, run: int) -> int:
         if run not in range(self._run.runs):
@@ -250,7 +246,7 @@ class RPGPD:
 def from_config(config: Config, out: Path | None = None, runs: int = 1) -> RPGPD:
     """Begin the run that a config describes."""
     directory = None if out is None else RunDirectory(out)
-    return RPGPD._of(begin(open_source(config), open_constraints(config), config, {}, directory, runs))
+    return RPGPD._of(begin(open_given(config), open_constraints(config), config, {}, directory, runs))
 
 
 def resumed(path: Path, config: Config, code_moved: bool) -> RPGPD:
@@ -260,9 +256,9 @@ def resumed(path: Path, config: Config, code_moved: bool) -> RPGPD:
 
 def finish(agent: RPGPD, progress: bool = False) -> Certificate:
     """Do what the run's config says: train, then certify."""
-    request = agent._run.config.certificate
+    request, shows_trial = agent._run.config.certificate, progress and agent._run.problem.plays
     with agent._recorder.directory.held() if agent._recorder else nullcontext():
-        return agent.learn(progress=progress).certify(request.episodes, request.confidence, progress=progress)
+        return agent.learn(progress=progress).certify(request.episodes, request.confidence, progress=shows_trial)
 
 
 def _is_named(config: Config) -> bool:

@@ -9,9 +9,30 @@ from torch import Tensor
 from rpgpd_torch.constraints import Spending
 
 
+class Ragged:
+    """Episodes of different `lengths`, whose steps lie end to end."""
+
+    lengths: np.ndarray
+
+    @property
+    def starts(self) -> np.ndarray:
+        """`[episode]`, the position of each one's first step."""
+        return self.lengths.cumsum() - self.lengths
+
+    @property
+    def stages(self) -> np.ndarray:
+        """`[step]`."""
+        return np.arange(self.lengths.sum()) - self.starts.repeat(self.lengths)
+
+    def steps_of(self, episodes: list[int] | np.ndarray) -> np.ndarray:
+        """Return the positions of the steps of these episodes, which are given by position or by a mask."""
+        lengths = self.lengths[episodes]
+        return np.arange(lengths.sum()) + (self.starts[episodes] - lengths.cumsum() + lengths).repeat(lengths)
+
+
 @dataclass(frozen=True)
-class Episodes:
-    """Steps are in order, one episode after another.
+class Episodes(Ragged):
+    """What happened in some episodes, whether they were rolled out or logged.
 
     Attributes:
         lengths, terminated: `[episode]`.
@@ -51,8 +72,7 @@ class Episodes:
 
     def select(self, episodes: list[int] | np.ndarray) -> "Episodes":
         """Return the episodes at these positions."""
-        lengths = self.lengths[episodes]
-        steps = np.arange(lengths.sum()) + (self.starts[episodes] - lengths.cumsum() + lengths).repeat(lengths)
+        steps = self.steps_of(episodes)
         by_episode = "lengths", "terminated", "last_observations", "last_spent", "slots"
         kept = {name: column for name, column in vars(self).items() if column is not None and len(column)}
         return replace(
@@ -73,16 +93,6 @@ class Episodes:
         if len(self.observations) and len(other.observations):
             pairs.append((self.observations, other.observations))
         return all(np.array_equal(*pair) or np.allclose(*pair, rtol=1e-6, atol=0) for pair in pairs)
-
-    @property
-    def starts(self) -> np.ndarray:
-        """`[episode]`, the position of each one's first step."""
-        return self.lengths.cumsum() - self.lengths
-
-    @property
-    def stages(self) -> np.ndarray:
-        """`[step]`."""
-        return np.arange(len(self.signals)) - self.starts.repeat(self.lengths)
 
     def totals(self) -> np.ndarray:
         """Return `[episode, signal]`."""

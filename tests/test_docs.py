@@ -25,8 +25,8 @@ BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 )
 def test_the_samples_run(page, rpgpd, monkeypatch):
     # The samples are runs of full length.
-    monkeypatch.setattr("rpgpd_torch.certification.causes.LEAST_EPISODES", 50)
-    monkeypatch.setattr("rpgpd_torch.certification.causes.TABLE_TRIAL", 1)
+    monkeypatch.setattr("rpgpd_torch.certification.trial.LEAST_EPISODES", 50)
+    monkeypatch.setattr("rpgpd_torch.certification.trial.TABLE_TRIAL", 1)
     monkeypatch.setattr("rpgpd_torch.algorithms.allowance.ON_POLICY_UPDATES", 10)
     monkeypatch.setattr("rpgpd_torch.algorithms.allowance.OFF_POLICY_UPDATES", 10)
     monkeypatch.syspath_prepend(Path.cwd())

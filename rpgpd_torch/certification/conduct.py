@@ -52,7 +52,6 @@ def of_policy(
     policy: Policy, name: str, logs: Logs, choices: Choices | None, part: Part, spent: dict[str, np.ndarray]
 ) -> Conduct:
     """`spent` has each budget's total before each step."""
-    _require_fit(policy, name, logs)
     seen = _columns(logs, "observation", policy.observations.space, name)
     logged = entries_of(policy.actions.space, _columns(logs, "action", policy.actions.space, name))
     done, chances = logged[part.rows], np.zeros(len(part.rows))
@@ -80,22 +79,6 @@ def of_policy(
                 options = (np.full((len(steps), 1), each) for each in entries)
                 by_choice[steps] = np.stack([chances_of(policy.actions, named, each) for each in options], axis=1)
     return Conduct(chances, by_choice)
-
-
-def _require_fit(policy: Policy, name: str, logs: Logs) -> None:
-    if policy.masking.needed and not policy.masking.in_observation:
-        raise InputError(f"{name} needs action masks, which logs do not have. Put the mask in its observation.")
-    if policy.actions.shares:
-        raise InputError(f"{name} splits a whole, and its shares have no density to weigh logged episodes by.")
-    if policy.actions.continuous and policy.actions.is_deterministic:
-        raise InputError(
-            f"{name} takes one exact continuous action, which no logger repeats. Certify its sampling twin."
-        )
-    if sum(logs.continuous) != policy.actions.continuous:
-        raise InputError(
-            f"{name} has {policy.actions.continuous} continuous axes, but the logged actions have "
-            f"{sum(logs.continuous)}. Say which a column is with types: a 'number', or a 'category'."
-        )
 
 
 def _columns(logs: Logs, role: str, space: Space, name: str) -> list[np.ndarray]:

@@ -23,7 +23,7 @@ SELDOM = (
 
 
 @dataclass(frozen=True)
-class Evidence:
+class WeightedEpisodes:
     """The held-out episodes. `weights` are 0 for those that were cut short.
 
     Attributes:

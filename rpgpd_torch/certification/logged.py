@@ -1,8 +1,7 @@
-"""Certifying a controller on the held-out episodes of logs."""
+"""Off-policy evaluation: the evidence that the held-out episodes of logs give of a controller."""
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +11,9 @@ from rpgpd_torch.certification import assumptions, conduct
 from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.behaviour import estimated_probabilities
 from rpgpd_torch.certification.certificate import Certificate
-from rpgpd_torch.certification.findings import Evidence
+from rpgpd_torch.certification.findings import WeightedEpisodes
+from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.certification.weighted import Samples, betting_lower
-from rpgpd_torch.config.schema import CertificateConfig
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.data.choices import Choices
 from rpgpd_torch.data.earlier import earlier_judges, is_earlier
@@ -24,7 +23,7 @@ from rpgpd_torch.data.probabilities import unseen_error
 from rpgpd_torch.data.signals import LoggedValues, signal_of_choices, signals_of
 from rpgpd_torch.envs.reach import reseeded
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.controllers import Interface, name_of, own_controller, subject_names
+from rpgpd_torch.policy.controllers import Interface, name_of, own_controller
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.spaces.columns import Labels
 
@@ -56,28 +55,25 @@ DRIFT = (
 TREND = "{} changes {}. If that is the order of events, name their time with time=, and the certificate tests it"
 
 
-def certify_on_logs(
+def held_out_evidence(
     given: Any,
     logs: Logs,
     constraints: Sequence[Constraint],
-    horizon: int | None,
-    request: CertificateConfig,
-    seed: int | None,
+    horizon: int,
+    trial: Trial,
     reward_range: tuple[float, float] | None,
-) -> Certificate:
-    """`given` has been opened. The `seed` is for a controller that draws its actions."""
-    if request.episodes:
-        raise InputError("logs take no episodes: nothing is played, and all held-out episodes are used.")
-    (horizon, source), judges = _horizon(given, logs, horizon), _judges(given, logs)
+) -> Evidence:
+    """Weigh the held-out episodes by what the controller that is `given` would have done in them."""
+    judges, confidence = _judges(given, logs), trial.request.confidence
     part = judges.part.up_to(horizon)
     are_whole = require_whole(logs, part, horizon, 2, "a certificate needs at least {} held-out episodes", "Raise")
     choices = _choices(given, logs)
-    done, doubts, notes = _conduct(given, logs, choices, part, constraints, seed)
+    done, doubts, notes = _conduct(given, logs, choices, part, constraints, trial.seed)
     seen = LoggedValues(logs, _spellings(given, choices))
     weights, unweighted = _weights(logs, choices, part, done.chances)
     samples = Samples(part.samples, int(np.bincount(logs.episodes.samples).max()))
-    facts = float(part.lengths.mean()), horizon, 1 - request.confidence, len(constraints)
-    evidence = Evidence(weights * are_whole, are_whole, samples, *facts)
+    facts = float(part.lengths.mean()), horizon, 1 - confidence, len(constraints)
+    evidence = WeightedEpisodes(weights * are_whole, are_whole, samples, *facts)
     (returns, *totals), findings = part.totals(signals_of(logs, part, constraints, seen)).T, []
     # Chance that falls on actions which were never logged has no known signal.
     is_listed = horizon == 1 and done.by_choice is not None and done.by_choice.sum(1).min() > 1 - 1e-5
@@ -96,20 +92,19 @@ def certify_on_logs(
     gain = evidence.improvement(returns, reward_range)
     unsure_gain = list(_dependence(logs, part, evidence.residuals(returns), "their return"))
     notes += [*judges.notes, *unsure_gain[: not doubts], *_remarks(logs, evidence)]
-    notes += _count_use(logs)
-    return Certificate(
-        request.confidence,
+    notes += _count_use(logs, trial.attempt)
+    certificate = Certificate(
+        confidence,
         len(part),
         evidence.mean(returns),
         evidence.error(returns, reward_range),
         tuple(findings),
         tuple(doubts),
         tuple(notes),
-        logs.uses,
-        _subject(given, logs, horizon, source),
-        replace(gain, method="approximate") if doubts or unsure_gain else gain,
-        evidence.effective,
+        improvement=gain,
+        effective_episodes=evidence.effective,
     )
+    return Evidence(certificate, {"logs": logs.table.name}, bool(unsure_gain), logs.uses)
 
 
 def require_whole(logs: Logs, part: Part, horizon: int, fewest: int, need: str, change: str) -> np.ndarray:
@@ -124,15 +119,9 @@ def require_whole(logs: Logs, part: Part, horizon: int, fewest: int, need: str, 
     return are_whole
 
 
-def doubts_of_probabilities(logs: Logs) -> list[str]:
-    if "refuted" not in logs.memo:
-        logs.memo["refuted"] = list(assumptions.refuted_probabilities(logs))
-    return list(logs.memo["refuted"])
-
-
-def _count_use(logs: Logs) -> list[str]:
+def _count_use(logs: Logs, attempt: int) -> list[str]:
     """The uses of a file are counted in the user's state directory, so that another process goes on from there."""
-    logs.uses += 1
+    logs.uses = max(logs.uses + 1, attempt)
     if logs.arguments["source"] is None:
         return []
     home = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))
@@ -168,7 +157,9 @@ def _weights(logs: Logs, choices: Choices | None, part: Part, ours: np.ndarray) 
     weights, least = against(logs.probabilities), against(logs.probabilities + unseen_error(logs.probabilities))
     if weights.mean() > max(least.mean(), 1):
         weights += (least - weights) * min((weights.mean() - 1) / (weights - least).mean(), 1)
-    return weights, doubts_of_probabilities(logs)
+    if logs.refutations is None:
+        logs.refutations = list(assumptions.refuted_probabilities(logs))
+    return weights, logs.refutations
 
 
 def _dependence(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> Iterator[str]:
@@ -188,7 +179,7 @@ def _trend(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> list[
     return []
 
 
-def _remarks(logs: Logs, evidence: Evidence) -> Iterator[str]:
+def _remarks(logs: Logs, evidence: WeightedEpisodes) -> Iterator[str]:
     if not evidence.are_whole.all():
         yield CUT_SHORT.format((~evidence.are_whole).sum(), evidence.horizon)
     if logs.names.unit:
@@ -203,15 +194,6 @@ def _spellings(given: Any, choices: Choices | None) -> Sequence[Any]:
     if isinstance(given, Policy):
         return [leaf.space.labels if isinstance(leaf.space, Labels) else () for leaf in given.actions.leaves]
     return choices.returned if choices else ()
-
-
-def _horizon(given: Any, logs: Logs, horizon: int | None) -> tuple[int, str]:
-    """Return it, and where it comes from. A policy knows no later stages than it was trained on."""
-    if not isinstance(given, Policy):
-        return (horizon, "given") if horizon else (logs.longest, "longest logged episode")
-    if horizon and horizon > given.horizon and not given.stationary:
-        raise InputError(f"{name_of(given)} acts for {given.horizon} steps, but the horizon is {horizon}. Lower it.")
-    return (horizon, "given") if horizon else (given.horizon, "policy")
 
 
 def _choices(given: Any, logs: Logs) -> Choices | None:
@@ -235,10 +217,6 @@ def _conduct(
         spent = spending.running_totals(signals_of(logs, part, constraints), part.lengths)[0]
     if isinstance(given, Policy):
         name, totals = f"the {name_of(given)}", dict(zip(spending.names, spent.T, strict=True))
-        if not set(given.spending.names) <= totals.keys():
-            raise InputError(
-                f"{name} sees the totals of {given.spending.names}. Each needs a budget on single episodes."
-            )
         return conduct.of_policy(given, name, logs, choices, part, totals), [], []
     assert choices is not None
     controller = own_controller(given, "controller", Interface(choices, spending.names, lambda mask: None, None))
@@ -246,12 +224,3 @@ def _conduct(
         done = conduct.of_controller(controller, logs, choices, part, spent)
     doubt = controller.doubt()
     return done, [doubt] if doubt else [], list(controller.notes)
-
-
-def _subject(given: Any, logs: Logs, horizon: int, source: str) -> dict[str, Any]:
-    return subject_names(given) | {
-        "logs": logs.table.name,
-        "horizon": horizon,
-        "horizon_source": source,
-        "env_attributes": {},
-    }

@@ -1,11 +1,12 @@
-"""Playing fresh episodes until every budget is decided."""
+"""A trial: its request, its plan, and rolling out fresh episodes until every budget is decided."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from rpgpd_torch.certification.bounds import (
     Interval,
@@ -14,12 +15,35 @@ from rpgpd_torch.certification.bounds import (
     bounded_interval,
     sample_means,
 )
+from rpgpd_torch.certification.causes import Advice, Experience
 from rpgpd_torch.certification.certificate import Certificate, Comparison, Finding, Improvement, Verdict
+from rpgpd_torch.config.schema import CertificateConfig
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.actors import EnvironmentSpec
+from rpgpd_torch.progress import Progress
+from rpgpd_torch.spaces.observations import Indexer
 
-MOST_LOOKS, FIRST_LOOK = 7, 1000
+MOST_LOOKS = 7
+FIRST_LOOK = 1000
+# Training aims a few of its own standard errors inside each budget, so deciding takes about as many episodes
+# as training had. An open-ended trial may take this many times more. A network aims further inside.
+TABLE_TRIAL = 12
+NETWORK_TRIAL = 4
+# However short training was, a trial may take this many episodes, as far as they fit in this many steps.
+LEAST_EPISODES = 4000
+LEAST_STEPS = 400_000
+# The policy's episodes may be far longer than training's were, so the steps are limited too, as a multiple of its.
+MOST_STEPS = 25
+# Where nothing is known of training, a trial may take this many times those steps, and its square times those episodes.
+UNKNOWN_TRIAL = 4
+# Where a reset is one sample, a trial may always take the first of these numbers of resets, and the second as far as
+# they fit in this many calls of step(). Its first look has at least the first.
+FEWEST_RESETS = 16
+LEAST_RESETS = 256
+LEAST_CALLS = 32_000
 # The most samples, and steps at full length, that are held in memory at once.
-CHUNK, CHUNK_STEPS = 2000, 4_000_000
+CHUNK = 2000
+CHUNK_STEPS = 4_000_000
 # About how many bins a finding's histogram has.
 BINS = 40
 
@@ -54,6 +78,64 @@ class Rival(NamedTuple):
     compare: Comparison
 
 
+class Evidence(NamedTuple):
+    """What a source's episodes say of a controller.
+
+    Attributes:
+        certificate: Its bounds, doubts and notes.
+        subject: What the source adds to the certificate's `subject`.
+        is_gain_in_doubt: Whether something that does not void the budgets' bounds voids those of the gain.
+        uses: How many certificates these same episodes have given, with this one.
+    """
+
+    certificate: Certificate
+    subject: dict[str, Any]
+    is_gain_in_doubt: bool = False
+    uses: int = 1
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One request for a certificate.
+
+    Attributes:
+        draws: What fresh episodes follow from.
+        seed: The one that the user gave, if any.
+        baseline: A controller to compare with, as the user gave it.
+        cached: Whether a policy's encoder is costly, and should see each distinct observation once.
+    """
+
+    request: CertificateConfig
+    draws: np.random.SeedSequence
+    seed: int | None
+    training: Experience
+    device: torch.device
+    progress: Progress
+    advice: Advice
+    baseline: Any = None
+    cached: bool = False
+    attempt: int = 1
+
+    def run(
+        self,
+        play: Play,
+        constraints: Sequence[Constraint],
+        spec: EnvironmentSpec,
+        per_sample: int = 1,
+        rival: Rival | None = None,
+    ) -> Certificate:
+        """Plan it and play it, showing its progress."""
+        plan = plan_trial(self.request, self.training, spec.horizon, isinstance(spec.observations, Indexer), per_sample)
+        with self.progress.of_trial(plan.looks[-1]) as advance:
+
+            def shown(episodes: int) -> Outcomes:
+                outcomes = play(episodes)
+                advance(episodes)
+                return outcomes
+
+            return run_trial(shown, constraints, plan, [each.jump for each in self.training.records], rival)
+
+
 @dataclass(frozen=True)
 class Plan:
     """When a trial looks at its results. This is fixed before any episode is played.
@@ -69,6 +151,30 @@ class Plan:
     horizon: int
     most_steps: float = math.inf
     per_sample: int = 1
+
+
+def plan_trial(
+    request: CertificateConfig, training: Experience, horizon: int, tabular: bool, per_sample: int = 1
+) -> Plan:
+    """Plan `request.episodes` episodes or, without that, a trial in proportion to training. Samples are whole."""
+    if request.episodes:
+        # One sample has no standard error.
+        samples = max(math.ceil(request.episodes / per_sample), min(per_sample, 2))
+        return Plan([samples * per_sample], request.confidence, horizon, per_sample=per_sample)
+    length = training.steps / training.episodes if training.episodes else horizon
+    if training.is_unknown:
+        steps = UNKNOWN_TRIAL * LEAST_STEPS
+        most = max(min(UNKNOWN_TRIAL**2 * LEAST_EPISODES, steps // horizon), 2)
+    else:
+        steps, least = max(2 * LEAST_STEPS, MOST_STEPS * training.steps), min(LEAST_EPISODES, int(LEAST_STEPS / length))
+        most = max(least, (TABLE_TRIAL if tabular else NETWORK_TRIAL) * training.episodes, 2)
+    if per_sample == 1:
+        return Plan(looks_up_to(most), request.confidence, horizon, math.inf if training.is_unknown else steps)
+    # It may take as many resets as it would have taken episodes, as far as the steps go.
+    least = max(min(LEAST_RESETS, int(LEAST_CALLS / length)), FEWEST_RESETS)
+    resets = max(min(most, int(steps / length / per_sample)), least)
+    looks = [each * per_sample for each in looks_up_to(resets, max(FIRST_LOOK // per_sample, FEWEST_RESETS))]
+    return Plan(looks, request.confidence, horizon, max(steps, least * per_sample * horizon), per_sample)
 
 
 def looks_up_to(most: int, first: int = FIRST_LOOK) -> list[int]:

@@ -1,5 +1,6 @@
 """What each command does, once its arguments have been read. Importing this loads PyTorch, and sets its threads."""
 
+import math
 import os
 import shlex
 from collections.abc import Sequence
@@ -16,29 +17,35 @@ from rpgpd_torch.agent import RPGPD, finish, from_config, resumed
 from rpgpd_torch.algorithms.settings import PAPER_TAU
 from rpgpd_torch.certification.causes import Advice
 from rpgpd_torch.certification.certificate import Certificate
-from rpgpd_torch.certification.logged import certify_on_logs
 from rpgpd_torch.cli import text
-from rpgpd_torch.cli.check import check_learner
 from rpgpd_torch.cli.sweep import Job
 from rpgpd_torch.cli.sweep_jobs import run_jobs
 from rpgpd_torch.cli.sweep_results import gather, write_results
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.schema import Config
 from rpgpd_torch.envs.engines import open_engine
-from rpgpd_torch.errors import MissingExtraError
+from rpgpd_torch.errors import InputError, MissingExtraError
 from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.animation import write_animation
-from rpgpd_torch.runs.changes import EVALUATED, require_read
-from rpgpd_torch.runs.controllers import open_controller, open_policy
+from rpgpd_torch.runs.changes import require_read
 from rpgpd_torch.runs.directory import unused_path
 from rpgpd_torch.runs.judging import judge
-from rpgpd_torch.runs.objects import open_constraints, open_logs, open_problem
+from rpgpd_torch.runs.objects import (
+    open_constraints,
+    open_controller,
+    open_given,
+    open_policy,
+    open_problem,
+    source_type,
+)
 from rpgpd_torch.runs.recorder import ANIMATION_FILE
 from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
-from rpgpd_torch.runs.saved_run import SavedRun, certify_on_its_logs
-from rpgpd_torch.sources.simulator import Problem, distinct
+from rpgpd_torch.runs.saved_run import SavedRun
+from rpgpd_torch.sources.simulator import Problem
 
-FAILED, NOT_MET = 1, 3
+# Exit statuses.
+FAILED = 1
+NOT_MET = 3
 
 if "OMP_NUM_THREADS" not in os.environ:
     # One thread. The usual tensors are too small to share out, and it gives the same run on any number of cores.
@@ -64,7 +71,34 @@ def resume(directory: Path, config: Config, code_moved: bool, quiet: bool) -> Re
 
 
 def check(config: Config, episodes: int) -> Result:
-    found = check_learner(from_config(config)._run, episodes)
+    """Return what a random policy, or the behaviour policy of logs, earns and costs, or raise the first fault."""
+    run = from_config(config)._run
+    problem = run.problem
+    totals, facts = problem.preview(run.policies[0], episodes)
+    reasons = problem.solution.out_of_reach if problem.solution else {}
+    found = {
+        "episodes": len(totals),
+        "horizon": problem.horizon,
+        "observations": str(problem.observations.space),
+        "actions": None if problem.actions.continuous else math.prod(problem.actions.counts),
+        "action_space": str(problem.actions.space),
+        **facts,
+        "reward": float(totals[:, 0].mean()),
+        "constraints": [
+            {
+                "name": each.name,
+                "side": "at_least" if each.sign > 0 else "at_most",
+                "budget": each.budget,
+                "probability": each.probability,
+                "share_over_budget": float(each.beyond(column).mean()),
+                "mean": float(column.mean()),
+                "lowest": float(column.min()),
+                "highest": float(column.max()),
+                "out_of_reach": str(reasons[each.name]) if each.name in reasons else None,
+            }
+            for each, column in zip(problem.constraints, totals.T[1:], strict=True)
+        ],
+    }
     return Result(found, [text.check_text(found)])
 
 
@@ -77,32 +111,26 @@ def solve(config: Config) -> Result:
 def evaluate(
     directory: Path, config: Config, render: bool, seed: int | None, quiet: bool, overrides: Sequence[str]
 ) -> Result:
-    require_read(load_config(require_run(directory)), config, EVALUATED, "evaluate")
-    if config.logs and not render:
-        certificate = certify_on_its_logs(directory, config)
-        return Result({**certificate.to_dict(), "exact": None}, [certificate], _status(certificate))
     saved = SavedRun(directory, config)
+    source = saved.problem
     if render:
+        if not source.plays:
+            raise InputError(f"--render needs an environment to play, but the config has {source.key}.")
         write_animation(saved, directory / ANIMATION_FILE)
         typer.echo(f"Saved {directory / ANIMATION_FILE}", err=True)
-    certificate, exact = saved.certify(seed, Progress(not quiet), overrides), saved.exact()
+    certificate = saved.certify(seed, Progress(source.plays and not quiet), overrides)
+    exact = source.exact(saved.policy)
     lines = [certificate, exact and text.exact_text(exact)]
     return Result({**certificate.to_dict(), "exact": exact}, lines, _status(certificate))
 
 
 def certify(controller: str, config: Config, seed: int | None, page: Path | None, quiet: bool) -> Result:
-    given, baseline = (
-        open_controller(each, role, config.import_paths)
-        for role, each in (("controller", controller), ("baseline", config.baseline))
-    )
+    opened = open_controller(controller, "controller", config.import_paths)
+    baseline = open_controller(config.baseline, "baseline", config.import_paths)
+    given, constraints = open_given(config), open_constraints(config)
+    progress = Progress(source_type(given).plays and not quiet)
     advice = Advice("the same command with --episodes {episodes}", "")
-    if config.logs and baseline is None:
-        options = config.horizon, config.certificate, seed, config.reward_range
-        certificate = certify_on_logs(given, open_logs(config.logs), distinct(open_constraints(config)), *options)
-    else:
-        certificate = judge(
-            given, baseline, *open_problem(config), config, config.certificate, seed, Progress(not quiet), advice
-        )
+    certificate = judge(opened, baseline, given, constraints, config, config.certificate, seed, progress, advice)
     if page:
         write_certificate(certificate, page)
     lines = [certificate, page and f"Saved {page}"]

@@ -38,7 +38,7 @@ def as_first_read(logs: Logs, observations: Space, actions: Space) -> Logs:
         episodes=episodes,
         lots=partial(lots_of_identifiers, identifiers),
         spaces=(observations, actions),
-        memo={},
+        refutations=None,
     )
 
 

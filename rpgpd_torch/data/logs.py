@@ -1,7 +1,7 @@
 """Logs: a table's rows as episodes, some of which are held out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import Space
 
 from rpgpd_torch.data.table import Table
+from rpgpd_torch.episodes import Ragged
 from rpgpd_torch.errors import InputError, require_extra
 
 
@@ -45,7 +46,7 @@ class Names(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Part:
+class Part(Ragged):
     """Some episodes, one after another.
 
     Attributes:
@@ -62,14 +63,6 @@ class Part:
     def __len__(self) -> int:
         return len(self.lengths)
 
-    @cached_property
-    def starts(self) -> np.ndarray:
-        return self.lengths.cumsum() - self.lengths
-
-    @cached_property
-    def stages(self) -> np.ndarray:
-        return np.arange(len(self.rows)) - self.starts.repeat(self.lengths)
-
     @property
     def first_rows(self) -> np.ndarray:
         return self.rows[self.starts]
@@ -82,9 +75,7 @@ class Part:
 
     def take(self, chosen: np.ndarray) -> "Part":
         """`chosen` is a mask of the episodes, or their positions."""
-        lengths = self.lengths[chosen]
-        steps = np.arange(lengths.sum()) + (self.starts[chosen] - lengths.cumsum() + lengths).repeat(lengths)
-        return Part(self.rows[steps], lengths, self.terminated[chosen], self.units[chosen])
+        return Part(self.rows[self.steps_of(chosen)], self.lengths[chosen], self.terminated[chosen], self.units[chosen])
 
     def up_to(self, horizon: int) -> "Part":
         terminated = self.terminated & (self.lengths <= horizon)
@@ -111,7 +102,7 @@ class Logs:
         is_shaped: Whether the columns are the entries of an environment's own observations and actions.
         spaces: Those of a policy, if the source or a stored run fixes them.
         uses: How many certificates the held-out episodes have given.
-        memo: What has been worked out about them, and does not depend on a controller.
+        refutations: The doubts that the table raises of its own probabilities, once they have been tested.
     """
 
     table: Table
@@ -127,7 +118,7 @@ class Logs:
     is_shaped: bool = False
     spaces: tuple[Space, Space] | None = None
     uses: int = 0
-    memo: dict[str, Any] = field(default_factory=dict)
+    refutations: list[str] | None = None
 
     @cached_property
     def are_held_out(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from rpgpd_torch.config import references
 from rpgpd_torch.config.schema import OBJECTS, Amount, Config, ConstraintConfig, Settings
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.runs.fingerprint import Fingerprint
+from rpgpd_torch.sources.fingerprint import Fingerprint
 
 # How episodes are played and judged.
 JUDGING = "device", "certificate", "import_paths", "reward_range"
@@ -26,6 +26,8 @@ EVALUATED = (
     *("env", "logs", "constraints", "horizon", "seed", "baseline", "reward_weights", "action_masks", "simulate"),
     *PLAYING,
 )
+# Those that it reads on fixed data, where nothing is played.
+EVALUATED_ON_DATA = "logs", "constraints", "horizon", *JUDGING
 IF_MOVED = "If the code has only been moved or tidied, say so with --code-moved, or code_moved=True in Python."
 
 
@@ -85,6 +87,8 @@ def _budget(each: ConstraintConfig) -> tuple[object, ...]:
 
 def require_same_code(saved: Config, now: Config, before: Fingerprint | None, after: Fingerprint) -> None:
     """Refuse another environment or signal: what was learnt, and what training spent, belong to the old ones."""
+    if after.logs:  # A digest has compared every value, whatever the code is called.
+        return
     names = [each.name for each in saved.constraints]
     verified = before is not None and before.can_compare(after)
     changes = [*_renamed(saved, now, verified), *(before.differences(after, names) if before else ())]

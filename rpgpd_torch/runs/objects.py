@@ -1,7 +1,9 @@
-"""Between a config and the live objects that it names."""
+"""Between a config and the live objects that it names: a source, constraints, modules and controllers."""
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,24 +13,37 @@ from rpgpd_torch.algorithms.build import OwnCode
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.config import references
 from rpgpd_torch.config.references import UNNAMED
-from rpgpd_torch.config.schema import OBJECTS, Config, LogsConfig, Settings
+from rpgpd_torch.config.schema import OBJECTS, Config, ConstraintConfig, Settings
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.data.earlier import as_first_read, is_earlier
 from rpgpd_torch.data.logs import Logs
 from rpgpd_torch.data.reading import read_logs
 from rpgpd_torch.envs.copies import EnvSource
 from rpgpd_torch.envs.wrappers import Registered
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.items import digest
-from rpgpd_torch.runs.controllers import open_controller
-from rpgpd_torch.runs.fingerprint import Fingerprint
+from rpgpd_torch.policy.file import load_policy
+from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.sources.logs import LoggedProblem
 from rpgpd_torch.sources.simulator import Problem
-from rpgpd_torch.spaces.description import rebuild_space
+from rpgpd_torch.sources.source import Source
+
+
+def source_type(given: EnvSource | Logs) -> type[Source]:
+    """Return the kind of source for what a user gives as `env`. Nothing else tells them apart."""
+    return LoggedProblem if isinstance(given, Logs) else Problem
+
+
+def open_given(config: Config) -> EnvSource | Logs:
+    """Return what the config names, as a user would give it in Python."""
+    if config.logs is None:
+        return open_env(config)
+    if config.logs.source == UNNAMED:
+        raise InputError("the logs were a table in memory. Read them again, and call RPGPD.resume(run, logs).")
+    return read_logs(**config.logs.model_dump())
 
 
 def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
-    """Import what the config names."""
+    """Import the environment and the constraints that the config names."""
     return open_env(config), open_constraints(config)
 
 
@@ -51,47 +66,6 @@ def open_env(config: Config) -> EnvSource:
     return partial(_call_factory, factory, config.env.kwargs)
 
 
-def describe(env: Any, constraints: Sequence[Constraint], settings: Settings, others: Sequence[object]) -> Config:
-    """Return the config of a run started from Python, naming its functions where they have names."""
-    named = {"id": env} if isinstance(env, str) else {"factory": references.name_of(env)}
-    return Config.model_validate(
-        {
-            **settings.model_dump(),
-            **({"logs": env} if isinstance(env, LogsConfig) else {"env": named}),
-            "constraints": [
-                {**vars(each), "signal": each.signal and references.name_of(each.signal)} for each in constraints
-            ],
-            "import_paths": references.folders_of([env, *(each.signal for each in constraints), *others]),
-        }
-    )
-
-
-def with_objects(
-    config: Config, env: EnvSource | None, constraints: Sequence[Constraint] | None, objects: Mapping[str, object]
-) -> Config:
-    """Return the config with the names of the objects that stand in for what it names. `objects` are by key."""
-    given = describe("" if env is None else env, constraints or [], Settings(), list(objects.values()))
-    named: dict[str, Any] = {key: references.name_of(each) for key, each in objects.items()}
-    named["import_paths"] = list(dict.fromkeys([*given.import_paths, *config.import_paths]))
-    if env is not None:
-        named["env"] = given.env
-    if constraints is not None:
-        named["constraints"] = given.constraints
-    return config.model_copy(update=named)
-
-
-def with_names_of(saved: Config, config: Config) -> Config:
-    """Give an environment and signals that have no names the `saved` ones, which were found to do the same."""
-    constraints = [
-        new.model_copy(update={"signal": old.signal, "batched": old.batched})
-        if new.signal == references.UNNAMED
-        else new
-        for old, new in zip(saved.constraints, config.constraints, strict=True)
-    ]
-    env = saved.env if config.env_name == references.UNNAMED else config.env
-    return config.model_copy(update={"env": env, "constraints": constraints})
-
-
 def _call_factory(factory: Any, kwargs: dict[str, Any]) -> Any:
     try:
         return factory(**kwargs)
@@ -99,7 +73,47 @@ def _call_factory(factory: Any, kwargs: dict[str, Any]) -> Any:
         raise InputError(f"env.factory cannot be called with env.kwargs {kwargs}: {error}") from error
 
 
-def own_code(problem: Problem, config: Config, objects: Mapping[str, object], stored: dict[str, Any] | None) -> OwnCode:
+def describe(given: Any, constraints: Sequence[Constraint], settings: Settings, others: Sequence[object]) -> Config:
+    """Return the config of a run started from Python, naming its functions where they have names."""
+    return Config.model_validate(settings.model_dump() | _named(given, constraints, others))
+
+
+def with_objects(
+    config: Config, given: Any, constraints: Sequence[Constraint] | None, objects: Mapping[str, object]
+) -> Config:
+    """Return the config with the names of the objects that stand in for what it names. `objects` are by key."""
+    named = _named(given, constraints, list(objects.values()))
+    named["import_paths"] = list(dict.fromkeys([*named["import_paths"], *config.import_paths]))
+    return config.model_copy(update=named | {key: references.name_of(each) for key, each in objects.items()})
+
+
+def _named(given: Any, constraints: Sequence[Constraint] | None, others: Sequence[object]) -> dict[str, Any]:
+    """Return a config's entries for those of a source and constraints that are not None."""
+    signals = [each.signal for each in constraints or ()]
+    named: dict[str, Any] = {"import_paths": references.folders_of([given, *signals, *others])}
+    if given is not None:
+        kind = source_type(given)
+        named[kind.key] = kind.describe(given)
+    if constraints is not None:
+        named["constraints"] = [
+            ConstraintConfig.model_validate(vars(each) | {"signal": each.signal and references.name_of(each.signal)})
+            for each in constraints
+        ]
+    return named
+
+
+def with_names_of(saved: Config, config: Config) -> Config:
+    """Give a source and signals that have no names the `saved` ones, which were found to do the same."""
+    constraints = [
+        new.model_copy(update={"signal": old.signal, "batched": old.batched}) if new.signal == UNNAMED else new
+        for old, new in zip(saved.constraints, config.constraints, strict=True)
+    ]
+    env = saved.env if config.env_name == UNNAMED else config.env
+    logs = saved.logs if config.logs and config.logs.source == UNNAMED else config.logs
+    return config.model_copy(update={"env": env, "logs": logs, "constraints": constraints})
+
+
+def own_code(source: Source, config: Config, objects: Mapping[str, object], stored: dict[str, Any] | None) -> OwnCode:
     """`stored` describes the policy whose weights the run will be given, if any."""
     found: dict[str, Any] = {}
     for key in OBJECTS:
@@ -110,18 +124,18 @@ def own_code(problem: Problem, config: Config, objects: Mapping[str, object], st
         if getattr(config, key) and key not in found:
             raise InputError(f"{key}: should look like 'my_module:my_function', found {getattr(config, key)!r}.")
     baseline = open_controller(objects.get("baseline", config.baseline), "baseline", config.import_paths)
-    items: Any = problem.observations.queue
+    items: Any = source.observations.queue
     stored_items = (stored or {}).get("items")
     if items is None and config.action_features is not None:
         given = objects.get("action_features", config.action_features)
-        items = _catalogue(given, config, problem.actions.options, stored_items)
+        items = _catalogue(given, config, source.actions.options, stored_items)
     return OwnCode(**found, baseline=baseline, action_features=items, stored_items=stored_items)
 
 
 def _catalogue(given: Any, config: Config, count: int, stored: dict[str, Any] | None) -> np.ndarray:
     """A checkpoint holds the catalogue with the weights, so an array that has no name need not be passed again."""
     if isinstance(given, str):
-        if stored and given == references.UNNAMED:
+        if stored and given == UNNAMED:
             return np.zeros(stored["shape"], np.float32)
         given = references.imported(given, "action_features", config.import_paths)
     if isinstance(given, torch.nn.Module):
@@ -140,30 +154,33 @@ def _catalogue(given: Any, config: Config, count: int, stored: dict[str, Any] | 
     return table
 
 
-def describe_logs(logs: Logs) -> LogsConfig:
-    return LogsConfig.model_validate(logs.arguments | {"source": logs.arguments["source"] or UNNAMED})
+def open_policy(directory: Path, config: Config) -> Policy:
+    """Import the modules that the run's config names. This is only for a command on the run itself."""
+    features = references.follow(config.features, "features", config.import_paths)
+    action_map = references.follow(config.action_map, "action_map", config.import_paths)
+    return load_policy(directory, features if callable(features) else None, action_map=action_map)
 
 
-def open_logs(config: LogsConfig) -> Logs:
-    if config.source == UNNAMED:
-        raise InputError("the logs were a table in memory. Read them again, and call RPGPD.resume(run, logs).")
-    return read_logs(**config.model_dump())
+def open_controller(given: Any, role: str, import_paths: Sequence[str] = ()) -> Any:
+    """Return what a name stands for. Any other object is returned as it is, but a policy's `act` as the policy."""
+    if not isinstance(given, str | os.PathLike):
+        owner = getattr(given, "__self__", None)
+        return owner if isinstance(owner, Policy) and given == owner.act else given
+    if Path(given).exists():
+        return _stored_policy(given, role)
+    if references.is_reference(given):
+        return open_controller(references.imported(str(given), role, import_paths), role)
+    raise InputError(f"the {role} '{given}' is not a run directory, a policy file or a name like module:function.")
 
 
-def same_logs(
-    logs: Logs, constraints: Sequence[Constraint], config: Config, before: Fingerprint | None, policy: dict[str, Any]
-) -> LoggedProblem:
-    """Return a stored run's problem. In other logs, episodes that it was trained on might now be held out.
-
-    Args:
-        policy: The description of the run's policy.
-    """
-    if is_earlier(policy["origin"]):
-        logs = as_first_read(logs, rebuild_space(policy["observations"]), rebuild_space(policy["actions"]))
-    problem = LoggedProblem(logs, constraints, config, policy["origin"])
-    if before is not None and before.logs != problem.digest:
+def _stored_policy(path: str | os.PathLike[str], role: str) -> Policy:
+    """A run may have come from anyone, so its config is not read."""
+    try:
+        return load_policy(path)
+    except InputError as error:
+        if "your own module" not in str(error):
+            raise
         raise InputError(
-            f"the logs have changed since this run began: {logs.table.name} has other rows, signals or held-out "
-            "episodes. Restore them, or start a new run. To judge its policy on new logs, use certify."
-        )
-    return problem
+            f"the {role} '{path}' needs a module, and nothing that a run names is imported for a {role}. Give what "
+            f"load_policy returns instead, or on the command line its module:name. For load_policy, {error}"
+        ) from None

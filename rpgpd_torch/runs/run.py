@@ -10,11 +10,9 @@ from rpgpd_torch.algorithms.build import OwnCode, build_algorithm
 from rpgpd_torch.algorithms.metrics import Figures, Metrics, TrainingCosts, gather_metrics
 from rpgpd_torch.algorithms.settings import choose_device, resolve
 from rpgpd_torch.certification.certificate import Certificate
-from rpgpd_torch.certification.route import Certifier, exact_probs
 from rpgpd_torch.config.schema import Amount, Config
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.policy import Masking, Policy, log_table
-from rpgpd_torch.sources.simulator import Problem, require_learnable
 from rpgpd_torch.spaces.actions import holds_mask
 from rpgpd_torch.streams import Stream, stream
 
@@ -33,17 +31,15 @@ class Run:
     """
 
     def __init__(
-        self, problem: Problem, config: Config, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
+        self, problem: Any, config: Config, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
     ) -> None:
         self.problem, self.runs, self.baseline = problem, runs, own.baseline
         self.device = choose_device(config.device, problem.table_size and runs * problem.table_size, own.features)
-        require_learnable(problem.actions, problem.action_space, config)
         self.settings = resolve(config, problem)
         self.algorithm = build_algorithm(problem, self.settings, runs, own, encoder, self.device)
         self.config = config.model_copy(update=self.settings.as_keys())
         if self.algorithm.own_amount and not config.given():
             self.config = self.config.model_copy(update=self.algorithm.own_amount.given())
-        self.certifier = Certifier(problem, self.device)
         self.costs = TrainingCosts(runs, self.algorithm.dual.budgets.signs, aims=not self.settings.paper)
         self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
         self.certificate: Certificate | None = None
@@ -96,7 +92,8 @@ class Run:
         """A frozen copy of each run's policy."""
         problem, updates = self.problem, self.spent.updates
         if self._snapshot is None or self._snapshot[0] != updates:
-            replay, in_observation = self.algorithm.replay, problem.use_masks and holds_mask(problem.observations.space)
+            replay = self.algorithm.replay
+            in_observation = problem.spec.use_masks and holds_mask(problem.observations.space)
             masking = Masking(replay.masked, replay.needs_masks, in_observation)
             interface = problem.observations, problem.actions, problem.horizon, masking, self.settings.stationary
             policies = [Policy(each, *interface, problem.origin) for each in self.algorithm.actor.networks()]
@@ -111,20 +108,16 @@ class Run:
 
     def exact(self, run: int = 0) -> dict[str, Any] | None:
         """Return a run's exact figures, if the model is known."""
-        solution = self.problem.solution
-        return solution.assess(exact_probs(self.policies[run], self.problem)) if solution else None
+        return self.problem.exact(self.policies[run])
 
     def summary(self) -> dict[str, Any]:
         names = [each.name for each in self.problem.constraints]
+        start = {"start_from": self.settings.start_from, "kept_data": self.kept_data}
         return {
             **self.spent.counts(),
             "seconds": self.seconds,
             **self.problem.figures(),
-            **(
-                {"start_from": self.settings.start_from, "kept_data": self.kept_data}
-                if self.settings.start_from
-                else {}
-            ),
+            **(start if self.settings.start_from else {}),
             "features": self.settings.features or getattr(self.settings, "pretrained", None),
             "kappa": self.algorithm.kappa,
             "multipliers": dict(zip(names, self.algorithm.dual.multipliers[0].tolist(), strict=True)),

@@ -1,1 +1,1 @@
-"""Where episodes come from: a simulator, or logs."""
+"""Where episodes come from: a simulator, a known model or logs."""

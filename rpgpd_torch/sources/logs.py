@@ -1,77 +1,139 @@
-"""Logs in the place of an environment."""
+"""Logs as a source of episodes: some to learn from, and others that are held out for certificates."""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rpgpd_torch.algorithms.offline import constants
 from rpgpd_torch.certification.assumptions import require_episodes
-from rpgpd_torch.certification.logged import require_whole
-from rpgpd_torch.config.schema import Settings
+from rpgpd_torch.certification.logged import held_out_evidence, require_whole
+from rpgpd_torch.certification.trial import Evidence, Trial
+from rpgpd_torch.config.references import UNNAMED
+from rpgpd_torch.config.schema import LogsConfig, Settings
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.data.earlier import is_earlier
+from rpgpd_torch.data.earlier import as_first_read, is_earlier
 from rpgpd_torch.data.logs import Logs, Part
 from rpgpd_torch.data.origin import digest_of, origin_of
 from rpgpd_torch.data.signals import signals_of
 from rpgpd_torch.data.spaces import action_space, entries_of, observation_space
 from rpgpd_torch.data.split import row_hashes
+from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.envs.signals import Signals
-from rpgpd_torch.envs.wrappers import Horizon
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.finite.toy_text import UnknownModelError
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.policy.controllers import name_of
+from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.sources.fingerprint import Fingerprint
+from rpgpd_torch.sources.source import PLAYING, Source, first_changed
 from rpgpd_torch.spaces.axes import read_actions
+from rpgpd_torch.spaces.description import rebuild_space
 from rpgpd_torch.spaces.observations import Rows
 
-# The keys that logs refuse, by the reason.
-REFUSED = {
-    "nothing is played": (
-        *("episodes_per_update", "overspend", "reward_weights", "action_masks", "num_envs", "skip_failures"),
-        *("step_timeout", "simulate", "workers", "engine", "sampling", "replay_size", "unfreeze_after"),
-        "independent_copies",
-    ),
-    "the logger is where training begins, and what it is compared with": ("baseline", "start_from"),
-    "the policy chooses among what was logged": ("action_grid", "action_range"),
-    "a row is learnt from by itself, so put what matters of earlier rows in its columns": ("history",),
-    "the pessimism counts each action's own rows, so it cannot judge an action by its features": ("action_features",),
-    "the steps are anchored to the logger": ("method", "step_size", "dual_step_size"),
-}
-# The episodes that are looked at, to check a user's features.
+# The share of the training episodes that is not fitted, and about the most steps in them. They say when the fits have
+# begun to learn noise, and what the policy's totals are.
+VALIDATION = 0.2
+MOST_VALIDATION = 100_000
+FEWEST_EPISODES = 10
+# The rows on which a user's features are checked.
 PROBED = 32
 
+NOT_PLAYED = "logs take no {}: nothing is played, and all held-out episodes are compared with the logger."
 
-class LoggedProblem(Problem):
-    """The episodes that are not held out, in two parts: those that are `fitted`, and a `validation` set.
 
-    Args:
-        origin: That of a stored run's policy.
+class LoggedProblem(Source):
+    """What `read_logs` returns, with constraints.
+
+    Attributes:
+        fitted, validation: The episodes that are not held out, in two parts. Like the spaces, they are there after
+            `prepare_learning`: a controller can be certified on logs that no policy could be learnt from.
     """
 
-    def __init__(
-        self, logs: Logs, constraints: Sequence[Constraint], settings: Settings, origin: dict[str, Any] | None = None
-    ) -> None:
-        for reason, keys in REFUSED.items():
-            for key in (each for each in keys if getattr(settings, each) != Settings.model_fields[each].default):
-                raise InputError(f"{key} does not apply to logs: {reason}. Drop it.")
+    key = "logs"
+    plays = False
+    unsupported: ClassVar = {
+        "nothing is played": (
+            *(key for key in PLAYING if key != "action_range"),
+            *("episodes_per_update", "overspend", "simulate", "workers", "engine"),
+            *("sampling", "replay_size", "unfreeze_after"),
+        ),
+        "the logger is where training begins, and what it is compared with": ("baseline", "start_from"),
+        "the policy chooses among what was logged": ("action_grid", "action_range"),
+        "a row is learnt from by itself, so put what matters of earlier rows in its columns": ("history",),
+        "the pessimism counts each action's own rows, so it cannot judge an action by its features": (
+            "action_features",
+        ),
+        "the steps are anchored to the logger": ("method", "step_size", "dual_step_size"),
+    }
+
+    def __init__(self, given: Logs, constraints: Sequence[Constraint], settings: Settings) -> None:
+        super().__init__(given, constraints, settings)
+        self.logs, self.horizon, self.horizon_source = given, settings.horizon or given.longest, "given"
+        self._probed: np.ndarray | None = None
+
+    @classmethod
+    def describe(cls, given: Logs) -> LogsConfig:
+        return LogsConfig.model_validate(given.arguments | {"source": given.arguments["source"] or UNNAMED})
+
+    @classmethod
+    def reopened(
+        cls,
+        given: Logs,
+        constraints: Sequence[Constraint],
+        settings: Settings,
+        before: Fingerprint | None,
+        policy: dict[str, Any],
+    ) -> Self:
+        """In other logs than the run's own, episodes that it was trained on might now be held out."""
+        if is_earlier(policy["origin"]):
+            given = as_first_read(given, rebuild_space(policy["observations"]), rebuild_space(policy["actions"]))
+        source = cls(given, constraints, settings)
+        source.origin = policy["origin"]
+        if before is not None and before.logs != source._digest:
+            raise InputError(
+                f"the logs have changed since this run began: {given.table.name} has other rows, signals or held-out "
+                "episodes. Restore them, or start a new run. To judge its policy on new logs, use certify."
+            )
+        return source
+
+    @classmethod
+    def for_controller(
+        cls, given: Logs, constraints: Sequence[Constraint], settings: Settings, controller: Any, baseline: Any
+    ) -> Self:
+        if key := "baseline" if baseline is not None else first_changed(settings, PLAYING):
+            raise InputError(NOT_PLAYED.format(key))
+        source = cls(given, constraints, settings)
+        if settings.horizon is None and isinstance(controller, Policy):
+            source.horizon, source.horizon_source = controller.horizon, "policy"
+        elif settings.horizon is None:
+            source.horizon_source = "longest logged episode"
+        return source
+
+    @classmethod
+    def require_supported(cls, settings: Settings, runs: int) -> None:
+        if runs > 1:
+            raise InputError("logs train one policy at a time, so runs must be 1.")
+        super().require_supported(settings, runs)
         if settings.critic == "mlp":
             raise InputError("critic=mlp is for StableBonus, and logs have the covariance bonus. Drop it.")
         if settings.features == "one_hot":
             raise InputError("logs are learnt by a network, which has one-hot inputs for categories. Drop features.")
-        self._begin(constraints, settings)
-        self.logs, self.source, self.sample, self.use_masks = logs, None, None, False
-        self.time = Horizon(settings.horizon or logs.longest, "given", None)
-        self.horizon, self.origin = self.time.steps, origin or origin_of(logs)
-        if origin is None:
+
+    def prepare_learning(self) -> None:
+        logs = self.logs
+        if self.origin is None:
+            self.origin = origin_of(logs)
             require_episodes(logs)
-        self.signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
         self.fitted, self.validation = self._split(logs.training.up_to(self.horizon))
         self.action_space = action_space(logs)
         self.observations, self.actions = Rows(observation_space(logs)), read_actions(self.action_space)
-        self._specify()
-        vars(self).update(_model=UnknownModelError("logs have no model"))
+        signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
+        self.spec = EnvironmentSpec(self.observations, self.actions, signals, self.horizon, False, self.spending)
+        self._probed = self._encoded(self.fitted.rows[:PROBED])
+
+    @property
+    def probed_observations(self) -> np.ndarray | None:
+        return self._probed
 
     def episodes(self, part: Part, endless: bool = False) -> tuple[Episodes, np.ndarray]:
         """Return them, and their rows of the table.
@@ -85,12 +147,69 @@ class LoggedProblem(Problem):
         rows, used = part.rows[kept], lengths > 0
         done = entries_of(self.action_space, (each[rows] for each in logs.actions.values()))
         seen = self._encoded(part.rows[lasts[used]]), self._encoded(rows)
-        return Episodes(
-            lengths[used], part.terminated[used], *seen, self.actions.nearest(done), signals[kept], None
-        ), rows
+        logged = Episodes(lengths[used], part.terminated[used], *seen, self.actions.nearest(done), signals[kept], None)
+        return logged, rows
+
+    def preview(self, policy: Policy, episodes: int) -> tuple[np.ndarray, dict[str, Any]]:
+        """Return the totals of the whole episodes that are not held out, and what a certificate will lack."""
+        self.check_features(policy)
+        logs, part, notes = self.logs, self.logs.training.up_to(self.horizon), []
+        are_whole = part.are_whole(self.horizon)
+        totals = part.totals(signals_of(logs, part, self.constraints))[are_whole]
+        for each, column in zip(self.constraints, totals.T[1:], strict=True):
+            each.check_totals(column)
+        if logs.probabilities is None:
+            notes.append("without the logger's probabilities, a certificate has no guarantee")
+        if not are_whole.all():
+            notes.append(f"{(~are_whole).sum():,} of the episodes to learn from were cut short")
+        return totals, {"logs": str(logs), "notes": notes}
+
+    def figures(self) -> dict[str, Any]:
+        sizes = {"fitted": len(self.fitted), "validation": len(self.validation), "held_out": len(self.logs.held_out)}
+        return super().figures() | {"logs": {"name": self.logs.table.name, **sizes}}
+
+    def fingerprint(self) -> Fingerprint:
+        return Fingerprint(None, None, {}, {}, {}, logs=self._digest)
+
+    def require_fit(self, policy: Policy) -> None:
+        name, logs = f"the {name_of(policy)}", self.logs
+        if self.horizon > policy.horizon and not policy.stationary:
+            raise InputError(f"{name} acts for {policy.horizon} steps, but the horizon is {self.horizon}. Lower it.")
+        if not set(policy.spending.names) <= set(self.spending.names):
+            raise InputError(
+                f"{name} sees the totals of {policy.spending.names}. Each needs a budget on single episodes."
+            )
+        if policy.masking.needed and not policy.masking.in_observation:
+            raise InputError(f"{name} needs action masks, which logs do not have. Put the mask in its observation.")
+        if policy.actions.shares:
+            raise InputError(f"{name} splits a whole, and its shares have no density to weigh logged episodes by.")
+        if policy.actions.continuous and policy.actions.is_deterministic:
+            raise InputError(
+                f"{name} takes one exact continuous action, which no logger repeats. Certify its sampling twin."
+            )
+        if sum(logs.continuous) != policy.actions.continuous:
+            raise InputError(
+                f"{name} has {policy.actions.continuous} continuous axes, but the logged actions have "
+                f"{sum(logs.continuous)}. Say which a column is with types: a 'number', or a 'category'."
+            )
+
+    def evidence(self, controller: Any, trial: Trial) -> Evidence:
+        unused = {
+            "episodes": trial.request.episodes is not None,
+            "progress": trial.progress.wanted,
+            "seed for a policy": trial.seed is not None and isinstance(controller, Policy),
+        }
+        for key, is_given in unused.items():
+            if is_given:
+                raise InputError(NOT_PLAYED.format(key))
+        self.check_features(controller)
+        found = held_out_evidence(
+            controller, self.logs, self.constraints, self.horizon, trial, self.settings.reward_range
+        )
+        return found._replace(subject=found.subject | {"horizon_source": self.horizon_source})
 
     @cached_property
-    def digest(self) -> str:
+    def _digest(self) -> str:
         """Of everything that training and a certificate read."""
         logs, parts = self.logs, [self.logs.training, self.logs.held_out]
         if is_earlier(self.origin):
@@ -104,19 +223,6 @@ class LoggedProblem(Problem):
             columns += [array for each in parts for array in (each.samples, each.lengths, each.terminated)]
         return digest_of([*columns, *(signals_of(logs, each, self.constraints) for each in parts if len(each))])
 
-    @property
-    def probed_observations(self) -> np.ndarray:
-        return self._encoded(self.fitted.rows[:PROBED])
-
-    def figures(self) -> dict[str, Any]:
-        parts = {"fitted": self.fitted, "validation": self.validation, "held_out": self.logs.held_out}
-        return super().figures() | {
-            "logs": {"name": self.logs.table.name} | {key: len(each) for key, each in parts.items()}
-        }
-
-    def set_attr(self, path: str, value: Any) -> None:
-        raise InputError("set_attr changes an environment, but this run learns from logs.")
-
     def _encoded(self, rows: np.ndarray) -> np.ndarray:
         columns = (each[rows] for each in self.logs.observations.values())
         return entries_of(self.observations.space, columns, self.observations.dtype)
@@ -124,10 +230,10 @@ class LoggedProblem(Problem):
     def _split(self, part: Part) -> tuple[Part, Part]:
         """The episodes are shuffled, and those of one unit stay together."""
         words = "learning needs at least {} episodes that are not held out, and", "Lower"
-        are_whole = require_whole(self.logs, part, self.horizon, constants.FEWEST_EPISODES, *words)
+        are_whole = require_whole(self.logs, part, self.horizon, FEWEST_EPISODES, *words)
         part = part.take(are_whole | (part.lengths > 1))
         ranks = np.random.default_rng(self.settings.seed).permutation(part.samples.max() + 1).argsort()[part.samples]
-        share = min(constants.VALIDATION, constants.MOST_VALIDATION / len(part.rows))
+        share = min(VALIDATION, MOST_VALIDATION / len(part.rows))
         order, count = ranks.argsort(kind="stable"), max(round((ranks.max() + 1) * share), 2)
         if ranks.max() < count:
             raise InputError(f"learning needs at least 3 values of '{self.logs.names.unit}' that are not held out.")

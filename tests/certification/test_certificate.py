@@ -143,7 +143,7 @@ def test_a_known_model_overrules_a_trial_that_missed_a_rare_cost():
 
 
 def test_with_long_episodes_the_trial_is_in_proportion_and_says_what_deciding_would_cost(monkeypatch):
-    monkeypatch.setattr("rpgpd_torch.certification.causes.LEAST_STEPS", 4000)
+    monkeypatch.setattr("rpgpd_torch.certification.trial.LEAST_STEPS", 4000)
     budget = [Constraint("cost", at_most=120, episode_range=(0, 200))]
     certificate = RPGPD(Arms, budget, horizon=200, method="paper").learn(episodes=1).certify()
     (finding,) = certificate.constraints
