@@ -25,8 +25,7 @@ from rpgpd_torch.models.actor import NetworkActor
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.directory import RunDirectory
-from rpgpd_torch.runs.objects import describe, open_constraints, open_given
-from rpgpd_torch.runs.opening import Opened, begin, reopen
+from rpgpd_torch.runs.opening import Opened, begin, describe, open_constraints, open_given, reopen
 from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.sources.source import distinct

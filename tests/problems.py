@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from rpgpd_torch import RPGPD, Constraint, FiniteCMDP
 from rpgpd_torch.config.files import load_config
 from rpgpd_torch.config.schema import Settings
-from rpgpd_torch.runs.objects import open_problem
+from rpgpd_torch.runs.opening import open_problem
 from rpgpd_torch.sources.simulator import Problem
 
 CPU = torch.device("cpu")

@@ -9,14 +9,13 @@ from scipy import stats
 
 from rpgpd_torch.certification.behaviour import likeliest_overweighted
 from rpgpd_torch.data.choices import Choices
-from rpgpd_torch.data.column import Column
 from rpgpd_torch.data.logs import Logs, Part
 from rpgpd_torch.data.probabilities import by_action, rounding_of
 from rpgpd_torch.data.split import bits_of
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.columns import plain
 
-# The chance that sound logs fail one kind of test.
+# The probability that sound logs fail one kind of test.
 FALSE_ALARM = 0.005
 # A quantity is cut into this many bins of equal size, and a column of categories is tested in its commonest.
 BINS = 8
@@ -44,6 +43,14 @@ UNKNOWN_ENDS = (
     "{:,} episodes stop before step {:,}, and nothing says whether they had ended. Name the column that does with "
     "terminated=, or pass terminated=True if every episode is whole"
 )
+ALIKE = (
+    "episodes with the same '{0}' are alike in {1}, so they may not be independent. If it names a customer or the "
+    "like, pass unit='{0}'. If it is only a trait of independent episodes, pass unit=False"
+)
+DRIFT = (
+    "the latest episodes by '{}' differ from the earlier ones in {}, so the world has changed. Certify on recent rows"
+)
+TREND = "{} changes {}. If that is the order of events, name their time with time=, and the certificate tests it"
 
 
 def require_episodes(logs: Logs) -> None:
@@ -97,35 +104,47 @@ def refuted_probabilities(logs: Logs) -> Iterator[str]:
             return
 
 
-def shared_unit(logs: Logs, part: Part, residuals: np.ndarray) -> Column | None:
-    """Return an unused column that may name customers or regions: episodes that share a value of it are alike.
+def dependence(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> Iterator[str]:
+    """Yield the doubts that the episodes are independent samples of one world.
+
+    An unused column may name customers or regions: episodes that share a value of it are then alike.
 
     Args:
-        residuals: `[episode]`, what each adds to the error of an estimate.
+        residuals: `[episode]`, what each adds to the error of an estimate of the `subject`.
     """
-    if logs.names.unit is not None or not residuals.any():
-        return None
-    columns = [each for each in logs.table.others(logs.names.of_steps) if len(each.distinct) >= FEWEST_UNITS]
-    for column in columns:
-        if _are_alike_within(bits_of(column)[part.first_rows], residuals, FALSE_ALARM / len(columns)):
-            return column
-    return None
+    if logs.names.unit is None and residuals.any():
+        columns = [each for each in logs.table.others(logs.names.of_steps) if len(each.distinct) >= FEWEST_UNITS]
+        for column in columns:
+            if _are_alike_within(bits_of(column)[part.first_rows], residuals, FALSE_ALARM / len(columns)):
+                yield ALIKE.format(column.name, subject)
+                break
+    time = logs.names.time
+    if time and _drifts(logs.table[time].quantities[part.first_rows], residuals, part.samples):
+        yield DRIFT.format(time, subject)
 
 
-def drifts(times: np.ndarray, residuals: np.ndarray, samples: np.ndarray) -> bool:
+def trend(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> Iterator[str]:
+    """Without `time` a drift is only a remark, since a table may be sorted by anything."""
+    for words, times in () if logs.names.time else _clocks(logs):
+        if _drifts(times[part.first_rows], residuals, part.samples):
+            yield TREND.format(subject, words)
+            return
+
+
+def _drifts(times: np.ndarray, residuals: np.ndarray, samples: np.ndarray) -> bool:
     """Whether the episodes have a trend, or the latest differ from the rest. All arrays are `[episode]`."""
     squares, ranks = np.square(np.bincount(samples, residuals)).sum(), stats.rankdata(times) / len(times)
     patterns = [ranks, *(ranks > 1 - share for share in LATEST)]
     for pattern in patterns:
         contrasts = np.bincount(samples, (pattern - pattern.mean()) * residuals)
-        # A stretch without a rare event has too little variance of its own.
+        # A period without a rare event has too little variance of its own.
         variance = max(np.square(contrasts).sum(), pattern.var() * squares)
         if variance and stats.chi2.sf(contrasts.sum() ** 2 / variance, 1) < FALSE_ALARM / len(patterns):
             return True
     return False
 
 
-def clocks(logs: Logs) -> Iterator[tuple[str, np.ndarray]]:
+def _clocks(logs: Logs) -> Iterator[tuple[str, np.ndarray]]:
     """Yield what might tell when each row happened, where `time` does not: columns of dates, and the rows' order."""
     for column in logs.table.others(()):
         with suppress(InputError):

@@ -1,4 +1,4 @@
-"""Confidence intervals for the mean of independent episode totals. `risk` is the error chance of each end."""
+"""Confidence intervals for the mean of independent episode totals. `risk` is each end's probability of error."""
 
 import math
 from typing import Literal, NamedTuple
@@ -64,8 +64,8 @@ def betting_upper(shares: np.ndarray, risk: float) -> float:
     """Bound the mean of values in [0, 1] by betting, after Waudby-Smith and Ramdas.
 
     A gambler bets that each value falls below a candidate mean, with stakes set from earlier values alone.
-    At the true mean the game is fair, so by Markov's inequality the capital reaches 1 / risk with chance at
-    most `risk`. Candidates at which it does are ruled out.
+    At the true mean the game is fair, so by Markov's inequality the capital reaches 1 / risk with probability
+    at most `risk`. Candidates at which it does are ruled out.
     """
     goal, seen = math.log(1 / risk), np.arange(2, len(shares) + 2)
     means = (0.5 + shares.cumsum()) / seen

@@ -1,7 +1,7 @@
-"""The certificate: what fresh episodes say about each budget."""
+"""The certificate: what episodes that had no part in training say about each budget."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -170,7 +170,7 @@ class Certificate:
         notes: What else a reader should know of how the episodes were played.
         attempt: Which of the run's certificates this is, counted from 1. The confidence covers a single one.
         subject: What was certified: the policy's hash, the spaces, the horizon and its source. None before format 3.
-        improvement: The gain in return over a baseline or a logger, if there was one.
+        improvement: The gain in return over a baseline or the behaviour policy of logs, if there was one.
         effective_episodes: On logs, about how many of the controller's own episodes would say as much.
         estimate, estimate_error: For a run on logs, its own estimate of the return, and the standard error.
     """
@@ -233,8 +233,8 @@ class Certificate:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the certificate as plain values, ready for JSON. A mean that logs leave unknown is None."""
-        fields = asdict(self, dict_factory=lambda pairs: {name: _as_json(each) for name, each in pairs})
-        return {"verdict": self.verdict, "guaranteed": self.guaranteed, **fields}
+        values = asdict(self, dict_factory=lambda pairs: {name: _as_json(each) for name, each in pairs})
+        return {"verdict": self.verdict, "guaranteed": self.guaranteed, **values}
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Certificate":
@@ -244,21 +244,10 @@ class Certificate:
             Finding(**{**_with_nans(each), "out_of_reach": each["out_of_reach"] and OutOfReach(**each["out_of_reach"])})
             for each in values["constraints"]
         )
-        return cls(
-            values["confidence"],
-            values["episodes"],
-            values["reward"],
-            values["reward_error"],
-            findings,
-            doubts=tuple(values.get("doubts", [NEVER_CHECKED])),
-            notes=tuple(values.get("notes", [])),
-            attempt=values.get("attempt", 1),
-            subject=values.get("subject"),
-            improvement=Improvement(**_with_nans(gain)) if gain else None,
-            effective_episodes=values.get("effective_episodes"),
-            estimate=values.get("estimate"),
-            estimate_error=values.get("estimate_error"),
-        )
+        known = {each.name: values[each.name] for each in fields(cls) if each.name in values}
+        known |= {"doubts": tuple(values.get("doubts", [NEVER_CHECKED])), "notes": tuple(values.get("notes", []))}
+        known |= {"constraints": findings, "improvement": Improvement(**_with_nans(gain)) if gain else None}
+        return cls(**known)
 
     def __str__(self) -> str:
         evidence = f"{self.episodes:,} fresh episodes"

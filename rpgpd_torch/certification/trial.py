@@ -71,7 +71,7 @@ class Outcomes(NamedTuple):
 Play = Callable[[int], Outcomes]
 
 
-class Rival(NamedTuple):
+class PairedBaseline(NamedTuple):
     """A baseline, whose episodes have the same seeds, in the same order, as those that it is compared with."""
 
     play: Play
@@ -122,7 +122,7 @@ class Trial:
         constraints: Sequence[Constraint],
         spec: EnvironmentSpec,
         per_sample: int = 1,
-        rival: Rival | None = None,
+        paired: PairedBaseline | None = None,
     ) -> Certificate:
         """Plan it and play it, showing its progress."""
         plan = plan_trial(self.request, self.training, spec.horizon, isinstance(spec.observations, Indexer), per_sample)
@@ -133,7 +133,7 @@ class Trial:
                 advance(episodes)
                 return outcomes
 
-            return run_trial(shown, constraints, plan, [each.jump for each in self.training.records], rival)
+            return run_trial(shown, constraints, plan, [each.jump for each in self.training.records], paired)
 
 
 @dataclass(frozen=True)
@@ -183,7 +183,11 @@ def looks_up_to(most: int, first: int = FIRST_LOOK) -> list[int]:
 
 
 def run_trial(
-    play: Play, constraints: Sequence[Constraint], plan: Plan, jumps: Sequence[float], rival: Rival | None = None
+    play: Play,
+    constraints: Sequence[Constraint],
+    plan: Plan,
+    jumps: Sequence[float],
+    paired: PairedBaseline | None = None,
 ) -> Certificate:
     """Certify a policy, stopping at the first look that settles the matter.
 
@@ -194,7 +198,7 @@ def run_trial(
         play: Plays that many fresh episodes.
         jumps: The range of a single step of each constraint's signal in training; 0 if unknown.
     """
-    risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints) + bool(rival), 1))
+    risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints) + bool(paired), 1))
     chunk = max(min(CHUNK * plan.per_sample, CHUNK_STEPS // plan.horizon), 1)
     seen = theirs = None
     improvement: Improvement | None = None
@@ -209,10 +213,10 @@ def run_trial(
         ]
         is_over = all(_hopeless(each, look, plan.looks[-1]) for each in findings if each.verdict == "undecided")
         # Bounds from an earlier look still hold, so the baseline stops once the gain is clear.
-        if rival and (improvement is None or improvement.lower <= 0 <= improvement.upper):
-            theirs = _played_up_to(look, theirs, rival.play, chunk)
+        if paired and (improvement is None or improvement.lower <= 0 <= improvement.upper):
+            theirs = _played_up_to(look, theirs, paired.play, chunk)
             jump = float(max(seen.highest[0], theirs.highest[0]) - min(seen.lowest[0], theirs.lowest[0]))
-            improvement = rival.compare(rewards, theirs.totals[:, 0], jump, risk, plan.per_sample)
+            improvement = paired.compare(rewards, theirs.totals[:, 0], jump, risk, plan.per_sample)
             is_over &= not _may_yet_show(improvement, look, plan.looks[-1])
         if is_over or 2 * seen.steps > plan.most_steps:
             break

@@ -1,24 +1,37 @@
 """Bounds on a policy's mean total from another's episodes, by betting on importance weights.
 
-A *weight* is the product of the policy's chances of an episode's actions, over the logger's. For any x ≥ 0 the mean of
-weight · x is at most the policy's mean of x, and it is less if the policy does what the logger never could. Weights
-have no upper limit, so only bounds from below are to be had: one on total − least, and one on most − total. The idea
-is from Waudby-Smith et al., *Anytime-valid off-policy inference for contextual bandits*.
+A *weight* is the product of the policy's probabilities of an episode's actions, over the behaviour policy's. For any
+x ≥ 0 the mean of weight · x is at most the policy's mean of x, and it is less if the policy does what the behaviour
+policy never could. Weights have no upper limit, so only bounds from below are to be had: one on total − least, and one
+on most − total. The idea is from Waudby-Smith et al., *Anytime-valid off-policy inference for contextual bandits*.
 """
 
 import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
-from rpgpd_torch.certification.bounds import Interval
+from rpgpd_torch.certification.bounds import Interval, bounded_interval
+from rpgpd_torch.certification.certificate import Finding, Improvement, checked_range
+from rpgpd_torch.certification.trial import finding_of, rounded
+from rpgpd_torch.constraints import Constraint
 
 # The most of its capital that a gambler stakes on one episode.
 MOST_STAKE = 0.95
 # The share of the first capital that goes to the gambler who plans its stakes.
 PLANNER = 2 / 3
+# With fewer effective episodes than this, the logs do not even say how many more would do.
+FEWEST = 30
+# Without a range, one is made of what was seen, and widened by this share at each end.
+WIDENING = 0.25
+SELDOM = (
+    "the logs show too little of what it does ({:.0%} of its episodes, by the mean weight). Try it on a simulator, or "
+    "log with a policy that takes its actions more often"
+)
 
 
 class Samples(NamedTuple):
@@ -33,11 +46,110 @@ class Samples(NamedTuple):
     largest: int
 
 
+@dataclass(frozen=True)
+class WeightedEpisodes:
+    """The held-out episodes. `weights` are 0 for those that were cut short.
+
+    Attributes:
+        risk: Of all bounds together. Half goes to the ends that can show the `budgets` to be kept.
+    """
+
+    weights: np.ndarray
+    are_whole: np.ndarray
+    samples: Samples
+    length: float
+    horizon: int
+    risk: float
+    budgets: int
+
+    @cached_property
+    def effective(self) -> float:
+        return effective_size(self.weights)
+
+    def mean(self, values: np.ndarray) -> float:
+        """Return the estimate with the weights scaled to sum to 1; NaN if they are all 0."""
+        return float(self.weights @ values / self.weights.sum()) if self.weights.any() else math.nan
+
+    def residuals(self, values: np.ndarray) -> np.ndarray:
+        """Return what each episode adds to the error of `mean`."""
+        return self.weights * (values - self.mean(values)) / self.weights.sum() if self.weights.any() else 0 * values
+
+    def error(self, values: np.ndarray, span: tuple[float, float] | None) -> float:
+        """Return the standard error of `mean`."""
+        if self.effective < 2:
+            return math.nan
+        spread = float(np.linalg.norm(np.bincount(self.samples.positions, self.residuals(values))))
+        return math.hypot(spread, one_more_event(values, span, self.effective))
+
+    def finding(self, constraint: Constraint, totals: np.ndarray) -> tuple[Finding, np.ndarray]:
+        """Return it, and the `residuals` of its mean."""
+        constraint.check_totals(totals[self.are_whole])
+        misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
+        values = totals if constraint.probability is None else misses
+        span = judged.episode_range or seen_span(values, judged.budget, self.horizon)
+        interval = weighted_interval(self.weights, values, span, self._risks(constraint), self.samples)
+        finding = self._judged(constraint, interval, self.mean(values), self.mean(misses))
+        covered = self.weights.mean() + 3 * self.weights.std() / math.sqrt(len(self.weights))
+        if finding.verdict == "undecided" and (self.effective < FEWEST or covered < 1 - 1e-6):
+            share = min(float(self.weights.mean()), 1.0)
+            finding = replace(finding, episodes_to_decide=None, steps_to_decide=None, cause=SELDOM.format(share))
+        return finding, self.residuals(values)
+
+    def finding_of_choices(
+        self, constraint: Constraint, probs: np.ndarray, signals: np.ndarray
+    ) -> tuple[Finding, np.ndarray]:
+        """Judge a signal that is known for every action, `[episode, action]`. That needs no weights."""
+        constraint.check_totals(signals[probs > 0])
+        misses, judged = (probs * constraint.beyond(signals)).sum(1), constraint.on_the_mean()
+        values = (probs * signals).sum(1) if constraint.probability is None else misses
+        span = judged.episode_range or seen_span(signals, judged.budget, self.horizon)
+        if self.samples.largest > 1:
+            interval = weighted_interval(np.ones(len(values)), values, span, self._risks(constraint), self.samples)
+        else:
+            shuffled = np.random.default_rng(0).permutation(values)
+            below, above = (bounded_interval(shuffled, span, each) for each in self._risks(constraint))
+            interval = below._replace(upper=above.upper)
+        finding = self._judged(constraint, interval, float(values.mean()), float(misses.mean()))
+        return finding, (values - values.mean()) / len(values)
+
+    def improvement(self, returns: np.ndarray, reward_range: tuple[float, float] | None) -> Improvement:
+        whole = returns[self.are_whole]
+        span = checked_range(reward_range, whole) if reward_range else seen_span(whole, whole[0], self.horizon)
+        lower, upper, method = gain_interval(
+            self.weights, returns, self.are_whole, span, self._other_risk, self.samples
+        )
+        gain = float(np.clip(self.mean(returns) - whole.mean(), lower, upper))
+        method = method if reward_range else "approximate"
+        return Improvement(gain, float(lower), float(upper), method, "the logger", float(whole.mean()))
+
+    @property
+    def _other_risk(self) -> float:
+        """Of each end that shows no budget to be kept: one of each constraint's, and two of the improvement's."""
+        return self.risk / (2 if self.budgets else 1) / (self.budgets + 2)
+
+    def _risks(self, constraint: Constraint) -> tuple[float, float]:
+        """Return those of the lower bound and of the upper."""
+        risks = self._other_risk, deciding_risk(self.risk, self.budgets)
+        return risks[::-1] if constraint.on_the_mean().sign > 0 else risks
+
+    def _judged(self, constraint: Constraint, interval: Interval, mean: float, misses: float) -> Finding:
+        judged, mean = constraint.on_the_mean(), float(np.clip(mean, *interval[:2]))
+        finding = finding_of(constraint, interval, mean, misses)
+        if not judged.episode_range:
+            finding = replace(finding, method="approximate")
+        if finding.verdict != "undecided" or not abs(mean - judged.budget) > 0:
+            return finding
+        radius = interval.radius_toward(judged.budget, mean)
+        needed = rounded(1.2 * len(self.weights) * (radius / (mean - judged.budget)) ** 2)
+        cause = "that counts held-out episodes of the same logger" if needed else None
+        return replace(finding, episodes_to_decide=needed, steps_to_decide=rounded(needed * self.length), cause=cause)
+
+
 def betting_lower(values: np.ndarray, risk: float, samples: Samples | None = None) -> float:
     """Bound the mean of values that are not negative, and may be of any size.
 
     Gamblers stake a share of their capital on the next sample passing a candidate mean. At or above the true mean no
-    game is in their favour, so their capital together reaches 1 / risk with a chance of at most `risk`. One sets each
+    game is in their favour, so their capital together reaches 1 / risk with probability at most `risk`. One sets each
     stake from the samples before it. The others keep fixed stakes, for when a few values are too few to plan on.
     A sample plays for a stake in proportion to its size, so the mean is that of episodes, and not of samples.
     """
@@ -99,7 +211,7 @@ def gain_interval(
     risk: float,
     samples: Samples | None = None,
 ) -> Interval:
-    """Bound the policy's mean return less the logger's. Where a weight is near 1, the episode's luck cancels."""
+    """Bound the policy's mean return less the behaviour policy's. Where a weight is near 1, the noise cancels."""
     (low, high), returns = span, returns.clip(*span)
     width = high - low
     above, below = (
@@ -113,6 +225,23 @@ def effective_size(weights: np.ndarray) -> float:
     """Return about how many of the policy's own episodes would say as much (Kish's measure)."""
     shares = weights / weights.max() if weights.any() else weights
     return float(shares.sum() ** 2 / np.square(shares).sum()) if weights.any() else 0.0
+
+
+def deciding_risk(risk: float, budgets: int) -> float:
+    """Return that of each bound that can show a budget to be kept."""
+    return risk / 2 / budgets
+
+
+def one_more_event(values: np.ndarray, span: tuple[float, float] | None, episodes: float) -> float:
+    """Return how far one event would move a mean over that many `episodes`. They may have missed a rare one."""
+    size = float(np.ptp(values)) or (span[1] - span[0] if span else 1.0)
+    return size / episodes
+
+
+def seen_span(values: np.ndarray, inside: float, horizon: int) -> tuple[float, float]:
+    """A signal that has never varied gives no hint of its size, so it is taken to count steps."""
+    margin = WIDENING * float(np.ptp(values)) or max(abs(inside), horizon)
+    return min(float(values.min()), inside) - margin, max(float(values.max()), inside) + margin
 
 
 def _within(lower: float, upper: float, low: float, high: float) -> Interval:

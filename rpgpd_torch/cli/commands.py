@@ -29,8 +29,8 @@ from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.animation import write_animation
 from rpgpd_torch.runs.changes import require_read
 from rpgpd_torch.runs.directory import unused_path
-from rpgpd_torch.runs.judging import judge
-from rpgpd_torch.runs.objects import (
+from rpgpd_torch.runs.judging import certify_opened
+from rpgpd_torch.runs.opening import (
     open_constraints,
     open_controller,
     open_given,
@@ -130,7 +130,8 @@ def certify(controller: str, config: Config, seed: int | None, page: Path | None
     given, constraints = open_given(config), open_constraints(config)
     progress = Progress(source_type(given).plays and not quiet)
     advice = Advice("the same command with --episodes {episodes}", "")
-    certificate = judge(opened, baseline, given, constraints, config, config.certificate, seed, progress, advice)
+    request = config.certificate
+    certificate = certify_opened(opened, baseline, given, constraints, config, request, seed, progress, advice)
     if page:
         write_certificate(certificate, page)
     lines = [certificate, page and f"Saved {page}"]

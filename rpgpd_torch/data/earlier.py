@@ -9,8 +9,7 @@ from gymnasium import Space
 
 from rpgpd_torch.data.column import Column
 from rpgpd_torch.data.logs import Logs
-from rpgpd_torch.data.origin import REUSED, Judges, digest_of
-from rpgpd_torch.data.split import lots_of_identifiers
+from rpgpd_torch.data.split import REUSED, Eligible, digest_of, lots_of_identifiers
 from rpgpd_torch.spaces.columns import Labels, plain
 from rpgpd_torch.spaces.leaves import leaves_of
 
@@ -42,15 +41,15 @@ def as_first_read(logs: Logs, observations: Space, actions: Space) -> Logs:
     )
 
 
-def earlier_judges(origin: dict[str, Any], logs: Logs, observations: Space, actions: Space) -> Judges:
-    """Return what `judges_of` does."""
+def earlier_eligible(origin: dict[str, Any], logs: Logs, observations: Space, actions: Space) -> Eligible:
+    """Return what `eligible_episodes` does."""
     first = as_first_read(logs, observations, actions)
     columns = first.rewards, *first.actions.values(), *first.observations.values()
     if digest_of(each[:FIRST_ROWS] for each in columns) != origin["first_rows"]:
-        return Judges(first.held_out, notes=() if logs.names.episode else (UNKNOWN_ROWS,))
+        return Eligible(first.held_out, notes=() if logs.names.episode else (UNKNOWN_ROWS,))
     if origin["seed"] != logs.arguments["seed"] or origin["held_out"] < logs.arguments["held_out"]:
-        return Judges(first.held_out, (REUSED.format(**origin),))
-    return Judges(first.held_out)
+        return Eligible(first.held_out, (REUSED.format(**origin),))
+    return Eligible(first.held_out)
 
 
 def _values(logs: Logs, names: list[str], space: Space) -> dict[str, np.ndarray]:

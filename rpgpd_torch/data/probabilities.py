@@ -27,10 +27,10 @@ def read_probabilities(table: Table, names: Names, are_densities: bool) -> np.nd
         if are_densities:
             raise InputError("probability by action needs a list of actions. For continuous ones, name their density.")
         choices = Choices({name: table[name].values for name in names.action})
-        chances = by_action(table, given, choices)[np.arange(len(table.frame)), choices.logged]
-        for row in np.flatnonzero(chances < 1e-12)[:1]:
+        probs = by_action(table, given, choices)[np.arange(len(table.frame)), choices.logged]
+        for row in np.flatnonzero(probs < 1e-12)[:1]:
             raise InputError(f"{table.row(row)}: probability gives this row's action a chance of 0. {demand}.")
-        return chances
+        return probs
     if not isinstance(given, str):
         if not 0 < given < most:
             raise InputError(f"probability is {given!r}. {demand}.")
@@ -43,25 +43,25 @@ def read_probabilities(table: Table, names: Names, are_densities: bool) -> np.nd
 
 def by_action(table: Table, given: dict[Any, str | float], choices: Choices) -> np.ndarray:
     """Return `[row, action]`. An action that is left out gets the rest."""
-    chances, total, unlogged = np.full((len(table.frame), len(choices)), np.nan), np.zeros(len(table.frame)), []
+    probs, total, unlogged = np.full((len(table.frame), len(choices)), np.nan), np.zeros(len(table.frame)), []
     for action, source in given.items():
         column = table[source].numbers if isinstance(source, str) else np.full(len(total), float(source))
         for row in np.flatnonzero(~((column >= 0) & (column <= 1)))[:1]:
             raise InputError(f"{table.row(row)}: the probability of {action!r} is {column[row]:g}, not from 0 to 1.")
         total += column
         try:
-            chances[:, choices.position(_action_of(action, choices))] = column
+            probs[:, choices.position(_action_of(action, choices))] = column
         except ValueError as error:
             unlogged.append(f"probability names {action!r}, but {error}.")
-    left_out = [each for each in np.unique(choices.logged) if np.isnan(chances[0, each])]
+    left_out = [each for each in np.unique(choices.logged) if np.isnan(probs[0, each])]
     if left_out and (unlogged or len(left_out) > 1):
         actions = [choices.values()[each] for each in left_out]
         raise InputError(next(iter(unlogged), f"probability leaves out {actions!s:.200}. Leave out one at most."))
     excess, slack = total - 1 if left_out else abs(total - 1), len(given) * 10.0 ** -DECIMALS[0] / 2
     for row in np.flatnonzero(excess > slack + 1e-9)[:1]:
         raise InputError(f"{table.row(row)}: the probabilities of the actions sum to {total[row]:g}, not to 1.")
-    chances[:, left_out] = (1 - total[:, None]).clip(min=0)
-    return np.nan_to_num(chances)
+    probs[:, left_out] = (1 - total[:, None]).clip(min=0)
+    return np.nan_to_num(probs)
 
 
 def storable(given: Any) -> Any:

@@ -65,8 +65,8 @@ def read_logs(
         raise InputError(f"seed must be a whole number, found {seed!r}.")
     if not isinstance(types := types or {}, Mapping):
         raise InputError(f"types must map columns to types, as in {{'zip': 'category'}}; found {types!r}.")
-    chances = dict(probability) if isinstance(probability, Mapping) else probability
-    given = Names(_listed(observation), _listed(action), reward or "", episode, step, chances, terminated, unit, time)
+    probs = dict(probability) if isinstance(probability, Mapping) else probability
+    given = Names(_listed(observation), _listed(action), reward or "", episode, step, probs, terminated, unit, time)
     path = str(Path(source).resolve()) if isinstance(source, str | os.PathLike) else None
     is_shaped = all(each is None for each in (observation, action, reward, episode, step))
     if data_set := open_data_set(source):
@@ -86,7 +86,7 @@ def read_logs(
     else:
         continuous = [_is_continuous(table[name]) for name in names.action]
     arguments = given._asdict() | dict.fromkeys(("observation", "action", "reward") if is_shaped else ())
-    arguments |= {"probability": storable(chances), "types": dict(types) or None, "source": path}
+    arguments |= {"probability": storable(probs), "types": dict(types) or None, "source": path}
     return Logs(
         table,
         names,
@@ -107,10 +107,10 @@ def _listed(names: Any) -> list[str]:
 
 
 def _checked(names: Names) -> Names:
-    chances = names.probability.values() if isinstance(names.probability, dict) else [names.probability]
+    probs = names.probability.values() if isinstance(names.probability, dict) else [names.probability]
     by_role = {role: [value] for role, value in names._asdict().items()}
     by_role |= {"observation": names.observation, "action": names.action}
-    by_role["probability"] = [each for each in chances if not _is_number(each)]
+    by_role["probability"] = [each for each in probs if not _is_number(each)]
     for role, values in by_role.items():
         word = {"terminated": True, "unit": False}.get(role)
         for each in values:

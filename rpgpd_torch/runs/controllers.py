@@ -1,5 +1,5 @@
 """Moved."""
 
-from rpgpd_torch.runs.objects import open_controller
+from rpgpd_torch.runs.opening import open_controller
 
 __all__ = ["open_controller"]

@@ -10,6 +10,7 @@ from rpgpd_torch.algorithms.settings import choose_device
 from rpgpd_torch.certification.causes import Advice, Experience
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.certification.trial import Trial
+from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import CertificateConfig, Settings, validate
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.logs import Logs
@@ -17,7 +18,7 @@ from rpgpd_torch.envs.copies import EnvSource
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.progress import Progress
-from rpgpd_torch.runs.objects import open_controller, source_type
+from rpgpd_torch.runs.opening import open_controller, source_type
 from rpgpd_torch.sources.source import PLAYING
 from rpgpd_torch.streams import Stream, stream
 
@@ -54,14 +55,15 @@ def certify(
     for key in settings.keys() - set(PLAYING):
         hint = suggest(key, [*PLAYING, "baseline", "horizon", "episodes", "confidence", "seed", "reward_range"])
         raise InputError(f"certify has no argument '{key}'.{hint or ' Its settings are ' + ', '.join(PLAYING) + '.'}")
-    chosen = validate(Settings, settings | {"horizon": horizon, "reward_range": reward_range, "seed": seed or 0})
+    settings |= {"horizon": horizon, "reward_range": reward_range, "seed": seed or 0}
+    chosen = validate(Settings, settings | {"baseline": None if baseline is None else UNNAMED})
     request = validate(CertificateConfig, {"episodes": episodes, "confidence": confidence})
     opened = open_controller(controller, "controller"), open_controller(baseline, "baseline")
     seed = None if seed is None else chosen.seed
-    return judge(*opened, env, constraints, chosen, request, seed, Progress(progress), ADVICE)
+    return certify_opened(*opened, env, constraints, chosen, request, seed, Progress(progress), ADVICE)
 
 
-def judge(
+def certify_opened(
     controller: Any,
     baseline: Any,
     given: EnvSource | Logs,
@@ -75,7 +77,7 @@ def judge(
     """Open the source that is `given` for a controller and a baseline that have been opened, and certify on it."""
     if isinstance(controller, Policy):
         controller = copy.deepcopy(controller)  # It may be moved to a device.
-    with closing(source_type(given).for_controller(given, constraints, settings, controller, baseline)) as source:
+    with closing(source_type(given).for_controller(given, constraints, settings, controller)) as source:
         draws = stream(secrets.randbits(63) if seed is None else seed, Stream.EVALUATING)
         training, device = Experience.unknown(len(constraints)), choose_device(settings.device, source.table_size)
         return source.certify(controller, Trial(request, draws, seed, training, device, progress, advice, baseline))

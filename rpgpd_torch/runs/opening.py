@@ -1,25 +1,40 @@
-"""Opening a run: from nothing, from an earlier run, or at its own checkpoint."""
+"""Opening a run, new or stored, and the live objects that its config names: a source, modules and controllers."""
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
+from rpgpd_torch.algorithms.build import OwnCode
+from rpgpd_torch.arrays import on_host
+from rpgpd_torch.config import references
 from rpgpd_torch.config.files import load_config, require_run
-from rpgpd_torch.config.schema import Config
+from rpgpd_torch.config.references import UNNAMED
+from rpgpd_torch.config.schema import OBJECTS, Config, ConstraintConfig, Settings
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.data.logs import Logs
+from rpgpd_torch.data.reading import read_logs
+from rpgpd_torch.envs.copies import EnvSource
+from rpgpd_torch.envs.wrappers import Registered
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.models.items import digest
+from rpgpd_torch.policy.file import load_policy
+from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory
 from rpgpd_torch.runs.earlier_run import EarlierRun
-from rpgpd_torch.runs.objects import open_constraints, open_given, own_code, source_type, with_names_of, with_objects
 from rpgpd_torch.runs.recorder import Recorder
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.take_over import take_over
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals
+from rpgpd_torch.sources.logs import LoggedProblem
 from rpgpd_torch.sources.simulator import Problem
-from rpgpd_torch.sources.source import Source, distinct
+from rpgpd_torch.sources.source import Source, Stored, distinct
 
 Opened = tuple[Run, Recorder | None]
 
@@ -79,7 +94,7 @@ def reopen(
     if checkpoint is None:
         return begin(given, budgets, config, objects, directory)
     kind.require_supported(config, 1)
-    source = kind.reopened(given, budgets, config, before, checkpoint.policy)
+    source = kind.reopened(given, budgets, config, Stored(before, checkpoint.policy))
     run = open_run(source, config, objects, checkpoint)
     recorder = Recorder(directory, run, checkpoint)
     recorder.fingerprint = after = source.fingerprint_like(before)
@@ -102,3 +117,161 @@ def open_run(
     source.prepare_learning()
     own = own_code(source, config, objects, stored.policy if stored else None)
     return Run(source, config, runs, own, stored.policy["encoder"] if stored else None)
+
+
+def source_type(given: EnvSource | Logs) -> type[Source]:
+    """Return the kind of source for what a user gives as `env`. Nothing else tells them apart."""
+    return LoggedProblem if isinstance(given, Logs) else Problem
+
+
+def open_given(config: Config) -> EnvSource | Logs:
+    """Return what the config names, as a user would give it in Python."""
+    if config.logs is None:
+        return open_env(config)
+    if config.logs.source == UNNAMED:
+        raise InputError("the logs were a table in memory. Read them again, and call RPGPD.resume(run, logs).")
+    return read_logs(**config.logs.model_dump())
+
+
+def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
+    """Import the environment and the constraints that the config names."""
+    return open_env(config), open_constraints(config)
+
+
+def open_constraints(config: Config) -> list[Constraint]:
+    constraints = []
+    for index, each in enumerate(config.constraints):
+        signal = references.follow(each.signal, f"constraints.{index}.signal", config.import_paths)
+        constraints.append(Constraint(**{**each.model_dump(), "signal": signal}))
+    return constraints
+
+
+def open_env(config: Config) -> EnvSource:
+    if config.env is None:
+        raise InputError("this needs an environment to play, but the config has logs.")
+    if config.env.id is not None:
+        if ":" in config.env.id:
+            references.search(config.import_paths)
+        return Registered(config.env.id, config.env.kwargs)
+    factory = references.resolve(str(config.env.factory), "env.factory", config.import_paths)
+    return partial(_call_factory, factory, config.env.kwargs)
+
+
+def _call_factory(factory: Any, kwargs: dict[str, Any]) -> Any:
+    try:
+        return factory(**kwargs)
+    except TypeError as error:
+        raise InputError(f"env.factory cannot be called with env.kwargs {kwargs}: {error}") from error
+
+
+def describe(given: Any, constraints: Sequence[Constraint], settings: Settings, others: Sequence[object]) -> Config:
+    """Return the config of a run started from Python, naming its functions where they have names."""
+    return Config.model_validate(settings.model_dump() | _named(given, constraints, others))
+
+
+def with_objects(
+    config: Config, given: Any, constraints: Sequence[Constraint] | None, objects: Mapping[str, object]
+) -> Config:
+    """Return the config with the names of the objects that stand in for what it names. `objects` are by key."""
+    named = _named(given, constraints, list(objects.values()))
+    named["import_paths"] = list(dict.fromkeys([*named["import_paths"], *config.import_paths]))
+    return config.model_copy(update=named | {key: references.name_of(each) for key, each in objects.items()})
+
+
+def _named(given: Any, constraints: Sequence[Constraint] | None, others: Sequence[object]) -> dict[str, Any]:
+    """Return a config's entries for those of a source and constraints that are not None."""
+    signals = [each.signal for each in constraints or ()]
+    named: dict[str, Any] = {"import_paths": references.folders_of([given, *signals, *others])}
+    if given is not None:
+        kind = source_type(given)
+        named[kind.key] = kind.describe(given)
+    if constraints is not None:
+        named["constraints"] = [
+            ConstraintConfig.model_validate(vars(each) | {"signal": each.signal and references.name_of(each.signal)})
+            for each in constraints
+        ]
+    return named
+
+
+def with_names_of(saved: Config, config: Config) -> Config:
+    """Give a source and signals that have no names the `saved` ones, which were found to do the same."""
+    constraints = [
+        new.model_copy(update={"signal": old.signal, "batched": old.batched}) if new.signal == UNNAMED else new
+        for old, new in zip(saved.constraints, config.constraints, strict=True)
+    ]
+    env = saved.env if config.env_name == UNNAMED else config.env
+    logs = saved.logs if config.logs and config.logs.source == UNNAMED else config.logs
+    return config.model_copy(update={"env": env, "logs": logs, "constraints": constraints})
+
+
+def own_code(source: Source, config: Config, objects: Mapping[str, object], stored: dict[str, Any] | None) -> OwnCode:
+    """`stored` describes the policy whose weights the run will be given, if any."""
+    found: dict[str, Any] = {}
+    for key in OBJECTS:
+        named = objects[key] if key in objects else references.follow(getattr(config, key), key, config.import_paths)
+        if callable(named):
+            found[key] = named
+    for key in ("function_class", "action_map"):
+        if getattr(config, key) and key not in found:
+            raise InputError(f"{key}: should look like 'my_module:my_function', found {getattr(config, key)!r}.")
+    baseline = open_controller(objects.get("baseline", config.baseline), "baseline", config.import_paths)
+    items: Any = source.observations.queue
+    stored_items = (stored or {}).get("items")
+    if items is None and config.action_features is not None:
+        given = objects.get("action_features", config.action_features)
+        items = _catalogue(given, config, source.actions.options, stored_items)
+    return OwnCode(**found, baseline=baseline, action_features=items, stored_items=stored_items)
+
+
+def _catalogue(given: Any, config: Config, count: int, stored: dict[str, Any] | None) -> np.ndarray:
+    """A checkpoint holds the catalogue with the weights, so an array that has no name need not be passed again."""
+    if isinstance(given, str):
+        if stored and given == UNNAMED:
+            return np.zeros(stored["shape"], np.float32)
+        given = references.imported(given, "action_features", config.import_paths)
+    if isinstance(given, torch.nn.Module):
+        raise InputError("action_features is an array or a key. A module that maps those features goes in action_map.")
+    try:
+        table = np.array(on_host(given() if callable(given) else given), np.float32)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"action_features must be an array of numbers, [action, feature]: {error}") from error
+    if table.ndim not in (1, 2) or len(table) != count or not table.size:
+        raise InputError(f"action_features must have the shape ({count}, features), found {table.shape}.")
+    table = table.reshape(count, -1)
+    for row in np.flatnonzero(~np.isfinite(table).all(1))[:1]:
+        raise InputError(f"action_features: row {row} holds NaN or an infinite value.")
+    if stored and stored["digest"] != digest(torch.from_numpy(table)):
+        raise InputError("action_features are not the ones that the stored policy was trained on. Leave them unset.")
+    return table
+
+
+def open_policy(directory: Path, config: Config) -> Policy:
+    """Import the modules that the run's config names. This is only for a command on the run itself."""
+    features = references.follow(config.features, "features", config.import_paths)
+    action_map = references.follow(config.action_map, "action_map", config.import_paths)
+    return load_policy(directory, features if callable(features) else None, action_map=action_map)
+
+
+def open_controller(given: Any, role: str, import_paths: Sequence[str] = ()) -> Any:
+    """Return what a name stands for. Any other object is returned as it is, but a policy's `act` as the policy."""
+    if not isinstance(given, str | os.PathLike):
+        owner = getattr(given, "__self__", None)
+        return owner if isinstance(owner, Policy) and given == owner.act else given
+    if Path(given).exists():
+        return _stored_policy(given, role)
+    if references.is_reference(given):
+        return open_controller(references.imported(str(given), role, import_paths), role)
+    raise InputError(f"the {role} '{given}' is not a run directory, a policy file or a name like module:function.")
+
+
+def _stored_policy(path: str | os.PathLike[str], role: str) -> Policy:
+    """A run may have come from anyone, so its config is not read."""
+    try:
+        return load_policy(path)
+    except InputError as error:
+        if "your own module" not in str(error):
+            raise
+        raise InputError(
+            f"the {role} '{path}' needs a module, and nothing that a run names is imported for a {role}. Give what "
+            f"load_policy returns instead, or on the command line its module:name. For load_policy, {error}"
+        ) from None

@@ -22,11 +22,10 @@ from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.changes import EVALUATED, EVALUATED_ON_DATA, require_read
 from rpgpd_torch.runs.checkpoint import read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory, read_summary
-from rpgpd_torch.runs.objects import open_constraints, open_controller, open_given, open_policy, source_type
-from rpgpd_torch.runs.opening import open_run
+from rpgpd_torch.runs.opening import open_constraints, open_controller, open_given, open_policy, open_run, source_type
 from rpgpd_torch.runs.recorder import Recorder
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals
-from rpgpd_torch.sources.source import Source
+from rpgpd_torch.sources.source import Source, Stored
 from rpgpd_torch.streams import trial_stream
 
 
@@ -45,15 +44,15 @@ class SavedRun:
         self.directory, self.config, self.saved = directory, config, load_config(require_run(directory))
         require_read(self.saved, config, EVALUATED, "evaluate")
         self.summary, self.policy = read_summary(directory), open_policy(directory, config)
-        given, recorded, described = open_given(config), Fingerprint.read(directory), describe_policy(self.policy)
+        given, stored = open_given(config), Stored(Fingerprint.read(directory), describe_policy(self.policy))
         kind = source_type(given)
         self.trained_on: Source | None = None
         if not kind.plays:
             require_read(self.saved, config, EVALUATED_ON_DATA, f"evaluate on {kind.key}")
-            self.trained_on = kind.reopened(given, open_constraints(self.saved), self._as_saved, recorded, described)
-            recorded = None  # It is of the saved constraints' signals.
-        self.problem = kind.reopened(given, open_constraints(config), config, recorded, described)
-        for name, value in from_literals(recorded.attributes if recorded else {}).items():
+            self.trained_on = kind.reopened(given, open_constraints(self.saved), self._as_saved, stored)
+            stored = stored._replace(fingerprint=None)  # It is of the saved constraints' signals.
+        self.problem = kind.reopened(given, open_constraints(config), config, stored)
+        for name, value in from_literals(stored.fingerprint.attributes if stored.fingerprint else {}).items():
             self.problem.set_attr(name, value)
         self.problem.require_fit(self.policy)  # Before it is drawn, or an attempt is counted.
 

@@ -7,17 +7,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from rpgpd_torch.certification.assumptions import require_episodes
-from rpgpd_torch.certification.logged import held_out_evidence, require_whole
+from rpgpd_torch.certification.off_policy import held_out_evidence, require_whole
 from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import LogsConfig, Settings
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.earlier import as_first_read, is_earlier
 from rpgpd_torch.data.logs import Logs, Part
-from rpgpd_torch.data.origin import digest_of, origin_of
 from rpgpd_torch.data.signals import signals_of
 from rpgpd_torch.data.spaces import action_space, entries_of, observation_space
-from rpgpd_torch.data.split import row_hashes
+from rpgpd_torch.data.split import digest_of, origin_of, row_hashes
 from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.episodes import Episodes
@@ -25,7 +24,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.controllers import name_of
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.sources.fingerprint import Fingerprint
-from rpgpd_torch.sources.source import PLAYING, Source, first_changed
+from rpgpd_torch.sources.source import PLAYING, Source, Stored, first_changed
 from rpgpd_torch.spaces.axes import read_actions
 from rpgpd_torch.spaces.description import rebuild_space
 from rpgpd_torch.spaces.observations import Rows
@@ -76,15 +75,9 @@ class LoggedProblem(Source):
         return LogsConfig.model_validate(given.arguments | {"source": given.arguments["source"] or UNNAMED})
 
     @classmethod
-    def reopened(
-        cls,
-        given: Logs,
-        constraints: Sequence[Constraint],
-        settings: Settings,
-        before: Fingerprint | None,
-        policy: dict[str, Any],
-    ) -> Self:
+    def reopened(cls, given: Logs, constraints: Sequence[Constraint], settings: Settings, stored: Stored) -> Self:
         """In other logs than the run's own, episodes that it was trained on might now be held out."""
+        before, policy = stored
         if is_earlier(policy["origin"]):
             given = as_first_read(given, rebuild_space(policy["observations"]), rebuild_space(policy["actions"]))
         source = cls(given, constraints, settings)
@@ -98,9 +91,9 @@ class LoggedProblem(Source):
 
     @classmethod
     def for_controller(
-        cls, given: Logs, constraints: Sequence[Constraint], settings: Settings, controller: Any, baseline: Any
+        cls, given: Logs, constraints: Sequence[Constraint], settings: Settings, controller: Any
     ) -> Self:
-        if key := "baseline" if baseline is not None else first_changed(settings, PLAYING):
+        if key := first_changed(settings, ("baseline", *PLAYING)):
             raise InputError(NOT_PLAYED.format(key))
         source = cls(given, constraints, settings)
         if settings.horizon is None and isinstance(controller, Policy):

@@ -15,7 +15,7 @@ from scipy import stats
 
 from rpgpd_torch.certification.bounds import sample_means
 from rpgpd_torch.certification.certificate import Certificate, Comparison
-from rpgpd_torch.certification.trial import Evidence, Outcomes, Rival, Trial
+from rpgpd_torch.certification.trial import Evidence, Outcomes, PairedBaseline, Trial
 from rpgpd_torch.checks.audit import Audit, Played
 from rpgpd_torch.checks.order import depends_on_order
 from rpgpd_torch.checks.recall import MEMORY, OwnController
@@ -160,11 +160,11 @@ class EnvRunner:
             baseline.alone = True  # Its episodes are then those of the same copies.
         while True:
             per_sample, same_seed = self.per_sample(actor), copy.deepcopy(trial.draws)
-            ours, theirs, rival = TrialEpisodes(self, actor, trial.draws, per_sample), None, None
+            ours, theirs, paired = TrialEpisodes(self, actor, trial.draws, per_sample), None, None
             if baseline:
                 theirs = TrialEpisodes(self, baseline, same_seed, per_sample)
-                rival = Rival(theirs.play, Comparison(baseline.name, self.settings.reward_range))
-            certificate = trial.run(ours.play, self.constraints, self.pool.spec, per_sample, rival)
+                paired = PairedBaseline(theirs.play, Comparison(baseline.name, self.settings.reward_range))
+            certificate = trial.run(ours.play, self.constraints, self.pool.spec, per_sample, paired)
             if ours.are_confirmed() and (theirs is None or theirs.are_confirmed()) and ours.are_independent():
                 return _with_remarks(certificate, ours, theirs)
 

@@ -36,7 +36,7 @@ from rpgpd_torch.policy.controllers import NO_HISTORY, Setting, name_of, read_co
 from rpgpd_torch.policy.policy import Policy, rule_of, table_probs
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals, recorded_horizon
 from rpgpd_torch.sources.runner import CheckedSampler, EnvRunner
-from rpgpd_torch.sources.source import PLAYING, Source
+from rpgpd_torch.sources.source import PLAYING, Source, Stored
 from rpgpd_torch.spaces.actions import Actions, JointActions
 from rpgpd_torch.spaces.axes import MOST_OPTIONS, boxes_of, is_unbounded, read_actions, within_range
 from rpgpd_torch.spaces.description import describe_space
@@ -133,28 +133,20 @@ class Problem(Source):
         return EnvConfig(id=given) if isinstance(given, str) else EnvConfig(factory=references.name_of(given))
 
     @classmethod
-    def reopened(
-        cls,
-        given: Any,
-        constraints: Sequence[Constraint],
-        settings: Settings,
-        before: Fingerprint | None,
-        policy: dict[str, Any],
-    ) -> Self:
+    def reopened(cls, given: Any, constraints: Sequence[Constraint], settings: Settings, stored: Stored) -> Self:
+        before = stored.fingerprint
         problem = cls(given, constraints, settings, partial(recorded_horizon, settings.horizon, before))
         if before and problem.runner:
             problem.audit.earlier.append(before.origin)
         return problem
 
     @classmethod
-    def for_controller(
-        cls, given: Any, constraints: Sequence[Constraint], settings: Settings, controller: Any, baseline: Any
-    ) -> Self:
+    def for_controller(cls, given: Any, constraints: Sequence[Constraint], settings: Settings, controller: Any) -> Self:
         policy = controller if isinstance(controller, Policy) else None
         keys = {key: getattr(settings, key) for key in (*PLAYING, "reward_range")}
         keys |= _keys_of(policy) if policy else {"features": "mlp"}
         find_horizon = partial(_horizon_for, policy, settings.horizon)
-        stepped = baseline is not None or policy is None
+        stepped = settings.baseline is not None or policy is None
         return cls(given, constraints, validate(Settings, keys), find_horizon, stepped=stepped)
 
     def close(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, final
+from typing import Any, ClassVar, NamedTuple, Self, final
 
 import numpy as np
 from torch import Tensor
@@ -39,6 +39,13 @@ PLAYING = (
     "skip_failures",
     "step_timeout",
 )
+
+
+class Stored(NamedTuple):
+    """What a run directory knows of its source. `policy` is the description of its policy."""
+
+    fingerprint: Fingerprint | None
+    policy: dict[str, Any]
 
 
 class Source(ABC):
@@ -85,21 +92,12 @@ class Source(ABC):
 
     @classmethod
     @abstractmethod
-    def reopened(
-        cls,
-        given: Any,
-        constraints: Sequence[Constraint],
-        settings: Settings,
-        before: Fingerprint | None,
-        policy: dict[str, Any],
-    ) -> Self:
-        """Open it as a stored run had it. `before` is that run's fingerprint, and `policy` describes its policy."""
+    def reopened(cls, given: Any, constraints: Sequence[Constraint], settings: Settings, stored: Stored) -> Self:
+        """Open it as a stored run had it."""
 
     @classmethod
     @abstractmethod
-    def for_controller(
-        cls, given: Any, constraints: Sequence[Constraint], settings: Settings, controller: Any, baseline: Any
-    ) -> Self:
+    def for_controller(cls, given: Any, constraints: Sequence[Constraint], settings: Settings, controller: Any) -> Self:
         """Open it only to certify a controller. Of the `settings`, those on how to learn are ignored."""
 
     def close(self) -> None:  # noqa: B027  Most sources hold nothing open.

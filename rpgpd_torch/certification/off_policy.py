@@ -3,34 +3,41 @@
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import Space
 
-from rpgpd_torch.certification import assumptions, conduct
+from rpgpd_torch.certification import assumptions
 from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.behaviour import estimated_probabilities
 from rpgpd_torch.certification.certificate import Certificate
-from rpgpd_torch.certification.findings import WeightedEpisodes
 from rpgpd_torch.certification.trial import Evidence, Trial
-from rpgpd_torch.certification.weighted import Samples, betting_lower
+from rpgpd_torch.certification.weighted import Samples, WeightedEpisodes, betting_lower
 from rpgpd_torch.constraints import Constraint, Spending
-from rpgpd_torch.data.choices import Choices
-from rpgpd_torch.data.earlier import earlier_judges, is_earlier
+from rpgpd_torch.data.choices import Choices, positions_in
+from rpgpd_torch.data.earlier import earlier_eligible, is_earlier
 from rpgpd_torch.data.logs import Logs, Part
-from rpgpd_torch.data.origin import Judges, digest_of, judges_of
 from rpgpd_torch.data.probabilities import unseen_error
 from rpgpd_torch.data.signals import LoggedValues, signal_of_choices, signals_of
+from rpgpd_torch.data.spaces import by_leaf, entries_of, takes_values, values_of
+from rpgpd_torch.data.split import Eligible, digest_of, eligible_episodes
+from rpgpd_torch.envs.actors import Act, Controller, Sight
 from rpgpd_torch.envs.reach import reseeded
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.controllers import Interface, name_of, own_controller
+from rpgpd_torch.policy.episode import columns_of
+from rpgpd_torch.policy.outputs import chances_of
 from rpgpd_torch.policy.policy import Policy
-from rpgpd_torch.spaces.columns import Labels
+from rpgpd_torch.spaces.columns import Labels, plain
+from rpgpd_torch.spaces.leaves import leaves_of
 
 # A larger weight is lowered to this, which can only widen a bound, so that sums of them stay finite.
 LOG_OF_MOST = 200.0
-# The chance that sound probabilities are called too small.
+# The risk that sound probabilities are called too small.
 FALSE_ALARM = 1e-4
+# The steps that a policy is asked about at once.
+CHUNK = 10_000
 
 ASSUMED = (
     "it assumes that nothing outside the logged probabilities drove the logger's choices, that episodes do not affect "
@@ -45,14 +52,18 @@ CUT_SHORT = (
 )
 UNSEEN = "no held-out episode is one that it could have played, so they give no means"
 UNITS = "the episodes of one '{}' count as one sample. There are {:,}, and it assumes that none has over {:,} episodes"
-ALIKE = (
-    "episodes with the same '{0}' are alike in {1}, so they may not be independent. If it names a customer or the "
-    "like, pass unit='{0}'. If it is only a trait of independent episodes, pass unit=False"
-)
-DRIFT = (
-    "the latest episodes by '{}' differ from the earlier ones in {}, so the world has changed. Certify on recent rows"
-)
-TREND = "{} changes {}. If that is the order of events, name their time with time=, and the certificate tests it"
+
+
+class Likelihoods(NamedTuple):
+    """What a controller would have done at the steps of a `Part`.
+
+    Attributes:
+        probs: `[step]`, its probability of the logged action, or its density.
+        by_choice: `[step, action]`, its probability of each of the `Choices`. Only for episodes of one step.
+    """
+
+    probs: np.ndarray
+    by_choice: np.ndarray | None
 
 
 def held_out_evidence(
@@ -64,18 +75,18 @@ def held_out_evidence(
     reward_range: tuple[float, float] | None,
 ) -> Evidence:
     """Weigh the held-out episodes by what the controller that is `given` would have done in them."""
-    judges, confidence = _judges(given, logs), trial.request.confidence
-    part = judges.part.up_to(horizon)
+    eligible, confidence = _eligible(given, logs), trial.request.confidence
+    part = eligible.part.up_to(horizon)
     are_whole = require_whole(logs, part, horizon, 2, "a certificate needs at least {} held-out episodes", "Raise")
     choices = _choices(given, logs)
-    done, doubts, notes = _conduct(given, logs, choices, part, constraints, trial.seed)
+    done, doubts, notes = _likelihoods(given, logs, choices, part, constraints, trial.seed)
     seen = LoggedValues(logs, _spellings(given, choices))
-    weights, unweighted = _weights(logs, choices, part, done.chances)
+    weights, unweighted = _weights(logs, choices, part, done.probs)
     samples = Samples(part.samples, int(np.bincount(logs.episodes.samples).max()))
     facts = float(part.lengths.mean()), horizon, 1 - confidence, len(constraints)
     evidence = WeightedEpisodes(weights * are_whole, are_whole, samples, *facts)
     (returns, *totals), findings = part.totals(signals_of(logs, part, constraints, seen)).T, []
-    # Chance that falls on actions which were never logged has no known signal.
+    # Probability that falls on actions which were never logged has no known signal.
     is_listed = horizon == 1 and done.by_choice is not None and done.by_choice.sum(1).min() > 1 - 1e-5
     for constraint, each in zip(constraints, totals, strict=True):
         known = signal_of_choices(seen, part, constraint, choices) if is_listed and choices else None
@@ -84,15 +95,17 @@ def held_out_evidence(
         else:
             finding, residuals = evidence.finding_of_choices(constraint, done.by_choice, known)
         findings.append(finding)
-        doubts += _dependence(logs, part, residuals, f"'{constraint.name}'")
-        notes += _trend(logs, part, residuals, f"'{constraint.name}'")
+        doubts += assumptions.dependence(logs, part, residuals, f"'{constraint.name}'")
+        notes += assumptions.trend(logs, part, residuals, f"'{constraint.name}'")
     if betting_lower(weights, FALSE_ALARM, samples) > 1 + 1e-4:
         doubts.append(TOO_HEAVY.format(weights.mean()))
-    doubts += [*judges.doubts, *unweighted, *assumptions.unfinished_episodes(logs, part, horizon)]
+    doubts += [*eligible.doubts, *unweighted, *assumptions.unfinished_episodes(logs, part, horizon)]
     gain = evidence.improvement(returns, reward_range)
-    unsure_gain = list(_dependence(logs, part, evidence.residuals(returns), "their return"))
-    notes += [*judges.notes, *unsure_gain[: not doubts], *_remarks(logs, evidence)]
-    notes += _count_use(logs, trial.attempt)
+    unsure_gain = list(assumptions.dependence(logs, part, evidence.residuals(returns), "their return"))
+    notes += eligible.notes
+    if unsure_gain and not doubts:
+        notes.append(unsure_gain[0])
+    notes += [*_remarks(logs, evidence), *_count_use(logs, trial.attempt)]
     certificate = Certificate(
         confidence,
         len(part),
@@ -134,12 +147,12 @@ def _count_use(logs: Logs, attempt: int) -> list[str]:
     return []
 
 
-def _judges(given: Any, logs: Logs) -> Judges:
+def _eligible(given: Any, logs: Logs) -> Eligible:
     origin = given.origin if isinstance(given, Policy) else None
     if origin and is_earlier(origin):
-        return earlier_judges(origin, logs, given.observations.space, given.actions.space)
+        return earlier_eligible(origin, logs, given.observations.space, given.actions.space)
     assumptions.require_episodes(logs)
-    return judges_of(origin, logs) if origin else Judges(logs.held_out)
+    return eligible_episodes(origin, logs) if origin else Eligible(logs.held_out)
 
 
 def _weights(logs: Logs, choices: Choices | None, part: Part, ours: np.ndarray) -> tuple[np.ndarray, list[str]]:
@@ -162,23 +175,6 @@ def _weights(logs: Logs, choices: Choices | None, part: Part, ours: np.ndarray) 
     return weights, logs.refutations
 
 
-def _dependence(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> Iterator[str]:
-    """Yield the doubts that the episodes are independent samples of one world."""
-    if (column := assumptions.shared_unit(logs, part, residuals)) is not None:
-        yield ALIKE.format(column.name, subject)
-    time = logs.names.time
-    if time and assumptions.drifts(logs.table[time].quantities[part.first_rows], residuals, part.samples):
-        yield DRIFT.format(time, subject)
-
-
-def _trend(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> list[str]:
-    """Without `time` it is only a remark, since a table may be sorted by anything."""
-    for words, times in () if logs.names.time else assumptions.clocks(logs):
-        if assumptions.drifts(times[part.first_rows], residuals, part.samples):
-            return [TREND.format(subject, words)]
-    return []
-
-
 def _remarks(logs: Logs, evidence: WeightedEpisodes) -> Iterator[str]:
     if not evidence.are_whole.all():
         yield CUT_SHORT.format((~evidence.are_whole).sum(), evidence.horizon)
@@ -197,7 +193,7 @@ def _spellings(given: Any, choices: Choices | None) -> Sequence[Any]:
 
 
 def _choices(given: Any, logs: Logs) -> Choices | None:
-    """A policy's actions need no list, if the logger's chances are known."""
+    """A policy's actions need no list, if the behaviour policy's probabilities are known."""
     if isinstance(given, Policy) and (any(logs.continuous) or (logs.probabilities is not None and logs.longest > 1)):
         return None
     if any(logs.continuous):
@@ -208,19 +204,87 @@ def _choices(given: Any, logs: Logs) -> Choices | None:
     return Choices(logs.actions)
 
 
-def _conduct(
+def _likelihoods(
     given: Any, logs: Logs, choices: Choices | None, part: Part, constraints: Sequence[Constraint], seed: int | None
-) -> tuple[conduct.Conduct, list[str], list[str]]:
-    """Return it, with the doubts and the notes that asking has raised."""
+) -> tuple[Likelihoods, list[str], list[str]]:
+    """Return them, with the doubts and the notes that asking has raised."""
     spending, spent = Spending(constraints), np.empty((len(part.rows), 0))
     if spending:
         spent = spending.running_totals(signals_of(logs, part, constraints), part.lengths)[0]
     if isinstance(given, Policy):
         name, totals = f"the {name_of(given)}", dict(zip(spending.names, spent.T, strict=True))
-        return conduct.of_policy(given, name, logs, choices, part, totals), [], []
+        return _of_policy(given, name, logs, choices, part, totals), [], []
     assert choices is not None
     controller = own_controller(given, "controller", Interface(choices, spending.names, lambda mask: None, None))
     with reseeded(controller.generators if seed is not None else (), seed or 0):
-        done = conduct.of_controller(controller, logs, choices, part, spent)
+        done = _of_controller(controller, logs, choices, part, spent)
     doubt = controller.doubt()
     return done, [doubt] if doubt else [], list(controller.notes)
+
+
+def _of_controller(controller: Controller, logs: Logs, choices: Choices, part: Part, spent: np.ndarray) -> Likelihoods:
+    """Ask at each step until it departs from the log. If it draws its actions, a draw stands for their probability."""
+    chosen, acts, observation_at = np.full(len(part.rows), -1), dict[Any, Act](), LoggedValues(logs).observation
+    for start, length in zip(part.starts.tolist(), part.lengths.tolist(), strict=True):
+        for at in range(start, start + length):
+            sight = Sight(observation_at(part.rows[at]), at - start, None, spent[at])
+            chosen[at] = controller.choose(acts, [(None, sight)])[0]
+            if chosen[at] != choices.logged[part.rows[at]]:
+                break
+    by_choice = chosen[:, None] == np.arange(len(choices)) if len(chosen) == len(part) else None
+    return Likelihoods((chosen == choices.logged[part.rows]).astype(float), by_choice)
+
+
+def _of_policy(
+    policy: Policy, name: str, logs: Logs, choices: Choices | None, part: Part, spent: dict[str, np.ndarray]
+) -> Likelihoods:
+    """`spent` has each budget's total before each step."""
+    seen = _columns(logs, "observation", policy.observations.space, name)
+    logged = entries_of(policy.actions.space, _columns(logs, "action", policy.actions.space, name))
+    done, probs = logged[part.rows], np.zeros(len(part.rows))
+    listed = choices if len(probs) == len(part) and len(logs.actions) == 1 else None
+    by_choice = np.zeros((len(part), len(listed))) if listed else None
+    order, extremes = np.argsort(part.stages, kind="stable"), (logged.min(0), logged.max(0))
+
+    def observed(steps: np.ndarray) -> list[Any]:
+        return values_of(policy.observations.space, (each[part.rows[steps]] for each in seen))
+
+    def taken(entries: np.ndarray) -> list[Any]:
+        """An action that the policy cannot take ends the episode's weight, so its nearest will do."""
+        return policy.actions.values(policy.actions.nearest(entries))
+
+    for stage, at_stage in enumerate(np.split(order, np.bincount(part.stages).cumsum()[:-1])):
+        for steps in np.split(at_stage, range(CHUNK, len(at_stage), CHUNK)):
+            totals = {key: each[steps] for key, each in spent.items()}
+            earlier = [steps - age for age in range(min(stage, policy.history - 1), 0, -1)]
+            pairs = [zip(observed(each), taken(done[each]), strict=True) for each in earlier]
+            pasts = zip(*pairs, strict=True) if pairs else [()] * len(steps)
+            named = policy.distribution(observed(steps), stage, totals=totals, history=pasts)
+            probs[steps] = chances_of(policy.actions, named, done[steps], extremes)
+            if listed and by_choice is not None:
+                entries = entries_of(policy.actions.space, [np.array(listed.values(), object)])
+                options = (np.full((len(steps), 1), each) for each in entries)
+                by_choice[steps] = np.stack([chances_of(policy.actions, named, each) for each in options], axis=1)
+    return Likelihoods(probs, by_choice)
+
+
+def _columns(logs: Logs, role: str, space: Space, name: str) -> list[np.ndarray]:
+    """Return them in the `space`'s order. They are matched by name or, unless it has named parts, in their own."""
+    columns, leaves = logs.observations if role == "observation" else logs.actions, list(leaves_of(space))
+    by_name = {_bare(key, role): key for key in columns}
+    wanted, keys = [_bare(each, role) for each in columns_of(role, leaves)], list(columns)
+    if sorted(wanted) == sorted(by_name):
+        keys = [by_name[each] for each in wanted]
+    elif len(keys) != len(wanted) or any(isinstance(key, str) for leaf in leaves for key in leaf.path):
+        raise InputError(f"the {role} of {name} has the entries {wanted!s:.200}, but the logs have {keys!s:.200}.")
+    found = []
+    for leaf, own in by_leaf(space, keys):
+        found += [columns[key] if takes_values(leaf.space) else logs.table[key].numbers for key in own]
+        is_strict = role == "observation" and isinstance(leaf.space, Labels) and leaf.space.unknown is None
+        if is_strict and (unseen := positions_in(leaf.space, found[-1]) < 0).any():
+            raise logs.table[own[0]].fault(unseen, "is {!r}, a category that the policy has never seen")
+    return found
+
+
+def _bare(column: str, role: str) -> str:
+    return plain(column).removeprefix(f"{role}.")
