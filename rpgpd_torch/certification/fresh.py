@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from rpgpd_torch.sources import runner
+from rpgpd_torch.sources import checked_env
 
 
 def Resets(problem: Any) -> Any:
-    return problem.runner
+    return problem.env
 
 
 def TrialEpisodes(problem: Any, *arguments: Any) -> Any:
-    return runner.TrialEpisodes(*arguments)
+    return checked_env.TrialEpisodes(*arguments)

@@ -22,7 +22,7 @@ from rpgpd_torch.errors import require_version
 from rpgpd_torch.files import DamagedFileError, write_atomically
 from rpgpd_torch.finite import evaluation
 from rpgpd_torch.finite.model import Model
-from rpgpd_torch.sources.runner import EnvRunner
+from rpgpd_torch.sources.checked_env import CheckedEnv
 
 FINGERPRINT_FILE = "environment.json"
 FINGERPRINT_VERSION = 2
@@ -73,19 +73,19 @@ class Fingerprint:
 
     @classmethod
     def of_simulator(
-        cls, runner: EnvRunner | None, model: Model | None, constraints: Sequence[Constraint], time: Horizon
+        cls, env: CheckedEnv | None, model: Model | None, constraints: Sequence[Constraint], time: Horizon
     ) -> Self:
         episodes, exact, environment, origin, stages, probed_with = None, None, {}, {}, MOST_STAGES, {}
-        if runner is not None:
-            report = runner.audit.report
-            origin, stages, probed_with = report.origin, report.stages, as_literals(runner.audit.probed_with or {})
+        if env is not None:
+            report = env.audit.report
+            origin, stages, probed_with = report.origin, report.stages, as_literals(env.audit.probed_with or {})
             if report.reference is not None:
                 episodes = [
                     [len(each.actions), float(each.observations.sum(dtype=float)), *each.signals.sum(0).tolist()]
                     for each in report.reference
                 ]
-            classes = [type(layer) for env in (runner.sample, *members(runner.sample)) for layer in layers(env)]
-            environment = _numbers([runner.pool.source.make, *dict.fromkeys(classes)], float)
+            classes = [type(layer) for each in (env.sample, *members(env.sample)) for layer in layers(each)]
+            environment = _numbers([env.pool.source.make, *dict.fromkeys(classes)], float)
         if model is not None:
             logits = np.random.default_rng(0).random((1, model.actions, model.states))
             exact = evaluation.totals(model, model.by_stage(torch.from_numpy(logits).softmax(1))).tolist()

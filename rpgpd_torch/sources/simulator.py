@@ -34,8 +34,8 @@ from rpgpd_torch.finite.solution import ExactSolution, with_totals
 from rpgpd_torch.finite.toy_text import UnknownModelError, read_model
 from rpgpd_torch.policy.controllers import NO_HISTORY, Setting, name_of, read_controller, require_fit, require_spaces
 from rpgpd_torch.policy.policy import Policy, rule_of, table_probs
+from rpgpd_torch.sources.checked_env import CheckedEnv, CheckedSampler
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals, recorded_horizon
-from rpgpd_torch.sources.runner import CheckedSampler, EnvRunner
 from rpgpd_torch.sources.source import PLAYING, Source, Stored
 from rpgpd_torch.spaces.actions import Actions, JointActions
 from rpgpd_torch.spaces.axes import MOST_OPTIONS, boxes_of, is_unbounded, read_actions, within_range
@@ -70,7 +70,7 @@ class Problem(Source):
 
     Attributes:
         sample: What the environment's spaces and model are read from. It may have been closed.
-        runner: Steps its copies; None when the known model is sampled with tensors instead.
+        source: Its copies. Like `env`, None when the known model is sampled with tensors instead.
         time: The horizon, with where it comes from.
         features: `[state, action, dim]`, if the problem brings its own.
         checked: With `overspend`, the episodes that the checks have played.
@@ -113,13 +113,10 @@ class Problem(Source):
         reading = self.observations, self.actions, self.signals, self.horizon, self.use_masks, self.spending
         self.spec = EnvironmentSpec(*reading, settings.step_timeout)
         self.checked: list[Episodes] = []
-        self.runner: EnvRunner | None = None
         if self.source is not None:
             pool = Pool(self.source, self.spec)
-            self.runner = EnvRunner(
-                pool, self.sample, self.time, self.constraints, settings, self.accounts, self.checked
-            )
-            self.copies = self.runner.copies
+            self.env = CheckedEnv(pool, self.sample, self.time, self.constraints, settings, self.accounts, self.checked)
+            self.copies = self.env.copies
 
     def _play_the_model(self, width: int, stepped: bool) -> None:
         model, self.source = self.require_model(), None
@@ -136,7 +133,7 @@ class Problem(Source):
     def reopened(cls, given: Any, constraints: Sequence[Constraint], settings: Settings, stored: Stored) -> Self:
         before = stored.fingerprint
         problem = cls(given, constraints, settings, partial(recorded_horizon, settings.horizon, before))
-        if before and problem.runner:
+        if before and problem.env:
             problem.audit.earlier.append(before.origin)
         return problem
 
@@ -155,20 +152,20 @@ class Problem(Source):
 
     @property
     def pool(self) -> Pool:
-        return self.require_runner().pool
+        return self.require_env().pool
 
     @property
     def audit(self) -> Audit:
-        return self.require_runner().audit
+        return self.require_env().audit
 
     @property
     def warm_up(self) -> bool:
-        return bool(self.runner and self.runner.warm_up)
+        return bool(self.env and self.env.warm_up)
 
     @warm_up.setter
     def warm_up(self, value: bool) -> None:
-        if self.runner:
-            self.runner.warm_up = value
+        if self.env:
+            self.env.warm_up = value
 
     @property
     def table_size(self) -> int | None:
@@ -182,14 +179,14 @@ class Problem(Source):
     def probed_observations(self) -> np.ndarray:
         return self.audit.report.observations
 
-    def require_runner(self) -> EnvRunner:
-        if self.runner is None:
+    def require_env(self) -> CheckedEnv:
+        if self.env is None:
             raise InputError("this problem is sampled from its model, and has no environment to play.")
-        return self.runner
+        return self.env
 
     def in_use(self, stages: int = MOST_STAGES) -> AbstractContextManager[None]:
-        """See `EnvRunner.in_use`. A model that is sampled needs no checks."""
-        return self.runner.in_use(stages) if self.runner else nullcontext()
+        """See `CheckedEnv.in_use`. A model that is sampled needs no checks."""
+        return self.env.in_use(stages) if self.env else nullcontext()
 
     def controller(self, given: Any, role: str, seed: np.random.SeedSequence) -> Controller:
         """Return a user's controller or baseline in the form that plays. A `Policy` draws from the `seed`."""
@@ -206,9 +203,9 @@ class Problem(Source):
             yield
 
     def after_update(self, rule: Callable[[], Actor]) -> None:
-        if self.runner and self.runner.has_uneven_firsts and not self._has_compared:
+        if self.env and self.env.has_uneven_firsts and not self._has_compared:
             self._has_compared = True
-            self.runner.compare_firsts(rule())
+            self.env.compare_firsts(rule())
 
     def _stages_to_check(self, steps: float) -> int:
         """Return how long the checks' episodes may be, around that many steps of training."""
@@ -217,15 +214,15 @@ class Problem(Source):
         return max(int(CHECK_SHARE * steps / (CHECK_EPISODES * max(self.copies, 1))), FEWEST_STAGES)
 
     def preview(self, policy: Policy, episodes: int) -> tuple[np.ndarray, dict[str, Any]]:
-        if self.runner:
-            totals = self.runner.random_totals(episodes, partial(self.check_features, policy))
+        if self.env:
+            totals = self.env.random_totals(episodes, partial(self.check_features, policy))
             return totals, {"notes": self.audit.findings.notes}
         model = self.require_model()
         signals, _ = Simulator(model, np.random.SeedSequence(0)).play(evaluation.uniform_policy(model)[None], episodes)
         return signals.sum(0), {"notes": []}
 
     def fingerprint(self) -> Fingerprint:
-        return Fingerprint.of_simulator(self.runner, self.model, self.constraints, self.time)
+        return Fingerprint.of_simulator(self.env, self.model, self.constraints, self.time)
 
     def fingerprint_like(self, before: Fingerprint | None) -> Fingerprint:
         if before and self.source is not None:
@@ -249,7 +246,7 @@ class Problem(Source):
             raise InputError(f"{name} sees the totals of {needed}, but the budgets on single episodes are {tracked}.")
 
     def evidence(self, controller: Any, trial: Trial) -> Evidence:
-        found = self._stepped(self.runner, controller, trial) if self.runner else self._sampled(controller, trial)
+        found = self._stepped(self.env, controller, trial) if self.env else self._sampled(controller, trial)
         subject = {
             "observation_space": str(self.observations.space),
             "action_space": str(self.actions.space),
@@ -268,20 +265,20 @@ class Problem(Source):
 
         return Evidence(trial.run(play, self.constraints, self.spec), {"episodes_per_sample": 1, "resets_examined": 0})
 
-    def _stepped(self, runner: EnvRunner, controller: Any, trial: Trial) -> Evidence:
+    def _stepped(self, env: CheckedEnv, controller: Any, trial: Trial) -> Evidence:
         seed, notes = np.random.SeedSequence(trial.draws.generate_state(4)), []
-        with runner.in_use():
+        with env.in_use():
             features = self.check_features(controller)
             if isinstance(controller, Policy):
                 actor: Actor = rule_of(controller, trial.device, cached=trial.cached)
             else:
                 actor = self.controller(controller, "controller", seed)
             baseline = None if trial.baseline is None else self.controller(trial.baseline, "baseline", seed)
-            found = runner.evidence(actor, baseline, trial)
+            found = env.evidence(actor, baseline, trial)
             if baseline and isinstance(controller, Policy) and controller.history == 1 and baseline.remembers():
                 notes.append(NO_HISTORY.format(baseline.name))
             self.check_features(controller, features)
-        findings, certificate = runner.audit.findings, found.certificate
+        findings, certificate = env.audit.findings, found.certificate
         doubts, notes = (*findings.doubts, *certificate.doubts), [*findings.notes, *certificate.notes, *notes]
         return found._replace(certificate=replace(certificate, doubts=doubts, notes=tuple(notes)))
 
@@ -365,16 +362,16 @@ class TrainingSampler(CheckedSampler):
     """It notes whether a vector environment times out its first episodes at different stages."""
 
     def __init__(self, problem: Problem, seed: np.random.SeedSequence) -> None:
-        super().__init__(problem.require_runner(), seed, problem.accounts.add_training, may_fail=0.0)
+        super().__init__(problem.require_env(), seed, problem.accounts.add_training, may_fail=0.0)
         self.problem = problem
 
     def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
         self.excused.update(self.problem.accounts.stopped_by)
-        request = request._replace(warm_up=self.runner.warm_up, excused=frozenset(self.excused))
+        request = request._replace(warm_up=self.env.warm_up, excused=frozenset(self.excused))
         played, log = super()._play(rule, seeds, draws, request)
         if played.slots is not None:
             timed_out = played.lengths[~played.terminated & (played.slots[:, 1] == 0)]
-            self.runner.has_uneven_firsts |= len(np.unique(timed_out)) > 1
+            self.env.has_uneven_firsts |= len(np.unique(timed_out)) > 1
         return played, log
 
     def error(self, failure: Failure) -> Exception:

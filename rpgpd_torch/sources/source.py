@@ -25,6 +25,7 @@ from rpgpd_torch.models.feature_map import require_repeatable
 from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.policy.controllers import subject_names
 from rpgpd_torch.policy.policy import Policy, log_table
+from rpgpd_torch.sources.checked_env import CheckedEnv
 from rpgpd_torch.sources.fingerprint import Fingerprint
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.observations import Indexer, Rows
@@ -56,7 +57,7 @@ class Source(ABC):
         plays: Whether it rolls out fresh episodes. Otherwise its data is fixed, and a part is held out to certify on.
         unsupported: The settings that it cannot be learnt from with, by the reason.
         observations: An `Indexer` when the learner works on a table of states, else `Rows`.
-        source: The copies of an environment that are stepped, if any are.
+        env: The environment that is stepped, if one is.
         copies: The size of a vector environment that is stepped as a whole; else 0.
         warm_up: Whether a batched simulator's first episodes after a reset are passed over. A checkpoint stores it.
         origin: What a policy should remember of the data that it is learnt from.
@@ -72,6 +73,7 @@ class Source(ABC):
     actions: Actions
     spec: EnvironmentSpec
     source: Any = None
+    env: CheckedEnv | None = None
     copies = 0
     warm_up = False
     origin: dict[str, Any] | None = None

@@ -12,7 +12,7 @@ from rpgpd_torch import RPGPD, Constraint, certify
 from rpgpd_torch.certification.causes import Experience
 from rpgpd_torch.certification.trial import plan_trial
 from rpgpd_torch.config.schema import CertificateConfig
-from rpgpd_torch.sources.runner import firsts_are_shorter
+from rpgpd_torch.sources.checked_env import firsts_are_shorter
 from scripts import false_met
 from scripts.false_met import ROWS, last_seen
 from scripts.stand_ins import LIMIT, MEAN, Batched, EnvPool, Ordinary, Physics

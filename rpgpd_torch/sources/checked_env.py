@@ -56,8 +56,8 @@ ONE_SAMPLE = (
 
 
 @dataclass(eq=False)
-class EnvRunner:
-    """Steps the copies of an environment, and remembers what the checks have shown of them.
+class CheckedEnv:
+    """The copies of an environment, with what steps them and what the checks have shown of them.
 
     Attributes:
         pool: Plays in this process.
@@ -192,20 +192,20 @@ def _require_within_bounds(rows: Rows, observations: np.ndarray) -> None:
 
 
 class CheckedSampler(Sampler):
-    """Tells the checks what its episodes show. `record` is one of the methods of the runner's `Accounts`."""
+    """Tells the checks what its episodes show. `record` is one of the methods of its `Accounts`."""
 
     def __init__(
         self,
-        runner: EnvRunner,
+        env: CheckedEnv,
         seed: np.random.SeedSequence,
         record: Callable[[Episodes, Log], None],
         may_fail: float = TRIAL_FAILURES,
     ) -> None:
-        super().__init__(runner.player, runner.constraints, seed, max(may_fail, runner.settings.skip_failures))
-        self.runner, self.record = runner, record
+        super().__init__(env.player, env.constraints, seed, max(may_fail, env.settings.skip_failures))
+        self.env, self.record = env, record
 
     def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
-        time, findings = self.runner.time, self.runner.audit.findings
+        time, findings = self.env.time, self.env.audit.findings
         played, log = self.player.play(rule, seeds, draws, request)
         self.record(played, log)
         for doubt in sorted(log.doubts):
@@ -225,10 +225,10 @@ class TrialSampler(CheckedSampler):
     number that builds up would be spread thinly over many.
     """
 
-    def __init__(self, runner: EnvRunner, seed: np.random.SeedSequence) -> None:
-        super().__init__(runner, seed, runner.accounts.add_trial)
-        findings = runner.audit.findings
-        self.player = runner.player if findings.seeded else runner.pool
+    def __init__(self, env: CheckedEnv, seed: np.random.SeedSequence) -> None:
+        super().__init__(env, seed, env.accounts.add_trial)
+        findings = env.audit.findings
+        self.player = env.player if findings.seeded else env.pool
         self.width = 1 if findings.counters or not findings.seeded else None
         self.ends: list[Played] = []
 
@@ -251,13 +251,13 @@ class TrialEpisodes:
             one episode of the same reset, which stands for them all.
     """
 
-    def __init__(self, runner: EnvRunner, rule: Actor, seed: np.random.SeedSequence, per_sample: int = 1) -> None:
-        self.runner, self.rule, self.per_sample = runner, rule, per_sample
-        self.sampler, self.at_once = TrialSampler(runner, seed), max(runner.per_reset(rule), per_sample)
-        self.sampler.stride = self.at_once // runner.per_reset(rule)
-        self.totals, self.lengths, self.used = np.empty((0, 1 + len(runner.constraints))), np.arange(0), 0
+    def __init__(self, env: CheckedEnv, rule: Actor, seed: np.random.SeedSequence, per_sample: int = 1) -> None:
+        self.env, self.rule, self.per_sample = env, rule, per_sample
+        self.sampler, self.at_once = TrialSampler(env, seed), max(env.per_reset(rule), per_sample)
+        self.sampler.stride = self.at_once // env.per_reset(rule)
+        self.totals, self.lengths, self.used = np.empty((0, 1 + len(env.constraints))), np.arange(0), 0
         self.lowest, self.highest = (np.full(self.totals.shape[1], each) for each in (np.inf, -np.inf))
-        self.first_failure, self.cut, self.warm_up = "", False, runner.warm_up
+        self.first_failure, self.cut, self.warm_up = "", False, env.warm_up
 
     def play(self, episodes: int) -> Outcomes:
         """Return the next episodes. One that failed keeps its place, with totals of NaN."""
@@ -268,23 +268,23 @@ class TrialEpisodes:
 
     def are_confirmed(self) -> bool:
         """Return False if the trial must be played anew, in a way that its episodes have shown to be right."""
-        runner, findings = self.runner, self.runner.audit.findings
-        is_confirmed = runner.audit.confirms(self.sampler.ends)
+        env, findings = self.env, self.env.audit.findings
+        is_confirmed = env.audit.confirms(self.sampler.ends)
         if findings.doubts or not is_confirmed:
             return bool(findings.doubts)
-        if runner.constraints and self.lengths.min() < runner.time.steps:
-            runner.compare_firsts(self.rule, self.used)
+        if env.constraints and self.lengths.min() < env.time.steps:
+            env.compare_firsts(self.rule, self.used)
         # Where the horizon stops a first episode, it stands in for the second, which favours those that last.
         if self.warm_up and self.cut:
             findings.doubt(FIRSTS_UNKNOWN)
-        return self.warm_up == runner.warm_up
+        return self.warm_up == env.warm_up
 
     def are_independent(self) -> bool:
         """Test what cannot be replayed. Return False if the trial must be played anew, with a reset as one sample."""
-        runner, findings = self.runner, self.runner.audit.findings
-        if (runner.copies or not findings.seeded) and not findings.doubts and (name := self._ordered()):
-            runner.are_seeded_apart = False
-            if runner.per_sample(self.rule) > self.per_sample:
+        env, findings = self.env, self.env.audit.findings
+        if (env.copies or not findings.seeded) and not findings.doubts and (name := self._ordered()):
+            env.are_seeded_apart = False
+            if env.per_sample(self.rule) > self.per_sample:
                 return False
             findings.doubt(ORDERED.format(name))
         return True
@@ -295,7 +295,7 @@ class TrialEpisodes:
             return None
         if doubt := self.rule.doubt(partial(self._replays, self.rule)):
             return doubt
-        return MEMORY.format(self.rule.name) if not self.runner.audit.findings.doubts and self._ordered() else None
+        return MEMORY.format(self.rule.name) if not self.env.audit.findings.doubts and self._ordered() else None
 
     def notes(self, whose: str = "the") -> list[str]:
         notes = list(self.rule.notes) if isinstance(self.rule, Controller) else []
@@ -308,8 +308,8 @@ class TrialEpisodes:
 
     def _ordered(self) -> str | None:
         """Return the first signal whose totals depend on the order of the episodes."""
-        names = ["the reward", *(f"'{each.name}'" for each in self.runner.constraints)]
-        may_alternate = self.runner.pool.source.kind != "separate"
+        names = ["the reward", *(f"'{each.name}'" for each in self.env.constraints)]
+        may_alternate = self.env.pool.source.kind != "separate"
         for name, column in zip(names, self.totals[np.isfinite(self.totals[:, 0])].T, strict=True):
             if depends_on_order(sample_means(column, self.per_sample), may_alternate=may_alternate):
                 return name
@@ -317,7 +317,7 @@ class TrialEpisodes:
 
     def _replays(self, controller: Controller) -> list[Replay]:
         def again(seed: int, stages: int | None) -> np.ndarray:
-            sampler = CheckedSampler(self.runner, np.random.SeedSequence(seed), self.runner.accounts.add_check)
+            sampler = CheckedSampler(self.env, np.random.SeedSequence(seed), self.env.accounts.add_check)
             return sampler.attempt(controller.repeatable(np.array([seed])), 1, Request(stages=stages))[0].actions
 
         return [Replay(first, partial(again, seed)) for seed in range(REPLAYS) if len(first := again(seed, None))]
@@ -349,5 +349,5 @@ def _with_remarks(certificate: Certificate, ours: TrialEpisodes, theirs: TrialEp
         if their_doubt := theirs.doubt():
             notes.append(UNSURE_GAIN.format(their_doubt))
         notes += theirs.notes("the baseline's")
-    subject = {"episodes_per_sample": ours.per_sample, "resets_examined": ours.runner.resets_examined}
+    subject = {"episodes_per_sample": ours.per_sample, "resets_examined": ours.env.resets_examined}
     return Evidence(replace(certificate, doubts=tuple(doubts), notes=tuple(notes)), subject, bool(their_doubt))
