@@ -4,23 +4,24 @@ import json
 
 import pytest
 
-from rpgpd_torch import RPGPD, InputError, certify, read_logs
+from rpgpd_torch import RPGPD, Constraint, InputError, certify, read_logs
 from tests.data.tables import MAILING, SENT, briefly, mailing
-from tests.envs.faults import budget
 from tests.problems import Arms
+
+COST = [Constraint("cost", at_most=2, episode_range=(0, 3))]
 
 
 def test_a_run_its_evaluation_and_certify_give_one_certificate(rpgpd):
-    agent = RPGPD(Arms, budget(), horizon=3, out="run").learn(updates=1)
+    agent = RPGPD(Arms, COST, horizon=3, out="run").learn(updates=1)
     own = agent.certify(50, seed=1).to_dict()
     evaluated = json.loads(rpgpd("evaluate", "run", "seed=1", "--episodes", 50, "--json")[1])
-    apart = certify("run", Arms, budget(), horizon=3, episodes=50, seed=1).to_dict()
+    apart = certify("run", Arms, COST, horizon=3, episodes=50, seed=1).to_dict()
     assert own["subject"] == evaluated["subject"] == apart["subject"]
     assert own["reward"] == evaluated["reward"] == apart["reward"]
 
 
 def test_an_evaluation_may_shorten_the_horizon_as_certify_may(rpgpd):
-    RPGPD(Arms, budget(), horizon=3, out="run").learn(updates=1)
+    RPGPD(Arms, COST, horizon=3, out="run").learn(updates=1)
     assert "at most 2 steps" in rpgpd("evaluate", "run", "horizon=2", "--episodes", 5)[1]
     assert "acts for 3 steps" in rpgpd("evaluate", "run", "horizon=4")[2]
 
