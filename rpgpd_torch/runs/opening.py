@@ -1,70 +1,78 @@
-"""Opening a run: from nothing, from an earlier run, or at its own checkpoint."""
+"""Opening a run, new or stored, and the live objects that its config names: a source, modules and controllers."""
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import torch
+
+from rpgpd_torch.algorithms.build import OwnCode
+from rpgpd_torch.arrays import on_host
+from rpgpd_torch.config import references
 from rpgpd_torch.config.files import load_config, require_run
-from rpgpd_torch.config.schema import Config
+from rpgpd_torch.config.references import UNNAMED
+from rpgpd_torch.config.schema import OBJECTS, Config, ConstraintConfig, Settings
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.logs import Logs
+from rpgpd_torch.data.reading import read_logs
 from rpgpd_torch.envs.copies import EnvSource
+from rpgpd_torch.envs.wrappers import Registered
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.models.items import digest
+from rpgpd_torch.policy.file import load_policy
+from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory
 from rpgpd_torch.runs.earlier_run import EarlierRun
-from rpgpd_torch.runs.fingerprint import Fingerprint, from_literals, recorded_horizon
-from rpgpd_torch.runs.objects import (
-    describe_logs,
-    open_constraints,
-    open_env,
-    open_logs,
-    own_code,
-    same_logs,
-    with_names_of,
-    with_objects,
-)
 from rpgpd_torch.runs.recorder import Recorder
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.take_over import take_over
+from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals
 from rpgpd_torch.sources.logs import LoggedProblem
-from rpgpd_torch.sources.simulator import Problem, distinct
+from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.source import Source, Stored, distinct
 
 Opened = tuple[Run, Recorder | None]
 
 
-def open_source(config: Config) -> EnvSource | Logs:
-    return open_logs(config.logs) if config.logs else open_env(config)
-
-
 def begin(
-    env: EnvSource | Logs,
+    given: Any,
     constraints: Sequence[Constraint],
     config: Config,
     objects: Mapping[str, object],
     directory: RunDirectory | None,
     runs: int = 1,
 ) -> Opened:
-    """Begin a run: from nothing, or from the earlier run that the config names."""
-    if isinstance(env, Logs):
-        if runs > 1:
-            raise InputError("logs train one policy at a time, so runs must be 1.")
-        return _opened(LoggedProblem(env, constraints, config), config, objects, directory)
+    """Begin a run: from nothing, or from the earlier run that the config names.
+
+    Args:
+        given: The user's `env`.
+        objects: The user's, by config key. The others are imported by the names in the `config`.
+    """
+    kind = source_type(given)
+    kind.require_supported(config, runs)
     if config.start_from is None:
-        return _opened(Problem(env, constraints, config), config, objects, directory, runs)
-    if runs > 1:
-        raise InputError("start_from continues one policy, so runs must be 1.")
-    earlier = EarlierRun.open(Path(config.start_from), directory.path if directory else None)
-    config = earlier.shaped_alike(config)
-    problem = Problem(env, constraints, config, partial(earlier.horizon_for, config.horizon))
-    return _opened(problem, config, objects, directory, earlier=earlier.fitted_to(problem))
+        run = open_run(kind(given, constraints, config), config, objects, runs=runs)
+    else:
+        if runs > 1:
+            raise InputError("start_from continues one policy, so runs must be 1.")
+        earlier = EarlierRun.open(Path(config.start_from), directory.path if directory else None)
+        config = earlier.shaped_alike(config)
+        problem = Problem(given, constraints, config, partial(earlier.horizon_for, config.horizon))
+        earlier = earlier.fitted_to(problem)
+        run = open_run(problem, config, objects, earlier.checkpoint)
+        take_over(run, earlier, config)
+    return run, None if directory is None else Recorder(directory, run)
 
 
 def reopen(
     path: Path,
     config: Config,
-    env: EnvSource | Logs | None = None,
+    env: Any = None,
     constraints: Sequence[Constraint] | None = None,
     objects: Mapping[str, object] | None = None,
     code_moved: bool = False,
@@ -77,54 +85,193 @@ def reopen(
     directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
     with directory.held():
         checkpoint, before = read_checkpoint(path), Fingerprint.read(path)
-    source, objects = open_source(config) if env is None else env, objects or {}
-    budgets = distinct(open_constraints(config) if constraints is None else constraints)
-    if isinstance(source, Logs) != bool(saved.logs):
-        raise InputError(f"the run {path} learnt from {'logs' if saved.logs else 'an environment'}. Give it that.")
-    config = with_objects(config, None if isinstance(env, Logs) else env, constraints, objects)
-    if isinstance(env, Logs) and (env.arguments["source"] or checkpoint is None):
-        config = config.model_copy(update={"logs": describe_logs(env)})
+    given, objects = open_given(config) if env is None else env, objects or {}
+    kind, budgets = source_type(given), distinct(open_constraints(config) if constraints is None else constraints)
+    if getattr(saved, kind.key) is None:
+        raise InputError(f"the run {path} learnt from {'an environment' if saved.env else 'logs'}. Give it that.")
+    config = with_objects(config, env, constraints, objects)
     require_same_run(saved, config, code_moved)
     if checkpoint is None:
-        return begin(source, budgets, config, objects, directory)
-    if isinstance(source, Logs):
-        logged = same_logs(source, budgets, config, before, checkpoint.policy)
-        return _opened(logged, with_names_of(saved, config), objects, directory, 1, checkpoint)
-    problem = Problem(source, budgets, config, partial(recorded_horizon, config.horizon, before))
-    run, recorder = _opened(problem, config, objects, directory, 1, checkpoint)
-    assert recorder is not None
-    if before is not None and problem.source is not None:
-        problem.audit.earlier.append(before.origin)
-        for name, value in from_literals(before.probed_with).items():
-            problem.source.change(name, value)
-    with problem.in_use(before.stages if before else problem.stages_to_check(0)):
-        after = Fingerprint.of(problem)
+        return begin(given, budgets, config, objects, directory)
+    kind.require_supported(config, 1)
+    source = kind.reopened(given, budgets, config, Stored(before, checkpoint.policy))
+    run = open_run(source, config, objects, checkpoint)
+    recorder = Recorder(directory, run, checkpoint)
+    recorder.fingerprint = after = source.fingerprint_like(before)
     if not code_moved:
         require_same_code(saved, config, before, after)
         run.config = with_names_of(saved, run.config)
-    recorder.fingerprint = after
     for name, value in from_literals(before.attributes if before else {}).items():
         recorder.set_attr(name, value)
     if code_moved:
         with directory.held():
-            after.with_attributes(problem).write(path)
+            after.with_attributes(source).write(path)
             recorder.write_config(run.config)
     return run, recorder
 
 
-def _opened(
-    problem: Problem,
-    config: Config,
-    objects: Mapping[str, object],
-    directory: RunDirectory | None,
-    runs: int = 1,
-    checkpoint: Checkpoint | None = None,
-    earlier: EarlierRun | None = None,
-) -> Opened:
-    """`objects` are the user's, by config key. The others are imported by the names in the `config`."""
-    stored = earlier.checkpoint if earlier else checkpoint
-    own = own_code(problem, config, objects, stored.policy if stored else None)
-    run = Run(problem, config, runs, own, stored.policy["encoder"] if stored else None)
-    if earlier:
-        take_over(run, earlier, config)
-    return run, None if directory is None else Recorder(directory, run, checkpoint)
+def open_run(
+    source: Source, config: Config, objects: Mapping[str, object], stored: Checkpoint | None = None, runs: int = 1
+) -> Run:
+    """Build a run that has learnt nothing. It has the shape of the `stored` one, whose weights it will be given."""
+    source.prepare_learning()
+    own = own_code(source, config, objects, stored.policy if stored else None)
+    return Run(source, config, runs, own, stored.policy["encoder"] if stored else None)
+
+
+def source_type(given: EnvSource | Logs) -> type[Source]:
+    """Return the kind of source for what a user gives as `env`. Nothing else tells them apart."""
+    return LoggedProblem if isinstance(given, Logs) else Problem
+
+
+def open_given(config: Config) -> EnvSource | Logs:
+    """Return what the config names, as a user would give it in Python."""
+    if config.logs is None:
+        return open_env(config)
+    if config.logs.source == UNNAMED:
+        raise InputError("the logs were a table in memory. Read them again, and call RPGPD.resume(run, logs).")
+    return read_logs(**config.logs.model_dump())
+
+
+def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
+    """Import the environment and the constraints that the config names."""
+    return open_env(config), open_constraints(config)
+
+
+def open_constraints(config: Config) -> list[Constraint]:
+    constraints = []
+    for index, each in enumerate(config.constraints):
+        signal = references.follow(each.signal, f"constraints.{index}.signal", config.import_paths)
+        constraints.append(Constraint(**{**each.model_dump(), "signal": signal}))
+    return constraints
+
+
+def open_env(config: Config) -> EnvSource:
+    if config.env is None:
+        raise InputError("this needs an environment to play, but the config has logs.")
+    if config.env.id is not None:
+        if ":" in config.env.id:
+            references.search(config.import_paths)
+        return Registered(config.env.id, config.env.kwargs)
+    factory = references.resolve(str(config.env.factory), "env.factory", config.import_paths)
+    return partial(_call_factory, factory, config.env.kwargs)
+
+
+def _call_factory(factory: Any, kwargs: dict[str, Any]) -> Any:
+    try:
+        return factory(**kwargs)
+    except TypeError as error:
+        raise InputError(f"env.factory cannot be called with env.kwargs {kwargs}: {error}") from error
+
+
+def describe(given: Any, constraints: Sequence[Constraint], settings: Settings, others: Sequence[object]) -> Config:
+    """Return the config of a run started from Python, naming its functions where they have names."""
+    return Config.model_validate(settings.model_dump() | _named(given, constraints, others))
+
+
+def with_objects(
+    config: Config, given: Any, constraints: Sequence[Constraint] | None, objects: Mapping[str, object]
+) -> Config:
+    """Return the config with the names of the objects that stand in for what it names. `objects` are by key."""
+    named = _named(given, constraints, list(objects.values()))
+    named["import_paths"] = list(dict.fromkeys([*named["import_paths"], *config.import_paths]))
+    return config.model_copy(update=named | {key: references.name_of(each) for key, each in objects.items()})
+
+
+def _named(given: Any, constraints: Sequence[Constraint] | None, others: Sequence[object]) -> dict[str, Any]:
+    """Return a config's entries for those of a source and constraints that are not None."""
+    signals = [each.signal for each in constraints or ()]
+    named: dict[str, Any] = {"import_paths": references.folders_of([given, *signals, *others])}
+    if given is not None:
+        kind = source_type(given)
+        named[kind.key] = kind.describe(given)
+    if constraints is not None:
+        named["constraints"] = [
+            ConstraintConfig.model_validate(vars(each) | {"signal": each.signal and references.name_of(each.signal)})
+            for each in constraints
+        ]
+    return named
+
+
+def with_names_of(saved: Config, config: Config) -> Config:
+    """Give a source and signals that have no names the `saved` ones, which were found to do the same."""
+    constraints = [
+        new.model_copy(update={"signal": old.signal, "batched": old.batched}) if new.signal == UNNAMED else new
+        for old, new in zip(saved.constraints, config.constraints, strict=True)
+    ]
+    env = saved.env if config.env_name == UNNAMED else config.env
+    logs = saved.logs if config.logs and config.logs.source == UNNAMED else config.logs
+    return config.model_copy(update={"env": env, "logs": logs, "constraints": constraints})
+
+
+def own_code(source: Source, config: Config, objects: Mapping[str, object], stored: dict[str, Any] | None) -> OwnCode:
+    """`stored` describes the policy whose weights the run will be given, if any."""
+    found: dict[str, Any] = {}
+    for key in OBJECTS:
+        named = objects[key] if key in objects else references.follow(getattr(config, key), key, config.import_paths)
+        if callable(named):
+            found[key] = named
+    for key in ("function_class", "action_map"):
+        if getattr(config, key) and key not in found:
+            raise InputError(f"{key}: should look like 'my_module:my_function', found {getattr(config, key)!r}.")
+    baseline = open_controller(objects.get("baseline", config.baseline), "baseline", config.import_paths)
+    items: Any = source.observations.queue
+    stored_items = (stored or {}).get("items")
+    if items is None and config.action_features is not None:
+        given = objects.get("action_features", config.action_features)
+        items = _catalogue(given, config, source.actions.options, stored_items)
+    return OwnCode(**found, baseline=baseline, action_features=items, stored_items=stored_items)
+
+
+def _catalogue(given: Any, config: Config, count: int, stored: dict[str, Any] | None) -> np.ndarray:
+    """A checkpoint holds the catalogue with the weights, so an array that has no name need not be passed again."""
+    if isinstance(given, str):
+        if stored and given == UNNAMED:
+            return np.zeros(stored["shape"], np.float32)
+        given = references.imported(given, "action_features", config.import_paths)
+    if isinstance(given, torch.nn.Module):
+        raise InputError("action_features is an array or a key. A module that maps those features goes in action_map.")
+    try:
+        table = np.array(on_host(given() if callable(given) else given), np.float32)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"action_features must be an array of numbers, [action, feature]: {error}") from error
+    if table.ndim not in (1, 2) or len(table) != count or not table.size:
+        raise InputError(f"action_features must have the shape ({count}, features), found {table.shape}.")
+    table = table.reshape(count, -1)
+    for row in np.flatnonzero(~np.isfinite(table).all(1))[:1]:
+        raise InputError(f"action_features: row {row} holds NaN or an infinite value.")
+    if stored and stored["digest"] != digest(torch.from_numpy(table)):
+        raise InputError("action_features are not the ones that the stored policy was trained on. Leave them unset.")
+    return table
+
+
+def open_policy(directory: Path, config: Config) -> Policy:
+    """Import the modules that the run's config names. This is only for a command on the run itself."""
+    features = references.follow(config.features, "features", config.import_paths)
+    action_map = references.follow(config.action_map, "action_map", config.import_paths)
+    return load_policy(directory, features if callable(features) else None, action_map=action_map)
+
+
+def open_controller(given: Any, role: str, import_paths: Sequence[str] = ()) -> Any:
+    """Return what a name stands for. Any other object is returned as it is, but a policy's `act` as the policy."""
+    if not isinstance(given, str | os.PathLike):
+        owner = getattr(given, "__self__", None)
+        return owner if isinstance(owner, Policy) and given == owner.act else given
+    if Path(given).exists():
+        return _stored_policy(given, role)
+    if references.is_reference(given):
+        return open_controller(references.imported(str(given), role, import_paths), role)
+    raise InputError(f"the {role} '{given}' is not a run directory, a policy file or a name like module:function.")
+
+
+def _stored_policy(path: str | os.PathLike[str], role: str) -> Policy:
+    """A run may have come from anyone, so its config is not read."""
+    try:
+        return load_policy(path)
+    except InputError as error:
+        if "your own module" not in str(error):
+            raise
+        raise InputError(
+            f"the {role} '{path}' needs a module, and nothing that a run names is imported for a {role}. Give what "
+            f"load_policy returns instead, or on the command line its module:name. For load_policy, {error}"
+        ) from None
