@@ -1,4 +1,4 @@
-"""Writing a file so that a crash leaves either the old one or the new one, and noticing later damage."""
+"""Stored files: JSON, CSV and tensors. A crash leaves the old file or the new one, and later damage is noticed."""
 
 import csv
 import hashlib
@@ -9,14 +9,17 @@ import re
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from pydantic import TypeAdapter, ValidationError
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, require_version
+
+Stored = TypeVar("Stored")
 
 # A spreadsheet takes a cell that begins with this for text.
 TEXT_MARK = "'"
@@ -43,6 +46,30 @@ def write_atomically(path: Path, content: bytes | str, previous: Path | None = N
         raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, version: int, values: Any, indent: int | None = None) -> None:
+    """Write a dict or a dataclass, with the version of its format."""
+    # Pydantic's own JSON would turn infinities into null.
+    plain = TypeAdapter(type(values)).dump_python(values)
+    write_atomically(path, json.dumps({"version": version, **plain}, indent=indent) + "\n")
+
+
+def read_json(path: Path, newest_version: int, kind: type[Stored], advice: str) -> Stored | None:
+    """Return what `write_json` wrote, checked against `kind`; None if there is no file. `advice` is for damage."""
+    try:
+        values = json.loads(path.read_bytes())
+        version = values["version"]
+    except FileNotFoundError:
+        return None
+    except (ValueError, KeyError, TypeError) as error:
+        raise DamagedFileError(path, f"{error}. {advice}") from error
+    require_version(path, version, newest_version)
+    try:
+        return TypeAdapter(kind).validate_python(values)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise DamagedFileError(path, f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}. {advice}") from error
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:

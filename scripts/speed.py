@@ -12,7 +12,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -35,7 +34,6 @@ from scripts.records import FOLDER, Record, Results, keep
 Clock = Callable[[], float]
 MEASURES: dict[str, Callable[[], Record]] = {}
 RPGPD_COMMAND = [sys.executable, "-m", "rpgpd_torch"]
-RELEASE_COMMIT = "1d563e9"
 
 
 def measure(function: Callable[[], Record]) -> Callable[[], Record]:
@@ -135,45 +133,6 @@ def bare_short() -> Record:
 def bare_hopper() -> Record:
     """The first 30 updates of the built-in run, which have the bonus, and the shortest episodes."""
     return against_bare(robot("Hopper"), 20_000, partial(trained, run_of("hopper"), 30))
-
-
-def against_release(agent: str, released_agent: str, steps: int) -> Record:
-    """Time a whole run by this version, and one by 0.1 from the repository's history. They run at the same time.
-
-    Args:
-        agent, released_agent: Python that makes the agent in each.
-    """
-
-    def rate(tree: Path | str, agent: str) -> float:
-        script = (
-            "import time, torch, gymnasium as gym; from rpgpd_torch import RPGPD, Constraint\n"
-            f"torch.set_num_threads(1); agent, began = {agent}, time.process_time()\n"
-            f"agent.learn(steps={steps}); print({steps} / (time.process_time() - began))"
-        )
-        return float(subprocess.check_output([sys.executable, "-c", script], cwd=tree))
-
-    root = Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", RELEASE_COMMIT], cwd=root)
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        with ThreadPoolExecutor() as pool:
-            ours, released = pool.map(rate, (root, old), (agent, released_agent))
-    return {"steps_per_second": {"ours": ours, "released": released}, "ratio": ours / released}
-
-
-@measure
-def release() -> Record:
-    torque = "Constraint('torque', at_most=50, signal=lambda step: step.action != 1)"
-    agent = f"RPGPD('Acrobot-v1', [{torque}], horizon=200, device='cpu')"
-    return against_release(agent, agent, 1_000_000)
-
-
-@measure
-def batched_release() -> Record:
-    """Version 0.1 has no batched signals, so it reads the same one copy by copy."""
-    far = "Constraint('far', at_most=20, signal=lambda step: abs(step.next_observation[..., 0]) > 0.5{})"
-    agent = f"RPGPD(lambda: gym.make_vec('CartPole-v1', 256), [{far}], horizon=500, device='cpu')"
-    return against_release(agent.format(", batched=True"), agent.format(""), 3_000_000)
 
 
 def off_centre(step: Step) -> Any:

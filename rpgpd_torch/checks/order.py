@@ -5,8 +5,10 @@ from scipy import stats
 
 # A statistic is suspect beyond this many standard deviations. Rare events have heavier tails than a normal law, so
 # it must then also beat this many shuffles.
-SUSPECT, SHUFFLES = 4.0, 1000
-FEWEST_EPISODES, MOST_EPISODES = 20, 20_000
+SUSPECT = 4.0
+SHUFFLES = 1000
+FEWEST_EPISODES = 20
+MOST_EPISODES = 20_000
 
 
 def depends_on_order(totals: np.ndarray, *, may_alternate: bool) -> bool:

@@ -16,9 +16,14 @@ from rpgpd_torch.envs.reach import digest, get_state, reseeded, set_state
 
 # The first episodes are recorded: at least this many, and more until they have this many steps. Later ones are
 # recorded at doubling intervals, up to this many steps in all.
-FIRST_EPISODES, FIRST_STEPS, MOST_STEPS = 4, 300, 3000
+FIRST_EPISODES = 4
+FIRST_STEPS = 300
+MOST_STEPS = 3000
 # An episode that differs is repeated this often. Unless that many repeats stand out, more follow, within these steps.
-REPEATS, ENOUGH_EVENTS, MOST_REPEATS, REPEATED_STEPS = 128, 16, 2000, 20_000
+REPEATS = 128
+ENOUGH_EVENTS = 16
+MOST_REPEATS = 2000
+REPEATED_STEPS = 20_000
 # Actions that differ by this share of the largest are equal, as from a solver with a warm start.
 ROUNDING = 1e-5
 
@@ -45,7 +50,7 @@ class Call(NamedTuple):
 
 @dataclass(kw_only=True)
 class OwnController(Controller):
-    """Records some of its episodes, to play them to it again.
+    """Records some of its episodes, to show them to it again.
 
     Attributes:
         uncopied: If each episode gets a copy, returns a `begin` that keeps to one.
@@ -116,7 +121,7 @@ class OwnController(Controller):
 
 
 def cause_of_change(replays: Sequence[Replay]) -> Literal["memory", "chance"] | None:
-    """Play the episodes again, each after others than before. Say why its choices differ, if any do."""
+    """Run the episodes again, each after others than before. Say why its choices differ, if any do."""
     for choices, again in [*replays[::-1], *replays[::2], *replays[1::2]]:
         later = again(len(choices))
         steps, rounding = min(len(choices), len(later)), ROUNDING * np.abs(choices).max()

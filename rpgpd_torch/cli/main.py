@@ -5,6 +5,7 @@ PyTorch takes seconds to import, so help is printed and configs are checked befo
 
 import io
 import json
+import pkgutil
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,8 +18,17 @@ import typer
 from rpgpd_torch.errors import InputError
 
 if TYPE_CHECKING:
-    from rpgpd_torch.cli.commands import Result
+    from rpgpd_torch.cli import commands
     from rpgpd_torch.config.schema import Config
+else:
+
+    class _Commands:
+        """Stands in for the module, which loads PyTorch, until a command is called."""
+
+        def __getattr__(self, name):
+            return pkgutil.resolve_name(f"rpgpd_torch.cli.commands:{name}")
+
+    commands = _Commands()
 
 BAD_INPUT = 2
 
@@ -33,6 +43,8 @@ Source = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file, or t
 Run = Annotated[Path, typer.Argument(metavar="RUN", help="A run directory.")]
 Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY.PATH=VALUE]...", help="Config overrides.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Episodes = Annotated[int | None, typer.Option(help="Play exactly this many. Default: until decided.")]
+Confidence = Annotated[float | None, typer.Option(help="Of all the bounds together. Default: 0.95.")]
 Quiet = Annotated[bool, typer.Option("--quiet", help="Show no progress.")]
 
 
@@ -54,8 +66,6 @@ def train(
 ) -> None:
     """Train a policy, certify it and save it."""
     config = _config(source, overrides)
-    from rpgpd_torch.cli import commands
-
     _print(context, commands.train(config, Path(source).stem, out, quiet), as_json)
 
 
@@ -70,8 +80,6 @@ def resume(
 ) -> None:
     """Finish a run from its checkpoint. With steps=N, go on until it has N steps in all."""
     config = _run_config(run, overrides)
-    from rpgpd_torch.cli import commands
-
     _print(context, commands.resume(run, config, code_moved, quiet), as_json)
 
 
@@ -85,8 +93,6 @@ def check(
 ) -> None:
     """Validate a config and play a few episodes, without training."""
     config = _config(source, overrides)
-    from rpgpd_torch.cli import commands
-
     _print(context, commands.check(config, episodes), as_json)
 
 
@@ -94,8 +100,6 @@ def check(
 def solve(context: typer.Context, source: Source, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Print the exact optimum of a finite problem whose model is known."""
     config = _config(source, overrides)
-    from rpgpd_torch.cli import commands
-
     _print(context, commands.solve(config), as_json)
 
 
@@ -104,8 +108,8 @@ def evaluate(
     context: typer.Context,
     run: Run,
     overrides: Overrides = None,
-    episodes: Annotated[int | None, typer.Option(help="Play exactly this many. Default: until decided.")] = None,
-    confidence: Annotated[float | None, typer.Option(help="Of all the bounds together. Default: 0.95.")] = None,
+    episodes: Episodes = None,
+    confidence: Confidence = None,
     render: Annotated[bool, typer.Option("--render", help="Also save one episode as RUN/episode.gif.")] = False,
     quiet: Quiet = False,
     as_json: AsJson = False,
@@ -114,10 +118,9 @@ def evaluate(
     flags = {"episodes": episodes, "confidence": confidence}
     chosen = [f"certificate.{key}={value}" for key, value in flags.items() if value is not None]
     config = _run_config(run, ["device=auto", *(overrides or []), *chosen])
-    seed = config.seed if any(each.startswith("seed=") for each in overrides or []) else None
-    from rpgpd_torch.cli import commands
-
-    _print(context, commands.evaluate(run, config, render, seed, quiet, overrides or []), as_json)
+    _print(
+        context, commands.evaluate(run, config, render, _given_seed(config, overrides), quiet, overrides or []), as_json
+    )
 
 
 @app.command()
@@ -127,8 +130,8 @@ def certify(
     controller: Annotated[str, typer.Argument(help="module:function, a run directory or a policy file.")],
     overrides: Overrides = None,
     baseline: Annotated[str | None, typer.Option(help="Another controller, to bound the gain over it.")] = None,
-    episodes: Annotated[int | None, typer.Option(help="Play exactly this many. Default: until decided.")] = None,
-    confidence: Annotated[float | None, typer.Option(help="Of all the bounds together. Default: 0.95.")] = None,
+    episodes: Episodes = None,
+    confidence: Confidence = None,
     page: Annotated[Path | None, typer.Option("--report", help="Write the certificate as this HTML page.")] = None,
     quiet: Quiet = False,
     as_json: AsJson = False,
@@ -139,17 +142,12 @@ def certify(
     config = _config(source, [*(overrides or []), *chosen])
     if page and page.is_dir():
         raise InputError(f"--report names a directory. Name a file, such as {page / 'certificate.html'}.")
-    seed = config.seed if any(each.startswith("seed=") for each in overrides or []) else None
-    from rpgpd_torch.cli import commands
-
-    _print(context, commands.certify(controller, config, seed, page, quiet), as_json)
+    _print(context, commands.certify(controller, config, _given_seed(config, overrides), page, quiet), as_json)
 
 
 @app.command()
 def report(context: typer.Context, run: Run, as_json: AsJson = False) -> None:
     """Write RUN/report.html again, also for a run that is unfinished."""
-    from rpgpd_torch.cli import commands
-
     _print(context, commands.report(run), as_json)
 
 
@@ -168,8 +166,6 @@ def export(
         raise InputError(f"--format {kind} writes a {suffixes[0]} file, but --out is {out}.")
     config = _run_config(run, overrides)
     paths = [out] if out else [run / f"policy{suffix}" for suffix in suffixes]
-    from rpgpd_torch.cli import commands
-
     _print(context, commands.export(run, config, paths, onnx_is_optional=len(paths) > 1), as_json)
 
 
@@ -197,8 +193,6 @@ def sweep(
     jobs, out = plan(source, axes or [], seeds), out or Path("runs", f"{Path(source).stem}-sweep")
     if chain:
         jobs = chained(jobs, 1.0 if chain_share is None else chain_share)
-    from rpgpd_torch.cli import commands
-
     _print(context, commands.sweep(jobs, out, engine, workers, address), as_json)
 
 
@@ -214,7 +208,11 @@ def _run_config(run: Path, overrides: list[str] | None) -> "Config":
     return _config(require_run(run), overrides)
 
 
-def _print(context: typer.Context, result: "Result", as_json: bool) -> None:
+def _given_seed(config: "Config", overrides: list[str] | None) -> int | None:
+    return config.seed if any(each.startswith("seed=") for each in overrides or []) else None
+
+
+def _print(context: typer.Context, result: "commands.Result", as_json: bool) -> None:
     shown = json.dumps(result.values, indent=2) if as_json else "\n".join(str(line) for line in result.lines if line)
     typer.echo(shown, context.obj)
     if result.status:

@@ -1,4 +1,4 @@
-"""A sweep's picture: the price of a budget if one was swept, otherwise the return of each combination."""
+"""A sweep's picture: return against budget if one was swept, otherwise the return of each combination."""
 
 import json
 from collections.abc import Sequence
@@ -16,20 +16,24 @@ from rpgpd_torch.finite.solution import ExactSolution, with_totals
 from rpgpd_torch.runs.objects import open_problem
 from rpgpd_torch.sources.simulator import Problem
 
-MARKERS, CURVE_POINTS = {"met": "o", "undecided": "s", "violated": "X"}, 25
+MARKERS = {"met": "o", "undecided": "s", "violated": "X"}
+CURVE_POINTS = 25
+
+Finished = list[tuple[Job, dict[str, Any]]]
+"""Jobs with their certificates."""
 
 
 def draw_sweep(jobs: Sequence[Job], results: dict[str, Any], path: Path) -> None:
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes, handles = figure.subplots(), []
-    finished = [(job, run) for job, run in zip(jobs, results["runs"], strict=True) if run["certificate"]]
+    finished = [(job, run["certificate"]) for job, run in zip(jobs, results["runs"], strict=True) if run["certificate"]]
     budgets = budget_keys(jobs[0])
     if budgets:
-        _draw_price(axes, finished, budgets[0])
+        _draw_trade_off(axes, finished, budgets[0])
         handles = axes.get_legend_handles_labels()[0]
     else:
         _draw_cells(axes, finished, results["table"], list(jobs[0].cell))
-    verdicts = {run["certificate"]["verdict"] for _, run in finished}
+    verdicts = {certificate["verdict"] for _, certificate in finished}
     handles += [
         Line2D([], [], marker=MARKERS[each], color="grey", ls="", label=each) for each in MARKERS if each in verdicts
     ]
@@ -39,21 +43,19 @@ def draw_sweep(jobs: Sequence[Job], results: dict[str, Any], path: Path) -> None
     figure.savefig(path, dpi=120)
 
 
-def _draw_price(axes: Any, finished: list[tuple[Job, dict[str, Any]]], key: str) -> None:
+def _draw_trade_off(axes: Any, finished: Finished, key: str) -> None:
     """A run is a marker at its budget, and a bar over its certificate's bounds on what it really spends."""
-    groups: dict[str, list[tuple[Job, dict[str, Any]]]] = {}
-    for job, run in finished:
-        groups.setdefault(_label({name: value for name, value in job.cell.items() if name != key}), []).append(
-            (job, run)
-        )
+    groups: dict[str, Finished] = {}
+    for job, certificate in finished:
+        others = {name: value for name, value in job.cell.items() if name != key}
+        groups.setdefault(_label(others), []).append((job, certificate))
     _, entry, side = key.split(".")
     for number, (label, members) in enumerate(groups.items()):
         colour, config = f"C{number}", members[0][0].config
         index = next(at for at, each in enumerate(config.constraints) if entry in (str(at), each.name))
         # The certificate of a budget on single episodes bounds a share, and not the total.
         has_bar = side == "probability" or config.constraints[index].probability is None
-        for job, run in members:
-            certificate = run["certificate"]
+        for job, certificate in members:
             reward, finding = certificate["reward"], certificate["constraints"][index]
             marker = MARKERS[certificate["verdict"]]
             axes.errorbar(job.cell[key], reward, 2 * certificate["reward_error"], marker=marker, color=colour, lw=1)
@@ -79,13 +81,11 @@ def _optimum(problem: Problem, index: int, side: str, budget: float) -> float:
     return float(optimum.totals[0]) if optimum else np.nan
 
 
-def _draw_cells(
-    axes: Any, finished: list[tuple[Job, dict[str, Any]]], table: list[dict[str, Any]], keys: list[str]
-) -> None:
+def _draw_cells(axes: Any, finished: Finished, table: list[dict[str, Any]], keys: list[str]) -> None:
     labels = [_label({key: row[key] for key in keys}) for row in table]
-    for job, run in finished:
-        marker = MARKERS[run["certificate"]["verdict"]]
-        axes.plot(labels.index(_label(job.cell)) + 0.12, run["certificate"]["reward"], marker, color="C0", alpha=0.5)
+    for job, certificate in finished:
+        marker = MARKERS[certificate["verdict"]]
+        axes.plot(labels.index(_label(job.cell)) + 0.12, certificate["reward"], marker, color="C0", alpha=0.5)
     for position, row in enumerate(table):
         if "reward.median" in row:
             axes.plot([position] * 2, [row["reward.q1"], row["reward.q3"]], color="black")

@@ -10,10 +10,11 @@ import numpy as np
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.cli.sweep import Job
 from rpgpd_torch.cli.sweep_jobs import RUNS_FOLDER
-from rpgpd_torch.files import csv_text, write_atomically
+from rpgpd_torch.files import csv_text, write_atomically, write_json
 from rpgpd_torch.runs.directory import read_summary
 
-RESULTS_VERSION, QUANTILES = 1, {"median": 0.5, "q1": 0.25, "q3": 0.75}
+RESULTS_VERSION = 1
+QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
 
 
 def gather(jobs: Sequence[Job], out: Path, failures: dict[str, str]) -> dict[str, Any]:
@@ -28,7 +29,7 @@ def gather(jobs: Sequence[Job], out: Path, failures: dict[str, str]) -> dict[str
 
 
 def write_results(results: dict[str, Any], out: Path) -> None:
-    write_atomically(out / "results.json", json.dumps(results, indent=2) + "\n")
+    write_json(out / "results.json", RESULTS_VERSION, results, indent=2)
     header = list(dict.fromkeys(key for row in results["table"] for key in row))
     write_atomically(out / "results.csv", csv_text([header, *(map(row.get, header) for row in results["table"])]))
 

@@ -63,8 +63,8 @@ def solution_text(solution: dict[str, Any]) -> str:
 def _figures(policy: dict[str, Any]) -> str:
     parts = [f"return {policy['reward']:.6f}"]
     for name, total in policy["totals"].items():
-        price = f" (multiplier {policy['multipliers'][name]:.6f})" if "multipliers" in policy else ""
-        parts.append(f"{_label(name, policy)} {total:.6f}{price}")
+        multiplier = f" (multiplier {policy['multipliers'][name]:.6f})" if "multipliers" in policy else ""
+        parts.append(f"{_label(name, policy)} {total:.6f}{multiplier}")
     return ", ".join(parts)
 
 

@@ -27,23 +27,26 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     config = validate(Config, values)
     if path.parent == BUILT_IN:
         return config
-    folders = [str((path.parent / each).resolve()) for each in config.import_paths or ["."]]
-    beside = path.parent / config.pretrained if config.pretrained else None
-    pretrained = str(beside.resolve()) if beside and beside.exists() else config.pretrained
-    earlier = config.start_from
-    if earlier and (path.parent / earlier / CONFIG_FILE).is_file():
-        earlier = str((path.parent / earlier).resolve())
-    baseline = config.baseline and (_first_that_exists(path.parent, config.baseline) or config.baseline)
-    found = {"import_paths": folders, "pretrained": pretrained, "start_from": earlier, "baseline": baseline}
-    logs = config.logs
-    if logs and (found_at := _first_that_exists(path.parent, logs.source)):
-        logs = logs.model_copy(update={"source": found_at})
-    return config.model_copy(update=found | {"logs": logs})
+    return _with_full_paths(config, path.parent)
 
 
-def _first_that_exists(folder: Path, name: str) -> str | None:
-    """Look beside the config, and then in the working directory."""
-    return next((str(each.resolve()) for each in (folder / name, Path(name)) if each.exists()), None)
+def _with_full_paths(config: Config, folder: Path) -> Config:
+    """Return the config with the files that it names looked up from its `folder`."""
+    found: dict[str, Any] = {"import_paths": [str((folder / each).resolve()) for each in config.import_paths or ["."]]}
+    if config.pretrained and (folder / config.pretrained).exists():
+        found["pretrained"] = str((folder / config.pretrained).resolve())
+    if config.start_from and (folder / config.start_from / CONFIG_FILE).is_file():
+        found["start_from"] = str((folder / config.start_from).resolve())
+    if config.baseline:
+        found["baseline"] = _full_path(folder, config.baseline)
+    if config.logs:
+        found["logs"] = config.logs.model_copy(update={"source": _full_path(folder, config.logs.source)})
+    return config.model_copy(update=found)
+
+
+def _full_path(folder: Path, name: str) -> str:
+    """Look beside the config, and then in the working directory. A name that is in neither stays as it is."""
+    return next((str(each.resolve()) for each in (folder / name, Path(name)) if each.exists()), name)
 
 
 def require_run(directory: Path) -> Path:

@@ -1,10 +1,10 @@
 """`module:function` references, which let a config name the user's code."""
 
 import importlib
+import pkgutil
 import sys
 import sysconfig
 from collections.abc import Callable, Sequence
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +37,7 @@ def resolve(reference: str, key: str, paths: Sequence[str]) -> Callable[..., Any
 
 
 def imported(reference: str, key: str, paths: Sequence[str]) -> Any:
-    """The same, for an object of any kind."""
+    """Import the object that `reference` names, of any kind. `key` is the setting, for messages."""
     if reference == UNNAMED:
         raise InputError(
             f"{key} was a Python object without an importable name, such as a lambda. "
@@ -52,8 +52,8 @@ def imported(reference: str, key: str, paths: Sequence[str]) -> Any:
     except Exception as error:
         raise InputError(f"{key}: cannot import '{module_name}': {type(error).__name__}: {error}") from error
     try:
-        return reduce(getattr, attribute.split("."), module)
-    except AttributeError:
+        return pkgutil.resolve_name(reference)
+    except (AttributeError, ValueError):
         raise InputError(f"{key}: '{module_name}' has no '{attribute}'.{suggest(attribute, dir(module))}") from None
 
 

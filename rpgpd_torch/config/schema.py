@@ -112,15 +112,11 @@ class Settings(_Strict):
         return ends
 
     @model_validator(mode="after")
-    def _has_a_baseline_to_fall_back_on(self) -> Self:
+    def _settings_agree(self) -> Self:
         if self.overspend and self.baseline is None:
             raise ValueError("overspend needs a baseline that keeps the budgets, to play while the learner may not")
         if self.overspend and self.skip_failures:
             raise ValueError("overspend cannot count what a failed episode has spent, so it takes no skip_failures")
-        return self
-
-    @model_validator(mode="after")
-    def _actions_are_described(self) -> Self:
         if self.action_map and self.action_features is None and self.start_from is None:
             raise ValueError("action_map needs action_features, which it maps")
         if self.action_features is not None and self.history > 1:
@@ -128,18 +124,10 @@ class Settings(_Strict):
                 "history remembers an action by its number, which says nothing where actions have features. Put what "
                 "matters of the past in the observation, and drop history"
             )
-        return self
-
-    @model_validator(mode="after")
-    def _ray_is_asked_for(self) -> Self:
         if self.ray_address and self.engine != "ray":
             raise ValueError("ray_address needs engine=ray")
         if self.engine == "ray" and not self.workers:
             raise ValueError("engine=ray needs workers: how many collect at once")
-        return self
-
-    @model_validator(mode="after")
-    def _damping_is_a_share(self) -> Self:
         if self.step_size and self.tau and self.step_size * self.tau > 1:
             raise ValueError(f"step_size * tau must be at most 1, found {self.step_size * self.tau:g}")
         return self
@@ -242,6 +230,11 @@ _SECTIONS: dict[Any, type[BaseModel]] = {
     "constraints": ConstraintConfig,
     "certificate": CertificateConfig,
 }
+_PLAINER_MESSAGES = {
+    "device": "should be auto, cpu, cuda or cuda:N",
+    "trained_layers": "should be a number of layers, or all",
+    "pool_stages": "should be true, false or auto",
+}
 
 
 def validate(schema: type[Checked], values: Mapping[str, Any]) -> Checked:
@@ -271,12 +264,8 @@ def _describe(schema: type[BaseModel], fault: Any) -> tuple[str, str]:
     message = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if fault["type"] == "model_type":
         message = f"should be a mapping with keys among {', '.join(_SECTIONS.get(location[0], schema).model_fields)}"
-    elif path == "device":
-        message = "should be auto, cpu, cuda or cuda:N"
-    elif path == "trained_layers":
-        message = "should be a number of layers, or all"
-    elif path == "pool_stages":
-        message = "should be true, false or auto"
+    else:
+        message = _PLAINER_MESSAGES.get(path, message)
     if not location:
         return message, f"{message}."
     return path, f"{path}: {message}, found {fault['input']!r}."

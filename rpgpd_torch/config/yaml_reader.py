@@ -1,10 +1,11 @@
-"""Reading YAML as people save it, and refusing what would be misread.
+"""YAML: reading it as people save it, refusing what would be misread, and writing what reads back the same.
 
 Text copied from a web page brings characters that look like YAML's own, or like nothing. Such an artefact is an
 error where it breaks the syntax or a setting's key. In a value it may be meant, so there it is a warning.
 """
 
-import codecs
+import io
+import json
 import re
 import unicodedata
 import warnings
@@ -12,13 +13,34 @@ from bisect import bisect_left
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import yaml
+from ruamel.yaml import YAML, MappingNode, Node, ScalarNode, SequenceNode
+from ruamel.yaml.error import MarkedYAMLError
+from ruamel.yaml.parser import ParserError
+from ruamel.yaml.reader import ReaderError
+from ruamel.yaml.resolver import VersionedResolver
+from ruamel.yaml.scanner import ScannerError
+from ruamel.yaml.tag import Tag
 
 from rpgpd_torch.errors import InputError
 
-MOST_BYTES, MOST_VALUES, MOST_DEPTH = 1_000_000, 100_000, 50
-DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)+([eE][-+]?\d+)?")
+MOST_BYTES = 1_000_000
+# With the aliases expanded.
+MOST_VALUES = 100_000
+MOST_DEPTH = 50
 
+# The type of a value without quotes; all else is text. `yes` and `2_000` are as in YAML 1.1, and `1e-3`, `010` (ten)
+# and `1:30` (text) as in 1.2. Stored configs leave other text unquoted, so no pattern may grow.
+SCALARS = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"yes|Yes|YES|no|No|NO|true|True|TRUE|false|False|FALSE|on|On|ON|off|Off|OFF",
+    "int": r"[-+]?(0[0-7_]*|[1-9][0-9_]*)",
+    "float": (
+        r"[-+]?[0-9][0-9_]*\.[0-9_]*|\.[0-9][0-9_]*|[-+]?([0-9][0-9_]*(\.[0-9_]*)?|\.[0-9][0-9_]*)[eE][-+]?[0-9]+"
+        r"|[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)"
+    ),
+    "merge": r"<<",
+}
+DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)+([eE][-+]?\d+)?")
 LINE_BREAK = re.compile(r"\r\n|\r|\n")
 
 SPACES = r"\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000"
@@ -58,22 +80,29 @@ class _Artefact(NamedTuple):
     description: str
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads numbers as YAML 1.2 does: `1e-3` is one, `010` is ten and `1:30` is text."""
+class _Resolver(VersionedResolver):
+    """Gives values their types by `SCALARS`. In writing, it decides which texts need quotes."""
+
+    processing_version = (1, 2)
+
+    def resolve(self, kind: Any, value: Any, implicit: Any) -> Any:
+        if kind is not ScalarNode or not implicit[0]:
+            return super().resolve(kind, value, implicit)
+        name = next((name for name, pattern in SCALARS.items() if re.fullmatch(pattern, value)), "str")
+        return Tag(suffix=f"tag:yaml.org,2002:{name}")
 
 
-def _integer(loader: _Loader, node: yaml.Node) -> int | str:
-    digits = node.value.replace("_", "")
-    return int(digits) if re.fullmatch(r"[-+]?\d+", digits) else node.value
+def _yaml() -> YAML:
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Resolver = _Resolver
+    yaml.default_flow_style = False
+    yaml.representer.sort_base_mapping_type_on_output = False
+    return yaml
 
 
-_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float",
-    re.compile(r"[-+]?(\d[\d_]*\.?[\d_]*|\.\d[\d_]*)[eE][-+]?\d+$"),
-    "-+.0123456789",
-)
+def yaml_text(values: Any) -> str:
+    _yaml().dump(values, text := io.StringIO())
+    return text.getvalue()
 
 
 def read_yaml(path: Path) -> Any:
@@ -95,21 +124,19 @@ def parse_yaml(text: str, source: str, *, is_config: bool = False) -> Any:
     """
     artefacts = _find_artefacts(text)
     try:
-        loader = _Loader(text)
-        root = loader.get_single_node()
-        if root is None:
+        if (root := _yaml().compose(text)) is None:
             return None
         _check(root, text)
         in_keys = _in_setting_keys(root, artefacts) if is_config else []
-        values = loader.construct_document(root)
-    except yaml.MarkedYAMLError as error:
+        values = _yaml().constructor.construct_document(root)
+    except MarkedYAMLError as error:
         raise InputError(_explain(error, artefacts, text, source)) from None
-    except yaml.reader.ReaderError as error:
+    except ReaderError as error:
         line = _line_at(text, error.position)
         raise InputError(f"{source}, line {line}: found the control character {error.character:#x}.") from None
     except RecursionError:
         raise InputError(f"{source} is nested more deeply than the limit of {MOST_DEPTH} levels.") from None
-    except ValueError as error:
+    except (ValueError, TypeError) as error:
         raise InputError(f"{source}: {error}.") from None
     if in_keys:
         raise InputError(_report(in_keys, text, source))
@@ -119,7 +146,7 @@ def parse_yaml(text: str, source: str, *, is_config: bool = False) -> Any:
     return values
 
 
-def _explain(error: yaml.MarkedYAMLError, artefacts: list[_Artefact], text: str, source: str) -> str:
+def _explain(error: MarkedYAMLError, artefacts: list[_Artefact], text: str, source: str) -> str:
     mark = error.problem_mark or error.context_mark
     line = mark.line + 1 if mark else 1
     problem = error.problem or ""
@@ -127,7 +154,7 @@ def _explain(error: yaml.MarkedYAMLError, artefacts: list[_Artefact], text: str,
         problem = "found a tab. YAML takes only spaces, for indenting and after a colon"
     elif "'`'" in problem:
         problem = "found a backtick, which is Markdown and not YAML"
-    is_syntax = isinstance(error, yaml.scanner.ScannerError | yaml.parser.ParserError)
+    is_syntax = isinstance(error, ScannerError | ParserError)
     if is_syntax and artefacts and _line_at(text, artefacts[0].position) <= line:
         return f"{_report(artefacts, text, source)}\nReading stopped at line {line}: {problem}."
     return f"{source}, line {line}: {problem}."
@@ -135,11 +162,8 @@ def _explain(error: yaml.MarkedYAMLError, artefacts: list[_Artefact], text: str,
 
 def _find_artefacts(text: str) -> list[_Artefact]:
     """Return those outside comments and quotes, in order."""
-    artefacts = []
-    for match in ARTEFACT.finditer(text):
-        if match.lastgroup in ADVICE:
-            artefacts.append(_Artefact(match.start(), ADVICE[match.lastgroup].format(_name(match[0]))))
-    return artefacts
+    found = (each for each in ARTEFACT.finditer(text) if each.lastgroup in ADVICE)
+    return [_Artefact(each.start(), ADVICE[str(each.lastgroup)].format(_name(each[0]))) for each in found]
 
 
 def _name(found: str) -> str:
@@ -151,13 +175,13 @@ def _name(found: str) -> str:
     return f"{'an' if name[0] in 'aeio' else 'a'} {name} (U+{ord(found):04X})"
 
 
-def _in_setting_keys(node: yaml.Node, artefacts: list[_Artefact]) -> list[_Artefact]:
+def _in_setting_keys(node: Node, artefacts: list[_Artefact]) -> list[_Artefact]:
     """Return the artefacts from the first one in a key onwards. Keys under `kwargs` are the user's own."""
-    if isinstance(node, yaml.SequenceNode):
+    if isinstance(node, SequenceNode):
         for entry in node.value:
             if found := _in_setting_keys(entry, artefacts):
                 return found
-    elif isinstance(node, yaml.MappingNode):
+    elif isinstance(node, MappingNode):
         for key, value in node.value:
             first = bisect_left(artefacts, key.start_mark.index, key=lambda each: each.position)
             if first < len(artefacts) and artefacts[first].position < key.end_mark.index:
@@ -181,21 +205,15 @@ def _line_at(text: str, position: int) -> int:
 
 
 def _decode(raw: bytes, path: Path) -> str:
-    encoding = "utf-8-sig"
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    """Editors save UTF-8 or UTF-16, with or without a byte order mark. They are told apart as for JSON."""
     try:
-        return raw.decode(encoding)
+        return raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
 
 
-def _check(root: yaml.Node, text: str) -> None:
+def _check(root: Node, text: str) -> None:
     """Walk the document with its aliases expanded, before anything is built from it."""
     pending, seen = [(root, 0)], 0
     while pending:
@@ -204,24 +222,24 @@ def _check(root: yaml.Node, text: str) -> None:
         if seen + len(pending) > MOST_VALUES or depth > MOST_DEPTH:
             limit = f"{MOST_VALUES:,} values and {MOST_DEPTH} levels"
             raise _at(node, f"with its aliases expanded, the config exceeds the limit of {limit}")
-        if isinstance(node, yaml.MappingNode):
+        if isinstance(node, MappingNode):
             _check_entries(node, text)
             pending += [(each, depth + 1) for entry in node.value for each in entry]
-        elif isinstance(node, yaml.SequenceNode):
+        elif isinstance(node, SequenceNode):
             pending += [(each, depth + 1) for each in node.value]
 
 
-def _check_entries(mapping: yaml.MappingNode, text: str) -> None:
+def _check_entries(mapping: MappingNode, text: str) -> None:
     lines: dict[str, int] = {}
     for key, value in mapping.value:
-        if isinstance(key, yaml.ScalarNode):
+        if isinstance(key, ScalarNode):
             if key.value in lines:
                 raise _at(key, f"the key '{key.value}' is given twice; it is also on line {lines[key.value]}")
             lines[key.value] = key.start_mark.line + 1
         # Between braces, "0,05" parses as the value 0 and a stray key, so look at the text itself.
-        if isinstance(value, yaml.ScalarNode) and (number := DECIMAL_COMMA.match(text, value.start_mark.index)):
+        if isinstance(value, ScalarNode) and (number := DECIMAL_COMMA.match(text, value.start_mark.index)):
             raise _at(value, f"'{number[0]}' has a comma. Write decimals with a point and thousands with _")
 
 
-def _at(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:
-    return yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+def _at(node: Node, problem: str) -> MarkedYAMLError:
+    return MarkedYAMLError(problem=problem, problem_mark=node.start_mark)

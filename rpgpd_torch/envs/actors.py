@@ -21,7 +21,7 @@ from rpgpd_torch.spaces.observations import Rows
 
 @dataclass(frozen=True)
 class EnvironmentSpec:
-    """`step_timeout` is the most seconds that a reset or a step may take."""
+    """What a rollout knows of its problem. `step_timeout` is the most seconds that a reset or a step may take."""
 
     observations: Rows
     actions: Actions
@@ -41,11 +41,11 @@ class EnvironmentSpec:
 
 
 class Request(NamedTuple):
-    """How to play.
+    """How to roll out.
 
     Attributes:
         keep: Whether to return the observations, which take most of the memory.
-        width, stages: The most ordinary environments that play at once, and the most steps, if fewer than usual.
+        width, stages: The most ordinary environments that run at once, and the most steps, if fewer than usual.
         chain: Whether a batched simulator's copy may go on with its next episode when it resets itself.
         warm_up: Whether to pass over each such copy's first episode after a reset.
         patience: How many episodes may fail before the rest are given up, apart from those of the `excused` seeds.
@@ -82,7 +82,7 @@ class GivenUpError(Exception):
 
 @dataclass
 class Log:
-    """Goes with one call's episodes.
+    """What became of one rollout, besides its episodes.
 
     Attributes:
         lost: `[seed]`, true for the episodes that failed, and so are not among those returned.
@@ -142,7 +142,7 @@ class Controller:
         begin: Returns what acts in one new episode.
         notes: What a certificate should say of how it was called.
         generators: Those that it may draw from.
-        alone: Whether it must play one episode at a time, from its start to its end.
+        alone: Whether it must run one episode at a time, from its start to its end.
         history: How many observations it is known to act on.
     """
 
@@ -184,7 +184,7 @@ class Controller:
         """Say why the episodes so far are not independent, if they are not. This may add to the `notes`.
 
         Args:
-            in_simulator: Returns episodes that can be played again in the environment itself.
+            in_simulator: Returns episodes that can be run again in the environment itself.
         """
         return None
 
@@ -193,6 +193,7 @@ class Controller:
         return self.history > 1
 
     def start(self) -> Act:
+        """Begin an episode of a rollout."""
         return self.begin()
 
     def choose(self, acts: dict[Any, Act], sights: Iterable[tuple[Hashable, Sight]]) -> np.ndarray:
@@ -221,7 +222,7 @@ class Controller:
 
 
 def copies_at_once(actor: object, copies: int, horizon: int) -> int:
-    """Return how many copies of a vector environment an actor may play. Episodes of one step cannot overlap."""
+    """Return how many copies of a vector environment an actor may run. Episodes of one step cannot overlap."""
     return 1 if isinstance(actor, Controller) and actor.alone and horizon > 1 else copies
 
 
@@ -238,12 +239,12 @@ If it has a `history`, it takes windows `[n, step, entry]` of observations, and 
 If it `reads_masks`, it takes them as `masks=`.
 """
 Actor = Rule | Controller
-"""Whoever plays."""
+"""Whoever acts in a rollout."""
 
 
 @dataclass(frozen=True)
 class DeterministicRule:
-    """Players take the likeliest of this `rule`'s actions that is allowed, or its mean."""
+    """A rollout takes the likeliest of this `rule`'s actions that is allowed, or its mean."""
 
     rule: Rule
 

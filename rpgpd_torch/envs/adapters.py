@@ -1,6 +1,8 @@
-"""Other libraries' environments as Gymnasium's: OpenAI Gym, Stable-Baselines3, Isaac Lab, ManiSkill and EnvPool."""
+"""Other libraries' environments as Gymnasium's: OpenAI Gym, Stable-Baselines3, Isaac Lab, ManiSkill and EnvPool.
 
-import inspect
+Their vector environments differ in when they reset a copy, and in how they batch `info`.
+"""
+
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -13,9 +15,80 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, VectorEnv, VectorWra
 from torch.utils._pytree import tree_leaves, tree_map
 
 from rpgpd_torch.arrays import on_host
-from rpgpd_torch.envs.wrappers import attribute, is_vector, layers, members
+from rpgpd_torch.envs.wrappers import attribute, is_env_pool, is_vector, layers, members, takes_seed
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.spaces.leaves import leaves_of
+
+
+def is_batched_simulator(env: Any) -> bool:
+    """Whether a vector environment steps its copies at once, rather than being made of ordinary environments."""
+    base = layers(env)[-1]
+    has_processes = isinstance(base, AsyncVectorEnv) or "remotes" in vars(base)
+    return is_vector(env) and not has_processes and not members(env)
+
+
+def autoreset_mode(env: Any) -> AutoresetMode | None:
+    # Gymnasium writes the mode into the metadata of the members' class, which other vector environments share.
+    stated = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
+    return AutoresetMode(stated) if stated else None
+
+
+def shows_last(env: Any) -> bool:
+    """Whether the step that ends an episode is known to leave the copy as the episode left it."""
+    return autoreset_mode(env) in (AutoresetMode.NEXT_STEP, AutoresetMode.DISABLED)
+
+
+def resets_itself(env: Any) -> bool:
+    """Whether this is a batched simulator that says when a copy begins its next episode."""
+    return is_batched_simulator(env) and autoreset_mode(env) in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP)
+
+
+def misses_resets(env: VectorEnv) -> bool:
+    """Whether this is an `AsyncVectorEnv` that answers the first step after a reset with a pending autoreset."""
+    base = env.unwrapped
+    return (
+        isinstance(base, AsyncVectorEnv) and not base.shared_memory and autoreset_mode(base) == AutoresetMode.NEXT_STEP
+    )
+
+
+def prepare_vector(env: VectorEnv) -> VectorEnv:
+    """Return the vector environment, ready for rollouts."""
+    if misses_resets(env):
+        raise InputError(
+            "an AsyncVectorEnv with shared_memory=False goes on to autoreset after an explicit reset, which loses a "
+            "step. Give it shared_memory=True or autoreset_mode='SameStep', or leave out its wrappers."
+        )
+    for layer in layers(env):
+        if getattr(type(layer), "_add_info", None) is VectorEnv._add_info:
+            layer._add_info = partial(add_info, env.num_envs)
+    first = None if isinstance(env, AsyncVectorEnv) else tree_leaves(env.reset(seed=0)[0])[0]
+    return TensorActions(env, first.device) if isinstance(first, torch.Tensor) else env
+
+
+class TensorActions(VectorWrapper):
+    """Gives a simulator that returns tensors its actions on their `device`. It may need arrays: only trying shows."""
+
+    def __init__(self, env: VectorEnv, device: torch.device) -> None:
+        super().__init__(env)
+        self.forms: list[Any] = [partial(torch.as_tensor, device=device), on_host]
+
+    def reset(self, **options: Any) -> Any:
+        self.options = options
+        return self.env.reset(**options)
+
+    def step(self, actions: Any) -> Any:
+        form = self.forms[0]
+        try:
+            result = self.env.step(tree_map(form, actions))
+        except Exception as error:
+            if len(self.forms) == 1:
+                raise
+            self.env.reset(**self.options)
+            try:
+                result = self.env.step(tree_map(form := on_host, actions))
+            except Exception:
+                raise error from None
+        self.forms = [form]
+        return result
 
 
 def add_info(size: int, infos: dict[Any, Any], own: Mapping[Any, Any], slot: int) -> dict[Any, Any]:
@@ -79,113 +152,29 @@ def _column_for(column: np.ndarray | None, value: Any, size: int) -> np.ndarray:
     return np.fromiter([None] * size if column is None else column, object, size)
 
 
-class TensorActions(VectorWrapper):
-    """Gives a simulator that returns tensors its actions on their `device`. It may need arrays: only trying shows."""
-
-    def __init__(self, env: VectorEnv, device: torch.device) -> None:
-        super().__init__(env)
-        self.forms: list[Any] = [partial(torch.as_tensor, device=device), on_host]
-
-    def reset(self, **options: Any) -> Any:
-        self.options = options
-        return self.env.reset(**options)
-
-    def step(self, actions: Any) -> Any:
-        form = self.forms[0]
-        try:
-            result = self.env.step(tree_map(form, actions))
-        except Exception as error:
-            if len(self.forms) == 1:
-                raise
-            self.env.reset(**self.options)
-            try:
-                result = self.env.step(tree_map(form := on_host, actions))
-            except Exception:
-                raise error from None
-        self.forms = [form]
-        return result
-
-
-def is_batched_simulator(env: Any) -> bool:
-    """Whether a vector environment steps its copies at once, rather than being made of ordinary environments."""
-    base = layers(env)[-1]
-    has_processes = isinstance(base, AsyncVectorEnv) or "remotes" in vars(base)
-    return is_vector(env) and not has_processes and not members(env)
-
-
-def autoreset_mode(env: Any) -> AutoresetMode | None:
-    # Gymnasium writes the mode into the metadata of the members' class, which other vector environments share.
-    stated = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
-    return AutoresetMode(stated) if stated else None
-
-
-def shows_last(env: Any) -> bool:
-    """Whether the step that ends an episode is known to leave the copy as the episode left it."""
-    return autoreset_mode(env) in (AutoresetMode.NEXT_STEP, AutoresetMode.DISABLED)
-
-
-def resets_itself(env: Any) -> bool:
-    """Whether this is a batched simulator that says when a copy begins its next episode."""
-    return is_batched_simulator(env) and autoreset_mode(env) in (AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP)
-
-
-def misses_resets(env: VectorEnv) -> bool:
-    """Whether this is an `AsyncVectorEnv` that answers the first step after a reset with a pending autoreset."""
-    base = env.unwrapped
-    return (
-        isinstance(base, AsyncVectorEnv) and not base.shared_memory and autoreset_mode(base) == AutoresetMode.NEXT_STEP
-    )
-
-
-def prepare_vector(env: VectorEnv) -> VectorEnv:
-    """Return the vector environment, ready to be played."""
-    if misses_resets(env):
-        raise InputError(
-            "an AsyncVectorEnv with shared_memory=False goes on to autoreset after an explicit reset, which loses a "
-            "step. Give it shared_memory=True or autoreset_mode='SameStep', or leave out its wrappers."
-        )
-    for layer in layers(env):
-        if getattr(type(layer), "_add_info", None) is VectorEnv._add_info:
-            layer._add_info = partial(add_info, env.num_envs)
-    first = None if isinstance(env, AsyncVectorEnv) else tree_leaves(env.reset(seed=0)[0])[0]
-    return TensorActions(env, first.device) if isinstance(first, torch.Tensor) else env
-
-
-def is_batched(env: Any) -> bool:
-    if _is_pool(env) or isinstance(env, VectorEnv):
-        return _is_pool(env) or getattr(env, "auto_reset", None) is False
-    single, whole = attribute(env, "single_observation_space"), getattr(env, "observation_space", None)
-    if not (isinstance(single, spaces.Space) and isinstance(whole, spaces.Space)):
-        return False
-    # A wrapper may have made an ordinary environment of it.
-    return next(leaves_of(whole)).shape in {(attribute(env, "num_envs"), *each.shape) for each in leaves_of(single)}
-
-
 class FromBatched(VectorEnv):
     """Isaac Lab resets a copy in the step that ends it, EnvPool in the next one, and ManiSkill alone never does."""
 
     def __init__(self, env: Any) -> None:
-        self.env, self.is_pool = env, _is_pool(env)
+        self.env, self.is_pool = env, is_env_pool(env)
         if self.is_pool and env.config.get("batch_size", 0) not in (0, env.config["num_envs"]):
             raise InputError("this EnvPool is asynchronous. Make it without a batch_size, so that all copies step.")
-        self.num_envs, prefix = (
-            (env.config["num_envs"], "") if self.is_pool else (attribute(env, "num_envs"), "single_")
-        )
-        observed, self.single_action_space = (
-            attribute(env, f"{prefix}{each}_space") for each in ("observation", "action")
-        )
+        self.num_envs = env.config["num_envs"] if self.is_pool else attribute(env, "num_envs")
+        prefix = "" if self.is_pool else "single_"
+        observed = attribute(env, f"{prefix}observation_space")
+        self.single_action_space = attribute(env, f"{prefix}action_space")
         # Isaac Lab's other groups, such as `critic`, hold what a deployed policy cannot see.
         has_groups = isinstance(observed, spaces.Dict) and "policy" in observed.spaces
         self.single_observation_space = spaces.Dict(policy=observed["policy"]) if has_groups else observed
-        # ManiSkill's metadata claims an autoreset once any of its environments has been wrapped.
-        mode = (
-            AutoresetMode.DISABLED
-            if attribute(env, "elapsed_steps") is not None or isinstance(env, VectorEnv)
-            else None
-        )
-        usual = AutoresetMode.SAME_STEP if attribute(env, "is_vector_env") else None
-        stated = (attribute(env, "metadata") or {}).get("autoreset_mode")
-        self.metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP if self.is_pool else mode or stated or usual}
+        mode = (attribute(env, "metadata") or {}).get("autoreset_mode")
+        if self.is_pool:
+            mode = AutoresetMode.NEXT_STEP
+        elif attribute(env, "elapsed_steps") is not None or isinstance(env, VectorEnv):
+            # ManiSkill's metadata claims an autoreset once any of its environments has been wrapped.
+            mode = AutoresetMode.DISABLED
+        elif not mode and attribute(env, "is_vector_env"):
+            mode = AutoresetMode.SAME_STEP
+        self.metadata = {"autoreset_mode": mode}
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
         """EnvPool is seeded when it is made. A copy of ManiSkill can be stepped past its end, so needs no reset."""
@@ -201,21 +190,11 @@ class FromBatched(VectorEnv):
         self.env.close()
 
 
-def _is_pool(env: Any) -> bool:
-    return hasattr(env, "async_reset") and isinstance(getattr(env, "config", None), dict) and "num_envs" in env.config
-
-
-def is_old_gym(env: object) -> bool:
-    if isinstance(env, gym.Env):
-        return not isinstance(env, gym.Wrapper) and not _takes_seed(env)
-    return all(hasattr(env, name) for name in ("reset", "step", "observation_space", "action_space"))
-
-
 class FromOldGym(gym.Env):
     """Takes a `reset` without a seed or without `info`, and a `step` of four values."""
 
     def __init__(self, env: Any) -> None:
-        self.env, self.takes_seed = env, _takes_seed(env)
+        self.env, self.takes_seed = env, takes_seed(env)
         self.observation_space, self.action_space = map(as_gymnasium_space, (env.observation_space, env.action_space))
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
@@ -257,16 +236,6 @@ def as_gymnasium_space(space: Any) -> gym.Space:
         case "Dict":
             return spaces.Dict([(key, as_gymnasium_space(each)) for key, each in space.spaces.items()])
     raise InputError(f"the environment's spaces must be Gymnasium's or Gym's, found {space!r}.")
-
-
-def _takes_seed(env: Any) -> bool:
-    """Wrappers pass on any argument, so the innermost `reset` decides."""
-    parameters = inspect.signature(layers(env)[-1].reset).parameters.values()
-    return any(each.name == "seed" or each.kind == each.VAR_KEYWORD for each in parameters)
-
-
-def is_vec_env(env: object) -> bool:
-    return not isinstance(env, VectorEnv) and all(hasattr(type(env), name) for name in ("step_async", "env_method"))
 
 
 class FromVecEnv(VectorEnv):

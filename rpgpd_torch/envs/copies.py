@@ -1,4 +1,4 @@
-"""Whatever the user passed as `env`: making its copies, keeping them and closing them."""
+"""Whatever the user passed as `env`: making, keeping and closing its copies, within limits of memory and time."""
 
 import copy
 import faulthandler
@@ -10,6 +10,7 @@ import warnings
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
@@ -17,32 +18,22 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 import psutil
+from gymnasium.envs.registration import EnvSpec, load_env_creator
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
-from rpgpd_torch.envs.adapters import (
-    FromBatched,
-    FromOldGym,
-    FromVecEnv,
-    is_batched,
-    is_old_gym,
-    is_vec_env,
-    misses_resets,
-    prepare_vector,
-    resets_itself,
-)
+from rpgpd_torch.envs.adapters import FromBatched, FromOldGym, FromVecEnv, misses_resets, prepare_vector, resets_itself
 from rpgpd_torch.envs.reach import digests, find_generators, reachable
 from rpgpd_torch.envs.wrappers import (
+    KnownModel,
     Registered,
+    interface_of,
     layers,
     members,
-    portable_specs,
     refuse_running_statistics,
-    register_missing,
     registered_ids,
     set_attribute,
 )
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.finite.cmdp import FiniteCMDP
 from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
 
 # Where Linux states a container's limit, in each version of its control groups.
@@ -55,65 +46,11 @@ is_worker = False
 # The seed of the checks' first episode. The first copy is first reset with it, in case it keeps something of that.
 FIRST_SEED = int(np.random.default_rng(0).integers(2**31))
 
-EnvSource = str | FiniteCMDP | gym.Env | VectorEnv | Callable[[], Any]
-
-
-def total_memory() -> int:
-    """Return the machine's bytes, or its container's if those are fewer."""
-    limits = [psutil.virtual_memory().total]
-    for path in LIMIT_FILES:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_bytes()))
-    return min(limits)
-
-
-def resident_memory() -> int:
-    """Return the bytes that this process holds, with the processes that it has started."""
-    own, held = psutil.Process(), 0
-    for process in (own, *own.children(recursive=True)):
-        with suppress(psutil.Error):
-            held += process.memory_info().rss
-    return held
-
-
-def limited(function: Callable[..., Any], seconds: float | None) -> Callable[..., Any]:
-    """Return the function, made to raise `TimeoutError` after that many seconds."""
-    return function if seconds is None else partial(_call, function, seconds)
-
-
-def require_enforceable(seconds: float | None) -> None:
-    if seconds is not None and not _has_alarm():
-        raise InputError(
-            "step_timeout cannot be enforced on Windows or outside the main thread, except on workers. Set workers=1."
-        )
-
-
-def _has_alarm() -> bool:
-    return hasattr(signal, "SIGALRM") and threading.current_thread() is threading.main_thread()
-
-
-def _call(function: Callable[..., Any], seconds: float, *arguments: Any, **options: Any) -> Any:
-    def expire(number: int, frame: Any) -> None:
-        raise TimeoutError(f"the environment did not answer within the step_timeout of {seconds:g} s.")
-
-    if is_worker:
-        faulthandler.dump_traceback_later(seconds + WORKERS_GRACE, exit=True, file=2)
-    if has_alarm := _has_alarm():
-        handler = signal.signal(signal.SIGALRM, expire)
-        # It rings again, in case the simulator catches the error and goes on waiting.
-        timer = signal.setitimer(signal.ITIMER_REAL, seconds, seconds)
-    try:
-        return function(*arguments, **options)
-    finally:
-        if has_alarm:
-            signal.setitimer(signal.ITIMER_REAL, *timer)
-            signal.signal(signal.SIGALRM, handler)
-        if is_worker:
-            faulthandler.cancel_dump_traceback_later()
+EnvSource = str | KnownModel | gym.Env | VectorEnv | Callable[[], Any]
 
 
 class Source:
-    """The open copies of an environment. A vector environment is one copy, however many episodes it plays at once.
+    """The open copies of an environment. A vector environment is one copy, however many episodes it runs at once.
 
     Args:
         memory: The most bytes that ordinary copies may take together, if that limits their number.
@@ -122,10 +59,10 @@ class Source:
     Attributes:
         kind: Ordinary environments are `separate`, or the `members` of a bare `SyncVectorEnv`. Else it is a `vector`.
         copies, chains: How many episodes one reset starts, and whether each copy is known to go on with another.
-        width: The most episodes that ordinary environments play at once.
+        width: The most episodes that ordinary environments run at once.
         owned: Whether the copies were made for us. One that the user holds is the only copy, and is never closed.
         kept: Whether the first copy stays open between uses.
-        local: Whether workers must not play it, since they would each have a copy.
+        local: Whether workers must not run it, since they would each have a copy.
         replaceable: Whether a copy that has raised an error makes way for a new one.
         generation: How many times a first copy has been made.
         births: The states of the generators when the latest first and second copies were new.
@@ -168,7 +105,7 @@ class Source:
             self.kept, self.replaceable = True, False
 
     def take(self, count: int) -> list[Any]:
-        """Return what a player steps to play `count` episodes at once, or as many as it can."""
+        """Return what a rollout steps to run `count` episodes at once, or as many as it can."""
         if not self.envs:
             self._add(_make_first(self.make))
         if self.kind == "members":
@@ -200,7 +137,7 @@ class Source:
                     limited(each.close, self.timeout)()
 
     def go_alone(self) -> None:
-        """Play one episode at a time from now on, on a copy that no other has disturbed."""
+        """Run one episode at a time from now on, on a copy that no other has disturbed."""
         if self.kind == "separate" and len(self.envs) > 1:
             self.close()
         self.width = 1
@@ -217,10 +154,11 @@ class Source:
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker gets the means to make copies of its own."""
-        return {**vars(self), "envs": None, "finaliser": None, "specs": portable_specs(self.ids)}
+        return {**vars(self), "envs": None, "finaliser": None, "specs": list(map(_portable_spec, self.ids))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        register_missing(state.pop("specs"))
+        for spec in state.pop("specs"):
+            gym.registry.setdefault(spec.id, spec)
         vars(self).update(state)
         self._begin()
 
@@ -275,11 +213,11 @@ class Source:
         warnings.warn(f"{reason}, so this goes on as with num_envs={width}.", stacklevel=1)
 
 
-def open_source(env: Any, width: int, memory: float | None, timeout: float | None) -> Source | FiniteCMDP:
+def open_source(env: Any, width: int, memory: float | None, timeout: float | None) -> Source | KnownModel:
     """Make the first copy. The other arguments are those of `Source`."""
-    if isinstance(env, FiniteCMDP):
+    if isinstance(env, KnownModel):
         return env
-    if not isinstance(env, type) and _is_environment(env):
+    if not isinstance(env, type) and interface_of(env):
         return Source(lambda: env, env, width, owned=False, timeout=timeout)
     make = Registered(env, {}) if isinstance(env, str) else env
     if not callable(make):
@@ -288,17 +226,13 @@ def open_source(env: Any, width: int, memory: float | None, timeout: float | Non
         )
     existing = {id(each): each for _, each in reachable(make=make)}
     first = _make_first(make)
-    if isinstance(first, FiniteCMDP):
+    if isinstance(first, KnownModel):
         return first
-    if not _is_environment(first):
+    if not interface_of(first):
         raise InputError(f"the environment function returned {first!r}, not a gymnasium.Env or a FiniteCMDP.")
     if any(id(layers(each)[-1]) in existing for each in (first, *members(first))):
         return Source(lambda: first, first, width, owned=False, timeout=timeout)
     return Source(make, first, width, owned=True, memory=memory, timeout=timeout)
-
-
-def _is_environment(env: Any) -> bool:
-    return isinstance(env, gym.Env | VectorEnv) or is_vec_env(env) or is_old_gym(env)
 
 
 def _spaces_of(env: Any) -> tuple[Any, ...]:
@@ -307,21 +241,18 @@ def _spaces_of(env: Any) -> tuple[Any, ...]:
 
 
 def _is_bare(env: Any) -> bool:
-    """Whether the members can be played without the vector environment, which then adds nothing to them."""
+    """Whether the members can be run without the vector environment, which then adds nothing to them."""
     return all(getattr(type(env), name, None) is getattr(SyncVectorEnv, name) for name in ("reset", "step"))
 
 
 def _adopt(env: Any, owned: bool) -> Any:
     """Return the environment with Gymnasium's interface, or refuse it."""
-    if is_vec_env(env):
-        env = FromVecEnv(env)
-    elif is_batched(env):
-        env = FromBatched(env)
+    adapter = {"vec_env": FromVecEnv, "batched": FromBatched, "old_gym": FromOldGym}.get(str(interface_of(env)))
+    if adapter:
+        env = adapter(env)
     elif type(env) is AsyncVectorEnv and misses_resets(env) and owned:
         env.close()
         env = SyncVectorEnv(env.env_fns)
-    elif not isinstance(env, VectorEnv) and is_old_gym(env):
-        env = FromOldGym(env)
     refuse_running_statistics(env)
     return prepare_vector(env) if isinstance(env, VectorEnv) and not _is_bare(env) else env
 
@@ -342,3 +273,66 @@ def _close_all(envs: list[Any], process: int) -> None:
     """A forked process inherits the copies, but they are not its to close."""
     while envs and os.getpid() == process:
         envs.pop().close()
+
+
+def _portable_spec(name: str) -> EnvSpec:
+    """Return the registry's entry in a form that serves a process which never ran the user's script."""
+    spec = gym.registry[name]
+    if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
+        creator: Any = load_env_creator(spec.entry_point)
+        return replace(spec, entry_point=creator)
+    return spec
+
+
+def total_memory() -> int:
+    """Return the machine's bytes, or its container's if those are fewer."""
+    limits = [psutil.virtual_memory().total]
+    for path in LIMIT_FILES:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_bytes()))
+    return min(limits)
+
+
+def resident_memory() -> int:
+    """Return the bytes that this process holds, with the processes that it has started."""
+    own, held = psutil.Process(), 0
+    for process in (own, *own.children(recursive=True)):
+        with suppress(psutil.Error):
+            held += process.memory_info().rss
+    return held
+
+
+def require_enforceable(seconds: float | None) -> None:
+    if seconds is not None and not _has_alarm():
+        raise InputError(
+            "step_timeout cannot be enforced on Windows or outside the main thread, except on workers. Set workers=1."
+        )
+
+
+def _has_alarm() -> bool:
+    return hasattr(signal, "SIGALRM") and threading.current_thread() is threading.main_thread()
+
+
+def limited(function: Callable[..., Any], seconds: float | None) -> Callable[..., Any]:
+    """Return the function, made to raise `TimeoutError` after that many seconds."""
+    return function if seconds is None else partial(_call, function, seconds)
+
+
+def _call(function: Callable[..., Any], seconds: float, *arguments: Any, **options: Any) -> Any:
+    def expire(number: int, frame: Any) -> None:
+        raise TimeoutError(f"the environment did not answer within the step_timeout of {seconds:g} s.")
+
+    if is_worker:
+        faulthandler.dump_traceback_later(seconds + WORKERS_GRACE, exit=True, file=2)
+    if has_alarm := _has_alarm():
+        handler = signal.signal(signal.SIGALRM, expire)
+        # It rings again, in case the simulator catches the error and goes on waiting.
+        timer = signal.setitimer(signal.ITIMER_REAL, seconds, seconds)
+    try:
+        return function(*arguments, **options)
+    finally:
+        if has_alarm:
+            signal.setitimer(signal.ITIMER_REAL, *timer)
+            signal.signal(signal.SIGALRM, handler)
+        if is_worker:
+            faulthandler.cancel_dump_traceback_later()

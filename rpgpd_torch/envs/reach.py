@@ -22,10 +22,9 @@ LIBRARIES = frozenset(
 CONTAINERS = dict, list, tuple, set, frozenset, deque
 PLAIN = int, float, complex, str, bytes, type(None), np.generic
 # A container beyond this size, whose first item is plain or a container, is taken for data.
-FEW_ITEMS, MOST_OBJECTS = 16, 10_000
+FEW_ITEMS = 16
+MOST_OBJECTS = 10_000
 ASSIGNMENTS = "STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"
-
-Named = tuple[str, Any]
 
 GENERATORS = np.random.Generator, np.random.RandomState, random.Random, torch.Generator
 GLOBAL_GENERATORS = {
@@ -33,6 +32,8 @@ GLOBAL_GENERATORS = {
     "random": random.random.__self__,  # type: ignore[attr-defined]
     "torch.random": torch.default_generator,
 }
+
+Named = tuple[str, Any]
 
 
 def reachable(**roots: object) -> Iterator[Named]:

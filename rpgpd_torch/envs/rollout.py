@@ -2,13 +2,13 @@
 
 They are not put in a vector environment, which would go on stepping those whose episode is over. Each episode follows
 from its own seed and draws, however they are shared out.
-
-A look-up needs no batch, and where a step takes microseconds, NumPy's overhead at each stage would show.
 """
 
 import copy
 from bisect import bisect_right
 from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,15 +18,30 @@ from gymnasium.wrappers import OrderEnforcing
 from rpgpd_torch.constraints import Step
 from rpgpd_torch.envs.actors import Act, Actor, Chooser, Controller, EnvironmentSpec, Log, Sight
 from rpgpd_torch.envs.copies import Source, limited
-from rpgpd_torch.envs.wrappers import MASK_METHOD, attribute
+from rpgpd_torch.envs.wrappers import MASK_METHOD, attribute, called_mask
 from rpgpd_torch.episodes import Episodes, join_masks
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.actions import MASK_KEY, holds_mask
 
-LAST_OBSERVATION, LAST_INFO = (
-    ("final_obs", "final_observation", "terminal_observation"),
-    ("final_info", "terminal_info"),
-)
+# Where `info` holds an episode's end, once the environment has begun the next one.
+LAST_OBSERVATION = "final_obs", "final_observation", "terminal_observation"
+LAST_INFO = "final_info", "terminal_info"
+
+
+@dataclass
+class Rollout:
+    """One call's episodes. `take` returns copies for that many episodes at once, or as many as there are."""
+
+    source: Source
+    take: Callable[[int], list[Any]]
+    spec: EnvironmentSpec
+    log: Log
+
+    def fail(self, env: Any, positions: Any, seed: int, place: str, error: Exception) -> None:
+        """Count these episodes as lost. An error of the simulator's own may have left its copy broken."""
+        if not isinstance(error, InputError):
+            self.source.discard(env)
+        self.log.fail(positions, seed, place, error)
 
 
 class Episode:
@@ -50,11 +65,12 @@ class Episode:
         self.env, self.seed, self.read = env, seed, spec.signals.for_episode().read
         self.values: list[Any] = []
         self.unread: list[Step] = []
-        self.send = self._play(spec, asks_for_masks, defers).send
+        self.send = self._steps(spec, asks_for_masks, defers).send
 
-    def _play(self, spec: EnvironmentSpec, asks_for_masks: bool, defers: bool) -> Generator[bool, Any]:
+    def _steps(self, spec: EnvironmentSpec, asks_for_masks: bool, defers: bool) -> Generator[bool, Any]:
         # This loop runs for every step of training, so attributes are looked up once.
         env, read, values, use_masks, new = self.env, self.read, self.values, spec.use_masks, tuple.__new__
+        call_method = partial(called_mask, env)
         # It is always reset first, so this wrapper of `gym.make` would only cost two calls a step.
         take = limited((env.env if type(env) is OrderEnforcing else env).step, spec.step_timeout)
         try:
@@ -62,7 +78,7 @@ class Episode:
             self.observation = snapshot(observation)
             for stage in range(last := spec.horizon):
                 has_mask = use_masks and (asks_for_masks or MASK_KEY in info)
-                self.mask = read_mask(spec, self.observation, info, self._called_mask) if has_mask else None
+                self.mask = read_mask(spec, self.observation, info, call_method) if has_mask else None
                 action, given = yield True
                 self.length, result = stage + 1, take(given)
                 following, reward, ended, truncated, info = (
@@ -96,10 +112,6 @@ class Episode:
         for step in self.unread:
             self.read(step, self.values)
         self.unread = []
-
-    def _called_mask(self) -> Any:
-        masks = attribute(self.env, MASK_METHOD)
-        return masks() if callable(masks) else masks
 
 
 def read_mask(spec: EnvironmentSpec, observation: Any, info: Mapping[str, Any], call_method: Any) -> np.ndarray:
@@ -177,14 +189,15 @@ def _copied(value: Any) -> Any:
     return copy.copy(value) if isinstance(value, np.ndarray | list | set) else value
 
 
-class SeparatePlayer:
-    """Plays once. `take` returns copies for that many episodes at once, or as many as there are."""
+@dataclass
+class LockstepRollout(Rollout):
+    """Steps each running episode in turn, so that the policy chooses all their actions in one batch."""
 
-    def __init__(self, source: Source, take: Callable[[int], list[Any]], spec: EnvironmentSpec, log: Log) -> None:
-        self.source, self.take, self.spec, self.log = source, take, spec, log
-        self.asks_for_masks = holds_mask(spec.observations.space) or attribute(take(1)[0], MASK_METHOD) is not None
+    def __post_init__(self) -> None:
+        has_method = attribute(self.take(1)[0], MASK_METHOD) is not None
+        self.asks_for_masks = has_method or holds_mask(self.spec.observations.space)
 
-    def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
+    def run(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
         """`draws`, `[episode, stage, ...]`, are the uniform numbers that pick the actions."""
         width = self.spec.at_once(min(self.log.request.width or len(seeds), self.source.width))
         width = 1 if isinstance(rule, Controller) and rule.alone else width
@@ -197,11 +210,11 @@ class SeparatePlayer:
                 member = (seeds[waiting] * 2654435761 % 2**32) * len(envs) >> 32
                 chosen = np.sort(np.unique(member, return_index=True)[1])[:width]
                 envs = [envs[each] for each in member[chosen]]
-            wave, waiting = waiting[chosen], np.delete(waiting, chosen)
-            defers, starts = self.spec.defers_signals(len(wave)), zip(envs, wave.tolist(), strict=False)
+            batch, waiting = waiting[chosen], np.delete(waiting, chosen)
+            defers, starts = self.spec.defers_signals(len(batch)), zip(envs, batch.tolist(), strict=False)
             episodes = {at: Episode(env, self.spec, int(seeds[at]), self.asks_for_masks, defers) for env, at in starts}
             parts.append(self._lockstep(rule, episodes, draws))
-            order.append(wave[~self.log.lost[wave]])
+            order.append(batch[~self.log.lost[batch]])
         played, ranks = Episodes.join(parts), np.concatenate(order)
         return played if (np.diff(ranks) > 0).all() else played.select(ranks.argsort())
 
@@ -241,11 +254,9 @@ class SeparatePlayer:
     def end(self, position: int, episode: Episode, error: Exception | None = None) -> bool:
         """Take note of an episode that is over, or that fails with this `error`. Returns False."""
         if error := error or episode.error:
-            if not isinstance(error, InputError):
-                self.source.discard(episode.env)
             self.log.steps += episode.length
             place = f"in the episode of reset(seed={episode.seed}), after {episode.length} steps"
-            self.log.fail(position, episode.seed, place, error)
+            self.fail(episode.env, position, episode.seed, place, error)
         return False
 
     def gather(
@@ -263,17 +274,15 @@ class SeparatePlayer:
         log.steps += sum(each.length for each in whole.values())
         log.cut |= any(each.cut for each in whole.values())
         steps = owners.argsort(kind="stable")
-        steps, keep = steps[~log.lost[owners[steps]]], log.request.keep
-        lengths, terminated = (
-            np.array([(each.length, each.terminated) for each in whole.values()], int).reshape(-1, 2).T
-        )
-        last, rows, masks = (
-            last if keep else last[:0],
-            rows[steps] if keep else rows[:0],
-            masks if masks is None else masks[steps],
-        )
+        steps = steps[~log.lost[owners[steps]]]
         return Episodes(
-            lengths, terminated > 0, last, rows, choices[steps], table.reshape(-1, 1 + len(signals.readers)), masks
+            lengths=np.array([each.length for each in whole.values()], int),
+            terminated=np.array([each.terminated for each in whole.values()], bool),
+            last_observations=last if log.request.keep else last[:0],
+            observations=rows[steps] if log.request.keep else rows[:0],
+            actions=choices[steps],
+            signals=table.reshape(-1, 1 + len(signals.readers)),
+            masks=None if masks is None else masks[steps],
         )
 
     def _encode(self, episodes: dict[int, Episode]) -> np.ndarray:
@@ -294,19 +303,22 @@ class SeparatePlayer:
                 self.end(position, episodes.pop(position), error)
 
 
-def can_play_table(rule: object, spec: EnvironmentSpec) -> bool:
+def is_table(rule: object, spec: EnvironmentSpec) -> bool:
     is_numbered = all(isinstance(each.space, Discrete) for each in (spec.observations, spec.actions))
     return hasattr(rule, "table") and is_numbered and not spec.spending
 
 
-class TablePlayer(SeparatePlayer):
-    """Plays the same episodes as lockstep would. The copies take turns."""
+class TableRollout(LockstepRollout):
+    """Gives the same episodes as lockstep would, in plain Python. The copies take turns.
 
-    def play(self, rule: Any, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
+    A look-up needs no batch, and where a step takes microseconds, NumPy's overhead at each stage would show.
+    """
+
+    def run(self, rule: Any, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
         spec, width, (stages, size, options) = self.spec, self.log.request.width or len(seeds), rule.table.shape
         thresholds, actions = rule.table.cumsum(-1).ravel().data, spec.actions.values(np.arange(options))
-        moves, numbers = list(zip(actions, actions, strict=True)), {}  # type: ignore[var-annotated]
-        episodes, states, choices, masks = {}, [], [], {}  # type: ignore[var-annotated]
+        moves, numbers = list(zip(actions, actions, strict=True)), dict[int, int]()
+        episodes, states, choices, masks = {}, list[Any](), [], {}
         envs = self.take(width)[: self.source.width]
         for position, seed in enumerate(seeds.tolist()):
             episodes[position] = each = Episode(envs[position % len(envs)], spec, seed, self.asks_for_masks)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -21,8 +21,8 @@ from rpgpd_torch.envs.actors import (
 )
 from rpgpd_torch.envs.copies import Source
 from rpgpd_torch.envs.findings import SPACES_CHANGED
-from rpgpd_torch.envs.rollout import SeparatePlayer, TablePlayer, can_play_table
-from rpgpd_torch.envs.vector_rollout import VectorPlayer
+from rpgpd_torch.envs.rollout import LockstepRollout, TableRollout, is_table
+from rpgpd_torch.envs.vector_rollout import VectorRollout
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import extended, require_memory
 
@@ -30,13 +30,13 @@ Result = TypeVar("Result")
 
 # The most uniform numbers that are drawn at once: one for each axis at each stage of each episode.
 MOST_DRAWS = 4_000_000
-# The least that an episode takes while it is played and kept.
+# The least that an episode takes while it is run and kept.
 BYTES_PER_EPISODE = 200
 # Where a share of the episodes may fail, those of this many resets always may: the first few say little of a share.
 FEW_FAILURES = 5
-
 # The most failures that are described, and the most of them that are warned of.
-DESCRIBED, WARNED = 20, 3
+DESCRIBED = 20
+WARNED = 3
 
 
 class Player(Protocol):
@@ -46,7 +46,7 @@ class Player(Protocol):
     spec: EnvironmentSpec
 
     def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
-        """Play one episode for each seed, and return those that did not fail."""
+        """Run one episode for each seed, and return those that did not fail."""
 
     def call(self, job: Callable[["Pool"], Result]) -> Result:
         """Run a job where episodes are played: on this pool, or on a worker's."""
@@ -56,7 +56,7 @@ class Player(Protocol):
 
 @dataclass
 class Pool:
-    """Plays the copies of a source in this process."""
+    """Rolls out the copies of a source in this process."""
 
     source: Source
     spec: EnvironmentSpec
@@ -65,17 +65,17 @@ class Pool:
         self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request, take: Any = None
     ) -> tuple[Episodes, Log]:
         """`take` stands in for the source's own."""
-        source, log, player = self.source, Log(request, np.zeros(len(seeds), bool)), SeparatePlayer
+        source, log = self.source, Log(request, np.zeros(len(seeds), bool))
         spec = replace(self.spec, horizon=request.stages) if request.stages else self.spec
+        kind: Any = VectorRollout if source.kind == "vector" else LockstepRollout
         if isinstance(rule, Controller):
             spec = replace(spec, actions=rule.actions)
         elif isinstance(rule, DeterministicRule):
             spec, rule = replace(spec, actions=spec.actions.deterministic()), rule.rule
-        elif source.kind == "separate" and can_play_table(rule, spec):
-            player = TablePlayer
-        playing: Any = VectorPlayer if source.kind == "vector" else player
+        elif source.kind == "separate" and is_table(rule, spec):
+            kind = TableRollout
         try:
-            played = playing(source, take or source.take, spec, log).play(rule, seeds, draws)
+            played = kind(source, take or source.take, spec, log).run(rule, seeds, draws)
         except GivenUpError:
             return Episodes.none(), log
         if change := source.changed_space():
@@ -90,14 +90,14 @@ class Pool:
 
 
 class Sampler:
-    """Plays independent episodes, and checks their totals against the constraints' ranges.
+    """Rolls out independent episodes, and checks their totals against the constraints' ranges.
 
     Args:
         may_fail: The share of the episodes that may fail before their error is raised.
 
     Attributes:
         excused: The seeds of episodes that may fail besides.
-        stride: It plays every so many of the seeds that it draws.
+        stride: It uses every so many of the seeds that it draws.
         warns: Whether it has yet to warn of an episode that is truncated early.
     """
 
@@ -119,20 +119,19 @@ class Sampler:
         return Episodes.join(parts)
 
     def attempt(self, rule: Actor, episodes: int, request: Request) -> tuple[Episodes, Log]:
-        """Play that many episodes, and return those that did not fail."""
+        """Run that many episodes, and return those that did not fail."""
         spec, is_vector = self.player.spec, self.player.source.kind == "vector"
         shape = spec.horizon, *spec.actions.choice_shape
         require_memory(episodes * BYTES_PER_EPISODE, f"a batch of {episodes:,} episodes", "Lower episodes_per_update.")
-        # A vector environment's numbers are drawn as it goes, so that all its copies can play at once.
+        # A vector environment's numbers are drawn as it goes, so that all its copies can run at once.
         most = episodes if is_vector else max(MOST_DRAWS // math.prod(shape), 1)
         seeds, parts, logs = self.resets.integers(2**31, size=episodes * self.stride)[:: self.stride], [], []
         self.asked += episodes
         allowed = max(self.may_fail * self.asked, FEW_FAILURES * self.player.source.copies if self.may_fail else 0)
         for share in (seeds[first : first + most] for first in range(0, episodes, most)):
             request = request._replace(patience=max(allowed - self.failed, 0), excused=frozenset(self.excused))
-            played, log = self._play(
-                rule, share, None if is_vector else self.choices.random((len(share), *shape)), request
-            )
+            draws = None if is_vector else self.choices.random((len(share), *shape))
+            played, log = self._play(rule, share, draws, request)
             self.failed += log.unexcused
             if log.unexcused > request.patience:
                 raise self.error([each for each in log.failures if each.seed not in self.excused][-1])
@@ -169,9 +168,9 @@ class Accounts:
     """They count what really happened, so a resume does not roll them back.
 
     Attributes:
-        check_steps, check_totals: What the checks played, and what that spent of each constraint's signal.
+        check_steps, check_totals: What the checks ran, and what that spent of each constraint's signal.
         idle_steps: Training's steps that it could not use: of idle copies, and of episodes that failed.
-        trial_steps: What the certificates played.
+        trial_steps: What the certificates ran.
         skipped_episodes: Of training, which failed and were replaced by others.
         failures: The latest ones, wherever they came, in words.
         stopped_by: The seeds of the episodes that have stopped training. They are skipped if they fail again.
@@ -203,8 +202,7 @@ class Accounts:
 
     def figures(self) -> dict[str, Any]:
         """Return what a summary shows."""
-        shown = {name: each.copy() if isinstance(each, dict | list) else each for name, each in vars(self).items()}
-        return {name: each for name, each in shown.items() if name != "stopped_by"}
+        return {name: each for name, each in asdict(self).items() if name != "stopped_by"}
 
     def _describe(self, log: Log, part: str) -> None:
         for failure in log.failures:

@@ -11,18 +11,21 @@ from torch.utils._pytree import tree_map
 
 from rpgpd_torch.arrays import Array, beside, cast, copied, library, on_host
 from rpgpd_torch.constraints import BatchedStep, Step
-from rpgpd_torch.envs import rollout as episode
 from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.envs.adapters import info_of, is_batched_simulator, of_the_step, shows_last
-from rpgpd_torch.envs.rollout import LAST_INFO, LAST_OBSERVATION
+from rpgpd_torch.envs.rollout import LAST_INFO, LAST_OBSERVATION, before_autoreset, detached, read_mask
 from rpgpd_torch.envs.signals import Selector, Signals, not_finite
-from rpgpd_torch.envs.wrappers import MASK_METHOD, attribute, call_members, member_attribute
+from rpgpd_torch.envs.wrappers import MASK_METHOD, attribute, called_mask, member_attribute
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.actions import MASK_KEY, holds_mask
 
 
+class NotArraysError(Exception):
+    """A step's results can only be read copy by copy."""
+
+
 class Reading(NamedTuple):
-    """A step of the copies that play, with the observation `following` it. See `wave._Record`."""
+    """A step of the copies that run, with the observation `following` it. See `vector_rollout._Record`."""
 
     signals: Array
     following: Array
@@ -48,7 +51,7 @@ class _Watched(BatchedStep):
 
 
 class Reader:
-    """Serves one wave, in which the copies `slots` play. `picked` selects those in arrays that are like `like`.
+    """Serves one `Unroll`, in which the copies `slots` run. `picked` selects those in arrays that are like `like`.
 
     Attributes:
         rows, valid: Their latest observations, encoded, and whether those and their masks are valid.
@@ -59,7 +62,9 @@ class Reader:
     def __init__(self, env: Any, spec: EnvironmentSpec, slots: np.ndarray, picked: Any, like: Array) -> None:
         self.env, self.spec, self.slots, self.picked, self.like = env, spec, slots, picked, like
         self.has_text = any(leaf.is_text for leaf in spec.observations.leaves)
-        self.as_arrays = is_batched_simulator(env) and takes_arrays(spec.signals) and not self.has_text
+        takes_batches = all(each.batched or not callable(each.signal) for each in spec.signals.constraints)
+        # A signal that keeps state needs each episode's steps in order, and so is never given a batch.
+        self.as_arrays = is_batched_simulator(env) and takes_batches and not (spec.signals.in_sequence or self.has_text)
         self.shows_last = shows_last(env)
         self.has_mask_method = spec.use_masks and (
             attribute(env, MASK_METHOD) is not None or member_attribute(env, MASK_METHOD, read=False) is not None
@@ -78,12 +83,12 @@ class Reader:
             self.masks, self.valid = self.masks | ~possible[:, None], self.valid & possible[self.picked]
 
     def observation_of(self, position: int) -> Any:
-        """Return the latest observation of one of the copies that play, as a single environment would give it."""
+        """Return the latest observation of one of the copies that run, as a single environment would give it."""
         own = copy.deepcopy(_part(self.observations, self.slots[position]))
         return tree_map(lambda each: each.item() if isinstance(each, np.integer) else each, own)
 
     def read(self, step: BatchedStep, costs: list[Any], ended: Array, choices: Array, live: Array) -> Reading:
-        """Arrive after a `step` of all copies, and return what it was for those that play, of which some are `live`."""
+        """Arrive after a `step` of all copies, and return what it was for those that run, of which some are `live`."""
         rows = self.rows
         self.arrive(step.next_observation, step.info)
         info = of_the_step(step.info, ended)
@@ -95,11 +100,11 @@ class Reader:
         return self._by_copy(step, info, costs, on_host(ended), rows, on_host(choices), on_host(live))
 
     def _whole(self, step: BatchedStep, info: Any, costs: list[Any], ended: Array, rows: Array) -> Reading:
-        following, info = before_autoreset(self.observations, info, ended)
+        following, info = _batch_before_autoreset(self.observations, info, ended)
         is_shown, arrays = self.shows_last or following is not self.observations, library(ended)
         seen = (BatchedStep if is_shown else _Watched)(*step[:3], following, step.terminated, _with_cost(info, costs))
         seen.stage, seen.truncated = step.stage, step.truncated
-        signals = arrays.stack(read_columns(self.spec.signals, seen), axis=1)[self.picked]
+        signals = arrays.stack(_read_columns(self.spec.signals, seen), axis=1)[self.picked]
         last, valid = (self.rows, self.valid) if following is self.observations else self._encoded(following)
         unknown = ended[self.picked] & (not is_shown)
         if not is_shown:  # The observation before is nearer to the last one than the next episode's is.
@@ -116,13 +121,13 @@ class Reader:
         last, valid, actions = copied(self.rows), copied(self.valid), self.spec.actions.values(choices)
         for position, slot in zip(np.flatnonzero(live).tolist(), self.slots[live].tolist(), strict=True):
             shown, info = _part(self.observations, slot), info_of(infos, slot, len(ended))
-            following, info = episode.before_autoreset(shown, info) if ended[slot] else (shown, info)
+            following, info = before_autoreset(shown, info) if ended[slot] else (shown, info)
             is_shown = self.shows_last or not ended[slot] or following is not shown
             fields = _part(step.observation, slot), actions[slot], step.reward[slot], following, terminated[slot]
             seen = (Step if is_shown else _Watched)(*fields, _with_cost(info, [each[slot] for each in costs]))
             seen.stage, seen.truncated = stages[slot], truncated[slot]
             if self.spec.defers_signals(len(live)):
-                self.unread.append((position, episode.detached(seen)))
+                self.unread.append((position, detached(seen)))
             else:
                 signals[position], blind[position] = self._signals(position, seen), getattr(seen, "was_read", False)
             if not is_shown:
@@ -141,13 +146,22 @@ class Reader:
         return np.array(table, np.float64) if table else None
 
     def fault(self, position: int, valid: bool, totals: np.ndarray) -> Exception:
-        """Return why an episode of that copy has failed."""
-        if valid:
-            return self.errors.get(position) or fault(self.spec.signals, totals)
-        masks = ", or its action_mask is malformed or allows no action" * (self.masks is not None)
-        return InputError(
-            f"an observation is NaN, infinite or outside its space, {self.spec.observations.space}{masks}."
-        )
+        """Return why an episode of that copy has failed. `totals` is `[signal]`."""
+        if not valid:
+            masks = "" if self.masks is None else ", or its action_mask is malformed or allows no action"
+            return InputError(
+                f"an observation is NaN, infinite or outside its space, {self.spec.observations.space}{masks}."
+            )
+        if position in self.errors:
+            return self.errors[position]
+        readers = self.spec.signals.readers
+        for (name, reader), total in zip(readers, totals[1:], strict=True):
+            if isinstance(reader, Selector) and reader.from_info and np.isnan(total):
+                return InputError(
+                    f"constraint '{name}': step() returned no info['{reader.key}'] for this copy, or NaN."
+                )
+        column = int(np.isfinite(totals).argmin())
+        return not_finite(totals[column], readers[column - 1][0] if column else None)
 
     def _signals(self, position: int, step: Step) -> Any:
         values: list[Any] = []
@@ -185,20 +199,16 @@ class Reader:
         whole = holder.get(MASK_KEY) if isinstance(holder, Mapping) and f"_{MASK_KEY}" not in holder else None
         if isinstance(self.spec.actions.space, Discrete) and getattr(whole, "shape", None) == shape:
             return beside(whole, self.like) > 0
-        masks, called = np.ones(shape, bool), cache(self._called_masks)
+        masks, called = np.ones(shape, bool), cache(partial(called_mask, self.env))
         for slot in range(size):
             info = info_of(infos, slot, size)
             if in_observation or MASK_KEY in info or self.has_mask_method:
                 own = partial(lambda slot: called()[slot], slot)
                 try:
-                    masks[slot] = episode.read_mask(self.spec, _part(self.observations, slot), info, own)
+                    masks[slot] = read_mask(self.spec, _part(self.observations, slot), info, own)
                 except InputError:
                     masks[slot] = False  # An episode that has just ended may allow nothing. It is then no fault.
         return beside(masks, self.like)
-
-    def _called_masks(self) -> Any:
-        own = attribute(self.env, MASK_METHOD)
-        return call_members(self.env, MASK_METHOD) if own is None else own() if callable(own) else own
 
 
 def _with_cost(info: Any, costs: list[Any]) -> Any:
@@ -214,16 +224,7 @@ def _part(observations: Any, slot: int) -> Any:
     return observations[slot]
 
 
-class NotArraysError(Exception):
-    """A step's results can only be read copy by copy."""
-
-
-def takes_arrays(signals: Signals) -> bool:
-    """A function that keeps state needs each episode's steps in order, and so is never given a batch."""
-    return not signals.in_sequence and all(each.batched or not callable(each.signal) for each in signals.constraints)
-
-
-def read_columns(signals: Signals, step: BatchedStep) -> list[Array]:
+def _read_columns(signals: Signals, step: BatchedStep) -> list[Array]:
     """Return `[copy]` for each signal, the reward first. A value that `info` lacks is NaN."""
     reward = step.reward
     like: Array = step.terminated
@@ -245,15 +246,6 @@ def read_columns(signals: Signals, step: BatchedStep) -> list[Array]:
                 f"constraint '{name}': its batched signal raised {type(error).__name__}: {error}"
             ) from error
     return columns
-
-
-def fault(signals: Signals, totals: np.ndarray) -> InputError:
-    """Return what is wrong with an episode's totals, `[signal]`, of which some are not finite."""
-    for (name, reader), total in zip(signals.readers, totals[1:], strict=True):
-        if isinstance(reader, Selector) and reader.from_info and np.isnan(total):
-            return InputError(f"constraint '{name}': step() returned no info['{reader.key}'] for this copy, or NaN.")
-    column = int(np.isfinite(totals).argmin())
-    return not_finite(totals[column], signals.readers[column - 1][0] if column else None)
 
 
 def _selected(selector: Selector, step: BatchedStep) -> Array:
@@ -284,7 +276,7 @@ def _column(values: Any, like: Array) -> Array:
     return cast(values[:, 0], np.float64) + 0
 
 
-def before_autoreset(observations: Any, info: Mapping[str, Any], over: Array) -> tuple[Any, Mapping[str, Any]]:
+def _batch_before_autoreset(observations: Any, info: Mapping[str, Any], over: Array) -> tuple[Any, Mapping[str, Any]]:
     """Return the last observations and `info` of the copies that are `over`, where they have already begun again."""
     if not isinstance(info, Mapping):
         raise NotArraysError

@@ -1,4 +1,4 @@
-"""Playing a vector environment from one `reset` to the next, where its arrays are: on the host, or on a device.
+"""Rolling out a vector environment where its arrays are: on the host, or on a device.
 
 Shapes never depend on values, so a step need not wait for the host. Episodes are cut out of the record at the end.
 """
@@ -15,19 +15,19 @@ from rpgpd_torch.arrays import Array, beside, copied, library, on_host
 from rpgpd_torch.constraints import BatchedStep
 from rpgpd_torch.envs.actors import Act, Actor, Chooser, Controller, EnvironmentSpec, Log, Sight, copies_at_once
 from rpgpd_torch.envs.adapters import autoreset_mode
-from rpgpd_torch.envs.copies import Source, limited
+from rpgpd_torch.envs.copies import limited
 from rpgpd_torch.envs.findings import NO_LAST_OBSERVATION
-from rpgpd_torch.envs.rollout import checked_step, seeded_reset
+from rpgpd_torch.envs.rollout import Rollout, checked_step, seeded_reset
 from rpgpd_torch.envs.vector_reader import Reader
 from rpgpd_torch.episodes import Episodes
-from rpgpd_torch.errors import ControllerError, InputError
+from rpgpd_torch.errors import ControllerError
 
 # On a device, the host draws numbers and asks whether all episodes are over once in this many steps, since both wait.
 STEPS_UNASKED = 32
 
 
 class _Record(NamedTuple):
-    """One step of the copies that play, `[copy, ...]` each. Only those that were `live` count.
+    """One step of the copies that run, `[copy, ...]` each. Only those that were `live` count.
 
     Attributes:
         over, ended: Whether the episode stops here, and whether the simulator says so.
@@ -48,8 +48,8 @@ class _Record(NamedTuple):
     following: Array | None
 
 
-class Wave:
-    """A copy that has no episode to play is stepped too, and ignored.
+class Unroll:
+    """The steps from one `reset` to the next. A copy that has no episode to run is stepped too, and ignored.
 
     Args:
         copies: The copy of each episode, sorted.
@@ -68,8 +68,8 @@ class Wave:
         self.error: Exception | None = None
         self.acts: dict[int, Act] = {}
 
-    def play(self, seed: int | list[int]) -> tuple[Episodes, np.ndarray, dict[int, Exception]]:
-        """Return the episodes that were played, their places among the `copies`, and why some of them failed."""
+    def run(self, seed: int | list[int]) -> tuple[Episodes, np.ndarray, dict[int, Exception]]:
+        """Return the episodes that were run, their places among the `copies`, and why some of them failed."""
         records = []
         try:
             self._begin(*seeded_reset(self.env, seed, self.spec.step_timeout))
@@ -136,12 +136,10 @@ class Wave:
     def _asked(self, controller: Controller, masks: Array | None) -> Array:
         """An invalid observation fails its episode, and is not the controller's to answer for."""
         stages, totals, choices = on_host(self.stages).tolist(), on_host(self.totals), copied(self.resting[self.picked])
-        sights = {
-            at: Sight(
-                self.reader.observation_of(at), stages[at], masks if masks is None else on_host(masks[at]), totals[at]
-            )
-            for at in np.flatnonzero(on_host(self.live & self.reader.valid)).tolist()
-        }
+        sights = {}
+        for at in np.flatnonzero(on_host(self.live & self.reader.valid)).tolist():
+            mask = None if masks is None else on_host(masks[at])
+            sights[at] = Sight(self.reader.observation_of(at), stages[at], mask, totals[at])
         if sights:
             choices[list(sights)] = beside(controller.choose(self.acts, sights.items()), self.live)
         return choices
@@ -204,20 +202,17 @@ class Wave:
         return played, self.firsts[slot] + turn, errors
 
 
-class VectorPlayer:
+class VectorRollout(Rollout):
     """Episodes go to the copies at random, since those may differ.
 
-    Each copy is given its number of episodes beforehand, and all are played to their ends, so none is favoured for
-    being short. The arguments are those of `SeparatePlayer`.
+    Each copy is given its number of episodes beforehand, and all are run to their ends, so none is favoured for
+    being short.
     """
-
-    def __init__(self, source: Source, take: Any, spec: EnvironmentSpec, log: Log) -> None:
-        self.source, self.take, self.spec, self.log = source, take, spec, log
 
     # A table trains in inference mode, whose tensors a simulator could not change later.
     @torch.inference_mode(False)
     @torch.no_grad()
-    def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None) -> Episodes:
+    def run(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None) -> Episodes:
         """Without `draws`, they follow from the seeds. Unless it chains them, a reset starts consecutive episodes."""
         (env,), positions = self.take(1), np.arange(len(seeds))
         self.at_once = copies_at_once(rule, self.spec.at_once(env.num_envs), self.spec.horizon)
@@ -236,13 +231,11 @@ class VectorPlayer:
             if takes_list := isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
                 by_copy = random.integers(2**31, size=env.num_envs)
                 by_copy[copies] = seeds[waiting]
-            wave = Wave(env, self.spec, rule, copies, random if draws is None else draws[waiting], self.log)
-            played, done, errors = wave.play(seed := by_copy.tolist() if takes_list else first)
-            if wave.error is not None:
-                if not isinstance(wave.error, InputError):
-                    self.source.discard(env)
-                place = f"in one of the {len(waiting):,} episodes of reset(seed={seed}), after {wave.steps} steps"
-                self.log.fail(waiting, first, place, wave.error)
+            unroll = Unroll(env, self.spec, rule, copies, random if draws is None else draws[waiting], self.log)
+            played, done, errors = unroll.run(seed := by_copy.tolist() if takes_list else first)
+            if unroll.error is not None:
+                place = f"in one of the {len(waiting):,} episodes of reset(seed={seed}), after {unroll.steps} steps"
+                self.fail(env, waiting, first, place, unroll.error)
                 break
             for at, error in errors.items():
                 copy, turn = played.slots[at] if played.slots is not None else (0, 0)
@@ -251,7 +244,7 @@ class VectorPlayer:
             whole = np.flatnonzero(~self.log.lost[waiting[done]])
             parts.append(played.select(whole) if errors else played)
             order.append(waiting[done[whole]])
-            # A copy that the horizon stops has not reset itself, so the rest of its episodes wait for the next wave.
+            # A copy that the horizon stops has not reset itself, so the rest of its episodes wait for the next unroll.
             waiting, copies = np.delete(waiting, done), np.delete(copies, done)
         played = Episodes.join(parts)
         return played if self.log.request.chain or not parts else played.select(np.concatenate(order).argsort())

@@ -1,27 +1,67 @@
-"""Looking through an environment's wrappers and members: for its attributes, its spaces and its horizon."""
+"""Looking through an environment's wrappers and members: for its interface, attributes, spaces and horizon."""
 
 import copy
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from operator import setitem
 from typing import Any, Literal, NamedTuple
 
 import gymnasium as gym
-from gymnasium.envs.registration import EnvSpec, load_env_creator
+import numpy as np
 from gymnasium.vector import AsyncVectorEnv, VectorEnv
 from gymnasium.wrappers import TimeLimit
 
+from rpgpd_torch.envs.reach import reseeded
 from rpgpd_torch.errors import InputError, suggest
-from rpgpd_torch.finite.cmdp import FiniteCMDP
+from rpgpd_torch.spaces.leaves import leaves_of
 
 MASK_METHOD = "action_masks"
-
 CHANGES_ACTIONS = gym.ActionWrapper, gym.vector.VectorActionWrapper
-
 # EnvPool's limit where there is none.
 ENDLESS = 2**31 - 1
+
+
+_SCALES_REWARDS = (
+    "scales rewards by running statistics, so the return would not be in true units. "
+    "Remove it: training finds the scale of every signal."
+)
+_MOVES_OBSERVATIONS = (
+    "keeps running statistics of the observations, which would not be saved with the policy. Remove it, since the "
+    "built-in features normalise their inputs, or freeze its statistics."
+)
+
+
+class KnownModel:
+    """A problem that is given as its model. It is sampled with tensors, and has no copies to step."""
+
+    horizon: int
+
+
+class SeededWrapper:
+    """Wraps an environment of any kind. While it is called, the generators from `find` follow from the seed."""
+
+    def __init__(self, env: Any, find: Callable[[], list[Any]], after_reset: Callable[[], None] | None = None) -> None:
+        self.env, self.find, self.after_reset = env, find, after_reset
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.env, name)
+
+    def reset(self, **options: Any) -> Any:
+        if "seed" in options:
+            self.seeds = np.random.default_rng(options["seed"])
+        with reseeded(self.find(), int(self.seeds.integers(2**31))):
+            result = self.env.reset(**options)
+        self.pinned = self.find()
+        if self.after_reset and "seed" in options:
+            self.after_reset()
+        return result
+
+    def step(self, action: Any) -> Any:
+        with reseeded(self.pinned, int(self.seeds.integers(2**31))):
+            return self.env.step(action)
 
 
 def layers(env: Any) -> list[Any]:
@@ -32,9 +72,51 @@ def layers(env: Any) -> list[Any]:
     return found
 
 
+def _wrapped_by(env: Any) -> list[Any]:
+    """An ordinary environment may keep another as a part, under the same name. That one is not a layer."""
+    is_wrapper = any(
+        "Wrapper" in each.__name__ or each.__module__.startswith(__package__) for each in type(env).__mro__
+    )
+    own = getattr(env, "__dict__", {}) if is_wrapper else {}
+    return [own[name] for name in ("env", "venv") if name in own][:1]
+
+
+def interface_of(env: Any) -> Literal["gymnasium", "vec_env", "batched", "old_gym"] | None:
+    """Return whose interface an environment has, or None if it is not one. All but Gymnasium's need an adapter."""
+    if not isinstance(env, VectorEnv) and all(hasattr(type(env), name) for name in ("step_async", "env_method")):
+        return "vec_env"
+    has_methods = all(hasattr(env, name) for name in ("reset", "step", "observation_space", "action_space"))
+    if not (has_methods or isinstance(env, gym.Env | VectorEnv)):
+        return None
+    if is_env_pool(env) or _is_batched(env):
+        return "batched"
+    if isinstance(env, VectorEnv | gym.Wrapper) or (isinstance(env, gym.Env) and takes_seed(env)):
+        return "gymnasium"
+    return "old_gym"
+
+
+def _is_batched(env: Any) -> bool:
+    if isinstance(env, VectorEnv):
+        return getattr(env, "auto_reset", None) is False
+    single, whole = attribute(env, "single_observation_space"), getattr(env, "observation_space", None)
+    if not (isinstance(single, gym.Space) and isinstance(whole, gym.Space)):
+        return False
+    # A wrapper may have made an ordinary environment of it.
+    return next(leaves_of(whole)).shape in {(attribute(env, "num_envs"), *each.shape) for each in leaves_of(single)}
+
+
+def is_env_pool(env: Any) -> bool:
+    return hasattr(env, "async_reset") and isinstance(getattr(env, "config", None), dict) and "num_envs" in env.config
+
+
+def takes_seed(env: Any) -> bool:
+    """Wrappers pass on any argument, so the innermost `reset` decides."""
+    parameters = inspect.signature(layers(env)[-1].reset).parameters.values()
+    return any(each.name == "seed" or each.kind == each.VAR_KEYWORD for each in parameters)
+
+
 def is_vector(env: Any) -> bool:
-    """Whether this is a vector environment, or one under a wrapper of the checks."""
-    return isinstance(env.env if type(env).__module__.startswith(f"{__package__}.checks") else env, VectorEnv)
+    return isinstance(env.env if isinstance(env, SeededWrapper) else env, VectorEnv)
 
 
 def members(env: Any) -> list[Any]:
@@ -47,6 +129,13 @@ def members(env: Any) -> list[Any]:
 def attribute(env: Any, name: str) -> Any:
     """Return the outermost layer's attribute of that name, or None."""
     return next((getattr(each, name) for each in layers(env) if hasattr(each, name)), None)
+
+
+def called_mask(env: Any) -> Any:
+    """Return what the environment's `action_masks` gives, or else that of each of its members."""
+    if (masks := attribute(env, MASK_METHOD)) is None:
+        return call_members(env, MASK_METHOD) if is_vector(env) else None
+    return masks() if callable(masks) else masks
 
 
 def member_attribute(env: Any, name: str, *, read: bool = True) -> list[Any] | None:
@@ -101,31 +190,12 @@ def refuse_running_statistics(env: Any) -> None:
             raise InputError(f"the members' wrapper NormalizeObservation {_MOVES_OBSERVATIONS}")
 
 
-_SCALES_REWARDS = (
-    "scales rewards by running statistics, so the return would not be in true units. "
-    "Remove it: training finds the scale of every signal."
-)
-_MOVES_OBSERVATIONS = (
-    "keeps running statistics of the observations, which would not be saved with the policy. Remove it, since the "
-    "built-in features normalise their inputs, or freeze its statistics."
-)
-
-
 def _statistics_fault(layer: Any) -> str | None:
     own = vars(layer)
     if ("return_rms" in own or "ret_rms" in own) and own.get("norm_reward", True):
         return _SCALES_REWARDS
     is_frozen = not own.get("_update_running_mean", own.get("training", True))
     return _MOVES_OBSERVATIONS if "obs_rms" in own and own.get("norm_obs", True) and not is_frozen else None
-
-
-def _wrapped_by(env: Any) -> list[Any]:
-    """An ordinary environment may keep another as a part, under the same name. That one is not a layer."""
-    is_wrapper = any(
-        "Wrapper" in each.__name__ or each.__module__.startswith(__package__) for each in type(env).__mro__
-    )
-    own = getattr(env, "__dict__", {}) if is_wrapper else {}
-    return [own[name] for name in ("env", "venv") if name in own][:1]
 
 
 def set_attribute(env: Any, path: str, value: Any) -> list[Any]:
@@ -185,7 +255,7 @@ class Registered:
 
     def __call__(self) -> gym.Env:
         try:
-            # Gymnasium's own checker and time limit take only five-value steps, and the pool needs neither.
+            # Gymnasium's own checker and time limit take only five-value steps, and a rollout needs neither.
             env = gym.make(self.id, **{"disable_env_checker": True, **self.kwargs})
         except (gym.error.Error, TypeError, KeyError, ValueError, ImportError) as error:
             raise InputError(f"env '{self.id}' cannot be made: {type(error).__name__}: {error}") from error
@@ -205,22 +275,6 @@ def _without_time_limit(env: Any) -> gym.Env:
     return env
 
 
-def portable_specs(ids: Iterable[str]) -> list[EnvSpec]:
-    """Return the registry's entries in a form that serves a process which never ran the user's script."""
-    specs = []
-    for spec in map(gym.registry.__getitem__, ids):
-        if isinstance(spec.entry_point, str) and spec.entry_point.startswith("__main__:"):
-            creator: Any = load_env_creator(spec.entry_point)
-            spec = replace(spec, entry_point=creator)
-        specs.append(spec)
-    return specs
-
-
-def register_missing(specs: Iterable[EnvSpec]) -> None:
-    for spec in specs:
-        gym.registry.setdefault(spec.id, spec)
-
-
 class Horizon(NamedTuple):
     """Unless it is `given`, it stands for whole episodes. `limit` is the environment's own, if one was found."""
 
@@ -235,7 +289,7 @@ def horizon_of(env: Any, given: int | None, *, stored: bool = False) -> Horizon:
     Args:
         stored: Whether `given` is from a run that has no record of its source. It may then have been found here.
     """
-    if isinstance(env, FiniteCMDP):
+    if isinstance(env, KnownModel):
         return Horizon(given or env.horizon, "time limit" if given in (None, env.horizon) else "given", env.horizon)
     declared = _declared_limit(env)
     if declared and given is not None and declared < given:

@@ -8,6 +8,7 @@ from einops import rearrange
 from torch import Tensor
 
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.wrappers import KnownModel
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.finite.model import Model
 
@@ -15,7 +16,7 @@ from rpgpd_torch.finite.model import Model
 SUM_TOLERANCE = 1e-5
 
 
-class FiniteCMDP:
+class FiniteCMDP(KnownModel):
     """A finite constrained decision process. The learner only ever sees samples from it.
 
     Every array may be a tensor, a NumPy array or nested lists.

@@ -22,7 +22,7 @@ class Model:
         successor: `[outcome, action, state]`. The index `states` means that the episode ends.
         signals: Means, `[stage, signal, outcome, action, state]`. Signal 0 is the reward.
         bernoulli: Whether a signal is observed as a 0/1 draw with that mean, rather than as the mean.
-        allowed: `[action, state]`, where the environment gives masks. A policy is played within them.
+        allowed: `[action, state]`, where the environment gives masks. A policy acts within them.
         observations, totals: `[state]` and `[state, limit]`, what a policy sees, if the states include the spending.
     """
 
@@ -56,6 +56,10 @@ class Model:
         """Give a leading stage axis its full length, without copying."""
         return tensor.expand(self.horizon, *tensor.shape[1:])
 
+    def signals_by_outcome(self) -> Tensor:
+        """Give the signals' outcome axis its full length, without copying."""
+        return self.signals.expand(-1, -1, len(self.successor), -1, -1)
+
     def mean_signals(self) -> Tensor:
         """Return the expected signals of one step, `[stage, signal, action, state]`."""
         return self.by_stage((self.signals * self.probability[:, None]).sum(2))
@@ -74,7 +78,7 @@ class ModelEnv(gym.Env):
         self.model, self.names = model, names
         self.observation_space, self.action_space = map(gym.spaces.Discrete, (model.states, model.actions))
         self.probability = model.by_stage(model.probability).numpy()
-        self.signals = model.by_stage(model.signals).expand(-1, -1, len(model.successor), -1, -1).numpy()
+        self.signals = model.by_stage(model.signals_by_outcome()).numpy()
         self.successor = model.successor.numpy()
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[int, dict[str, Any]]:
@@ -92,5 +96,5 @@ class ModelEnv(gym.Env):
         info = dict(zip(self.names, signals, strict=True))
         return self.state, reward, ended, self.stage == self.model.horizon, info
 
-    def _draw(self, chances: np.ndarray) -> int:
-        return int(chances[:-1].cumsum().searchsorted(self.np_random.random(), side="right"))
+    def _draw(self, probabilities: np.ndarray) -> int:
+        return int(probabilities[:-1].cumsum().searchsorted(self.np_random.random(), side="right"))

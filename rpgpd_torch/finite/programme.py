@@ -50,14 +50,14 @@ class _Columns:
         self.rows: list[np.ndarray] = []
         self.add(np.ones(len(sizes)))
 
-    def add(self, prices: np.ndarray) -> bool:
-        """Add the best policy at these prices `[signal]`; return whether it beats every earlier one."""
-        weights = torch.as_tensor(prices, device="cpu") * self.directions
+    def add(self, multipliers: np.ndarray) -> bool:
+        """Add the best policy at these multipliers `[signal]`; return whether it beats every earlier one."""
+        weights = torch.as_tensor(multipliers, device="cpu") * self.directions
         policy, _ = evaluation.best_response(self.model, torch.einsum("c,hcas->has", weights, self.means))
         totals = evaluation.totals(self.model, policy)
         row = (torch.cat([totals[:1], -self.budgets.gaps(totals[1:])]) / self.sizes).numpy()
-        known = max((each @ prices for each in self.rows), default=-math.inf)
-        if row @ prices <= known + TOLERANCE * np.abs(prices).sum():
+        known = max((each @ multipliers for each in self.rows), default=-math.inf)
+        if row @ multipliers <= known + TOLERANCE * np.abs(multipliers).sum():
             return False
         if len(self.rows) == MOST_COLUMNS:
             raise RuntimeError(f"the linear programme did not converge within {MOST_COLUMNS} policies")
@@ -115,9 +115,9 @@ def solve(model: Model, budgets: Budgets) -> Optimum | None:
             A_eq=np.ones((1, len(rows))),
             b_eq=[1.0],
         )
-        prices = -result.ineqlin.marginals
-        if not columns.add(np.r_[1.0, prices]):
+        duals = -result.ineqlin.marginals
+        if not columns.add(np.r_[1.0, duals]):
             break
     policy = columns.mixed_policy(result.x)
-    multipliers = torch.as_tensor(prices, device="cpu").abs() * columns.sizes[0] / columns.sizes[1:]
+    multipliers = torch.as_tensor(duals, device="cpu").abs() * columns.sizes[0] / columns.sizes[1:]
     return Optimum(evaluation.totals(model, policy), multipliers, policy)

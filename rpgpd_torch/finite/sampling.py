@@ -16,17 +16,17 @@ STAGES_UNASKED = 128
 
 
 class Simulator:
+    """Rolls out a table `[run, stage, action, state]` in a model, on the model's device."""
+
     def __init__(self, model: Model, seed: np.random.SeedSequence) -> None:
         self.model = model
         device = model.initial.device
         self.generator = torch_generator(seed, device)
-        outcomes = len(model.successor)
-        self.source = torch.arange(model.actions * model.states, device=device).repeat(outcomes)
+        self.source = torch.arange(model.actions * model.states, device=device).repeat(len(model.successor))
         self.thresholds = model.by_stage(
             rearrange(model.probability.cumsum(1), "stage outcome action state -> stage (action state) outcome")
         )
-        signals = model.signals.expand(-1, -1, outcomes, -1, -1)
-        self.signals = model.by_stage(rearrange(signals, "stage signal ... -> stage (...) signal"))
+        self.signals = model.by_stage(rearrange(model.signals_by_outcome(), "stage signal ... -> stage (...) signal"))
 
     def play(self, policy: Tensor, episodes: int) -> tuple[np.ndarray, int]:
         """Return the first run's signals `[stage, episode, signal]`, 0 after an episode's end, and its steps."""
@@ -41,8 +41,8 @@ class Simulator:
         steps = []
         for stage, rule in enumerate(self._rules(policy)):
             first, second = self._uniform((2, *shape))
-            chances = rule.gather(2, state[:, None].expand(-1, model.actions - 1, -1))
-            source = (chances.cumsum(1) <= first[:, None]).sum(1) * model.states + state
+            probabilities = rule.gather(2, state[:, None].expand(-1, model.actions - 1, -1))
+            source = (probabilities.cumsum(1) <= first[:, None]).sum(1) * model.states + state
             outcome = (self.thresholds[stage][source][..., :-1] <= second[..., None]).sum(-1)
             edge = outcome * (model.actions * model.states) + source
             target = model.successor.take(edge)

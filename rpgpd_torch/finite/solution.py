@@ -146,7 +146,7 @@ class ExactSolution:
     def _named(self, totals: Tensor, multipliers: Tensor | None = None) -> dict[str, Any]:
         named: dict[str, Any] = {"reward": float(totals[0]), "totals": self._by_name(totals[1:])}
         if misses := [each.name for each in self.constraints if each.probability is not None]:
-            named["misses"] = misses  # Their totals are chances of ending beyond the bound.
+            named["misses"] = misses  # Their totals are probabilities of ending beyond the bound.
         return named if multipliers is None else {**named, "multipliers": self._by_name(multipliers)}
 
     def _by_name(self, values: Tensor) -> dict[str, float]:
@@ -157,7 +157,7 @@ def with_totals(model: Model, spending: Spending) -> Model:
     """List the states that episodes can reach, each with its totals. Each limit's signal becomes its miss."""
     if model.bernoulli:
         model = _with_coins(model, spending.columns)
-    signals = model.signals.expand(-1, -1, len(model.successor), -1, -1).numpy()
+    signals = model.signals_by_outcome().numpy()
     steps = signals[:, spending.columns].transpose(0, 4, 2, 3, 1)  # stage state outcome action limit
     unit = 10.0 ** (np.ceil(np.log10(np.abs(steps).max((0, 1, 2, 3)) + 1e-200)) - DIGITS)
     timed, possible = bool((steps != steps[:1]).any()), (model.probability > 0).any(0).numpy().transpose(2, 0, 1)
@@ -188,7 +188,7 @@ def _rounded(key: Key, unit: np.ndarray) -> Key:
 
 def _listed(model: Model, spending: Spending, keys: np.ndarray, onward: np.ndarray, steps: np.ndarray) -> Model:
     state, stage, first, totals = *keys[:, :3].T.astype(int), keys[:, 3:]
-    signals = model.signals.expand(-1, -1, len(model.successor), -1, -1)[..., state].clone()
+    signals = model.signals_by_outcome()[..., state].clone()
     for index, (column, limit) in enumerate(zip(spending.columns, spending.limits, strict=True)):
         before = totals[:, index, None, None]
         was_beyond = limit.beyond(before) & (first == 0)[:, None, None]
@@ -208,7 +208,7 @@ def _listed(model: Model, spending: Spending, keys: np.ndarray, onward: np.ndarr
 
 def _with_coins(model: Model, columns: list[int]) -> Model:
     """Make each toss of these signals an outcome of its own."""
-    means, probabilities, signals = model.signals.expand(-1, -1, len(model.successor), -1, -1), [], []
+    means, probabilities, signals = model.signals_by_outcome(), [], []
     for faces in itertools.product((0.0, 1.0), repeat=len(columns)):
         probabilities.append(model.probability)
         signals.append(means.clone())

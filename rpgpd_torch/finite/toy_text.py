@@ -65,7 +65,7 @@ class _ListedStep(Step):
 
 
 def read_model(env: Any, readers: Signals, horizon: int, use_masks: bool) -> Model:
-    """Tabulate `env.unwrapped.P`, or raise `UnknownModelError` if playing `env` could differ from it."""
+    """Tabulate `env.unwrapped.P`, or raise `UnknownModelError` if stepping `env` could differ from it."""
     if not isinstance(env, VectorEnv):
         return _read_table(env, readers, horizon, use_masks)
     if type(env) is AsyncVectorEnv and member_attribute(env, "P", read=False) is not None:
@@ -93,9 +93,9 @@ def _read_table(env: Any, readers: Signals, horizon: int, use_masks: bool) -> Mo
     probability, successor = np.zeros(shape), np.full(shape, states)
     steps = {}
     for (action, state), outcomes in listed.items():
-        for outcome, (chance, following, reward, done) in enumerate(outcomes):
+        for outcome, (weight, following, reward, done) in enumerate(outcomes):
             at = outcome, action, state
-            probability[at], steps[at] = chance, (state, action, reward, following, done)
+            probability[at], steps[at] = weight, (state, action, reward, following, done)
             if not done:
                 successor[at] = following
     wrong = np.argwhere(~(np.abs(probability.sum(0) - 1) <= SUM_TOLERANCE))

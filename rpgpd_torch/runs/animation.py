@@ -16,7 +16,8 @@ from rpgpd_torch.policy.policy import rule_of
 from rpgpd_torch.runs.saved_run import SavedRun
 from rpgpd_torch.streams import Stream, stream
 
-LARGEST_SIDE, MOST_FRAMES = 480, 512
+LARGEST_SIDE = 480
+MOST_FRAMES = 512
 
 
 class _Filmed(gym.Wrapper):

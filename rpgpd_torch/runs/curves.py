@@ -16,7 +16,7 @@ from rpgpd_torch.errors import quiet
 from rpgpd_torch.finite import evaluation
 from rpgpd_torch.finite.solution import ExactSolution, Saddle
 
-POINTS_PER_ALLOWANCE = 200
+POINTS_PER_RUN = 200
 
 Point = dict[str, dict[str, float]]
 """Values by line and then by chart. The line "" is what training observed."""
@@ -49,7 +49,7 @@ class Curves:
         means = torch.cat([metrics.reward[:1], metrics.totals[0]]).cpu()
         self.sums = self.sums.cpu() + (metrics.episodes - self.episodes) * means
         self.episodes = metrics.episodes
-        if abs(metrics.progress - self.plotted_progress) < 1 / POINTS_PER_ALLOWANCE and not metrics.last:
+        if abs(metrics.progress - self.plotted_progress) < 1 / POINTS_PER_RUN and not metrics.last:
             return None
         point = {
             "": {

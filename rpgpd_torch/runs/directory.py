@@ -1,23 +1,24 @@
 """A run directory, its lock and its text files."""
 
 import itertools
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import yaml
 from filelock import FileLock, Timeout
 
 from rpgpd_torch.config.files import CONFIG_FILE, require_run
 from rpgpd_torch.config.schema import Config
-from rpgpd_torch.errors import InputError, require_version
-from rpgpd_torch.files import DamagedFileError, write_atomically
+from rpgpd_torch.config.yaml_reader import yaml_text
+from rpgpd_torch.errors import InputError
+from rpgpd_torch.files import read_json, write_atomically
 from rpgpd_torch.policy.file import stored_hash
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_FILE
 
-SUMMARY_FILE, LOCK_FILE, SUMMARY_VERSION = "summary.json", ".lock", 3
+SUMMARY_FILE = "summary.json"
+SUMMARY_VERSION = 3
+LOCK_FILE = ".lock"
 # What a process leaves if it is killed before its config is on disk.
 LEFTOVERS = LOCK_FILE, f".{CONFIG_FILE}.partial"
 
@@ -67,20 +68,14 @@ class RunDirectory:
 
     def write_config(self, config: Config) -> None:
         values = config.model_dump(mode="json", exclude={"env" if config.logs else "logs"})
-        first: dict[str, Any] = {
-            key: values[key] for key in ("version", "env", "logs", "horizon", "constraints") if key in values
-        }
-        text = yaml.safe_dump({**first, **values}, sort_keys=False, allow_unicode=True)
-        write_atomically(self.path / CONFIG_FILE, text)
+        first = {key: values[key] for key in ("version", "env", "logs", "horizon", "constraints") if key in values}
+        write_atomically(self.path / CONFIG_FILE, yaml_text(first | values))
         self.claimed = True
 
     def give_up(self) -> None:
         """Take back the config of a run that failed on its first update, so that it does not block its retry."""
         (self.path / CONFIG_FILE).unlink()
         self.claimed = False
-
-    def write_summary(self, summary: dict[str, Any]) -> None:
-        write_atomically(self.path / SUMMARY_FILE, json.dumps(summary, indent=2) + "\n")
 
     def _remove_if_unused(self) -> None:
         if {each.name for each in self.path.iterdir()} <= {LOCK_FILE}:
@@ -111,15 +106,9 @@ def unused_path(stem: Path) -> Path:
 
 def read_summary(directory: Path) -> dict[str, Any]:
     require_run(directory)
-    path = directory / SUMMARY_FILE
-    try:
-        summary = json.loads(path.read_bytes())
-        version = summary["version"]
-    except FileNotFoundError:
-        raise InputError(f"the run {directory} has no {SUMMARY_FILE} yet. Resume it first.") from None
-    except (ValueError, KeyError, TypeError) as error:
-        raise DamagedFileError(path, f"{error}. Resuming the run writes it again.") from error
-    require_version(path, version, SUMMARY_VERSION)
+    summary = read_json(directory / SUMMARY_FILE, SUMMARY_VERSION, dict[str, Any], "Resuming the run writes it again.")
+    if summary is None:
+        raise InputError(f"the run {directory} has no {SUMMARY_FILE} yet. Resume it first.")
     subject = (summary.get("certificate") or {}).get("subject")
     # A certificate does not outlive its policy.
     return summary | {"certificate": None} if subject and subject["policy"] != stored_hash(directory) else summary

@@ -13,7 +13,8 @@ from typing import Any
 
 USUAL_HANDLERS: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
 # The seconds that an update gets after a SIGTERM, and those that the process then gets to end by itself.
-GRACE, LAST_GRACE = 10.0, 4.0
+GRACE = 10.0
+LAST_GRACE = 4.0
 
 # Where signals were reported before a watchdog took over.
 _usual_wakeups: list[int] = []

@@ -5,48 +5,49 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from rpgpd_torch.algorithms.bank import Bank
 from rpgpd_torch.algorithms.metrics import Metrics
 from rpgpd_torch.algorithms.settings import MethodSettings, PaperRates
 from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.config.schema import Config
+from rpgpd_torch.envs.sampler import Accounts
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.files import DamagedFileError, read_json, write_json
 from rpgpd_torch.finite.solution import ExactSolution, Saddle
 from rpgpd_torch.policy.export import is_export
 from rpgpd_torch.policy.file import describe_policy, save_policy
 from rpgpd_torch.policy.policy import policy_hash
-from rpgpd_torch.runs.accounts_file import SLACK_FILE, restore_accounts, restore_slack, write_accounts, write_slack
 from rpgpd_torch.runs.checkpoint import Checkpoint, write_checkpoint
 from rpgpd_torch.runs.curves import Curves, EventWriter
-from rpgpd_torch.runs.directory import SUMMARY_VERSION, RunDirectory, read_summary
+from rpgpd_torch.runs.directory import SUMMARY_FILE, SUMMARY_VERSION, RunDirectory, read_summary
 from rpgpd_torch.runs.fingerprint import Fingerprint, as_literals
 from rpgpd_torch.runs.interrupts import deferred_interrupts
 from rpgpd_torch.runs.report import REPORT_FILE, write_report
 from rpgpd_torch.runs.run import Run
 
-ANIMATION_FILE, SUPERSEDED_FOLDER = "episode.gif", "superseded"
+ANIMATION_FILE = "episode.gif"
+SUPERSEDED_FOLDER = "superseded"
+# These count what has really happened. They are apart from the checkpoint, so that a resume does not roll them back.
+ACCOUNTS_FILE, ACCOUNTS_VERSION = "accounts.json", 1
+SLACK_FILE, SLACK_VERSION = "overspend.json", 1
 
 
-def set_aside_stale_files(directory: Path) -> None:
-    """Move them to a numbered folder, so that no export or verdict stands beside a policy that it is not about."""
-    stale = [path for path in sorted(directory.iterdir()) if path.name == ANIMATION_FILE or is_export(path)]
-    report = directory / REPORT_FILE
-    # A report without a verdict claims nothing, and is soon written again.
-    has_verdict = report.is_file() and b"Verdict: not certified" not in report.read_bytes()
-    if not (stale or has_verdict):
-        return
-    number = 1
-    while (folder := directory / SUPERSEDED_FOLDER / str(number)).exists():
-        number += 1
-    folder.mkdir(parents=True)
-    for path in [*stale, *[report] * has_verdict]:
-        path.replace(folder / path.name)
-    if names := ", ".join(path.name for path in stale):
-        warnings.warn(f"training has changed the policy, so {names} moved to {folder}. Export it again.", stacklevel=1)
+@dataclass
+class _Slack:
+    """Of a `Bank`. What it knows of the baseline stays as in the checkpoint, since a resume repeats those seeds."""
+
+    episodes: int
+    balance: list[float]
+    lowest: list[float]
+    largest: list[float]
 
 
 class Recorder:
@@ -66,7 +67,7 @@ class Recorder:
         self.written_policy: str | None = None
         self.written_summary: dict[str, Any] | None = None
         if directory.claimed:
-            restore_accounts(directory.path, problem.accounts)
+            self._restore_accounts()
         if checkpoint is not None:
             self._require_fit(checkpoint)
             checkpoint.restore(self.parts)
@@ -87,7 +88,7 @@ class Recorder:
             except Exception:
                 if self.run.spent.updates or self.run.problem.accounts.stopped_by:
                     with suppress(OSError):  # The error in hand says more.
-                        write_accounts(self.directory.path, self.run.problem.accounts)
+                        self._write_accounts()
                 elif is_new:
                     (self.directory.path / SLACK_FILE).unlink(missing_ok=True)
                     self.directory.give_up()
@@ -114,18 +115,16 @@ class Recorder:
     def write_results(self) -> None:
         """Write what follows from the checkpoint, the policy and the summary, unless they are up to date."""
         path, policy, summary = self.directory.path, self.run.policies[0], versioned_summary(self.run)
-        name, fingerprint = (
-            policy_hash(policy),
-            self.fingerprint and self.fingerprint.with_attributes(self.run.problem),
-        )
+        name = policy_hash(policy)
+        fingerprint = self.fingerprint and self.fingerprint.with_attributes(self.run.problem)
         certified = self.run.certificate and self.run.certificate.policy
         with self.directory.held():
             if fingerprint is not None and fingerprint != self.written_fingerprint:
                 fingerprint.write(path)
             # The summary goes first, so that an earlier certificate never stands beside the new policy.
             if self.written_summary != summary:
-                self.directory.write_summary(summary)
-                write_accounts(path, self.run.problem.accounts)
+                write_json(path / SUMMARY_FILE, SUMMARY_VERSION, summary, indent=2)
+                self._write_accounts()
             # A file that is certified stays, although another device may round the checkpoint's table differently.
             if self.written_policy != name and not (certified and certified == self.written_policy):
                 save_policy(policy, path)
@@ -163,16 +162,38 @@ class Recorder:
             if self.run.trials:  # They were tried before the run had a directory to count them in.
                 count_attempt(self.directory.path, self.run.trials, more=0)
         if self.bank is not None:
-            write_slack(self.directory.path, self.bank)
+            self._write_slack(self.bank)
         policy = describe_policy(self.run.policies[0])
         write_checkpoint(self.directory.path, policy, self.parts, keep_current=self.current_is_whole)
         self.current_is_whole = True
         self.write_results()
 
+    def _write_accounts(self) -> None:
+        write_json(self.directory.path / ACCOUNTS_FILE, ACCOUNTS_VERSION, self.run.problem.accounts)
+
+    def _restore_accounts(self) -> None:
+        """A run of format 1 or 2 has none, and so counts from here on."""
+        path = self.directory.path / ACCOUNTS_FILE
+        if stored := read_json(path, ACCOUNTS_VERSION, Accounts, "Remove it to count from here on."):
+            vars(self.run.problem.accounts).update(vars(stored))
+
+    def _write_slack(self, bank: Bank) -> None:
+        slack = _Slack(bank.episodes, bank.balance.tolist(), bank.lowest.tolist(), bank.largest.tolist())
+        write_json(self.directory.path / SLACK_FILE, SLACK_VERSION, slack)
+
     def _restore_slack(self) -> None:
-        if self.bank is not None and self.directory.claimed:
-            restore_slack(self.directory.path, self.bank)
-            self.bank.record = partial(write_slack, self.directory.path)
+        """Charge the bank with the episodes since its checkpoint."""
+        if (bank := self.bank) is None or not self.directory.claimed:
+            return
+        path, advice = self.directory.path / SLACK_FILE, "Remove it to count only what the checkpoint holds."
+        if slack := read_json(path, SLACK_VERSION, _Slack, advice):
+            columns = slack.balance, slack.lowest, slack.largest
+            if any(len(each) != len(bank.balance) for each in columns):
+                raise DamagedFileError(path, f"it is for another number of constraints. {advice}")
+            if slack.episodes > bank.episodes:
+                bank.episodes = slack.episodes
+                bank.balance, bank.lowest, bank.largest = np.array(columns)
+        bank.record = self._write_slack
 
     def _restore_certificate(self) -> None:
         """A summary that is missing or damaged is simply written again."""
@@ -199,3 +220,21 @@ def _fixed_point(solution: ExactSolution, settings: MethodSettings) -> Saddle | 
     if isinstance(rates, PaperRates) and not settings.anchor_rate:
         return solution.saddle(rates.tau, rates.multiplier_cap or math.inf)
     return solution.saddle(0.0)
+
+
+def set_aside_stale_files(directory: Path) -> None:
+    """Move them to a numbered folder, so that no export or verdict stands beside a policy that it is not about."""
+    stale = [path for path in sorted(directory.iterdir()) if path.name == ANIMATION_FILE or is_export(path)]
+    report = directory / REPORT_FILE
+    # A report without a verdict claims nothing, and is soon written again.
+    has_verdict = report.is_file() and b"Verdict: not certified" not in report.read_bytes()
+    if not (stale or has_verdict):
+        return
+    number = 1
+    while (folder := directory / SUPERSEDED_FOLDER / str(number)).exists():
+        number += 1
+    folder.mkdir(parents=True)
+    for path in [*stale, report] if has_verdict else stale:
+        path.replace(folder / path.name)
+    if names := ", ".join(path.name for path in stale):
+        warnings.warn(f"training has changed the policy, so {names} moved to {folder}. Export it again.", stacklevel=1)

@@ -19,16 +19,16 @@ def write_report(directory: Path) -> Path:
     # Matplotlib takes a while to import, and most uses of the package draw nothing.
     from rpgpd_torch.runs.charts import draw_curves
 
-    summary = read_summary(directory)
+    summary, config = read_summary(directory), require_run(directory)
     certificate = summary["certificate"] and Certificate.from_dict(summary["certificate"])
-    misses = [each.name for each in load_config(require_run(directory)).constraints if each.probability]
+    misses = [each.name for each in load_config(config).constraints if each.probability]
     page = _page(
         certificate,
         name=directory.resolve().name,
         summary=summary,
         misses=misses,
         curves=_encoded(draw_curves(directory, misses=misses)),
-        config=require_run(directory).read_text(encoding="utf-8"),
+        config=config.read_text(encoding="utf-8"),
     )
     write_atomically(directory / REPORT_FILE, page)
     return directory / REPORT_FILE

@@ -17,6 +17,7 @@ from scipy import stats
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.checks.order import depends_on_order
 from rpgpd_torch.config.files import BUILT_IN
+from rpgpd_torch.envs.wrappers import SeededWrapper, layers, members
 from tests.envs import faults
 from tests.envs.faults import RISK, Coin, Hidden, Oven, OwnGenerator, Warm, Wearing, budget
 from tests.marks import slow_among
@@ -309,3 +310,9 @@ def test_gymnasiums_own_vector_environments_raise_no_alarm(mode):
     assert certificate.guaranteed and all("independent_copies" in each for each in certificate.notes)
     assert certificate.subject["episodes_per_sample"] == (3 if mode == "vector_entry_point" else 1)
     assert certificate.constraints[0].mean == approx(certificate.reward / 2, abs=0.6)
+
+
+def test_the_checks_wrapper_hides_neither_layers_nor_members():
+    env = gym.make_vec("CartPole-v1", 2, vectorization_mode="sync")
+    wrapped = SeededWrapper(env, list)
+    assert layers(wrapped)[-1] is env and members(wrapped) == env.envs

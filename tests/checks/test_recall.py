@@ -176,7 +176,7 @@ def test_a_controller_that_looks_into_the_simulator_is_replayed_there():
 def test_no_check_of_a_controller_reads_its_bytecode(monkeypatch):
     monkeypatch.delattr(dis, "get_instructions")
     cost = [Constraint("cost", at_most=3, episode_range=(0, STEPS))]
-    monkeypatch.setattr("rpgpd_torch.checks.probe.building_up", lambda *_: [])  # This is of the environment.
+    monkeypatch.setattr("rpgpd_torch.checks.replays.building_up", lambda *_: [])  # This is of the environment.
     assert certify(Twice(), Coins, cost, horizon=STEPS, episodes=10, baseline=on_heads).guaranteed
 
 

@@ -2,10 +2,12 @@ import re
 from pathlib import Path
 
 import pytest
+import yaml
 
 from rpgpd_torch import InputError
 from rpgpd_torch.config.files import BUILT_IN, load_config
 from rpgpd_torch.config.schema import Config
+from rpgpd_torch.config.yaml_reader import parse_yaml, yaml_text
 from rpgpd_torch.runs.objects import open_problem
 from rpgpd_torch.sources.simulator import Problem
 
@@ -82,3 +84,14 @@ def test_the_reference_lists_every_key():
     page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text(encoding="utf-8")
     first_cells = " ".join(re.findall(r"^\|([^|]*)\|", page, re.MULTILINE))
     assert {key.partition(".")[0] for key in re.findall(r"`([a-z_.]+)`", first_cells)} >= Config.model_fields.keys()
+
+
+def test_values_have_the_types_that_they_had_in_earlier_releases():
+    values = parse_yaml("[yes, off, y, 2_000_000, 1e-3, 010, 09, 0x1F, 1:30, 2020-01-01, ~]", "a list")
+    assert values == [True, False, "y", 2_000_000, 0.001, 10, "09", "0x1F", "1:30", "2020-01-01", None]
+
+
+@pytest.mark.parametrize("write", [yaml_text, yaml.safe_dump], ids=["now", "earlier releases"])
+def test_a_stored_config_reads_back_the_same(write):
+    values = {"texts": ["yes", "on", "n", "2_000", "09", "0o17", "-.5", "", "a: b"], "numbers": [1e-5, 1e20, 3, True]}
+    assert parse_yaml(write(values), "a config") == values
