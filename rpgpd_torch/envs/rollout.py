@@ -318,7 +318,7 @@ class TableRollout(LockstepRollout):
         spec, width, (stages, size, options) = self.spec, self.log.request.width or len(seeds), rule.table.shape
         thresholds, actions = rule.table.cumsum(-1).ravel().data, spec.actions.values(np.arange(options))
         moves, numbers = list(zip(actions, actions, strict=True)), dict[int, int]()
-        episodes, states, choices, masks = {}, list[Any](), [], {}
+        episodes, states, choices, masks = {}, list[int](), [], {}
         envs = self.take(width)[: self.source.width]
         for position, seed in enumerate(seeds.tolist()):
             episodes[position] = each = Episode(envs[position % len(envs)], spec, seed, self.asks_for_masks)
@@ -328,8 +328,9 @@ class TableRollout(LockstepRollout):
                 try:
                     state = numbers[each.observation]
                 except (KeyError, TypeError):
-                    if (state := self._number(each, numbers)) is None:
+                    if (number := self._number(each, numbers)) is None:
                         break
+                    state = number
                 if each.mask is None:
                     first = (stage * size + state) * options
                     last = first + options - 1
