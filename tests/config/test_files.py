@@ -2,10 +2,12 @@ import re
 from pathlib import Path
 
 import pytest
+import yaml
 
 from rpgpd_torch import InputError
 from rpgpd_torch.config.files import BUILT_IN, load_config
 from rpgpd_torch.config.schema import Config
+from rpgpd_torch.config.yaml_reader import parse_yaml, yaml_text
 from rpgpd_torch.runs.objects import open_problem
 from rpgpd_torch.sources.simulator import Problem
 
@@ -56,7 +58,7 @@ BOMB = "a0: &a0 [x]\n" + "".join(f"a{at + 1}: &a{at + 1} [{', '.join([f'*a{at}']
         (BOMB, "exceeds the limit of 100,000 values"),
         ("a: &a [*a]", "exceeds the limit"),
         ("a: !!python/name:os.getcwd", "line 1: could not determine a constructor"),
-        (CLEAN + "version: 3\n", "format version 3, but this release reads up to 2"),
+        (CLEAN + "version: 4\n", "format version 4, but this release reads up to 3"),
         ("", "must hold keys and values"),
     ],
     ids=lambda value: "" if len(value) > 70 else None,
@@ -82,3 +84,14 @@ def test_the_reference_lists_every_key():
     page = (Path(__file__).parents[2] / "docs" / "configuration.md").read_text(encoding="utf-8")
     first_cells = " ".join(re.findall(r"^\|([^|]*)\|", page, re.MULTILINE))
     assert {key.partition(".")[0] for key in re.findall(r"`([a-z_.]+)`", first_cells)} >= Config.model_fields.keys()
+
+
+def test_values_have_the_types_that_they_had_in_earlier_releases():
+    values = parse_yaml("[yes, off, y, 2_000_000, 1e-3, 010, 09, 0x1F, 1:30, 2020-01-01, ~]", "a list")
+    assert values == [True, False, "y", 2_000_000, 0.001, 10, "09", "0x1F", "1:30", "2020-01-01", None]
+
+
+@pytest.mark.parametrize("write", [yaml_text, yaml.safe_dump], ids=["now", "earlier releases"])
+def test_a_stored_config_reads_back_the_same(write):
+    values = {"texts": ["yes", "on", "n", "2_000", "09", "0o17", "-.5", "", "a: b"], "numbers": [1e-5, 1e20, 3, True]}
+    assert parse_yaml(write(values), "a config") == values
