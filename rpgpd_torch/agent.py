@@ -9,7 +9,7 @@ from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any, Self
 
-from rpgpd_torch.algorithms.metrics import Callback
+from rpgpd_torch.algorithms.algorithm import Callback
 from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.causes import CALLS, COMMANDS, Experience
 from rpgpd_torch.certification.certificate import Certificate
@@ -122,7 +122,7 @@ class RPGPD:
             progress: Whether to show it. By default a bar is drawn in a terminal or a notebook.
         """
         run, shown = self._run, Progress(progress)
-        source, algorithm, names = run.problem, run.algorithm, [each.name for each in run.problem.constraints]
+        source, algorithm, names = run.source, run.algorithm, [each.name for each in run.source.constraints]
         allowance = run.allow(validate(Amount, {"steps": steps, "episodes": episodes, "updates": updates}))
         with ExitStack() as stack:
             show = stack.enter_context(shown.of_training(names))
@@ -195,8 +195,8 @@ class RPGPD:
             cached=isinstance(actor, NetworkActor) and actor.features.has_front,
             attempt=own.trials,
         )
-        names = [each.name for each in own.problem.constraints]
-        own.certificate = own.algorithm.annotated(own.problem.certify(policy, trial), names)
+        names = [each.name for each in own.source.constraints]
+        own.certificate = own.algorithm.annotated(own.source.certify(policy, trial), names)
         if recorder:
             recorder.write_config(own.config)
             recorder.write_results()
@@ -211,7 +211,7 @@ class RPGPD:
         """
         if not isinstance(name, str):
             raise InputError(f"set_attr takes the name of an attribute, found {name!r}.")
-        (self._recorder or self._run.problem).set_attr(name, value)
+        (self._recorder or self._run.source).set_attr(name, value)
 
     def exact(self, *, run: int = 0) -> dict[str, Any] | None:
         """Return the policy's exact return and totals beside the optimum, or None if the model is not known."""
@@ -223,7 +223,7 @@ class RPGPD:
 
     def close(self) -> None:
         """Close a copy of the environment that was kept open, as with `num_envs=1`. Your own instance stays open."""
-        self._run.problem.close()
+        self._run.source.close()
 
     def _existing(self, run: int) -> int:
         if run not in range(self._run.runs):
@@ -255,7 +255,7 @@ def resumed(path: Path, config: Config, code_moved: bool) -> RPGPD:
 
 def finish(agent: RPGPD, progress: bool = False) -> Certificate:
     """Do what the run's config says: train, then certify."""
-    request, shows_trial = agent._run.config.certificate, progress and agent._run.problem.plays
+    request, shows_trial = agent._run.config.certificate, progress and agent._run.source.plays
     with agent._recorder.directory.held() if agent._recorder else nullcontext():
         return agent.learn(progress=progress).certify(request.episodes, request.confidence, progress=shows_trial)
 

@@ -1,7 +1,6 @@
 """Stored files: JSON, CSV and tensors. A crash leaves the old file or the new one, and later damage is noticed."""
 
 import csv
-import hashlib
 import io
 import json
 import os
@@ -112,14 +111,6 @@ def load_weights(module: nn.Module, weights: dict[str, Tensor]) -> None:
         if isinstance(own, Tensor) and name in weights and weights[name].dtype != own.dtype:
             raise RuntimeError(f"{name} has dtype {weights[name].dtype}, where {own.dtype} is needed.")
     module.load_state_dict(weights)
-
-
-def weights_hash(facts: Any, tensors: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256(json.dumps(facts).encode())
-    for name, tensor in sorted(tensors.items()):
-        digest.update(name.encode())
-        digest.update(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
-    return digest.hexdigest()
 
 
 def _checksum(header: dict[str, Any], tensors: dict[str, Tensor]) -> int:

@@ -20,7 +20,7 @@ import typer
 from matplotlib.figure import Figure
 
 from rpgpd_torch.agent import from_config
-from rpgpd_torch.algorithms.metrics import Metrics
+from rpgpd_torch.algorithms.algorithm import Metrics
 from rpgpd_torch.config.files import load_config
 from rpgpd_torch.finite import evaluation
 from rpgpd_torch.finite.solution import ExactSolution
@@ -56,7 +56,7 @@ Trace = dict[str, Any]
 
 @cache
 def lake() -> ExactSolution:
-    return from_config(load_config("frozen-lake"))._run.problem.require_solution()
+    return from_config(load_config("frozen-lake"))._run.source.require_solution()
 
 
 def peer(work: Path, **request: Any) -> Trace:

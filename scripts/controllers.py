@@ -14,12 +14,12 @@ import typer
 
 from rpgpd_torch import certify
 from rpgpd_torch.certification.certificate import Comparison
-from rpgpd_torch.certification.fresh import Resets, TrialEpisodes
 from rpgpd_torch.config.files import load_config
 from rpgpd_torch.config.schema import Settings
 from rpgpd_torch.finite import evaluation
-from rpgpd_torch.runs.objects import open_problem
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.runs.opening import open_problem
+from rpgpd_torch.sources.checked_env import TrialEpisodes
+from rpgpd_torch.sources.simulator import Simulator
 from scripts.records import FOLDER, Record, Results, keep
 
 EPISODES, HORIZON = 60, 30
@@ -58,7 +58,7 @@ ROWS = {
 }
 
 
-def exact_totals(problem: Problem, controller: Any) -> np.ndarray:
+def exact_totals(problem: Simulator, controller: Any) -> np.ndarray:
     model = problem.require_model()
     act = (
         (lambda state: controller.predict(state, deterministic=True)[0])
@@ -83,7 +83,7 @@ def episodes_to_show(ours: np.ndarray, theirs: np.ndarray, compare: Comparison, 
 
 def measure(row: Row, trials: int) -> Record:
     env, constraints = open_problem(load_config(row.config[0], row.config[1:]))
-    problem, controller = Problem(env, constraints, Settings(horizon=HORIZON), stepped=True), row.controller()
+    problem, controller = Simulator(env, constraints, Settings(horizon=HORIZON), stepped=True), row.controller()
     truth, other = exact_totals(problem, controller), exact_totals(problem, row.baseline)
     held = np.zeros(2, int)
     for seed in range(trials):
@@ -98,11 +98,10 @@ def measure(row: Row, trials: int) -> Record:
     with problem.in_use():
         ours, theirs = (
             TrialEpisodes(
-                problem,
-                Resets(problem),
+                problem.require_env(),
                 problem.controller(each, "", np.random.SeedSequence(0)),
                 np.random.SeedSequence(0),
-            ).play(POOL)
+            ).roll_out(POOL)
             for each in (controller, row.baseline)
         )
     compare, jump = Comparison("", row.reward_range), float(ours.highest[0] - ours.lowest[0])

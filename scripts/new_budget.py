@@ -13,7 +13,7 @@ import torch
 import typer
 
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.algorithms.metrics import Metrics
+from rpgpd_torch.algorithms.algorithm import Metrics
 from scripts.families.problems import FAMILIES, draw
 from scripts.quality import ROWS
 from scripts.records import FOLDER, Record, Results, keep

@@ -12,7 +12,7 @@ import typer
 from matplotlib.figure import Figure
 
 from rpgpd_torch.agent import from_config
-from rpgpd_torch.algorithms.metrics import Metrics
+from rpgpd_torch.algorithms.algorithm import Metrics
 from rpgpd_torch.algorithms.tabular.actor import LinearSoftmax
 from rpgpd_torch.config.files import load_config
 from rpgpd_torch.finite import evaluation
@@ -26,7 +26,7 @@ def gap_curves(mode: str, tau: float, seeds: int, updates: int, seed: int) -> np
     """Return the exact constraint gap and reward gap, `[gap, checkpoint, seed]`."""
     config = load_config(f"paper-{mode}-policy", [f"tau={tau}", f"seed={seed}", "device=cpu"])
     run = from_config(config, runs=seeds)
-    solution, actor = run._run.problem.require_solution(), run._run.algorithm.actor
+    solution, actor = run._run.source.require_solution(), run._run.algorithm.actor
     assert solution.optimum and isinstance(actor, LinearSoftmax)
     best, gaps = solution.optimum.totals[0], []
 

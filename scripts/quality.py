@@ -18,7 +18,7 @@ from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.config.files import load_config
 from rpgpd_torch.envs.copies import EnvSource
 from rpgpd_torch.envs.engines import LocalEngine
-from rpgpd_torch.runs.objects import open_problem
+from rpgpd_torch.runs.opening import open_problem
 from rpgpd_torch.tasks.random_finite import random_problem
 from scripts.records import FOLDER, Record, Results, Resume, keep, read, select, training_spent
 

@@ -29,7 +29,7 @@ def cheetah() -> gym.Env:
 def logs_of_training(steps: int, seed: int) -> pd.DataFrame:
     """Return every episode that a run played, from its replay. It has no probabilities."""
     loop: Any = RPGPD(cheetah, [SPEEDING], horizon=HORIZON, seed=seed, device="cpu").learn(steps)._run.algorithm
-    played = loop.learner.replay.steps
+    played = loop.replay.steps
     played = played[played.weights > 0]
     columns = torch.cat([played.codes, played.actions.clamp(-1, 1), played.signals], dim=1)
     table = pd.DataFrame(columns.numpy(), columns=[*SEEN, *DONE, "reward", "speeding"])

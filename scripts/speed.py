@@ -23,11 +23,11 @@ import typer
 
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.agent import from_config
-from rpgpd_torch.algorithms.metrics import Callback
+from rpgpd_torch.algorithms.algorithm import Callback
 from rpgpd_torch.algorithms.tabular.sampling import ModelCollector
 from rpgpd_torch.config.files import load_config
 from rpgpd_torch.constraints import Step
-from rpgpd_torch.runs.objects import open_constraints
+from rpgpd_torch.runs.opening import open_constraints
 from rpgpd_torch.tasks.velocity import robot
 from scripts.records import FOLDER, Record, Results, keep
 
@@ -150,7 +150,7 @@ def batched() -> Record:
     loop: Any = agent._run.algorithm
 
     def played(episodes: int) -> int:
-        return len(loop.collector.sampler.play(loop.actor.rule(), episodes, keep=True).actions)
+        return len(loop.collector.sampler.roll_out(loop.actor.rule(), episodes, keep=True).actions)
 
     new = against_bare(make(), 3000, partial(played, 7680))
     training = against_bare(make(), 3000, lambda: agent.learn(steps=3_000_000).summary()["steps"])
@@ -185,7 +185,8 @@ def axes() -> Record:
 
 @measure
 def counts() -> Record:
-    collector = run_of("paper-on-policy")._run.algorithm.collector
+    loop: Any = run_of("paper-on-policy")._run.algorithm
+    collector = loop.collector
     assert isinstance(collector, ModelCollector)
     draw = partial(collector.simulator.collect_episodes, collector.probs(), 32_000, collector.counter)
     runs = [run_of("paper-on-policy", f"episodes_per_update={each}") for each in (32_000, 320_000)]
@@ -258,7 +259,7 @@ def table_player() -> Record:
         loop: Any = run_of("frozen-lake", f"num_envs={copies}")._run.algorithm
         rule = loop.actor.rule()
         # A bound method has no table to offer.
-        plays = [partial(loop.collector.sampler.play, each, 400, keep=True) for each in (rule, rule.__call__)]
+        plays = [partial(loop.collector.sampler.roll_out, each, 400, keep=True) for each in (rule, rule.__call__)]
         plain, lockstep = in_turns([partial(seconds, each) for each in plays], 9)
         return lockstep / plain
 
@@ -339,7 +340,7 @@ def compiled_against_plain(arguments: tuple[str, ...], parts: Callable[[Any], li
 
 
 def networks(loop: Any) -> list[Any]:
-    return [loop.learner.critic.ensemble, loop.learner.actor.fitted]
+    return [loop.critic.ensemble, loop.shifted.fitted]
 
 
 MEASURES |= {

@@ -10,14 +10,14 @@ from rpgpd_torch import RPGPD, Constraint, FiniteCMDP
 from rpgpd_torch.config.files import load_config
 from rpgpd_torch.config.schema import Settings
 from rpgpd_torch.runs.opening import open_problem
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.simulator import Simulator
 
 CPU = torch.device("cpu")
 
 
 def built_in(name, *overrides):
     config = load_config(name, overrides)
-    return Problem(*open_problem(config), config)
+    return Simulator(*open_problem(config), config)
 
 
 def agent_from(name, *overrides, runs=1):

@@ -10,7 +10,7 @@ import pytest
 
 import rpgpd_torch
 from rpgpd_torch import RPGPD
-from rpgpd_torch.algorithms.metrics import Metrics
+from rpgpd_torch.algorithms.algorithm import Metrics
 from rpgpd_torch.certification.certificate import Finding
 from rpgpd_torch.policy.policy import Policy
 from tests.problems import two_arms

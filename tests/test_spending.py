@@ -69,7 +69,7 @@ def test_totals_of_many_values_have_no_exact_figures_but_still_train(monkeypatch
     agent = RPGPD(walk((np.pi, 1.0), 9), [Constraint("cost", at_most=20, probability=0.5)]).learn(updates=1)
     assert agent.exact() is None
     with pytest.raises(InputError, match="too many values"):
-        agent._run.problem.require_solution()
+        agent._run.source.require_solution()
 
 
 @pytest.mark.draws
@@ -112,7 +112,7 @@ def test_the_totals_that_a_policy_sees_are_those_of_its_own_episode_even_with_a_
 
     sampler = RPGPD(Arms, [Constraint("count", at_most=2, probability=0.5, signal=count)], horizon=3)
     sampler = sampler._run.algorithm.collector.sampler
-    played = sampler.play(
+    played = sampler.roll_out(
         lambda rows, stage, totals: seen.append(totals[0, 0]) or np.ones((len(rows), 2)), 8, keep=True
     )
     signals = played.actions.reshape(8, 3).cumsum(1)

@@ -33,15 +33,17 @@ from rpgpd_torch.critic.function_classes import FunctionClass
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.models.actor import ActorHead, NetworkActor
 from rpgpd_torch.models.built_in import BUILT_IN, MLP, Numbers, OnNumbers
-from rpgpd_torch.models.description import OwnFeatures, as_module, rebuild_encoder
-from rpgpd_torch.models.encoder import Custom, Encoder, Treatment
-from rpgpd_torch.models.feature_map import CodeCache, FeatureMap, TrainingCoder
+from rpgpd_torch.models.description import rebuild_encoder
+from rpgpd_torch.models.encoder import Custom, Encoder, OwnFeatures, Treatment, as_module
+from rpgpd_torch.models.feature_map import EmbeddingCache, FeatureMap, TrainingEmbedder
 from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.inputs import History, StagedInputs
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
-from rpgpd_torch.policy.file import POLICY_FILE, load_policy
-from rpgpd_torch.sources.logs import LoggedProblem
-from rpgpd_torch.sources.simulator import Problem, TrainingSampler
+from rpgpd_torch.policy.file import load_policy
+from rpgpd_torch.policy.policy import POLICY_FILE
+from rpgpd_torch.sources.logs import LoggedSource
+from rpgpd_torch.sources.simulator import Simulator, TrainingSampler
+from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.observations import Rows
 from rpgpd_torch.streams import Stream, borrowed_global_state, stream, torch_generator
@@ -68,7 +70,7 @@ class OwnCode:
 
 
 def build_algorithm(
-    problem: Problem,
+    problem: Source,
     settings: MethodSettings,
     runs: int,
     own: OwnCode,
@@ -78,10 +80,15 @@ def build_algorithm(
     """`encoder` describes that of a stored run, whose weights the algorithm will be given."""
     if own.baseline is not None and (runs > 1 or settings.paper):
         raise InputError(f"{'a batch of runs' if runs > 1 else 'method=paper'} takes no baseline. Drop one of the two.")
-    if runs > 1 and problem.source is not None:
+    if runs > 1 and problem.env is not None:
         raise InputError("runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model.")
+    if isinstance(problem, LoggedSource):
+        assert isinstance(settings, NetworkSettings)
+        with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
+            return _network(partial(OfflineAlgorithm, problem=problem), problem, settings, own, encoder, device)
+    assert isinstance(problem, Simulator)
     seed = stream(settings.seed, Stream.TRAINING)
-    sampler = None if problem.source is None else TrainingSampler(problem, seed)
+    sampler = None if problem.env is None else TrainingSampler(problem, seed)
     algorithm: TabularAlgorithm | NeuralAlgorithm
     if isinstance(settings, TableSettings):
         algorithm = TabularAlgorithm(problem, settings, sampler, runs, device)
@@ -89,8 +96,6 @@ def build_algorithm(
     else:
         assert isinstance(settings, NetworkSettings)
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
-            if isinstance(problem, LoggedProblem):
-                return _network(partial(OfflineAlgorithm, problem=problem), problem, settings, own, encoder, device)
             assert sampler is not None
             kind = partial(PaperAlgorithm if settings.paper else NeuralAlgorithm, sampler=sampler)
             algorithm = _network(kind, problem, settings, own, encoder, device)
@@ -103,7 +108,7 @@ def build_algorithm(
 
 def _network(
     kind: Callable[..., Kind],
-    problem: Problem,
+    problem: Source,
     settings: NetworkSettings,
     own: OwnCode,
     encoder: dict[str, Any] | None,
@@ -114,13 +119,16 @@ def _network(
     if own.action_features is not None:
         items = ItemMap(Items(problem.observations, own.action_features), own.action_map, own.stored_items)
     _require_memory(problem, settings, items)
-    actions, constraints, is_offline = problem.actions, len(problem.constraints), isinstance(problem, LoggedProblem)
-    history, endless = History(problem.history, actions.space), _is_endless(problem, settings)
+    actions, constraints, is_offline = problem.actions, len(problem.constraints), not problem.plays
+    history, endless = (
+        History(problem.history, actions.space, items.items.width if items else 0),
+        _is_endless(problem, settings),
+    )
     generator = torch_generator(stream(settings.seed, Stream.FITTING), device)
     # Off-policy evaluation needs the probability of every action, so logs get no shortlist.
     is_catalogue = items is not None and not problem.observations.queue and not is_offline
     axes = ActionAxes(actions, device, shortlisted=is_catalogue and actions.options > constants.SHORTLIST)
-    cache = CodeCache(features.to(device), device)
+    cache = EmbeddingCache(features.to(device), device)
     dim, standardise = _feature_width(features, cache, problem), features.frozen or settings.pretrained is not None
     # Frozen features are the same for the actor and the critic, whatever was asked.
     separate = bool(features.trained) and not settings.share_features
@@ -152,7 +160,7 @@ def _network(
         catalogue=actions.options if axes.shortlisted else 0,
         spec=problem.spec,
         endless=endless,
-        coder=TrainingCoder(cache, list(dict.fromkeys(each for _, each in readers)), settings.unfreeze_after),
+        coder=TrainingEmbedder(cache, list(dict.fromkeys(each for _, each in readers)), settings.unfreeze_after),
         readers=readers if standardise else [],
         queue_maps=[each for each in (items, fitted.items, critic.items) if each and each.items.key],
     )
@@ -191,7 +199,7 @@ def _write_back(actor: NetworkActor, own: OwnCode) -> None:
         own.action_map.load_state_dict(items.first.state_dict())
 
 
-def _require_memory(problem: Problem, settings: NetworkSettings, items: ItemMap | None) -> None:
+def _require_memory(problem: Source, settings: NetworkSettings, items: ItemMap | None) -> None:
     width, outputs = problem.observations.width, problem.actions.outputs
     episode = problem.horizon * (8 * width + (0 if items else 16 * outputs) + 100)
     advice = "Lower the horizon, or shrink the observations."
@@ -203,7 +211,7 @@ def _require_memory(problem: Problem, settings: NetworkSettings, items: ItemMap 
         require_memory(1000 * max(rows, constants.SURVEY) * outputs, "one fit's queues", "Offer a shorter list.")
 
 
-def _is_endless(problem: Problem, settings: NetworkSettings) -> bool:
+def _is_endless(problem: Source, settings: NetworkSettings) -> bool:
     """Whether values cannot see to the horizon, so that the problem is learnt as one without an end."""
     if settings.foresight:
         return settings.foresight < problem.horizon
@@ -227,7 +235,7 @@ def _critic(
 
 
 def _rare_cost_models(
-    problem: Problem, settings: NetworkSettings, features: FeatureMap, axes: ActionAxes, generator: torch.Generator
+    problem: Source, settings: NetworkSettings, features: FeatureMap, axes: ActionAxes, generator: torch.Generator
 ) -> list[RareCostModel]:
     """They are for budgets on means. They read earlier episodes, and observations that are kept as plain numbers."""
     encoder = features.encoder
@@ -246,7 +254,7 @@ def _rare_cost_models(
     return [RareCostModel(each, inputs, numbers.width, 1 + axes.outputs, generator) for each in columns]
 
 
-def _feature_width(features: FeatureMap, cache: CodeCache, problem: Problem) -> int:
+def _feature_width(features: FeatureMap, cache: EmbeddingCache, problem: Source) -> int:
     space = copy.deepcopy(problem.observations.space)
     space.seed(0)
     rows = problem.observations.encode([space.sample(), space.sample()])
@@ -298,12 +306,7 @@ def choose_features(
     if isinstance(encoder, Custom) and encoder.treatment.new_layers:
         # Cached features would fix the statistics at those of the first batch.
         idle = idle and bool(layers) and not encoder.treatment.norms(encoder.module)
-    if rows.queue is not None:
-        if encoder.splits or settings.unfreeze_after or settings.pretrained:
-            raise InputError(
-                "the replay keeps a pretrained map's outputs in place of the observations, so it would lose the "
-                f"actions' features in '{rows.queue}'. Pass the model as features= instead, with its weights loaded."
-            )
+    if rows.queue is not None and settings.pretrained is None:
         idle = False
     features = FeatureMap(encoder, trained, frozen=idle or bool(settings.unfreeze_after))
     features.calibrated = settings.pretrained is not None and not isinstance(encoder, Custom)
@@ -359,6 +362,8 @@ def _from_run(path: Path, rows: Rows, settings: NetworkSettings, module: nn.Modu
         raise InputError(
             f"pretrained: the run {path} did not use '{settings.features}' features. Leave features unset."
         )
+    if module is None and encoder.rows.queue != rows.queue:
+        raise InputError(f"pretrained: the run {path} had other action_features, so its features read other keys.")
     if module is None:
         return encoder.requires_grad_()
     # The weights were trained with the statistics that they come with, so no layer is new.

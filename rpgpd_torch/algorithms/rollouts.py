@@ -19,7 +19,7 @@ from rpgpd_torch.envs.sampler import Sampler
 from rpgpd_torch.episodes import BatchTotals, Episodes
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.controllers import NO_HISTORY
-from rpgpd_torch.sources.simulator import Problem, TrainingSampler
+from rpgpd_torch.sources.simulator import Simulator, TrainingSampler
 from rpgpd_torch.streams import Stream, stream
 
 # The number of updates that an allowance is spread over, unless the user fixes the batch.
@@ -169,16 +169,16 @@ class EnvironmentCollector:
     device: torch.device
 
     def collect(self, episodes: int) -> BatchTotals:
-        return self.totals(self.play(episodes))
+        return self.totals(self.roll_out(episodes))
 
-    def play(self, episodes: int) -> Episodes:
-        played = self.sampler.play(self.rule(), episodes, keep=True)
+    def roll_out(self, episodes: int) -> Episodes:
+        played = self.sampler.roll_out(self.rule(), episodes, keep=True)
         self.store(played)
         return played
 
     def counted(self, played: Episodes) -> Episodes:
         """Return the episodes with the signals that the budgets count."""
-        spending = self.sampler.player.spec.spending
+        spending = self.sampler.runner.spec.spending
         return played.with_misses(spending) if spending else played
 
     def totals(self, played: Episodes) -> BatchTotals:
@@ -198,7 +198,7 @@ class Baseline:
     """
 
     def __init__(
-        self, given: Any, problem: Problem, collector: EnvironmentCollector, store: Callable[[Episodes], None]
+        self, given: Any, problem: Simulator, collector: EnvironmentCollector, store: Callable[[Episodes], None]
     ) -> None:
         seed = stream(problem.settings.seed, Stream.BASELINE)
         self.problem, self.collector, self.store = problem, collector, store
@@ -232,7 +232,7 @@ class Baseline:
         if (affordable := int(min(most, self.bank.affordable() - spare))) <= 0:
             return self._roll_out(min(most, max(math.ceil(TOP_UP * wanted), FEWEST - self.episodes))), False
         with self.bank.at_risk(affordable + spare):
-            played = self.collector.play(affordable)
+            played = self.collector.roll_out(affordable)
         self.bank.add_lost(accounts.skipped_episodes - skipped)
         self._charge(self.bank, played, of_baseline=False)
         return self.collector.totals(played), True
@@ -254,7 +254,7 @@ class Baseline:
     def _roll_out(self, episodes: int) -> BatchTotals:
         # A baseline that is random then does the same after a resume.
         with reseeded(self.controller.generators, int(self.sampler.choices.integers(2**31))):
-            played = self.sampler.play(self.controller, episodes, keep=True)
+            played = self.sampler.roll_out(self.controller, episodes, keep=True)
             self._warn_of_memory()
         played = replace(played, actions=self.controller.actions.learnt.nearest(played.actions))
         self.store(played)

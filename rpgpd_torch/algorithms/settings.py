@@ -8,7 +8,7 @@ import torch
 
 from rpgpd_torch.config.schema import Settings, validate
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.observations import Rows
 
 # A smaller table stays on the CPU. Its sweep is thousands of tiny operations, and a GPU takes longer to start each.
@@ -138,7 +138,7 @@ NEURAL_ONLY = (
 Resolved = TypeVar("Resolved", TableSettings, NetworkSettings, PaperRates, FixedRates)
 
 
-def resolve(settings: Settings, problem: Problem) -> TableSettings | NetworkSettings:
+def resolve(settings: Settings, problem: Source) -> TableSettings | NetworkSettings:
     """Fill in the defaults, and refuse keys that do not apply to the problem."""
     given = {key: value for key, value in settings if value is not None and key in Settings.model_fields}
     for key in given.keys() & set(NEURAL_ONLY if problem.tabular else TABLE_ONLY):
@@ -147,7 +147,7 @@ def resolve(settings: Settings, problem: Problem) -> TableSettings | NetworkSett
                 f"{key} is for neural features, but this problem gets a table. Set features=mlp, or drop it."
             )
         raise InputError(f"{key} is for a table of states, but this problem gets neural features. Drop it.")
-    if settings.workers and problem.source is None:
+    if settings.workers and problem.env is None:
         raise InputError("workers step environments, but this problem is sampled from its model. Drop workers.")
     defaults = {**BY_METHOD[settings.method, settings.sampling], "horizon": problem.horizon}
     defaults |= _table(settings, problem) if problem.tabular else _neural(settings, problem)
@@ -160,7 +160,7 @@ def _pick(kind: type[Resolved], values: dict[str, Any]) -> Resolved:
     return kind(**{each.name: values[each.name] for each in fields(kind)})
 
 
-def _table(settings: Settings, problem: Problem) -> dict[str, Any]:
+def _table(settings: Settings, problem: Source) -> dict[str, Any]:
     anchored, own_features = settings.method == "anchored", problem.features is not None and settings.features is None
     return {
         "features": None if own_features else "one_hot",
@@ -172,7 +172,7 @@ def _table(settings: Settings, problem: Problem) -> dict[str, Any]:
     }
 
 
-def _neural(settings: Settings, problem: Problem) -> dict[str, Any]:
+def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
     if settings.function_class and settings.critic != "mlp":
         raise InputError("function_class is for StableBonus, which needs critic=mlp.")
     if settings.foresight and settings.method == "paper":

@@ -1,14 +1,18 @@
 """The count of certificates. It shows how many were tried, and gives each of a run's new episodes."""
 
-import json
+from dataclasses import dataclass
 from pathlib import Path
 
 from filelock import FileLock
 
-from rpgpd_torch.errors import require_version
-from rpgpd_torch.files import DamagedFileError, write_atomically
+from rpgpd_torch.files import read_json, write_json
 
 ATTEMPTS_FILE, ATTEMPTS_VERSION = "certificates.json", 1
+
+
+@dataclass
+class _Count:
+    tried: int
 
 
 def count_attempt(directory: Path, known: int, more: int = 1) -> int:
@@ -20,17 +24,11 @@ def count_attempt(directory: Path, known: int, more: int = 1) -> int:
     # Not the run's own lock, since a run may be evaluated while it trains.
     with FileLock(directory / ".certificates.lock"):
         attempt = max(tried(directory), known) + more
-        write_atomically(directory / ATTEMPTS_FILE, json.dumps({"version": ATTEMPTS_VERSION, "tried": attempt}) + "\n")
+        write_json(directory / ATTEMPTS_FILE, ATTEMPTS_VERSION, _Count(attempt))
     return attempt
 
 
 def tried(directory: Path) -> int:
-    if not (path := directory / ATTEMPTS_FILE).exists():
-        return 0
-    try:
-        values = json.loads(path.read_bytes())
-        version, count = values["version"], int(values["tried"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise DamagedFileError(path, f"{error}. Remove it to count again from the last certificate.") from error
-    require_version(path, version, ATTEMPTS_VERSION)
-    return count
+    advice = "Remove it to count again from the last certificate."
+    count = read_json(directory / ATTEMPTS_FILE, ATTEMPTS_VERSION, _Count, advice)
+    return count.tried if count else 0

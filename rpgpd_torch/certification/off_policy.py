@@ -22,13 +22,13 @@ from rpgpd_torch.data.probabilities import unseen_error
 from rpgpd_torch.data.signals import LoggedValues, signal_of_choices, signals_of
 from rpgpd_torch.data.spaces import by_leaf, entries_of, takes_values, values_of
 from rpgpd_torch.data.split import Eligible, digest_of, eligible_episodes
-from rpgpd_torch.envs.actors import Act, Controller, Sight
+from rpgpd_torch.envs.actors import Act, Controller, TimeStep
 from rpgpd_torch.envs.reach import reseeded
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.controllers import Interface, name_of, own_controller
+from rpgpd_torch.policy.controllers import Interface, own_controller
 from rpgpd_torch.policy.episode import columns_of
-from rpgpd_torch.policy.outputs import chances_of
-from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.policy.outputs import probs_of
+from rpgpd_torch.policy.policy import Policy, name_of
 from rpgpd_torch.spaces.columns import Labels, plain
 from rpgpd_torch.spaces.leaves import leaves_of
 
@@ -227,8 +227,8 @@ def _of_controller(controller: Controller, logs: Logs, choices: Choices, part: P
     chosen, acts, observation_at = np.full(len(part.rows), -1), dict[Any, Act](), LoggedValues(logs).observation
     for start, length in zip(part.starts.tolist(), part.lengths.tolist(), strict=True):
         for at in range(start, start + length):
-            sight = Sight(observation_at(part.rows[at]), at - start, None, spent[at])
-            chosen[at] = controller.choose(acts, [(None, sight)])[0]
+            timestep = TimeStep(observation_at(part.rows[at]), at - start, None, spent[at])
+            chosen[at] = controller.choose(acts, [(None, timestep)])[0]
             if chosen[at] != choices.logged[part.rows[at]]:
                 break
     by_choice = chosen[:, None] == np.arange(len(choices)) if len(chosen) == len(part) else None
@@ -260,11 +260,11 @@ def _of_policy(
             pairs = [zip(observed(each), taken(done[each]), strict=True) for each in earlier]
             pasts = zip(*pairs, strict=True) if pairs else [()] * len(steps)
             named = policy.distribution(observed(steps), stage, totals=totals, history=pasts)
-            probs[steps] = chances_of(policy.actions, named, done[steps], extremes)
+            probs[steps] = probs_of(policy.actions, named, done[steps], extremes)
             if listed and by_choice is not None:
                 entries = entries_of(policy.actions.space, [np.array(listed.values(), object)])
                 options = (np.full((len(steps), 1), each) for each in entries)
-                by_choice[steps] = np.stack([chances_of(policy.actions, named, each) for each in options], axis=1)
+                by_choice[steps] = np.stack([probs_of(policy.actions, named, each) for each in options], axis=1)
     return Likelihoods(probs, by_choice)
 
 

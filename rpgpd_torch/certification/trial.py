@@ -74,7 +74,7 @@ Play = Callable[[int], Outcomes]
 class PairedBaseline(NamedTuple):
     """A baseline, whose episodes have the same seeds, in the same order, as those that it is compared with."""
 
-    play: Play
+    roll_out: Play
     compare: Comparison
 
 
@@ -118,7 +118,7 @@ class Trial:
 
     def run(
         self,
-        play: Play,
+        roll_out: Play,
         constraints: Sequence[Constraint],
         spec: EnvironmentSpec,
         per_sample: int = 1,
@@ -129,7 +129,7 @@ class Trial:
         with self.progress.of_trial(plan.looks[-1]) as advance:
 
             def shown(episodes: int) -> Outcomes:
-                outcomes = play(episodes)
+                outcomes = roll_out(episodes)
                 advance(episodes)
                 return outcomes
 
@@ -183,7 +183,7 @@ def looks_up_to(most: int, first: int = FIRST_LOOK) -> list[int]:
 
 
 def run_trial(
-    play: Play,
+    roll_out: Play,
     constraints: Sequence[Constraint],
     plan: Plan,
     jumps: Sequence[float],
@@ -195,7 +195,7 @@ def run_trial(
     bounds hold together wherever the trial stops.
 
     Args:
-        play: Plays that many fresh episodes.
+        roll_out: Plays that many fresh episodes.
         jumps: The range of a single step of each constraint's signal in training; 0 if unknown.
     """
     risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints) + bool(paired), 1))
@@ -203,7 +203,7 @@ def run_trial(
     seen = theirs = None
     improvement: Improvement | None = None
     for look in plan.looks:
-        seen = _played_up_to(look, seen, play, chunk)
+        seen = _played_up_to(look, seen, roll_out, chunk)
         rewards, *columns = seen.totals.T
         # A step that is never played counts as 0.
         step_ranges = np.maximum(seen.highest.clip(min=0)[1:] - seen.lowest.clip(max=0)[1:], jumps)
@@ -214,7 +214,7 @@ def run_trial(
         is_over = all(_hopeless(each, look, plan.looks[-1]) for each in findings if each.verdict == "undecided")
         # Bounds from an earlier look still hold, so the baseline stops once the gain is clear.
         if paired and (improvement is None or improvement.lower <= 0 <= improvement.upper):
-            theirs = _played_up_to(look, theirs, paired.play, chunk)
+            theirs = _played_up_to(look, theirs, paired.roll_out, chunk)
             jump = float(max(seen.highest[0], theirs.highest[0]) - min(seen.lowest[0], theirs.lowest[0]))
             improvement = paired.compare(rewards, theirs.totals[:, 0], jump, risk, plan.per_sample)
             is_over &= not _may_yet_show(improvement, look, plan.looks[-1])
@@ -228,10 +228,10 @@ def run_trial(
     return Certificate(plan.confidence, look, mean, error, tuple(findings), tuple(doubts), improvement=improvement)
 
 
-def _played_up_to(episodes: int, seen: Outcomes | None, play: Play, chunk: int) -> Outcomes:
-    seen = play(min(episodes, chunk)) if seen is None else seen
+def _played_up_to(episodes: int, seen: Outcomes | None, roll_out: Play, chunk: int) -> Outcomes:
+    seen = roll_out(min(episodes, chunk)) if seen is None else seen
     while missing := episodes - len(seen.totals):
-        seen = seen.then(play(min(missing, chunk)))
+        seen = seen.then(roll_out(min(missing, chunk)))
     return seen
 
 

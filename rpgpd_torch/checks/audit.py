@@ -17,11 +17,11 @@ import numpy as np
 from rpgpd_torch.checks import replays
 from rpgpd_torch.checks.replays import MOST_STAGES, Pass, Replayer, Script, all_match
 from rpgpd_torch.envs import findings as found
-from rpgpd_torch.envs.actors import Actor, Controller, Log, RepeatingRule, Request
+from rpgpd_torch.envs.actors import Actor, Controller, RepeatingRule, Request, Status
 from rpgpd_torch.envs.adapters import FromBatched, shows_last
 from rpgpd_torch.envs.findings import Findings
 from rpgpd_torch.envs.reach import find_generators, global_generators, reachable
-from rpgpd_torch.envs.sampler import Player, Pool
+from rpgpd_torch.envs.sampler import Pool, Runner
 from rpgpd_torch.envs.wrappers import layers, members
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.spaces.given import GivenActions
@@ -32,7 +32,7 @@ ENOUGH = 3
 REPLAYED_SHARE = 1 / 16
 
 
-class Played(NamedTuple):
+class TrialBatch(NamedTuple):
     """Some episodes of a trial, with their seeds, and a function that runs them `again` in the same way.
 
     Attributes:
@@ -67,7 +67,7 @@ class Report:
 
 
 class Audit:
-    """Keeps the findings of every check. Its episodes are run by the `player`, which may be on a worker.
+    """Keeps the findings of every check. Its episodes are run by the `runner`, which may be on a worker.
 
     Args:
         record: Takes note of every episode that the checks run.
@@ -80,8 +80,8 @@ class Audit:
 
     report: Report
 
-    def __init__(self, player: Player, record: Callable[[Episodes, Log], None]) -> None:
-        self.source, self.player, self.record, self.findings = player.source, player, record, Findings()
+    def __init__(self, runner: Runner, record: Callable[[Episodes, Status], None]) -> None:
+        self.source, self.runner, self.record, self.findings = runner.source, runner, record, Findings()
         self.edition = self.generation = 0
         self.controller: Controller | None = None
         self.earlier: list[dict[str, str]] = []
@@ -109,7 +109,7 @@ class Audit:
                     self.findings.doubt(f"{found.MEMORY}, and change its settings with set_attr")
             self.findings.announce()
         finally:
-            self.player.close()
+            self.runner.close()
             self.source.release()
 
     def _probe(self, stages: int) -> None:
@@ -130,7 +130,7 @@ class Audit:
             if same := [path for path, state in origin.items() if earlier.get(path) == state]:
                 self.findings.doubt(found.RESTARTED.format(same[0]))
 
-    def confirms(self, trial: Sequence[Played]) -> bool:
+    def confirms(self, trial: Sequence[TrialBatch]) -> bool:
         """Run a few of a trial's episodes again, each alone. The policy reaches states that the probe did not.
 
         Returns:
@@ -138,19 +138,19 @@ class Audit:
         """
         if not self.findings.seeded or not self._can_replay or self.source.kind == "vector":
             return True
-        for played in trial:
-            for position in _worth_replaying(played.episodes):
-                original = played.episodes.select([position])
-                rule: Actor = RepeatingRule(self.player.spec.actions, original.actions)
-                if played.given:
-                    rule = Controller.repeating(played.given, original.actions)
-                replay = partial(self._replay, played.seeds[[position]], rule)
+        for rollouts in trial:
+            for position in _worth_replaying(rollouts.episodes):
+                original = rollouts.episodes.select([position])
+                rule: Actor = RepeatingRule(self.runner.spec.actions, original.actions)
+                if rollouts.given:
+                    rule = Controller.repeating(rollouts.given, original.actions)
+                replay = partial(self._replay, rollouts.seeds[[position]], rule)
                 if not all(each.matches(original) for each in replay(1)):
-                    return self._explain(played, replay)
+                    return self._explain(rollouts, replay)
         return True
 
-    def _explain(self, played: Played, replay: Callable[[int], Pass]) -> bool:
-        if not played.again().matches(played.episodes):
+    def _explain(self, rollouts: TrialBatch, replay: Callable[[int], Pass]) -> bool:
+        if not rollouts.again().matches(rollouts.episodes):
             self.findings.varies()
             return False
         alone = replay(self.source.width)
@@ -165,25 +165,25 @@ class Audit:
         return True
 
     def _replay(self, seed: np.ndarray, rule: Actor, copies: int) -> Pass:
-        results = self.player.call(partial(_replay, seed=seed, rule=rule, copies=copies))
+        results = self.runner.call(partial(_replay, seed=seed, rule=rule, copies=copies))
         for each in results:
             self.record(*each)
-        return [episodes for episodes, log in results if not log.failures]
+        return [episodes for episodes, status in results if not status.failures]
 
     def _sentinels(self, stages: int) -> Pass:
         return self._replaying(partial(_sentinels, pinned=list(self.report.origin)), stages) if self._can_replay else []
 
     def _replaying(self, job: Callable[[Replayer], Any], stages: int) -> Any:
-        player = getattr(self.player, "pool", self.player) if self.controller else self.player
+        runner = getattr(self.runner, "pool", self.runner) if self.controller else self.runner
         while True:
             try:
-                result, played = player.call(partial(_with_replayer, job, stages, self.edition, self.controller))
+                result, rollouts = runner.call(partial(_with_replayer, job, stages, self.edition, self.controller))
             except ChildProcessError:
                 self.edition += 1
                 if self.edition >= ENOUGH:
                     raise
             else:
-                for each in played:
+                for each in rollouts:
                     self.record(*each)
                 return result
 
@@ -200,7 +200,7 @@ def _with_replayer(
     job: Callable[[Replayer], Any], stages: int, edition: int, controller: Controller | None, pool: Pool
 ) -> tuple[Any, Any]:
     replayer = Replayer(pool, stages, edition, controller)
-    return job(replayer), replayer.played
+    return job(replayer), replayer.rollouts
 
 
 def _sentinels(replayer: Replayer, pinned: list[str]) -> Pass:
@@ -209,7 +209,7 @@ def _sentinels(replayer: Replayer, pinned: list[str]) -> Pass:
     return [replayer.alone(each) for each in replayer.scripts[-3:]]
 
 
-def _replay(pool: Pool, seed: np.ndarray, rule: Actor, copies: int) -> list[tuple[Episodes, Log]]:
+def _replay(pool: Pool, seed: np.ndarray, rule: Actor, copies: int) -> list[tuple[Episodes, Status]]:
     """Repeat an episode's actions by the `rule`, in up to that many of the open copies, one after another.
 
     The policy's own actions could differ, by rounding in another batch.
@@ -219,7 +219,7 @@ def _replay(pool: Pool, seed: np.ndarray, rule: Actor, copies: int) -> list[tupl
     if source.kind == "separate":
         groups = [[env] for env in source.envs[:copies]]
     draws, request = np.full((1, pool.spec.horizon, *pool.spec.actions.choice_shape), 0.5), Request(keep=False)
-    return [pool.play(rule, seed, draws, request, lambda count, envs=envs: envs) for envs in groups]
+    return [pool.roll_out(rule, seed, draws, request, lambda count, envs=envs: envs) for envs in groups]
 
 
 def _worth_replaying(episodes: Episodes) -> list[int]:
@@ -389,8 +389,8 @@ class _Probe:
         self.findings.varies()
 
 
-def _recurs(play: Callable[[], Pass], result: Pass) -> bool:
-    return all(all_match(play(), result) for _ in range(ENOUGH - 1))
+def _recurs(roll_out: Callable[[], Pass], result: Pass) -> bool:
+    return all(all_match(roll_out(), result) for _ in range(ENOUGH - 1))
 
 
 def _drifts(repeats: Sequence[Episodes]) -> bool:

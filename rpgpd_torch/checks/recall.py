@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from rpgpd_torch.checks.order import SHUFFLES, depends_on_order
-from rpgpd_torch.envs.actors import Act, Controller, Replay, Sight
+from rpgpd_torch.envs.actors import Act, Controller, Replay, TimeStep
 from rpgpd_torch.envs.reach import digest, get_state, reseeded, set_state
 
 # The first episodes are recorded: at least this many, and more until they have this many steps. Later ones are
@@ -44,7 +44,7 @@ class Call(NamedTuple):
     """One call of a controller: the `states` of its generators before it, what it saw, and what it chose."""
 
     states: list[Any]
-    sight: Sight
+    timestep: TimeStep
     choice: np.ndarray
 
 
@@ -96,20 +96,20 @@ class OwnController(Controller):
         self.recorded.append([])
         return partial(self._record, self.begin(), self.recorded[-1])
 
-    def _record(self, act: Act, calls: list[Call], sight: Sight) -> Any:
+    def _record(self, act: Act, calls: list[Call], timestep: TimeStep) -> Any:
         states = [self.states.setdefault(digest(each), get_state(each)) for each in self.generators]
-        seen, action = copy.deepcopy(sight), act(sight)
-        calls.append(Call(states, seen, self.read(action, sight)))
+        seen, action = copy.deepcopy(timestep), act(timestep)
+        calls.append(Call(states, seen, self.read(action, timestep)))
         self.steps += 1
         return action
 
     def _cause(self, episodes: list[list[Call]], begin: Callable[[], Act]) -> Literal["memory", "chance"] | None:
         def again(calls: list[Call], steps: int) -> np.ndarray:
             act, choices = begin(), []
-            for states, sight, _ in calls[:steps]:
+            for states, timestep, _ in calls[:steps]:
                 for generator, state in zip(self.generators, states, strict=True):
                     set_state(generator, state)
-                choices.append(self.read(act(copy.deepcopy(sight)), sight))
+                choices.append(self.read(act(copy.deepcopy(timestep)), timestep))
             return np.array(choices)
 
         replays = [Replay(np.array([each.choice for each in calls]), partial(again, calls)) for calls in episodes]

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rpgpd_torch.envs import reach
-from rpgpd_torch.envs.actors import Controller, Log, Request, UniformRule
+from rpgpd_torch.envs.actors import Controller, Request, Status, UniformRule
 from rpgpd_torch.envs.sampler import Pool
 from rpgpd_torch.envs.wrappers import SeededWrapper
 from rpgpd_torch.episodes import Episodes
@@ -71,14 +71,14 @@ class Replayer:
         pinned: The paths of generators that ignore the seed. They are set from it while a script runs, so that
             whatever still varies is not due to them, and are then put back.
         history: The numbers that the environment held after each `watched` script.
-        played: Every episode so far, with its log.
+        rollouts: Every episode so far, with its status.
     """
 
     def __init__(self, pool: Pool, stages: int, edition: int, controller: Controller | None = None) -> None:
         self.pool, self.source, self.stages, self.controller = pool, pool.source, stages, controller
         self.pinned: Collection[str] = ()
         self.history: list[dict[str, float]] = []
-        self.played: list[tuple[Episodes, Log]] = []
+        self.rollouts: list[tuple[Episodes, Status]] = []
         first, self.is_vector = pool.source.take(1)[0], pool.source.kind == "vector"
         count, size = (VECTOR_SCRIPTS, min(first.num_envs, VECTOR_EPISODES)) if self.is_vector else (SCRIPTS, 1)
         random = np.random.default_rng(edition)
@@ -104,23 +104,23 @@ class Replayer:
             choices = [each.actions for each in alone[pair]]
             given = self.controller and Controller.repeating(self.controller.actions, *choices)
             seeds, draws = map(np.concatenate, zip(*self.scripts[pair], strict=True))
-            played = self._run(Script(seeds, draws), width=2, given=given)
-            results += [played.select([0]), played.select([1])]
+            rollouts = self._run(Script(seeds, draws), width=2, given=given)
+            results += [rollouts.select([0]), rollouts.select([1])]
         return results
 
     def watched(self, script: Script) -> tuple[Episodes, GeneratorStates]:
         """Run a script alone, before anything is pinned, and see what becomes of the generators."""
         states = GeneratorStates(reach.digests(self.generators()), {}, {})
-        played = self._run(script, after_reset=lambda: states.start.update(reach.digests(self.generators())))
+        rollouts = self._run(script, after_reset=lambda: states.start.update(reach.digests(self.generators())))
         states.end = reach.digests(self.generators())
         self.history.append(read_numbers(self.source.envs[0]))
-        return played, states
+        return rollouts, states
 
     def watch_each(self, *, backwards: bool) -> tuple[Pass, list[GeneratorStates]]:
         """Watch every script. The results are in the scripts' order."""
         direction = -1 if backwards else 1
         results = [self.watched(script) for script in self.scripts[::direction]][::direction]
-        return [played for played, _ in results], [states for _, states in results]
+        return [rollouts for rollouts, _ in results], [states for _, states in results]
 
     def is_reseeded(self, path: str) -> bool:
         """Whether a reset puts this generator back in its present state, after it has been disturbed."""
@@ -160,12 +160,12 @@ class Replayer:
                 script.seeds[:] = random.integers(2**31, size=len(script.seeds))
                 script.draws[:] = random.random(script.draws.shape)
             rule = self.controller.repeatable(script.seeds) if self.controller else UniformRule(self.pool.spec.actions)
-            self.played.append(self.pool.play(given or rule, *script, request, take))
-            episodes, log = self.played[-1]
-            if not log.failures:
+            self.rollouts.append(self.pool.roll_out(given or rule, *script, request, take))
+            episodes, status = self.rollouts[-1]
+            if not status.failures:
                 return episodes
         raise extended(
-            log.failures[0].error, f"This was {log.failures[0].place}. The checks failed {TRIES} times running."
+            status.failures[0].error, f"This was {status.failures[0].place}. The checks failed {TRIES} times running."
         )
 
     def _take(self, first: int, after_reset: Callable[[], None] | None, count: int) -> list[Any]:
@@ -201,12 +201,12 @@ def repeated_noise(states: Sequence[GeneratorStates], running: list[str]) -> lis
     return [path for each in states for path in each.stepped() - set(running) if uses[each.start[path]] > 1]
 
 
-def drawn_once(scripts: Sequence[Script], states: Sequence[GeneratorStates], played: Pass) -> list[str]:
+def drawn_once(scripts: Sequence[Script], states: Sequence[GeneratorStates], rollouts: Pass) -> list[str]:
     """Return the generators that every reset leaves in one state, if nothing else is random.
 
     Beside other randomness, such a generator is no fault: it may lay out a fixed map.
     """
-    starts = np.concatenate([each.observations[each.starts] for each in played])
+    starts = np.concatenate([each.observations[each.starts] for each in rollouts])
     if any(each.stepped() for each in states) or (starts != starts[0]).any():
         return []
     drawn = []

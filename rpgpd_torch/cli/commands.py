@@ -19,8 +19,7 @@ from rpgpd_torch.certification.causes import Advice
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.cli import text
 from rpgpd_torch.cli.sweep import Job
-from rpgpd_torch.cli.sweep_jobs import run_jobs
-from rpgpd_torch.cli.sweep_results import gather, write_results
+from rpgpd_torch.cli.sweep_jobs import gather, run_jobs, write_results
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.schema import Config
 from rpgpd_torch.envs.engines import open_engine
@@ -41,7 +40,7 @@ from rpgpd_torch.runs.opening import (
 from rpgpd_torch.runs.recorder import ANIMATION_FILE
 from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
 from rpgpd_torch.runs.saved_run import SavedRun
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.simulator import Simulator
 
 # Exit statuses.
 FAILED = 1
@@ -73,7 +72,7 @@ def resume(directory: Path, config: Config, code_moved: bool, quiet: bool) -> Re
 def check(config: Config, episodes: int) -> Result:
     """Return what a random policy, or the behaviour policy of logs, earns and costs, or raise the first fault."""
     run = from_config(config)._run
-    problem = run.problem
+    problem = run.source
     totals, facts = problem.preview(run.policies[0], episodes)
     reasons = problem.solution.out_of_reach if problem.solution else {}
     found = {
@@ -103,7 +102,7 @@ def check(config: Config, episodes: int) -> Result:
 
 
 def solve(config: Config) -> Result:
-    solution = Problem(*open_problem(config), config).require_solution()
+    solution = Simulator(*open_problem(config), config).require_solution()
     figures = solution.describe(PAPER_TAU if config.tau is None else config.tau, config.multiplier_cap)
     return Result(figures, [text.solution_text(figures)])
 
@@ -112,7 +111,7 @@ def evaluate(
     directory: Path, config: Config, render: bool, seed: int | None, quiet: bool, overrides: Sequence[str]
 ) -> Result:
     saved = SavedRun(directory, config)
-    source = saved.problem
+    source = saved.source
     if render:
         if not source.plays:
             raise InputError(f"--render needs an environment to play, but the config has {source.key}.")
@@ -179,7 +178,7 @@ def _status(certificate: Certificate) -> int:
 
 
 def _finish(agent: RPGPD, out: Path, quiet: bool) -> Result:
-    problem = agent._run.problem
+    problem = agent._run.source
     for name, reason in problem.solution.out_of_reach.items() if problem.solution else ():
         typer.echo(f"warning: {name}: {reason}.", err=True)
     try:

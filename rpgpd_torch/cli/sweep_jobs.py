@@ -1,27 +1,35 @@
-"""Running a sweep's jobs. A worker trains in a folder of its own and sends the files back."""
+"""Running a sweep's jobs, and their table of medians and quartiles over the seeds.
 
+A worker trains in a folder of its own and sends the files back.
+"""
+
+import json
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from filelock import FileLock, Timeout
 
 from rpgpd_torch.agent import finish, from_config
+from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.cli.sweep import Job
 from rpgpd_torch.config import references
 from rpgpd_torch.config.schema import OBJECTS, Config
 from rpgpd_torch.envs.engines import Engine
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.files import write_atomically
+from rpgpd_torch.files import csv_text, write_atomically, write_json
 from rpgpd_torch.runs.checkpoint import PREVIOUS_FILE
-from rpgpd_torch.runs.controllers import open_controller
-from rpgpd_torch.runs.directory import LOCK_FILE
-from rpgpd_torch.runs.objects import open_problem
+from rpgpd_torch.runs.directory import LOCK_FILE, read_summary
+from rpgpd_torch.runs.opening import open_controller, open_problem
 
 RUNS_FOLDER = "sweep-runs"
+RESULTS_VERSION = 1
+QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
 
 
 def run_jobs(
@@ -97,3 +105,38 @@ def _import_code(config: Config) -> None:
     open_controller(config.baseline, "baseline", config.import_paths)
     for key in OBJECTS:
         references.follow(getattr(config, key), key, config.import_paths)
+
+
+def gather(jobs: Sequence[Job], out: Path, failures: dict[str, str]) -> dict[str, Any]:
+    runs = []
+    cells: dict[str, list[dict[str, Any]]] = {}
+    for job in jobs:
+        run = {"name": job.name, "settings": job.cell, "seed": job.config.seed, "error": failures.get(job.name)}
+        summary = {} if job.name in failures else read_summary(out / RUNS_FOLDER / job.name)
+        runs.append(run | {key: summary.get(key) for key in ("certificate", "exact")})
+        cells.setdefault(json.dumps(job.cell), []).append(runs[-1])
+    return {"version": RESULTS_VERSION, "table": list(map(_row, cells.values())), "runs": runs}
+
+
+def write_results(results: dict[str, Any], out: Path) -> None:
+    write_json(out / "results.json", RESULTS_VERSION, results, indent=2)
+    header = list(dict.fromkeys(key for row in results["table"] for key in row))
+    write_atomically(out / "results.csv", csv_text([header, *(map(row.get, header) for row in results["table"])]))
+
+
+def _row(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    finished = [run for run in runs if run["certificate"]]
+    met = sum(run["certificate"]["verdict"] == "met" for run in finished)
+    row = {**runs[0]["settings"], "runs": len(runs), "failed": len(runs) - len(finished), "met": met}
+    row["guaranteed"] = sum(Certificate.from_dict(run["certificate"]).guaranteed for run in finished)
+    figures: dict[str, list[float]] = {}
+    for run in finished:
+        named = {"reward": run["certificate"]["reward"]}
+        named |= {f"total.{each['name']}": each["mean"] for each in run["certificate"]["constraints"]}
+        if run["exact"]:
+            named["exact_reward"] = run["exact"]["reward"]
+        for name, value in named.items():
+            figures.setdefault(name, []).append(value)
+    for name, values in figures.items():
+        row |= {f"{name}.{label}": float(np.quantile(values, share)) for label, share in QUANTILES.items()}
+    return row

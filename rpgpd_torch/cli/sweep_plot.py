@@ -13,8 +13,8 @@ from matplotlib.lines import Line2D
 from rpgpd_torch.cli.sweep import Job, budget_keys
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.finite.solution import ExactSolution, with_totals
-from rpgpd_torch.runs.objects import open_problem
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.runs.opening import open_problem
+from rpgpd_torch.sources.simulator import Simulator
 
 MARKERS = {"met": "o", "undecided": "s", "violated": "X"}
 CURVE_POINTS = 25
@@ -64,7 +64,7 @@ def _draw_trade_off(axes: Any, finished: Finished, key: str) -> None:
                 axes.plot(1 - bounds if side == "probability" else bounds, [reward] * 2, color=colour, lw=3, alpha=0.3)
         meaning = f"certified bounds on the {'share' if side == 'probability' else 'total'}" if has_bar else "runs"
         axes.plot([], [], color=colour, lw=3, alpha=0.3, label=f"{label} {meaning}".strip())
-        problem = Problem(*open_problem(config), config)
+        problem = Simulator(*open_problem(config), config)
         if problem.solution is not None:
             swept = [job.cell[key] for job, _ in members]
             grid = np.union1d(np.linspace(min(swept), max(swept), CURVE_POINTS), swept)
@@ -73,7 +73,7 @@ def _draw_trade_off(axes: Any, finished: Finished, key: str) -> None:
     axes.set_xlabel(f"budget: {key.removeprefix('constraints.')}", parse_math=False)
 
 
-def _optimum(problem: Problem, index: int, side: str, budget: float) -> float:
+def _optimum(problem: Simulator, index: int, side: str, budget: float) -> float:
     constraints = list(problem.constraints)
     constraints[index] = replace(constraints[index], **{side: budget})  # type: ignore[arg-type]
     model, spending = problem.require_model(), Spending(constraints)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.spaces.axes import MOST_OPTIONS
+from rpgpd_torch.spaces.actions import MOST_OPTIONS
 from rpgpd_torch.spaces.columns import Labels
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.spaces.axes import MOST_OPTIONS
+from rpgpd_torch.spaces.actions import MOST_OPTIONS
 from rpgpd_torch.spaces.columns import FLAGS, NUMBER, Category, Labels, number_in, plain, seconds_of
 
 TYPES = "number", "category", "time", "text"

@@ -18,7 +18,7 @@ from rpgpd_torch.data.probabilities import read_probabilities, storable
 from rpgpd_torch.data.table import Table, open_table
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy import episode as recording
-from rpgpd_torch.spaces.axes import MOST_OPTIONS
+from rpgpd_torch.spaces.actions import MOST_OPTIONS
 from rpgpd_torch.spaces.columns import plain
 from rpgpd_torch.spaces.leaves import leaves_of
 

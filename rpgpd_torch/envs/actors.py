@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from rpgpd_torch.arrays import Array, beside, library, on_host
+from rpgpd_torch.arrays import Array, beside, on_host
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.reach import reseeded
 from rpgpd_torch.envs.signals import Signals
@@ -81,7 +81,7 @@ class GivenUpError(Exception):
 
 
 @dataclass
-class Log:
+class Status:
     """What became of one rollout, besides its episodes.
 
     Attributes:
@@ -108,13 +108,16 @@ class Log:
         return sum(each.episodes for each in self.failures if each.seed not in self.request.excused)
 
     @classmethod
-    def join(cls, logs: Sequence["Log"]) -> "Log":
-        lost, failures = np.concatenate([each.lost for each in logs]), [one for each in logs for one in each.failures]
-        steps, cut = sum(each.steps for each in logs), any(each.cut for each in logs)
-        return cls(logs[0].request, lost, steps, cut, failures, set().union(*(each.doubts for each in logs)))
+    def join(cls, statuses: Sequence["Status"]) -> "Status":
+        lost, failures = (
+            np.concatenate([each.lost for each in statuses]),
+            [one for each in statuses for one in each.failures],
+        )
+        steps, cut = sum(each.steps for each in statuses), any(each.cut for each in statuses)
+        return cls(statuses[0].request, lost, steps, cut, failures, set().union(*(each.doubts for each in statuses)))
 
 
-class Sight(NamedTuple):
+class TimeStep(NamedTuple):
     """What an action is chosen by: the environment's own `observation`, a mask that has been read, and the spending."""
 
     observation: Any
@@ -123,7 +126,7 @@ class Sight(NamedTuple):
     totals: np.ndarray
 
 
-Act = Callable[[Sight], Any]
+Act = Callable[[TimeStep], Any]
 
 
 class Replay(NamedTuple):
@@ -161,7 +164,7 @@ class Controller:
 
         def begin() -> Act:
             values = next(turns)
-            return lambda sight: values[min(sight.stage, len(values) - 1)]
+            return lambda timestep: values[min(timestep.stage, len(values) - 1)]
 
         return cls("a replay", actions, begin)
 
@@ -172,9 +175,9 @@ class Controller:
         def begin() -> Act:
             act, random = self.begin(), np.random.default_rng([next(waiting), 1])
 
-            def pinned(sight: Sight) -> Any:
+            def pinned(timestep: TimeStep) -> Any:
                 with reseeded(self.generators, int(random.integers(2**31))):
-                    return act(sight)
+                    return act(timestep)
 
             return pinned
 
@@ -196,27 +199,29 @@ class Controller:
         """Begin an episode of a rollout."""
         return self.begin()
 
-    def choose(self, acts: dict[Any, Act], sights: Iterable[tuple[Hashable, Sight]]) -> np.ndarray:
+    def choose(self, acts: dict[Any, Act], timesteps: Iterable[tuple[Hashable, TimeStep]]) -> np.ndarray:
         """Return a choice for each episode, `[n, entry]`. `acts` keeps what acts in each, by its key."""
         choices = []
-        for key, sight in sights:
+        for key, timestep in timesteps:
             try:
-                if sight.stage == 0 or key not in acts:
+                if timestep.stage == 0 or key not in acts:
                     acts[key] = self.start()
-                action = acts[key](sight)
+                action = acts[key](timestep)
             except ControllerError:
                 raise
             except Exception as error:
-                raise ControllerError(f"{self.name} raised {type(error).__name__} {_place(sight)}: {error}") from error
-            choices.append(self.read(action, sight))
+                raise ControllerError(
+                    f"{self.name} raised {type(error).__name__} {_place(timestep)}: {error}"
+                ) from error
+            choices.append(self.read(action, timestep))
         return np.array(choices)
 
-    def read(self, action: Any, sight: Sight) -> np.ndarray:
+    def read(self, action: Any, timestep: TimeStep) -> np.ndarray:
         try:
             return self.actions.read(action)
         except ValueError as error:
             raise ControllerError(
-                f"{self.name} returned {reprlib.repr(action)} {_place(sight)}. That is outside the action space, "
+                f"{self.name} returned {reprlib.repr(action)} {_place(timestep)}. That is outside the action space, "
                 f"{self.actions.space}: {error}."
             ) from None
 
@@ -226,8 +231,8 @@ def copies_at_once(actor: object, copies: int, horizon: int) -> int:
     return 1 if isinstance(actor, Controller) and actor.alone and horizon > 1 else copies
 
 
-def _place(sight: Sight) -> str:
-    return f"at step {sight.stage} of an episode, on the observation {reprlib.repr(sight.observation)}"
+def _place(timestep: TimeStep) -> str:
+    return f"at step {timestep.stage} of an episode, on the observation {reprlib.repr(timestep.observation)}"
 
 
 Rule = Callable[..., Array]
@@ -280,33 +285,25 @@ class Chooser:
 
     def __init__(self, rule: Rule, actions: Actions, like: Array = None) -> None:
         self.rule, self.actions = rule, actions
-        self.history, self.reads_masks = getattr(rule, "history", None), getattr(rule, "reads_masks", False)
-        self.window: tuple[Array, Array] | None = None
+        history, self.reads_masks = getattr(rule, "history", None), getattr(rule, "reads_masks", False)
         if isinstance(like, Tensor):
-            self.rule, self.history = _on_device(rule, like), self.history and self.history.to(like.device)
+            self.rule, history = _on_device(rule, like), history and history.to(like.device)
+        self.windows = history.rolling() if history else None
 
     def __call__(self, rows: Array, stages: int | Array, totals: Array, draws: Array, masks: Array | None) -> Array:
-        """Return the choices. An episode that is at stage 0 forgets the one before it."""
-        if not self.history:
-            more = {"masks": masks} if self.reads_masks else {}
-            return self.actions.sample(self.rule(rows, stages, totals, **more), draws, masks)
-        arrays, latest = library(rows), rows[:, None]
-        known = np.full(len(rows), stages) if isinstance(stages, int) else stages
-        if self.window is None:
-            none = beside(np.zeros((len(rows), self.history.size - 1, self.history.entries)), rows)
-            self.window = arrays.concatenate([latest] * self.history.size, axis=1), none
-        seen, done = self.window
-        seen = arrays.where((known == 0)[:, None, None], latest, arrays.concatenate([seen[:, 1:], latest], axis=1))
-        distribution = self.rule(seen, stages, totals, past=self.history.inputs(done, known))
-        choices = self.actions.sample(distribution, draws, masks)
-        self.window = seen, arrays.concatenate([done[:, 1:], self.actions.entries(choices)[:, None]], axis=1)
+        """Return the choices."""
+        more = {"masks": masks} if self.reads_masks else {}
+        if self.windows:
+            rows, more["past"] = self.windows.observe(rows, stages)
+        choices = self.actions.sample(self.rule(rows, stages, totals, **more), draws, masks)
+        if self.windows:
+            self.windows.record(self.actions.entries(choices))
         return choices
 
     def keep(self, before: np.ndarray, now: np.ndarray) -> None:
         """Drop the episodes that have ended. The arrays hold the episodes' numbers."""
-        if self.window is not None and len(now) < len(before):
-            going_on = np.isin(before, now)
-            self.window = self.window[0][going_on], self.window[1][going_on]
+        if self.windows and len(now) < len(before):
+            self.windows.keep(np.isin(before, now))
 
 
 def _on_device(rule: Rule, like: Tensor) -> Rule:

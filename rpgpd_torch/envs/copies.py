@@ -49,7 +49,7 @@ FIRST_SEED = int(np.random.default_rng(0).integers(2**31))
 EnvSource = str | KnownModel | gym.Env | VectorEnv | Callable[[], Any]
 
 
-class Source:
+class Copies:
     """The open copies of an environment. A vector environment is one copy, however many episodes it runs at once.
 
     Args:
@@ -71,7 +71,7 @@ class Source:
     """
 
     # A licence or a device may allow one copy, and an agent that is done may still hold it.
-    _all: ClassVar[weakref.WeakSet["Source"]] = weakref.WeakSet()
+    _all: ClassVar[weakref.WeakSet["Copies"]] = weakref.WeakSet()
 
     def __init__(
         self,
@@ -213,12 +213,12 @@ class Source:
         warnings.warn(f"{reason}, so this goes on as with num_envs={width}.", stacklevel=1)
 
 
-def open_source(env: Any, width: int, memory: float | None, timeout: float | None) -> Source | KnownModel:
-    """Make the first copy. The other arguments are those of `Source`."""
+def open_source(env: Any, width: int, memory: float | None, timeout: float | None) -> Copies | KnownModel:
+    """Make the first copy. The other arguments are those of `Copies`."""
     if isinstance(env, KnownModel):
         return env
     if not isinstance(env, type) and interface_of(env):
-        return Source(lambda: env, env, width, owned=False, timeout=timeout)
+        return Copies(lambda: env, env, width, owned=False, timeout=timeout)
     make = Registered(env, {}) if isinstance(env, str) else env
     if not callable(make):
         raise InputError(
@@ -231,8 +231,8 @@ def open_source(env: Any, width: int, memory: float | None, timeout: float | Non
     if not interface_of(first):
         raise InputError(f"the environment function returned {first!r}, not a gymnasium.Env or a FiniteCMDP.")
     if any(id(layers(each)[-1]) in existing for each in (first, *members(first))):
-        return Source(lambda: first, first, width, owned=False, timeout=timeout)
-    return Source(make, first, width, owned=True, memory=memory, timeout=timeout)
+        return Copies(lambda: first, first, width, owned=False, timeout=timeout)
+    return Copies(make, first, width, owned=True, memory=memory, timeout=timeout)
 
 
 def _spaces_of(env: Any) -> tuple[Any, ...]:
@@ -261,7 +261,7 @@ def _make_first(make: Callable[[], Any]) -> Any:
     try:
         return make()
     except Exception:
-        idle = [each for each in Source._all if each.owned and each.envs and not each.in_use]
+        idle = [each for each in Copies._all if each.owned and each.envs and not each.in_use]
         if not idle:
             raise
     for each in idle:

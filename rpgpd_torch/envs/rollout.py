@@ -16,8 +16,8 @@ from gymnasium.spaces import Discrete
 from gymnasium.wrappers import OrderEnforcing
 
 from rpgpd_torch.constraints import Step
-from rpgpd_torch.envs.actors import Act, Actor, Chooser, Controller, EnvironmentSpec, Log, Sight
-from rpgpd_torch.envs.copies import Source, limited
+from rpgpd_torch.envs.actors import Act, Actor, Chooser, Controller, EnvironmentSpec, Status, TimeStep
+from rpgpd_torch.envs.copies import Copies, limited
 from rpgpd_torch.envs.wrappers import MASK_METHOD, attribute, called_mask
 from rpgpd_torch.episodes import Episodes, join_masks
 from rpgpd_torch.errors import InputError
@@ -32,16 +32,16 @@ LAST_INFO = "final_info", "terminal_info"
 class Rollout:
     """One call's episodes. `take` returns copies for that many episodes at once, or as many as there are."""
 
-    source: Source
+    source: Copies
     take: Callable[[int], list[Any]]
     spec: EnvironmentSpec
-    log: Log
+    status: Status
 
     def fail(self, env: Any, positions: Any, seed: int, place: str, error: Exception) -> None:
         """Count these episodes as lost. An error of the simulator's own may have left its copy broken."""
         if not isinstance(error, InputError):
             self.source.discard(env)
-        self.log.fail(positions, seed, place, error)
+        self.status.fail(positions, seed, place, error)
 
 
 class Episode:
@@ -199,7 +199,7 @@ class LockstepRollout(Rollout):
 
     def run(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
         """`draws`, `[episode, stage, ...]`, are the uniform numbers that pick the actions."""
-        width = self.spec.at_once(min(self.log.request.width or len(seeds), self.source.width))
+        width = self.spec.at_once(min(self.status.request.width or len(seeds), self.source.width))
         width = 1 if isinstance(rule, Controller) and rule.alone else width
         parts, order, waiting = [], [], np.arange(len(seeds))
         while len(waiting):
@@ -214,12 +214,12 @@ class LockstepRollout(Rollout):
             defers, starts = self.spec.defers_signals(len(batch)), zip(envs, batch.tolist(), strict=False)
             episodes = {at: Episode(env, self.spec, int(seeds[at]), self.asks_for_masks, defers) for env, at in starts}
             parts.append(self._lockstep(rule, episodes, draws))
-            order.append(batch[~self.log.lost[batch]])
-        played, ranks = Episodes.join(parts), np.concatenate(order)
-        return played if (np.diff(ranks) > 0).all() else played.select(ranks.argsort())
+            order.append(batch[~self.status.lost[batch]])
+        rollouts, ranks = Episodes.join(parts), np.concatenate(order)
+        return rollouts if (np.diff(ranks) > 0).all() else rollouts.select(ranks.argsort())
 
     def _lockstep(self, rule: Actor, episodes: dict[int, Episode], draws: np.ndarray) -> Episodes:
-        actions, tracked, keep = self.spec.actions, self.spec.spending.columns, self.log.request.keep
+        actions, tracked, keep = self.spec.actions, self.spec.spending.columns, self.status.request.keep
         totals, frames, signals = np.zeros((len(draws), len(tracked))), list[Any](), 1 + len(self.spec.signals.readers)
         running = {at: each for at, each in episodes.items() if each.send(None) or self.end(at, each)}
         acts: dict[int, Act] = {}
@@ -231,10 +231,10 @@ class LockstepRollout(Rollout):
             positions, masks = np.array(list(running)), [each.mask for each in running.values()]
             allowed = join_masks([each if each is None else each[None] for each in masks], [1] * len(masks))
             if isinstance(choose, Controller):
-                sights = (
-                    Sight(snapshot(each.observation), stage, each.mask, totals[at]) for at, each in running.items()
+                timesteps = (
+                    TimeStep(snapshot(each.observation), stage, each.mask, totals[at]) for at, each in running.items()
                 )
-                choices = choose.choose(acts, zip(running, sights, strict=True))
+                choices = choose.choose(acts, zip(running, timesteps, strict=True))
             else:
                 choose.keep(frames[-1][0] if frames else positions, positions)
                 choices = choose(rows, stage, totals[positions], draws[positions, stage], allowed)
@@ -254,7 +254,7 @@ class LockstepRollout(Rollout):
     def end(self, position: int, episode: Episode, error: Exception | None = None) -> bool:
         """Take note of an episode that is over, or that fails with this `error`. Returns False."""
         if error := error or episode.error:
-            self.log.steps += episode.length
+            self.status.steps += episode.length
             place = f"in the episode of reset(seed={episode.seed}), after {episode.length} steps"
             self.fail(episode.env, position, episode.seed, place, error)
         return False
@@ -263,23 +263,23 @@ class LockstepRollout(Rollout):
         self, episodes: dict[int, Episode], owners: np.ndarray, rows: np.ndarray, choices: np.ndarray, masks: Any
     ) -> Episodes:
         """Return the episodes that have not failed. `owners` has the episode of each of the other arrays' steps."""
-        log, signals = self.log, self.spec.signals
-        whole = {at: each for at, each in episodes.items() if not log.lost[at]}
+        status, signals = self.status, self.spec.signals
+        whole = {at: each for at, each in episodes.items() if not status.lost[at]}
         if self.spec.signals.in_sequence:
             self._sift(whole, Episode.read_deferred)
         last, table = self._encode(whole), np.array([value for each in whole.values() for value in each.values], float)
         if not np.isfinite(table).all():
             self._sift(whole, lambda each: signals.check(each.values))
             return self.gather(whole, owners, rows, choices, masks)
-        log.steps += sum(each.length for each in whole.values())
-        log.cut |= any(each.cut for each in whole.values())
+        status.steps += sum(each.length for each in whole.values())
+        status.cut |= any(each.cut for each in whole.values())
         steps = owners.argsort(kind="stable")
-        steps = steps[~log.lost[owners[steps]]]
+        steps = steps[~status.lost[owners[steps]]]
         return Episodes(
             lengths=np.array([each.length for each in whole.values()], int),
             terminated=np.array([each.terminated for each in whole.values()], bool),
-            last_observations=last if log.request.keep else last[:0],
-            observations=rows[steps] if log.request.keep else rows[:0],
+            last_observations=last if status.request.keep else last[:0],
+            observations=rows[steps] if status.request.keep else rows[:0],
             actions=choices[steps],
             signals=table.reshape(-1, 1 + len(signals.readers)),
             masks=None if masks is None else masks[steps],
@@ -315,7 +315,7 @@ class TableRollout(LockstepRollout):
     """
 
     def run(self, rule: Any, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
-        spec, width, (stages, size, options) = self.spec, self.log.request.width or len(seeds), rule.table.shape
+        spec, width, (stages, size, options) = self.spec, self.status.request.width or len(seeds), rule.table.shape
         thresholds, actions = rule.table.cumsum(-1).ravel().data, spec.actions.values(np.arange(options))
         moves, numbers = list(zip(actions, actions, strict=True)), dict[int, int]()
         episodes, states, choices, masks = {}, list[int](), [], {}

@@ -16,10 +16,10 @@ from rpgpd_torch.envs.actors import (
     EnvironmentSpec,
     Failure,
     GivenUpError,
-    Log,
     Request,
+    Status,
 )
-from rpgpd_torch.envs.copies import Source
+from rpgpd_torch.envs.copies import Copies
 from rpgpd_torch.envs.findings import SPACES_CHANGED
 from rpgpd_torch.envs.rollout import LockstepRollout, TableRollout, is_table
 from rpgpd_torch.envs.vector_rollout import VectorRollout
@@ -39,13 +39,15 @@ DESCRIBED = 20
 WARNED = 3
 
 
-class Player(Protocol):
+class Runner(Protocol):
     """A `Pool`, here or spread over workers."""
 
-    source: Source
+    source: Copies
     spec: EnvironmentSpec
 
-    def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def roll_out(
+        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
+    ) -> tuple[Episodes, Status]:
         """Run one episode for each seed, and return those that did not fail."""
 
     def call(self, job: Callable[["Pool"], Result]) -> Result:
@@ -58,14 +60,14 @@ class Player(Protocol):
 class Pool:
     """Rolls out the copies of a source in this process."""
 
-    source: Source
+    source: Copies
     spec: EnvironmentSpec
 
-    def play(
+    def roll_out(
         self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request, take: Any = None
-    ) -> tuple[Episodes, Log]:
+    ) -> tuple[Episodes, Status]:
         """`take` stands in for the source's own."""
-        source, log = self.source, Log(request, np.zeros(len(seeds), bool))
+        source, status = self.source, Status(request, np.zeros(len(seeds), bool))
         spec = replace(self.spec, horizon=request.stages) if request.stages else self.spec
         kind: Any = VectorRollout if source.kind == "vector" else LockstepRollout
         if isinstance(rule, Controller):
@@ -75,12 +77,12 @@ class Pool:
         elif source.kind == "separate" and is_table(rule, spec):
             kind = TableRollout
         try:
-            played = kind(source, take or source.take, spec, log).run(rule, seeds, draws)
+            rollouts = kind(source, take or source.take, spec, status).run(rule, seeds, draws)
         except GivenUpError:
-            return Episodes.none(), log
+            return Episodes.none(), status
         if change := source.changed_space():
-            log.doubts.add(SPACES_CHANGED.format(change))
-        return played, log
+            status.doubts.add(SPACES_CHANGED.format(change))
+        return rollouts, status
 
     def call(self, job: Callable[["Pool"], Result]) -> Result:
         return job(self)
@@ -102,58 +104,60 @@ class Sampler:
     """
 
     def __init__(
-        self, player: Player, constraints: Sequence[Constraint], seed: np.random.SeedSequence, may_fail: float = 0.0
+        self, runner: Runner, constraints: Sequence[Constraint], seed: np.random.SeedSequence, may_fail: float = 0.0
     ) -> None:
-        self.player, self.constraints, self.may_fail = player, constraints, may_fail
+        self.runner, self.constraints, self.may_fail = runner, constraints, may_fail
         self.resets, self.choices = map(np.random.default_rng, seed.spawn(2))
         self.excused: set[int] = set()
         self.asked = self.failed = 0
         self.warns, self.stride = True, 1
 
-    def play(self, rule: Actor, episodes: int, *, keep: bool) -> Episodes:
+    def roll_out(self, rule: Actor, episodes: int, *, keep: bool) -> Episodes:
         """Return that many episodes: another takes the place of one that fails. `keep` is as in a `Request`."""
         parts: list[Episodes] = []
-        chain = keep and self.player.source.chains and not self.player.spec.signals.in_sequence
+        chain = keep and self.runner.source.chains and not self.runner.spec.signals.in_sequence
         while missing := episodes - sum(len(each.lengths) for each in parts):
             parts.append(self.attempt(rule, missing, Request(keep=keep, chain=chain))[0])
         return Episodes.join(parts)
 
-    def attempt(self, rule: Actor, episodes: int, request: Request) -> tuple[Episodes, Log]:
+    def attempt(self, rule: Actor, episodes: int, request: Request) -> tuple[Episodes, Status]:
         """Run that many episodes, and return those that did not fail."""
-        spec, is_vector = self.player.spec, self.player.source.kind == "vector"
+        spec, is_vector = self.runner.spec, self.runner.source.kind == "vector"
         shape = spec.horizon, *spec.actions.choice_shape
         require_memory(episodes * BYTES_PER_EPISODE, f"a batch of {episodes:,} episodes", "Lower episodes_per_update.")
         # A vector environment's numbers are drawn as it goes, so that all its copies can run at once.
         most = episodes if is_vector else max(MOST_DRAWS // math.prod(shape), 1)
-        seeds, parts, logs = self.resets.integers(2**31, size=episodes * self.stride)[:: self.stride], [], []
+        seeds, parts, statuses = self.resets.integers(2**31, size=episodes * self.stride)[:: self.stride], [], []
         self.asked += episodes
-        allowed = max(self.may_fail * self.asked, FEW_FAILURES * self.player.source.copies if self.may_fail else 0)
+        allowed = max(self.may_fail * self.asked, FEW_FAILURES * self.runner.source.copies if self.may_fail else 0)
         for share in (seeds[first : first + most] for first in range(0, episodes, most)):
             request = request._replace(patience=max(allowed - self.failed, 0), excused=frozenset(self.excused))
             draws = None if is_vector else self.choices.random((len(share), *shape))
-            played, log = self._play(rule, share, draws, request)
-            self.failed += log.unexcused
-            if log.unexcused > request.patience:
-                raise self.error([each for each in log.failures if each.seed not in self.excused][-1])
-            parts.append(played)
-            logs.append(log)
-        played = Episodes.join(parts)
-        if len(played.lengths) and not request.stages:
-            self._check(played)
-        return played, Log.join(logs)
+            rollouts, status = self._roll_out(rule, share, draws, request)
+            self.failed += status.unexcused
+            if status.unexcused > request.patience:
+                raise self.error([each for each in status.failures if each.seed not in self.excused][-1])
+            parts.append(rollouts)
+            statuses.append(status)
+        rollouts = Episodes.join(parts)
+        if len(rollouts.lengths) and not request.stages:
+            self._check(rollouts)
+        return rollouts, Status.join(statuses)
 
-    def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
-        return self.player.play(rule, seeds, draws, request)
+    def _roll_out(
+        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
+    ) -> tuple[Episodes, Status]:
+        return self.runner.roll_out(rule, seeds, draws, request)
 
     def error(self, failure: Failure) -> Exception:
         count = f" {self.failed:,} of {self.asked:,} episodes have failed." if self.may_fail else ""
         return extended(failure.error, f"This was {failure.place}.{count}")
 
-    def _check(self, played: Episodes) -> None:
-        horizon = self.player.spec.horizon
-        for constraint, totals in zip(self.constraints, played.totals().T[1:], strict=True):
+    def _check(self, rollouts: Episodes) -> None:
+        horizon = self.runner.spec.horizon
+        for constraint, totals in zip(self.constraints, rollouts.totals().T[1:], strict=True):
             constraint.check_totals(totals)
-        shortest = played.lengths[~played.terminated].min(initial=horizon)
+        shortest = rollouts.lengths[~rollouts.terminated].min(initial=horizon)
         if shortest < horizon and self.warns:
             self.warns = False
             warnings.warn(
@@ -184,28 +188,28 @@ class Accounts:
     failures: list[str] = field(default_factory=list)
     stopped_by: list[int] = field(default_factory=list)
 
-    def add_check(self, played: Episodes, log: Log) -> None:
-        self.check_steps += log.steps
-        for name, total in zip(self.check_totals, played.signals.sum(0)[1:].tolist(), strict=False):
+    def add_check(self, rollouts: Episodes, status: Status) -> None:
+        self.check_steps += status.steps
+        for name, total in zip(self.check_totals, rollouts.signals.sum(0)[1:].tolist(), strict=False):
             self.check_totals[name] += total
-        self._describe(log, "a check")
+        self._describe(status, "a check")
 
-    def add_training(self, played: Episodes, log: Log) -> None:
-        self.idle_steps += log.steps - len(played.signals)
-        if log.unexcused <= log.request.patience:
-            self.skipped_episodes += int(log.lost.sum())
-            self._describe(log, "training")
+    def add_training(self, rollouts: Episodes, status: Status) -> None:
+        self.idle_steps += status.steps - len(rollouts.signals)
+        if status.unexcused <= status.request.patience:
+            self.skipped_episodes += int(status.lost.sum())
+            self._describe(status, "training")
 
-    def add_trial(self, played: Episodes, log: Log) -> None:
-        self.trial_steps += log.steps
-        self._describe(log, "a trial")
+    def add_trial(self, rollouts: Episodes, status: Status) -> None:
+        self.trial_steps += status.steps
+        self._describe(status, "a trial")
 
     def figures(self) -> dict[str, Any]:
         """Return what a summary shows."""
         return {name: each for name, each in asdict(self).items() if name != "stopped_by"}
 
-    def _describe(self, log: Log, part: str) -> None:
-        for failure in log.failures:
+    def _describe(self, status: Status, part: str) -> None:
+        for failure in status.failures:
             if (text := f"{part}: {failure}") not in self.failures:
                 if len(self.failures) < WARNED:
                     warnings.warn(f"an episode has failed in {text}", stacklevel=1)

@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 from rpgpd_torch.arrays import Array, beside, copied, library, on_host
 from rpgpd_torch.constraints import BatchedStep
-from rpgpd_torch.envs.actors import Act, Actor, Chooser, Controller, EnvironmentSpec, Log, Sight, copies_at_once
+from rpgpd_torch.envs.actors import Act, Actor, Chooser, Controller, EnvironmentSpec, Status, TimeStep, copies_at_once
 from rpgpd_torch.envs.adapters import autoreset_mode
 from rpgpd_torch.envs.copies import limited
 from rpgpd_torch.envs.findings import NO_LAST_OBSERVATION
@@ -60,11 +60,11 @@ class Unroll:
     """
 
     def __init__(
-        self, env: VectorEnv, spec: EnvironmentSpec, rule: Any, copies: np.ndarray, draws: Any, log: Log
+        self, env: VectorEnv, spec: EnvironmentSpec, rule: Any, copies: np.ndarray, draws: Any, status: Status
     ) -> None:
-        self.env, self.spec, self.rule, self.draws, self.log = env, spec, rule, draws, log
+        self.env, self.spec, self.rule, self.draws, self.status = env, spec, rule, draws, status
         self.slots, self.firsts, wanted = np.unique(copies, return_index=True, return_counts=True)
-        self.wanted, self.mode, self.steps = wanted + log.request.warm_up, autoreset_mode(env), 0
+        self.wanted, self.mode, self.steps = wanted + status.request.warm_up, autoreset_mode(env), 0
         self.error: Exception | None = None
         self.acts: dict[int, Act] = {}
 
@@ -83,7 +83,7 @@ class Unroll:
             raise
         except Exception as error:
             self.error = error
-        self.log.steps += self.steps * self.env.num_envs
+        self.status.steps += self.steps * self.env.num_envs
         return (Episodes.none(), np.arange(0), {}) if self.error else self._episodes(records)
 
     def _begin(self, observations: Any, info: Any) -> None:
@@ -131,17 +131,17 @@ class Unroll:
             reader.arrive(*self.env.reset(options={"reset_mask": on_host(all_ended)}))
         valid, kept = valid & (read.valid | terminated | ~over), (choices, masks, rows, read.following)
         flags = live, over, ended, terminated, valid, read.blind & live
-        return _Record(*flags, read.signals, *(kept if self.log.request.keep else (None,) * 4))
+        return _Record(*flags, read.signals, *(kept if self.status.request.keep else (None,) * 4))
 
     def _asked(self, controller: Controller, masks: Array | None) -> Array:
         """An invalid observation fails its episode, and is not the controller's to answer for."""
         stages, totals, choices = on_host(self.stages).tolist(), on_host(self.totals), copied(self.resting[self.picked])
-        sights = {}
+        timesteps = {}
         for at in np.flatnonzero(on_host(self.live & self.reader.valid)).tolist():
             mask = None if masks is None else on_host(masks[at])
-            sights[at] = Sight(self.reader.observation_of(at), stages[at], mask, totals[at])
-        if sights:
-            choices[list(sights)] = beside(controller.choose(self.acts, sights.items()), self.live)
+            timesteps[at] = TimeStep(self.reader.observation_of(at), stages[at], mask, totals[at])
+        if timesteps:
+            choices[list(timesteps)] = beside(controller.choose(self.acts, timesteps.items()), self.live)
         return choices
 
     def _uniforms(self) -> Array:
@@ -179,7 +179,7 @@ class Unroll:
         live, ends = (by_copy[columns[name][by_copy]] for name in ("live", "over"))
         slot, ended = ends % len(self.slots), column("ended", ends)
         turn, late = np.arange(len(slot)) - slot.searchsorted(slot), self.reader.read_deferred()
-        played = Episodes(
+        rollouts = Episodes(
             lengths=np.diff(np.flatnonzero(column("over", live)), prepend=-1),
             terminated=column("terminated", ends),
             last_observations=column("following", ends),
@@ -189,17 +189,22 @@ class Unroll:
             masks=column("masks", live) if given is not None else None,
             slots=np.column_stack([self.slots[slot], turn]),
         )
-        self.log.cut |= not ended.all()
+        self.status.cut |= not ended.all()
         if columns["blind"].any() or self.reader.saw_next_episode:
-            self.log.doubts.add(NO_LAST_OBSERVATION)
-        valid = np.logical_and.reduceat(column("valid", live), played.starts)
-        if self.log.request.warm_up:
+            self.status.doubts.add(NO_LAST_OBSERVATION)
+        valid = np.logical_and.reduceat(column("valid", live), rollouts.starts)
+        if self.status.request.warm_up:
             counted = np.flatnonzero((turn > 0) | ~ended)
-            played, valid, slot, turn = played.select(counted), valid[counted], slot[counted], turn[counted].clip(1) - 1
-        totals = played.totals()
+            rollouts, valid, slot, turn = (
+                rollouts.select(counted),
+                valid[counted],
+                slot[counted],
+                turn[counted].clip(1) - 1,
+            )
+        totals = rollouts.totals()
         failed = np.flatnonzero(~(valid & np.isfinite(totals).all(1))).tolist()
         errors = {at: self.reader.fault(slot[at], valid[at], totals[at]) for at in failed}
-        return played, self.firsts[slot] + turn, errors
+        return rollouts, self.firsts[slot] + turn, errors
 
 
 class VectorRollout(Rollout):
@@ -216,7 +221,7 @@ class VectorRollout(Rollout):
         """Without `draws`, they follow from the seeds. Unless it chains them, a reset starts consecutive episodes."""
         (env,), positions = self.take(1), np.arange(len(seeds))
         self.at_once = copies_at_once(rule, self.spec.at_once(env.num_envs), self.spec.horizon)
-        size = len(seeds) if self.log.request.chain else self.at_once
+        size = len(seeds) if self.status.request.chain else self.at_once
         groups = np.split(positions, positions[size::size])
         return Episodes.join([self._share(rule, seeds, draws, each) for each in groups])
 
@@ -231,20 +236,20 @@ class VectorRollout(Rollout):
             if takes_list := isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv):
                 by_copy = random.integers(2**31, size=env.num_envs)
                 by_copy[copies] = seeds[waiting]
-            unroll = Unroll(env, self.spec, rule, copies, random if draws is None else draws[waiting], self.log)
-            played, done, errors = unroll.run(seed := by_copy.tolist() if takes_list else first)
+            unroll = Unroll(env, self.spec, rule, copies, random if draws is None else draws[waiting], self.status)
+            rollouts, done, errors = unroll.run(seed := by_copy.tolist() if takes_list else first)
             if unroll.error is not None:
                 place = f"in one of the {len(waiting):,} episodes of reset(seed={seed}), after {unroll.steps} steps"
                 self.fail(env, waiting, first, place, unroll.error)
                 break
             for at, error in errors.items():
-                copy, turn = played.slots[at] if played.slots is not None else (0, 0)
+                copy, turn = rollouts.slots[at] if rollouts.slots is not None else (0, 0)
                 place = f"in episode {turn + 1} of copy {copy} after reset(seed={by_copy[copy]})"
-                self.log.fail(waiting[done[at]], seeds[waiting[done[at]]], place, error)
-            whole = np.flatnonzero(~self.log.lost[waiting[done]])
-            parts.append(played.select(whole) if errors else played)
+                self.status.fail(waiting[done[at]], seeds[waiting[done[at]]], place, error)
+            whole = np.flatnonzero(~self.status.lost[waiting[done]])
+            parts.append(rollouts.select(whole) if errors else rollouts)
             order.append(waiting[done[whole]])
             # A copy that the horizon stops has not reset itself, so the rest of its episodes wait for the next unroll.
             waiting, copies = np.delete(waiting, done), np.delete(copies, done)
-        played = Episodes.join(parts)
-        return played if self.log.request.chain or not parts else played.select(np.concatenate(order).argsort())
+        rollouts = Episodes.join(parts)
+        return rollouts if self.status.request.chain or not parts else rollouts.select(np.concatenate(order).argsort())

@@ -15,7 +15,7 @@ from rpgpd_torch.streams import torch_generator
 STAGES_UNASKED = 128
 
 
-class Simulator:
+class ModelSampler:
     """Rolls out a table `[run, stage, action, state]` in a model, on the model's device."""
 
     def __init__(self, model: Model, seed: np.random.SeedSequence) -> None:
@@ -28,7 +28,7 @@ class Simulator:
         )
         self.signals = model.by_stage(rearrange(model.signals_by_outcome(), "stage signal ... -> stage (...) signal"))
 
-    def play(self, policy: Tensor, episodes: int) -> tuple[np.ndarray, int]:
+    def roll_out(self, policy: Tensor, episodes: int) -> tuple[np.ndarray, int]:
         """Return the first run's signals `[stage, episode, signal]`, 0 after an episode's end, and its steps."""
         running, _, _, signals = self._episodes(policy, episodes)
         return signals[:, 0].cpu().numpy(), int(running[:, 0].sum())

@@ -16,7 +16,7 @@ from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.actors import Rule
 from rpgpd_torch.models.built_in import BUILT_IN, MLP
 from rpgpd_torch.models.encoder import Encoder
-from rpgpd_torch.models.feature_map import CodeCache, FeatureMap
+from rpgpd_torch.models.feature_map import EmbeddingCache, FeatureMap
 from rpgpd_torch.models.inputs import CLIP, LEAK, History, StagedInputs, by_frame, side_inputs
 from rpgpd_torch.models.items import KEY, ItemMap
 from rpgpd_torch.spaces.actions import Actions
@@ -89,14 +89,14 @@ class Network(nn.Module):
     def rule(self, actions: Actions, device: torch.device, cached: bool) -> Rule:
         """It is moved to `device`. If `cached`, its encoder sees each distinct observation once."""
         features = FeatureMap(self.to(device).encoder, [], frozen=cached)
-        return NetworkActor(features, self.head, CodeCache(features, device), actions, self.spending).rule()
+        return NetworkActor(features, self.head, EmbeddingCache(features, device), actions, self.spending).rule()
 
 
 class NetworkActor(nn.Module):
     """The network in training, on cached embeddings. It acts in rollouts itself, unless `rule` has a faster form."""
 
     def __init__(
-        self, features: FeatureMap, head: ActorHead, cache: CodeCache, actions: Actions, spending: Spending
+        self, features: FeatureMap, head: ActorHead, cache: EmbeddingCache, actions: Actions, spending: Spending
     ) -> None:
         super().__init__()
         self.features, self.head, self.cache, self.actions, self.spending = features, head, cache, actions, spending
@@ -110,14 +110,14 @@ class NetworkActor(nn.Module):
         encoder, head = self.features.encoder, self.head
         has_usual_head = head.sizes["width"] and not (head.sizes["standardise"] or head.history or head.items)
         if isinstance(encoder, MLP) and encoder.numbers.as_given and has_usual_head:
-            return ArrayRule(encoder, self.head, self.actions, self.spending, self.on_device)
+            return NumpyActor(encoder, self.head, self.actions, self.spending, self.on_device)
         is_built_in = type(encoder) in BUILT_IN.values()
         small = is_built_in and not self.features.has_front and sum(map(torch.numel, self.parameters())) < SMALL_NETWORK
         return self.on_cpu() if small and self.cache.device.type == "cuda" else self
 
     def on_cpu(self) -> "NetworkActor":
         features, head = copy.deepcopy(self.features).cpu(), copy.deepcopy(self.head).cpu()
-        return NetworkActor(features, head, CodeCache(features, torch.device("cpu")), self.actions, self.spending)
+        return NetworkActor(features, head, EmbeddingCache(features, torch.device("cpu")), self.actions, self.spending)
 
     def on_device(self, device: torch.device) -> Rule:
         """Return the rule for a simulator there. It has no cache, whose look-ups are on the host."""
@@ -150,7 +150,7 @@ def _array(tensor: Tensor) -> np.ndarray:
     return on_host(tensor).copy()
 
 
-class ArrayRule:
+class NumpyActor:
     """The built-in MLP in NumPy, for observations that are plain numbers, and features that are not normalised again.
 
     Args:

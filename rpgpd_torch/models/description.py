@@ -6,7 +6,7 @@ from torch import nn
 
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.built_in import BUILT_IN, CNN
-from rpgpd_torch.models.encoder import Custom, Encoder, OwnFeatures, Treatment, as_module  # noqa: F401
+from rpgpd_torch.models.encoder import Custom, Encoder, Treatment
 from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.spaces.observations import Rows
 

@@ -91,7 +91,7 @@ class FeatureMap(nn.Module):
         return changed
 
 
-class CodeCache:
+class EmbeddingCache:
     """Passes each distinct observation through the frozen part once. When full, it starts again."""
 
     def __init__(self, features: FeatureMap, device: torch.device) -> None:
@@ -141,7 +141,7 @@ class CodeCache:
         self.positions.update(zip(digests, range(start, end), strict=True))
 
 
-class TrainingCoder:
+class TrainingEmbedder:
     """Turns training's observations into embeddings, and meanwhile updates and unfreezes the feature maps.
 
     Args:
@@ -152,7 +152,7 @@ class TrainingCoder:
         lengths: For a tokenizer: the number of texts seen, of those that it cut, and the tokens of the longest.
     """
 
-    def __init__(self, cache: CodeCache, maps: Sequence[FeatureMap], unfreeze_after: int | None) -> None:
+    def __init__(self, cache: EmbeddingCache, maps: Sequence[FeatureMap], unfreeze_after: int | None) -> None:
         self.cache, self.maps, self.unfreeze_after = cache, maps, unfreeze_after
         self.steps_seen = 0
         self.lengths: np.ndarray | None = None

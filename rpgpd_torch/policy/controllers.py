@@ -14,11 +14,11 @@ import torch
 from gymnasium import Space
 
 from rpgpd_torch.checks.recall import OwnController
-from rpgpd_torch.envs.actors import Act, Chooser, Controller, DeterministicRule, EnvironmentSpec, Rule, Sight
+from rpgpd_torch.envs.actors import Act, Chooser, Controller, DeterministicRule, EnvironmentSpec, Rule, TimeStep
 from rpgpd_torch.envs.reach import CONTAINERS, find_generators, global_generators, is_own, reachable
 from rpgpd_torch.envs.signals import copier
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.policy import Policy, name_of, require_compatible, rule_of, subject_names  # noqa: F401
+from rpgpd_torch.policy.policy import Policy, name_of, require_compatible, rule_of
 from rpgpd_torch.spaces.given import GivenActions
 
 # The models of these libraries take batches, so they keep no state of their own between calls.
@@ -139,46 +139,38 @@ def _may_change(part: Any) -> bool:
     return not isinstance(part, Space | FunctionType | tuple | np.dtype)
 
 
-def require_fit(policy: Policy, spec: EnvironmentSpec, name: str) -> None:
-    require_compatible(policy, name, spec.observations.space, spec.actions.space, spec.horizon, spec.spending.names)
-
-
-def require_spaces(policy: Policy, observations: Space, actions: Space, name: str) -> None:
-    require_compatible(policy, name, observations, actions)
-
-
 def _sampling(policy: Policy, rule: Rule, spec: EnvironmentSpec, random: np.random.Generator) -> Act:
     """Return what acts in one episode."""
     actions = policy.actions
     choose = Chooser(rule.rule if isinstance(rule, DeterministicRule) else rule, actions)
     columns = [spec.spending.names.index(each) for each in policy.spending.names]
 
-    def act(sight: Sight) -> Any:
-        rows, masks = policy.observations.encode([sight.observation]), None
-        if sight.mask is not None:
+    def act(timestep: TimeStep) -> Any:
+        rows, masks = policy.observations.encode([timestep.observation]), None
+        if timestep.mask is not None:
             is_alike = actions.counts == spec.actions.counts
-            masks = (sight.mask if is_alike else actions.read_mask(spec.actions.mask_by_entry(sight.mask)))[None]
+            masks = (timestep.mask if is_alike else actions.read_mask(spec.actions.mask_by_entry(timestep.mask)))[None]
         draws = random.random((1, *actions.choice_shape))
-        return actions.values(choose(rows, sight.stage, sight.totals[None, columns], draws, masks))[0]
+        return actions.values(choose(rows, timestep.stage, timestep.totals[None, columns], draws, masks))[0]
 
     return act
 
 
-def _caller(example: Any, setting: Interface, name: str) -> Callable[[Any, dict[str, Any], Sight], Any]:
+def _caller(example: Any, setting: Interface, name: str) -> Callable[[Any, dict[str, Any], TimeStep], Any]:
     """Return what calls a controller like `example`, given a place for the `state` that its predict() returns."""
     predicts = hasattr(example, "predict")
     function = example.predict if predicts else example
     if not callable(function):
         raise InputError(f"{name} takes no observation, and what it builds cannot be called. {FORMS}.")
-    extras: dict[str, Callable[[Sight, dict[str, Any]], Any]] = {
-        "stage": lambda sight, _: sight.stage,
-        "totals": lambda sight, _: dict(zip(setting.totals, sight.totals.tolist(), strict=True)),
-        "action_mask": lambda sight, _: setting.mask(sight.mask),
-        "action_masks": lambda sight, _: setting.mask(sight.mask),
+    extras: dict[str, Callable[[TimeStep, dict[str, Any]], Any]] = {
+        "stage": lambda timestep, _: timestep.stage,
+        "totals": lambda timestep, _: dict(zip(setting.totals, timestep.totals.tolist(), strict=True)),
+        "action_mask": lambda timestep, _: setting.mask(timestep.mask),
+        "action_masks": lambda timestep, _: setting.mask(timestep.mask),
     }
     if predicts:
         extras["state"] = lambda _, kept: kept.get("state")
-        extras["episode_start"] = lambda sight, _: np.array([sight.stage == 0])
+        extras["episode_start"] = lambda timestep, _: np.array([timestep.stage == 0])
         extras["deterministic"] = lambda *_: True
     _, *others = _parameters(function) or [""]
     wanted = {each: extras[each] for each in others if each in extras}
@@ -188,9 +180,9 @@ def _caller(example: Any, setting: Interface, name: str) -> Callable[[Any, dict[
         raise InputError(f"{name} needs the arguments {', '.join(_required(function))}. {FORMS}.")
 
     @torch.no_grad()
-    def call(own: Any, kept: dict[str, Any], sight: Sight) -> Any:
-        named = {each: read(sight, kept) for each, read in wanted.items()}
-        result = (own.predict if predicts else own)(*sight[: 1 + takes_stage], **named)
+    def call(own: Any, kept: dict[str, Any], timestep: TimeStep) -> Any:
+        named = {each: read(timestep, kept) for each, read in wanted.items()}
+        result = (own.predict if predicts else own)(*timestep[: 1 + takes_stage], **named)
         if predicts and isinstance(result, tuple) and len(result) == 2:
             result, kept["state"] = result
         return result

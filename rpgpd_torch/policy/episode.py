@@ -20,7 +20,7 @@ from rpgpd_torch.envs.signals import Selector, as_number
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.files import csv_text
 from rpgpd_torch.models.inputs import History
-from rpgpd_torch.policy.outputs import chances_of
+from rpgpd_torch.policy.outputs import probs_of
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.columns import Labels, Quantity, storable
 from rpgpd_torch.spaces.given import GivenActions
@@ -108,7 +108,7 @@ class Recording:
             masks = None if mask is None else [mask]
             named = self.distribution([observation], len(self.rows), masks, totals=totals, history=[past])
             done = Rows(self.actions.space).encode_exactly([action])
-            row["probability"] = float(chances_of(self.actions, named, done)[0])
+            row["probability"] = float(probs_of(self.actions, named, done)[0])
         self.pending = row
 
     def add_outcome(self, reward: Any, terminated: Any, signals: Mapping[str, Any]) -> None:

@@ -35,7 +35,7 @@ def named_outputs(actions: Actions, outputs: Tensor, masks: Tensor | None, is_fi
     return named
 
 
-def chances_of(
+def probs_of(
     actions: Actions, named: dict[str, Tensor], entries: np.ndarray, piles: tuple[np.ndarray, np.ndarray] | None = None
 ) -> np.ndarray:
     """Return each action's probability, `[n]`, from its `entries` `[n, entry]`. It is 0 outside the space.

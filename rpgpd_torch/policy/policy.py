@@ -1,6 +1,8 @@
 """The policy that users keep: raw observations in, probabilities or an action out."""
 
 import copy
+import hashlib
+import json
 import operator
 import os
 import warnings
@@ -19,7 +21,7 @@ from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.actors import DeterministicRule, Rule
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.files import pack, weights_hash, write_atomically
+from rpgpd_torch.files import pack, write_atomically
 from rpgpd_torch.finite.model import Model
 from rpgpd_torch.models.actor import Network
 from rpgpd_torch.models.inputs import History
@@ -301,7 +303,7 @@ def policy_hash(policy: Policy) -> str:
 
 def hash_of(actions: dict[str, Any], horizon: int, is_deterministic: bool, weights: dict[str, Tensor]) -> str:
     facts = [actions, horizon, "deterministic"] if is_deterministic else [actions, horizon]
-    return weights_hash(facts, weights)
+    return _weights_hash(facts, weights)
 
 
 def name_of(given: Any) -> str:
@@ -369,3 +371,11 @@ def rule_of(policy: Policy, device: torch.device, *, cached: bool) -> Rule:
     """A network is moved to `device`. If `cached`, its encoder sees each distinct observation once."""
     rule = policy.network.rule(policy.actions, device, cached)
     return DeterministicRule(rule) if policy.actions.is_deterministic else rule
+
+
+def _weights_hash(facts: Any, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(json.dumps(facts).encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(name.encode())
+        digest.update(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()

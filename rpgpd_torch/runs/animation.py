@@ -8,7 +8,7 @@ import gymnasium as gym
 import torch
 from PIL import Image
 
-from rpgpd_torch.envs.copies import Source
+from rpgpd_torch.envs.copies import Copies
 from rpgpd_torch.envs.sampler import Pool, Sampler
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import write_atomically
@@ -53,14 +53,14 @@ class _Filmed(gym.Wrapper):
 
 
 def write_animation(run: SavedRun, path: Path) -> None:
-    problem = run.problem
-    env = problem.source.take(1)[0] if problem.source else None
+    problem = run.source
+    env = problem.env.pool.source.take(1)[0] if problem.env else None
     if not isinstance(env, gym.Env) or "rgb_array" not in env.metadata.get("render_modes", ()):
         raise InputError("the environment cannot draw: 'rgb_array' is not among its metadata['render_modes'].")
     mode, filmed = env.unwrapped.render_mode, _Filmed(env)
-    pool = Pool(Source(lambda: filmed, filmed, 1, owned=False), problem.spec)
+    pool = Pool(Copies(lambda: filmed, filmed, 1, owned=False), problem.spec)
     sampler = Sampler(pool, problem.constraints, stream(run.config.seed, Stream.EVALUATING, 1))
-    sampler.play(rule_of(run.policy, torch.device("cpu"), cached=False), 1, keep=False)
+    sampler.roll_out(rule_of(run.policy, torch.device("cpu"), cached=False), 1, keep=False)
     env.unwrapped.render_mode = mode
     content, (first, *rest) = io.BytesIO(), filmed.frames
     milliseconds = max(1000 * filmed.stride / (env.metadata.get("render_fps") or 10), 20)

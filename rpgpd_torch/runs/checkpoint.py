@@ -10,6 +10,7 @@ from torch import Tensor
 from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, pack, unpack, write_atomically
+from rpgpd_torch.policy.old_policies import migrated
 from rpgpd_torch.runs import old_checkpoints
 from rpgpd_torch.runs.layout import entries, require_layout
 from rpgpd_torch.runs.network_transfer import go_on_from
@@ -60,7 +61,7 @@ class Checkpoint:
             for name, part in parts.items():
                 restore(part, state[name])
             if self.has_old_network:
-                go_on_from(run.algorithm, loop_of(self.state), restore, [*range(1 + len(run.problem.constraints))])
+                go_on_from(run.algorithm, loop_of(self.state), restore, [*range(1 + len(run.source.constraints))])
         except (RuntimeError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"the checkpoint does not fit the config or the features given: {error}") from error
 
@@ -93,7 +94,7 @@ def read_checkpoint(directory: Path) -> Checkpoint | None:
                     old_checkpoints.migrate(header, tensors)
                 except (KeyError, IndexError, TypeError, ValueError) as error:
                     raise InputError(f"the checkpoint {path} does not fit its own format: {error}") from error
-                return Checkpoint(header["version"], header["policy"], header["state"], tensors, damaged)
+                return Checkpoint(header["version"], migrated(header["policy"]), header["state"], tensors, damaged)
     if faults:
         raise InputError("\n".join([*faults, "No whole checkpoint is left. Remove them to start this run again."]))
     return None

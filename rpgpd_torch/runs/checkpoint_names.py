@@ -19,7 +19,7 @@ from rpgpd_torch.algorithms.tabular.multipliers import Dual, RunningTotals
 from rpgpd_torch.algorithms.tabular.replay import CountReplay
 from rpgpd_torch.algorithms.tabular.sampling import ModelCollector
 from rpgpd_torch.algorithms.tabular.schedule import PaperSchedule, TableSchedule
-from rpgpd_torch.models.feature_map import CodeCache, FeatureMap, TrainingCoder
+from rpgpd_torch.models.feature_map import EmbeddingCache, FeatureMap, TrainingEmbedder
 from rpgpd_torch.runs.curves import Curves
 from rpgpd_torch.runs.run import Run
 
@@ -52,7 +52,7 @@ STATE: dict[type, dict[str, str]] = {
         "seconds": "seconds",
         "trials": "trials",
         "kept_data": "kept_data",
-        "warm_up": "problem.warm_up",
+        "warm_up": "source.warm_up",
     },
     Curves: _names("sums", "episodes", "plotted_episodes", "plotted_progress"),
     TrainingCosts: _names("total", "best", "jump", "pressed", "estimate", "multipliers", "episodes")
@@ -83,7 +83,7 @@ STATE: dict[type, dict[str, str]] = {
     Replay: _names("columns", "low", "high", "masked", "grading")
     | _names(seen="coder.steps_seen", cache="coder.cache", text_lengths="coder.lengths"),
     Grading: _names("means", "weight"),
-    CodeCache: _names("digests", "table"),
+    EmbeddingCache: _names("digests", "table"),
     FeatureMap: _names("frozen", "calibrated"),
     Caution: _names("imitated", "level", "spread", "held_sum", "held_episodes", "trust", "calm"),
     RareCostModel: _names("is_rare", descent="optimiser"),
@@ -91,5 +91,5 @@ STATE: dict[type, dict[str, str]] = {
     Totals: _names("mean", "gain", "covariance", "low", "high", "batches"),
     # Logs are read again, so none of their rows is stored.
     OfflineAlgorithm: _names("fitted_margins", replay="replay.coder", slowing="critic_lr_factor") | _NETWORKS,
-    TrainingCoder: _names("cache", text_lengths="lengths"),
+    TrainingEmbedder: _names("cache", text_lengths="lengths"),
 }

@@ -9,8 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from rpgpd_torch.algorithms.algorithm import Metrics
 from rpgpd_torch.algorithms.bank import Bank
-from rpgpd_torch.algorithms.metrics import Metrics
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import quiet
 from rpgpd_torch.finite import evaluation

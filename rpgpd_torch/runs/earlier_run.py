@@ -15,11 +15,11 @@ from rpgpd_torch.config.files import CONFIG_FILE, load_config
 from rpgpd_torch.config.schema import Config, ConstraintConfig
 from rpgpd_torch.envs.wrappers import Horizon, horizon_of
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.file import migrated
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
-from rpgpd_torch.runs.fingerprint import Fingerprint
 from rpgpd_torch.runs.from_logs import restated
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.fingerprint import Fingerprint
+from rpgpd_torch.sources.simulator import Simulator
+from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike, rebuild_space
 
 # The keys that decide which weights there are. A new run takes them over, and cannot change them.
@@ -49,7 +49,6 @@ class EarlierRun:
         checkpoint = read_checkpoint(path)
         if checkpoint is None:
             raise InputError(f"start_from: the run {path} has no checkpoint. Resume it first.")
-        checkpoint = replace(checkpoint, policy=migrated(checkpoint.policy))
         return cls(path, load_config(path / CONFIG_FILE), checkpoint, Fingerprint.read(path))
 
     def shaped_alike(self, config: Config) -> Config:
@@ -94,7 +93,7 @@ class EarlierRun:
             )
         return horizon_of(env, steps)
 
-    def fitted_to(self, problem: Problem) -> Self:
+    def fitted_to(self, problem: Simulator) -> Self:
         """Refuse other spaces than this run's. Logs have none of their own, so such a run is restated in them."""
         if self.config.logs:
             return replace(self, checkpoint=restated(self.checkpoint, problem.observations.space, problem.actions))
@@ -113,7 +112,7 @@ class EarlierRun:
         kinds = [_kind(each) for each in self.config.constraints]
         return [0, *(1 + kinds.index(_kind(each)) if _kind(each) in kinds else None for each in config.constraints)]
 
-    def data_holds(self, problem: Problem, config: Config) -> bool:
+    def data_holds(self, problem: Source, config: Config) -> bool:
         """Whether the simulator and every new signal are shown to be the ones that the earlier data came from."""
         columns, before = [each for each in self.columns(config) if each is not None], self.fingerprint
         same_limits = problem.spending.describe() == self.checkpoint.policy["limits"]
@@ -130,8 +129,9 @@ class EarlierRun:
             return False
         if references.UNNAMED not in names[0] and self.config.env_kwargs != config.env_kwargs:
             return False
+        assert isinstance(problem, Simulator)
         with problem.in_use(before.stages):
-            now = Fingerprint.of(problem)
+            now = problem.fingerprint()
         before = before.of_signals(columns)
         return before.can_compare(now) and not any(before.differences(now, [each.name for each in config.constraints]))
 

@@ -17,8 +17,7 @@ from rpgpd_torch.models.inputs import CLIP
 from rpgpd_torch.policy.episode import columns_of
 from rpgpd_torch.runs.checkpoint import Checkpoint
 from rpgpd_torch.runs.layout import entries
-from rpgpd_torch.spaces.actions import Actions
-from rpgpd_torch.spaces.axes import Axes, read_actions
+from rpgpd_torch.spaces.actions import Actions, Axes, read_actions
 from rpgpd_torch.spaces.columns import Labels, plain
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
 from rpgpd_torch.spaces.leaves import leaves_of

@@ -75,8 +75,8 @@ def require_layout(stored: dict[str, Any], new: dict[str, Any], run: Run, absent
             fault = _value_fault(value, new[path]) if form is None else _tensor_fault(value, form, sizes)
         if fault:
             raise InputError(f"its entry {path} {fault}.")
-    if not 0 < sizes.get("stages", 1) <= run.problem.horizon:
-        raise InputError(f"it has {sizes['stages']} stages, but the horizon is {run.problem.horizon}.")
+    if not 0 < sizes.get("stages", 1) <= run.source.horizon:
+        raise InputError(f"it has {sizes['stages']} stages, but the horizon is {run.source.horizon}.")
 
 
 def _tensor_fault(value: Any, form: Form, sizes: dict[str, int]) -> str | None:
@@ -115,7 +115,7 @@ def _moments(stored: dict[str, Any], new: dict[str, Any]) -> dict[str, Form]:
 
 
 def _of_table(run: Run, new: dict[str, Any]) -> dict[str, Form]:
-    problem = run.problem
+    problem = run.source
     if not problem.tabular:
         return {}
 
@@ -140,7 +140,7 @@ def _of_table(run: Run, new: dict[str, Any]) -> dict[str, Form]:
 
 
 def _of_network(run: Run, stored: dict[str, Any]) -> dict[str, Form]:
-    problem, actor, floats = run.problem, run.algorithm.actor, (torch.float32,)
+    problem, actor, floats = run.source, run.algorithm.actor, (torch.float32,)
     if not isinstance(actor, NetworkActor):
         return {}
     actions, width = problem.actions, problem.observations.width

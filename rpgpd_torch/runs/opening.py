@@ -32,8 +32,8 @@ from rpgpd_torch.runs.recorder import Recorder
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.take_over import take_over
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals
-from rpgpd_torch.sources.logs import LoggedProblem
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.logs import LoggedSource
+from rpgpd_torch.sources.simulator import Simulator
 from rpgpd_torch.sources.source import Source, Stored, distinct
 
 Opened = tuple[Run, Recorder | None]
@@ -62,7 +62,7 @@ def begin(
             raise InputError("start_from continues one policy, so runs must be 1.")
         earlier = EarlierRun.open(Path(config.start_from), directory.path if directory else None)
         config = earlier.shaped_alike(config)
-        problem = Problem(given, constraints, config, partial(earlier.horizon_for, config.horizon))
+        problem = Simulator(given, constraints, config, partial(earlier.horizon_for, config.horizon))
         earlier = earlier.fitted_to(problem)
         run = open_run(problem, config, objects, earlier.checkpoint)
         take_over(run, earlier, config)
@@ -121,7 +121,7 @@ def open_run(
 
 def source_type(given: EnvSource | Logs) -> type[Source]:
     """Return the kind of source for what a user gives as `env`. Nothing else tells them apart."""
-    return LoggedProblem if isinstance(given, Logs) else Problem
+    return LoggedSource if isinstance(given, Logs) else Simulator
 
 
 def open_given(config: Config) -> EnvSource | Logs:

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from rpgpd_torch.algorithms.algorithm import Metrics
 from rpgpd_torch.algorithms.bank import Bank
-from rpgpd_torch.algorithms.metrics import Metrics
 from rpgpd_torch.algorithms.settings import MethodSettings, PaperRates
 from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.certificate import Certificate
@@ -23,15 +23,15 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, read_json, write_json
 from rpgpd_torch.finite.solution import ExactSolution, Saddle
 from rpgpd_torch.policy.export import is_export
-from rpgpd_torch.policy.file import describe_policy, save_policy
-from rpgpd_torch.policy.policy import policy_hash
+from rpgpd_torch.policy.file import save_policy
+from rpgpd_torch.policy.policy import describe_policy, policy_hash
 from rpgpd_torch.runs.checkpoint import Checkpoint, write_checkpoint
 from rpgpd_torch.runs.curves import Curves, EventWriter
 from rpgpd_torch.runs.directory import SUMMARY_FILE, SUMMARY_VERSION, RunDirectory, read_summary
-from rpgpd_torch.runs.fingerprint import Fingerprint, as_literals
 from rpgpd_torch.runs.interrupts import deferred_interrupts
 from rpgpd_torch.runs.report import REPORT_FILE, write_report
 from rpgpd_torch.runs.run import Run
+from rpgpd_torch.sources.fingerprint import Fingerprint, as_literals
 
 ANIMATION_FILE = "episode.gif"
 SUPERSEDED_FOLDER = "superseded"
@@ -55,7 +55,7 @@ class Recorder:
 
     def __init__(self, directory: RunDirectory, run: Run, checkpoint: Checkpoint | None = None) -> None:
         self.directory, self.run = directory, run
-        problem = run.problem
+        problem = run.source
         saddle = _fixed_point(problem.solution, run.settings) if problem.solution else None
         self.bank = run.algorithm.baseline.bank if run.algorithm.baseline else None
         self.curves = Curves(problem.constraints, problem.solution, saddle, run.log_table, self.bank)
@@ -86,7 +86,7 @@ class Recorder:
                 with closing(events), deferred_interrupts() as raise_if_asked:
                     yield partial(self._update, events, raise_if_asked)
             except Exception:
-                if self.run.spent.updates or self.run.problem.accounts.stopped_by:
+                if self.run.spent.updates or self.run.source.accounts.stopped_by:
                     with suppress(OSError):  # The error in hand says more.
                         self._write_accounts()
                 elif is_new:
@@ -102,7 +102,7 @@ class Recorder:
                 f"the value of '{path}' must be a number, text, or a list, tuple or dict of those, so that the run can "
                 f"store it for a resume; found {value!r}."
             )
-        self.run.problem.set_attr(path, value)
+        self.run.source.set_attr(path, value)
         self.curves.solution = None
 
     def write_config(self, config: Config) -> None:
@@ -116,7 +116,7 @@ class Recorder:
         """Write what follows from the checkpoint, the policy and the summary, unless they are up to date."""
         path, policy, summary = self.directory.path, self.run.policies[0], versioned_summary(self.run)
         name = policy_hash(policy)
-        fingerprint = self.fingerprint and self.fingerprint.with_attributes(self.run.problem)
+        fingerprint = self.fingerprint and self.fingerprint.with_attributes(self.run.source)
         certified = self.run.certificate and self.run.certificate.policy
         with self.directory.held():
             if fingerprint is not None and fingerprint != self.written_fingerprint:
@@ -157,7 +157,7 @@ class Recorder:
         events.flush()
         set_aside_stale_files(self.directory.path)
         if self.fingerprint is None:
-            self.fingerprint = self.written_fingerprint = Fingerprint.of(self.run.problem)
+            self.fingerprint = self.written_fingerprint = self.run.source.fingerprint()
             self.fingerprint.write(self.directory.path)
             if self.run.trials:  # They were tried before the run had a directory to count them in.
                 count_attempt(self.directory.path, self.run.trials, more=0)
@@ -169,13 +169,13 @@ class Recorder:
         self.write_results()
 
     def _write_accounts(self) -> None:
-        write_json(self.directory.path / ACCOUNTS_FILE, ACCOUNTS_VERSION, self.run.problem.accounts)
+        write_json(self.directory.path / ACCOUNTS_FILE, ACCOUNTS_VERSION, self.run.source.accounts)
 
     def _restore_accounts(self) -> None:
         """A run of format 1 or 2 has none, and so counts from here on."""
         path = self.directory.path / ACCOUNTS_FILE
         if stored := read_json(path, ACCOUNTS_VERSION, Accounts, "Remove it to count from here on."):
-            vars(self.run.problem.accounts).update(vars(stored))
+            vars(self.run.source.accounts).update(vars(stored))
 
     def _write_slack(self, bank: Bank) -> None:
         slack = _Slack(bank.episodes, bank.balance.tolist(), bank.lowest.tolist(), bank.largest.tolist())

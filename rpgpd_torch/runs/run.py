@@ -5,14 +5,15 @@ from typing import Any
 
 from torch import Tensor
 
-from rpgpd_torch.algorithms.allowance import Allowance, Spent
+from rpgpd_torch.algorithms.algorithm import Figures, Metrics, TrainingCosts, gather_metrics
 from rpgpd_torch.algorithms.build import OwnCode, build_algorithm
-from rpgpd_torch.algorithms.metrics import Figures, Metrics, TrainingCosts, gather_metrics
+from rpgpd_torch.algorithms.rollouts import Allowance, Spent
 from rpgpd_torch.algorithms.settings import choose_device, resolve
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.config.schema import Amount, Config
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.policy import Masking, Policy, log_table
+from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.actions import holds_mask
 from rpgpd_torch.streams import Stream, stream
 
@@ -31,12 +32,12 @@ class Run:
     """
 
     def __init__(
-        self, problem: Any, config: Config, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
+        self, source: Source, config: Config, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
     ) -> None:
-        self.problem, self.runs, self.baseline = problem, runs, own.baseline
-        self.device = choose_device(config.device, problem.table_size and runs * problem.table_size, own.features)
-        self.settings = resolve(config, problem)
-        self.algorithm = build_algorithm(problem, self.settings, runs, own, encoder, self.device)
+        self.source, self.runs, self.baseline = source, runs, own.baseline
+        self.device = choose_device(config.device, source.table_size and runs * source.table_size, own.features)
+        self.settings = resolve(config, source)
+        self.algorithm = build_algorithm(source, self.settings, runs, own, encoder, self.device)
         self.config = config.model_copy(update=self.settings.as_keys())
         if self.algorithm.own_amount and not config.given():
             self.config = self.config.model_copy(update=self.algorithm.own_amount.given())
@@ -54,11 +55,11 @@ class Run:
         """Return the allowance for that much `more`. Without an amount, go on with the latest up to the config's."""
         if self.algorithm.own_amount and any(each.steps or each.episodes for each in (more, self.config)):
             raise InputError("logs have no steps or episodes to allow. Give no amount, and the run chooses its own.")
-        problem, settings = self.problem, self.settings
+        source, settings = self.source, self.settings
         amount, start = (more, replace(self.spent)) if more.given() else (self._left(), self.spent_before)
         # A network with discrete actions gets no head start from a baseline: only its bonus leads away from that.
-        from_baseline = settings.baseline and (problem.tabular or problem.actions.continuous)
-        allowance = Allowance.of(amount, start, settings, problem.copies, bool(settings.start_from or from_baseline))
+        from_baseline = settings.baseline and (source.tabular or source.actions.continuous)
+        allowance = Allowance.of(amount, start, settings, source.copies, bool(settings.start_from or from_baseline))
         self.spent_before, self.config = start, self.config.model_copy(update=dict(allowance.total))
         return allowance
 
@@ -90,13 +91,13 @@ class Run:
     @property
     def policies(self) -> list[Policy]:
         """A frozen copy of each run's policy."""
-        problem, updates = self.problem, self.spent.updates
+        source, updates = self.source, self.spent.updates
         if self._snapshot is None or self._snapshot[0] != updates:
             replay = self.algorithm.replay
-            in_observation = problem.spec.use_masks and holds_mask(problem.observations.space)
+            in_observation = source.spec.use_masks and holds_mask(source.observations.space)
             masking = Masking(replay.masked, replay.needs_masks, in_observation)
-            interface = problem.observations, problem.actions, problem.horizon, masking, self.settings.stationary
-            policies = [Policy(each, *interface, problem.origin) for each in self.algorithm.actor.networks()]
+            interface = source.observations, source.actions, source.horizon, masking, self.settings.stationary
+            policies = [Policy(each, *interface, source.origin) for each in self.algorithm.actor.networks()]
             for run, policy in enumerate(policies):
                 policy.draws.start(stream(self.settings.seed, Stream.ACTING, updates, run))
             self._snapshot = updates, policies
@@ -104,19 +105,19 @@ class Run:
 
     def log_table(self, run: int = 0) -> Tensor:
         """Return a run's log-probabilities, `[stage, action, state]`, for a known model."""
-        return log_table(self.policies[run], self.problem.require_solution().model)
+        return log_table(self.policies[run], self.source.require_solution().model)
 
     def exact(self, run: int = 0) -> dict[str, Any] | None:
         """Return a run's exact figures, if the model is known."""
-        return self.problem.exact(self.policies[run])
+        return self.source.exact(self.policies[run])
 
     def summary(self) -> dict[str, Any]:
-        names = [each.name for each in self.problem.constraints]
+        names = [each.name for each in self.source.constraints]
         start = {"start_from": self.settings.start_from, "kept_data": self.kept_data}
         return {
             **self.spent.counts(),
             "seconds": self.seconds,
-            **self.problem.figures(),
+            **self.source.figures(),
             **(start if self.settings.start_from else {}),
             "features": self.settings.features or getattr(self.settings, "pretrained", None),
             "kappa": self.algorithm.kappa,

@@ -16,8 +16,7 @@ from rpgpd_torch.certification.trial import Trial
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import Config, ConstraintConfig
-from rpgpd_torch.policy.file import describe_policy
-from rpgpd_torch.policy.policy import policy_hash
+from rpgpd_torch.policy.policy import describe_policy, policy_hash
 from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.changes import EVALUATED, EVALUATED_ON_DATA, require_read
 from rpgpd_torch.runs.checkpoint import read_checkpoint
@@ -36,7 +35,7 @@ class SavedRun:
         config: The run's own, with any overrides.
 
     Attributes:
-        problem: The source that the `config` names.
+        source: The source that the `config` names.
         trained_on: Where its data is fixed, the source as training had it: it is shown to be the same data.
     """
 
@@ -51,14 +50,14 @@ class SavedRun:
             require_read(self.saved, config, EVALUATED_ON_DATA, f"evaluate on {kind.key}")
             self.trained_on = kind.reopened(given, open_constraints(self.saved), self._as_saved, stored)
             stored = stored._replace(fingerprint=None)  # It is of the saved constraints' signals.
-        self.problem = kind.reopened(given, open_constraints(config), config, stored)
+        self.source = kind.reopened(given, open_constraints(config), config, stored)
         for name, value in from_literals(stored.fingerprint.attributes if stored.fingerprint else {}).items():
-            self.problem.set_attr(name, value)
-        self.problem.require_fit(self.policy)  # Before it is drawn, or an attempt is counted.
+            self.source.set_attr(name, value)
+        self.source.require_fit(self.policy)  # Before it is drawn, or an attempt is counted.
 
     def certify(self, seed: int | None, progress: Progress, overrides: Sequence[str] = ()) -> Certificate:
         """Without a `seed`, each call plays new episodes. A further trial is advised with the same `overrides`."""
-        source, config, summary = self.problem, self.config, self.summary
+        source, config, summary = self.source, self.config, self.summary
         attempt, is_counted = self._count_attempt()
         records = [CostRecord(**summary["training"].get(each.name, {})) for each in source.constraints]
         kept = [each for each in overrides if not each.startswith(("seed=", "certificate.episodes="))]

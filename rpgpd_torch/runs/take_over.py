@@ -49,7 +49,7 @@ def retimed(earlier: dict[str, Tensor], layer: str, clock: Tensor, spending: int
 
 
 def take_over(run: Run, earlier: EarlierRun, config: Config) -> None:
-    checkpoint, problem = earlier.checkpoint, run.problem
+    checkpoint, problem = earlier.checkpoint, run.source
     if problem.tabular != (checkpoint.policy["encoder"] is None):
         kinds = ("a table", "a network")[:: -1 if problem.tabular else 1]
         raise InputError(f"start_from: the run {earlier.path} learnt {kinds[0]}, but this problem gets {kinds[1]}.")

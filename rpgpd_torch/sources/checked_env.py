@@ -16,17 +16,17 @@ from scipy import stats
 from rpgpd_torch.certification.bounds import sample_means
 from rpgpd_torch.certification.certificate import Certificate, Comparison
 from rpgpd_torch.certification.trial import Evidence, Outcomes, PairedBaseline, Trial
-from rpgpd_torch.checks.audit import Audit, Played
+from rpgpd_torch.checks.audit import Audit, TrialBatch
 from rpgpd_torch.checks.order import depends_on_order
 from rpgpd_torch.checks.recall import MEMORY, OwnController
 from rpgpd_torch.checks.replays import MOST_STAGES
 from rpgpd_torch.config.schema import Settings
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.actors import Actor, Controller, Log, Replay, Request, UniformRule, copies_at_once
+from rpgpd_torch.envs.actors import Actor, Controller, Replay, Request, Status, UniformRule, copies_at_once
 from rpgpd_torch.envs.adapters import autoreset_mode, is_batched_simulator, resets_itself
 from rpgpd_torch.envs.findings import FIRSTS_UNKNOWN, ORDERED, SHORT_FIRSTS, EnvironmentWarning
 from rpgpd_torch.envs.reach import is_own
-from rpgpd_torch.envs.sampler import Accounts, Player, Pool, Sampler
+from rpgpd_torch.envs.sampler import Accounts, Pool, Runner, Sampler
 from rpgpd_torch.envs.wrappers import Horizon, Registered, layers
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import InputError
@@ -87,7 +87,7 @@ class CheckedEnv:
         self.are_seeded_apart = not (self.is_batched or has_own_code)
 
     @cached_property
-    def player(self) -> Player:
+    def runner(self) -> Runner:
         """Plays where the settings say: in this process, or on workers."""
         settings = self.settings
         if not settings.workers:
@@ -96,10 +96,10 @@ class CheckedEnv:
 
     @cached_property
     def audit(self) -> Audit:
-        return Audit(self.player, self._add_check)
+        return Audit(self.runner, self._add_check)
 
-    def _add_check(self, played: Episodes, log: Log) -> None:
-        self.accounts.add_check(played, log)
+    def _add_check(self, played: Episodes, status: Status) -> None:
+        self.accounts.add_check(played, status)
         if self.settings.overspend and len(played.lengths):
             self.checked.append(replace(played, observations=played.observations[:0].copy()))
 
@@ -163,8 +163,8 @@ class CheckedEnv:
             ours, theirs, paired = TrialEpisodes(self, actor, trial.draws, per_sample), None, None
             if baseline:
                 theirs = TrialEpisodes(self, baseline, same_seed, per_sample)
-                paired = PairedBaseline(theirs.play, Comparison(baseline.name, self.settings.reward_range))
-            certificate = trial.run(ours.play, self.constraints, self.pool.spec, per_sample, paired)
+                paired = PairedBaseline(theirs.roll_out, Comparison(baseline.name, self.settings.reward_range))
+            certificate = trial.run(ours.roll_out, self.constraints, self.pool.spec, per_sample, paired)
             if ours.are_confirmed() and (theirs is None or theirs.are_confirmed()) and ours.are_independent():
                 return _with_remarks(certificate, ours, theirs)
 
@@ -198,24 +198,26 @@ class CheckedSampler(Sampler):
         self,
         env: CheckedEnv,
         seed: np.random.SeedSequence,
-        record: Callable[[Episodes, Log], None],
+        record: Callable[[Episodes, Status], None],
         may_fail: float = TRIAL_FAILURES,
     ) -> None:
-        super().__init__(env.player, env.constraints, seed, max(may_fail, env.settings.skip_failures))
+        super().__init__(env.runner, env.constraints, seed, max(may_fail, env.settings.skip_failures))
         self.env, self.record = env, record
 
-    def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def _roll_out(
+        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
+    ) -> tuple[Episodes, Status]:
         time, findings = self.env.time, self.env.audit.findings
-        played, log = self.player.play(rule, seeds, draws, request)
-        self.record(played, log)
-        for doubt in sorted(log.doubts):
+        played, status = self.runner.roll_out(rule, seeds, draws, request)
+        self.record(played, status)
+        for doubt in sorted(status.doubts):
             findings.doubt(doubt)
         # An environment that is made by its id has had its time limit taken off.
-        should_end = time.source != "given" and not isinstance(self.player.source.make, Registered)
-        if log.cut and should_end and not request.stages:
+        should_end = time.source != "given" and not isinstance(self.runner.source.make, Registered)
+        if status.cut and should_end and not request.stages:
             findings.doubt(NOT_WHOLE.format(time))
         findings.announce()
-        return played, log
+        return played, status
 
 
 class TrialSampler(CheckedSampler):
@@ -228,17 +230,19 @@ class TrialSampler(CheckedSampler):
     def __init__(self, env: CheckedEnv, seed: np.random.SeedSequence) -> None:
         super().__init__(env, seed, env.accounts.add_trial)
         findings = env.audit.findings
-        self.player = env.player if findings.seeded else env.pool
+        self.runner = env.runner if findings.seeded else env.pool
         self.width = 1 if findings.counters or not findings.seeded else None
-        self.ends: list[Played] = []
+        self.ends: list[TrialBatch] = []
 
-    def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def _roll_out(
+        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
+    ) -> tuple[Episodes, Status]:
         given = rule.actions if isinstance(rule, Controller) else None
-        play = partial(super()._play, rule, seeds, draws, request._replace(width=self.width))
-        played, log = play()
+        roll_out = partial(super()._roll_out, rule, seeds, draws, request._replace(width=self.width))
+        played, status = roll_out()
         if len(played.lengths):
-            self.ends[1:] = [Played(seeds[~log.lost], played, lambda: play()[0], given)]
-        return played, log
+            self.ends[1:] = [TrialBatch(seeds[~status.lost], played, lambda: roll_out()[0], given)]
+        return played, status
 
 
 class TrialEpisodes:
@@ -259,7 +263,7 @@ class TrialEpisodes:
         self.lowest, self.highest = (np.full(self.totals.shape[1], each) for each in (np.inf, -np.inf))
         self.first_failure, self.cut, self.warm_up = "", False, env.warm_up
 
-    def play(self, episodes: int) -> Outcomes:
+    def roll_out(self, episodes: int) -> Outcomes:
         """Return the next episodes. One that failed keeps its place, with totals of NaN."""
         if (missing := self.used + episodes - len(self.totals)) > 0:
             self._add((missing + -missing % self.at_once) // self.sampler.stride)
@@ -323,18 +327,18 @@ class TrialEpisodes:
         return [Replay(first, partial(again, seed)) for seed in range(REPLAYS) if len(first := again(seed, None))]
 
     def _add(self, episodes: int) -> None:
-        played, log = self.sampler.attempt(self.rule, episodes, Request(keep=False, warm_up=self.warm_up))
-        if log.lost.all() and not np.isfinite(self.totals).any():
-            raise self.sampler.error(log.failures[0])
+        played, status = self.sampler.attempt(self.rule, episodes, Request(keep=False, warm_up=self.warm_up))
+        if status.lost.all() and not np.isfinite(self.totals).any():
+            raise self.sampler.error(status.failures[0])
         totals, lengths = np.full((episodes, self.totals.shape[1]), np.nan), np.zeros(episodes, int)
         if len(played.lengths):
-            totals[~log.lost], lengths[~log.lost] = played.totals(), played.lengths
+            totals[~status.lost], lengths[~status.lost] = played.totals(), played.lengths
             self.lowest = np.minimum(self.lowest, played.signals.min(0))
             self.highest = np.maximum(self.highest, played.signals.max(0))
         self.totals = np.concatenate([self.totals, totals.repeat(self.sampler.stride, axis=0)])
         self.lengths = np.concatenate([self.lengths, lengths.repeat(self.sampler.stride)])
-        self.first_failure = self.first_failure or "".join(map(str, log.failures[:1])).rstrip(".")
-        self.cut |= log.cut
+        self.first_failure = self.first_failure or "".join(map(str, status.failures[:1])).rstrip(".")
+        self.cut |= status.cut
 
 
 def _with_remarks(certificate: Certificate, ours: TrialEpisodes, theirs: TrialEpisodes | None) -> Evidence:

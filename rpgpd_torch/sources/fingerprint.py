@@ -1,10 +1,9 @@
 """What a run's source and signals do, recorded so that a resume can tell whether they have changed."""
 
 import ast
-import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from types import FunctionType
@@ -18,8 +17,7 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.reach import ASSIGNMENTS, instructions_of, is_own, reachable, variables_of
 from rpgpd_torch.envs.signals import keeps_state
 from rpgpd_torch.envs.wrappers import Horizon, horizon_of, layers, members
-from rpgpd_torch.errors import require_version
-from rpgpd_torch.files import DamagedFileError, write_atomically
+from rpgpd_torch.files import read_json, write_json
 from rpgpd_torch.finite import evaluation
 from rpgpd_torch.finite.model import Model
 from rpgpd_torch.sources.checked_env import CheckedEnv
@@ -68,10 +66,6 @@ class Fingerprint:
     logs: str | None = None
 
     @classmethod
-    def of(cls, source: Any) -> "Fingerprint":
-        return source.fingerprint()
-
-    @classmethod
     def of_simulator(
         cls, env: CheckedEnv | None, model: Model | None, constraints: Sequence[Constraint], time: Horizon
     ) -> Self:
@@ -100,21 +94,11 @@ class Fingerprint:
     @classmethod
     def read(cls, directory: Path) -> Self | None:
         """Return None for a run of format 1, or one that stopped before its first checkpoint."""
-        path = directory / FINGERPRINT_FILE
-        if not path.exists():
-            return None
-        try:
-            values = json.loads(path.read_bytes())
-            version = values.pop("version")
-            found = cls(**values) if version in (1, FINGERPRINT_VERSION) else None
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise DamagedFileError(path, f"{error}. Remove it to go on without this check.") from error
-        require_version(path, version, FINGERPRINT_VERSION)
-        return found
+        advice = "Remove it to go on without this check."
+        return read_json(directory / FINGERPRINT_FILE, FINGERPRINT_VERSION, cls, advice)
 
     def write(self, directory: Path) -> None:
-        values = {"version": FINGERPRINT_VERSION, **asdict(self)}
-        write_atomically(directory / FINGERPRINT_FILE, json.dumps(values) + "\n")
+        write_json(directory / FINGERPRINT_FILE, FINGERPRINT_VERSION, self)
 
     def of_signals(self, columns: list[int]) -> "Fingerprint":
         """Return the fingerprint with these signals alone, in this order."""

@@ -21,11 +21,10 @@ from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.controllers import name_of
-from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.policy.policy import Policy, name_of, require_compatible
 from rpgpd_torch.sources.fingerprint import Fingerprint
 from rpgpd_torch.sources.source import PLAYING, Source, Stored, first_changed
-from rpgpd_torch.spaces.axes import read_actions
+from rpgpd_torch.spaces.actions import read_actions
 from rpgpd_torch.spaces.description import rebuild_space
 from rpgpd_torch.spaces.observations import Rows
 
@@ -40,7 +39,7 @@ PROBED = 32
 NOT_PLAYED = "logs take no {}: nothing is played, and all held-out episodes are compared with the logger."
 
 
-class LoggedProblem(Source):
+class LoggedSource(Source):
     """What `read_logs` returns, with constraints.
 
     Attributes:
@@ -166,12 +165,8 @@ class LoggedProblem(Source):
 
     def require_fit(self, policy: Policy) -> None:
         name, logs = f"the {name_of(policy)}", self.logs
-        if self.horizon > policy.horizon and not policy.stationary:
-            raise InputError(f"{name} acts for {policy.horizon} steps, but the horizon is {self.horizon}. Lower it.")
-        if not set(policy.spending.names) <= set(self.spending.names):
-            raise InputError(
-                f"{name} sees the totals of {policy.spending.names}. Each needs a budget on single episodes."
-            )
+        spaces = policy.observations.space, policy.actions.space  # The columns are matched to them by name.
+        require_compatible(policy, name, *spaces, self.horizon, self.spending.names)
         if policy.masking.needed and not policy.masking.in_observation:
             raise InputError(f"{name} needs action masks, which logs do not have. Put the mask in its observation.")
         if policy.actions.shares:

@@ -18,9 +18,8 @@ from rpgpd_torch.checks.replays import MOST_STAGES
 from rpgpd_torch.config import references
 from rpgpd_torch.config.schema import EnvConfig, Settings, validate
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.actors import Actor, Controller, EnvironmentSpec, Failure, Log, Request
-from rpgpd_torch.envs.copies import EnvSource, open_source, require_enforceable, total_memory
-from rpgpd_torch.envs.copies import Source as Copies
+from rpgpd_torch.envs.actors import Actor, Controller, EnvironmentSpec, Failure, Request, Status
+from rpgpd_torch.envs.copies import Copies, EnvSource, open_source, require_enforceable, total_memory
 from rpgpd_torch.envs.sampler import Pool
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.envs.wrappers import Horizon, clipped_to, horizon_of, stacks_frames
@@ -29,16 +28,23 @@ from rpgpd_torch.errors import InputError, extended, require_memory, suggest
 from rpgpd_torch.finite import evaluation
 from rpgpd_torch.finite.cmdp import FiniteCMDP
 from rpgpd_torch.finite.model import Model, ModelEnv
-from rpgpd_torch.finite.sampling import Simulator
+from rpgpd_torch.finite.sampling import ModelSampler
 from rpgpd_torch.finite.solution import ExactSolution, with_totals
 from rpgpd_torch.finite.toy_text import UnknownModelError, read_model
-from rpgpd_torch.policy.controllers import NO_HISTORY, Setting, name_of, read_controller, require_fit, require_spaces
-from rpgpd_torch.policy.policy import Policy, rule_of, table_probs
+from rpgpd_torch.policy.controllers import NO_HISTORY, Setting, read_controller
+from rpgpd_torch.policy.policy import Policy, name_of, require_compatible, rule_of, table_probs
 from rpgpd_torch.sources.checked_env import CheckedEnv, CheckedSampler
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals, recorded_horizon
 from rpgpd_torch.sources.source import PLAYING, Source, Stored
-from rpgpd_torch.spaces.actions import Actions, JointActions
-from rpgpd_torch.spaces.axes import MOST_OPTIONS, boxes_of, is_unbounded, read_actions, within_range
+from rpgpd_torch.spaces.actions import (
+    MOST_OPTIONS,
+    Actions,
+    JointActions,
+    boxes_of,
+    is_unbounded,
+    read_actions,
+    within_range,
+)
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.given import GivenActions
 from rpgpd_torch.spaces.leaves import leaves_of
@@ -61,7 +67,7 @@ TRIED = 64
 BYTES_PER_STEP = 1000
 
 
-class Problem(Source):
+class Simulator(Source):
     """An environment or a `FiniteCMDP`.
 
     Args:
@@ -72,7 +78,6 @@ class Problem(Source):
         sample: What the environment's spaces and model are read from. It may have been closed.
         source: Its copies. Like `env`, None when the known model is sampled with tensors instead.
         time: The horizon, with where it comes from.
-        features: `[state, action, dim]`, if the problem brings its own.
         checked: With `overspend`, the episodes that the checks have played.
     """
 
@@ -151,10 +156,6 @@ class Problem(Source):
             self.source.close()
 
     @property
-    def pool(self) -> Pool:
-        return self.require_env().pool
-
-    @property
     def audit(self) -> Audit:
         return self.require_env().audit
 
@@ -218,7 +219,9 @@ class Problem(Source):
             totals = self.env.random_totals(episodes, partial(self.check_features, policy))
             return totals, {"notes": self.audit.findings.notes}
         model = self.require_model()
-        signals, _ = Simulator(model, np.random.SeedSequence(0)).play(evaluation.uniform_policy(model)[None], episodes)
+        signals, _ = ModelSampler(model, np.random.SeedSequence(0)).roll_out(
+            evaluation.uniform_policy(model)[None], episodes
+        )
         return signals.sum(0), {"notes": []}
 
     def fingerprint(self) -> Fingerprint:
@@ -233,7 +236,7 @@ class Problem(Source):
 
     def require_fit(self, policy: Policy) -> None:
         name = name_of(policy)
-        require_fit(policy, self.spec, name)
+        require_compatible(policy, name, self.observations.space, self.actions.space, self.horizon, self.spending.names)
         pairs = [(policy.actions.space, self.actions.space)]
         if self.tabular:  # A network does not use the bounds of its observations.
             pairs.append((policy.observations.space, self.observations.space))
@@ -256,14 +259,16 @@ class Problem(Source):
         return found._replace(subject=subject | found.subject)
 
     def _sampled(self, policy: Policy, trial: Trial) -> Evidence:
-        sampler = Simulator(self.require_model().to(trial.device), trial.draws)
+        sampler = ModelSampler(self.require_model().to(trial.device), trial.draws)
         probs = table_probs(policy)[None].to(trial.device)
 
-        def play(episodes: int) -> Outcomes:
-            signals, steps = sampler.play(probs, episodes)
+        def roll_out(episodes: int) -> Outcomes:
+            signals, steps = sampler.roll_out(probs, episodes)
             return Outcomes(signals.sum(0), signals.min((0, 1)), signals.max((0, 1)), steps)
 
-        return Evidence(trial.run(play, self.constraints, self.spec), {"episodes_per_sample": 1, "resets_examined": 0})
+        return Evidence(
+            trial.run(roll_out, self.constraints, self.spec), {"episodes_per_sample": 1, "resets_examined": 0}
+        )
 
     def _stepped(self, env: CheckedEnv, controller: Any, trial: Trial) -> Evidence:
         seed, notes = np.random.SeedSequence(trial.draws.generate_state(4)), []
@@ -361,18 +366,20 @@ class Problem(Source):
 class TrainingSampler(CheckedSampler):
     """It notes whether a vector environment times out its first episodes at different stages."""
 
-    def __init__(self, problem: Problem, seed: np.random.SeedSequence) -> None:
+    def __init__(self, problem: Simulator, seed: np.random.SeedSequence) -> None:
         super().__init__(problem.require_env(), seed, problem.accounts.add_training, may_fail=0.0)
         self.problem = problem
 
-    def _play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def _roll_out(
+        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
+    ) -> tuple[Episodes, Status]:
         self.excused.update(self.problem.accounts.stopped_by)
         request = request._replace(warm_up=self.env.warm_up, excused=frozenset(self.excused))
-        played, log = super()._play(rule, seeds, draws, request)
+        played, status = super()._roll_out(rule, seeds, draws, request)
         if played.slots is not None:
             timed_out = played.lengths[~played.terminated & (played.slots[:, 1] == 0)]
             self.env.has_uneven_firsts |= len(np.unique(timed_out)) > 1
-        return played, log
+        return played, status
 
     def error(self, failure: Failure) -> Exception:
         self.problem.accounts.stopped_by.append(failure.seed)
@@ -470,7 +477,7 @@ def _keys_of(policy: Policy) -> dict[str, Any]:
 def _horizon_for(policy: Policy | None, given: int | None, env: Any) -> Horizon:
     """A policy knows no later stages than it was trained on. This is the first sight of the `env`."""
     if policy:
-        require_spaces(policy, *spaces_of(env), name_of(policy))
+        require_compatible(policy, name_of(policy), *spaces_of(env))
     if policy and given is None:
         try:
             is_known = horizon_of(env, None).steps <= policy.horizon or policy.stationary

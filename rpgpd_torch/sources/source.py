@@ -23,8 +23,7 @@ from rpgpd_torch.finite.toy_text import UnknownModelError
 from rpgpd_torch.models.encoder import Custom
 from rpgpd_torch.models.feature_map import require_repeatable
 from rpgpd_torch.models.hugging_face import HuggingFace
-from rpgpd_torch.policy.controllers import subject_names
-from rpgpd_torch.policy.policy import Policy, log_table
+from rpgpd_torch.policy.policy import Policy, log_table, subject_names
 from rpgpd_torch.sources.checked_env import CheckedEnv
 from rpgpd_torch.sources.fingerprint import Fingerprint
 from rpgpd_torch.spaces.actions import Actions
@@ -58,6 +57,7 @@ class Source(ABC):
         unsupported: The settings that it cannot be learnt from with, by the reason.
         observations: An `Indexer` when the learner works on a table of states, else `Rows`.
         env: The environment that is stepped, if one is.
+        features: `[state, action, dim]`, if it brings its own for a table.
         copies: The size of a vector environment that is stepped as a whole; else 0.
         warm_up: Whether a batched simulator's first episodes after a reset are passed over. A checkpoint stores it.
         origin: What a policy should remember of the data that it is learnt from.
@@ -72,8 +72,8 @@ class Source(ABC):
     observations: Rows
     actions: Actions
     spec: EnvironmentSpec
-    source: Any = None
     env: CheckedEnv | None = None
+    features: Tensor | None = None
     copies = 0
     warm_up = False
     origin: dict[str, Any] | None = None

@@ -14,7 +14,7 @@ import numpy as np
 
 from rpgpd_torch.checks.replays import is_number
 from rpgpd_torch.envs import copies as deadlines
-from rpgpd_torch.envs.actors import Actor, Controller, DeterministicRule, GivenUpError, Log, Request, Rule
+from rpgpd_torch.envs.actors import Actor, Controller, DeterministicRule, GivenUpError, Request, Rule, Status
 from rpgpd_torch.envs.engines import ATTEMPTS, Engine, WorkerDiedError, open_engine
 from rpgpd_torch.envs.reach import (
     ASSIGNMENTS,
@@ -75,19 +75,21 @@ class RemotePool:
         self.has_warned, self.name, self.counts = False, b"", counts
         self._pickle()
 
-    def play(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request) -> tuple[Episodes, Log]:
+    def roll_out(
+        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
+    ) -> tuple[Episodes, Status]:
         if self.source.local:
-            return self._here().play(rule, seeds, draws, request)
+            return self._here().roll_out(rule, seeds, draws, request)
         if isinstance(rule, Controller):
             # Copies of it would repeat each other's random numbers, and hide its memory.
-            return self.pool.play(rule, seeds, draws, request)
+            return self.pool.roll_out(rule, seeds, draws, request)
         portable, here = _on_cpu(rule), settings_in_code(self.pool)
 
-        def job(share: np.ndarray) -> Callable[[Pool], tuple[Episodes, Log]]:
-            return partial(_play, here, portable, seeds[share], None if draws is None else draws[share], request)
+        def job(share: np.ndarray) -> Callable[[Pool], tuple[Episodes, Status]]:
+            return partial(_roll_out, here, portable, seeds[share], None if draws is None else draws[share], request)
 
         def recovered(share: np.ndarray, result: Any) -> None:
-            if sum(log.unexcused for _, log in results) > request.patience:
+            if sum(status.unexcused for _, status in results) > request.patience:
                 return
             if not isinstance(result, WorkerDiedError):
                 results.append(result)
@@ -99,16 +101,16 @@ class RemotePool:
             elif not isinstance(result := self._run([job(share)], ATTEMPTS - 1)[0], WorkerDiedError):
                 results.append(result)
             else:
-                results.append((Episodes.none(), log := Log(request, np.zeros(len(share), bool))))
+                results.append((Episodes.none(), status := Status(request, np.zeros(len(share), bool))))
                 with suppress(GivenUpError):
                     seed = seeds[share[0]]
-                    log.fail(np.arange(len(share)), seed, f"in the episode of reset(seed={seed})", result)
+                    status.fail(np.arange(len(share)), seed, f"in the episode of reset(seed={seed})", result)
 
-        results: list[tuple[Episodes, Log]] = []
+        results: list[tuple[Episodes, Status]] = []
         shares = self._shares(np.arange(len(seeds)), self.workers)
         for share, result in zip(shares, self._run(list(map(job, shares)), attempts=1), strict=True):
             recovered(share, result)
-        return Episodes.join([played for played, _ in results]), Log.join([log for _, log in results])
+        return Episodes.join([played for played, _ in results]), Status.join([status for _, status in results])
 
     def call(self, job: Callable[[Pool], Result]) -> Result:
         result = job(self._here()) if self.source.local else self._run([job], ATTEMPTS)[0]
@@ -173,11 +175,11 @@ def _on_worker(name: bytes, pickled: bytes, changes: dict[str, Any], job: Callab
     return job(_pools[name])
 
 
-def _play(
+def _roll_out(
     expected: dict[Any, float], rule: Rule, seeds: np.ndarray, draws: np.ndarray | None, request: Request, pool: Pool
-) -> tuple[Episodes, Log]:
-    played, log = pool.play(rule, seeds, draws, request)
+) -> tuple[Episodes, Status]:
+    played, status = pool.roll_out(rule, seeds, draws, request)
     for path, value in settings_in_code(pool).items():
         if expected.get(path, value) != value:
-            log.doubts.add(OTHER_GLOBALS.format(path[1]))
-    return played, log
+            status.doubts.add(OTHER_GLOBALS.format(path[1]))
+    return played, status

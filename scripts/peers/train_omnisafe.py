@@ -35,7 +35,7 @@ def train(learner: Any, seconds: float) -> dict[str, float]:
     return {"steps": logger.current_epoch * learner._steps_per_epoch, "cpu_seconds": time.process_time() - began}
 
 
-def play(learner: Any, episodes: int) -> dict[str, float]:
+def roll_out(learner: Any, episodes: int) -> dict[str, float]:
     """Return the last policy's mean totals, with its actions drawn as in training."""
     env, totals = learner._env, np.zeros(2)
     observation, _ = env.reset()
@@ -52,7 +52,7 @@ def main(seconds: str, seed: str, episodes: str, folder: str) -> None:
     settings = {"seed": int(seed), "train_cfgs": {"torch_threads": 1}, "logger_cfgs": {"log_dir": folder}}
     learner = omnisafe.Agent("PPOLag", "SafetyHopperVelocity-v1", custom_cfgs=settings).agent
     torch.set_num_threads(1)
-    figures = train(learner, float(seconds)) | play(learner, int(episodes))
+    figures = train(learner, float(seconds)) | roll_out(learner, int(episodes))
     Path(folder, "figures.json").write_text(json.dumps(figures))
 
 

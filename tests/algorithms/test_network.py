@@ -6,7 +6,7 @@ import torch
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError
-from rpgpd_torch.models.actor import ArrayRule
+from rpgpd_torch.models.actor import NumpyActor
 from rpgpd_torch.tasks.lock import CombinationLock
 from tests.problems import Arms, Offers, random_cmdp
 
@@ -70,7 +70,7 @@ def test_a_horizon_of_1000():
 def test_the_fast_rule_is_the_saved_policy():
     agent = RPGPD(Offers, BUDGET, **SMALL).learn(updates=3)
     rule, rows = agent._run.algorithm.actor.rule(), np.random.default_rng(0).normal(size=(20, 2)).astype(np.float32)
-    assert isinstance(rule, ArrayRule)
+    assert isinstance(rule, NumpyActor)
     weights = rule(rows, 7, rows[:, :0])
     assert weights / weights.sum(1, keepdims=True) == approx(agent.policy.probs(rows, 7).cpu().numpy(), abs=1e-5)
 

@@ -26,7 +26,7 @@ def exact_estimate(model, log_probs):
 
 
 def with_exact_critic(agent):
-    agent._run.algorithm.critic.evaluate = lambda log_probs, *_: exact_estimate(agent._run.problem.model, log_probs)
+    agent._run.algorithm.critic.evaluate = lambda log_probs, *_: exact_estimate(agent._run.source.model, log_probs)
     return agent
 
 
@@ -37,7 +37,7 @@ def with_exact_critic(agent):
 def test_iterate_15000_has_the_reference_values(tau, expected):
     """The values come from a separate NumPy implementation. The parts are stepped directly, for speed."""
     agent = agent_from("paper-on-policy", f"tau={tau}", "device=cpu")
-    loop, model = agent._run.algorithm, agent._run.problem.model
+    loop, model = agent._run.algorithm, agent._run.source.model
     rates = loop.schedule.rates(None, None, None, torch.zeros(1, 2, dtype=torch.float64), 0.0)
     with torch.inference_mode():
         for _ in range(15_000 - 1):
@@ -53,7 +53,7 @@ def test_the_potential_obeys_its_recursion(seed, count):
     """Φ' ≤ (1 − ητ)Φ + second-order terms. Those are taken as they occur, which is far tighter than their bound."""
     tau, step_size = 0.3, 0.02
     agent = RPGPD(*random_cmdp(seed, count), method="paper", tau=tau, step_size=step_size, device="cpu")
-    loop, solution = with_exact_critic(agent)._run.algorithm, agent._run.problem.solution
+    loop, solution = with_exact_critic(agent)._run.algorithm, agent._run.source.solution
     saddle = solution.saddle(tau)
     margin = programme.slater_margin(solution.model, solution.budgets)
     instance = theory.Instance(3, 3, count, margin, 12, 12)
@@ -72,7 +72,7 @@ def test_the_potential_obeys_its_recursion(seed, count):
 def test_the_loop_converges_to_the_regularised_saddle():
     agent = RPGPD(*random_cmdp(5, 2), method="paper", tau=0.1, step_size=0.4, device="cpu")
     with_exact_critic(agent).learn(updates=500)
-    saddle = agent._run.problem.solution.saddle(0.1)
+    saddle = agent._run.source.solution.saddle(0.1)
     assert saddle.multipliers.max() > 0.1
     assert float(saddle.potential(agent._run.algorithm.actor(), agent._run.algorithm.dual.multipliers)) < 1e-9
 

@@ -12,11 +12,11 @@ from tests.problems import Arms, two_arms
 
 
 def trial(draw, constraints, looks, jump=0.0):
-    def play(count):
+    def roll_out(count):
         totals = np.column_stack([np.zeros(count), *(draw(count) for _ in constraints)])
         return Outcomes(totals, totals.min(0), totals.max(0), count)
 
-    return run_trial(play, constraints, Plan(looks, 0.95, horizon=1), [jump] * len(constraints))
+    return run_trial(roll_out, constraints, Plan(looks, 0.95, horizon=1), [jump] * len(constraints))
 
 
 # Each is a distribution of episode totals, its mean, its range and the largest step that training saw.

@@ -295,7 +295,7 @@ LONG = "ant", "half-cheetah", "swimmer", "walker"
 @pytest.mark.parametrize("name", slow_among([each.stem for each in sorted(BUILT_IN.glob("*.yaml"))], *LONG))
 def test_no_built_in_config_raises_an_alarm(name):
     problem = built_in(name)
-    if problem.source is None:
+    if problem.env is None:
         problem = built_in(name, "features=mlp")
     with problem.in_use():
         pass

@@ -22,7 +22,7 @@ def test_a_stored_run_keeps_its_split_and_its_inputs_and_goes_on(name, rpgpd):
     for policy in (load_policy(run), agent.policy):
         probs = policy.distribution(expected["observations"], 0)["probabilities"]
         torch.testing.assert_close(probs.cpu(), torch.tensor(expected["probs"]))
-    assert sorted(agent._run.problem.logs.held_out.rows) == expected["held_out"]
+    assert sorted(agent._run.source.logs.held_out.rows) == expected["held_out"]
     evaluated = json.loads(rpgpd("evaluate", run, "--json")[1])
     if stored := json.loads((run / "summary.json").read_text())["certificate"]:
         assert (evaluated["estimate"], evaluated["reward"]) == pytest.approx((stored["estimate"], stored["reward"]))

@@ -53,7 +53,7 @@ def test_equal_rows_fall_on_both_sides():
 def test_the_rows_of_a_unit_fall_on_one_side_and_are_fitted_or_checked_together():
     table = customers().assign(who=[f"c{each % 60}" for each in range(600)])
     logs = read_logs(table, **MAILING, unit="who")
-    problem = briefly(logs)._run.problem
+    problem = briefly(logs)._run.source
     sides = [set(table.who[each.rows]) for each in (problem.fitted, problem.validation, logs.held_out)]
     assert sum(map(len, sides)) == 60 and all(sides)
     assert set(table.who[list(trained_on(table[::-7], unit="who"))]) == sides[0] | sides[1]

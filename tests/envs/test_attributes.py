@@ -81,13 +81,13 @@ def test_workers_follow_set_attr_and_the_instance_itself_and_a_global_that_they_
             agent.set_attr("toll", 2.0)
         elif metrics.updates == 2:
             env.unwrapped.config["factors"] = 1, 3
-            assert not agent._run.problem.audit.findings.doubts
+            assert not agent._run.source.audit.findings.doubts
         else:
             monkeypatch.setitem(Road.step.__globals__, "SURCHARGE", 1.0)
 
     with pytest.warns(UserWarning, match="another value of SURCHARGE|State outlives reset"):
         agent.learn(updates=4, callback=callback)
-    assert totals == [1, 2, 6, 6] and "another value of SURCHARGE" in agent._run.problem.audit.findings.doubts[0]
+    assert totals == [1, 2, 6, 6] and "another value of SURCHARGE" in agent._run.source.audit.findings.doubts[0]
 
 
 @pytest.mark.parametrize("form", ["function", "instance"])

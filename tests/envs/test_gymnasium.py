@@ -14,7 +14,7 @@ from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
 from rpgpd_torch.config.schema import Settings
 from rpgpd_torch.envs.actors import UniformRule
 from rpgpd_torch.envs.sampler import Sampler
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.simulator import Simulator
 from tests.problems import Arms, Offers
 
 COST = [Constraint("cost", at_most=1)]
@@ -40,25 +40,27 @@ def scripted(step, observation_space=None, action_space=None, start=0, info=None
     return Scripted
 
 
-def play(env, constraints=COST, episodes=6, horizon=3, **settings):
+def roll_out(env, constraints=COST, episodes=6, horizon=3, **settings):
     settings = Settings(horizon=horizon, **settings)
-    problem = Problem(env, constraints, settings)
-    sampler = Sampler(problem.pool, constraints, np.random.SeedSequence(0))
+    problem = Simulator(env, constraints, settings)
+    sampler = Sampler(problem.require_env().pool, constraints, np.random.SeedSequence(0))
     with closing(problem.source):
-        return sampler.play(UniformRule(problem.actions), episodes, keep=True)
+        return sampler.roll_out(UniformRule(problem.actions), episodes, keep=True)
 
 
 @pytest.mark.parametrize(
     "value", [np.float32(1), np.int8(1), True, np.True_, torch.tensor(1.0), torch.ones(1), np.ones(1), [1.0]]
 )
 def test_signals_of_any_scalar_type(value):
-    assert play(scripted(lambda env, a: (0, value, False, False, {"cost": value}))).totals().tolist() == [[3, 3]] * 6
+    assert (
+        roll_out(scripted(lambda env, a: (0, value, False, False, {"cost": value}))).totals().tolist() == [[3, 3]] * 6
+    )
 
 
 def test_six_value_steps_also_through_a_registered_id():
     six = scripted(lambda env, a: (0, 2.0, 0.5, False, False, {}))
     gym.register("SixValues-v0", six, max_episode_steps=4)
-    assert play("SixValues-v0", horizon=None).totals().tolist() == [[8, 2]] * 6
+    assert roll_out("SixValues-v0", horizon=None).totals().tolist() == [[8, 2]] * 6
     del gym.registry["SixValues-v0"]
 
 
@@ -66,11 +68,11 @@ def test_vector_costs_and_reward_vectors():
     env = scripted(lambda env, a: (0, np.float32([-1, 2, 3]), np.array([4, 5]), False, False, {}))
     signals = "cost[1]", "-reward[0]", lambda step: step.reward[2]
     constraints = [Constraint(str(at), at_most=1, signal=each) for at, each in enumerate(signals)]
-    assert play(env, constraints, reward_weights=[0, 1, 2]).signals[0].tolist() == [8, 5, 1, 3]
+    assert roll_out(env, constraints, reward_weights=[0, 1, 2]).signals[0].tolist() == [8, 5, 1, 3]
     with pytest.raises(InputError, match="Give reward_weights"):
-        play(env, constraints)
+        roll_out(env, constraints)
     with pytest.raises(InputError, match=r"Pick an entry, with a signal such as 'cost\[0\]'"):
-        play(env, reward_weights=[0, 1, 2])
+        roll_out(env, reward_weights=[0, 1, 2])
 
 
 def test_buffers_reused_in_place_even_between_copies():
@@ -81,7 +83,7 @@ def test_buffers_reused_in_place_even_between_copies():
         return buffer, 0.0, False, False, info
 
     change = Constraint("change", at_most=1, signal=lambda step: step.next_observation[0] - step.observation[0])
-    played = play(scripted(step, Box(0, 99, (1,)), start=buffer), [*COST, change])
+    played = roll_out(scripted(step, Box(0, 99, (1,)), start=buffer), [*COST, change])
     expected = (played.stages + 1 + 10 * played.actions).reshape(6, 3)
     assert (played.observations.reshape(6, 3)[:, 1:] == expected[:, :2]).all()
     assert (played.signals[:, 1] == expected.ravel()).all()
@@ -95,7 +97,7 @@ def test_a_signal_sees_the_action_as_it_was_chosen_although_the_environment_writ
         return 0, reward, False, False, {}
 
     pushed = Constraint("pushed", at_most=1, signal=lambda step: step.action[0])
-    signals = play(wrap(scripted(step, action_space=Box(1, 2, (1,)))), [pushed]).signals
+    signals = roll_out(wrap(scripted(step, action_space=Box(1, 2, (1,)))), [pushed]).signals
     assert (signals[:, 0] == signals[:, 1]).all() and signals.min() >= 1
 
 
@@ -107,7 +109,7 @@ class Opaque(VectorWrapper):
 @pytest.mark.parametrize("wrap", [lambda env: env, Opaque])
 def test_autoreset_adds_no_step_and_loses_no_last_cost(mode, wrap):
     env = scripted(lambda env, a: (env.stage, 1.0, bool(a), False, {"cost": 7.0 * a}))
-    played = play(lambda: wrap(SyncVectorEnv([env] * 4, autoreset_mode=mode)), episodes=30, horizon=5)
+    played = roll_out(lambda: wrap(SyncVectorEnv([env] * 4, autoreset_mode=mode)), episodes=30, horizon=5)
     assert len(set(played.lengths)) > 2
     assert (played.totals() == np.c_[played.lengths, 7 * played.terminated]).all()
     assert (played.observations == played.stages).all()
@@ -115,14 +117,14 @@ def test_autoreset_adds_no_step_and_loses_no_last_cost(mode, wrap):
 
 def test_the_first_copy_does_not_set_the_dtype_of_the_costs():
     env = scripted(lambda env, a: (0, 0.0, False, False, {"cost": 0.7 if a else 0}))
-    played = play(lambda: SyncVectorEnv([env] * 4))
+    played = roll_out(lambda: SyncVectorEnv([env] * 4))
     assert played.signals[:, 1] == approx(0.7 * played.actions)
 
 
 @pytest.mark.parametrize("wrap", [lambda env: env, lambda env: lambda: Opaque(SyncVectorEnv([env] * 4))])
 def test_a_missing_entry_is_not_taken_for_zero(wrap):
     with pytest.raises(InputError, match=r"returned no info\['cost'\]"):
-        play(wrap(scripted(lambda env, a: (0, 0.0, False, False, {"cost": 1.0} if a else {}))))
+        roll_out(wrap(scripted(lambda env, a: (0, 0.0, False, False, {"cost": 1.0} if a else {}))))
 
 
 def test_a_natively_vectorised_environment_agrees_with_the_ordinary_one():
@@ -130,7 +132,7 @@ def test_a_natively_vectorised_environment_agrees_with_the_ordinary_one():
         return gym.make_vec("CartPole-v1", 50, "vector_entry_point")
 
     assert isinstance(native(), VectorEnv)
-    lengths = [play(each, [], 400, horizon=None).lengths for each in (native, "CartPole-v1")]
+    lengths = [roll_out(each, [], 400, horizon=None).lengths for each in (native, "CartPole-v1")]
     assert lengths[0].mean() == approx(lengths[1].mean(), abs=2.5)
 
 
@@ -159,7 +161,7 @@ def test_truncation_is_not_termination():
 def test_nor_is_it_for_a_network():
     env = scripted(lambda env, a: (1, 1.0, False, env.stage == 1 and env.np_random.random() < 0.5, {}))
     with pytest.warns(UserWarning, match="truncated an episode after 1 steps"):
-        learner = RPGPD(env, [], horizon=3, features="mlp", width=16).learn(updates=6)._run.algorithm.learner
+        learner = RPGPD(env, [], horizon=3, features="mlp", width=16).learn(updates=6)._run.algorithm
     first = learner.replay.steps[:1]
     values = learner.critic(learner.critic.states(first), first.stages, first.spending)
     assert (values.base[0, 0] + values.by_level[0, 0].mean()).item() == approx(3, abs=0.15)
@@ -167,11 +169,11 @@ def test_nor_is_it_for_a_network():
 
 def test_actions_and_environments_do_not_share_random_numbers():
     env = scripted(lambda env, a: (0, 0.0, False, False, {"cost": a == (env.np_random.random() >= 0.5)}))
-    assert play(env, episodes=400, num_envs=1).signals[:, 1].mean() == approx(0.5, abs=0.05)
+    assert roll_out(env, episodes=400, num_envs=1).signals[:, 1].mean() == approx(0.5, abs=0.05)
 
 
 def test_the_number_of_copies_does_not_change_the_episodes():
-    first, second = (play(Offers, episodes=20, num_envs=each).signals for each in (3, 64))
+    first, second = (roll_out(Offers, episodes=20, num_envs=each).signals for each in (3, 64))
     assert (first == second).all()
 
 
@@ -237,4 +239,4 @@ def test_a_table_takes_the_most_joint_actions():
 )
 def test_faults_are_named(env, settings, message):
     with pytest.raises(InputError, match=message):
-        play(env, **settings)
+        roll_out(env, **settings)

@@ -31,20 +31,20 @@ def what_a_signal_sees(step):
 
 def players(env, stages):
     agent = RPGPD(env, [Constraint("seen", at_most=1, signal=what_a_signal_sees)], horizon=HORIZON, device="cpu")
-    pool, rng = agent._run.algorithm.collector.sampler.player, np.random.default_rng(0)
+    pool, rng = agent._run.algorithm.collector.sampler.runner, np.random.default_rng(0)
     spec, envs = pool.spec, pool.source.take(3)
     table = rng.dirichlet(np.ones(spec.actions.options), (stages, spec.observations.size))
     episodes, rule = (
         (np.arange(EPISODES), rng.random((EPISODES, HORIZON)), Request(width=3)),
         TableRule(table, spec.spending),
     )
-    return lambda: pool.play(rule, *episodes), lambda: pool.play(rule.__call__, *episodes), envs
+    return lambda: pool.roll_out(rule, *episodes), lambda: pool.roll_out(rule.__call__, *episodes), envs
 
 
 @pytest.mark.parametrize("stages", [1, 5, HORIZON])
 @pytest.mark.parametrize("env", ["FrozenLake-v1", "Taxi-v4", Walk])
 def test_the_episodes_are_those_of_lockstep(env, stages):
-    plain, lockstep = (play()[0] for play in players(env, stages)[:2])
+    plain, lockstep = (roll_out()[0] for roll_out in players(env, stages)[:2])
     assert plain.matches(lockstep)
     np.testing.assert_array_equal(plain.masks, lockstep.masks)
     going_on = ~plain.terminated

@@ -12,7 +12,7 @@ from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.envs.signals import keeps_state
-from tests.envs.test_gymnasium import Opaque, play, scripted
+from tests.envs.test_gymnasium import Opaque, roll_out, scripted
 from tests.problems import Arms
 
 pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.envs.findings.EnvironmentWarning")
@@ -25,7 +25,9 @@ def of(*signals):
 @pytest.mark.parametrize("wrap", [lambda env: env, lambda env: lambda: TimeLimit(env(), 3)])
 def test_stage_truncated_and_last(wrap):
     env = scripted(lambda env, a: (0, 0.0, bool(a), False, {}))
-    played = play(wrap(env), of(lambda step: step.stage, lambda step: step.truncated, lambda step: step.last, len), 40)
+    played = roll_out(
+        wrap(env), of(lambda step: step.stage, lambda step: step.truncated, lambda step: step.last, len), 40
+    )
     last = played.stages + 1 == played.lengths.repeat(played.lengths)
     assert (played.signals[:, 1:] == np.c_[played.stages, played.stages == 2, last, np.full(len(last), 6)]).all()
 
@@ -89,7 +91,7 @@ class Reusing(Arms):
 )
 @pytest.mark.parametrize("env", [Reusing, lambda: Opaque(SyncVectorEnv([Reusing] * 4))])
 def test_a_signal_with_state_is_not_shared_between_episodes(signal, env):
-    played = play(env, of(signal()), episodes=30)
+    played = roll_out(env, of(signal()), episodes=30)
     actions = played.actions.reshape(30, 3)
     assert (played.signals[:, 1].reshape(30, 3) == actions * (actions.cumsum(1) == 1)).all()
 
@@ -103,17 +105,17 @@ def test_copies_of_a_signal_do_not_repeat_its_random_numbers():
             self.calls += 1
             return self.noise.random()
 
-    assert len(set(play(Arms, of(Noisy())).signals[:, 1])) == 18
+    assert len(set(roll_out(Arms, of(Noisy())).signals[:, 1])) == 18
 
 
 def test_copies_of_a_signal_still_read_the_live_simulator():
-    class Simulator:
+    class ModelSampler:
         def __init__(self):
             self.load = np.zeros(1)
 
     class Rig(Arms):
         def __init__(self):
-            self.simulator = Simulator()
+            self.simulator = ModelSampler()
 
         def step(self, action):
             self.simulator.load[0] = action
@@ -128,7 +130,7 @@ def test_copies_of_a_signal_still_read_the_live_simulator():
             return self.peak
 
     rig = Rig()
-    played = play(rig, of(Peak(rig.simulator)), episodes=20)
+    played = roll_out(rig, of(Peak(rig.simulator)), episodes=20)
     assert (played.signals[:, 1].reshape(20, 3) == played.actions.reshape(20, 3).cumsum(1).clip(max=1)).all()
 
 

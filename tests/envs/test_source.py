@@ -17,7 +17,7 @@ from pytest import approx
 from rpgpd_torch import RPGPD, Constraint, InputError, certify, load_policy
 from rpgpd_torch.envs.copies import resident_memory
 from tests.envs.faults import budget
-from tests.envs.test_gymnasium import play, scripted
+from tests.envs.test_gymnasium import roll_out, scripted
 from tests.problems import Arms, Cues, weights_of
 
 
@@ -161,7 +161,7 @@ def test_the_old_gym_interface_with_its_own_spaces_and_time_limit():
             self.steps += 1
             return np.ones(1), 1.0, bool(action) or self.steps == 3, {"cost": 1, "TimeLimit.truncated": not action}
 
-    played = play(Old, episodes=40)
+    played = roll_out(Old, episodes=40)
     assert (played.totals() == played.lengths[:, None]).all()
     assert (played.terminated == np.add.reduceat(played.actions, played.starts)).all() and not played.terminated.all()
 
@@ -172,7 +172,7 @@ def test_a_reset_without_a_seed_under_a_wrapper_is_told_the_signature():
             return 0
 
     with pytest.raises(InputError, match=r"reset\(self, \*, seed=None, options=None\)"):
-        play(lambda: gym.wrappers.TimeLimit(NoSeed(), 3))
+        roll_out(lambda: gym.wrappers.TimeLimit(NoSeed(), 3))
 
 
 @pytest.mark.parametrize("features", ["one_hot", "mlp"])
@@ -188,7 +188,9 @@ def test_narrow_and_unsigned_dtypes(features, dtype, tmp_path):
 
 def test_unsigned_actions():
     space = MultiDiscrete([20, 20], dtype=np.uint8)
-    played = play(scripted(lambda env, a: (0, 0.0, False, False, {"cost": a[0]}), Discrete(9, dtype=np.uint8), space))
+    played = roll_out(
+        scripted(lambda env, a: (0, 0.0, False, False, {"cost": a[0]}), Discrete(9, dtype=np.uint8), space)
+    )
     assert played.signals[:, 1] == approx(played.actions // 20)
 
 

@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNorm
 
 from rpgpd_torch import RPGPD, Constraint, InputError
 from tests.envs.faults import Coin, budget
-from tests.envs.test_gymnasium import Opaque, play, scripted
+from tests.envs.test_gymnasium import Opaque, roll_out, scripted
 from tests.problems import Arms, Offers
 
 forked = partial(SubprocVecEnv, start_method="fork")
@@ -72,7 +72,7 @@ def test_any_entry_of_info_arrives_as_it_was_given(mode, wrap):
         lambda step: step.next_observation - step.stage - 1,
     ]
     constraints = [Constraint(str(at), at_most=1, signal=each) for at, each in enumerate(signals)]
-    played = play(lambda: wrap(opaque([scripted(step)] * 4, autoreset_mode=mode)), constraints, episodes=30)
+    played = roll_out(lambda: wrap(opaque([scripted(step)] * 4, autoreset_mode=mode)), constraints, episodes=30)
     assert played.signals[:, 1:] == approx(played.actions[:, None] * [0.7, 0.5, 1, 1, 0])
 
 
@@ -90,7 +90,7 @@ def test_a_batched_simulator_may_give_entries_for_the_whole_batch():
             )
             return np.zeros(3, int), np.zeros(3), over, over, {"cost": actions * 2.0, **extras}
 
-    played = play(Batched)
+    played = roll_out(Batched)
     assert (played.signals[:, 1] == 2 * played.actions).all()
 
 
@@ -98,9 +98,9 @@ def test_processes_without_shared_memory_lose_no_step_or_are_refused():
     def make():
         return AsyncVectorEnv([partial(Coin, 1.0)] * 2, shared_memory=False)
 
-    assert play(make, episodes=20).totals()[:, 1].tolist() == [1] * 20
+    assert roll_out(make, episodes=20).totals()[:, 1].tolist() == [1] * 20
     with pytest.raises(InputError, match="shared_memory=True"):
-        play(lambda: Opaque(make()))
+        roll_out(lambda: Opaque(make()))
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -127,7 +127,7 @@ def test_masks_are_obeyed_in_every_slot_idle_ones_too(kind, place):
 
     if place == "method":
         Masked.action_masks = lambda self: self.mask
-    played = play(lambda: kind([Masked] * 3), [], episodes=20, horizon=6)
+    played = roll_out(lambda: kind([Masked] * 3), [], episodes=20, horizon=6)
     assert (played.masks.argmax(1) == played.actions).all() and (played.masks.sum(1) == 1).all()
 
 

@@ -53,16 +53,16 @@ class Countdowns(VectorEnv):
 
 def player_of(env, constraints=(COST, DOUBLED), horizon=5, **settings):
     loop = RPGPD(env, constraints, horizon=horizon, device="cpu", **settings)._run.algorithm
-    return lambda episodes, keep=True: loop.collector.sampler.play(loop.actor.rule(), episodes, keep=keep)
+    return lambda episodes, keep=True: loop.collector.sampler.roll_out(loop.actor.rule(), episodes, keep=keep)
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 @pytest.mark.parametrize("like", [None, torch.zeros(0)], ids=["arrays", "tensors"])
 @pytest.mark.parametrize(("horizon", "episodes"), [(5, 3), (5, 403), (3, 403)])
 def test_episodes_are_whole_and_none_is_favoured_for_being_short(mode, like, horizon, episodes, monkeypatch):
-    play = player_of(Countdowns(mode, like), horizon=horizon)
+    roll_out = player_of(Countdowns(mode, like), horizon=horizon)
     monkeypatch.setattr("rpgpd_torch.envs.vector_reader.Reader._by_copy", None)
-    played = play(episodes)
+    played = roll_out(episodes)
     wanted = played.observations[played.starts, 1]
     assert played.lengths.tolist() == wanted.clip(max=horizon).tolist() and len(wanted) == episodes
     assert played.terminated.tolist() == (wanted <= horizon).tolist()
@@ -75,11 +75,11 @@ def test_episodes_are_whole_and_none_is_favoured_for_being_short(mode, like, hor
 
 def test_copies_are_kept_busy_in_training_but_a_trial_relies_on_reset_alone():
     env = Countdowns(longest=60)
-    play = player_of(env, horizon=60)
+    roll_out = player_of(env, horizon=60)
     shares = []
     for keep in (True, False):
         env.calls = 0
-        shares.append(len(play(160, keep).actions) / (8 * env.calls))
+        shares.append(len(roll_out(160, keep).actions) / (8 * env.calls))
     assert shares[0] > 0.75 > shares[1]
 
 
@@ -97,7 +97,7 @@ def test_a_policy_sees_the_totals_of_each_copys_own_episode():
         errors.append((totals[:, 0] - stages * (stages + 1) / 2).any())
         return np.ones((len(rows), 2))
 
-    RPGPD(Countdowns(), [limit], horizon=5)._run.algorithm.collector.sampler.play(rule, 40, keep=True)
+    RPGPD(Countdowns(), [limit], horizon=5)._run.algorithm.collector.sampler.roll_out(rule, 40, keep=True)
     assert len(errors) > 15 and not any(errors)
 
 
@@ -107,8 +107,11 @@ def test_a_simulator_on_a_device_is_played_without_a_read_for_each_step(action_s
     with elsewhere() as device:
         env = Countdowns("SameStep", torch.zeros(0, device=DEVICE), longest=4 * STEPS_UNASKED, copies=3)
         env.single_action_space = action_space
-        play, before = player_of(env, [limit, DOUBLED], horizon=4 * STEPS_UNASKED, width=4, actor_width=4), device.reads
-        played = play(2)
+        roll_out, before = (
+            player_of(env, [limit, DOUBLED], horizon=4 * STEPS_UNASKED, width=4, actor_width=4),
+            device.reads,
+        )
+        played = roll_out(2)
     assert played.lengths.max() > STEPS_UNASKED and device.reads - before < 16
     assert (played.signals[:, 1] == played.stages + 1).all()
 
@@ -134,11 +137,11 @@ def test_an_observation_that_is_not_finite_is_refused_only_where_it_is_used(keep
             return np.where((self.over == self.at_the_end)[:, None], np.nan, state), *others
 
     env = Spoilt()
-    env.at_the_end, play = True, player_of(env, [COST])
-    assert len(play(20, keep).lengths) == 20
+    env.at_the_end, roll_out = True, player_of(env, [COST])
+    assert len(roll_out(20, keep).lengths) == 20
     env.at_the_end = False
     with pytest.raises(InputError, match="an observation is NaN"):
-        play(20, keep)
+        roll_out(20, keep)
 
 
 def test_a_batched_signal_also_serves_where_steps_are_read_one_by_one():

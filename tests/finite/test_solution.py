@@ -11,7 +11,7 @@ from pytest import approx
 
 from rpgpd_torch import Constraint
 from rpgpd_torch.finite import evaluation, programme
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.simulator import Simulator
 from tests.problems import built_in, dense_totals, occupancy_optimum, random_cmdp, two_arms
 
 seeds, counts = st.integers(0, 10_000), st.integers(1, 3)
@@ -57,7 +57,7 @@ def test_exact_totals_match_a_dense_forward_pass(seed, count, ends):
 @given(seeds, counts, st.booleans())
 def test_the_optimum_matches_the_written_out_programme(seed, count, ends):
     env, constraints = random_cmdp(seed, count, terminal=[0] * ends)
-    optimum, reference = Problem(env, constraints, None).solution.optimum, occupancy_optimum(env, constraints)
+    optimum, reference = Simulator(env, constraints, None).solution.optimum, occupancy_optimum(env, constraints)
     assert dense_totals(env, optimum.policy.mT.numpy())[0] == approx(-reference.fun, abs=1e-7)
     assert optimum.multipliers.numpy() == approx(-reference.ineqlin.marginals, abs=1e-5)
 
@@ -65,7 +65,7 @@ def test_the_optimum_matches_the_written_out_programme(seed, count, ends):
 @given(seeds, counts)
 def test_budgets_tightened_by_the_slater_margin_are_just_feasible(seed, count):
     env, constraints = random_cmdp(seed, count)
-    solution = Problem(env, constraints, None).solution
+    solution = Simulator(env, constraints, None).solution
     margin = programme.slater_margin(solution.model, solution.budgets)
     for shift, feasible in ((margin - 1e-4, True), (margin + 1e-4, False)):
         tighter = [
@@ -73,7 +73,7 @@ def test_budgets_tightened_by_the_slater_margin_are_just_feasible(seed, count):
             for each in constraints
         ]
         assert occupancy_optimum(env, tighter).success == feasible
-        assert (Problem(env, tighter, None).solution.optimum is not None) == feasible
+        assert (Simulator(env, tighter, None).solution.optimum is not None) == feasible
 
 
 def test_the_best_response_beats_every_deterministic_policy():
@@ -87,7 +87,7 @@ def test_the_best_response_beats_every_deterministic_policy():
 @given(seeds, counts, st.sampled_from([0.02, 0.1, 0.5]))
 def test_the_saddle_violates_each_budget_by_tau_times_its_multiplier(seed, count, tau):
     env, constraints = random_cmdp(seed, count)
-    saddle = Problem(env, constraints, None).solution.saddle(tau)
+    saddle = Simulator(env, constraints, None).solution.saddle(tau)
     totals = dense_totals(env, saddle.policy.mT.numpy())[1:]
     violations = [max(each.sign * (each.budget - total), 0) for each, total in zip(constraints, totals, strict=True)]
     assert violations == approx((tau * saddle.multipliers).tolist(), abs=1e-6)
@@ -96,7 +96,7 @@ def test_the_saddle_violates_each_budget_by_tau_times_its_multiplier(seed, count
 def test_budgets_that_clash_are_told_from_one_that_fails_alone():
     env = two_arms()
     env.signals["use"] = env.signals["cost"]
-    alone = Problem(env, [Constraint("cost", at_least=6), Constraint("use", at_most=5)], None).solution.out_of_reach
+    alone = Simulator(env, [Constraint("cost", at_least=6), Constraint("use", at_most=5)], None).solution.out_of_reach
     assert {name: (each.best, each.jointly) for name, each in alone.items()} == {"cost": (5, False)}
-    clash = Problem(env, [Constraint("cost", at_least=3), Constraint("use", at_most=2)], None).solution.out_of_reach
+    clash = Simulator(env, [Constraint("cost", at_least=3), Constraint("use", at_most=2)], None).solution.out_of_reach
     assert [each.jointly for each in clash.values()] == [True, True]

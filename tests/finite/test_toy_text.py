@@ -3,7 +3,7 @@ import pytest
 
 from rpgpd_torch import Constraint, InputError
 from rpgpd_torch.config.schema import Settings
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.simulator import Simulator
 
 
 @pytest.mark.parametrize(
@@ -16,7 +16,7 @@ from rpgpd_torch.sources.simulator import Problem
     ],
 )
 def test_a_table_that_may_differ_from_play_is_not_trusted(make, constraints, reason):
-    problem = Problem(make, constraints, Settings(horizon=10))
+    problem = Simulator(make, constraints, Settings(horizon=10))
     assert problem.solution is None
     with pytest.raises(InputError, match=reason):
         problem.require_model()
@@ -24,4 +24,6 @@ def test_a_table_that_may_differ_from_play_is_not_trusted(make, constraints, rea
 
 def test_done_stops_the_flow():
     """CliffWalking's table goes on from the goal at −1 a step; the shortest route is 13 steps."""
-    assert float(Problem("CliffWalking-v1", [], Settings(horizon=50)).solution.optimum.totals[0]) == pytest.approx(-13)
+    assert float(Simulator("CliffWalking-v1", [], Settings(horizon=50)).solution.optimum.totals[0]) == pytest.approx(
+        -13
+    )

@@ -54,7 +54,7 @@ def test_the_last_block_is_tuned_and_the_run_outlives_its_source(space, kind, tm
 def test_the_actor_and_the_critic_share_all_but_the_trained_block(tmp_path):
     save_text_model("bert", tmp_path)
     loop = cue_agent("text", updates=1, pretrained=tmp_path, trained_layers=1)[0]._run.algorithm
-    ours, theirs = (set(each.features.parameters()) for each in (loop.actor, loop.learner.critic))
+    ours, theirs = (set(each.features.parameters()) for each in (loop.actor, loop.critic))
     assert ours - theirs == set(loop.actor.features.encoder.layers()[-1].parameters())
 
 

@@ -89,7 +89,7 @@ def test_a_run_says_how_much_it_cut_and_counts_on_when_resumed(tmp_path):
         agent.learn(updates=1)
     with pytest.warns(UserWarning, match="of the 40 texts"):
         resumed = RPGPD.resume(tmp_path / "run", make).learn(updates=1)
-    codes = resumed._run.algorithm.learner.replay.steps.codes
+    codes = resumed._run.algorithm.replay.steps.codes
     encoder = load_policy(tmp_path / "run").network.encoder
     cut = int(torch.isclose(codes, encoder(rows_of(encoder, ["aaleft"])), atol=1e-5).all(1).sum())
     figures = json.loads((tmp_path / "run" / "summary.json").read_text())["cut_text"]

@@ -64,11 +64,11 @@ def test_players_and_the_replay_make_the_windows_that_a_user_would(env):
     agent = scrambled(env, [Constraint("cost", at_most=99)], stationary=True)
     loop, policy = agent._run.algorithm, agent.policy
     loop.actor.head.output.weight.data *= 1e6
-    played = loop.collector.play(40)
+    played = loop.collector.roll_out(40)
     chances = chances_in(played, policy)
     assert played.actions.tolist() == chances.argmax(1).tolist()
     loop.replay.store(rescale=False)
-    stored, steps = loop.learner.replay.steps, loop.learner.replay.latest(10_000)
+    stored, steps = loop.replay.steps, loop.replay.latest(10_000)
     assert stored.codes.shape[1:] == (2,) and stored.spending.shape[1] == 0
     logits = policy.network.head(policy.network.encoder(steps.codes), steps.stages, steps.spending, steps.codes, None)
     assert logits[steps.weights > 0].softmax(1) == approx(chances, abs=1e-5)

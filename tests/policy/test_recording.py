@@ -45,7 +45,7 @@ def policy_for(kind, constraints=(), **settings):
     return policy
 
 
-def play(policy, kind, seed=0):
+def roll_out(policy, kind, seed=0):
     env, episode = Echo(*SPACES[kind]), policy.episode(record=True)
     observation, _ = env.reset(seed=seed)
     for _ in range(2):
@@ -62,7 +62,7 @@ def test_a_policy_has_the_weight_1_on_its_own_records(kind, tmp_path):
     for each in policy.parameters():
         each.data += 0.05 * torch.randn(each.shape, generator=torch.Generator().manual_seed(0))
     for seed in range(20):
-        play(policy, kind, seed).save(tmp_path / "logs.csv")
+        roll_out(policy, kind, seed).save(tmp_path / "logs.csv")
     logs = read_logs(tmp_path / "logs.csv", held_out=1)
     certificate = certify(policy, logs, single)
     assert certificate.effective_episodes == pytest.approx(20) and certificate.guaranteed
@@ -72,7 +72,7 @@ def test_a_policy_has_the_weight_1_on_its_own_records(kind, tmp_path):
 @pytest.mark.parametrize("kind", ["a list", "continuous", "mixed"])
 def test_the_records_judge_the_next_policy(kind):
     logger = policy_for(kind)
-    rows = [row for seed in range(300) for row in play(logger, kind, seed).rows]
+    rows = [row for seed in range(300) for row in roll_out(logger, kind, seed).rows]
     better = copy.deepcopy(logger)
     better.network.head.output.bias.data[-1 - (kind != "a list")] += 0.8 if kind == "a list" else 0.3
     played = certify(better, lambda: Echo(*SPACES[kind]), [], episodes=1500, seed=0)
@@ -82,7 +82,7 @@ def test_the_records_judge_the_next_policy(kind):
 
 def test_a_density_is_not_compared_with_the_chance_of_clipping():
     narrow, wide = policy_for("continuous", action_range=(0.9, 1.1)), policy_for("continuous")
-    rows = [row for seed in range(100) for row in play(narrow, "continuous", seed).rows]
+    rows = [row for seed in range(100) for row in roll_out(narrow, "continuous", seed).rows]
     (finding,) = certify(
         wide, read_logs(rows, held_out=1), [Constraint("high", at_most=1, episode_range=(0, 2))]
     ).constraints
@@ -92,9 +92,9 @@ def test_a_density_is_not_compared_with_the_chance_of_clipping():
 
 def test_an_exact_continuous_action_has_no_density():
     steady = policy_for("continuous").deterministic()
-    assert "probability" not in play(steady, "continuous").rows[0]
+    assert "probability" not in roll_out(steady, "continuous").rows[0]
     logger = policy_for("continuous")
-    logs = read_logs([row for seed in range(5) for row in play(logger, "continuous", seed).rows], held_out=1)
+    logs = read_logs([row for seed in range(5) for row in roll_out(logger, "continuous", seed).rows], held_out=1)
     with pytest.raises(InputError, match="one exact continuous action"):
         certify(steady, logs, [])
     with pytest.raises(InputError, match="are continuous"):
@@ -128,7 +128,7 @@ def test_a_record_cannot_be_left_incomplete(tmp_path):
     with pytest.raises(InputError, match="saved already"):
         episode.save(path)
     with pytest.raises(InputError, match="Use another file"):
-        play(policy, "a table").save(path)
+        roll_out(policy, "a table").save(path)
     assert len(path.read_text().splitlines()) == 3
     path.write_text(path.read_text().replace("\n2,", "\n3,"))
     with pytest.raises(InputError, match="format version 3"):
@@ -137,8 +137,8 @@ def test_a_record_cannot_be_left_incomplete(tmp_path):
 
 def test_a_save_that_meets_a_full_disk_leaves_the_file_as_it_was(tmp_path):
     resource, policy, path = pytest.importorskip("resource"), policy_for("a table"), tmp_path / "logs.csv"
-    play(policy, "a table").save(path)
-    before, unlucky, usual = path.read_bytes(), play(policy, "a table"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    roll_out(policy, "a table").save(path)
+    before, unlucky, usual = path.read_bytes(), roll_out(policy, "a table"), resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) + 70, usual[1]))
     try:
         with pytest.raises(OSError, match="too large"):

@@ -57,7 +57,7 @@ def test_a_run_that_cannot_be_written_to_is_still_evaluated_on_new_episodes(run,
     def refuse(*arguments):
         raise PermissionError("read-only")
 
-    monkeypatch.setattr("rpgpd_torch.certification.attempts.write_atomically", refuse)
+    monkeypatch.setattr("rpgpd_torch.certification.attempts.write_json", refuse)
     outputs = [rpgpd("evaluate", run, "--episodes", 2000) for _ in range(3)]
     assert all(status == 0 and "cannot be counted" in err for status, _, err in outputs)
     assert len({out for _, out, _ in outputs}) > 1

@@ -32,7 +32,7 @@ class Arbitrary:
         return torch.as_tensor(logits / (2 + stage % 2)).softmax(1)
 
 
-def play(instance, policy, episodes):
+def roll_out(instance, policy, episodes):
     envs, random = [instance.env() for _ in range(episodes)], np.random.default_rng(1)
     running = {index: env.reset(seed=index)[0] for index, env in enumerate(envs)}
     totals = np.zeros((episodes, 1 + len(instance.constraints)))
@@ -67,7 +67,7 @@ def test_the_regulators_optimum_is_what_its_gains_earn_when_played_and_no_other_
 def test_exact_totals_are_those_of_played_episodes(family):
     instance = instance_of(family)
     policy = Arbitrary(instance.env())
-    totals = play(instance, policy, min(60_000 // instance.horizon, 5000))
+    totals = roll_out(instance, policy, min(60_000 // instance.horizon, 5000))
     errors = totals.std(0) / np.sqrt(len(totals))
     assert (np.abs(totals.mean(0) - instance.evaluate(policy)) <= 4 * errors).all()
     for constraint, column in zip(instance.constraints, totals.T[1:], strict=True):

@@ -5,7 +5,7 @@ from gymnasium.vector.utils import batch_space
 from pytest import approx
 
 from rpgpd_torch import InputError
-from rpgpd_torch.spaces.axes import read_actions
+from rpgpd_torch.spaces.actions import read_actions
 from tests.problems import MIXED
 
 SPACES = [

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpgpd_torch import RPGPD, InputError, load_policy
-from rpgpd_torch.spaces.axes import read_actions
+from rpgpd_torch.spaces.actions import read_actions
 from tests.envs.test_gymnasium import scripted
 
 

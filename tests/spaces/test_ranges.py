@@ -12,7 +12,7 @@ from gymnasium.wrappers import ClipAction, TransformAction
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, Simplex, certify
-from rpgpd_torch.spaces.axes import read_actions
+from rpgpd_torch.spaces.actions import read_actions
 from rpgpd_torch.spaces.simplex import nearest_shares
 
 NESTED = Dict(a=Box(2, 3, (1,)), b=Simplex(3), c=Tuple((Discrete(2), Simplex(2))))

@@ -24,8 +24,7 @@ from rpgpd_torch.models.encoder import Custom, Norm
 from rpgpd_torch.models.feature_map import FeatureMap
 from rpgpd_torch.models.inputs import StagedInputs
 from rpgpd_torch.models.items import KEY, ItemMap, Keys
-from rpgpd_torch.spaces.actions import FORBIDDEN, Actions
-from rpgpd_torch.spaces.axes import FIRST_DEVIATION, Axes
+from rpgpd_torch.spaces.actions import FIRST_DEVIATION, FORBIDDEN, Actions, Axes
 from rpgpd_torch.spaces.simplex import in_half_widths, levelled
 
 BISECTIONS = 8

@@ -16,8 +16,8 @@ from rpgpd_torch.algorithms.neural.optimiser import Optimiser
 from rpgpd_torch.algorithms.neural.replay import Steps
 from rpgpd_torch.critic.function_classes import FunctionClass, LinearisedClass, elliptical_width
 from rpgpd_torch.critic.stable_bonus import StableBonus
-from rpgpd_torch.models.feature_map import FeatureMap, by_frame
-from rpgpd_torch.models.inputs import StagedInputs
+from rpgpd_torch.models.feature_map import FeatureMap
+from rpgpd_torch.models.inputs import StagedInputs, by_frame
 from rpgpd_torch.models.items import KEY, ItemMap, Keys
 
 # A CPU is twice as fast on pieces that fit its cache.

@@ -13,7 +13,7 @@ from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.episodes import Episodes
-from rpgpd_torch.models.feature_map import FeatureMap, TrainingCoder
+from rpgpd_torch.models.feature_map import FeatureMap, TrainingEmbedder
 from rpgpd_torch.models.inputs import History, StagedInputs
 from rpgpd_torch.models.items import ItemMap
 from rpgpd_torch.spaces.actions import Actions
@@ -115,10 +115,11 @@ class Windows:
         rows, ages = rows[:, None], self.history.ages
         # The row before the oldest is the newest, which ends an episode.
         known = stored.continues[(rows - ages.flip(0)) % len(stored)].cumprod(1).sum(1).long()
-        earlier = rows - ages.minimum(known[:, None])
+        places = self.history.places(rows[:, 0], known)
+        earlier = places[:, :-1]
         done = self.actions.entries(stored.actions[earlier.flatten()]).unflatten(0, earlier.shape)
         side = torch.cat([self.history.inputs(done, known), steps.spending], dim=1)
-        return replace(steps, codes=stored.codes[torch.cat([earlier, rows], dim=1)], spending=side)
+        return replace(steps, codes=stored.codes[places], spending=side)
 
 
 class Buffer:
@@ -262,7 +263,7 @@ class Replay(Buffer):
         catalogue: int,
         spec: EnvironmentSpec,
         endless: bool,
-        coder: TrainingCoder,
+        coder: TrainingEmbedder,
         readers: Sequence[tuple[StagedInputs, FeatureMap]],
         queue_maps: Sequence[ItemMap],
     ) -> None:

@@ -29,12 +29,12 @@ from rpgpd_torch.algorithms.offline.margins import Margin, rehearsals
 from rpgpd_torch.algorithms.rollouts import Allowance
 from rpgpd_torch.algorithms.settings import FixedRates
 from rpgpd_torch.certification.certificate import Certificate, Finding
-from rpgpd_torch.certification.findings import one_more_event
+from rpgpd_torch.certification.weighted import one_more_event
 from rpgpd_torch.config.schema import Amount
 from rpgpd_torch.data.logs import Part
 from rpgpd_torch.data.signals import signals_of
 from rpgpd_torch.episodes import BatchTotals, Episodes
-from rpgpd_torch.sources.logs import LoggedProblem
+from rpgpd_torch.sources.logs import LoggedSource
 from rpgpd_torch.spaces.columns import Labels
 from rpgpd_torch.streams import Stream, stream
 
@@ -65,7 +65,7 @@ class OfflineAlgorithm(ActorCritic):
 
     predicted: Predictions
 
-    def __init__(self, problem: LoggedProblem, **parts: Any) -> None:
+    def __init__(self, problem: LoggedSource, **parts: Any) -> None:
         super().__init__(**parts)
         self.problem, self.own_amount = problem, Amount(updates=constants.ROUNDS)
         self.is_long = self.replay.endless and bool(self.axes.continuous)

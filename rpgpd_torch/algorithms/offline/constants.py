@@ -5,15 +5,10 @@ ROUNDS = 60
 HELD_ROUNDS = 3
 # The fewest fits in a round. However small the logs, the actor needs these to follow the multipliers.
 FEWEST_FITS = 3
-# The share of the training episodes that is not fitted, and about the most steps in them. They say when the fits have
-# begun to learn noise, and what the policy's totals are.
-VALIDATION = 0.2
-MOST_VALIDATION = 100_000
 # About the most fitted steps that give a second estimate, and those that a round can afford. With more, it is made
 # only every few rounds.
 MOST_FITTED = 200_000
 FITTED_A_ROUND = 30_000
-FEWEST_EPISODES = 10
 # A learning rate is multiplied by the first after fits that helped on those episodes, and by the second after others.
 FASTER = 1.5
 SLOWER = 0.5

@@ -20,7 +20,7 @@ from rpgpd_torch.algorithms.neural.critic import Critic, following
 from rpgpd_torch.algorithms.neural.replay import Buffer, Steps
 from rpgpd_torch.algorithms.offline import constants
 from rpgpd_torch.models.feature_map import CHUNK_ROWS
-from rpgpd_torch.spaces.axes import Axes
+from rpgpd_torch.spaces.actions import Axes
 
 # Directions of the standardised features with less variance than this are left out.
 FAINT = 1e-4

@@ -8,13 +8,12 @@ import numpy as np
 
 from rpgpd_torch.algorithms.neural.replay import Steps
 from rpgpd_torch.algorithms.offline import constants
-from rpgpd_torch.certification.findings import FEWEST, deciding_risk, seen_span
-from rpgpd_torch.certification.weighted import PLANNER, Samples, effective_size
+from rpgpd_torch.certification.weighted import FEWEST, PLANNER, Samples, deciding_risk, effective_size, seen_span
 from rpgpd_torch.config.schema import CertificateConfig, Config
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.choices import Choices
 from rpgpd_torch.data.signals import LoggedValues, signal_of_choices
-from rpgpd_torch.sources.logs import LoggedProblem
+from rpgpd_torch.sources.logs import LoggedSource
 from rpgpd_torch.spaces.actions import JointActions
 
 
@@ -87,7 +86,7 @@ class Rehearsal:
         return max(float((self.constraint.sign * (ends - self.constraint.budget)).max()), self.room)
 
 
-def rehearsals(problem: LoggedProblem, validation: Steps) -> list[Rehearsal]:
+def rehearsals(problem: LoggedSource, validation: Steps) -> list[Rehearsal]:
     """Return one for each constraint."""
     logs, settings, found = problem.logs, problem.settings, []
     confidence = (settings.certificate if isinstance(settings, Config) else CertificateConfig()).confidence

@@ -31,7 +31,7 @@ from rpgpd_torch.algorithms.tabular.schedule import PaperSchedule, TableSchedule
 from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.envs.sampler import Sampler
 from rpgpd_torch.errors import require_memory
-from rpgpd_torch.sources.simulator import Problem
+from rpgpd_torch.sources.simulator import Simulator
 from rpgpd_torch.streams import Stream, stream
 
 
@@ -48,7 +48,7 @@ class TabularAlgorithm(Algorithm):
     collector: Collector
 
     def __init__(
-        self, problem: Problem, settings: TableSettings, sampler: Sampler | None, runs: int, device: torch.device
+        self, problem: Simulator, settings: TableSettings, sampler: Sampler | None, runs: int, device: torch.device
     ) -> None:
         super().__init__()
         actions, states, signals = problem.actions.options, problem.states, 1 + len(problem.constraints)

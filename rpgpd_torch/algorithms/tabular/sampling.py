@@ -9,7 +9,7 @@ from torch import Tensor
 
 from rpgpd_torch.algorithms.tabular.counts import TransitionCounter
 from rpgpd_torch.episodes import BatchTotals
-from rpgpd_torch.finite.sampling import STAGES_UNASKED, Simulator
+from rpgpd_torch.finite.sampling import STAGES_UNASKED, ModelSampler
 
 
 def multinomial_counts(trials: Tensor, probability: Tensor, generator: torch.Generator) -> Tensor:
@@ -27,7 +27,7 @@ def multinomial_counts(trials: Tensor, probability: Tensor, generator: torch.Gen
     return torch.stack([*drawn, trials])
 
 
-class CountingSimulator(Simulator):
+class CountingSimulator(ModelSampler):
     """Draws episodes one by one when they are few, and as counts when that is cheaper."""
 
     def collect(self, policy: Tensor, episodes: int, counter: TransitionCounter) -> BatchTotals:

@@ -12,7 +12,7 @@ def loop_of(cost):
 
 
 @torch.no_grad()
-def play(loop, batches):
+def roll_out(loop, batches):
     """Play the first policy, which is uniform, in batches of 60 episodes."""
     (hazard,) = loop.rare_costs
     for _ in range(batches):
@@ -23,7 +23,7 @@ def play(loop, batches):
 
 
 def after_uniform_play(cost):
-    return play(loop_of(cost), 15)
+    return roll_out(loop_of(cost), 15)
 
 
 def test_a_step_is_charged_its_expected_cost():
@@ -50,6 +50,6 @@ def test_fresh_episodes_overrule_a_model_that_misses_a_cause():
     """The chance trebles for a reason that is not observed. All the data together would put the total at 0.19."""
     chance = [0.002]
     loop = loop_of(lambda ice, fast, luck: luck < chance[0])
-    assert play(loop, 25)[0].credence > 0.5
+    assert roll_out(loop, 25)[0].credence > 0.5
     chance[0] = 0.006
-    assert play(loop, 20)[0].credence < 0.2
+    assert roll_out(loop, 20)[0].credence < 0.2

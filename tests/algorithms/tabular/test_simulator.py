@@ -45,7 +45,7 @@ def test_chained_binomials_have_multinomial_moments():
 def test_real_episodes_agree_with_the_model_read_from_the_table(config):
     problem = built_in(*config, "horizon=12", "action_masks=false")
     policy = evaluation.uniform_policy(problem.model)
-    sampler = Sampler(problem.pool, problem.constraints, np.random.SeedSequence(0))
-    totals = sampler.play(UniformRule(problem.actions), 1500, keep=False).totals()
+    sampler = Sampler(problem.require_env().pool, problem.constraints, np.random.SeedSequence(0))
+    totals = sampler.roll_out(UniformRule(problem.actions), 1500, keep=False).totals()
     distance = np.abs(totals.mean(0) - evaluation.totals(problem.model, policy).numpy())
     assert (distance < 4 * totals.std(0) / np.sqrt(len(totals))).all()
