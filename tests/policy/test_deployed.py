@@ -261,7 +261,7 @@ def test_spend_reads_info_as_training_did_or_needs_a_keyword(signal, amount, tmp
 
 def test_a_policy_that_was_stored_without_its_signals_reads_the_entry_of_the_constraints_name(tmp_path):
     spending_policy(lambda step: 1, tmp_path)
-    header, tensors = unpack(path := tmp_path / "policy.safetensors", 3)
+    header, tensors = unpack(path := tmp_path / "policy.safetensors", 4)
     del header["signals"]
     path.write_bytes(pack(header | {"version": 2}, tensors))
     (episode := load_policy(path).episode()).spend({"speed": 0.5})

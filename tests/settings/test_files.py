@@ -56,7 +56,7 @@ BOMB = "a0: &a0 [x]\n" + "".join(f"a{at + 1}: &a{at + 1} [{', '.join([f'*a{at}']
         (BOMB, "exceeds the limit of 100,000 values"),
         ("a: &a [*a]", "exceeds the limit"),
         ("a: !!python/name:os.getcwd", "line 1: could not determine a constructor"),
-        (CLEAN + "version: 3\n", "format version 3, but this release reads up to 2"),
+        (CLEAN + "version: 4\n", "format version 4, but this release reads up to 3"),
         ("", "must hold keys and values"),
     ],
     ids=lambda value: "" if len(value) > 70 else None,
