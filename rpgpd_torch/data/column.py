@@ -1,6 +1,7 @@
 """One column of a table: what kind it is, and its values as the user wrote them."""
 
 import re
+import string
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.actions import MOST_OPTIONS
-from rpgpd_torch.spaces.columns import FLAGS, NUMBER, Category, Labels, number_in, plain, seconds_of
+from rpgpd_torch.spaces.columns import FLAGS, NUMBER, SIGNS, Category, Labels, number_in, plain, seconds_of
 
 TYPES = "number", "category", "time", "text"
 # A number as it is displayed: with a currency, a percent sign, brackets or separators of thousands.
@@ -17,12 +18,14 @@ DISPLAYED = re.compile(r"[^\w]*\d[\d.,'’ ]*[^\w]*")
 # Its one mark may separate decimals or thousands.
 AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # Digits that reading them as a float would alter.
-CODE = re.compile(r"0\d+|\d{16,}")
+CODE = re.compile(r"0\d+|\d{16,}|\+\d{8,}")
+# Among actions, these are no numbers either.
+ACTION_CODE = re.compile(r"\d+e\d+")
 MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b.*")
 DATE = re.compile(
     rf"(\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?/\d\d?/\d\d|{MONTH} \d\d?,? \d{{4}}"
-    rf"|\d\d?[ -]{MONTH}[ -]\d{{2,4}})([ t]\d.*)?"
+    rf"|\d\d?[ -]{MONTH}[ -]\d{{2,4}})([ t]\d.*)?|(19|20)\d\d-(0[1-9]|1[0-2])"
 )
 DURATION = re.compile(r"-?\d+ days?(,? \+?\d+:\d\d:[\d.]+)?|\d+:\d\d(:[\d.]+)?")
 # Among quantities these stand for a missing one. Among text they may be categories.
@@ -78,7 +81,7 @@ class Column:
     def given(self, also: Iterable[Any] = ()) -> np.ndarray:
         """Return `values` for a user's rule or signal. Where a controller returns other spellings, they are `also`."""
         values, returned = self._values.astype(object), [each for each in also if isinstance(each, str)]
-        if self.kind == "category" and not self.stated:
+        if self.kind == "category" and not self._keeps_spellings:
             for at, each in enumerate(values.tolist()):
                 values[at] = Category(each, tuple(self._spellings[plain(each)])) if isinstance(each, str) else each
         for text in set(map(str, returned)) - set(self._values.tolist()):
@@ -159,8 +162,9 @@ class Column:
         texts = np.array(self._lower, object)
         are_numbers = np.array([number_in(each) is not None for each in texts])
         most = MOST_OPTIONS if self.is_action else FEW
-        # Among a few levels, "none" is one of them.
-        gaps = NO_NUMBER - {"none"} if are_numbers.sum() <= most else NO_NUMBER
+        # Among a few levels, "none" is one of them. Among actions, so is a dash.
+        levels = {"none", "-"} if self.is_action else {"none"}
+        gaps = NO_NUMBER - levels if are_numbers.sum() <= most else NO_NUMBER
         words = ~are_numbers & ~np.isin(texts, list(gaps))
         if not words.any() and (are_numbers.any() or not self.is_action):
             return "category" if self._are_codes(texts[are_numbers]) else "number"
@@ -173,7 +177,8 @@ class Column:
         raise self._fault_at(
             words,
             "is {!r}, not a plain number. Save numbers without units or separators of thousands, and dates as "
-            f"2024-12-31. If the column holds categories, say so: {self.advice('category')}",
+            f"2024-12-31. If the column holds categories, say so: {self.advice('category')}. With the type 'number', "
+            "the sign of a currency or a percentage is dropped",
         )
 
     def _unit_of_time(self) -> str | None:
@@ -183,10 +188,21 @@ class Column:
 
     def _are_codes(self, texts: np.ndarray) -> bool:
         """Digits are a code if a number would alter them, or if a source that has numbers holds them as text."""
-        if not all(each.isdigit() for each in texts):
-            return False
         is_typed_text = self.separator is None and all(isinstance(each, str) for each in self.distinct)
-        return bool(len(texts)) and (is_typed_text or any(map(CODE.fullmatch, texts)))
+        are_choices = self.is_action and len(texts) <= FEW and not set(texts) <= FLAGS.keys()
+        if are_choices and (is_typed_text or any(map(ACTION_CODE.fullmatch, texts))):
+            return True
+        are_whole = bool(len(texts)) and all(each.removeprefix("+").isdigit() for each in texts)
+        return are_whole and (is_typed_text or any(map(CODE.fullmatch, texts)))
+
+    @cached_property
+    def _keeps_spellings(self) -> bool:
+        """Identifiers such as aB3x and Ab3X differ by their letter case. No one would type one word in both ways."""
+
+        def is_odd(text: str) -> bool:
+            return any(map(str.isdigit, text)) and text not in (text.lower(), text.upper(), string.capwords(text))
+
+        return bool(self.stated) or any(sum(map(is_odd, each)) > 1 for each in self._spellings.values())
 
     @cached_property
     def _values(self) -> np.ndarray:
@@ -203,7 +219,7 @@ class Column:
         texts = [each or None for each in self._texts]
         if self.separator and all(each is None or str(number_in(each)) == each for each in texts):
             return np.array([each and number_in(each) for each in texts], object)
-        if self.stated:
+        if self._keeps_spellings:
             return np.array(texts, object)
         commonest = {key: max(sorted(counts), key=counts.__getitem__) for key, counts in self._spellings.items()}
         return np.array([each and commonest[plain(each)] for each in texts], object)
@@ -227,9 +243,12 @@ class Column:
 
     def _parsed(self) -> np.ndarray:
         texts = [each.replace("−", "-") for each in self._lower]
+        if self.stated == "number":
+            texts = [each.strip(SIGNS) for each in texts]
         self._require(
             [each in ANSWERS or each in NO_NUMBER or bool(NUMBER.fullmatch(each)) for each in texts],
-            "is {!r}, not a plain number. Save numbers without units or separators of thousands",
+            "is {!r}, not a plain number. Save numbers without units or separators of thousands. With "
+            f"{self.advice('number')}, the sign of a currency or a percentage is dropped",
         )
         commas, points = ([mark in each for each in texts] for mark in ",.")
         if any(commas) and any(points):

@@ -133,8 +133,8 @@ def _of_frame(name: str, frame: Any) -> Table:
 
 
 def _read_parquet(path: Path, names: Sequence[str], pandas: Any) -> Table:
-    facts = require_extra("pyarrow.parquet", "logs").read_metadata(path)
-    _require_within_limits(str(path), facts.num_rows, facts.num_columns)
+    files = require_extra("pyarrow.parquet", "logs").ParquetDataset(path)
+    _require_within_limits(str(path), sum(each.count_rows() for each in files.fragments), len(files.schema))
     # With NumPy's types, a gap would turn a column of long identifiers into floats.
     return _of_frame(str(path), pandas.read_parquet(path, dtype_backend="numpy_nullable"))
 

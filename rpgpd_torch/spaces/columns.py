@@ -13,6 +13,8 @@ from rpgpd_torch.arrays import Array, library
 from rpgpd_torch.errors import InputError, require_extra, suggest
 
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?")
+# What may stand before or after a quantity.
+SIGNS = "%$€£¥ "
 FLAGS = {"true": True, "false": False}
 
 Unit = Literal["number", "time", "duration"]
@@ -188,10 +190,10 @@ class Quantity(spaces.Box):
 
 
 def seconds_of(values: Sequence[Any] | np.ndarray, unit: Unit, day_first: bool) -> np.ndarray:
-    """Read times or durations, as objects or as text. A time without a zone is taken to be in UTC."""
+    """Read times or durations, as objects or as text. A time without a zone is in UTC, and 20241231 is a date."""
     pandas = require_extra("pandas", "logs")
     texts = pandas.Series([None if is_missing(each) else str(each).strip() for each in values], dtype=object)
-    if any(number_in(each) is not None for each in texts.dropna()):
+    if any(number_in(each) is not None and not (unit == "time" and len(each) == 8) for each in texts.dropna()):
         raise ValueError(f"a plain number is no {unit}")
     if unit == "duration":
         clock = texts.map(lambda each: HOURS_AND_MINUTES.sub(r"\1:00", each), na_action="ignore")
@@ -206,6 +208,6 @@ def seconds_of(values: Sequence[Any] | np.ndarray, unit: Unit, day_first: bool) 
 def _number(value: Any) -> float:
     if is_missing(value):
         return math.nan
-    if isinstance(value, str) and ("," in value or (value := number_in(value)) is None):
+    if isinstance(value, str) and ("," in value or (value := number_in(value.strip(SIGNS))) is None):
         raise ValueError("it is not a plain number")
     return float(value)

@@ -28,6 +28,8 @@ def logs_of(source, place=None, ending=None, **names):
         ["0123", "00123"],
         ["0%", "10%"],
         ["none", "10"],
+        ["aB3x", "Ab3X"],
+        ["+4712345678", "+4712345679"],
         ["2024-01-01", "2024-02-01"],
         [False, True],
         [0.1, 0.3],
@@ -69,6 +71,13 @@ def test_a_signal_counts_an_action_however_it_is_spelt(logged, returned, tested)
     assert [each.mean for each in certify(lambda _: returned, logs, budgets).constraints] == [1, 1, 0]
 
 
+@pytest.mark.parametrize(
+    ("actions", "ending"), [(["-", "10"], "csv"), (["12E3", "7E10"], "csv"), (["0.1", "0.2"], None)]
+)
+def test_actions_that_only_look_like_numbers_stay_text(actions, ending, tmp_path):
+    assert logs_of({"a": actions * 20}, tmp_path, ending).actions["a"][:2].tolist() == actions
+
+
 def test_a_lookup_cannot_honour_two_spellings_and_says_so():
     logs = logs_of({"a": ["Coupon", "nothing"] * 20}, held_out=1)
     price = [Constraint("c", at_most=1, signal=lambda step: {"Coupon": 2}.get(step.action, 0))]
@@ -83,6 +92,7 @@ def test_types_settle_what_the_values_do_not(tmp_path):
 
     assert (read(["07", "12"]), read(["07", "12"], types={"x": "number"})) == (["07", "12"], [7, 12])
     assert (read(["aB", "ab", "ab"]), read(["aB", "ab"], types={"X": "category"})) == (["ab", "ab"], ["aB", "ab"])
+    assert read(["12.5%", "$ 3"], types={"x": "number"}) == [12.5, 3]
     assert read(["1,250", "3"], types={"x": "category"}) == ["1,250", "3"]
     with pytest.raises(InputError, match=r"'0%', not a plain number.*types=\{'x': 'category'\}"):
         read([f"{each}%" for each in range(40)])
@@ -140,6 +150,8 @@ CUSTOMER = {"day": pd.Timestamp("2024-03-20"), "away": pd.Timedelta(days=70), "a
         {"away": datetime.timedelta(weeks=10)},
         {"away": "70 days"},
         {"age": "40"},
+        {"age": "40%"},
+        {"day": 20240320},
         {"shop": "unheard of"},
         {"shop": None},
         {"town": "unheard of"},
@@ -184,6 +196,7 @@ def test_a_saved_policy_and_its_export_read_them_alike(policy, tmp_path):
         (["02/01/2024", "13/01/2024"], 11 * 86400),
         (["01/02/2024", "01/13/2024"], 11 * 86400),
         (["2 Jan 2024", "January 4, 2024"], 2 * 86400),
+        (["2024-01", "2024-02"], 31 * 86400),
         (["0:30", "1 days 01:00:00"], 88200),
     ],
 )

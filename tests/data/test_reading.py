@@ -163,6 +163,11 @@ def test_other_formats_read_the_same(ending, tmp_path):
     assert episodes_of(read_logs(path, **NAMES)) == EXPECTED
 
 
+def test_a_folder_of_parquet_files_reads_the_same(tmp_path):
+    pd.read_csv(io.StringIO(CLEAN)).to_parquet(path := tmp_path / "logs.parquet", partition_cols=["dose"])
+    assert episodes_of(read_logs(path, **NAMES)) == EXPECTED
+
+
 def test_a_workbook_may_have_a_title_and_other_sheets(tmp_path):
     frame = pd.read_csv(io.StringIO(CLEAN))
     with pd.ExcelWriter(path := tmp_path / "logs.xlsx") as book:
