@@ -16,7 +16,7 @@ from rpgpd_torch.policy.policy import Policy
 from tests.problems import two_arms
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -44,6 +44,14 @@ def test_the_samples_run(page, rpgpd, monkeypatch):
             for program, *arguments in map(shlex.split, code.splitlines()):
                 status, _, err = rpgpd(*arguments)
                 assert (program, status) == ("rpgpd", 0), err
+
+
+@pytest.mark.slow
+def test_the_first_example_prints_the_certificate_that_is_shown(capsys):
+    (_, code), (_, shown) = BLOCK.findall((ROOT / "README.md").read_text("utf-8"))[:2]
+    exec(code, {})
+    figure = re.compile(r"\b[\da-f]{12}\b|\d[\d,.]*")  # The hash and the numbers may differ on another processor.
+    assert figure.sub("#", capsys.readouterr().out) == figure.sub("#", shown)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda each: each.stem)
