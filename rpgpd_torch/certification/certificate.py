@@ -9,10 +9,10 @@ import numpy as np
 from rpgpd_torch.certification.bounds import approximate_interval, bounded_interval, sample_means
 from rpgpd_torch.constraints import OutOfReach
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.migrations.certificates import migrated_certificate
 
 Verdict = Literal["met", "violated", "undecided"]
 ESTIMATE = "the run estimates {} at {:.5g} (standard error {:.2g}), with no guarantee"
-NEVER_CHECKED = "this certificate was made by version 0.1, which did not check the environment. Evaluate the run again"
 
 
 @dataclass(frozen=True)
@@ -239,13 +239,13 @@ class Certificate:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Certificate":
         """Read what `to_dict` returned, in this release or an earlier one."""
-        values, gain = _with_nans(values), values.get("improvement")
+        values, gain = _with_nans(migrated_certificate(values)), values.get("improvement")
         findings = tuple(
             Finding(**{**_with_nans(each), "out_of_reach": each["out_of_reach"] and OutOfReach(**each["out_of_reach"])})
             for each in values["constraints"]
         )
         known = {each.name: values[each.name] for each in fields(cls) if each.name in values}
-        known |= {"doubts": tuple(values.get("doubts", [NEVER_CHECKED])), "notes": tuple(values.get("notes", []))}
+        known |= {"doubts": tuple(values["doubts"]), "notes": tuple(values["notes"])}
         known |= {"constraints": findings, "improvement": Improvement(**_with_nans(gain)) if gain else None}
         return cls(**known)
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from rpgpd_torch.config.old_configs import migrated_config
 from rpgpd_torch.config.schema import FORMAT_VERSION, Amount, Config, validate
 from rpgpd_torch.config.yaml_reader import parse_yaml, read_yaml
 from rpgpd_torch.errors import InputError, require_version, suggest
+from rpgpd_torch.migrations.configs import migrated_config
 
 BUILT_IN = Path(__file__).parents[1] / "configs"
 # The name of the config in a run directory.

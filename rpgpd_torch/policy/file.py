@@ -11,12 +11,12 @@ from torch import Tensor
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, write_atomically
+from rpgpd_torch.migrations.policies import migrated_policy
 from rpgpd_torch.models.actor import ActorHead, LogitTable, Network
 from rpgpd_torch.models.description import rebuild_encoder
 from rpgpd_torch.models.encoder import Custom, OwnFeatures, as_module, copy_of
 from rpgpd_torch.models.inputs import History
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
-from rpgpd_torch.policy.old_policies import migrated
 from rpgpd_torch.policy.policy import POLICY_FILE, POLICY_VERSION, Masking, Policy, describe_policy, hash_of
 from rpgpd_torch.spaces.actions import read_actions
 from rpgpd_torch.spaces.description import rebuild_space
@@ -45,7 +45,7 @@ def load_policy(
     header, tensors = unpack(path, POLICY_VERSION)
     if "encoder" not in header:
         raise InputError(f"{path} is not a policy. Give {POLICY_FILE}, or the directory that holds it.")
-    header = migrated(header)
+    header = migrated_policy(header)
     space = rebuild_space(header["observations"])
     actions = read_actions(rebuild_space(header["actions"]), header["action_grid"])
     if features is not None and (header["encoder"] or {}).get("kind") != "custom":
@@ -76,7 +76,7 @@ def stored_hash(directory: Path) -> str | None:
     if not (path := directory / POLICY_FILE).is_file():
         return None
     header, tensors = unpack(path, POLICY_VERSION)
-    return hash_of(header["actions"], header["horizon"], migrated(header)["deterministic"], tensors)
+    return hash_of(header["actions"], header["horizon"], migrated_policy(header)["deterministic"], tensors)
 
 
 def _item_map(description: dict[str, Any] | None, rows: Rows, module: OwnMap | None) -> ItemMap | None:

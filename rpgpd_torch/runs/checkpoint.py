@@ -10,8 +10,8 @@ from torch import Tensor
 from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import DamagedFileError, pack, unpack, write_atomically
-from rpgpd_torch.policy.old_policies import migrated
-from rpgpd_torch.runs import old_checkpoints
+from rpgpd_torch.migrations.checkpoints import has_old_network, migrate_checkpoint, restorable
+from rpgpd_torch.migrations.policies import migrated_policy
 from rpgpd_torch.runs.layout import entries, require_layout
 from rpgpd_torch.runs.network_transfer import go_on_from
 from rpgpd_torch.runs.state import Capture, Restore, loop_of
@@ -38,7 +38,7 @@ class Checkpoint:
 
     @property
     def has_old_network(self) -> bool:
-        return old_checkpoints.has_old_network(self.version, self.policy)
+        return has_old_network(self.version, self.policy)
 
     def keep_copy(self, directory: Path) -> None:
         """Copy the files to a folder that their own release can resume, before a migration drops some of the state."""
@@ -55,7 +55,7 @@ class Checkpoint:
         new = {name: capture(each, name) for name, each in parts.items()}
         expected = dict(entries({"attributes": new}, capture.tensors))
         try:
-            state, absent = old_checkpoints.restorable(self.version, self.policy, self.state, new)
+            state, absent = restorable(self.version, self.policy, self.state, new)
             require_layout(dict(entries({"attributes": state}, self.tensors)), expected, run, absent)
             restore = Restore(self.tensors, run.device, capture.paths)
             for name, part in parts.items():
@@ -91,10 +91,12 @@ def read_checkpoint(directory: Path) -> Checkpoint | None:
                 if faults:
                     warnings.warn(f"{faults[0]} Going on from {path.name}.", stacklevel=1)
                 try:
-                    old_checkpoints.migrate(header, tensors)
+                    migrate_checkpoint(header, tensors)
                 except (KeyError, IndexError, TypeError, ValueError) as error:
                     raise InputError(f"the checkpoint {path} does not fit its own format: {error}") from error
-                return Checkpoint(header["version"], migrated(header["policy"]), header["state"], tensors, damaged)
+                return Checkpoint(
+                    header["version"], migrated_policy(header["policy"]), header["state"], tensors, damaged
+                )
     if faults:
         raise InputError("\n".join([*faults, "No whole checkpoint is left. Remove them to start this run again."]))
     return None

@@ -7,9 +7,9 @@ from gymnasium.spaces import Box, Dict
 from torch import nn
 
 from rpgpd_torch import RPGPD, InputError, load_policy
+from rpgpd_torch.migrations.policies import migrated_encoder
 from rpgpd_torch.models.built_in import CNN
 from rpgpd_torch.models.description import rebuild_encoder
-from rpgpd_torch.policy.old_policies import migrated_encoder
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.observations import Rows
 from tests.problems import Cues, Offers

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from rpgpd_torch.runs.state import Tree, loop_of
+Tree = Any
 
 LAST_OLD_VERSION = 3
 # How the paths begin that these formats may lack. Those entries start as in a new run.
@@ -24,7 +24,7 @@ def has_old_network(version: int, policy: dict[str, Any]) -> bool:
     return version <= LAST_OLD_VERSION and policy["encoder"] is not None
 
 
-def migrate(header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def migrate_checkpoint(header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Give an old network's replay, multipliers and critic's features today's names and shapes, in place."""
     if not has_old_network(header["version"], header["policy"]):
         return
@@ -33,7 +33,7 @@ def migrate(header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         tensors[name] = tensor
         return {"tensor": name}
 
-    loop = loop_of(header["state"])
+    loop = _loop_of(header["state"])
     replay = {name: each for name, each in loop["replay"]["attributes"].items() if name not in ("hazards", "generator")}
     for name in ("low", "high"):  # They had a leading run axis.
         replay[name] = added(name, tensors[replay[name]["tensor"]].flatten().float())
@@ -54,6 +54,11 @@ def restorable(
     """Return what can be restored whole of a `state`, and how the paths begin that it may lack of the `new` one."""
     if not has_old_network(version, policy):
         return state, ABSENT if version <= LAST_OLD_VERSION else ()
-    loop = {"attributes": {name: loop_of(state)[name] for name in WHOLE}}
+    loop = {"attributes": {name: _loop_of(state)[name] for name in WHOLE}}
     state = state | {"learner": {"attributes": state["learner"]["attributes"] | {"loop": loop}}}
-    return state, (*ABSENT, *(f"learner.loop.{name}" for name in loop_of(new) if name not in WHOLE))
+    return state, (*ABSENT, *(f"learner.loop.{name}" for name in _loop_of(new) if name not in WHOLE))
+
+
+def _loop_of(state: dict[str, Tree]) -> dict[str, Tree]:
+    """Return the algorithm's parts, by stored name."""
+    return state["learner"]["attributes"]["loop"]["attributes"]

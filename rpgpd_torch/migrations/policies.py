@@ -21,7 +21,7 @@ DEFAULTS: dict[str, Any] = {
 TEXT_DEFAULTS = {"trims": False, "takes_mask": True, "side": "right"}
 
 
-def migrated(description: dict[str, Any]) -> dict[str, Any]:
+def migrated_policy(description: dict[str, Any]) -> dict[str, Any]:
     """Return a policy's description with the keys that earlier formats lack."""
     encoder = description["encoder"]
     added = DEFAULTS | {"needs_masks": description["masked"] and encoder is not None}

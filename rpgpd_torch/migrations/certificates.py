@@ -1,0 +1,9 @@
+"""The migration of a stored certificate. Any other field that an earlier format lacks has its default."""
+
+from typing import Any
+
+NEVER_CHECKED = "this certificate was made by version 0.1, which did not check the environment. Evaluate the run again"
+
+
+def migrated_certificate(values: dict[str, Any]) -> dict[str, Any]:
+    return {"doubts": [NEVER_CHECKED], "notes": []} | values
