@@ -165,7 +165,7 @@ class RPGPD:
     ) -> Certificate:
         """Play fresh episodes with the frozen, sampling policy, and judge every budget.
 
-        A run on logs is judged on their held-out episodes instead, and takes no `episodes`, `seed` or `progress`.
+        A run on logs is judged on their held-out episodes instead, and takes no `episodes` or `seed`.
 
         Args:
             episodes: Play exactly this many. By default the trial stops once the verdict is clear.
@@ -176,6 +176,7 @@ class RPGPD:
         request = validate(CertificateConfig, {"episodes": episodes, "confidence": confidence})
         seed = None if seed is None else validate(Settings, {"seed": seed}).seed
         own, policy, shown = self._run, self.policies[self._existing(run)], Progress(progress)
+        own.source.require_request(policy, request, seed)
         recorder = self._recorder if self._recorder and self._recorder.directory.claimed else None
         known = max(own.trials, own.certificate.attempt if own.certificate else 0)
         own.trials = count_attempt(recorder.directory.path, known) if recorder else known + 1
@@ -255,9 +256,9 @@ def resumed(path: Path, config: Config, code_moved: bool) -> RPGPD:
 
 def finish(agent: RPGPD, progress: bool = False) -> Certificate:
     """Do what the run's config says: train, then certify."""
-    request, shows_trial = agent._run.config.certificate, progress and agent._run.source.plays
+    request = agent._run.config.certificate
     with agent._recorder.directory.held() if agent._recorder else nullcontext():
-        return agent.learn(progress=progress).certify(request.episodes, request.confidence, progress=shows_trial)
+        return agent.learn(progress=progress).certify(request.episodes, request.confidence, progress=progress)
 
 
 def _is_named(config: Config) -> bool:

@@ -53,6 +53,20 @@ class Progress:
             advance(0)
             yield advance
 
+    @contextmanager
+    def of_held_out(self, episodes: int, steps: int) -> Iterator[Callable[[int], None]]:
+        """Yield what counts that many more `steps` of the held-out `episodes`, which are weighed side by side."""
+        weighed = 0
+
+        def advance(more: int) -> None:
+            nonlocal weighed
+            weighed += more
+            draw(weighed / steps, f"{weighed:,} of the {steps:,} steps of {episodes:,} held-out episodes")
+
+        with self._bar("Certifying") as draw:
+            advance(0)
+            yield advance
+
     @property
     def _shows(self) -> bool:
         return _can_draw() if self.wanted is None else self.wanted

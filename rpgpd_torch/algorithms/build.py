@@ -39,10 +39,11 @@ from rpgpd_torch.models.feature_map import EmbeddingCache, FeatureMap, TrainingE
 from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.inputs import History, StagedInputs
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
-from rpgpd_torch.policy.file import load_policy
+from rpgpd_torch.policy.file import load_encoder
 from rpgpd_torch.policy.policy import POLICY_FILE
+from rpgpd_torch.sources.checked_env import TrainingSampler
 from rpgpd_torch.sources.logs import LoggedSource
-from rpgpd_torch.sources.simulator import Simulator, TrainingSampler
+from rpgpd_torch.sources.simulator import Simulator
 from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.observations import Rows
@@ -88,7 +89,7 @@ def build_algorithm(
             return _network(partial(OfflineAlgorithm, problem=problem), problem, settings, own, encoder, device)
     assert isinstance(problem, Simulator)
     seed = stream(settings.seed, Stream.TRAINING)
-    sampler = None if problem.env is None else TrainingSampler(problem, seed)
+    sampler = None if problem.env is None else TrainingSampler(problem.env, seed)
     algorithm: TabularAlgorithm | NeuralAlgorithm
     if isinstance(settings, TableSettings):
         algorithm = TabularAlgorithm(problem, settings, sampler, runs, device)
@@ -352,12 +353,11 @@ def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None) ->
 
 
 def _from_run(path: Path, rows: Rows, settings: NetworkSettings, module: nn.Module | None) -> Encoder:
-    policy = load_policy(path, features=module)
-    encoder = getattr(policy.network, "encoder", None)
-    if not isinstance(encoder, Encoder):
+    encoder = load_encoder(path, module)
+    if encoder is None:
         raise InputError(f"pretrained: the run {path} learnt a table, which has no features to reuse.")
-    if describe_space(policy.observations.space) != describe_space(rows.space):
-        raise InputError(f"pretrained: the run {path} saw {policy.observations.space}, but this one has {rows.space}.")
+    if describe_space(encoder.rows.space) != describe_space(rows.space):
+        raise InputError(f"pretrained: the run {path} saw {encoder.rows.space}, but this one has {rows.space}.")
     if settings.features in BUILT_IN and not isinstance(encoder, BUILT_IN[settings.features]):
         raise InputError(
             f"pretrained: the run {path} did not use '{settings.features}' features. Leave features unset."

@@ -19,7 +19,8 @@ from rpgpd_torch.envs.sampler import Sampler
 from rpgpd_torch.episodes import BatchTotals, Episodes
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.controllers import NO_HISTORY
-from rpgpd_torch.sources.simulator import Simulator, TrainingSampler
+from rpgpd_torch.sources.checked_env import TrainingSampler
+from rpgpd_torch.sources.simulator import Simulator
 from rpgpd_torch.streams import Stream, stream
 
 # The number of updates that an allowance is spread over, unless the user fixes the batch.
@@ -212,7 +213,7 @@ class Baseline:
                 )
             self.bank = Bank(problem.constraints, problem.settings.overspend)
             problem.audit.controller = self.controller
-        self.sampler = TrainingSampler(problem, seed)
+        self.sampler = TrainingSampler(problem.require_env(), seed)
         self.episodes = 0
         self._has_tried_memory = False
 

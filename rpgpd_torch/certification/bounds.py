@@ -27,6 +27,12 @@ def sample_means(values: np.ndarray, size: int) -> np.ndarray:
     return values if size == 1 else np.add.reduceat(values, starts) / np.diff(starts, append=len(values))
 
 
+def one_more_event(values: np.ndarray, span: tuple[float, float] | None, episodes: float) -> float:
+    """Return how far one event would move a mean over that many `episodes`. They may have missed a rare one."""
+    size = float(np.ptp(values)) or (span[1] - span[0] if span else 1.0)
+    return size / episodes
+
+
 def bounded_interval(totals: np.ndarray, span: tuple[float, float], risk: float) -> Interval:
     """Return finite-sample bounds for totals known to lie in `span`.
 

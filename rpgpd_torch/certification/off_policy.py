@@ -1,7 +1,7 @@
 """Off-policy evaluation: the evidence that the held-out episodes of logs give of a controller."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,6 +38,9 @@ LOG_OF_MOST = 200.0
 FALSE_ALARM = 1e-4
 # The steps that a policy is asked about at once.
 CHUNK = 10_000
+
+Advance = Callable[[int], None]
+"""Shows that a controller has been asked about that many more steps."""
 
 ASSUMED = (
     "it assumes that nothing outside the logged probabilities drove the logger's choices, that episodes do not affect "
@@ -77,9 +80,10 @@ def held_out_evidence(
     """Weigh the held-out episodes by what the controller that is `given` would have done in them."""
     eligible, confidence = _eligible(given, logs), trial.request.confidence
     part = eligible.part.up_to(horizon)
-    are_whole = require_whole(logs, part, horizon, 2, "a certificate needs at least {} held-out episodes", "Raise")
+    are_whole = require_held_out(logs, part, horizon)
     choices = _choices(given, logs)
-    done, doubts, notes = _likelihoods(given, logs, choices, part, constraints, trial.seed)
+    with trial.progress.of_held_out(len(part), len(part.rows)) as advance:
+        done, doubts, notes = _likelihoods(given, logs, choices, part, constraints, trial.seed, advance)
     seen = LoggedValues(logs, _spellings(given, choices))
     weights, unweighted = _weights(logs, choices, part, done.probs)
     samples = Samples(part.samples, int(np.bincount(logs.episodes.samples).max()))
@@ -118,6 +122,11 @@ def held_out_evidence(
         effective_episodes=evidence.effective,
     )
     return Evidence(certificate, {"logs": logs.table.name}, bool(unsure_gain), logs.uses)
+
+
+def require_held_out(logs: Logs, part: Part, horizon: int) -> np.ndarray:
+    """Return which episodes of the `part` are whole, unless they are too few for a certificate."""
+    return require_whole(logs, part, horizon, 2, "a certificate needs at least {} held-out episodes", "Raise")
 
 
 def require_whole(logs: Logs, part: Part, horizon: int, fewest: int, need: str, change: str) -> np.ndarray:
@@ -205,7 +214,13 @@ def _choices(given: Any, logs: Logs) -> Choices | None:
 
 
 def _likelihoods(
-    given: Any, logs: Logs, choices: Choices | None, part: Part, constraints: Sequence[Constraint], seed: int | None
+    given: Any,
+    logs: Logs,
+    choices: Choices | None,
+    part: Part,
+    constraints: Sequence[Constraint],
+    seed: int | None,
+    advance: Advance,
 ) -> tuple[Likelihoods, list[str], list[str]]:
     """Return them, with the doubts and the notes that asking has raised."""
     spending, spent = Spending(constraints), np.empty((len(part.rows), 0))
@@ -213,16 +228,18 @@ def _likelihoods(
         spent = spending.running_totals(signals_of(logs, part, constraints), part.lengths)[0]
     if isinstance(given, Policy):
         name, totals = f"the {name_of(given)}", dict(zip(spending.names, spent.T, strict=True))
-        return _of_policy(given, name, logs, choices, part, totals), [], []
+        return _of_policy(given, name, logs, choices, part, totals, advance), [], []
     assert choices is not None
     controller = own_controller(given, "controller", Interface(choices, spending.names, lambda mask: None, None))
     with reseeded(controller.generators if seed is not None else (), seed or 0):
-        done = _of_controller(controller, logs, choices, part, spent)
+        done = _of_controller(controller, logs, choices, part, spent, advance)
     doubt = controller.doubt()
     return done, [doubt] if doubt else [], list(controller.notes)
 
 
-def _of_controller(controller: Controller, logs: Logs, choices: Choices, part: Part, spent: np.ndarray) -> Likelihoods:
+def _of_controller(
+    controller: Controller, logs: Logs, choices: Choices, part: Part, spent: np.ndarray, advance: Advance
+) -> Likelihoods:
     """Ask at each step until it departs from the log. If it draws its actions, a draw stands for their probability."""
     chosen, acts, observation_at = np.full(len(part.rows), -1), dict[Any, Act](), LoggedValues(logs).observation
     for start, length in zip(part.starts.tolist(), part.lengths.tolist(), strict=True):
@@ -231,12 +248,19 @@ def _of_controller(controller: Controller, logs: Logs, choices: Choices, part: P
             chosen[at] = controller.choose(acts, [(None, timestep)])[0]
             if chosen[at] != choices.logged[part.rows[at]]:
                 break
+        advance(length)
     by_choice = chosen[:, None] == np.arange(len(choices)) if len(chosen) == len(part) else None
     return Likelihoods((chosen == choices.logged[part.rows]).astype(float), by_choice)
 
 
 def _of_policy(
-    policy: Policy, name: str, logs: Logs, choices: Choices | None, part: Part, spent: dict[str, np.ndarray]
+    policy: Policy,
+    name: str,
+    logs: Logs,
+    choices: Choices | None,
+    part: Part,
+    spent: dict[str, np.ndarray],
+    advance: Advance,
 ) -> Likelihoods:
     """`spent` has each budget's total before each step."""
     seen = _columns(logs, "observation", policy.observations.space, name)
@@ -265,6 +289,7 @@ def _of_policy(
                 entries = entries_of(policy.actions.space, [np.array(listed.values(), object)])
                 options = (np.full((len(steps), 1), each) for each in entries)
                 by_choice[steps] = np.stack([probs_of(policy.actions, named, each) for each in options], axis=1)
+            advance(len(steps))
     return Likelihoods(probs, by_choice)
 
 

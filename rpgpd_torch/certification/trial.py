@@ -13,10 +13,11 @@ from rpgpd_torch.certification.bounds import (
     approximate_interval,
     binomial_interval,
     bounded_interval,
+    one_more_event,
     sample_means,
 )
 from rpgpd_torch.certification.causes import Advice, Experience
-from rpgpd_torch.certification.certificate import Certificate, Comparison, Finding, Improvement, Verdict
+from rpgpd_torch.certification.certificate import Certificate, Comparison, Finding, Improvement, Verdict, checked_range
 from rpgpd_torch.config.schema import CertificateConfig
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.actors import EnvironmentSpec
@@ -121,6 +122,7 @@ class Trial:
         roll_out: Play,
         constraints: Sequence[Constraint],
         spec: EnvironmentSpec,
+        reward_range: tuple[float, float] | None,
         per_sample: int = 1,
         paired: PairedBaseline | None = None,
     ) -> Certificate:
@@ -133,7 +135,8 @@ class Trial:
                 advance(episodes)
                 return outcomes
 
-            return run_trial(shown, constraints, plan, [each.jump for each in self.training.records], paired)
+            jumps = [each.jump for each in self.training.records]
+            return run_trial(shown, constraints, plan, jumps, paired, reward_range)
 
 
 @dataclass(frozen=True)
@@ -188,6 +191,7 @@ def run_trial(
     plan: Plan,
     jumps: Sequence[float],
     paired: PairedBaseline | None = None,
+    reward_range: tuple[float, float] | None = None,
 ) -> Certificate:
     """Certify a policy, stopping at the first look that settles the matter.
 
@@ -197,6 +201,7 @@ def run_trial(
     Args:
         roll_out: Plays that many fresh episodes.
         jumps: The range of a single step of each constraint's signal in training; 0 if unknown.
+        reward_range: A return outside it is an error.
     """
     risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints) + bool(paired), 1))
     chunk = max(min(CHUNK * plan.per_sample, CHUNK_STEPS // plan.horizon), 1)
@@ -205,6 +210,8 @@ def run_trial(
     for look in plan.looks:
         seen = _played_up_to(look, seen, roll_out, chunk)
         rewards, *columns = seen.totals.T
+        if reward_range:
+            checked_range(reward_range, rewards)
         # A step that is never played counts as 0.
         step_ranges = np.maximum(seen.highest.clip(min=0)[1:] - seen.lowest.clip(max=0)[1:], jumps)
         findings = [
@@ -224,6 +231,8 @@ def run_trial(
     if len(rewards) < look:
         doubts = [UNBOUNDED_FAILURE.format(each.name) for each in findings if each.method == "approximate"]
     error = float(samples.std()) / math.sqrt(max(len(samples) - 1, 1))
+    if not np.ptp(rewards):
+        error = one_more_event(rewards, reward_range, len(samples))
     mean = float(rewards.mean())
     return Certificate(plan.confidence, look, mean, error, tuple(findings), tuple(doubts), improvement=improvement)
 

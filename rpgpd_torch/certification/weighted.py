@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
-from rpgpd_torch.certification.bounds import Interval, bounded_interval
+from rpgpd_torch.certification.bounds import Interval, bounded_interval, one_more_event
 from rpgpd_torch.certification.certificate import Finding, Improvement, checked_range
 from rpgpd_torch.certification.trial import finding_of, rounded
 from rpgpd_torch.constraints import Constraint
@@ -230,12 +230,6 @@ def effective_size(weights: np.ndarray) -> float:
 def deciding_risk(risk: float, budgets: int) -> float:
     """Return that of each bound that can show a budget to be kept."""
     return risk / 2 / budgets
-
-
-def one_more_event(values: np.ndarray, span: tuple[float, float] | None, episodes: float) -> float:
-    """Return how far one event would move a mean over that many `episodes`. They may have missed a rare one."""
-    size = float(np.ptp(values)) or (span[1] - span[0] if span else 1.0)
-    return size / episodes
 
 
 def seen_span(values: np.ndarray, inside: float, horizon: int) -> tuple[float, float]:

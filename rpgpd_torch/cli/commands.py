@@ -35,7 +35,6 @@ from rpgpd_torch.runs.opening import (
     open_given,
     open_policy,
     open_problem,
-    source_type,
 )
 from rpgpd_torch.runs.recorder import ANIMATION_FILE
 from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
@@ -69,7 +68,7 @@ def resume(directory: Path, config: Config, code_moved: bool, quiet: bool) -> Re
     return _finish(resumed(directory, config, code_moved), directory, quiet)
 
 
-def check(config: Config, episodes: int) -> Result:
+def check(config: Config, episodes: int | None) -> Result:
     """Return what a random policy, or the behaviour policy of logs, earns and costs, or raise the first fault."""
     run = from_config(config)._run
     problem = run.source
@@ -117,7 +116,7 @@ def evaluate(
             raise InputError(f"--render needs an environment to play, but the config has {source.key}.")
         write_animation(saved, directory / ANIMATION_FILE)
         typer.echo(f"Saved {directory / ANIMATION_FILE}", err=True)
-    certificate = saved.certify(seed, Progress(source.plays and not quiet), overrides)
+    certificate = saved.certify(seed, Progress(not quiet), overrides)
     exact = source.exact(saved.policy)
     lines = [certificate, exact and text.exact_text(exact)]
     return Result({**certificate.to_dict(), "exact": exact}, lines, _status(certificate))
@@ -127,9 +126,8 @@ def certify(controller: str, config: Config, seed: int | None, page: Path | None
     opened = open_controller(controller, "controller", config.import_paths)
     baseline = open_controller(config.baseline, "baseline", config.import_paths)
     given, constraints = open_given(config), open_constraints(config)
-    progress = Progress(source_type(given).plays and not quiet)
     advice = Advice("the same command with --episodes {episodes}", "")
-    request = config.certificate
+    request, progress = config.certificate, Progress(not quiet)
     certificate = certify_opened(opened, baseline, given, constraints, config, request, seed, progress, advice)
     if page:
         write_certificate(certificate, page)

@@ -88,7 +88,7 @@ def check(
     context: typer.Context,
     source: Source,
     overrides: Overrides = None,
-    episodes: Annotated[int, typer.Option(min=1, help="Episodes of a random policy.")] = 30,
+    episodes: Annotated[int | None, typer.Option(min=1, help="Default: 30 of a random policy, or all of logs.")] = None,
     as_json: AsJson = False,
 ) -> None:
     """Validate a config and play a few episodes, without training."""

@@ -119,11 +119,6 @@ class Settings(_Strict):
             raise ValueError("overspend cannot count what a failed episode has spent, so it takes no skip_failures")
         if self.action_map and self.action_features is None and self.start_from is None:
             raise ValueError("action_map needs action_features, which it maps")
-        if self.action_features is not None and self.history > 1:
-            raise ValueError(
-                "history remembers an action by its number, which says nothing where actions have features. Put what "
-                "matters of the past in the observation, and drop history"
-            )
         if self.ray_address and self.engine != "ray":
             raise ValueError("ray_address needs engine=ray")
         if self.engine == "ray" and not self.workers:

@@ -52,6 +52,7 @@ def read_windows(
     if len(listed := [list(each) for each in pasts]) != len(latest):
         raise InputError(f"history has {len(listed)} episodes for {len(latest)} observations.")
     windows, done = latest[:, None].repeat(history.size, 1), np.zeros((len(latest), most, history.entries))
+    known, earlier = np.array([len(each) for each in listed], int), []
     for at, steps in enumerate(each[-most:] for each in listed):
         if stage is not None and len(steps) != min(stage, most):
             raise InputError(
@@ -60,12 +61,13 @@ def read_windows(
         if not all(isinstance(each, tuple | list) and len(each) == 2 for each in steps):
             raise InputError(f"history must list pairs (observation, action), found {steps!r:.200}.")
         if steps:
-            windows[at, most - len(steps) : most] = rows.encode([observation for observation, _ in steps])
+            earlier += [observation for observation, _ in steps]
             try:
                 done[at, -len(steps) :] = [given.read(action) for _, action in steps]
             except ValueError as error:
                 raise InputError(f"an action in the history is outside {actions.space}: {error}.") from None
-    return history.read(windows, done, np.array([len(each) for each in listed], int))
+    windows[:, :most][history.ages <= known[:, None]] = rows.encode(earlier)
+    return history.read(windows, done, known)
 
 
 def columns_of(role: str, leaves: Iterable[Leaf]) -> list[str]:

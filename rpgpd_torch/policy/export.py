@@ -37,7 +37,7 @@ APPLY_MASK = (
 WINDOW = (
     "Each observation input holds the last 'history' observations, and 'past_actions' the numbers of the actions "
     "between them, the oldest first. 'past_steps' counts the episode's steps so far. Places from before its start "
-    "are ignored."
+    "are ignored. An action that was a choice in logs is given by its position in 'actions', or in its 'values'."
 )
 
 

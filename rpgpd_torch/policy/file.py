@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.errors import InputError
@@ -14,7 +14,7 @@ from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, writ
 from rpgpd_torch.migrations.policies import migrated_policy
 from rpgpd_torch.models.actor import ActorHead, LogitTable, Network
 from rpgpd_torch.models.description import rebuild_encoder
-from rpgpd_torch.models.encoder import Custom, OwnFeatures, as_module, copy_of
+from rpgpd_torch.models.encoder import Custom, Encoder, OwnFeatures, as_module, copy_of
 from rpgpd_torch.models.inputs import History
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
 from rpgpd_torch.policy.policy import POLICY_FILE, POLICY_VERSION, Masking, Policy, describe_policy, hash_of
@@ -38,18 +38,9 @@ def load_policy(
             weights go into a copy.
         action_map: Likewise.
     """
-    path = Path(run_dir)
-    path = path if path.is_file() else path / POLICY_FILE
-    if not path.is_file():
-        raise InputError(f"there is no policy at {path}. Give the directory that training wrote.")
-    header, tensors = unpack(path, POLICY_VERSION)
-    if "encoder" not in header:
-        raise InputError(f"{path} is not a policy. Give {POLICY_FILE}, or the directory that holds it.")
-    header = migrated_policy(header)
+    path, header, tensors = _read(run_dir, features)
     space = rebuild_space(header["observations"])
     actions = read_actions(rebuild_space(header["actions"]), header["action_grid"])
-    if features is not None and (header["encoder"] or {}).get("kind") != "custom":
-        raise InputError(f"{path} holds everything it needs, so leave features unset.")
     if action_map is not None and not (header["items"] or {}).get("module"):
         raise InputError(f"{path} has no module of yours for its actions, so leave action_map unset.")
     masking = Masking(header["masked"], header["needs_masks"], header["masks_in_observation"])
@@ -68,7 +59,22 @@ def load_policy(
         sizes = header["head"] | {"spending": spending.width, "outputs": actions.outputs}
         head = ActorHead(horizon=stages, history=history, items=items, **sizes)
         encoder = rebuild_encoder(header["encoder"], rows, copy_of(as_module(features, rows)))
-    return Policy(_filled(path, Network(encoder, head, spending).cpu(), tensors), rows, *interface, header["origin"])
+    network = Network(encoder, head, spending).cpu()
+    _fill(path, network, tensors, encoder, items)
+    return Policy(network, rows, *interface, header["origin"])
+
+
+def load_encoder(run_dir: Path, features: nn.Module | None) -> Encoder | None:
+    """Open a policy's features alone, which need none of its other modules. A table has none."""
+    path, header, tensors = _read(run_dir, features)
+    if header["encoder"] is None:
+        return None
+    rows = Rows(rebuild_space(header["observations"]), (header["items"] or {}).get("key"))
+    with borrowed_global_state(np.random.SeedSequence(0)):
+        encoder = rebuild_encoder(header["encoder"], rows, copy_of(as_module(features, rows))).cpu().eval()
+    weights = {name.removeprefix("encoder."): each for name, each in tensors.items() if name.startswith("encoder.")}
+    _fill(path, encoder, weights, encoder)
+    return encoder
 
 
 def stored_hash(directory: Path) -> str | None:
@@ -77,6 +83,23 @@ def stored_hash(directory: Path) -> str | None:
         return None
     header, tensors = unpack(path, POLICY_VERSION)
     return hash_of(header["actions"], header["horizon"], migrated_policy(header)["deterministic"], tensors)
+
+
+def _read(
+    run_dir: str | os.PathLike[str], features: OwnFeatures | None
+) -> tuple[Path, dict[str, Any], dict[str, Tensor]]:
+    """Return a policy's file, its description in today's format, and its weights."""
+    path = Path(run_dir)
+    path = path if path.is_file() else path / POLICY_FILE
+    if not path.is_file():
+        raise InputError(f"there is no policy at {path}. Give the directory that training wrote.")
+    header, tensors = unpack(path, POLICY_VERSION)
+    if "encoder" not in header:
+        raise InputError(f"{path} is not a policy. Give {POLICY_FILE}, or the directory that holds it.")
+    header = migrated_policy(header)
+    if features is not None and (header["encoder"] or {}).get("kind") != "custom":
+        raise InputError(f"{path} holds everything it needs, so leave features unset.")
+    return path, header, tensors
 
 
 def _item_map(description: dict[str, Any] | None, rows: Rows, module: OwnMap | None) -> ItemMap | None:
@@ -98,13 +121,16 @@ def _table(path: Path, tensors: dict[str, Tensor], shape: tuple[int, int, int]) 
     return tensors["logits"]
 
 
-def _filled(path: Path, network: Network, tensors: dict[str, Tensor]) -> Network:
+def _fill(
+    path: Path, network: nn.Module, tensors: dict[str, Tensor], encoder: Encoder, items: ItemMap | None = None
+) -> None:
+    """Load and freeze its weights. If they do not fit, a user's module in the `encoder` or the `items` is why."""
     try:
         load_weights(network, tensors)
     except RuntimeError as error:
-        if network.head.items and network.head.items.is_own and "head.items" in str(error):
+        if items and items.is_own and "head.items" in str(error):
             raise InputError(f"action_map: the module is not like the one that was trained. {error}") from error
-        if isinstance(network.encoder, Custom):
+        if isinstance(encoder, Custom):
             raise InputError(f"features: the module is not like the one that was trained. {error}") from error
         raise DamagedFileError(path, error) from error
-    return network.requires_grad_(False)
+    network.requires_grad_(False)

@@ -45,6 +45,11 @@ def restated(checkpoint: Checkpoint, observations: Space, actions: Actions) -> C
     )
     _require_same_actions(logged, actions)
     stretch, offset = _rescaling(logged, actions)
+    frames = described["history"]
+    if frames > 1 and actions.continuous:
+        raise InputError(f"start_from: a run on logs remembers continuous actions within the logs' bounds. {ADVICE}")
+    if "key" in (described["items"] or {}):
+        raise InputError(f"start_from: a run on logs reads its queue among the logs' own columns. {ADVICE}")
     if described["encoder"]["kind"] != "mlp":
         if describe_space(observations) != described["observations"] or actions.continuous:
             raise InputError(f"start_from: a run on logs fits other spaces only if its features are 'mlp'. {ADVICE}")
@@ -59,9 +64,9 @@ def restated(checkpoint: Checkpoint, observations: Space, actions: Actions) -> C
             elif path.endswith("encoder.first.weight"):
                 tensors[name], tensors[bias] = weights @ matrix.T, tensors[bias] + weights @ constant
             elif path.endswith("critic.ensemble.hidden.0.weight"):
-                between = torch.eye(weights.shape[1] - len(constant) - len(offset))
-                whole = torch.block_diag(matrix, between, (1 / stretch).diag())
-                moved = torch.cat([constant, torch.zeros(len(between)), -offset / stretch]) @ weights
+                between = torch.eye(weights.shape[1] - frames * len(constant) - len(offset))
+                whole = torch.block_diag(*[matrix] * frames, between, (1 / stretch).diag())
+                moved = torch.cat([constant.repeat(frames), torch.zeros(len(between)), -offset / stretch]) @ weights
                 tensors[name], tensors[bias] = whole @ weights, tensors[bias] + moved[:, None]
     _rescale_means(tensors, names, stretch, offset, actions)
     spaces_now = {"observations": describe_space(observations), "actions": describe_space(actions.space)}

@@ -49,7 +49,8 @@ def certify(
         baseline: Another of those. The certificate's `improvement` then bounds the gain in return over it.
         episodes: Play exactly this many. By default the trial stops once the verdict is clear.
         seed: Repeats a trial. By default each call plays new episodes.
-        reward_range: The least and the most that an episode can return. Without it the gain's bounds are approximate.
+        reward_range: The least and the most that an episode can return. A return outside it is an error, and without
+            it the gain's bounds are approximate.
         settings: The config keys that say how an environment is played, such as `num_envs`.
     """
     for key in settings.keys() - set(PLAYING):

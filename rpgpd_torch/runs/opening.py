@@ -35,8 +35,12 @@ from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals
 from rpgpd_torch.sources.logs import LoggedSource
 from rpgpd_torch.sources.simulator import Simulator
 from rpgpd_torch.sources.source import Source, Stored, distinct
+from rpgpd_torch.spaces.columns import Labels, plain
 
 Opened = tuple[Run, Recorder | None]
+
+# The most actions that an error lists.
+MOST_SHOWN = 8
 
 
 def begin(
@@ -219,11 +223,11 @@ def own_code(source: Source, config: Config, objects: Mapping[str, object], stor
     stored_items = (stored or {}).get("items")
     if items is None and config.action_features is not None:
         given = objects.get("action_features", config.action_features)
-        items = _catalogue(given, config, source.actions.options, stored_items)
+        items = _catalogue(given, config, source, stored_items)
     return OwnCode(**found, baseline=baseline, action_features=items, stored_items=stored_items)
 
 
-def _catalogue(given: Any, config: Config, count: int, stored: dict[str, Any] | None) -> np.ndarray:
+def _catalogue(given: Any, config: Config, source: Source, stored: dict[str, Any] | None) -> np.ndarray:
     """A checkpoint holds the catalogue with the weights, so an array that has no name need not be passed again."""
     if isinstance(given, str):
         if stored and given == UNNAMED:
@@ -231,18 +235,55 @@ def _catalogue(given: Any, config: Config, count: int, stored: dict[str, Any] | 
         given = references.imported(given, "action_features", config.import_paths)
     if isinstance(given, torch.nn.Module):
         raise InputError("action_features is an array or a key. A module that maps those features goes in action_map.")
+    given, actions = given() if callable(given) else given, source.actions
+    count, values = actions.options, actions.values(np.arange(actions.options))
+    # A simulator's actions are numbered, so there a DataFrame is an array.
+    if isinstance(given, Mapping) or (hasattr(given, "iloc") and isinstance(actions.space, Labels)):
+        given = _in_order(given, values, source.action_columns)
     try:
-        table = np.array(on_host(given() if callable(given) else given), np.float32)
+        table = np.array(on_host(given), np.float32)
     except (TypeError, ValueError) as error:
         raise InputError(f"action_features must be an array of numbers, [action, feature]: {error}") from error
     if table.ndim not in (1, 2) or len(table) != count or not table.size:
-        raise InputError(f"action_features must have the shape ({count}, features), found {table.shape}.")
+        raise InputError(
+            f"action_features must have the shape ({count}, features), found {table.shape}. Its rows are those of the "
+            f"actions in sorted order: {_listed(values)}. Or give a mapping from each action to its features."
+        )
     table = table.reshape(count, -1)
     for row in np.flatnonzero(~np.isfinite(table).all(1))[:1]:
-        raise InputError(f"action_features: row {row} holds NaN or an infinite value.")
+        raise InputError(f"action_features: row {row} holds NaN or an infinite value, for the action {values[row]!r}.")
     if stored and stored["digest"] != digest(torch.from_numpy(table)):
         raise InputError("action_features are not the ones that the stored policy was trained on. Leave them unset.")
     return table
+
+
+def _in_order(given: Any, actions: list[Any], columns: Sequence[str]) -> list[Any]:
+    """Return the features of these `actions`, from a mapping or a DataFrame. It may describe others too.
+
+    A DataFrame names them in its index, or in a column that is called as one of the `columns` of the logs.
+    """
+    if isinstance(given, Mapping):
+        keys, rows = list(given), list(given.values())
+    else:
+        named = [each for each in getattr(given, "columns", ()) if plain(each) in map(plain, columns)]
+        given = given.set_index(named[0]) if named else given
+        keys, rows = given.index.tolist(), list(given.to_numpy())
+    wanted, found = Labels(actions), dict[int, Any]()
+    for key, row in zip(keys, rows, strict=True):
+        if (position := wanted.find(key)) >= 0 and position in found:
+            raise InputError(f"action_features describes the action {actions[position]!r} twice. Keep one.")
+        found[position] = row
+    if missing := [each for position, each in enumerate(actions) if position not in found]:
+        raise InputError(
+            f"action_features has nothing for the actions {_listed(missing)}. It describes {_listed(keys)}. The "
+            "actions go in a mapping's keys, or in a DataFrame's index."
+        )
+    return [found[position] for position in range(len(actions))]
+
+
+def _listed(values: list[Any]) -> str:
+    shown = ", ".join(map(repr, values[:MOST_SHOWN]))
+    return shown if len(values) <= MOST_SHOWN else f"{shown} and {len(values) - MOST_SHOWN:,} more"
 
 
 def open_policy(directory: Path, config: Config) -> Policy:

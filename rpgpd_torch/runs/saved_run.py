@@ -53,11 +53,12 @@ class SavedRun:
         self.source = kind.reopened(given, open_constraints(config), config, stored)
         for name, value in from_literals(stored.fingerprint.attributes if stored.fingerprint else {}).items():
             self.source.set_attr(name, value)
-        self.source.require_fit(self.policy)  # Before it is drawn, or an attempt is counted.
+        self.source.require_fit(self.policy)  # Before it is drawn.
 
     def certify(self, seed: int | None, progress: Progress, overrides: Sequence[str] = ()) -> Certificate:
         """Without a `seed`, each call plays new episodes. A further trial is advised with the same `overrides`."""
         source, config, summary = self.source, self.config, self.summary
+        source.require_request(self.policy, config.certificate, seed)
         attempt, is_counted = self._count_attempt()
         records = [CostRecord(**summary["training"].get(each.name, {})) for each in source.constraints]
         kept = [each for each in overrides if not each.startswith(("seed=", "certificate.episodes="))]

@@ -22,14 +22,14 @@ from rpgpd_torch.checks.recall import MEMORY, OwnController
 from rpgpd_torch.checks.replays import MOST_STAGES
 from rpgpd_torch.config.schema import Settings
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.actors import Actor, Controller, Replay, Request, Status, UniformRule, copies_at_once
+from rpgpd_torch.envs.actors import Actor, Controller, Failure, Replay, Request, Status, UniformRule, copies_at_once
 from rpgpd_torch.envs.adapters import autoreset_mode, is_batched_simulator, resets_itself
 from rpgpd_torch.envs.findings import FIRSTS_UNKNOWN, ORDERED, SHORT_FIRSTS, EnvironmentWarning
 from rpgpd_torch.envs.reach import is_own
 from rpgpd_torch.envs.sampler import Accounts, Pool, Runner, Sampler
 from rpgpd_torch.envs.wrappers import Horizon, Registered, layers
 from rpgpd_torch.episodes import Episodes
-from rpgpd_torch.errors import InputError
+from rpgpd_torch.errors import InputError, extended
 from rpgpd_torch.sources.workers import RemotePool
 from rpgpd_torch.spaces.observations import Indexer, Rows
 from rpgpd_torch.streams import Stream, stream
@@ -158,13 +158,14 @@ class CheckedEnv:
         """Play a trial, and again if its episodes show that the environment must be played in another way."""
         if baseline and self.per_reset(actor) < self.copies:
             baseline.alone = True  # Its episodes are then those of the same copies.
+        reward_range = self.settings.reward_range
         while True:
             per_sample, same_seed = self.per_sample(actor), copy.deepcopy(trial.draws)
             ours, theirs, paired = TrialEpisodes(self, actor, trial.draws, per_sample), None, None
             if baseline:
                 theirs = TrialEpisodes(self, baseline, same_seed, per_sample)
-                paired = PairedBaseline(theirs.roll_out, Comparison(baseline.name, self.settings.reward_range))
-            certificate = trial.run(ours.roll_out, self.constraints, self.pool.spec, per_sample, paired)
+                paired = PairedBaseline(theirs.roll_out, Comparison(baseline.name, reward_range))
+            certificate = trial.run(ours.roll_out, self.constraints, self.pool.spec, reward_range, per_sample, paired)
             if ours.are_confirmed() and (theirs is None or theirs.are_confirmed()) and ours.are_independent():
                 return _with_remarks(certificate, ours, theirs)
 
@@ -218,6 +219,33 @@ class CheckedSampler(Sampler):
             findings.doubt(NOT_WHOLE.format(time))
         findings.announce()
         return played, status
+
+
+class TrainingSampler(CheckedSampler):
+    """It notes whether a vector environment times out its first episodes at different stages."""
+
+    def __init__(self, env: CheckedEnv, seed: np.random.SeedSequence) -> None:
+        super().__init__(env, seed, env.accounts.add_training, may_fail=0.0)
+
+    def _roll_out(
+        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
+    ) -> tuple[Episodes, Status]:
+        self.excused.update(self.env.accounts.stopped_by)
+        request = request._replace(warm_up=self.env.warm_up, excused=frozenset(self.excused))
+        played, status = super()._roll_out(rule, seeds, draws, request)
+        if played.slots is not None:
+            timed_out = played.lengths[~played.terminated & (played.slots[:, 1] == 0)]
+            self.env.has_uneven_firsts |= len(np.unique(timed_out)) > 1
+        return played, status
+
+    def error(self, failure: Failure) -> Exception:
+        self.env.accounts.stopped_by.append(failure.seed)
+        advice = "Raise skip_failures" if self.may_fail else "Set skip_failures=0.01"
+        return extended(
+            super().error(failure),
+            "If you resume the run, it goes on from its last checkpoint and skips this episode should it fail again. "
+            f"{advice} to skip up to that share of all episodes.",
+        )
 
 
 class TrialSampler(CheckedSampler):

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from rpgpd_torch.certification.assumptions import require_episodes
-from rpgpd_torch.certification.off_policy import held_out_evidence, require_whole
+from rpgpd_torch.certification.assumptions import refuted_probabilities, require_episodes, unfinished_episodes
+from rpgpd_torch.certification.off_policy import held_out_evidence, require_held_out, require_whole
 from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config.references import UNNAMED
-from rpgpd_torch.config.schema import LogsConfig, Settings
+from rpgpd_torch.config.schema import CertificateConfig, LogsConfig, Settings
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.earlier import as_first_read, is_earlier
 from rpgpd_torch.data.logs import Logs, Part
@@ -24,9 +24,9 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.policy import Policy, name_of, require_compatible
 from rpgpd_torch.sources.fingerprint import Fingerprint
 from rpgpd_torch.sources.source import PLAYING, Source, Stored, first_changed
-from rpgpd_torch.spaces.actions import read_actions
+from rpgpd_torch.sources.spaces import rows_in
+from rpgpd_torch.spaces.actions import MASK_KEY, MOST_OPTIONS, holds_mask, read_actions
 from rpgpd_torch.spaces.description import rebuild_space
-from rpgpd_torch.spaces.observations import Rows
 
 # The share of the training episodes that is not fitted, and about the most steps in them. They say when the fits have
 # begun to learn noise, and what the policy's totals are.
@@ -57,16 +57,13 @@ class LoggedSource(Source):
         ),
         "the logger is where training begins, and what it is compared with": ("baseline", "start_from"),
         "the policy chooses among what was logged": ("action_grid", "action_range"),
-        "a row is learnt from by itself, so put what matters of earlier rows in its columns": ("history",),
-        "the pessimism counts each action's own rows, so it cannot judge an action by its features": (
-            "action_features",
-        ),
         "the steps are anchored to the logger": ("method", "step_size", "dual_step_size"),
     }
 
     def __init__(self, given: Logs, constraints: Sequence[Constraint], settings: Settings) -> None:
         super().__init__(given, constraints, settings)
         self.logs, self.horizon, self.horizon_source = given, settings.horizon or given.longest, "given"
+        self.action_columns = list(given.actions)
         self._probed: np.ndarray | None = None
 
     @classmethod
@@ -118,7 +115,10 @@ class LoggedSource(Source):
             require_episodes(logs)
         self.fitted, self.validation = self._split(logs.training.up_to(self.horizon))
         self.action_space = action_space(logs)
-        self.observations, self.actions = Rows(observation_space(logs)), read_actions(self.action_space)
+        self.observations = rows_in(observation_space(logs), self.action_space, self.settings)
+        self.actions = read_actions(self.action_space)
+        if self.settings.action_features is not None:
+            self._require_listed_actions()
         signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
         self.spec = EnvironmentSpec(self.observations, self.actions, signals, self.horizon, False, self.spending)
         self._probed = self._encoded(self.fitted.rows[:PROBED])
@@ -142,18 +142,26 @@ class LoggedSource(Source):
         logged = Episodes(lengths[used], part.terminated[used], *seen, self.actions.nearest(done), signals[kept], None)
         return logged, rows
 
-    def preview(self, policy: Policy, episodes: int) -> tuple[np.ndarray, dict[str, Any]]:
-        """Return the totals of the whole episodes that are not held out, and what a certificate will lack."""
+    def preview(self, policy: Policy, episodes: int | None) -> tuple[np.ndarray, dict[str, Any]]:
+        """Return the totals of some or all whole episodes that are not held out, and what a certificate will lack.
+
+        What the table refutes would void a certificate, and is an error here. All the rows are tested.
+        """
         self.check_features(policy)
         logs, part, notes = self.logs, self.logs.training.up_to(self.horizon), []
         are_whole = part.are_whole(self.horizon)
         totals = part.totals(signals_of(logs, part, self.constraints))[are_whole]
         for each, column in zip(self.constraints, totals.T[1:], strict=True):
             each.check_totals(column)
+        unfinished = unfinished_episodes(logs, logs.episodes.up_to(self.horizon), self.horizon)
+        if doubts := [*refuted_probabilities(logs), *unfinished]:
+            raise InputError("\n".join(f"{each}." for each in doubts))
         if logs.probabilities is None:
             notes.append("without the logger's probabilities, a certificate has no guarantee")
         if not are_whole.all():
             notes.append(f"{(~are_whole).sum():,} of the episodes to learn from were cut short")
+        if episodes is not None:
+            totals = np.random.default_rng(0).permutation(totals)[:episodes]
         return totals, {"logs": str(logs), "notes": notes}
 
     def figures(self) -> dict[str, Any]:
@@ -181,15 +189,16 @@ class LoggedSource(Source):
                 f"{sum(logs.continuous)}. Say which a column is with types: a 'number', or a 'category'."
             )
 
+    def require_request(self, controller: Any, request: CertificateConfig, seed: int | None) -> None:
+        super().require_request(controller, request, seed)
+        if request.episodes is not None:
+            raise InputError(NOT_PLAYED.format("episodes"))
+        if seed is not None and isinstance(controller, Policy):
+            raise InputError(NOT_PLAYED.format("seed for a policy"))
+        if self.origin:  # They are split as a run's own.
+            require_held_out(self.logs, self.logs.held_out.up_to(self.horizon), self.horizon)
+
     def evidence(self, controller: Any, trial: Trial) -> Evidence:
-        unused = {
-            "episodes": trial.request.episodes is not None,
-            "progress": trial.progress.wanted,
-            "seed for a policy": trial.seed is not None and isinstance(controller, Policy),
-        }
-        for key, is_given in unused.items():
-            if is_given:
-                raise InputError(NOT_PLAYED.format(key))
         self.check_features(controller)
         found = held_out_evidence(
             controller, self.logs, self.constraints, self.horizon, trial, self.settings.reward_range
@@ -210,6 +219,19 @@ class LoggedSource(Source):
             columns += [] if logs.probabilities is None else [logs.probabilities[rows]]
             columns += [array for each in parts for array in (each.samples, each.lengths, each.terminated)]
         return digest_of([*columns, *(signals_of(logs, each, self.constraints) for each in parts if len(each))])
+
+    def _require_listed_actions(self) -> None:
+        """Off-policy evaluation weighs every action at every row, so features allow no more of them, and no mask."""
+        if self.actions.options > MOST_OPTIONS:
+            raise InputError(
+                f"the logs have {self.actions.options:,} actions, more than the limit of {MOST_OPTIONS:,}, which holds "
+                "for logs with action_features too. Group them."
+            )
+        if self.observations.queue and holds_mask(self.observations.space):
+            raise InputError(
+                f"action_features: learning from logs reads no '{MASK_KEY}', so it cannot tell a queue's empty places. "
+                "Leave the mask out of the observation, and give an empty place a feature that says so."
+            )
 
     def _encoded(self, rows: np.ndarray) -> np.ndarray:
         columns = (each[rows] for each in self.logs.observations.values())

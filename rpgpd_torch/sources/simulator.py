@@ -6,9 +6,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
-import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Box, Dict, Discrete
 from gymnasium.vector import VectorEnv
 from torch import Tensor
 
@@ -18,13 +16,13 @@ from rpgpd_torch.checks.replays import MOST_STAGES
 from rpgpd_torch.config import references
 from rpgpd_torch.config.schema import EnvConfig, Settings, validate
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.actors import Actor, Controller, EnvironmentSpec, Failure, Request, Status
+from rpgpd_torch.envs.actors import Actor, Controller, EnvironmentSpec
 from rpgpd_torch.envs.copies import Copies, EnvSource, open_source, require_enforceable, total_memory
 from rpgpd_torch.envs.sampler import Pool
 from rpgpd_torch.envs.signals import Signals
-from rpgpd_torch.envs.wrappers import Horizon, clipped_to, horizon_of, stacks_frames
+from rpgpd_torch.envs.wrappers import Horizon, horizon_of
 from rpgpd_torch.episodes import Episodes
-from rpgpd_torch.errors import InputError, extended, require_memory, suggest
+from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.finite import evaluation
 from rpgpd_torch.finite.cmdp import FiniteCMDP
 from rpgpd_torch.finite.model import Model, ModelEnv
@@ -33,23 +31,13 @@ from rpgpd_torch.finite.solution import ExactSolution, with_totals
 from rpgpd_torch.finite.toy_text import UnknownModelError, read_model
 from rpgpd_torch.policy.controllers import NO_HISTORY, Setting, read_controller
 from rpgpd_torch.policy.policy import Policy, name_of, require_compatible, rule_of, table_probs
-from rpgpd_torch.sources.checked_env import CheckedEnv, CheckedSampler
+from rpgpd_torch.sources.checked_env import CheckedEnv
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals, recorded_horizon
 from rpgpd_torch.sources.source import PLAYING, Source, Stored
-from rpgpd_torch.spaces.actions import (
-    MOST_OPTIONS,
-    Actions,
-    JointActions,
-    boxes_of,
-    is_unbounded,
-    read_actions,
-    within_range,
-)
+from rpgpd_torch.sources.spaces import actions_of, require_learnable, rows_of, settings_of, spaces_of, wants_table
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.given import GivenActions
-from rpgpd_torch.spaces.leaves import leaves_of
-from rpgpd_torch.spaces.observations import Indexer, Rows, count_values
-from rpgpd_torch.spaces.simplex import Simplex
+from rpgpd_torch.spaces.observations import Indexer
 
 # Without `num_envs`: the most copies in one process, and the share of memory that those of all processes may take.
 MOST_COPIES = 128
@@ -59,10 +47,8 @@ COPIES_MEMORY = 0.25
 CHECK_EPISODES = 35
 CHECK_SHARE = 0.1
 FEWEST_STAGES = 8
-# A finite space other than Discrete gets a table by default while stages × states × actions stays within this.
-SMALL_TABLE = 1_000_000
-# The random actions on which a Box's own `contains` is tried.
-TRIED = 64
+# The episodes of a random policy that `rpgpd check` plays, unless it is told.
+PREVIEWED = 30
 # What a step takes while its episode is played.
 BYTES_PER_STEP = 1000
 
@@ -108,7 +94,8 @@ class Simulator(Source):
         self.features: Tensor | None = self.sample.features if isinstance(self.sample, FiniteCMDP) else None
         space, self.action_space = spaces_of(self.sample)
         self.actions = actions_of(self.sample, settings)
-        self.observations = Indexer(space) if self._wants_table(space, settings) else rows_of(self.sample, settings)
+        is_table = wants_table(space, self.actions, self.horizon, self.spending, settings)
+        self.observations = Indexer(space) if is_table else rows_of(self.sample, settings)
         if isinstance(self.sample, VectorEnv):
             self.model  # noqa: B018  Its members' processes can only be asked while it is open.
         if self.source is None or settings.simulate:
@@ -146,7 +133,7 @@ class Simulator(Source):
     def for_controller(cls, given: Any, constraints: Sequence[Constraint], settings: Settings, controller: Any) -> Self:
         policy = controller if isinstance(controller, Policy) else None
         keys = {key: getattr(settings, key) for key in (*PLAYING, "reward_range")}
-        keys |= _keys_of(policy) if policy else {"features": "mlp"}
+        keys |= settings_of(policy) if policy else {"features": "mlp"}
         find_horizon = partial(_horizon_for, policy, settings.horizon)
         stepped = settings.baseline is not None or policy is None
         return cls(given, constraints, validate(Settings, keys), find_horizon, stepped=stepped)
@@ -214,7 +201,8 @@ class Simulator(Source):
             return self.horizon
         return max(int(CHECK_SHARE * steps / (CHECK_EPISODES * max(self.copies, 1))), FEWEST_STAGES)
 
-    def preview(self, policy: Policy, episodes: int) -> tuple[np.ndarray, dict[str, Any]]:
+    def preview(self, policy: Policy, episodes: int | None) -> tuple[np.ndarray, dict[str, Any]]:
+        episodes = episodes or PREVIEWED
         if self.env:
             totals = self.env.random_totals(episodes, partial(self.check_features, policy))
             return totals, {"notes": self.audit.findings.notes}
@@ -266,9 +254,8 @@ class Simulator(Source):
             signals, steps = sampler.roll_out(probs, episodes)
             return Outcomes(signals.sum(0), signals.min((0, 1)), signals.max((0, 1)), steps)
 
-        return Evidence(
-            trial.run(roll_out, self.constraints, self.spec), {"episodes_per_sample": 1, "resets_examined": 0}
-        )
+        certificate = trial.run(roll_out, self.constraints, self.spec, self.settings.reward_range)
+        return Evidence(certificate, {"episodes_per_sample": 1, "resets_examined": 0})
 
     def _stepped(self, env: CheckedEnv, controller: Any, trial: Trial) -> Evidence:
         seed, notes = np.random.SeedSequence(trial.draws.generate_state(4)), []
@@ -343,135 +330,6 @@ class Simulator(Source):
             return read_model(self.sample, self.signals, self.horizon, self.use_masks)
         except UnknownModelError as error:
             return error
-
-    def _wants_table(self, space: gym.Space, settings: Settings) -> bool:
-        if settings.history > 1 or settings.action_features is not None:
-            if settings.features == "one_hot":
-                raise InputError("history and action_features need a network, not features 'one_hot'. Leave it unset.")
-            return False
-        listed = isinstance(self.actions, JointActions) and self.actions.options <= MOST_OPTIONS
-        if settings.features == "one_hot" and not listed:
-            raise InputError(
-                f"features 'one_hot' needs at most 1,024 actions, but the action space is {self.actions.space}. "
-                "Leave features unset, or give a Box a coarse action_grid."
-            )
-        if settings.features is not None or settings.pretrained is not None or settings.critic == "mlp" or not listed:
-            return settings.features == "one_hot"
-        size = count_values(space)
-        return isinstance(space, Discrete) or (
-            size is not None and self.horizon * size * self.spending.cells * self.actions.options <= SMALL_TABLE
-        )
-
-
-class TrainingSampler(CheckedSampler):
-    """It notes whether a vector environment times out its first episodes at different stages."""
-
-    def __init__(self, problem: Simulator, seed: np.random.SeedSequence) -> None:
-        super().__init__(problem.require_env(), seed, problem.accounts.add_training, may_fail=0.0)
-        self.problem = problem
-
-    def _roll_out(
-        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
-    ) -> tuple[Episodes, Status]:
-        self.excused.update(self.problem.accounts.stopped_by)
-        request = request._replace(warm_up=self.env.warm_up, excused=frozenset(self.excused))
-        played, status = super()._roll_out(rule, seeds, draws, request)
-        if played.slots is not None:
-            timed_out = played.lengths[~played.terminated & (played.slots[:, 1] == 0)]
-            self.env.has_uneven_firsts |= len(np.unique(timed_out)) > 1
-        return played, status
-
-    def error(self, failure: Failure) -> Exception:
-        self.problem.accounts.stopped_by.append(failure.seed)
-        advice = "Raise skip_failures" if self.may_fail else "Set skip_failures=0.01"
-        return extended(
-            super().error(failure),
-            "If you resume the run, it goes on from its last checkpoint and skips this episode should it fail again. "
-            f"{advice} to skip up to that share of all episodes.",
-        )
-
-
-def spaces_of(env: Any) -> tuple[Any, Any]:
-    """Return the spaces of one copy's observations and actions."""
-    if isinstance(env, FiniteCMDP):
-        return Discrete(env.states), Discrete(env.actions)
-    return _space_of(env, "observation"), _space_of(env, "action")
-
-
-def actions_of(env: Any, settings: Settings) -> Actions:
-    space = spaces_of(env)[1]
-    if settings.action_range is None and is_unbounded(space):
-        space = clipped_to(env) or space
-    return read_actions(within_range(space, settings.action_range), settings.action_grid)
-
-
-def rows_of(env: Any, settings: Settings) -> Rows:
-    """Return the observations as a network reads them."""
-    space, actions = spaces_of(env)
-    if settings.action_features is not None and not isinstance(actions, Discrete):
-        raise InputError(f"action_features describe the actions of a Discrete space, but the space is {actions}.")
-    key = queue_key(space, settings.action_features)
-    if key is not None and (space[key].shape or [None])[0] != actions.n:
-        raise InputError(
-            f"action_features: the observation's '{key}' must have a row for each of {actions.n} actions, but its "
-            f"space is {space[key]}."
-        )
-    rows = Rows(space, key)
-    if stacks_frames(env):
-        rows.pictures = [leaf for leaf in rows.pictures if len(leaf.shape) > 2]
-    return rows
-
-
-def queue_key(observations: gym.Space, given: Any) -> str | None:
-    """Return `action_features` if it is a key of the observation, and None if it stands for an array."""
-    keys = list(observations.spaces) if isinstance(observations, Dict) else []
-    if not isinstance(given, str) or (references.is_reference(given) and given not in keys):
-        return None
-    if given not in keys:
-        raise InputError(
-            f"action_features must be an array [action, feature], or a key of a Dict observation, but '{given}' is "
-            f"not in {observations!s:.300}.{suggest(given, keys)}"
-        )
-    return given
-
-
-def require_learnable(actions: Actions, own: gym.Space, settings: Settings) -> None:
-    """Refuse a space that a user's controller can play, but a policy cannot. `own` is the environment's."""
-    if actions.options > MOST_OPTIONS and settings.action_features is None:
-        raise InputError(
-            f"the action space {actions.space} has more values than the limit of {MOST_OPTIONS:,} for actions that are "
-            "learnt one by one. Describe them with action_features, or split the space with MultiDiscrete."
-        )
-    for at, leaf in enumerate(leaves_of(own)):
-        if leaf.is_box and type(leaf.space).contains not in (Box.contains, Simplex.contains):
-            draws = np.random.default_rng(0).random((TRIED, *actions.choice_shape))
-            tried = actions.parts(actions.sample(actions.uniform(TRIED), draws))[at]
-            for action in (each for each in tried if not leaf.space.contains(each)):
-                raise InputError(
-                    f"the action space {type(leaf.space).__name__} does not contain {action}, although that is within "
-                    "its bounds, and a policy knows only those. For shares that sum to one, use "
-                    f"rpgpd_torch.Simplex({leaf.width}). Otherwise take any action of a Box, and correct it in step()."
-                )
-
-
-def _space_of(env: Any, role: str) -> Any:
-    name = f"single_{role}_space" if isinstance(env, VectorEnv) else f"{role}_space"
-    space = getattr(env, name, None)
-    if not isinstance(space, gym.Space):
-        raise InputError(f"the environment's {name} must be a Gymnasium space, found {space!r}.")
-    return space
-
-
-def _keys_of(policy: Policy) -> dict[str, Any]:
-    """Return the settings under which a problem is read as the policy reads it."""
-    space, is_table = policy.actions.space, isinstance(policy.observations, Indexer)
-    keys: dict[str, Any] = {"features": "one_hot" if is_table else "mlp", "action_grid": policy.actions.grid}
-    keys["history"] = policy.history
-    if boxes := [leaf.space for leaf in boxes_of(space)]:
-        keys["action_range"] = [
-            [x for box in boxes for x in getattr(box, end).ravel().tolist()] for end in ("low", "high")
-        ]
-    return keys
 
 
 def _horizon_for(policy: Policy | None, given: int | None, env: Any) -> Horizon:

@@ -13,7 +13,7 @@ from torch import Tensor
 from rpgpd_torch.certification import causes
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.certification.trial import Evidence, Trial
-from rpgpd_torch.config.schema import Settings
+from rpgpd_torch.config.schema import CertificateConfig, Settings
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.envs.actors import Actor, EnvironmentSpec
 from rpgpd_torch.envs.sampler import Accounts
@@ -58,6 +58,7 @@ class Source(ABC):
         observations: An `Indexer` when the learner works on a table of states, else `Rows`.
         env: The environment that is stepped, if one is.
         features: `[state, action, dim]`, if it brings its own for a table.
+        action_columns: The names of a table's columns that hold the actions.
         copies: The size of a vector environment that is stepped as a whole; else 0.
         warm_up: Whether a batched simulator's first episodes after a reset are passed over. A checkpoint stores it.
         origin: What a policy should remember of the data that it is learnt from.
@@ -74,6 +75,7 @@ class Source(ABC):
     spec: EnvironmentSpec
     env: CheckedEnv | None = None
     features: Tensor | None = None
+    action_columns: Sequence[str] = ()
     copies = 0
     warm_up = False
     origin: dict[str, Any] | None = None
@@ -129,8 +131,8 @@ class Source(ABC):
         """Look into what an update's episodes have shown. `rule` returns the policy that is being trained."""
 
     @abstractmethod
-    def preview(self, policy: Policy, episodes: int) -> tuple[np.ndarray, dict[str, Any]]:
-        """Check it without training, or raise the first fault.
+    def preview(self, policy: Policy, episodes: int | None) -> tuple[np.ndarray, dict[str, Any]]:
+        """Check it without training, or raise the first fault. `episodes` are those to sum up; None leaves it open.
 
         Returns:
             The totals `[episode, signal]` before any learning, and what `rpgpd check` adds to them, such as `notes`.
@@ -188,6 +190,11 @@ class Source(ABC):
     def require_fit(self, policy: Policy) -> None:
         """Refuse a policy that cannot be judged on it."""
 
+    def require_request(self, controller: Any, request: CertificateConfig, seed: int | None) -> None:
+        """Refuse what needs no episode to be refused. A run asks before it counts an attempt."""
+        if isinstance(controller, Policy):
+            self.require_fit(controller)
+
     @property
     @abstractmethod
     def probed_observations(self) -> np.ndarray | None:
@@ -208,8 +215,7 @@ class Source(ABC):
     def certify(self, controller: Any, trial: Trial) -> Certificate:
         """Judge a `Policy`, or a user's own controller. Every certificate is made here."""
         policy = controller if isinstance(controller, Policy) else None
-        if policy:
-            self.require_fit(policy)
+        self.require_request(controller, trial.request, trial.seed)
         evidence = self.evidence(controller, trial)
         certificate, gain = evidence.certificate, evidence.certificate.improvement
         if gain and (certificate.doubts or evidence.is_gain_in_doubt):

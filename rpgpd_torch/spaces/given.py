@@ -8,6 +8,7 @@ from gymnasium import Space
 
 from rpgpd_torch.arrays import Array, cast, copied, on_host
 from rpgpd_torch.spaces.actions import Actions
+from rpgpd_torch.spaces.columns import Labels
 from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.simplex import Simplex
 
@@ -30,7 +31,7 @@ class GivenActions(Actions):
     def read(self, action: Any) -> np.ndarray:
         """Return the choice that stands for an action. Raises a `ValueError` with the reason if there is none."""
         try:
-            parts = [on_host(leaf.pick(action)) for leaf in self.leaves]
+            parts = [_part(leaf, action) for leaf in self.leaves]
         except (KeyError, IndexError, TypeError, ValueError):
             raise ValueError("it does not have the space's parts") from None
         return np.concatenate([_entries(*each) for each in zip(self.leaves, parts, strict=True)], dtype=np.float64)
@@ -63,7 +64,13 @@ class GivenActions(Actions):
         return type(self)(self.space, self.learnt.to(device))
 
 
-def _entries(leaf: Leaf, part: np.ndarray) -> np.ndarray:
+def _part(leaf: Leaf, action: Any) -> Any:
+    return leaf.pick(action) if isinstance(leaf.space, Labels) else on_host(leaf.pick(action))
+
+
+def _entries(leaf: Leaf, part: Any) -> np.ndarray:
+    if isinstance(leaf.space, Labels):
+        return np.array([leaf.space.position(part)])
     if part.dtype.kind not in "iufb":
         raise ValueError("it is not made of numbers")
     if part.size != leaf.width:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from tests.data.tables import MAILING, mailing
 from tests.problems import Offers
 
 COUNTER = itertools.count()
@@ -84,3 +85,24 @@ def test_a_multi_objective_environment_trains_from_a_config_alone(rpgpd):
     ]
     assert certificate["verdict"] == "met"
     assert certificate["reward"] > 1  # The gem alone is safe, and earns 1.
+
+
+def logs_config(table, names):
+    table.to_csv("mail.csv", index=False)
+    Path("mail.yaml").write_text(json.dumps({"logs": {"source": "mail.csv"} | MAILING | names, "constraints": []}))
+    return "mail.yaml"
+
+
+def test_check_sums_up_as_many_logged_episodes_as_are_asked_for(rpgpd):
+    path = logs_config(mailing(), {})
+    assert json.loads(rpgpd("check", path, "--json")[1])["episodes"] > 350
+    assert json.loads(rpgpd("check", path, "--json", "--episodes", 7)[1])["episodes"] == 7
+
+
+@pytest.mark.parametrize(
+    ("names", "message"),
+    [({"probability": 0.25}, "the table refutes the probabilities"), ({"episode": "visit"}, "nothing says whether")],
+)
+def test_check_finds_what_a_table_refutes(rpgpd, names, message):
+    status, _, err = rpgpd("check", logs_config(mailing().assign(visit=np.arange(600) * 2 // 3), names))
+    assert status == 2 and message in err

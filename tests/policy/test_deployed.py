@@ -222,7 +222,9 @@ def test_a_deterministic_policy_takes_the_likeliest_action_wherever_it_is_used(n
             assert torch.equal(
                 own["probabilities"], (usual["probabilities"] == usual["probabilities"].amax(-1, True)).float()
             )
-    assert totals == pytest.approx([certificate.reward] * 2, abs=2e-3) and certificate.reward_error < 1e-6
+    assert totals == pytest.approx([certificate.reward] * 2, abs=2e-3)
+    # The returns are all equal, so the error is at most that of one event that the trial has missed.
+    assert certificate.reward_error <= 1 / certificate.episodes
     assert facts["policy"] == certificate.policy != policy_hash(sampling)
 
 

@@ -137,8 +137,6 @@ def test_its_own_records_weigh_each_episode_by_one():
     logs = read_logs(pytest.importorskip("pandas").DataFrame(rows))
     found = certify(policy, logs, [COST])
     assert found.effective_episodes == approx(found.episodes, rel=1e-4)
-    with pytest.raises(InputError, match="history does not apply to logs"):
-        RPGPD(logs, [COST], history=3)
 
 
 def test_a_finite_problem_gets_a_network_and_no_exact_figures():

@@ -31,10 +31,34 @@ def agent():
     return briefly()
 
 
-@pytest.mark.parametrize("argument", [{"episodes": 10}, {"seed": 1}, {"progress": True}])
+@pytest.mark.parametrize("argument", [{"episodes": 10}, {"seed": 1}])
 def test_logs_refuse_what_they_would_ignore(argument, agent):
     message = f"logs take no {next(iter(argument))}"
     with pytest.raises(InputError, match=message):
         agent.certify(**argument)
     with pytest.raises(InputError, match=message):
         certify(agent.policy, read_logs(mailing(), **MAILING), [SENT], **argument)
+
+
+def test_a_refused_request_is_no_attempt(agent):
+    before = agent.certify().attempt
+    with pytest.raises(InputError, match="logs take no episodes"):
+        agent.certify(10)
+    assert agent.certify().attempt == before + 1
+
+
+def test_logs_show_their_progress(agent, capsys):
+    count = agent.certify(progress=True).episodes
+    certify(lambda seen: "coupon", read_logs(mailing(), **MAILING), [SENT], progress=True)
+    assert capsys.readouterr().err.count(f"100%  {count} of the {count} steps of {count} held-out episodes") == 2
+
+
+def test_a_reward_range_is_checked_without_a_baseline():
+    with pytest.raises(InputError, match=r"outside the reward_range \(50, 60\)"):
+        certify(lambda seen: 0, Arms, COST, horizon=3, episodes=5, reward_range=(50, 60))
+
+
+@pytest.mark.parametrize(("reward_range", "event"), [(None, 1), ((0, 10), 10)])
+def test_returns_that_were_all_equal_may_have_missed_an_event(reward_range, event):
+    found = certify(lambda seen: 0, "FrozenLake-v1", [], horizon=2, episodes=50, reward_range=reward_range)
+    assert (found.reward, found.reward_error) == (0, event / 50)

@@ -28,8 +28,8 @@ from rpgpd_torch.algorithms.offline.evaluation import OffPolicyEvaluation, Predi
 from rpgpd_torch.algorithms.offline.margins import Margin, rehearsals
 from rpgpd_torch.algorithms.rollouts import Allowance
 from rpgpd_torch.algorithms.settings import FixedRates
+from rpgpd_torch.certification.bounds import one_more_event
 from rpgpd_torch.certification.certificate import Certificate, Finding
-from rpgpd_torch.certification.weighted import one_more_event
 from rpgpd_torch.config.schema import Amount
 from rpgpd_torch.data.logs import Part
 from rpgpd_torch.data.signals import signals_of

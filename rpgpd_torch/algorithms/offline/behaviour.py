@@ -88,7 +88,16 @@ def key_leverage(keys: Keys, behaviour: Tensor) -> Tensor:
     """
     (listed,) = (each for each in keys if each is not None)
     listed = torch.nn.functional.pad(listed, (0, 1), value=1.0)
-    moments = (listed.mT * behaviour) @ listed
+    if keys.shared is None:
+        leverage = (listed @ _ridge_inverse((listed.mT * behaviour) @ listed) * listed).sum(2)
+    else:
+        # All rows share each ψψᵀ of a catalogue, so nothing as large as `[row, action, key]` is needed.
+        squares = listed[:, :, None] * listed[:, None]
+        leverage = _ridge_inverse(torch.tensordot(behaviour[:, 0], squares, 1)).flatten(1) @ squares.flatten(1).T
+    return leverage.clamp(min=0)[:, None]
+
+
+def _ridge_inverse(moments: Tensor) -> Tensor:
     diagonal = moments.diagonal(dim1=1, dim2=2)
     diagonal += KEY_RIDGE * diagonal.mean(1, keepdim=True)
-    return (listed @ torch.linalg.inv_ex(moments).inverse * listed).sum(2).clamp(min=0)[:, None]
+    return torch.linalg.inv_ex(moments).inverse

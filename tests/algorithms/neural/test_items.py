@@ -162,7 +162,6 @@ def test_a_config_names_the_catalogue(rpgpd, tmp_path):
         (Shop, {"action_features": TRAITS[:5]}, r"shape \(2000, features\)"),
         (Shop, {"action_features": np.where(TRAITS[7, 1] == TRAITS, np.nan, TRAITS)}, "row 7 holds NaN"),
         (Shop, {"action_features": [["a"]] * 2000}, "array of numbers"),
-        (Shop, {"action_features": TRAITS, "history": 2}, "drop history"),
         (Shop, {"action_features": TRAITS, "action_map": nn.Linear(3, 3)}, "action_map: the module failed"),
         (Shop, {"action_features": TRAITS, "action_map": nn.Softmax(0)}, "mixes the rows"),
         (Shop, {"action_features": own_map()}, "goes in action_map"),
@@ -175,6 +174,12 @@ def test_a_config_names_the_catalogue(rpgpd, tmp_path):
 def test_features_that_do_not_fit_are_refused(env, settings, message):
     with pytest.raises(InputError, match=message):
         RPGPD(env, [], horizon=1, **settings)
+
+
+def test_a_run_with_an_action_map_lends_its_features_to_one_without(tmp_path):
+    trained = agent_of("own map", features="mlp", out=tmp_path).learn(updates=1).policy.network.encoder.state_dict()
+    lent = agent_of("queue", pretrained=tmp_path).learn(updates=1).policy.network.encoder.state_dict()
+    assert trained.keys() == lent.keys() and all(each.equal(lent[name]) for name, each in trained.items())
 
 
 def test_a_rule_needs_no_features_to_be_certified():
