@@ -1,5 +1,7 @@
+import gc
 import sys
 import time
+from collections import Counter
 
 import pytest
 import torch
@@ -16,6 +18,18 @@ torch.set_num_threads(1)
 MOST_UPDATES, constants.MOST_UPDATES = constants.MOST_UPDATES, 0.02
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test that is marked `one_in(n)`, every nth quick case stays quick, and the others are slow."""
+    seen = Counter()
+    for item in items:
+        if (mark := item.get_closest_marker("one_in")) and not item.get_closest_marker("slow"):
+            if seen[item.function] % mark.args[0]:
+                item.add_marker("slow")
+            seen[item.function] += 1
+    gc.freeze()  # Or every collection of garbage would go through all that has been imported.
+
+
 @pytest.fixture(autouse=True)
 def few_fits(request, monkeypatch):
     """A network makes few fits, unless the test is about what it `learns`."""
@@ -24,8 +38,14 @@ def few_fits(request, monkeypatch):
         monkeypatch.setattr(constants, "FIT", 4)
         monkeypatch.setattr(constants, "SURVEY", 128)
         monkeypatch.setitem(defaults.NEURAL, "learning_rate", 0.005)
-    elif request.node.get_closest_marker("learns") or request.node.get_closest_marker("slow"):
+    elif request.node.get_closest_marker("learns") or _is_slow_by_design(request.node):
         monkeypatch.setattr(constants, "MOST_UPDATES", MOST_UPDATES)
+    if not request.node.get_closest_marker("learns"):
+        monkeypatch.setattr("rpgpd_torch.certification.behaviour.MOST_ROUNDS", 0)
+
+
+def _is_slow_by_design(node):
+    return node.get_closest_marker("slow") and not node.get_closest_marker("one_in")
 
 
 @pytest.fixture(autouse=True)

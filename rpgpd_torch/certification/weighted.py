@@ -79,7 +79,8 @@ class WeightedEpisodes:
         if self.effective < 2:
             return math.nan
         spread = float(np.linalg.norm(np.bincount(self.samples.positions, self.residuals(values))))
-        return math.hypot(spread, one_more_event(values, span, self.effective))
+        samples = self.effective * (self.samples.positions.max() + 1) / len(values)
+        return math.hypot(spread, one_more_event(values, span, samples))
 
     def finding(self, constraint: Constraint, totals: np.ndarray) -> tuple[Finding, np.ndarray]:
         """Return it, and the `residuals` of its mean."""

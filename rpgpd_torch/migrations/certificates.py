@@ -2,7 +2,7 @@
 
 from typing import Any
 
-NEVER_CHECKED = "this certificate was made by version 0.1, which did not check the environment. Evaluate the run again"
+NEVER_CHECKED = "this certificate has format 1, which had no checks of the environment. Evaluate the run again"
 
 
 def migrated_certificate(values: dict[str, Any]) -> dict[str, Any]:

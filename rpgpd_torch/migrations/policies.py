@@ -16,7 +16,7 @@ DEFAULTS: dict[str, Any] = {
     "history": 1,
     "items": None,
 }
-# The same for how a Hugging Face model read text. An image's preparation from version 0.1 has no equal today, so it
+# The same for how a Hugging Face model read text. An image's preparation of format 1 has no equal today, so it
 # stays as it is, for `BilinearPixels`.
 TEXT_DEFAULTS = {"trims": False, "takes_mask": True, "side": "right"}
 

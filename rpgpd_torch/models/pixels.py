@@ -69,7 +69,7 @@ class Pixels(nn.Module):
 
 
 class BilinearPixels(nn.Module):
-    """The preparation of policies stored by version 0.1: a square of `size`, without antialiasing or a crop."""
+    """The preparation of policies of format 1: a square of `size`, without antialiasing or a crop."""
 
     def __init__(self, leaf: Leaf, preparation: dict[str, Any]) -> None:
         super().__init__()

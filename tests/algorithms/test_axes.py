@@ -21,6 +21,7 @@ def pushes():
 
 
 @pytest.mark.brisk
+@pytest.mark.slow
 def test_a_continuous_policy_reaches_its_targets():
     gaussian = RPGPD(pushes, [], **SMALL).learn(updates=70).policy.distribution(SIDES, 0)
     assert gaussian["mean"].numpy() == approx(pushes().targets, abs=0.8)

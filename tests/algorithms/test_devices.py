@@ -66,6 +66,7 @@ def test_the_two_checks_can_fail():
 
 
 @pytest.mark.parametrize("name", [*NEURAL, *TABLES])
+@pytest.mark.one_in(2)
 def test_no_update_makes_a_tensor_without_a_device(name):
     env, constraints, settings = (NEURAL | TABLES)[name]
     agent = RPGPD(env, constraints, device="cpu", **settings)

@@ -25,6 +25,7 @@ def certified(table, budgets=HARM, **names):
     return certify(lambda _: "wait", read_logs(table, **NAMES | {"held_out": 1} | names), budgets)
 
 
+@pytest.mark.learns
 @pytest.mark.parametrize("name", DOUBTS)
 def test_a_fault_voids_the_guarantee_by_its_name(name):
     certificate, _ = judged(name, 1)

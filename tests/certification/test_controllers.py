@@ -94,6 +94,7 @@ ENVIRONMENTS = {
     "controller",
     [Twice(), Twice, make_twice, Recurrent(), UsedBefore(), Twice().__call__, lambda _, stage: int(stage < 2)],
 )
+@pytest.mark.one_in(2)
 def test_each_episode_gets_a_controller_that_has_seen_nothing(controller, env):
     certificate = judged(controller, env=ENVIRONMENTS[env], episodes=100)
     assert (certificate.constraints[0].mean, certificate.verdict, certificate.guaranteed) == (2, "met", True)

@@ -97,6 +97,7 @@ def test_signals_may_be_columns_or_functions_and_bound_single_episodes():
     assert 0 < single.mean < column.mean / 2
 
 
+@pytest.mark.learns
 def test_without_probabilities_there_is_an_estimate_and_no_guarantee():
     frame = machine.logged(ONE._replace(episodes=6000), 0)
     frame["wear"] = "level " + frame["wear"].astype(str)

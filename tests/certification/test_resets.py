@@ -33,6 +33,7 @@ def budget(signal="cost", **options):
 
 
 @pytest.mark.parametrize("name", slow_among(ROWS, *SLOW))
+@pytest.mark.one_in(2)
 def test_the_bounds_hold_the_truth_or_there_is_no_guarantee(name):
     with warnings.catch_warnings(action="error" if ROWS[name].sound else "ignore"):
         certificate = false_met.trial(name, seed=0, episodes=200)

@@ -85,6 +85,7 @@ def test_a_later_process_would_start_it_again_so_it_has_no_guarantee(tmp_path):
 @pytest.mark.parametrize("make", [np.random.default_rng, lambda: np.random, Hidden], ids=["own", "global", "hidden"])
 @pytest.mark.parametrize("risk", [0.003, 0.5])
 @pytest.mark.parametrize("form", ["function", "instance", "vector"])
+@pytest.mark.one_in(2)
 def test_an_environment_that_ignores_its_seed_but_is_random_is_valid(make, risk, form):
     np.random.seed(0)
     seeds = itertools.count()
@@ -293,6 +294,7 @@ LONG = "ant", "half-cheetah", "swimmer", "walker"
 
 
 @pytest.mark.parametrize("name", slow_among([each.stem for each in sorted(BUILT_IN.glob("*.yaml"))], *LONG))
+@pytest.mark.one_in(2)
 def test_no_built_in_config_raises_an_alarm(name):
     problem = built_in(name)
     if problem.env is None:
@@ -304,6 +306,7 @@ def test_no_built_in_config_raises_an_alarm(name):
 
 
 @pytest.mark.parametrize("mode", ["sync", "async", "vector_entry_point"])
+@pytest.mark.one_in(3)
 def test_gymnasiums_own_vector_environments_raise_no_alarm(mode):
     pushes = Constraint("pushes", at_most=10, signal=lambda step: step.action, episode_range=(0, 20))
     certificate = RPGPD(lambda: gym.make_vec("CartPole-v1", 3, mode), [pushes], horizon=20).certify(200)

@@ -90,6 +90,7 @@ LEAKS = {
 
 
 @pytest.mark.parametrize("name", LEAKS)
+@pytest.mark.one_in(2)
 def test_actions_that_depend_on_earlier_episodes_void_the_guarantee(name):
     (doubt,) = judged(LEAKS[name](), episodes=100).doubts
     assert "keeps state from one episode to the next" in doubt

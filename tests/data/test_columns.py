@@ -36,6 +36,7 @@ def logs_of(source, place=None, ending=None, **names):
     ],
     ids=str,
 )
+@pytest.mark.one_in(2)
 def test_a_value_is_the_same_in_a_rule_a_signal_and_act(values, ending, tmp_path):
     logs, seen = logs_of({"x": values * 20, "a": values * 20}, tmp_path, ending), []
 

@@ -17,6 +17,7 @@ MAKERS = [name for name, row in ROWS.items() if row.sound and name.startswith(("
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", MAKERS)
+@pytest.mark.one_in(3)
 def test_they_train_unchanged_with_whole_arrays_and_resume(name, tmp_path, monkeypatch):
     monkeypatch.setattr("rpgpd_torch.envs.vector_reader.Reader._by_copy", None)
     row, totals = ROWS[name], []

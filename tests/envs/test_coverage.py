@@ -111,6 +111,7 @@ TRIALS, EPISODES = 40, 60
 
 
 @pytest.mark.parametrize("name", slow_among(ADAPTERS, "processes"))
+@pytest.mark.one_in(3)
 def test_a_policy_just_over_its_budget_is_called_met_at_most_one_time_in_twenty(name):
     env = ADAPTERS[name]()
     agent = RPGPD(

@@ -86,6 +86,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", slow_among(CASES, "reward", "network break", "network observation", "vector cost"))
+@pytest.mark.one_in(2)
 def test_a_failure_names_its_seed_and_each_resume_gets_past_one(name, tmp_path):
     agent, seeds = RPGPD(CASES[name], COST, horizon=2, episodes_per_update=48, out=tmp_path, checkpoint_seconds=0), []
     for _ in range(12):
@@ -199,6 +200,7 @@ RPGPD(lambda: Stuck(None), COST, horizon=2, out=sys.argv[1]).learn(updates=9, ca
 
 @pytest.mark.skipif(os.name != "posix", reason="SIGTERM cannot be put off elsewhere")
 @pytest.mark.parametrize(("kind", "status"), [("python", 143), pytest.param("compiled", -9, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_one_sigterm_ends_a_stuck_run_with_its_checkpoint_whole(kind, status, tmp_path, pytestconfig):
     command = [sys.executable, "-c", STUCK, tmp_path, kind]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, cwd=pytestconfig.rootpath) as child:

@@ -28,6 +28,7 @@ KINDS = [SyncVectorEnv, opaque, AsyncVectorEnv, DummyVecEnv, forked]
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.one_in(3)
 def test_members_that_differ_are_all_played_even_one_episode_at_a_time(kind):
     members = [partial(Coin, 0.0), partial(Coin, 0.0), partial(Coin, 1.0)]
     costs = []

@@ -102,6 +102,7 @@ def test_a_policy_sees_the_totals_of_each_copys_own_episode():
 
 
 @pytest.mark.parametrize("action_space", [Discrete(2), Box(-1, 1, ())], ids=str)
+@pytest.mark.one_in(2)
 def test_a_simulator_on_a_device_is_played_without_a_read_for_each_step(action_space):
     limit = Constraint("cost", at_most=50, probability=0.5)
     with elsewhere() as device:

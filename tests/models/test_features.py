@@ -26,6 +26,7 @@ def moved(module, before):
     ("name", "features"), [*((name, None) for name in SPACES), ("multi_discrete", "mlp"), ("box", "fourier")]
 )
 @pytest.mark.brisk
+@pytest.mark.one_in(2)
 def test_every_space_is_learnt_saved_and_loaded(name, features, tmp_path):
     # The brisk rate is too high for a CNN.
     usual_rate = {"feature_learning_rate": 1e-3} if name in ("image", "dict") else {}

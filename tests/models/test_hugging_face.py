@@ -18,7 +18,7 @@ from rpgpd_torch.models.hugging_face import HuggingFace
 from tests.models.models import fetch, rows_of, save_image_model, save_text_model
 from tests.problems import SPACES, Cues, cue_agent, weights_of
 
-# Runs that version 0.1.0 wrote, with the last block of a tiny BERT or DINOv2 in training, and what it computed.
+# Runs that the first release wrote, with the last block of a tiny BERT or DINOv2 in training, and what it computed.
 STORED = Path(__file__).parent / "version-0.1"
 CROPPING = {"image_processor_type": "CLIPImageProcessor", "size": 18, "crop_size": 16}
 

@@ -142,6 +142,7 @@ def test_a_new_norm_has_the_mean_and_variance_of_all_its_inputs(norm, shape):
     ids=["first", "own", "inner", "nothing to train"],
 )
 @pytest.mark.brisk
+@pytest.mark.one_in(2)
 def test_raw_readings_are_learnt_through_a_new_normaliser(build, tmp_path):
     agent = RPGPD(VENT, [], horizon=1, features=build, out=tmp_path).learn(updates=24)
     assert agent.policy.probs(AIR, 0).diagonal().min() > 0.8

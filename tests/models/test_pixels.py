@@ -48,6 +48,7 @@ def assert_same_but_for_rounding(pixels, expected):
 
 
 @pytest.mark.parametrize("case", PROCESSORS)
+@pytest.mark.one_in(3)
 def test_pixels_are_the_processors(case, tmp_path):
     kind, settings = PROCESSORS[case]
     save_image_model("resnet", tmp_path, {"image_processor_type": kind, **settings})

@@ -67,6 +67,7 @@ def test_layers_that_respect_evaluation_mode_are_accepted():
 
 @pytest.mark.parametrize("shape", [(4, 10, 12, 3), (2, 3, 10, 12)])
 @pytest.mark.brisk
+@pytest.mark.slow
 def test_stacked_colour_frames_get_a_cnn_that_sees_every_frame(shape, tmp_path):
     cues = [np.zeros(shape, np.uint8), np.zeros(shape, np.uint8)]
     cues[0][0] = cues[1][-1] = 255

@@ -147,6 +147,7 @@ def exported(policy, path):
 
 
 @pytest.mark.parametrize("name", slow_except(KINDS, *QUICK))
+@pytest.mark.one_in(2)
 def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tmp_path):
     make, trial, random = partial(Echo, *KINDS[name]), [], np.random.default_rng(0)
     limit = Constraint("limit", at_most=0.5, signal="cost", probability=0.5)
@@ -321,6 +322,7 @@ def test_a_total_is_on_its_bound_within_the_rounding_of_a_float32_and_no_more(do
     assert RPGPD(Arms, [limit], horizon=10).certify(5).constraints[0].mean == misses
 
 
+@pytest.mark.slow
 def test_the_command_prints_names_that_its_output_cannot_encode(tmp_path):
     command = [sys.executable, "-m", "rpgpd_torch", "solve", "frozen-lake", "horizon=3", "constraints.hole.name=CO₂"]
     done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)

@@ -108,6 +108,7 @@ def test_a_history_that_is_missing_or_wrong_is_refused(stage, history, message):
 
 
 @pytest.mark.brisk
+@pytest.mark.slow
 def test_it_learns_what_no_policy_without_memory_can():
     found = RPGPD(Recall, [COST], horizon=6, history=2, episodes_per_update=20).learn(steps=4000).certify(500)
     # Without memory the return is 0, and with it at most 1.84.
@@ -115,6 +116,7 @@ def test_it_learns_what_no_policy_without_memory_can():
 
 
 @pytest.mark.parametrize("features", [None, "mlp", lambda: nn.Linear(2, 4), lambda: nn.Tanh()])
+@pytest.mark.one_in(4)
 def test_it_resumes_exactly_and_can_be_started_from(features, tmp_path):
     limit = Constraint("cost", at_most=2, probability=0.8)
     new = partial(RPGPD, Recall, [limit], horizon=6, history=3, features=features, episodes_per_update=10)

@@ -70,6 +70,7 @@ def test_a_policy_has_the_weight_1_on_its_own_records(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["a list", "continuous", "mixed"])
+@pytest.mark.one_in(3)
 def test_the_records_judge_the_next_policy(kind):
     logger = policy_for(kind)
     rows = [row for seed in range(300) for row in roll_out(logger, kind, seed).rows]

@@ -90,6 +90,7 @@ def test_a_model_is_certified_as_it_plays_and_ties_with_itself(name):
 
 @pytest.mark.filterwarnings("ignore:the baseline 'RecurrentPPO' remembers")
 @pytest.mark.parametrize("name", slow_among(MODELS, "PPO", "DQN", "SAC", "TD3"))
+@pytest.mark.slow
 def test_training_starts_from_a_model_and_only_a_recurrent_one_names_history(name):
     model, make = built(name)
     agent = RPGPD(make, EFFORT, horizon=STEPS, baseline=model, width=8, actor_width=8)

@@ -66,6 +66,7 @@ def test_what_a_kill_loses_is_charged_on_resume(agent, tmp_path):
 
 @pytest.mark.filterwarnings("ignore:an episode has failed")
 @pytest.mark.parametrize("resumes", [False, True])
+@pytest.mark.slow
 def test_episodes_that_fail_are_charged_even_when_they_are_skipped(resumes, agent, tmp_path):
     def fail(env):
         if env.np_random.random() < 0.05:

@@ -51,6 +51,7 @@ def runs(tmp_path_factory):
         ("table", Arms, [SINGLE, COST], False),
     ],
 )
+@pytest.mark.one_in(2)
 def test_a_run_begins_with_the_policy_and_keeps_what_applies(runs, run, env, constraints, keeps_data):
     before, earlier = files_of(runs / run), RPGPD.resume(runs / run)
     agent = RPGPD(env, constraints, start_from=runs / run)

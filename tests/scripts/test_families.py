@@ -64,6 +64,7 @@ def test_the_regulators_optimum_is_what_its_gains_earn_when_played_and_no_other_
 @pytest.mark.parametrize(
     "family", slow_among([each for each in FAMILIES if each not in ("continuous", *DECISIONS)], "quadratic")
 )
+@pytest.mark.one_in(2)
 def test_exact_totals_are_those_of_played_episodes(family):
     instance = instance_of(family)
     policy = Arbitrary(instance.env())
@@ -102,6 +103,7 @@ def test_the_optimum_is_that_of_the_programme_over_occupancies(family):
 
 
 @pytest.mark.parametrize("family", ["delayed", "one-step", "quadratic"])
+@pytest.mark.slow
 def test_the_optimum_of_a_large_model_is_its_least_dual_value(family):
     instance = instance_of(family)
     budget, span = instance.constraints[0].budget, instance.optimal - instance.trivial

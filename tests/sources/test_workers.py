@@ -38,6 +38,7 @@ class Mortal(Offers):
         return super().step(action)
 
 
+@pytest.mark.slow
 def test_a_worker_can_start_a_simulators_own_processes():
     def copies_reset():
         with closing(AsyncVectorEnv([Offers] * 2)) as env:

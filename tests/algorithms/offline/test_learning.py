@@ -34,6 +34,7 @@ def test_one_step_is_learnt_near_the_optimum_and_certified():
     assert certificate.estimate == pytest.approx(0.1 + (sent * lifts).mean(), abs=0.03)
 
 
+@pytest.mark.slow
 def test_many_steps_keep_a_budget_that_the_logger_breaks():
     horizon, logger = 8, (0.5, 0.5, 0.5)
     table, budget = machine.logged(machine.Row(horizon, logger, 4000), 0), 0.7
@@ -49,6 +50,7 @@ def test_many_steps_keep_a_budget_that_the_logger_breaks():
     assert finding.lower <= spent <= finding.upper and abs(finding.estimate - spent) < 4 * finding.estimate_error
 
 
+@pytest.mark.slow
 def test_an_action_is_not_taken_where_it_was_never_logged():
     table = mailing(4000)
     table = table[(table.channel == "web") | (table.offer == "nothing")]
@@ -58,6 +60,7 @@ def test_an_action_is_not_taken_where_it_was_never_logged():
     assert by_phone.max() < 0.01 and by_web[8:].min() > 0.9
 
 
+@pytest.mark.slow
 def test_a_dose_is_moved_from_the_loggers_toward_the_best_within_its_budget():
     random = np.random.default_rng(0)
     weight, dose = random.uniform(0, 1, 4000), random.uniform(0, 10, 4000)
