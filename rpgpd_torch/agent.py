@@ -264,7 +264,11 @@ def finish(agent: RPGPD, progress: bool = False) -> Certificate:
 def _is_named(config: Config) -> bool:
     """Whether a command can open the run: all its code has names."""
     names = config.env_name, config.features, config.function_class, config.action_map, config.baseline
-    return references.UNNAMED not in (*names, *(each.signal for each in config.constraints))
+    return references.UNNAMED not in (
+        *names,
+        *(each.signal for each in config.constraints),
+        *(each.per for each in config.constraints),
+    )
 
 
 def _taken_objects(settings: dict[str, Any]) -> dict[str, Any]:

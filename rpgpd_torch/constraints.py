@@ -77,6 +77,9 @@ class Constraint:
         episode_range: The lowest and highest total one episode can have. It makes the certificate exact.
         probability: The least share of episodes whose own total must be within the bound.
         batched: Whether `signal` takes the steps of many copies at once, as arrays, and returns a number for each.
+        per: Another signal, which is never negative. The bound is then on a rate: the mean total of `signal` over the
+            mean total of `per`.
+        by: A column, or a key of `info`. Each of its values is a group, which must keep the budget on its own.
     """
 
     name: str
@@ -87,6 +90,8 @@ class Constraint:
     episode_range: tuple[float, float] | None = None
     probability: float | None = None
     batched: bool = False
+    per: Callable[[Step], Any] | str | None = None
+    by: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -98,8 +103,15 @@ class Constraint:
             )
         side = "at_least" if self.at_most is None else "at_most"
         object.__setattr__(self, side, self._number(side, getattr(self, side)))
-        if not (self.signal is None or callable(self.signal) or isinstance(self.signal, str)):
-            raise InputError(f"constraint '{self.name}': signal must be a function or a key, found {self.signal!r}.")
+        for role, given in (("signal", self.signal), ("per", self.per)):
+            if not (given is None or callable(given) or isinstance(given, str)):
+                raise InputError(f"constraint '{self.name}': {role} must be a function or a key, found {given!r}.")
+        if not (self.by is None or isinstance(self.by, str)):
+            raise InputError(f"constraint '{self.name}': by must name a column or a key of info, found {self.by!r}.")
+        if self.per is not None and self.probability is not None:
+            raise InputError(
+                f"constraint '{self.name}': a rate is over all episodes together, so per takes no probability."
+            )
         if self.episode_range is not None:
             ends = self.episode_range if isinstance(self.episode_range, Sequence) else ()
             span = tuple(self._number("episode_range", end) for end in ends)
@@ -165,6 +177,14 @@ class Constraint:
         """Return whether each episode total is on the wrong side of the bound, by more than rounding."""
         rounding = min(ROUNDING * abs(self.budget), max(MOST_ROUNDING, 1e-9 * abs(self.budget))) or ROUNDING_OF_ZERO
         return self.sign * (self.budget - totals) > rounding
+
+    def check_per(self, totals: np.ndarray) -> None:
+        if (totals < 0).any():
+            raise InputError(f"constraint '{self.name}': a total of per was {totals.min():g}. It must not be negative.")
+
+    def in_group(self, group: object) -> "Constraint":
+        """Return the budget of one of the groups of `by`."""
+        return replace(self, name=f"{self.name}[{group}]")
 
     def on_the_mean(self) -> "Constraint":
         """A budget on single episodes is one on the mean of a miss, which is 1 if the total ends beyond the bound."""

@@ -9,6 +9,8 @@ from scipy.optimize import brentq
 
 # The most of its capital that the betting bound stakes on one episode.
 MOST_STAKE = 0.75
+# Without a range, one is made of what was seen, and widened by this share at each end.
+WIDENING = 0.25
 
 
 class Interval(NamedTuple):
@@ -85,3 +87,25 @@ def betting_upper(shares: np.ndarray, risk: float) -> float:
     if excess(1.0) <= 0:
         return 1.0
     return max(float(brentq(excess, 0.0, 1.0, xtol=1e-14)), float(shares.mean()))
+
+
+def seen_span(values: np.ndarray, inside: float, horizon: int) -> tuple[float, float]:
+    """A signal that has never varied gives no hint of its size, so it is taken to count steps."""
+    margin = WIDENING * float(np.ptp(values)) or max(abs(inside), horizon)
+    return min(float(values.min()), inside) - margin, max(float(values.max()), inside) + margin
+
+
+def samples_to_decide(totals: np.ndarray, radius: float, distance: float, risk: float) -> int | None:
+    """Estimate when the bound's `radius` will be within the mean's `distance` from the budget."""
+    count = len(totals)
+    if not distance:
+        # If the totals vary, this is a tie by chance: the true distance is a fraction of the radius.
+        return 100 * count if np.ptp(totals) else None
+    # The part of the radius that is due to the variance shrinks like 1/√n, and the rest like 1/n.
+    slow = min(radius, float(totals.std()) * math.sqrt(2 * math.log(2 / risk) / count))
+    root = (slow + math.sqrt(slow**2 + 4 * distance * (radius - slow))) / (2 * distance)
+    return rounded(1.2 * count * root**2 + 1)
+
+
+def rounded(number: float) -> int:
+    return int(float(f"{number:.2g}"))

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rpgpd_torch.certification.bounds import approximate_interval, bounded_interval, sample_means
-from rpgpd_torch.constraints import OutOfReach
+from rpgpd_torch.certification.bounds import Interval, approximate_interval, bounded_interval, sample_means
+from rpgpd_torch.constraints import Constraint, OutOfReach
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.migrations.certificates import migrated_certificate
 
@@ -96,6 +96,8 @@ class Finding:
         probability: The least share of episodes that must be within the budget; None if it is on the mean.
         histogram: The episode totals of the signal, as `edges` of bins and their `counts`. None in format 1.
         estimate, estimate_error: For a run on logs, its own estimate of the mean, and the standard error.
+        is_rate: Whether the constraint has `per`. The `mean` and the bounds are then of the rate.
+        group, group_episodes: If the constraint has `by`: the group, as text, and how many episodes were in it.
     """
 
     name: str
@@ -117,11 +119,17 @@ class Finding:
     histogram: dict[str, list[float]] | None = None
     estimate: float | None = None
     estimate_error: float | None = None
+    is_rate: bool = False
+    group: str | None = None
+    group_episodes: int | None = None
 
     def __str__(self) -> str:
         lines = [f"{self.name} {self.demand()}: {self.verdict}"]
         if self.probability is None:
-            lines.append(f"mean {self.mean:.5g}, between {self.lower:.5g} and {self.upper:.5g} ({self.method} bounds)")
+            word = "rate" if self.is_rate else "mean"
+            lines.append(
+                f"{word} {self.mean:.5g}, between {self.lower:.5g} and {self.upper:.5g} ({self.method} bounds)"
+            )
             if not math.isnan(share := self.share_over_budget):
                 lines.append(f"{share:.1%} of single episodes were beyond the budget, which is on the mean")
             if self.training_total is not None:
@@ -148,6 +156,11 @@ class Finding:
         lines = [] if self.estimate is None else [ESTIMATE.format("it", self.estimate, self.estimate_error)]
         if self.out_of_reach:
             lines.append(str(self.out_of_reach))
+        elif self.episodes_to_decide and self.group_episodes is not None:
+            lines.append(
+                f"the group '{self.group}' is too small to decide: it has {self.group_episodes:,} episodes or rows "
+                f"here, and needs about {self.episodes_to_decide:,}"
+            )
         elif self.episodes_to_decide:
             cost = f", which is about {self.steps_to_decide:,} steps" if self.steps_to_decide else ""
             lines.append(f"about {self.episodes_to_decide:,} episodes would decide{cost}")
@@ -158,6 +171,26 @@ class Finding:
         if self.method == "approximate":
             lines.append("these bounds rest on the largest step seen: give an episode_range for a guarantee")
         return lines
+
+
+def finding_of(constraint: Constraint, interval: Interval, mean: float, share_over_budget: float) -> Finding:
+    """Give the verdict that these bounds support."""
+    judged = constraint.on_the_mean()
+    worst, best = sorted(judged.sign * (end - judged.budget) for end in interval[:2])
+    verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
+    return Finding(
+        name=constraint.name,
+        side="at_least" if constraint.sign > 0 else "at_most",
+        budget=constraint.budget,
+        verdict=verdict,
+        mean=mean,
+        lower=float(interval.lower),
+        upper=float(interval.upper),
+        method=interval.method,
+        share_over_budget=share_over_budget,
+        probability=constraint.probability,
+        is_rate=constraint.per is not None,
+    )
 
 
 @dataclass(frozen=True)
@@ -232,7 +265,7 @@ class Certificate:
         return [f"for {name}, on episodes of at most {horizon} steps ({origin}){changes}"]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the certificate as plain values, ready for JSON. A mean that logs leave unknown is None."""
+        """Return the certificate as plain values, ready for JSON. An unknown mean or an infinite bound is None."""
         values = asdict(self, dict_factory=lambda pairs: {name: _as_json(each) for name, each in pairs})
         return {"verdict": self.verdict, "guaranteed": self.guaranteed, **values}
 
@@ -270,9 +303,10 @@ class Certificate:
 def _as_json(value: Any) -> Any:
     if isinstance(value, tuple):
         return list(value)
-    return None if isinstance(value, float) and math.isnan(value) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _with_nans(values: dict[str, Any]) -> dict[str, Any]:
-    means = "mean", "share_over_budget", "reward", "reward_error"
-    return {name: math.nan if each is None and name in means else each for name, each in values.items()}
+    absent = dict.fromkeys(("mean", "share_over_budget", "reward", "reward_error"), math.nan)
+    absent |= {"lower": -math.inf, "upper": math.inf}
+    return {name: absent.get(name) if each is None else each for name, each in values.items()}

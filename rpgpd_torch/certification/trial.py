@@ -9,15 +9,23 @@ import numpy as np
 import torch
 
 from rpgpd_torch.certification.bounds import (
-    Interval,
     approximate_interval,
     binomial_interval,
     bounded_interval,
     one_more_event,
+    rounded,
     sample_means,
+    samples_to_decide,
 )
 from rpgpd_torch.certification.causes import Advice, Experience
-from rpgpd_torch.certification.certificate import Certificate, Comparison, Finding, Improvement, Verdict, checked_range
+from rpgpd_torch.certification.certificate import (
+    Certificate,
+    Comparison,
+    Finding,
+    Improvement,
+    checked_range,
+    finding_of,
+)
 from rpgpd_torch.config.schema import CertificateConfig
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.actors import EnvironmentSpec
@@ -276,29 +284,10 @@ def examine(
     finding = finding_of(constraint, interval, mean, float(misses.mean()))
     needed = None
     if finding.verdict == "undecided":
-        needed = _episodes_to_decide(values, interval.radius_toward(budget, mean), abs(budget - mean), risk)
+        needed = samples_to_decide(values, interval.radius_toward(budget, mean), abs(budget - mean), risk)
     needed = needed and needed * per_sample
     steps = needed and rounded(needed * length)
     return replace(finding, episodes_to_decide=needed, steps_to_decide=steps, histogram=_histogram(totals, constraint))
-
-
-def finding_of(constraint: Constraint, interval: Interval, mean: float, share_over_budget: float) -> Finding:
-    """Give the verdict that these bounds support."""
-    judged = constraint.on_the_mean()
-    worst, best = sorted(judged.sign * (end - judged.budget) for end in interval[:2])
-    verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
-    return Finding(
-        name=constraint.name,
-        side="at_least" if constraint.sign > 0 else "at_most",
-        budget=constraint.budget,
-        verdict=verdict,
-        mean=mean,
-        lower=float(interval.lower),
-        upper=float(interval.upper),
-        method=interval.method,
-        share_over_budget=share_over_budget,
-        probability=constraint.probability,
-    )
 
 
 def _histogram(totals: np.ndarray, constraint: Constraint) -> dict[str, list[float]]:
@@ -312,22 +301,6 @@ def _histogram(totals: np.ndarray, constraint: Constraint) -> dict[str, list[flo
     bins = np.floor((totals - cut) / width)
     counts = np.bincount((bins - bins.min()).astype(int))
     return {"edges": (cut + width * (bins.min() + np.arange(len(counts) + 1))).tolist(), "counts": counts.tolist()}
-
-
-def _episodes_to_decide(totals: np.ndarray, radius: float, distance: float, risk: float) -> int | None:
-    """Estimate when the bound's `radius` will be within the mean's `distance` from the budget."""
-    count = len(totals)
-    if not distance:
-        # If the totals vary, this is a tie by chance: the true distance is a fraction of the radius.
-        return 100 * count if np.ptp(totals) else None
-    # The part of the radius that is due to the variance shrinks like 1/√n, and the rest like 1/n.
-    slow = min(radius, float(totals.std()) * math.sqrt(2 * math.log(2 / risk) / count))
-    root = (slow + math.sqrt(slow**2 + 4 * distance * (radius - slow))) / (2 * distance)
-    return rounded(1.2 * count * root**2 + 1)
-
-
-def rounded(number: float) -> int:
-    return int(float(f"{number:.2g}"))
 
 
 def _may_yet_show(gain: Improvement, played: int, most: int) -> bool:

@@ -15,9 +15,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
-from rpgpd_torch.certification.bounds import Interval, bounded_interval, one_more_event
-from rpgpd_torch.certification.certificate import Finding, Improvement, checked_range
-from rpgpd_torch.certification.trial import finding_of, rounded
+from rpgpd_torch.certification.bounds import Interval, bounded_interval, one_more_event, rounded, seen_span
+from rpgpd_torch.certification.certificate import Finding, Improvement, checked_range, finding_of
 from rpgpd_torch.constraints import Constraint
 
 # The most of its capital that a gambler stakes on one episode.
@@ -26,8 +25,6 @@ MOST_STAKE = 0.95
 PLANNER = 2 / 3
 # With fewer effective episodes than this, the logs do not even say how many more would do.
 FEWEST = 30
-# Without a range, one is made of what was seen, and widened by this share at each end.
-WIDENING = 0.25
 SELDOM = (
     "the logs show too little of what it does ({:.0%} of its episodes, by the mean weight). Try it on a simulator, or "
     "log with a policy that takes its actions more often"
@@ -231,12 +228,6 @@ def effective_size(weights: np.ndarray) -> float:
 def deciding_risk(risk: float, budgets: int) -> float:
     """Return that of each bound that can show a budget to be kept."""
     return risk / 2 / budgets
-
-
-def seen_span(values: np.ndarray, inside: float, horizon: int) -> tuple[float, float]:
-    """A signal that has never varied gives no hint of its size, so it is taken to count steps."""
-    margin = WIDENING * float(np.ptp(values)) or max(abs(inside), horizon)
-    return min(float(values.min()), inside) - margin, max(float(values.max()), inside) + margin
 
 
 def _within(lower: float, upper: float, low: float, high: float) -> Interval:

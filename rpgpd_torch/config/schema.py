@@ -183,6 +183,8 @@ class ConstraintConfig(_Strict):
     episode_range: tuple[Number, Number] | None = None
     probability: Number | None = None
     batched: bool = False
+    per: str | None = None
+    by: str | None = None
 
 
 class CertificateConfig(_Strict):

@@ -41,6 +41,8 @@ Opened = tuple[Run, Recorder | None]
 
 # The most actions that an error lists.
 MOST_SHOWN = 8
+# The fields of a constraint that may be functions.
+SIGNALS = "signal", "per"
 
 
 def begin(
@@ -145,8 +147,10 @@ def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
 def open_constraints(config: Config) -> list[Constraint]:
     constraints = []
     for index, each in enumerate(config.constraints):
-        signal = references.follow(each.signal, f"constraints.{index}.signal", config.import_paths)
-        constraints.append(Constraint(**{**each.model_dump(), "signal": signal}))
+        values = each.model_dump()
+        for key in SIGNALS:
+            values[key] = references.follow(values[key], f"constraints.{index}.{key}", config.import_paths)
+        constraints.append(Constraint(**values))
     return constraints
 
 
@@ -184,17 +188,20 @@ def with_objects(
 
 def _named(given: Any, constraints: Sequence[Constraint] | None, others: Sequence[object]) -> dict[str, Any]:
     """Return a config's entries for those of a source and constraints that are not None."""
-    signals = [each.signal for each in constraints or ()]
+    signals = [getattr(each, key) for each in constraints or () for key in SIGNALS]
     named: dict[str, Any] = {"import_paths": references.folders_of([given, *signals, *others])}
     if given is not None:
         kind = source_type(given)
         named[kind.key] = kind.describe(given)
     if constraints is not None:
-        named["constraints"] = [
-            ConstraintConfig.model_validate(vars(each) | {"signal": each.signal and references.name_of(each.signal)})
-            for each in constraints
-        ]
+        named["constraints"] = list(map(_named_constraint, constraints))
     return named
+
+
+def _named_constraint(constraint: Constraint) -> ConstraintConfig:
+    values = vars(constraint)
+    names = {key: values[key] and references.name_of(values[key]) for key in SIGNALS}
+    return ConstraintConfig.model_validate(values | names)
 
 
 def with_names_of(saved: Config, config: Config) -> Config:

@@ -8,7 +8,8 @@ import numpy as np
 
 from rpgpd_torch.algorithms.neural.replay import Steps
 from rpgpd_torch.algorithms.offline import constants
-from rpgpd_torch.certification.weighted import FEWEST, PLANNER, Samples, deciding_risk, effective_size, seen_span
+from rpgpd_torch.certification.bounds import seen_span
+from rpgpd_torch.certification.weighted import FEWEST, PLANNER, Samples, deciding_risk, effective_size
 from rpgpd_torch.config.schema import CertificateConfig, Config
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.choices import Choices
