@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from rpgpd_torch.certification.certificate import Certificate
     from rpgpd_torch.constraints import Constraint
     from rpgpd_torch.data.reading import read_logs
+    from rpgpd_torch.data.rows import read_rows
     from rpgpd_torch.errors import InputError
     from rpgpd_torch.finite.cmdp import FiniteCMDP
     from rpgpd_torch.policy.file import load_policy
@@ -24,6 +25,7 @@ __all__ = [
     "certify",
     "load_policy",
     "read_logs",
+    "read_rows",
 ]
 
 # The module of each name. It is imported on first use, so that the command can answer before PyTorch loads.
@@ -37,6 +39,7 @@ _MODULES = {
     "certify": "runs.judging",
     "load_policy": "policy.file",
     "read_logs": "data.reading",
+    "read_rows": "data.rows",
 }
 
 

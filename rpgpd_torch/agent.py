@@ -18,14 +18,12 @@ from rpgpd_torch.config import references
 from rpgpd_torch.config.files import load_config, require_run, with_overrides
 from rpgpd_torch.config.schema import OBJECTS, Amount, CertificateConfig, Config, Settings, validate
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.data.logs import Logs
-from rpgpd_torch.envs.copies import EnvSource
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.actor import NetworkActor
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.directory import RunDirectory
-from rpgpd_torch.runs.opening import Opened, begin, describe, open_constraints, open_given, reopen
+from rpgpd_torch.runs.opening import Given, Opened, begin, describe, open_constraints, open_given, reopen
 from rpgpd_torch.runs.recorder import Recorder, versioned_summary
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.sources.source import distinct
@@ -37,7 +35,7 @@ class RPGPD:
 
     Args:
         env: A Gymnasium id, an environment, a function without arguments that builds one, a `FiniteCMDP`,
-            or what `read_logs` returns.
+            or what `read_logs` or `read_rows` returns.
             A function is faster than an environment, since many copies can then be played at once.
         out: A new directory for the config, curves, checkpoint, policy and report. Without it nothing is written.
         runs: Independent runs to train in one batch, for a `FiniteCMDP` or with `simulate=True`.
@@ -49,7 +47,7 @@ class RPGPD:
 
     def __init__(
         self,
-        env: EnvSource | Logs,
+        env: Given,
         constraints: Sequence[Constraint],
         *,
         out: str | os.PathLike[str] | None = None,
@@ -71,7 +69,7 @@ class RPGPD:
     def resume(
         cls,
         run_dir: str | os.PathLike[str],
-        env: EnvSource | Logs | None = None,
+        env: Given | None = None,
         constraints: Sequence[Constraint] | None = None,
         *,
         code_moved: bool = False,
@@ -115,7 +113,7 @@ class RPGPD:
     ) -> Self:
         """Train for that much more. Each call explores first and then settles, so prefer one long call.
 
-        Without an amount, finish what an earlier call or a resumed run had been given. Logs need none.
+        Without an amount, finish what an earlier call or a resumed run had been given. Logs and rows need none.
 
         Args:
             callback: Called with the `Metrics` of every update. It ends training early by calling their `stop()`.
@@ -133,7 +131,7 @@ class RPGPD:
             while allowance.affordable(run.spent):
                 began = time.perf_counter()
                 metrics = run.account(algorithm.update(allowance), allowance, time.perf_counter() - began)
-                source.after_update(algorithm.actor.rule)
+                source.after_update(lambda: algorithm.actor.rule())
                 with recorded(metrics):
                     means = [float(metrics.reward[0]), *metrics.totals[0].tolist()]
                     show(1.0 if metrics.last else metrics.progress, metrics.steps, means)
@@ -165,7 +163,7 @@ class RPGPD:
     ) -> Certificate:
         """Play fresh episodes with the frozen, sampling policy, and judge every budget.
 
-        A run on logs is judged on their held-out episodes instead, and takes no `episodes` or `seed`.
+        A run on logs or rows is judged on their held-out episodes instead, and takes no `episodes` or `seed`.
 
         Args:
             episodes: Play exactly this many. By default the trial stops once the verdict is clear.

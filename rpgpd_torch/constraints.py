@@ -28,6 +28,8 @@ OUTER_EDGES = 1 / 8, 1 / 4, 1 / 2, 1, 2, 4
 UNIT_OF_ZERO = 4.0
 # How many inputs a network has for each budget on single episodes.
 INPUTS = 3
+# The most groups of one constraint.
+MOST_GROUPS = 100
 
 
 class _Transition(NamedTuple):

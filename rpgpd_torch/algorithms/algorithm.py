@@ -18,6 +18,9 @@ from rpgpd_torch.episodes import BatchTotals
 # The share of an allowance over which means are compared: long enough to be more than noise.
 STRETCH = 0.1
 
+Point = dict[str, dict[str, float]]
+"""Values by line and then by chart. The line "" is what training observed."""
+
 
 class Algorithm(ABC):
     """A way to update a policy. Each `update` is one pass through the loop of the paper's Algorithm 1.
@@ -25,7 +28,7 @@ class Algorithm(ABC):
     Attributes:
         actor: Holds the policy. `rule()` rolls it out, and `networks()` are frozen copies for each run.
         dual: Holds the `budgets` and their `multipliers`.
-        replay: Holds the data, and says whether that was `masked`, and whether the policy `needs_masks`.
+        replay: Holds the episodes, if it keeps any.
         upkeep: What is called after each update that went well.
         kappa: The paper's κ_G, where the actor is fitted on a coreset.
         own_amount: How much it trains unless it is told otherwise, if it has no steps or episodes to count.
@@ -48,6 +51,10 @@ class Algorithm(ABC):
 
         The multipliers come before the actor, so that they can look ahead to its step.
         """
+
+    def masks(self) -> tuple[bool, bool]:
+        """Return whether training had action masks, and whether the policy acts otherwise without them."""
+        return self.replay.masked, self.replay.needs_masks
 
     def figures(self) -> dict[str, Any]:
         """Return what it adds to a run's summary."""
@@ -107,7 +114,10 @@ Callback = Callable[[Metrics], object]
 
 
 class Figures(NamedTuple):
-    """What an algorithm tells of an update. The names are those of `Metrics`, and `cap` is the multipliers'."""
+    """What an algorithm tells of an update. The names are those of `Metrics`, and `cap` is the multipliers'.
+
+    `curves` are those that it has beyond the usual ones, or in their place.
+    """
 
     batch: BatchTotals
     estimates: Tensor
@@ -118,12 +128,13 @@ class Figures(NamedTuple):
     bonus: Tensor
     actor_error: Tensor
     critic_error: Tensor
+    curves: Point | None = None
 
     @classmethod
     def without_update(cls, batch: BatchTotals) -> "Figures":
         """For a baseline's batch from before the policy's first rollout. Only its totals say anything."""
         totals, nothing = batch.means[:, 1:], batch.means.new_zeros(1)
-        return cls(batch, totals, 0 * totals, 0 * totals + math.inf, 0 * totals, *[nothing] * 4)
+        return cls(batch, totals, 0 * totals, 0 * totals + math.inf, 0 * totals, nothing, nothing, nothing, nothing)
 
 
 def gather_metrics(

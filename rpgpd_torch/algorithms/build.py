@@ -26,6 +26,7 @@ from rpgpd_torch.algorithms.neural.paper import PaperAlgorithm
 from rpgpd_torch.algorithms.neural.replay import Replay, Steps, Windows
 from rpgpd_torch.algorithms.offline.algorithm import OfflineAlgorithm
 from rpgpd_torch.algorithms.rollouts import Baseline, EnvironmentCollector
+from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm
 from rpgpd_torch.algorithms.settings import MethodSettings, NetworkSettings, TableSettings
 from rpgpd_torch.algorithms.tabular.algorithm import TabularAlgorithm
 from rpgpd_torch.constraints import Budgets
@@ -43,6 +44,7 @@ from rpgpd_torch.policy.file import load_encoder
 from rpgpd_torch.policy.policy import POLICY_FILE
 from rpgpd_torch.sources.checked_env import TrainingSampler
 from rpgpd_torch.sources.logs import LoggedSource
+from rpgpd_torch.sources.rows import RowSource
 from rpgpd_torch.sources.simulator import Simulator
 from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.description import describe_space
@@ -83,6 +85,10 @@ def build_algorithm(
         raise InputError(f"{'a batch of runs' if runs > 1 else 'method=paper'} takes no baseline. Drop one of the two.")
     if runs > 1 and problem.env is not None:
         raise InputError("runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model.")
+    if isinstance(problem, RowSource):
+        assert isinstance(settings, NetworkSettings)
+        with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
+            return _on_rows(problem, settings, own, encoder, device)
     if isinstance(problem, LoggedSource):
         assert isinstance(settings, NetworkSettings)
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
@@ -104,6 +110,16 @@ def build_algorithm(
     if own.baseline is not None:
         assert isinstance(algorithm.collector, EnvironmentCollector)
         algorithm.baseline = Baseline(own.baseline, problem, algorithm.collector, store)
+    return algorithm
+
+
+def _on_rows(
+    problem: RowSource, settings: NetworkSettings, own: OwnCode, encoder: dict[str, Any] | None, device: torch.device
+) -> RowAlgorithm:
+    features = choose_features(problem.observations, settings, own.features, encoder).to(device)
+    dim = _feature_width(features, EmbeddingCache(features, device), problem)
+    algorithm = RowAlgorithm(problem, settings, features, dim, device)
+    algorithm.upkeep.append(partial(_write_back, features, None, own))
     return algorithm
 
 
@@ -187,13 +203,13 @@ def _network(
         dual=Multipliers(Budgets.of(problem.constraints, device)),
         generator=generator,
     )
-    algorithm.upkeep += [partial(_write_back, policy, own), replay.tell_of_cuts]
+    algorithm.upkeep += [partial(_write_back, features, items, own), replay.coder.tell_of_cuts]
     return algorithm
 
 
-def _write_back(actor: NetworkActor, own: OwnCode) -> None:
+def _write_back(features: FeatureMap, items: ItemMap | None, own: OwnCode) -> None:
     """A module in half precision is trained in place too: it takes the rounded weights of its float32 copy."""
-    encoder, items = actor.features.encoder, actor.head.items
+    encoder = features.encoder
     if isinstance(own.features, nn.Module) and isinstance(encoder, Custom) and encoder.treatment.widened:
         own.features.load_state_dict(encoder.module.state_dict())
     if isinstance(own.action_map, nn.Module) and items and items.treatment.widened:
@@ -303,7 +319,7 @@ def choose_features(
     if settings.unfreeze_after and not trained:
         raise InputError("unfreeze_after is set, but no layer is to be trained. Set trained_layers too.")
     # These cost less than looking them up, and their normalisation goes on learning.
-    idle = not trained and (settings.features not in ("numbers", "fourier") or settings.pretrained is not None)
+    idle = not trained and (settings.features not in ("numbers", "bins", "fourier") or settings.pretrained is not None)
     if isinstance(encoder, Custom) and encoder.treatment.new_layers:
         # Cached features would fix the statistics at those of the first batch.
         idle = idle and bool(layers) and not encoder.treatment.norms(encoder.module)

@@ -6,8 +6,10 @@ from typing import Any, Literal, TypeVar
 
 import torch
 
+from rpgpd_torch.algorithms.rows import constants as row_constants
 from rpgpd_torch.config.schema import Settings, validate
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.sources.rows import RowSource
 from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.observations import Rows
 
@@ -151,6 +153,9 @@ def resolve(settings: Settings, problem: Source) -> TableSettings | NetworkSetti
         raise InputError("workers step environments, but this problem is sampled from its model. Drop workers.")
     defaults = {**BY_METHOD[settings.method, settings.sampling], "horizon": problem.horizon}
     defaults |= _table(settings, problem) if problem.tabular else _neural(settings, problem)
+    if isinstance(problem, RowSource):
+        defaults |= _on_rows(settings, defaults)
+        given["stationary"] = True
     values = dict(validate(Settings, defaults | given))
     values["rates"] = _pick(PaperRates, values) if settings.method == "paper" else _pick(FixedRates, values)
     return _pick(TableSettings, values) if problem.tabular else _pick(NetworkSettings, values)
@@ -181,7 +186,7 @@ def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
     features = settings.features or (None if settings.pretrained else _built_in(rows, settings.history))
     images = any(leaf.is_image or leaf.is_stack for leaf in (rows.of_state if settings.features else rows.pictures))
     frozen = settings.pretrained and not (settings.trained_layers or settings.unfreeze_after)
-    is_cheap = frozen or features in ("numbers", "mlp", "fourier")
+    is_cheap = frozen or features in ("numbers", "bins", "mlp", "fourier")
     rate = settings.learning_rate or NEURAL["learning_rate"]
     return {
         **NEURAL,
@@ -193,6 +198,15 @@ def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
         "share_features": images and settings.pretrained is None,
         "feature_learning_rate": rate / 10 if settings.pretrained else rate,
     }
+
+
+def _on_rows(settings: Settings, usual: dict[str, Any]) -> dict[str, Any]:
+    own: dict[str, Any] = {"width": row_constants.WIDTH, "margin": row_constants.LUCK}
+    if usual["features"] == "mlp" and not settings.features:
+        own["features"] = "bins"
+    if settings.pretrained and usual["minibatch_size"] == COSTLY_MINIBATCH:
+        own["minibatch_size"] = row_constants.FINE_TUNING_MINIBATCH
+    return own
 
 
 def _built_in(rows: Rows, history: int) -> str:

@@ -1,7 +1,7 @@
 """What a certificate from logs assumes, tested against the table wherever the table can refute it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import stats
 
 from rpgpd_torch.certification.behaviour import likeliest_overweighted
 from rpgpd_torch.data.choices import Choices
-from rpgpd_torch.data.logs import Logs, Part
+from rpgpd_torch.data.logs import Logs, Part, SplitTable
 from rpgpd_torch.data.probabilities import by_action, rounding_of
 from rpgpd_torch.data.split import bits_of
 from rpgpd_torch.errors import InputError
@@ -104,16 +104,20 @@ def refuted_probabilities(logs: Logs) -> Iterator[str]:
             return
 
 
-def dependence(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> Iterator[str]:
+def dependence(
+    logs: SplitTable, part: Part, residuals: np.ndarray, subject: str, used: Sequence[str] = ()
+) -> Iterator[str]:
     """Yield the doubts that the episodes are independent samples of one world.
 
     An unused column may name customers or regions: episodes that share a value of it are then alike.
 
     Args:
         residuals: `[episode]`, what each adds to the error of an estimate of the `subject`.
+        used: Columns that have a part in it, although they have no role by name.
     """
     if logs.names.unit is None and residuals.any():
-        columns = [each for each in logs.table.others(logs.names.of_steps) if len(each.distinct) >= FEWEST_UNITS]
+        unused = logs.table.others([*logs.names.of_steps, *used])
+        columns = [each for each in unused if len(each.distinct) >= FEWEST_UNITS]
         for column in columns:
             if _are_alike_within(bits_of(column)[part.first_rows], residuals, FALSE_ALARM / len(columns)):
                 yield ALIKE.format(column.name, subject)
@@ -123,7 +127,7 @@ def dependence(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> I
         yield DRIFT.format(time, subject)
 
 
-def trend(logs: Logs, part: Part, residuals: np.ndarray, subject: str) -> Iterator[str]:
+def trend(logs: SplitTable, part: Part, residuals: np.ndarray, subject: str) -> Iterator[str]:
     """Without `time` a drift is only a remark, since a table may be sorted by anything."""
     for words, times in () if logs.names.time else _clocks(logs):
         if _drifts(times[part.first_rows], residuals, part.samples):
@@ -144,13 +148,13 @@ def _drifts(times: np.ndarray, residuals: np.ndarray, samples: np.ndarray) -> bo
     return False
 
 
-def _clocks(logs: Logs) -> Iterator[tuple[str, np.ndarray]]:
+def _clocks(logs: SplitTable) -> Iterator[tuple[str, np.ndarray]]:
     """Yield what might tell when each row happened, where `time` does not: columns of dates, and the rows' order."""
     for column in logs.table.others(()):
         with suppress(InputError):
             if column.kind == "time" and not np.isnan(column.quantities).any():
                 yield f"with '{column.name}'", column.quantities
-    yield "from the first rows of the table to the last", np.arange(len(logs.rewards))
+    yield "from the first rows of the table to the last", np.arange(len(logs.table.frame))
 
 
 def _contexts(logs: Logs, choices: Choices, weights: np.ndarray) -> Iterator[tuple[str, np.ndarray, bool]]:

@@ -240,6 +240,13 @@ class Certificate:
         """The hash of the policy that was certified; None for a user's own controller."""
         return self.subject["policy"] if self.subject else None
 
+    @property
+    def evidence(self) -> str:
+        """What `episodes` counts."""
+        if "rows" in (self.subject or {}):
+            return "held-out rows"
+        return "fresh episodes" if self.effective_episodes is None else "held-out episodes"
+
     def headline(self) -> str:
         return f"Verdict: {self.verdict}" if self.guaranteed else f"Verdict: {self.verdict}, not guaranteed"
 
@@ -249,7 +256,7 @@ class Certificate:
         if self.estimate is not None:
             lines.append(ESTIMATE.format("the return", self.estimate, self.estimate_error))
         if self.attempt > 1:
-            source = "the run" if self.effective_episodes is None else "these held-out episodes"
+            source = "the run" if self.evidence == "fresh episodes" else f"these {self.evidence}"
             lines.append(f"this is certificate {self.attempt} of {source}, and each has its own chance of being wrong")
         return lines
 
@@ -258,10 +265,12 @@ class Certificate:
         if self.subject is None:
             return []
         policy, horizon, source, limit = map(self.subject.get, ("policy", "horizon", "horizon_source", "time_limit"))
+        name = self.subject.get("controller") or f"policy {str(policy)[:12]}"
+        if "rows" in self.subject:
+            return [f"for {name}, on new rows like those of {self.subject['rows']}"]
         origin = "as given" if source == "given" else f"from the {source}"
         origin += f"; the time limit is {limit}" if limit not in (None, horizon) else ""
         changes = "".join(f", with {path} = {value}" for path, value in self.subject["env_attributes"].items())
-        name = self.subject.get("controller") or f"policy {str(policy)[:12]}"
         return [f"for {name}, on episodes of at most {horizon} steps ({origin}){changes}"]
 
     def to_dict(self) -> dict[str, Any]:
@@ -283,9 +292,9 @@ class Certificate:
         return cls(**known)
 
     def __str__(self) -> str:
-        evidence = f"{self.episodes:,} fresh episodes"
+        evidence = f"{self.episodes:,} {self.evidence}"
         if self.effective_episodes is not None:
-            evidence = f"{self.episodes:,} held-out episodes, worth {self.effective_episodes:,.0f} of its own"
+            evidence += f", worth {self.effective_episodes:,.0f} of its own"
         if self.guaranteed:
             evidence = f"{self.confidence * 100:g}% confidence, {evidence}"
         return "\n  ".join(

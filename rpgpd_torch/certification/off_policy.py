@@ -17,7 +17,7 @@ from rpgpd_torch.certification.weighted import Samples, WeightedEpisodes, bettin
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.data.choices import Choices, positions_in
 from rpgpd_torch.data.earlier import earlier_eligible, is_earlier
-from rpgpd_torch.data.logs import Logs, Part
+from rpgpd_torch.data.logs import Logs, Part, SplitTable
 from rpgpd_torch.data.probabilities import unseen_error
 from rpgpd_torch.data.signals import LoggedValues, signal_of_choices, signals_of
 from rpgpd_torch.data.spaces import by_leaf, entries_of, takes_values, values_of
@@ -109,7 +109,7 @@ def held_out_evidence(
     notes += eligible.notes
     if unsure_gain and not doubts:
         notes.append(unsure_gain[0])
-    notes += [*_remarks(logs, evidence), *_count_use(logs, trial.attempt)]
+    notes += [*_remarks(logs, evidence), *count_use(logs, trial.attempt)]
     certificate = Certificate(
         confidence,
         len(part),
@@ -141,7 +141,7 @@ def require_whole(logs: Logs, part: Part, horizon: int, fewest: int, need: str, 
     return are_whole
 
 
-def _count_use(logs: Logs, attempt: int) -> list[str]:
+def count_use(logs: SplitTable, attempt: int) -> list[str]:
     """The uses of a file are counted in the user's state directory, so that another process goes on from there."""
     logs.uses = max(logs.uses + 1, attempt)
     if logs.arguments["source"] is None:

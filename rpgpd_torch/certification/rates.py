@@ -69,9 +69,8 @@ def rate_interval(
     """`span` holds each `signal`."""
     low, high = span
     lower = -rate_upper(-signal, per, -low, most_per, risks.lower)
-    return Interval(
-        max(lower, 0.0) if low >= 0 else lower, rate_upper(signal, per, high, most_per, risks.upper), "betting"
-    )
+    upper = rate_upper(signal, per, high, most_per, risks.upper)
+    return Interval(max(lower, 0.0) if low >= 0 else lower, upper, "betting")
 
 
 def share_interval(signal: np.ndarray, per: np.ndarray, risks: Risks, draws: np.ndarray) -> Interval:
@@ -82,10 +81,8 @@ def share_interval(signal: np.ndarray, per: np.ndarray, risks: Risks, draws: np.
     """
     betting = rate_interval(signal, per, (0, 1), 1, Risks(*((1 - BINOMIAL) * each for each in risks)))
     events = (draws < signal)[draws < per].astype(float)
-    lower, upper = (
-        1 - binomial_upper(1 - events, BINOMIAL * risks.lower),
-        binomial_upper(events, BINOMIAL * risks.upper),
-    )
+    lower = 1 - binomial_upper(1 - events, BINOMIAL * risks.lower)
+    upper = binomial_upper(events, BINOMIAL * risks.upper)
     is_tighter = upper - lower < betting.upper - betting.lower
     return Interval(max(lower, betting.lower), min(upper, betting.upper), "binomial" if is_tighter else "betting")
 

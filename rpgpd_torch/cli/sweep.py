@@ -60,9 +60,9 @@ def plan(source: str, arguments: Sequence[str], seeds: int | None) -> list[Job]:
     for combination in itertools.product(*axes.values()):
         chosen = dict(zip(axes, combination, strict=True))
         config = load_config(source, [f"{key}={json.dumps(value)}" for key, value in chosen.items()])
-        if config.logs:
+        if config.env is None:
             raise InputError(
-                "a sweep would choose among certificates of the same held-out episodes. Train on logs once."
+                f"a sweep would choose among certificates of the same held-out episodes. Train on {config.source_key} once."
             )
         if not config.given():
             raise InputError("say how much to train: give one of steps, episodes and updates.")

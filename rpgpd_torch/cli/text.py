@@ -18,6 +18,11 @@ def training_text(summary: dict[str, Any]) -> str:
             f"Learnt from {logs['name']} in {summary['seconds']:.0f} s: {logs['fitted']:,} episodes were fitted, "
             f"{logs['validation']:,} checked the fits and {logs['held_out']:,} were held out."
         )
+    if rows := summary.get("rows"):
+        return (
+            f"Learnt from {rows['training']:,} rows of {rows['name']} in {summary['seconds']:.0f} s, and held out "
+            f"{rows['held_out']:,}. The features are {summary['features']}."
+        )
     text = (
         f"Trained for {summary['steps']:,} steps ({summary['episodes']:,} episodes, {summary['updates']:,} updates) "
         f"in {summary['seconds']:.0f} s."

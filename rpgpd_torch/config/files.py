@@ -39,8 +39,9 @@ def _with_full_paths(config: Config, folder: Path) -> Config:
         found["start_from"] = str((folder / config.start_from).resolve())
     if config.baseline:
         found["baseline"] = _full_path(folder, config.baseline)
-    if config.logs:
-        found["logs"] = config.logs.model_copy(update={"source": _full_path(folder, config.logs.source)})
+    if (key := config.source_key) != "env":
+        table = getattr(config, key)
+        found[key] = table.model_copy(update={"source": _full_path(folder, table.source)})
     return config.model_copy(update=found)
 
 

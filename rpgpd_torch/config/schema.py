@@ -9,9 +9,11 @@ from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.errors import InputError, suggest
 
 FORMAT_VERSION = 3
-FEATURES = "one_hot", "numbers", "fourier", "mlp", "cnn"
+FEATURES = "one_hot", "numbers", "bins", "fourier", "mlp", "cnn"
 # Settings that Python may give as objects, and a config as `module:function`.
 OBJECTS = "features", "function_class", "action_map"
+# The sections of which a config has one.
+SOURCES = "env", "logs", "rows"
 
 
 def _not_boolean(value: Any) -> Any:
@@ -175,6 +177,20 @@ class LogsConfig(_Strict):
     seed: Integer = 0
 
 
+class RowsConfig(_Strict):
+    """The arguments of `read_rows`, which checks them. `source` is a path, or a function that returns a table."""
+
+    source: Annotated[str, Field(min_length=1)]
+    observation: str | list[str]
+    actions: list[Any]
+    reward: str
+    types: dict[str, str] | None = None
+    unit: str | bool | None = None
+    time: str | None = None
+    held_out: Number = 0.3
+    seed: Integer = 0
+
+
 class ConstraintConfig(_Strict):
     name: str
     at_most: Number | None = None
@@ -198,17 +214,23 @@ class Config(Amount, Settings):
     version: Literal[3] = 3
     env: EnvConfig | None = None
     logs: LogsConfig | None = None
+    rows: RowsConfig | None = None
     constraints: list[ConstraintConfig]
     certificate: CertificateConfig = CertificateConfig()
     import_paths: list[str] = []
 
     @model_validator(mode="after")
     def _one_problem(self) -> Self:
-        if self.env is None and self.logs is None:
-            raise ValueError("env: this key is required, unless the config has logs")
-        if self.env and self.logs:
-            raise ValueError("give one of env and logs, not both")
+        given = [key for key in SOURCES if getattr(self, key)]
+        if not given:
+            raise ValueError("env: this key is required, unless the config has logs or rows")
+        if len(given) > 1:
+            raise ValueError(f"give one of {given[0]} and {given[1]}, not both")
         return self
+
+    @property
+    def source_key(self) -> str:
+        return next(key for key in SOURCES if getattr(self, key))
 
     @property
     def env_name(self) -> str | None:
@@ -224,6 +246,7 @@ Checked = TypeVar("Checked", bound=BaseModel)
 _SECTIONS: dict[Any, type[BaseModel]] = {
     "env": EnvConfig,
     "logs": LogsConfig,
+    "rows": RowsConfig,
     "constraints": ConstraintConfig,
     "certificate": CertificateConfig,
 }

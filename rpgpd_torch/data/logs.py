@@ -1,7 +1,7 @@
 """Logs: a table's rows as episodes, some of which are held out."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -30,7 +30,9 @@ class Names(NamedTuple):
     def outcomes(self) -> list[str]:
         """The columns that are not known before an action is chosen."""
         return [
-            each for each in (*self.action, self.reward, self.probability, self.terminated) if isinstance(each, str)
+            each
+            for each in (*self.action, self.reward, self.probability, self.terminated)
+            if each and isinstance(each, str)
         ]
 
     @property
@@ -89,36 +91,25 @@ class Part(Ragged):
 
 
 @dataclass(repr=False)
-class Logs:
-    """What `read_logs` returns. Arrays have an entry for each row of the `table`.
+class SplitTable:
+    """What logs and a data set have in common. Arrays have an entry for each row of the `table`.
 
     Attributes:
-        observations, actions: By column.
-        continuous: Whether each column of the actions is a quantity, and not a choice from a list.
-        probabilities: The behaviour policy's, of each action that it took, or densities; None if they are not known.
+        observations, actions: By column. A data set has no actions that were taken.
         episodes: All of them, in an order that does not depend on the table's.
         lots: Given a seed, returns a number from 0 to 1 for each episode. Those under `held_out` are held out.
-        arguments: Those of `read_logs`. The `source` is None unless a path leads to it.
-        is_shaped: Whether the columns are the entries of an environment's own observations and actions.
-        spaces: Those of a policy, if the source or a stored run fixes them.
+        arguments: Those that it was read with. The `source` is None unless a path leads to it.
         uses: How many certificates the held-out episodes have given.
-        refutations: The doubts that the table raises of its own probabilities, once they have been tested.
     """
 
     table: Table
     names: Names
     observations: dict[str, np.ndarray]
-    actions: dict[str, np.ndarray]
-    continuous: list[bool]
-    rewards: np.ndarray
-    probabilities: np.ndarray | None
     episodes: Part
     lots: Callable[[int], np.ndarray]
     arguments: dict[str, Any]
-    is_shaped: bool = False
-    spaces: tuple[Space, Space] | None = None
+    actions: dict[str, np.ndarray] = field(default_factory=dict)
     uses: int = 0
-    refutations: list[str] | None = None
 
     @cached_property
     def are_held_out(self) -> np.ndarray:
@@ -132,20 +123,45 @@ class Logs:
     def held_out(self) -> Part:
         return self.episodes.take(self.are_held_out)
 
-    @property
-    def longest(self) -> int:
-        return int(self.episodes.lengths.max())
-
     def training_rows(self) -> Any:
         """Return a DataFrame of the episodes that are not held out, in the table's order, to choose a rule on."""
-        pandas, table = require_extra("pandas", "logs"), self.table
-        rows, columns = self.training.take(self.training.first_rows.argsort()).rows, dict[str, Any]()
-        for at, name in enumerate(table.header):
+        return self.frame(self.training.take(self.training.first_rows.argsort()).rows)
+
+    def frame(self, rows: np.ndarray, names: Sequence[str] | None = None) -> Any:
+        """Return a DataFrame of these rows, with the columns of those `names`, or else all."""
+        pandas, table, columns = require_extra("pandas", "logs"), self.table, dict[str, Any]()
+        for at, name in (
+            enumerate(table.header) if names is None else zip(map(table.position, names), names, strict=True)
+        ):
             try:
                 columns[name] = table.column(at).values[rows]
             except InputError:  # A column that nothing reads may have faults, and stays as it was written.
                 columns[name] = table.frame.iloc[rows, at].to_numpy()
         return pandas.DataFrame(columns, index=table.frame.index[rows]).infer_objects()
+
+
+@dataclass(repr=False, kw_only=True)
+class Logs(SplitTable):
+    """What `read_logs` returns.
+
+    Attributes:
+        continuous: Whether each column of the actions is a quantity, and not a choice from a list.
+        probabilities: The behaviour policy's, of each action that it took, or densities; None if they are not known.
+        is_shaped: Whether the columns are the entries of an environment's own observations and actions.
+        spaces: Those of a policy, if the source or a stored run fixes them.
+        refutations: The doubts that the table raises of its own probabilities, once they have been tested.
+    """
+
+    continuous: list[bool]
+    rewards: np.ndarray
+    probabilities: np.ndarray | None
+    is_shaped: bool = False
+    spaces: tuple[Space, Space] | None = None
+    refutations: list[str] | None = None
+
+    @property
+    def longest(self) -> int:
+        return int(self.episodes.lengths.max())
 
     def __repr__(self) -> str:
         return (

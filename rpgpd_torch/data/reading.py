@@ -59,15 +59,10 @@ def read_logs(
         held_out: About what share of the episodes is kept for certificates.
         seed: Chooses which.
     """
-    if not _is_number(held_out) or not 0 < held_out <= 1:
-        raise InputError(f"held_out must be a share above 0 and at most 1, found {held_out!r}.")
-    if not isinstance(seed, numbers.Integral):
-        raise InputError(f"seed must be a whole number, found {seed!r}.")
-    if not isinstance(types := types or {}, Mapping):
-        raise InputError(f"types must map columns to types, as in {{'zip': 'category'}}; found {types!r}.")
+    arguments = split_arguments(types, held_out, seed)
     probs = dict(probability) if isinstance(probability, Mapping) else probability
-    given = Names(_listed(observation), _listed(action), reward or "", episode, step, probs, terminated, unit, time)
-    path = str(Path(source).resolve()) if isinstance(source, str | os.PathLike) else None
+    given = Names(listed(observation), listed(action), reward or "", episode, step, probs, terminated, unit, time)
+    path = path_of(source)
     is_shaped = all(each is None for each in (observation, action, reward, episode, step))
     if data_set := open_data_set(source):
         if not is_shaped:
@@ -78,35 +73,51 @@ def read_logs(
     elif observation is None or action is None or reward is None:
         raise InputError("read_logs needs the names of the observation, action and reward columns.")
     else:
-        table = open_table(source, _checked(given).columns)
-    names = _checked(_own_names(table, given)) if is_shaped else given
-    table.declare(types, names.action)
+        table = open_table(source, checked_names(given).columns)
+    names = checked_names(_own_names(table, given)) if is_shaped else given
+    table.declare(types or {}, names.action)
     if data_set and data_set.spaces:
         continuous = [leaf.levels() is None for leaf in leaves_of(data_set.spaces[1]) for _ in range(leaf.width)]
     else:
         continuous = [_is_continuous(table[name]) for name in names.action]
-    arguments = given._asdict() | dict.fromkeys(("observation", "action", "reward") if is_shaped else ())
-    arguments |= {"probability": storable(probs), "types": dict(types) or None, "source": path}
+    arguments |= given._asdict() | dict.fromkeys(("observation", "action", "reward") if is_shaped else ())
+    observations, actions = ({name: table[name].values for name in each} for each in (names.observation, names.action))
+    rewards, probabilities = table[names.reward].numbers, read_probabilities(table, names, any(continuous))
     return Logs(
         table,
         names,
-        {name: table[name].values for name in names.observation},
-        {name: table[name].values for name in names.action},
-        continuous,
-        table[names.reward].numbers,
-        read_probabilities(table, names, any(continuous)),
-        *_split_episodes(table, names),
-        arguments | {"held_out": float(held_out), "seed": int(seed)},
-        is_shaped,
-        data_set.spaces if data_set else None,
+        observations,
+        *split_episodes(table, names),
+        arguments | {"probability": storable(probs), "source": path},
+        actions,
+        continuous=continuous,
+        rewards=rewards,
+        probabilities=probabilities,
+        is_shaped=is_shaped,
+        spaces=data_set.spaces if data_set else None,
     )
 
 
-def _listed(names: Any) -> list[str]:
+def split_arguments(types: Mapping[str, str] | None, held_out: float, seed: int) -> dict[str, Any]:
+    """Return them checked, as a config holds them."""
+    if not _is_number(held_out) or not 0 < held_out <= 1:
+        raise InputError(f"held_out must be a share above 0 and at most 1, found {held_out!r}.")
+    if not isinstance(seed, numbers.Integral):
+        raise InputError(f"seed must be a whole number, found {seed!r}.")
+    if not isinstance(types := types or {}, Mapping):
+        raise InputError(f"types must map columns to types, as in {{'zip': 'category'}}; found {types!r}.")
+    return {"types": dict(types) or None, "held_out": float(held_out), "seed": int(seed)}
+
+
+def path_of(source: Any) -> str | None:
+    return str(Path(source).resolve()) if isinstance(source, str | os.PathLike) else None
+
+
+def listed(names: Any) -> list[str]:
     return [] if names is None else [names] if isinstance(names, str) or not np.iterable(names) else list(names)
 
 
-def _checked(names: Names) -> Names:
+def checked_names(names: Names) -> Names:
     probs = names.probability.values() if isinstance(names.probability, dict) else [names.probability]
     by_role = {role: [value] for role, value in names._asdict().items()}
     by_role |= {"observation": names.observation, "action": names.action}
@@ -118,7 +129,7 @@ def _checked(names: Names) -> Names:
                 raise InputError(
                     f"{role} must name a column{'' if word is None else f', or be {word}'}, found {each!r}."
                 )
-    if not names.action:
+    if names.reward and not names.action:
         raise InputError("action must name at least one column.")
     if names.step and not names.episode:
         raise InputError("step orders the rows of an episode, so it needs episode too.")
@@ -161,8 +172,8 @@ def _is_continuous(column: Column) -> bool:
     return count > MOST_OPTIONS
 
 
-def _split_episodes(table: Table, names: Names) -> tuple[Part, Callable[[int], np.ndarray]]:
-    """Return the `episodes` and the `lots` of `Logs`."""
+def split_episodes(table: Table, names: Names) -> tuple[Part, Callable[[int], np.ndarray]]:
+    """Return the `episodes` and the `lots` of a `SplitTable`."""
     if names.time:
         _require_times(table[names.time])
     if names.episode:
@@ -171,7 +182,7 @@ def _split_episodes(table: Table, names: Names) -> tuple[Part, Callable[[int], n
         order = np.array(sorted(range(len(identifiers)), key=lambda at: (len(identifiers[at]), identifiers[at])))
         whole, lots = whole.take(order), partial(split.lots_of_identifiers, [identifiers[at] for at in order])
     else:
-        used = [*names.observation, *names.action, names.reward]
+        used = [*names.observation, *names.action, *filter(None, [names.reward])]
         keys = split.row_keys(map(table.__getitem__, used), table.others(used))
         ends = _ends(table, names, np.arange(len(keys)))
         whole = Part(np.arange(len(keys)), np.ones(len(keys), int), ends, keys).take(keys.argsort())

@@ -30,7 +30,7 @@ def observation_space(logs: Logs) -> Space:
     if not logs.observations:
         raise InputError("a policy needs an observation. Name at least one column, even if it is constant.")
     rows = logs.training.rows if len(logs.training) else logs.held_out.rows
-    columns = {name: _observed(logs.table[name], rows) for name in logs.observations}
+    columns = {name: column_space(logs.table[name], rows) for name in logs.observations}
     if not logs.is_shaped:
         return spaces.Dict(list(columns.items()))
     # A whole number that was recorded as all of the observation is the state of a `Discrete`.
@@ -92,7 +92,7 @@ def values_of(space: Space, columns: Iterable[np.ndarray]) -> list[Any]:
     return [nest(space, iter(each)) for each in zip(*parts, strict=True)]
 
 
-def _observed(column: Column, rows: np.ndarray) -> Space:
+def column_space(column: Column, rows: np.ndarray) -> Space:
     if column.kind == "text":
         return spaces.Text(2 * max(map(len, column.values)) + 1, min_length=0)
     if column.kind == "category":

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 
 from rpgpd_torch.data.column import Column
-from rpgpd_torch.data.logs import Logs, Part
+from rpgpd_torch.data.logs import Part, SplitTable
 from rpgpd_torch.spaces.columns import plain
 
 # A policy remembers hashes of this many of its training episodes: the least, so that they are a sample.
@@ -22,7 +22,7 @@ IGNORED_BITS = 0, 43, 49
 FALSE_ALARM = 1e-4
 
 REUSED = (
-    "some of the episodes that judge it have also trained it. Read the logs as they were read for training, with "
+    "some of the episodes that judge it have also trained it. Read the table as it was read for training, with "
     "held_out={held_out:g}, seed={seed} and the same columns"
 )
 NARROWED = (
@@ -96,7 +96,7 @@ def mixed(bits: np.ndarray) -> np.ndarray:
     return bits ^ (bits >> np.uint64(31))
 
 
-def origin_of(logs: Logs) -> dict[str, Any]:
+def origin_of(logs: SplitTable) -> dict[str, Any]:
     """Return plain values. `episodes` are hashes of training episodes, with their place in the split."""
     placed = _placed(logs)
     return {
@@ -108,7 +108,7 @@ def origin_of(logs: Logs) -> dict[str, Any]:
     }
 
 
-def eligible_episodes(origin: dict[str, Any], logs: Logs) -> Eligible:
+def eligible_episodes(origin: dict[str, Any], logs: SplitTable) -> Eligible:
     """Return the held-out episodes that have not trained a policy of this `origin`, as far as that can be told."""
     placed, own = _placed(logs), logs.lots(origin["seed"]) < origin["held_out"]
     is_split_otherwise, is_same_table = (logs.are_held_out & ~own).any(), int(placed.sum()) == origin["digest"]
@@ -127,7 +127,7 @@ def digest_of(columns: Iterable[np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def _singles(logs: Logs, ignored_bits: int) -> dict[str, Any]:
+def _singles(logs: SplitTable, ignored_bits: int) -> dict[str, Any]:
     """Return hashes of training episodes that no other is like.
 
     `recurrence` is the probability that one new episode is like a given one of them, by Good and Turing's estimate.
@@ -139,20 +139,20 @@ def _singles(logs: Logs, ignored_bits: int) -> dict[str, Any]:
     return {"ignored_bits": ignored_bits, "hashes": hashes.tolist(), "recurrence": float(recurrence)}
 
 
-def _are_held_out(logs: Logs, ignored_bits: int, hashes: list[int], recurrence: float) -> bool:
+def _are_held_out(logs: SplitTable, ignored_bits: int, hashes: list[int], recurrence: float) -> bool:
     """Whether more of these singles are held out than new episodes would bring, even at twice the `recurrence`."""
     contents = _contents(logs, ignored_bits)[logs.are_held_out]
     chance = min(2 * recurrence * len(contents), 1.0)
     return bool(stats.binom.sf(_shared(hashes, contents) - 1, len(hashes), chance) < FALSE_ALARM)
 
 
-def _contents(logs: Logs, ignored_bits: int) -> np.ndarray:
+def _contents(logs: SplitTable, ignored_bits: int) -> np.ndarray:
     """Return a hash of each episode's observations and actions. Its outcomes may be corrected later."""
     part, columns = logs.episodes, [logs.table[name] for name in (*logs.observations, *logs.actions)]
     return part.totals(mixed(row_hashes(columns, ignored_bits)[part.rows] + part.stages.astype(np.uint64)))
 
 
-def _placed(logs: Logs) -> np.ndarray:
+def _placed(logs: SplitTable) -> np.ndarray:
     return _contents(logs, 0) + mixed(logs.episodes.units)
 
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from rpgpd_torch.data.arrays import ArrayColumn, holds_arrays
 from rpgpd_torch.data.column import TYPES, Column
 from rpgpd_torch.errors import InputError, require_extra, suggest
 from rpgpd_torch.spaces.columns import is_missing, plain
@@ -55,12 +56,15 @@ class Table:
         self._columns: dict[int, Column] = {}
         self._types: dict[int, str] = {}
         self._actions: set[int] = set()
+        self._with_arrays = False
 
-    def declare(self, types: Mapping[str, str], actions: Iterable[str]) -> None:
-        """Say what the user has stated of the columns, before any is read."""
+    def declare(self, types: Mapping[str, str], actions: Iterable[str], with_arrays: bool = False) -> None:
+        """Say what the user has stated of the columns, before any is read. Only a data set is read `with_arrays`."""
+        self._with_arrays, known = with_arrays, (*TYPES, "image") if with_arrays else TYPES
         for name, kind in types.items():
-            if kind not in TYPES:
-                raise InputError(f"types: '{name}' is {kind!r}, but the types of logs are {', '.join(TYPES)}.")
+            if kind not in known:
+                source = "rows" if with_arrays else "logs"
+                raise InputError(f"types: '{name}' is {kind!r}, but the types of {source} are {', '.join(known)}.")
         self._types = {self.position(name): kind for name, kind in types.items()}
         self._actions, self._columns = set(map(self.position, actions)), {}
 
@@ -81,8 +85,11 @@ class Table:
 
     def column(self, at: int) -> Column:
         if at not in self._columns:
-            series, facts = self.frame.iloc[:, at], (self.separator, self._types.get(at), at in self._actions)
-            self._columns[at] = Column(self.name, self.header[at], series, *facts)
+            series, stated, name = self.frame.iloc[:, at], self._types.get(at), self.header[at]
+            if self._with_arrays and (stated == "image" or holds_arrays(series)):
+                self._columns[at] = ArrayColumn(self.name, name, series, stated)
+            else:
+                self._columns[at] = Column(self.name, name, series, self.separator, stated, at in self._actions)
         return self._columns[at]
 
     def others(self, names: Iterable[str]) -> Iterator[Column]:

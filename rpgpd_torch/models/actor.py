@@ -73,9 +73,13 @@ class ActorHead(nn.Module):
 
 
 class Network(nn.Module):
-    """The whole actor as a policy stores it: rows of raw observations, their stages and totals in, outputs out."""
+    """The whole actor as a policy stores it: rows of raw observations, their stages and totals in, outputs out.
 
-    def __init__(self, encoder: Encoder, head: ActorHead, spending: Spending) -> None:
+    Args:
+        head: An `ActorHead`, or the `ValueHead` of a policy on rows.
+    """
+
+    def __init__(self, encoder: Encoder, head: Any, spending: Spending) -> None:
         super().__init__()
         self.encoder, self.head, self.spending = encoder, head, spending
         self.history, self.reads_masks = head.history, head.reads_masks

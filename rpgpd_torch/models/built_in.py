@@ -1,4 +1,4 @@
-"""The built-in feature maps: the numbers themselves, an MLP, random Fourier features and a CNN."""
+"""The built-in feature maps: the numbers themselves, their bins, an MLP, random Fourier features and a CNN."""
 
 import math
 from collections.abc import Sequence
@@ -10,12 +10,17 @@ from torch import Tensor, nn
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.encoder import Encoder
 from rpgpd_torch.models.inputs import Standardise, dense
+from rpgpd_torch.spaces.columns import Quantity
 from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.observations import Rows
 
 TEXT_BUCKETS = 512
 FOURIER_FEATURES = 512
 MOST_CATEGORIES = 20_000
+# The most bins of one column and of all together, and the size of the standardised numbers beside them.
+BINS = 128
+ALL_BINS = 2048
+BESIDE_BINS = 0.3
 
 
 class Categories(nn.Module):
@@ -138,6 +143,41 @@ class Fourier(OnNumbers):
         return torch.addmm(self.phases, self.numbers(rows), self.frequencies).cos()
 
 
+class Bins(OnNumbers):
+    """The numbers, and for each column of quantities a ramp from 0 to 1 across each of its bins.
+
+    A linear model of those is piecewise linear in the column, with steps as sharp as a tree's (Gorishniy, Rubachev and
+    Babenko, 2022). The bins follow from the first observations.
+    """
+
+    kind = "bins"
+    edges: Tensor
+
+    def __init__(self, rows: Rows, width: int) -> None:
+        super().__init__(rows, width)
+        self.binned = [rows.columns(leaf.path).start for leaf in rows.of_state if isinstance(leaf.space, Quantity)]
+        bins = min(BINS, ALL_BINS // max(len(self.binned), 1))
+        self.register_buffer("edges", torch.zeros(len(self.binned), 1 + bins, device="cpu"))
+
+    def observe(self, rows: Tensor) -> bool:
+        for column, edges in zip(self.binned, self.edges, strict=True) if not self.edges.any() else ():
+            # Rows and distinct values count equally, or one common value would take nearly all the edges.
+            values, counts = rows[:, column].unique(return_counts=True)
+            shares = (counts / len(rows) + 1 / len(values)).cumsum(0) / 2
+            if len(values) > len(edges):
+                wanted = torch.linspace(0, 1, len(edges), device=rows.device)
+                values = values[torch.searchsorted(shares, wanted).clamp(max=len(values) - 1)].unique()
+            edges[:], edges[: len(values)] = values[-1], values
+        return super().observe(rows)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        if not self.binned:
+            return self.numbers(rows)
+        widths = self.edges[:, 1:] - self.edges[:, :-1]
+        ramps = (rows[:, self.binned, None] - self.edges[:, :-1]) * torch.where(widths > 0, 1 / widths, 0.0)
+        return torch.cat([BESIDE_BINS * self.numbers(rows), ramps.clamp_(0, 1).flatten(1)], dim=1)
+
+
 def channels_first(images: Tensor) -> Tensor:
     """Return `[n, channel, height, width]` as floats. The channel axis is the shorter of the first and last."""
     if images.ndim == 5:  # The frames of a stack are laid side by side, as channels.
@@ -205,4 +245,10 @@ class CNN(Encoder):
         return [channels_first(parts[at]).permute(0, 2, 3, 1) for at in self.positions]
 
 
-BUILT_IN: dict[str, type[OnNumbers | CNN]] = {"numbers": Plain, "mlp": MLP, "fourier": Fourier, "cnn": CNN}
+BUILT_IN: dict[str, type[OnNumbers | CNN]] = {
+    "numbers": Plain,
+    "mlp": MLP,
+    "bins": Bins,
+    "fourier": Fourier,
+    "cnn": CNN,
+}

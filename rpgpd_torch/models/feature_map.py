@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,6 +27,11 @@ CHUNK_NUMBERS = 2_000_000
 SAME_BATCH = 1e-4
 OTHER_BATCH = 1e-2
 
+TEXT_IS_CUT = (
+    "{cut:,} of the {texts:,} texts so far are cut to {max_tokens:,} tokens, on the {side}. The longest has "
+    "{longest:,}. The policy does not see the rest. Shorten the texts, raise max_tokens if you set it, or use a model "
+    "that reads more."
+)
 _RANDOM = (
     "features: the module gives other features each time for the same observations, or changes its buffers, even in "
     "evaluation mode. The certified policy would not be the one that is saved. Keep no state between calls, and make "
@@ -154,7 +160,7 @@ class TrainingEmbedder:
 
     def __init__(self, cache: EmbeddingCache, maps: Sequence[FeatureMap], unfreeze_after: int | None) -> None:
         self.cache, self.maps, self.unfreeze_after = cache, maps, unfreeze_after
-        self.steps_seen = 0
+        self.steps_seen, self.has_told_of_cuts = 0, False
         self.lengths: np.ndarray | None = None
 
     def observe(self, rows: np.ndarray, rescale: bool) -> bool:
@@ -180,12 +186,18 @@ class TrainingEmbedder:
                     self.cache.clear()
         return unfreezing
 
-    def cut_text(self) -> dict[str, Any] | None:
+    def figures(self) -> dict[str, Any]:
+        """Return how much of training's text a Hugging Face model could not read, for a run's summary."""
         encoder = self.maps[0].encoder
         if self.lengths is None or not isinstance(encoder, HuggingFace):
-            return None
+            return {}
         figures = dict(zip(("texts", "cut", "longest"), self.lengths.tolist(), strict=True))
-        return figures | {"max_tokens": encoder.preparation["tokens"], "side": encoder.tokens.side}
+        return {"cut_text": figures | {"max_tokens": encoder.preparation["tokens"], "side": encoder.tokens.side}}
+
+    def tell_of_cuts(self) -> None:
+        if not self.has_told_of_cuts and (figures := self.figures().get("cut_text")) and figures["cut"]:
+            self.has_told_of_cuts = True
+            warnings.warn(TEXT_IS_CUT.format(**figures), stacklevel=1)
 
     def codes(self, rows: np.ndarray) -> Tensor:
         return self.cache(rows)

@@ -17,6 +17,7 @@ from rpgpd_torch.models.description import rebuild_encoder
 from rpgpd_torch.models.encoder import Custom, Encoder, OwnFeatures, as_module, copy_of
 from rpgpd_torch.models.inputs import History
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
+from rpgpd_torch.models.values import ValueHead
 from rpgpd_torch.policy.policy import POLICY_FILE, POLICY_VERSION, Masking, Policy, describe_policy, hash_of
 from rpgpd_torch.spaces.actions import read_actions
 from rpgpd_torch.spaces.description import rebuild_space
@@ -57,7 +58,10 @@ def load_policy(
         items = _item_map(header["items"], rows, action_map)
         history = History(header["history"], actions.space, items.items.width if items else 0)
         sizes = header["head"] | {"spending": spending.width, "outputs": actions.outputs}
-        head = ActorHead(horizon=stages, history=history, items=items, **sizes)
+        if "targets" in sizes:
+            head: nn.Module = ValueHead(**header["head"])
+        else:
+            head = ActorHead(horizon=stages, history=history, items=items, **sizes)
         encoder = rebuild_encoder(header["encoder"], rows, copy_of(as_module(features, rows)))
     network = Network(encoder, head, spending).cpu()
     _fill(path, network, tensors, encoder, items)
@@ -83,6 +87,11 @@ def stored_hash(directory: Path) -> str | None:
         return None
     header, tensors = unpack(path, POLICY_VERSION)
     return hash_of(header["actions"], header["horizon"], migrated_policy(header)["deterministic"], tensors)
+
+
+def stored_origin(path: Path) -> dict[str, Any] | None:
+    """Return what the policy of a run or a file remembers of its data, if there is such a policy."""
+    return _read(path, None)[1]["origin"] if (path / POLICY_FILE).is_file() or path.name == POLICY_FILE else None
 
 
 def _read(

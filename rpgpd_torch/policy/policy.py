@@ -20,7 +20,7 @@ from rpgpd_torch.arrays import on_host
 from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.actors import DeterministicRule, Rule
-from rpgpd_torch.errors import InputError
+from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.files import pack, write_atomically
 from rpgpd_torch.finite.model import Model
 from rpgpd_torch.models.actor import Network
@@ -29,6 +29,7 @@ from rpgpd_torch.policy.episode import Episode, Past, Recording, read_totals, re
 from rpgpd_torch.policy.export import export_policy
 from rpgpd_torch.policy.outputs import named_outputs
 from rpgpd_torch.spaces.actions import FORBIDDEN, MASK_KEY, Actions
+from rpgpd_torch.spaces.columns import plain
 from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
 from rpgpd_torch.spaces.observations import Rows
 
@@ -85,7 +86,7 @@ class Policy(nn.Module):
         masked: Whether it was trained with action masks, and so should be given them.
         stationary: Whether it ignores the stage, and so can run past the horizon.
         history: How many observations it sees. With more than 1 it needs the earlier steps.
-        origin: Of the logs that it was learnt from, if any.
+        origin: Of the logs or the rows that it was learnt from, if any.
     """
 
     def __init__(
@@ -139,7 +140,7 @@ class Policy(nn.Module):
         totals: Totals = None,
         history: Iterable[Past] | None = None,
     ) -> Tensor:
-        """Return `[n, actions]` for a sequence of raw observations at one stage, counted from 0.
+        """Return `[n, actions]` for a sequence of raw observations, or a DataFrame, at one stage, counted from 0.
 
         Where each axis has a softmax of its own, the result is `[n, axis, level]`.
 
@@ -225,9 +226,13 @@ class Policy(nn.Module):
         totals: Totals,
         pasts: Iterable[Past] | None,
     ) -> tuple[Tensor, np.ndarray | None]:
+        if hasattr(observations, "iloc") and getattr(observations, "ndim", 1) == 2:
+            observations = self._rows_of(observations)
         if not isinstance(observations, Iterable) or isinstance(observations, str | Mapping):
             raise InputError(f"probs takes a sequence of observations, found {observations!r}. Put it in a list.")
-        observations = list(observations)
+        observations, column = list(observations), (self.origin or {}).get("column")
+        if column is not None:  # The observation is one column, but a whole row will do.
+            observations = [each[column] if hasattr(each, "keys") and column in each else each for each in observations]
         encoded, masks = self.observations.encode(observations), None
         if action_mask is None and self.masking.in_observation and observations:
             action_mask = [each[MASK_KEY] for each in observations]
@@ -251,6 +256,19 @@ class Policy(nn.Module):
         with torch.no_grad():
             return self.network(torch.as_tensor(encoded, device=device), stages, spent, past, masks), masks
 
+    def _rows_of(self, frame: Any) -> list[Any]:
+        """Return a DataFrame's rows as observations. Its columns are matched by name, if the policy's have names."""
+        column, paths = (self.origin or {}).get("column"), [leaf.path for leaf in self.observations.leaves]
+        names = [column] if column else [path[0] for path in paths if path and isinstance(path[0], str)]
+        if not names:
+            return list(frame.to_numpy().reshape(-1, *self.observations.space.shape or ()))
+        found = {plain(each): each for each in frame.columns} | {each: each for each in frame.columns}
+        for name in names:
+            if plain(name) not in found:
+                raise InputError(f"the table has no column '{name}'.{suggest(name, map(str, frame.columns))}")
+        columns = [frame[found.get(each, found[plain(each)])].tolist() for each in names]
+        return [dict(zip(names, each, strict=True)) for each in zip(*columns, strict=True)]
+
     def _probabilities(self, named: dict[str, Tensor]) -> Tensor:
         if self.actions.continuous:
             raise InputError("continuous actions have no list of probabilities. Call distribution(), or act().")
@@ -261,7 +279,7 @@ class Policy(nn.Module):
         return next(self.parameters()).device
 
     def _stage(self, stage: Any) -> int:
-        if self.stationary:
+        if self.stationary or (stage is None and self.horizon == 1):
             return 0
         if not hasattr(stage, "__index__") or not 0 <= operator.index(stage) < self.horizon:
             raise InputError(

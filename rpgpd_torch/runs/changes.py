@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from rpgpd_torch.config import references
-from rpgpd_torch.config.schema import OBJECTS, Amount, Config, ConstraintConfig, Settings
+from rpgpd_torch.config.schema import OBJECTS, SOURCES, Amount, Config, ConstraintConfig, Settings
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.sources.fingerprint import Fingerprint
 
@@ -23,11 +23,12 @@ PLAYING = (
 CHANGEABLE = (*Amount.model_fields, "checkpoint_seconds", *PLAYING)
 # Those that an evaluation reads. The policy may be judged in another problem than it was trained in.
 EVALUATED = (
-    *("env", "logs", "constraints", "horizon", "seed", "baseline", "reward_weights", "action_masks", "simulate"),
+    *SOURCES,
+    *("constraints", "horizon", "seed", "baseline", "reward_weights", "action_masks", "simulate"),
     *PLAYING,
 )
 # Those that it reads on fixed data, where nothing is played.
-EVALUATED_ON_DATA = "logs", "constraints", "horizon", *JUDGING
+EVALUATED_ON_DATA = "logs", "rows", "constraints", "horizon", *JUDGING
 IF_MOVED = "If the code has only been moved or tidied, say so with --code-moved, or code_moved=True in Python."
 
 

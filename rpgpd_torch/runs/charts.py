@@ -14,6 +14,7 @@ from rpgpd_torch.runs.curves import read_events
 
 LINES: dict[str, dict[str, Any]] = {
     "": {"label": "observed in training", "color": "tab:blue", "lw": 1},
+    "validation": {"label": "validation", "color": "navy", "lw": 1.8},
     "exact": {"label": "exact", "color": "navy", "lw": 1.8},
     "optimum": {"label": "optimum within the budgets", "color": "black", "ls": ":"},
     "budget": {"label": "budget", "color": "tab:red", "ls": "--"},
@@ -41,13 +42,13 @@ def draw_curves(directory: Path, *, multipliers: bool = True, misses: Sequence[s
                 {"label": "limit"} if line and name.startswith("running_mean/") else {}
             )
             axes.plot(steps, values, **style, alpha=0.35 if faint else 1, marker="." if len(steps) == 1 else "")
-        if "budget" in lines and "" in lines:
+        if lines.keys() >= {"budget", ""} and "validation" not in lines:
             _zoom(axes, lines[""][1], lines["budget"][1][-1])
         group, _, own = name.partition("/")
         title = f"{own}: share of episodes beyond the bound" if own in misses else own
         titles = {"return": "Return", "constraints": title, "running_mean": f"{own}: running mean of all episodes"}
         axes.set_title(titles.get(group, f"Multiplier of {own}"), parse_math=False)
-        axes.set_xlabel("environment steps")
+        axes.set_xlabel("rows fitted" if "validation" in charts.get("return", {}) else "environment steps")
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         if len(lines) > 1:
             axes.legend(frameon=False, fontsize="small")
@@ -60,6 +61,19 @@ def _zoom(axes: Any, values: list[float], budget: float) -> None:
     room, (bottom, top) = 2 * np.ptp(late), axes.get_ylim()
     if room:
         axes.set_ylim(max(bottom, late.min() - room), min(top, late.max() + room))
+
+
+def draw_frontiers(frontiers: dict[str, list[list[float]]], budgets: dict[str, float]) -> Figure:
+    """Draw the validation rows' return against each constraint's budget, with the one that was trained for."""
+    figure, rows = Figure(layout="constrained"), math.ceil(len(frontiers) / 2)
+    figure.set_size_inches(10, 3 * rows)
+    for position, (name, points) in enumerate(frontiers.items(), start=1):
+        axes = figure.add_subplot(rows, min(len(frontiers), 2), position)
+        axes.plot(*np.transpose(points), marker="o", color="navy")
+        axes.axvline(budgets[name], **LINES["budget"])
+        axes.set_xlabel(f"budget of {name}", parse_math=False)
+        axes.set_ylabel("return")
+    return figure
 
 
 def draw_totals(findings: Sequence[Finding]) -> Figure:

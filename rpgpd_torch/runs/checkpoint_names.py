@@ -12,6 +12,9 @@ from rpgpd_torch.algorithms.neural.replay import Grading, Replay
 from rpgpd_torch.algorithms.neural.schedule import Caution
 from rpgpd_torch.algorithms.offline.algorithm import OfflineAlgorithm
 from rpgpd_torch.algorithms.rollouts import Baseline, EnvironmentCollector, Spent
+from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm
+from rpgpd_torch.algorithms.rows.critic import RowCritic
+from rpgpd_torch.algorithms.rows.dual import RowDual
 from rpgpd_torch.algorithms.tabular.actor import LinearFit, LinearSoftmax, TableAnchor
 from rpgpd_torch.algorithms.tabular.algorithm import TabularAlgorithm
 from rpgpd_torch.algorithms.tabular.counts import TransitionCounter
@@ -92,4 +95,8 @@ STATE: dict[type, dict[str, str]] = {
     # Logs are read again, so none of their rows is stored.
     OfflineAlgorithm: _names("fitted_margins", replay="replay.coder", slowing="critic_lr_factor") | _NETWORKS,
     TrainingEmbedder: _names("cache", text_lengths="lengths"),
+    # Rows are read again too.
+    RowAlgorithm: _names("critic", "actor", "dual", "spent", "least_loss", "validated", "shown", "frontiers"),
+    RowCritic: _names("features", "ensemble", "optimiser", "is_scaled", text_lengths="coder.lengths"),
+    RowDual: _names("logs"),
 }

@@ -3,13 +3,15 @@
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.compat.proto.summary_pb2 import Summary, SummaryMetadata
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from rpgpd_torch.algorithms.algorithm import Metrics
+from rpgpd_torch.algorithms.algorithm import Metrics, Point
 from rpgpd_torch.algorithms.bank import Bank
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import quiet
@@ -18,8 +20,25 @@ from rpgpd_torch.finite.solution import ExactSolution, Saddle
 
 POINTS_PER_RUN = 200
 
-Point = dict[str, dict[str, float]]
-"""Values by line and then by chart. The line "" is what training observed."""
+# By tag, or by the part of it before a constraint's or an action's name.
+DESCRIPTIONS = {
+    "return": "The mean return of an episode, or of a row.",
+    "constraints": "The mean total of the signal, its rate, or the share of episodes beyond a bound, with the budget.",
+    "multipliers": "The Lagrange multiplier: what one unit of the signal costs, in units of the reward.",
+    "margins": "How far inside the budget training aims, so that a certificate can show it to be kept.",
+    "running_mean": "The mean total of all training episodes so far, with the limit that overspend sets.",
+    "actions": "The share of rows in which the policy takes this action.",
+    "learner/entropy": "The policy's entropy, in nats a step.",
+    "learner/bonus": "The exploration bonus that an episode collects.",
+    "learner/actor_fit_error": "The root mean squared error of the actor's regression.",
+    "learner/critic_fit_error": "The critic's root mean squared error. Where it rises in validation alone, it overfits.",
+    "learner/steps_per_second": "Steps played, or rows fitted, each second.",
+    "learner/learning_rate": "The learning rate of the features if they are trained, and otherwise of the linear heads.",
+    "learner/gradient_norm": "The length of the gradient of all trained weights, at the update's last minibatch.",
+    "exact/constraint_gap": "How far the exact total is beyond the budget. It is negative when the budget is kept.",
+    "exact/reward_gap": "The optimum's return less the policy's, both exact.",
+    "exact/potential": "The paper's potential: the distance of the policy and the multipliers from the saddle point.",
+}
 
 
 class Curves:
@@ -44,8 +63,8 @@ class Curves:
         self.episodes = self.plotted_episodes = 0
         self.plotted_progress = -1.0
 
-    def add(self, metrics: Metrics) -> Point | None:
-        """Take in an update; return a point if one is due."""
+    def add(self, metrics: Metrics, own: Point) -> Point | None:
+        """Take in an update, with the algorithm's `own` curves; return a point if one is due."""
         means = torch.cat([metrics.reward[:1], metrics.totals[0]]).cpu()
         self.sums = self.sums.cpu() + (metrics.episodes - self.episodes) * means
         self.episodes = metrics.episodes
@@ -64,6 +83,7 @@ class Curves:
             },
             "budget": {f"constraints/{each.name}": each.on_the_mean().budget for each in self.constraints},
         }
+        point |= {line: point.get(line, {}) | values for line, values in own.items()}
         for name, figures in self.bank.figures().items() if self.bank else ():
             for line, key in (("", "mean"), ("budget", "limit")):
                 point[line][f"running_mean/{name}"] = figures[key]
@@ -96,7 +116,7 @@ class EventWriter:
 
     def __init__(self, directory: Path, first_step: int) -> None:
         self.directory, self.first_step = directory, first_step
-        self.writers: dict[str, SummaryWriter] = {}
+        self.writers: dict[str, Any] = {}
         # Event files are read in the order of their names, which start with the time in whole seconds.
         if any(directory.rglob(f"events.out.tfevents.{int(time.time())}.*")):
             time.sleep(1.01 - time.time() % 1)
@@ -107,7 +127,11 @@ class EventWriter:
                 # Without purge_step on the first run too, the first resume shows doubled steps.
                 self.writers[line] = SummaryWriter(self.directory / line, purge_step=self.first_step, flush_secs=5)
             for chart, value in values.items():
-                self.writers[line].add_scalar(chart, value, step)
+                text = next(text for tag, text in DESCRIPTIONS.items() if f"{chart}/".startswith(f"{tag}/"))
+                scalar = Summary.Value(
+                    tag=chart, simple_value=value, metadata=SummaryMetadata(summary_description=text)
+                )
+                self.writers[line].file_writer.add_summary(Summary(value=[scalar]), step)
 
     def flush(self) -> None:
         for writer in self.writers.values():
@@ -121,7 +145,7 @@ class EventWriter:
 def read_events(directory: Path) -> dict[str, dict[str, tuple[list[int], list[float]]]]:
     """Return steps and values by chart and then by line, without those that a resume replaced."""
     charts: dict[str, dict[str, tuple[list[int], list[float]]]] = {}
-    for line in ("", "exact", "optimum", "budget"):
+    for line in ("", "validation", "exact", "optimum", "budget"):
         if (directory / line).is_dir():
             # Purging is expected after a resume, but TensorBoard logs each one as a warning.
             with quiet("tensorboard"):

@@ -9,7 +9,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from rpgpd_torch.config.files import CONFIG_FILE, require_run
-from rpgpd_torch.config.schema import Config
+from rpgpd_torch.config.schema import SOURCES, Config
 from rpgpd_torch.config.yaml_reader import yaml_text
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import read_json, write_atomically
@@ -67,8 +67,8 @@ class RunDirectory:
                 self._remove_if_unused()
 
     def write_config(self, config: Config) -> None:
-        values = config.model_dump(mode="json", exclude={"env" if config.logs else "logs"})
-        first = {key: values[key] for key in ("version", "env", "logs", "horizon", "constraints") if key in values}
+        values = config.model_dump(mode="json", exclude=set(SOURCES) - {config.source_key})
+        first = {key: values[key] for key in ("version", config.source_key, "horizon", "constraints")}
         write_atomically(self.path / CONFIG_FILE, yaml_text(first | values))
         self.claimed = True
 

@@ -95,6 +95,8 @@ class EarlierRun:
 
     def fitted_to(self, problem: Simulator) -> Self:
         """Refuse other spaces than this run's. Logs have none of their own, so such a run is restated in them."""
+        if self.config.rows:
+            raise InputError(f"start_from: {self.path} learnt from rows. Give it as pretrained, or as a baseline.")
         if self.config.logs:
             return replace(self, checkpoint=restated(self.checkpoint, problem.observations.space, problem.actions))
         for role, space in (("observation", problem.observations.space), ("action", problem.actions.space)):

@@ -13,12 +13,10 @@ from rpgpd_torch.certification.trial import Trial
 from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import CertificateConfig, Settings, validate
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.data.logs import Logs
-from rpgpd_torch.envs.copies import EnvSource
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.progress import Progress
-from rpgpd_torch.runs.opening import open_controller, source_type
+from rpgpd_torch.runs.opening import Given, open_controller, source_type
 from rpgpd_torch.sources.source import PLAYING
 from rpgpd_torch.streams import Stream, stream
 
@@ -27,7 +25,7 @@ ADVICE = Advice("certify(..., episodes={episodes})", "")
 
 def certify(
     controller: Any,
-    env: EnvSource | Logs,
+    env: Given,
     constraints: Sequence[Constraint],
     *,
     baseline: Any = None,
@@ -42,6 +40,7 @@ def certify(
     """Play fresh episodes with any controller, and judge every budget.
 
     With logs as the `env`, their held-out episodes are the evidence, and the behaviour policy is the baseline.
+    With rows it is their held-out ones, and the controller may also be a classifier in the manner of scikit-learn.
 
     Args:
         controller: A function of `observation` or of `observation, stage`; an object with `predict`; a class of
@@ -67,7 +66,7 @@ def certify(
 def certify_opened(
     controller: Any,
     baseline: Any,
-    given: EnvSource | Logs,
+    given: Given,
     constraints: Sequence[Constraint],
     settings: Settings,
     request: CertificateConfig,
@@ -80,5 +79,8 @@ def certify_opened(
         controller = copy.deepcopy(controller)  # It may be moved to a device.
     with closing(source_type(given).for_controller(given, constraints, settings, controller)) as source:
         draws = stream(secrets.randbits(63) if seed is None else seed, Stream.EVALUATING)
-        training, device = Experience.unknown(len(constraints)), choose_device(settings.device, source.table_size)
+        training, device = (
+            Experience.unknown(len(source.constraints)),
+            choose_device(settings.device, source.table_size),
+        )
         return source.certify(controller, Trial(request, draws, seed, training, device, progress, advice, baseline))

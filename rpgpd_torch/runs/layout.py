@@ -142,7 +142,7 @@ def _of_table(run: Run, new: dict[str, Any]) -> dict[str, Form]:
 def _of_network(run: Run, stored: dict[str, Any]) -> dict[str, Form]:
     problem, actor, floats = run.source, run.algorithm.actor, (torch.float32,)
     if not isinstance(actor, NetworkActor):
-        return {}
+        return {f"{LOOP}.critic.text_lengths": Form((torch.int64,), (3,), optional=True)}
     actions, width = problem.actions, problem.observations.width
     code: int | str = "code" if actor.features.encoder.splits else width
     if stored.get(f"{LOOP}.actor.features.frozen"):

@@ -14,10 +14,11 @@ from rpgpd_torch.arrays import on_host
 from rpgpd_torch.config import references
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.references import UNNAMED
-from rpgpd_torch.config.schema import OBJECTS, Config, ConstraintConfig, Settings
+from rpgpd_torch.config.schema import OBJECTS, Config, ConstraintConfig, RowsConfig, Settings
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.logs import Logs
 from rpgpd_torch.data.reading import read_logs
+from rpgpd_torch.data.rows import RowSet, read_rows
 from rpgpd_torch.envs.copies import EnvSource
 from rpgpd_torch.envs.wrappers import Registered
 from rpgpd_torch.errors import InputError
@@ -33,10 +34,13 @@ from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.take_over import take_over
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals
 from rpgpd_torch.sources.logs import LoggedSource
+from rpgpd_torch.sources.rows import RowSource
 from rpgpd_torch.sources.simulator import Simulator
 from rpgpd_torch.sources.source import Source, Stored, distinct
 from rpgpd_torch.spaces.columns import Labels, plain
 
+Given = EnvSource | Logs | RowSet
+"""What a user gives as `env`."""
 Opened = tuple[Run, Recorder | None]
 
 # The most actions that an error lists.
@@ -94,7 +98,9 @@ def reopen(
     given, objects = open_given(config) if env is None else env, objects or {}
     kind, budgets = source_type(given), distinct(open_constraints(config) if constraints is None else constraints)
     if getattr(saved, kind.key) is None:
-        raise InputError(f"the run {path} learnt from {'an environment' if saved.env else 'logs'}. Give it that.")
+        raise InputError(
+            f"the run {path} learnt from {'an environment' if saved.env else saved.source_key}. Give it that."
+        )
     config = with_objects(config, env, constraints, objects)
     require_same_run(saved, config, code_moved)
     if checkpoint is None:
@@ -125,18 +131,35 @@ def open_run(
     return Run(source, config, runs, own, stored.policy["encoder"] if stored else None)
 
 
-def source_type(given: EnvSource | Logs) -> type[Source]:
+def source_type(given: Given) -> type[Source]:
     """Return the kind of source for what a user gives as `env`. Nothing else tells them apart."""
+    if isinstance(given, RowSet):
+        return RowSource
     return LoggedSource if isinstance(given, Logs) else Simulator
 
 
-def open_given(config: Config) -> EnvSource | Logs:
+def open_given(config: Config) -> Given:
     """Return what the config names, as a user would give it in Python."""
+    if config.rows:
+        return _open_rows(config.rows, config.import_paths)
     if config.logs is None:
         return open_env(config)
     if config.logs.source == UNNAMED:
         raise InputError("the logs were a table in memory. Read them again, and call RPGPD.resume(run, logs).")
     return read_logs(**config.logs.model_dump())
+
+
+def _open_rows(named: RowsConfig, paths: Sequence[str]) -> RowSet:
+    source: Any = named.source
+    if source == UNNAMED:
+        raise InputError("the rows were a table in memory. Read them again, and call RPGPD.resume(run, rows).")
+    if references.is_reference(source) and not Path(source).exists():
+        source = references.resolve(source, "rows.source", paths)()
+    rows = read_rows(
+        **named.model_dump() | {"source": source, "reward": references.resolve(named.reward, "rows.reward", paths)}
+    )
+    rows.arguments["source"] = named.source
+    return rows
 
 
 def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
@@ -156,7 +179,7 @@ def open_constraints(config: Config) -> list[Constraint]:
 
 def open_env(config: Config) -> EnvSource:
     if config.env is None:
-        raise InputError("this needs an environment to play, but the config has logs.")
+        raise InputError(f"this needs an environment to play, but the config has {config.source_key}.")
     if config.env.id is not None:
         if ":" in config.env.id:
             references.search(config.import_paths)
@@ -189,7 +212,9 @@ def with_objects(
 def _named(given: Any, constraints: Sequence[Constraint] | None, others: Sequence[object]) -> dict[str, Any]:
     """Return a config's entries for those of a source and constraints that are not None."""
     signals = [getattr(each, key) for each in constraints or () for key in SIGNALS]
-    named: dict[str, Any] = {"import_paths": references.folders_of([given, *signals, *others])}
+    named: dict[str, Any] = {
+        "import_paths": references.folders_of([given, getattr(given, "reward", None), *signals, *others])
+    }
     if given is not None:
         kind = source_type(given)
         named[kind.key] = kind.describe(given)
@@ -212,7 +237,8 @@ def with_names_of(saved: Config, config: Config) -> Config:
     ]
     env = saved.env if config.env_name == UNNAMED else config.env
     logs = saved.logs if config.logs and config.logs.source == UNNAMED else config.logs
-    return config.model_copy(update={"env": env, "logs": logs, "constraints": constraints})
+    rows = saved.rows if config.rows and UNNAMED in (config.rows.source, config.rows.reward) else config.rows
+    return config.model_copy(update={"env": env, "logs": logs, "rows": rows, "constraints": constraints})
 
 
 def own_code(source: Source, config: Config, objects: Mapping[str, object], stored: dict[str, Any] | None) -> OwnCode:

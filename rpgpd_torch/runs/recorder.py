@@ -137,7 +137,7 @@ class Recorder:
 
     @contextmanager
     def _update(self, events: EventWriter, raise_if_asked: Callable[[], None], metrics: Metrics) -> Iterator[None]:
-        if point := self.curves.add(metrics):
+        if point := self.curves.add(metrics, self.run.own_curves):
             events.write(point, metrics.steps)
         if saved := metrics.last or time.monotonic() >= self.due:
             self._checkpoint(events)

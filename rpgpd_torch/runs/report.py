@@ -17,17 +17,23 @@ REPORT_FILE = "report.html"
 
 def write_report(directory: Path) -> Path:
     # Matplotlib takes a while to import, and most uses of the package draw nothing.
-    from rpgpd_torch.runs.charts import draw_curves
+    from rpgpd_torch.runs.charts import draw_curves, draw_frontiers
 
     summary, config = read_summary(directory), require_run(directory)
     certificate = summary["certificate"] and Certificate.from_dict(summary["certificate"])
-    misses = [each.name for each in load_config(config).constraints if each.probability]
+    constraints, frontiers = load_config(config).constraints, summary.get("frontiers")
+    misses = [each.name for each in constraints if each.probability]
+    budgets = {
+        each.name: 1 - each.probability if each.probability else each.at_most or each.at_least or 0
+        for each in constraints
+    }
     page = _page(
         certificate,
         name=directory.resolve().name,
         summary=summary,
         misses=misses,
         curves=_encoded(draw_curves(directory, misses=misses)),
+        frontiers=frontiers and _encoded(draw_frontiers(frontiers, budgets)),
         config=config.read_text(encoding="utf-8"),
     )
     write_atomically(directory / REPORT_FILE, page)

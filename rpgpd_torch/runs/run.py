@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from rpgpd_torch.algorithms.algorithm import Figures, Metrics, TrainingCosts, gather_metrics
+from rpgpd_torch.algorithms.algorithm import Figures, Metrics, Point, TrainingCosts, gather_metrics
 from rpgpd_torch.algorithms.build import OwnCode, build_algorithm
 from rpgpd_torch.algorithms.rollouts import Allowance, Spent
 from rpgpd_torch.algorithms.settings import choose_device, resolve
@@ -28,6 +28,7 @@ class Run:
     Attributes:
         config: With its defaults filled in, and the amount that the run will have spent in all.
         spent_before: What had been spent when the latest allowance began.
+        own_curves: What the algorithm adds to the latest update's.
         kept_data: Whether the data of the run that this one started from was kept. None without such a run.
     """
 
@@ -38,12 +39,15 @@ class Run:
         self.device = choose_device(config.device, source.table_size and runs * source.table_size, own.features)
         self.settings = resolve(config, source)
         self.algorithm = build_algorithm(source, self.settings, runs, own, encoder, self.device)
-        self.config = config.model_copy(update=self.settings.as_keys())
+        unused = {key for keys in source.unsupported.values() for key in keys}
+        resolved = {key: value for key, value in self.settings.as_keys().items() if key not in unused}
+        self.config = config.model_copy(update=resolved)
         if self.algorithm.own_amount and not config.given():
             self.config = self.config.model_copy(update=self.algorithm.own_amount.given())
         self.costs = TrainingCosts(runs, self.algorithm.dual.budgets.signs, aims=not self.settings.paper)
         self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
         self.certificate: Certificate | None = None
+        self.own_curves: Point = {}
         self.kept_data: bool | None = None
         self._snapshot: tuple[int, list[Policy]] | None = None
 
@@ -54,7 +58,9 @@ class Run:
     def allow(self, more: Amount) -> Allowance:
         """Return the allowance for that much `more`. Without an amount, go on with the latest up to the config's."""
         if self.algorithm.own_amount and any(each.steps or each.episodes for each in (more, self.config)):
-            raise InputError("logs have no steps or episodes to allow. Give no amount, and the run chooses its own.")
+            raise InputError(
+                f"{self.source.key} have no steps or episodes to allow. Give no amount, and the run chooses its own."
+            )
         source, settings = self.source, self.settings
         amount, start = (more, replace(self.spent)) if more.given() else (self._left(), self.spent_before)
         # A network with discrete actions gets no head start from a baseline: only its bonus leads away from that.
@@ -85,6 +91,7 @@ class Run:
         for each in self.algorithm.upkeep:
             each()
         self.costs.add(metrics)
+        self.own_curves = figures.curves or {}
         self.certificate, self.seconds = None, self.seconds + seconds
         return metrics
 
@@ -93,9 +100,8 @@ class Run:
         """A frozen copy of each run's policy."""
         source, updates = self.source, self.spent.updates
         if self._snapshot is None or self._snapshot[0] != updates:
-            replay = self.algorithm.replay
             in_observation = source.spec.use_masks and holds_mask(source.observations.space)
-            masking = Masking(replay.masked, replay.needs_masks, in_observation)
+            masking = Masking(*self.algorithm.masks(), in_observation)
             interface = source.observations, source.actions, source.horizon, masking, self.settings.stationary
             policies = [Policy(each, *interface, source.origin) for each in self.algorithm.actor.networks()]
             for run, policy in enumerate(policies):

@@ -6,6 +6,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from rpgpd_torch.spaces.columns import Labels, Quantity
+from rpgpd_torch.spaces.media import FreeText, Picture
 from rpgpd_torch.spaces.simplex import Simplex
 
 
@@ -21,8 +22,10 @@ def describe_space(space: Space) -> dict[str, Any]:
         return {"kind": "quantity"} | space.describe()
     if isinstance(space, spaces.Discrete):
         return {"kind": "discrete", "n": int(space.n), "start": int(space.start)}
+    if isinstance(space, Picture):
+        return {"kind": "picture", "shape": list(space.shape)}
     if isinstance(space, spaces.Text):
-        return {"kind": "text", "max_length": space.max_length}
+        return {"kind": "free_text" if isinstance(space, FreeText) else "text", "max_length": space.max_length}
     if isinstance(space, spaces.MultiBinary):
         return {"kind": "multi_binary", "shape": list(space.shape)}
     if isinstance(space, spaces.MultiDiscrete):
@@ -59,6 +62,10 @@ def rebuild_space(description: dict[str, Any]) -> Space:
             return spaces.Discrete(get("n"), start=get("start"))
         case "text":
             return spaces.Text(get("max_length"), min_length=0)
+        case "free_text":
+            return FreeText(get("max_length"))
+        case "picture":
+            return Picture(tuple(get("shape")))
         case "multi_binary":
             return spaces.MultiBinary(get("shape"))
         case "multi_discrete":

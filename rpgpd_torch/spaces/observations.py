@@ -14,6 +14,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.actions import MASK_KEY
 from rpgpd_torch.spaces.columns import Labels, Quantity
 from rpgpd_torch.spaces.leaves import Leaf, is_picture, leaves_of, nest
+from rpgpd_torch.spaces.media import FreeText, Picture
 
 
 class Rows:
@@ -110,6 +111,8 @@ class Rows:
             return np.array([leaf.space.position(each) for each in values])[:, None]
         if isinstance(leaf.space, Quantity):
             return leaf.space.inputs(leaf.space.measure(values))[:, None]
+        if isinstance(leaf.space, FreeText | Picture):
+            values = list(map(leaf.space.read, values))
         if leaf.is_text:
             if not all(isinstance(each, str) and len(each) <= leaf.width for each in values):
                 raise ValueError(f"expected text of at most {leaf.width} characters")

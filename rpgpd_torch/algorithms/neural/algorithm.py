@@ -69,7 +69,7 @@ class ActorCritic(Algorithm):
         self._rare_costs = cast(list[RareCostModel], list(self.rare_costs))
 
     def figures(self) -> dict[str, Any]:
-        return super().figures() | self.replay.figures()
+        return super().figures() | self.replay.coder.figures()
 
     def fit(self, bonus_weight: Tensor, schedule: Schedule, *, is_held: bool = False) -> Tensor:
         """Fit the critic on one sample of the replay, and then the actor unless it `is_held`. Return both errors."""

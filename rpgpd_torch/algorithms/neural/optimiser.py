@@ -26,6 +26,7 @@ class Optimiser:
         size: int,
         generator: torch.Generator,
         norms: Sequence[Norm] = (),
+        decay: float = constants.DECAY,
     ) -> None:
         self.norms = norms
         self.epochs, self.size, self.generator, self.parameters = epochs, size, generator, list(rates)
@@ -34,12 +35,15 @@ class Optimiser:
             for rate in dict.fromkeys(rates.values())
         ]
         fused = all(each.device.type in ("cpu", "cuda") for each in self.parameters)
-        self.adam = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=constants.DECAY, fused=fused)
+        self.adam = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=decay, fused=fused)
+
+    def set_rates(self, lr_factor: float) -> None:
+        for group in self.adam.param_groups:
+            group["lr"] = lr_factor * group["peak"]
 
     def minimise(self, loss_at: Callable[[Tensor], Tensor], rows: int, lr_factor: float) -> Tensor:
         """Return the mean loss. `loss_at` takes the positions of a minibatch, and `lr_factor` scales the rates."""
-        for group in self.adam.param_groups:
-            group["lr"] = lr_factor * group["peak"]
+        self.set_rates(lr_factor)
         device, losses = self.parameters[0].device, []
         passes = [torch.randperm(rows, generator=self.generator, device=device) for _ in range(math.ceil(self.epochs))]
         with fitting(self.norms, lambda: list(map(loss_at, passes[0].split(4 * self.size)))):

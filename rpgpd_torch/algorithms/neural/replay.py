@@ -1,9 +1,8 @@
 """A network's replay buffer: episodes as rows on the device, and the networks' inputs at any of those rows."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -22,12 +21,6 @@ from rpgpd_torch.spaces.actions import Actions
 GRADING_RATE = 0.1
 # While all episodes miss, the signal counts for this many misses over the totals' usual distance from the bound.
 GRADE = 3.0
-
-TEXT_IS_CUT = (
-    "{cut:,} of the {texts:,} texts so far are cut to {max_tokens:,} tokens, on the {side}. The longest has "
-    "{longest:,}. The policy does not see the rest. Shorten the texts, raise max_tokens if you set it, or use a model "
-    "that reads more."
-)
 
 
 @dataclass(frozen=True)
@@ -274,7 +267,7 @@ class Replay(Buffer):
         self.grading = Grading(spec.spending)
         self.low = self.high = torch.zeros(1 + len(spec.signals.constraints), device=coder.cache.device)
         self.pending: list[Episodes] = []
-        self.masked = self.has_told_of_cuts = False
+        self.masked = False
 
     @property
     def needs_masks(self) -> bool:
@@ -315,15 +308,6 @@ class Replay(Buffer):
             items.standardise.observe(offered)
             for each in self.queue_maps:
                 each.observe(offered)
-
-    def figures(self) -> dict[str, Any]:
-        """Return how much of training's text a Hugging Face model could not read, for a run's summary."""
-        return {"cut_text": cut_text} if (cut_text := self.coder.cut_text()) else {}
-
-    def tell_of_cuts(self) -> None:
-        if not self.has_told_of_cuts and (figures := self.coder.cut_text()) and figures["cut"]:
-            self.has_told_of_cuts = True
-            warnings.warn(TEXT_IS_CUT.format(**figures), stacklevel=1)
 
     def _embedded(self, played: Episodes, endless: bool) -> Steps:
         options = 0 if self.catalogue and not self.masked else self.spec.actions.mask_size

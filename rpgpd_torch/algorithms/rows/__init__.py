@@ -1,0 +1,1 @@
+"""Learning from a data set, where the outcome of every action is known."""

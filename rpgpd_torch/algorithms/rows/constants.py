@@ -1,0 +1,66 @@
+"""The constants of learning from rows."""
+
+from typing import NamedTuple
+
+
+class Plan(NamedTuple):
+    """How a critic is fitted.
+
+    Attributes:
+        updates, epochs: In one run. Each update ends with a look at the validation rows.
+        minibatches: The fewest and the most in one run, whatever the epochs come to.
+        head_rates: The learning rates of the heads' hidden and linear parts, as multiples of `learning_rate`.
+    """
+
+    updates: int
+    epochs: float
+    minibatches: tuple[int, int]
+    head_rates: tuple[float, float]
+
+
+# Frozen features are cheap, so the heads are fitted to the end, and their penalties stop them learning noise.
+FROZEN = Plan(10, 20, (800, 6000), (10, 100))
+FINE_TUNED = Plan(6, 3, (150, 10**9), (1, 5))
+FROM_NOTHING = Plan(20, 30, (1000, 50_000), (1, 5))
+
+# On frozen features there is a member for each fold and each penalty. Trained features leave out one fold of fewer.
+FOLDS = 5
+FOLDS_OF_TRAINED = 4
+# Pairs of penalties on the squares and on the sizes of the linear weights, against the summed loss of all rows. Sizes
+# suit a table, in which few steps of few columns matter, and squares suit embeddings.
+PENALTIES = (0.03, 0.2), (0.5, 0.2), (3.0, 0.0), (15.0, 0.0)
+PENALTY_OF_TRAINED = 1.0, 0.0
+# The penalty on the squares of a hidden layer's weights, as a multiple of a pair's sum.
+HIDDEN_PENALTY = 3.0
+WIDTH = 32
+FINE_TUNING_MINIBATCH = 32
+# The share of a run over which the learning rates of trained features rise. All then fall linearly to 0.
+WARM_UP = 0.1
+# The minibatches within which texts are sorted by length.
+SORTED_TOGETHER = 16
+
+# The most rows that set the multipliers, and the most fitted rows that trained features are run on for the curves.
+MOST_VALIDATION = 100_000
+SHOWN = 128
+# The most bytes of observations, or of their passage through frozen layers, that are kept for trained features.
+KEPT_BYTES = 2_000_000_000
+
+# τ, as a share of the reward's mean range over the actions.
+TAU = 0.01
+# The standard errors that allow for the luck of the validation rows and the held-out ones. With one budget, a
+# certificate then shows it to be kept four times in five.
+LUCK = 0.85
+# The largest margin, as a share of the room between a budget and the best rate that any action has.
+MOST_MARGIN = 0.6
+# A group's estimate is the mean of the truth and of the critic's prediction, where it has this many rows that count.
+PRIOR_ROWS = 20
+# In multiples of an even multiplier: the least one; that from which a rate's aim moves toward the best rate, in case the
+# critic is too sure; and the damping, which is the one that a gap of one standard error holds.
+LEAST_MULTIPLIER = 1e-3
+DOUBTING = 30.0
+DAMPED = 1000.0
+# The most steps of the multipliers in one update, and the change in their logs at which they have settled.
+DUAL_STEPS = 100
+SETTLED = 2e-3
+# How many budgets the report tries for each constraint.
+FRONTIER = 8

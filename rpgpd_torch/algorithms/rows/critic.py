@@ -1,0 +1,204 @@
+"""The critic on rows: a logistic regression of each target, whose members each leave out one fold."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from rpgpd_torch.algorithms.neural.actor import new_norms
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser
+from rpgpd_torch.algorithms.rows import constants
+from rpgpd_torch.algorithms.rows.targets import Targets
+from rpgpd_torch.algorithms.settings import NetworkSettings
+from rpgpd_torch.arrays import beside
+from rpgpd_torch.errors import require_memory
+from rpgpd_torch.models.encoder import fitting
+from rpgpd_torch.models.feature_map import CHUNK_NUMBERS, EmbeddingCache, FeatureMap, TrainingEmbedder
+from rpgpd_torch.models.values import Ensemble, ValueHead
+from rpgpd_torch.sources.rows import RowSource
+from rpgpd_torch.streams import Stream, stream, torch_generator
+
+# The most rows that pass through costly features at once, and through the heads.
+COSTLY_PIECE = 64
+PIECE = 4096
+# About the most numbers of observations from which statistics are taken.
+MEASURED_NUMBERS = 10_000_000
+
+
+class Fit(NamedTuple):
+    rows: int
+    curves: dict[str, float]
+
+
+class Check(NamedTuple):
+    """The `members` that have the least validation loss, which is a mean squared error, and their predictions."""
+
+    members: slice
+    validation_loss: float
+    training_loss: float
+    validated: Tensor
+    shown: Tensor
+
+
+class RowCritic:
+    """Rows are given by their positions among those to learn from. A checkpoint holds none of them.
+
+    On frozen features every row is fitted by some members, and validates those that leave it out. Trained features are
+    shared by all, so there one member leaves out one fold.
+
+    Attributes:
+        fold: `[row]`. The rows of a unit are in one.
+        fitted, validation, shown: The rows that some member fits, that one leaves out, and that training's curves are of.
+        spreads: `[target]`, each one's variance, as a share of that of a coin with the same mean.
+    """
+
+    def __init__(
+        self,
+        source: RowSource,
+        settings: NetworkSettings,
+        features: FeatureMap,
+        dim: int,
+        targets: Targets,
+        device: torch.device,
+    ) -> None:
+        self.source, self.seed, self.features, self.exclusive = source, settings.seed, features, targets.exclusive
+        self.coder = TrainingEmbedder(EmbeddingCache(features, device), [features], None)
+        self.targets, self.is_scaled = torch.as_tensor(targets.values, device=device), False
+        means = self.targets.mean(0)
+        self.spreads = self.targets.var(0, correction=0) / (means * (1 - means))
+
+        is_trained, samples = bool(features.trained), source.rows.training.samples
+        ranks = np.random.default_rng(stream(self.seed, Stream.FITTING)).permutation(samples.max() + 1)[samples]
+        self.plan = constants.FROZEN
+        self.fold, self.folds, penalties = ranks % constants.FOLDS, constants.FOLDS, list(constants.PENALTIES)
+        self.fitted = np.arange(len(samples))
+        self.validation = self.shown = ranks.argsort(kind="stable")[: constants.MOST_VALIDATION]
+        if is_trained:
+            self.plan = constants.FINE_TUNED if settings.pretrained else constants.FROM_NOTHING
+            self.fold, self.folds, penalties = ranks % constants.FOLDS_OF_TRAINED, 1, [constants.PENALTY_OF_TRAINED]
+            self.fitted, self.validation = np.flatnonzero(self.fold), self.validation[self.fold[self.validation] == 0]
+            self.shown = self.fitted[: constants.SHOWN]
+        self.penalties = self.targets.new_tensor(penalties).repeat_interleave(self.folds, 0) / len(self.fitted)
+
+        self.size = min(settings.minibatch_size, len(self.fitted))
+        minibatches = np.clip(self.plan.epochs * len(self.fitted) / self.size, *self.plan.minibatches)
+        self.minibatches = math.ceil(minibatches / self.plan.updates)
+
+        self.ensemble = heads = Ensemble(dim, len(self.penalties), settings.width, len(means)).to(device)
+        heads.bias.data += means.log() if self.exclusive else means.logit()
+        hidden, linear = (settings.learning_rate * each for each in self.plan.head_rates)
+        rates = dict.fromkeys([heads.hidden, heads.hidden_bias, heads.output], hidden)
+        rates |= dict.fromkeys([heads.linear, heads.bias], linear)
+        rates |= dict.fromkeys(features.trained, settings.feature_learning_rate)
+        generator = torch_generator(stream(self.seed, Stream.FITTING), device)
+        self.optimiser = Optimiser(rates, 1, self.size, generator, new_norms(features), decay=0.0)
+
+    def fit(self, drawn: int, start: float, end: float) -> Fit:
+        """Make one update's steps, from that `start` to that `end` of the schedule. `drawn` rows came before them."""
+        if not self.is_scaled:
+            self._scale()
+        optimiser, minibatches = self.optimiser, self._minibatches(drawn)
+        with fitting(optimiser.norms, lambda: [self._features(each) for each in minibatches[:8]]):
+            for at, rows in enumerate(minibatches):
+                time = start + (end - start) * (at + 0.5) / len(minibatches)
+                optimiser.set_rates(min(time / constants.WARM_UP, 1 - time) if self.features.trained else 1 - time)
+                optimiser.adam.zero_grad()
+                with torch.enable_grad():
+                    self._loss(rows).backward(inputs=optimiser.parameters)
+                self._add_penalties()
+                optimiser.adam.step()
+        norm = nn.utils.get_total_norm([each.grad for each in optimiser.parameters if each.grad is not None])
+        optimiser.adam.zero_grad()
+        curves = {"learner/learning_rate": optimiser.adam.param_groups[-1]["lr"], "learner/gradient_norm": float(norm)}
+        return Fit(self.size * len(minibatches), curves)
+
+    def check(self, head: ValueHead) -> Check:
+        """Predict each validation row by the members that left it out, and the shown rows by the mean of all."""
+        validated, shown = self._predictions(head, self.validation)
+        if self.folds == 1:
+            _, shown = self._predictions(head, self.shown)
+        losses = (validated - self.targets[self.validation, None]).square().div(self.spreads).mean((0, 2))
+        best = int(losses.argmin())
+        training_loss = (shown[:, best] - self.targets[self.shown]).square().div(self.spreads).mean()
+        members = slice(best * self.folds, (best + 1) * self.folds)
+        return Check(
+            members, float(losses[best]), float(training_loss), validated[:, best].clone(), shown[:, best].clone()
+        )
+
+    def _predictions(self, head: ValueHead, rows: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Return `[row, penalty, target]` twice: by the member of each row's fold, and by the mean of the members."""
+        order, own, means = self._lengths[rows].argsort(kind="stable"), [], []
+        for piece in np.array_split(rows[order], math.ceil(len(rows) / (PIECE if self.folds > 1 else COSTLY_PIECE))):
+            found = head.predictions(self.ensemble(self._features(piece))).unflatten(1, (-1, self.folds))
+            own.append(found[np.arange(len(piece)), :, self.fold[piece] % self.folds])
+            means.append(found.mean(2))
+        return torch.cat(own)[order.argsort()], torch.cat(means)[order.argsort()]
+
+    def _loss(self, rows: np.ndarray) -> Tensor:
+        logits, targets = self.ensemble(self._features(rows)), self.targets[rows, None]
+        if self.exclusive:
+            losses = -(targets * logits.log_softmax(2)).sum(2)
+        else:
+            losses = ((nn.functional.softplus(logits) - targets * logits) / self.spreads).sum(2)
+        is_fitted = self.fold[rows, None] != np.arange(len(self.penalties)) % self.folds
+        return (losses * beside(is_fitted, losses)).mean(0).sum()
+
+    def _add_penalties(self) -> None:
+        heads, (squares, sizes) = self.ensemble, self.penalties.T[..., None, None]
+        gradients = {each: each.grad for each in heads.parameters() if each.grad is not None}
+        gradients[heads.linear].addcmul_(squares, heads.linear).addcmul_(sizes, heads.linear.sign())
+        for each in (heads.hidden, heads.output):
+            gradients[each].addcmul_(constants.HIDDEN_PENALTY * (squares + sizes), each)
+
+    def _minibatches(self, drawn: int) -> list[np.ndarray]:
+        """Each epoch has its own order. Texts of like length go together, so that little is padding."""
+        count, (first, start) = self.minibatches * self.size, divmod(drawn, len(self.fitted))
+        randoms = [
+            np.random.default_rng(stream(self.seed, Stream.FITTING, first + each))
+            for each in range(math.ceil((start + count) / len(self.fitted)))
+        ]
+        rows = np.concatenate([each.permutation(self.fitted) for each in randoms])[start : start + count]
+        if self.folds == 1:
+            pools = np.arange(count) // (constants.SORTED_TOGETHER * self.size)
+            rows = rows[np.lexsort([self._lengths[rows], pools])]
+        return list(randoms[-1].permutation(rows.reshape(-1, self.size)))
+
+    def _scale(self) -> None:
+        """Take the statistics of the observations, and then those of their features. The rows come in a drawn order."""
+        measured = self.fitted[: max(MEASURED_NUMBERS // self.source.observations.width, constants.SHOWN)]
+        self.features.observe(beside(self.source.encoded(measured), self.targets))
+        measured = self.shown if self.features.trained else self.fitted[: 5 * PIECE]
+        self.ensemble.scale_to(self.features.evaluate(self._embeddings(measured)))
+        self.is_scaled = True
+
+    def _features(self, rows: np.ndarray) -> Tensor:
+        return self.features(self._embeddings(rows))
+
+    def _embeddings(self, rows: np.ndarray) -> Tensor:
+        return self.coder.codes(self.source.encoded(rows)) if self._kept is None else self._kept[rows]
+
+    @cached_property
+    def _kept(self) -> Tensor | None:
+        """Each row's embedding, unless features that are trained would need too much memory for them."""
+        source, order, kept = self.source, self._lengths.argsort(kind="stable"), None
+        self.coder.lengths, first = None, self.coder.codes(source.encoded(order[:1]))
+        if self.folds > 1 or first.nbytes * len(order) <= constants.KEPT_BYTES:
+            require_memory(2 * first.nbytes * len(order), f"the features of {len(order):,} rows", "Use fewer.")
+            kept = first.new_empty(len(order), first.shape[1])
+        for piece in np.array_split(order, math.ceil(len(order) * source.observations.width / CHUNK_NUMBERS)):
+            self.coder.observe(encoded := source.encoded(piece), rescale=False)
+            if kept is not None:
+                kept[piece] = self.coder.codes(encoded)
+        self.coder.cache.clear()
+        return kept
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        """The characters of each row's texts."""
+        rows = self.source.rows
+        texts = [rows.table[name] for name in rows.observations if rows.table[name].kind == "text"]
+        lengths = [list(map(len, each.values[rows.training.rows])) for each in texts]
+        return np.sum([np.zeros(len(rows.training)), *lengths], axis=0)
