@@ -1,4 +1,4 @@
-"""Time and memory with ten times the actions, or ten times the logged rows.
+"""Time and memory with ten times the actions, or ten times the rows.
 
 Run as `.venv/bin/python -m scripts.growth`. Each size runs in a process of its own. Memory is how far its peak rose
 above that of a tiny run of the same kind.
@@ -19,7 +19,7 @@ import torch
 import typer
 
 from rpgpd_torch import RPGPD, Constraint, read_logs
-from scripts import logs
+from scripts import logs, rows
 from scripts.records import FOLDER, Results, keep
 
 FEATURES, UPDATES = 8, 2
@@ -47,24 +47,30 @@ def with_actions(actions: int, *, is_queue: bool) -> Callable[[], object]:
     return partial(agent.learn, updates=UPDATES)
 
 
-def with_rows(rows: int) -> Callable[[], object]:
+def with_logs(count: int) -> Callable[[], object]:
     folder = tempfile.TemporaryDirectory()
-    table = logs.logged(logs.ROWS["eight steps"]._replace(episodes=rows // 8), 0)
+    table = logs.logged(logs.ROWS["eight steps"]._replace(episodes=count // 8), 0)
     table.to_csv(Path(folder.name, "logs.csv"), index=False)
     budget = Constraint("fault", at_most=1)
 
     def work() -> object:
         read = read_logs(Path(folder.name, "logs.csv"), **logs.NAMES, probability="chance", terminated="ended")
-        return RPGPD(read, [budget], device="cpu").learn(updates=1 if rows < 1000 else None)
+        return RPGPD(read, [budget], device="cpu").learn(updates=1 if count < 1000 else None)
 
     return work
+
+
+def with_rows(count: int) -> Callable[[], object]:
+    table = rows.drawn(count, 0)
+    return lambda: RPGPD(rows.read(table), [rows.errors(0.08, "region")], device="cpu").learn().certify()
 
 
 # What is done at a size, the tiny size, and the smaller of the two that are compared.
 ROWS: dict[str, tuple[Callable[[int], Callable[[], object]], int, int]] = {
     "catalogue": (partial(with_actions, is_queue=False), 2, 10_000),
     "queue": (partial(with_actions, is_queue=True), 2, 20),
-    "logs": (with_rows, 400, 20_000),
+    "logs": (with_logs, 400, 20_000),
+    "rows": (with_rows, 200, 15_000),
 }
 
 

@@ -5,7 +5,6 @@ column `label`. docs/results.md says where each data set is from. Seeds from 100
 """
 
 import time
-import tracemalloc
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -108,23 +107,11 @@ def false_met(trials: int = 200, results: Results = RESULTS) -> None:
     """The rule's true rate is a millionth over the budget: overall, or in the north."""
     for name, budget in {"per": errors(0.075 - 1e-6, None), "per and by": errors(0.1 - 1e-6, "region")}.items():
         found = [certify(rule, read(drawn(3000, seed)), [budget]) for seed in range(trials)]
-        figures = {"guaranteed": sum(each.guaranteed for each in found), "met": sum(each.verdict == "met" for each in found)}
+        figures = {
+            "guaranteed": sum(each.guaranteed for each in found),
+            "met": sum(each.verdict == "met" for each in found),
+        }
         keep(results, {"row": name}, {"trials": trials} | figures)
-
-
-@app.command()
-def growth(results: Results = RESULTS) -> None:
-    """Memory is the peak of Python's and NumPy's allocations."""
-
-    def run(table: pd.DataFrame) -> float:
-        began = time.process_time()
-        RPGPD(read(table), [errors(0.08, "region")]).learn().certify()
-        return time.process_time() - began
-
-    seconds, peaks = [], []
-    for table in (drawn(15_000, 0), drawn(150_000, 0)):
-        seconds.append(run(table))
-    keep(results, {"row": "ten times the rows"}, {"time": seconds[1] / seconds[0], "memory": peaks[1] / peaks[0]})
 
 
 if __name__ == "__main__":

@@ -52,7 +52,7 @@ class Bound:
     Attributes:
         constraint: As a budget on a mean, or on a rate.
         span: Holds the signal.
-        is_share: Whether the signal, less the span's low end and over its width, is from 0 to `per`, and that at most 1.
+        is_share: Whether 0 ≤ signal ≤ per ≤ 1, once the span is scaled to that. Any mean is such a share.
     """
 
     constraint: Constraint

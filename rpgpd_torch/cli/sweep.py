@@ -61,9 +61,8 @@ def plan(source: str, arguments: Sequence[str], seeds: int | None) -> list[Job]:
         chosen = dict(zip(axes, combination, strict=True))
         config = load_config(source, [f"{key}={json.dumps(value)}" for key, value in chosen.items()])
         if config.env is None:
-            raise InputError(
-                f"a sweep would choose among certificates of the same held-out episodes. Train on {config.source_key} once."
-            )
+            key = config.source_key
+            raise InputError(f"a sweep would choose among certificates of the same held-out data. Train on {key} once.")
         if not config.given():
             raise InputError("say how much to train: give one of steps, episodes and updates.")
         jobs.append(Job({key: value for key, value in chosen.items() if key != "seed" and len(axes[key]) > 1}, config))

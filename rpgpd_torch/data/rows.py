@@ -23,7 +23,7 @@ from rpgpd_torch.spaces.actions import MOST_OPTIONS
 from rpgpd_torch.spaces.columns import storable
 from rpgpd_torch.spaces.media import FreeText
 
-# A text's space has room for twice the longest, and for at least this many characters: about twice what 512 tokens hold.
+# A text's space has room for twice the longest, and for at least this many characters: twice what 512 tokens hold.
 LEAST_CHARACTERS = 4096
 
 

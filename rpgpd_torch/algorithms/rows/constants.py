@@ -54,8 +54,8 @@ LUCK = 0.85
 MOST_MARGIN = 0.6
 # A group's estimate is the mean of the truth and of the critic's prediction, where it has this many rows that count.
 PRIOR_ROWS = 20
-# In multiples of an even multiplier: the least one; that from which a rate's aim moves toward the best rate, in case the
-# critic is too sure; and the damping, which is the one that a gap of one standard error holds.
+# In multiples of an even multiplier: the least one; that from which a rate's aim moves toward the best rate, in case
+# the critic is too sure; and the damping, which is the one that a gap of one standard error holds.
 LEAST_MULTIPLIER = 1e-3
 DOUBTING = 30.0
 DAMPED = 1000.0

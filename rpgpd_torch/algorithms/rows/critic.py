@@ -51,7 +51,7 @@ class RowCritic:
 
     Attributes:
         fold: `[row]`. The rows of a unit are in one.
-        fitted, validation, shown: The rows that some member fits, that one leaves out, and that training's curves are of.
+        fitted, validation, shown: The rows that some member fits, that one leaves out, and that are shown as training.
         spreads: `[target]`, each one's variance, as a share of that of a coin with the same mean.
     """
 
