@@ -1,7 +1,7 @@
 """Answer or defer on labelled data, judged on rows that the run was never given.
 
 Run as `.venv/bin/python -m scripts.rows PROBLEM FILE`, where the Parquet file has the data in a shuffled order, with a
-column `label`. docs/results.md says where each data set is from. Seeds from 1000 up are for tuning, and shuffle it anew.
+column `label`. docs/results.md says where each data set is from. Seeds from 1000 up are for tuning, on other rows.
 """
 
 import time

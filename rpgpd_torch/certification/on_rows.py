@@ -28,7 +28,7 @@ from rpgpd_torch.policy.policy import Policy, name_of
 from rpgpd_torch.spaces.columns import Labels
 
 # The part of the risk that goes to the ends which can show the budgets to be kept.
-DECIDING = 0.75
+DECIDING = 0.9
 # The rows that a policy is asked about at once.
 CHUNK = 2000
 # Rows that repeat a training row are a doubt if they are more than this share, and a column has this many values.

@@ -22,7 +22,7 @@ from rpgpd_torch.certification.certificate import Finding, finding_of
 from rpgpd_torch.constraints import Constraint
 
 # The part of the risk that goes to the binomial bound on a share. The betting bound has the rest.
-BINOMIAL = 2 / 3
+BINOMIAL = 0.75
 
 NEVER_COUNTED = "its `per` was 0 throughout, so there is no rate"
 WIDE_PER = "a total of its `per` was {:g}. For a guarantee here, the episode_range must hold that too"

@@ -41,7 +41,7 @@ def test_the_bounds_close_in_on_the_rate():
 
 def test_a_share_of_events_gets_the_exact_binomial_bounds():
     signal, per = shares(random := np.random.default_rng(2), 1000)
-    exact = stats.binomtest(int(signal.sum()), int(per.sum())).proportion_ci(1 - 2 * 0.05 * 2 / 3)
+    exact = stats.binomtest(int(signal.sum()), int(per.sum())).proportion_ci(1 - 2 * 0.05 * 0.75)
     assert share_interval(signal, per, RISKS, random.random(1000))[:2] == pytest.approx(exact)
 
 

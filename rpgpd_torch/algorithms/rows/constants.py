@@ -23,8 +23,10 @@ FROZEN = Plan(10, 20, (800, 6000), (10, 100))
 FINE_TUNED = Plan(6, 3, (150, 10**9), (1, 5))
 FROM_NOTHING = Plan(20, 30, (1000, 50_000), (1, 5))
 
-# On frozen features there is a member for each fold and each penalty. Trained features leave out one fold of fewer.
+# On frozen features there is a member for each fold and each penalty. A member errs more than their mean, by what it
+# lacks of the rows, so few rows get twice the folds. Trained features leave out one fold.
 FOLDS = 5
+FEW_ROWS = 10_000
 FOLDS_OF_TRAINED = 4
 # Pairs of penalties on the squares and on the sizes of the linear weights, against the summed loss of all rows. Sizes
 # suit a table, in which few steps of few columns matter, and squares suit embeddings.
@@ -48,8 +50,8 @@ KEPT_BYTES = 2_000_000_000
 # τ, as a share of the reward's mean range over the actions.
 TAU = 0.01
 # The standard errors that allow for the luck of the validation rows and the held-out ones. With one budget, a
-# certificate then shows it to be kept four times in five.
-LUCK = 0.85
+# certificate then shows it to be kept three times in four, or more.
+LUCK = 0.7
 # The largest margin, as a share of the room between a budget and the best rate that any action has.
 MOST_MARGIN = 0.6
 # A group's estimate is the mean of the truth and of the critic's prediction, where it has this many rows that count.

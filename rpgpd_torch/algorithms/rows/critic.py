@@ -72,8 +72,8 @@ class RowCritic:
 
         is_trained, samples = bool(features.trained), source.rows.training.samples
         ranks = np.random.default_rng(stream(self.seed, Stream.FITTING)).permutation(samples.max() + 1)[samples]
-        self.plan = constants.FROZEN
-        self.fold, self.folds, penalties = ranks % constants.FOLDS, constants.FOLDS, list(constants.PENALTIES)
+        self.plan, self.folds = constants.FROZEN, constants.FOLDS * (2 if len(samples) < constants.FEW_ROWS else 1)
+        self.fold, penalties = ranks % self.folds, list(constants.PENALTIES)
         self.fitted = np.arange(len(samples))
         self.validation = self.shown = ranks.argsort(kind="stable")[: constants.MOST_VALIDATION]
         if is_trained:
