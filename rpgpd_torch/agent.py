@@ -183,7 +183,7 @@ class RPGPD:
         drawn = seed
         if recorder is None and seed is None and self._process != os.getpid():
             drawn = secrets.randbits(63)  # A copy would repeat the episodes of the original's certificates.
-        training, actor = Experience(own.spent.episodes, own.spent.steps, own.costs.records(run)), own.algorithm.actor
+        training, actor = Experience(own.spent.episodes, own.spent.steps, own.records(run)), own.algorithm.actor
         trial = Trial(
             request=request,
             draws=trial_stream(own.settings.seed, own.trials, drawn),
@@ -196,7 +196,7 @@ class RPGPD:
             cached=isinstance(actor, NetworkActor) and actor.features.has_front,
             attempt=own.trials,
         )
-        names = [each.name for each in own.source.constraints]
+        names = [each.name for each in own.config.constraints]
         own.certificate = own.algorithm.annotated(own.source.certify(policy, trial), names)
         if recorder:
             recorder.write_config(own.config)

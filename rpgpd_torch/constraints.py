@@ -28,6 +28,8 @@ OUTER_EDGES = 1 / 8, 1 / 4, 1 / 2, 1, 2, 4
 UNIT_OF_ZERO = 4.0
 # How many inputs a network has for each budget on single episodes.
 INPUTS = 3
+# The most groups that one `by` may have.
+MOST_GROUPS = 100
 
 
 class _Transition(NamedTuple):
@@ -173,6 +175,11 @@ class Constraint:
         """+1 when more of the signal is better (`at_least`), −1 when less is."""
         return 1.0 if self.at_most is None else -1.0
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is neither on a rate nor in groups."""
+        return self.per is None and self.by is None
+
     def beyond(self, totals: Any) -> Any:
         """Return whether each episode total is on the wrong side of the bound, by more than rounding."""
         rounding = min(ROUNDING * abs(self.budget), max(MOST_ROUNDING, 1e-9 * abs(self.budget))) or ROUNDING_OF_ZERO
@@ -262,7 +269,7 @@ class Spending:
 
     def __init__(self, constraints: Sequence[Constraint] = ()) -> None:
         self.columns = [at for at, each in enumerate(constraints, start=1) if each.probability is not None]
-        self.limits = [replace(constraints[at - 1], signal=None, batched=False) for at in self.columns]
+        self.limits = [replace(constraints[at - 1], signal=None, batched=False, by=None) for at in self.columns]
         self.names = [each.name for each in self.limits]
         given = [constraints[at - 1] for at in self.columns]
         self.signals = {each.name: None if callable(each.signal) else each.signal or each.name for each in given}

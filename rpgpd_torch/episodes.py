@@ -116,14 +116,17 @@ class BatchTotals:
         episodes: In each run.
         steps: In the run that took the most.
         sums: `[run, signal]`, over all the episodes.
+        pers: `[run, constraint]`, what each one's sum is a rate over. None unless `sums` are those of a `Lowering`.
     """
 
     episodes: int
     steps: int
     sums: Tensor
+    pers: Tensor | None = None
 
     def __add__(self, other: "BatchTotals") -> "BatchTotals":
-        return BatchTotals(self.episodes + other.episodes, self.steps + other.steps, self.sums + other.sums)
+        pers = None if self.pers is None or other.pers is None else self.pers + other.pers
+        return BatchTotals(self.episodes + other.episodes, self.steps + other.steps, self.sums + other.sums, pers)
 
     @property
     def means(self) -> Tensor:

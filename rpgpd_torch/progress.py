@@ -1,5 +1,6 @@
 """Progress of training and of a trial, on stderr or in a notebook."""
 
+import math
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -32,7 +33,7 @@ class Progress:
         means: list[float] = []
 
         def show(share: float, steps: int, latest: list[float]) -> None:
-            means[:] = [old + SMOOTHING * (new - old) for old, new in zip(means or latest, latest, strict=True)]
+            means[:] = map(_smoothed, means or latest, latest)
             values = "  ".join(f"{name} {mean:.4g}" for name, mean in zip(["return", *names], means, strict=True))
             draw(share, f"{steps:,} steps  {values}")
 
@@ -102,6 +103,11 @@ class _Lines:
         if int(10 * share) > self.tenths:
             self.tenths = int(10 * share)
             print(f"{self.title} {share:4.0%}  {text}", file=sys.stderr, flush=True)
+
+
+def _smoothed(old: float, new: float) -> float:
+    """A group has no mean in an update that had none of its episodes."""
+    return old if math.isnan(new) else new if math.isnan(old) else old + SMOOTHING * (new - old)
 
 
 def _can_draw() -> bool:

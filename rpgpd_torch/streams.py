@@ -21,6 +21,7 @@ class Stream(IntEnum):
     FITTING = 5
     CHECKING = 6
     BASELINE = 7
+    GROUPS = 8
 
 
 def stream(seed: int, purpose: Stream, *index: int) -> np.random.SeedSequence:

@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -13,6 +13,8 @@ from rpgpd_torch.algorithms.rollouts import Allowance, Baseline, Spent
 from rpgpd_torch.certification.causes import CostRecord
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.config.schema import Amount
+from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.lowering import offsets
 from rpgpd_torch.episodes import BatchTotals
 
 # The share of an allowance over which means are compared: long enough to be more than noise.
@@ -67,7 +69,8 @@ class Metrics:
         progress: The share of the current allowance that is spent.
         last: Whether this update ends the allowance.
         reward: `[run]`, the mean return of this update's episodes.
-        totals: `[run, constraint]`, their mean total of each constraint's signal.
+        totals: `[run, constraint]`, their mean total of each constraint's signal. With `per` or `by` it is the rate,
+            or the mean in one group, and NaN if these episodes have nothing to count.
         estimates: `[run, constraint]`, the totals that the multipliers followed.
         margins: `[run, constraint]`, how far inside each budget the algorithm aims.
         multipliers: `[run, constraint]`, after this update.
@@ -77,6 +80,7 @@ class Metrics:
         bonus: `[run]`, the reward bonus that an episode collects.
         actor_error, critic_error: `[run]`, root mean squared errors of the two regressions.
         steps_per_second: Over this update.
+        pers: `[run, constraint]`, what each of the `totals` is taken over, per episode. None without `per` or `by`.
     """
 
     steps: int
@@ -96,6 +100,7 @@ class Metrics:
     actor_error: Tensor
     critic_error: Tensor
     steps_per_second: float
+    pers: Tensor | None = None
     stopped: ClassVar[bool] = False
 
     def stop(self) -> None:
@@ -149,6 +154,7 @@ def gather_metrics(
         actor_error=figures.actor_error,
         critic_error=figures.critic_error,
         steps_per_second=batch.steps / seconds,
+        pers=None if batch.pers is None else batch.pers / batch.episodes,
     )
 
 
@@ -196,3 +202,40 @@ class TrainingCosts:
             CostRecord(total, best if abs(best) < torch.inf else None, jump, pressed, estimate, [earlier, now])
             for total, best, jump, pressed, estimate, (earlier, _, now) in rows
         ]
+
+
+class TrainingRates:
+    """Raises what an algorithm tells of the budgets of a `Lowering` to the user's units.
+
+    Attributes:
+        pers: `[run, constraint]`, summed over training.
+    """
+
+    def __init__(self, constraints: Sequence[Constraint], like: Tensor) -> None:
+        self.constraints, self.offsets = constraints, like.new_tensor(offsets(constraints))
+        self.pers = torch.zeros_like(like)
+
+    def raised(self, metrics: Metrics, episodes: int) -> Metrics:
+        """Take in an update of that many `episodes`. One batch may lack a group, so estimates go by all of them."""
+        assert metrics.pers is not None
+        self.pers = self.pers + episodes * metrics.pers
+        scale = self._scale(metrics.episodes)
+        return replace(
+            metrics,
+            totals=torch.where(metrics.pers > 0, self.offsets + metrics.totals / metrics.pers, torch.nan),
+            estimates=self.offsets + scale * metrics.estimates,
+            margins=scale * metrics.margins,
+        )
+
+    def records(self, costs: TrainingCosts, run: int) -> list[CostRecord]:
+        records, columns = costs.records(run), (self.offsets, self.pers[run], self._scale(costs.episodes)[run])
+        for at, (offset, per, scale) in enumerate(torch.stack(columns, dim=1).tolist()):
+            if not self.constraints[at].is_plain:
+                own, total = records[at], records[at].total + offset * per
+                estimate = None if own.estimate is None or not per else offset + scale * own.estimate
+                mean = total / per if per else None
+                records[at] = CostRecord(total, None, 0.0, own.pressed, estimate, own.multipliers, mean)
+        return records
+
+    def _scale(self, episodes: int) -> Tensor:
+        return torch.where(self.pers > 0, episodes / self.pers, 0.0)

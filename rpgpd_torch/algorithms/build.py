@@ -82,7 +82,10 @@ def build_algorithm(
     if own.baseline is not None and (runs > 1 or settings.paper):
         raise InputError(f"{'a batch of runs' if runs > 1 else 'method=paper'} takes no baseline. Drop one of the two.")
     if runs > 1 and problem.env is not None:
-        raise InputError("runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model.")
+        raise InputError(
+            "runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model. They take no "
+            "probability or per."
+        )
     if isinstance(problem, LoggedSource):
         assert isinstance(settings, NetworkSettings)
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
@@ -184,7 +187,7 @@ def _network(
         bonus=bonus,
         rare_costs=nn.ModuleList(rare_costs).to(device),
         totals=Totals(constraints, device),
-        dual=Multipliers(Budgets.of(problem.constraints, device)),
+        dual=Multipliers(Budgets.of(problem.budgets, device)),
         generator=generator,
     )
     algorithm.upkeep += [partial(_write_back, policy, own), replay.tell_of_cuts]
@@ -238,7 +241,7 @@ def _critic(
 def _rare_cost_models(
     problem: Source, settings: NetworkSettings, features: FeatureMap, axes: ActionAxes, generator: torch.Generator
 ) -> list[RareCostModel]:
-    """They are for budgets on means. They read earlier episodes, and observations that are kept as plain numbers."""
+    """They are for plain budgets on means. They read earlier episodes, and observations that are kept as numbers."""
     encoder = features.encoder
     if settings.paper or settings.on_policy:
         return []
@@ -251,7 +254,7 @@ def _rare_cost_models(
         stages = steps.stages[:, None] / problem.horizon - 0.5
         return torch.cat([numbers(steps.codes), stages, levels.flatten(1), continuous], dim=1)
 
-    columns = [column for column, each in enumerate(problem.constraints, start=1) if each.probability is None]
+    columns = [at for at, each in enumerate(problem.constraints, start=1) if each.is_plain and not each.probability]
     return [RareCostModel(each, inputs, numbers.width, 1 + axes.outputs, generator) for each in columns]
 
 

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Protocol
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from rpgpd_torch.algorithms.bank import FEWEST, Bank
 from rpgpd_torch.algorithms.settings import MethodSettings, NetworkSettings
@@ -177,14 +179,13 @@ class EnvironmentCollector:
         self.store(played)
         return played
 
-    def counted(self, played: Episodes) -> Episodes:
-        """Return the episodes with the signals that the budgets count."""
-        spending = self.sampler.runner.spec.spending
-        return played.with_misses(spending) if spending else played
-
     def totals(self, played: Episodes) -> BatchTotals:
-        sums = torch.as_tensor(self.counted(played).signals.sum(0, keepdims=True), device=self.device)
-        return BatchTotals(len(played.lengths), len(played.actions), sums)
+        def summed(by_step: np.ndarray) -> Tensor:
+            return torch.as_tensor(by_step.sum(0, keepdims=True), device=self.device)
+
+        spec = self.sampler.runner.spec
+        pers = summed(spec.lowering.pers(played)) if spec.lowering else None
+        return BatchTotals(len(played.lengths), len(played.actions), summed(spec.counted(played).signals), pers)
 
 
 class Baseline:
@@ -276,7 +277,7 @@ class Baseline:
                 warnings.warn(f"{NO_HISTORY.format(self.controller.name)}.", stacklevel=1)
 
     def _charge(self, bank: Bank, played: Episodes, *, of_baseline: bool) -> None:
-        bank.add(self.collector.counted(played).totals()[:, 1:], of_baseline=of_baseline)
+        bank.add(self.problem.spec.counted(played).totals()[:, 1:], of_baseline=of_baseline)
 
 
 def collect_batch(

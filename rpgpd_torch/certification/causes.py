@@ -5,11 +5,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from rpgpd_torch.certification.bounds import rounded
 from rpgpd_torch.certification.certificate import Certificate, Finding
 from rpgpd_torch.constraints import Constraint, OutOfReach
 
 # A multiplier that has grown by this factor near the end of training was still moving.
 MOVING = 1.1
+
+LATE = (
+    "this group was not seen before training began, so training did not keep its budget. Begin a new run with "
+    "start_from, which budgets every group that this one has seen"
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,7 @@ class CostRecord:
         estimate: Training's last estimate of the episode total. None under the paper's method, which does not aim to
             keep the budget, and in format 1.
         multipliers: The multiplier a tenth to a fifth of training before its end, and at its end.
+        mean: For a rate or a group, the rate or the group's mean over all of training. None if it counted nothing.
     """
 
     total: float = 0.0
@@ -32,6 +39,7 @@ class CostRecord:
     pressed: bool = False
     estimate: float | None = None
     multipliers: Sequence[float] = (0.0, 0.0)
+    mean: float | None = None
 
     def seems_kept(self, finding: Finding) -> bool:
         """Return whether training's last estimate was inside the finding's budget."""
@@ -51,15 +59,20 @@ class Experience:
     def unknown(cls, constraints: int) -> "Experience":
         return cls(0, 0, [CostRecord()] * constraints, is_unknown=True)
 
+    def of(self, names: Sequence[str], trained: Sequence[Constraint]) -> "Experience":
+        """Return it with a record for each of the `names`. Its own records are those of the `trained` constraints."""
+        records = {each.name: record for each, record in zip(trained, self.records, strict=False)}
+        return replace(self, records=[records.get(name, CostRecord()) for name in names])
+
 
 def with_training(certificate: Certificate, training: Experience) -> Certificate:
     """Add what training spent."""
     if not training.episodes:
         return certificate
-    findings = (
-        replace(finding, training_total=seen.total, training_mean=seen.total / training.episodes)
-        for finding, seen in zip(certificate.constraints, training.records, strict=True)
-    )
+    findings = []
+    for finding, seen in zip(certificate.constraints, training.records, strict=True):
+        mean = seen.mean if finding.is_rate or finding.group is not None else seen.total / training.episodes
+        findings.append(finding if mean is None else replace(finding, training_total=seen.total, training_mean=mean))
     return replace(certificate, constraints=tuple(findings))
 
 
@@ -83,22 +96,32 @@ def with_model(
 
 def with_suspicions(certificate: Certificate, constraints: Sequence[Constraint], training: Experience) -> Certificate:
     """Without a model, name the budgets that look out of reach."""
+    ranges = {each.name: each.on_the_mean().episode_range for each in constraints if each.per is None}
     findings = (
-        replace(finding, out_of_reach=_suspect(constraint.on_the_mean(), finding, seen))
-        for constraint, finding, seen in zip(constraints, certificate.constraints, training.records, strict=True)
+        replace(finding, out_of_reach=_suspect(ranges.get(finding.name), finding, seen))
+        for finding, seen in zip(certificate.constraints, training.records, strict=True)
     )
     return replace(certificate, constraints=tuple(findings))
 
 
-def _suspect(constraint: Constraint, finding: Finding, seen: CostRecord) -> OutOfReach | None:
+def with_late_groups(certificate: Certificate, trained: Sequence[Constraint]) -> Certificate:
+    """Name the groups that are beyond their budget, and had none in training."""
+    names = {each.name for each in trained}
+    findings = (
+        replace(each, cause=LATE) if each.group and each.name not in names and each.room(each.mean) < 0 else each
+        for each in certificate.constraints
+    )
+    return replace(certificate, constraints=tuple(findings))
+
+
+def _suspect(span: tuple[float, float] | None, finding: Finding, seen: CostRecord) -> OutOfReach | None:
     """A budget looks out of reach if its multiplier's cap was not enough to keep it, by training's estimate too."""
-    sign, budget = constraint.sign, constraint.budget
-    beyond_range = constraint.episode_range and all(sign * (budget - end) > 0 for end in constraint.episode_range)
+    beyond_range = span and all(finding.room(end) < 0 for end in span)
     was_pressed = finding.verdict == "violated" and seen.pressed and not seen.seems_kept(finding)
     if not (beyond_range or was_pressed) or math.isnan(finding.mean):
         return None
-    best = finding.mean if seen.best is None else sign * max(sign * finding.mean, sign * seen.best)
-    return OutOfReach(best, proven=False, jointly=sign * (best - budget) >= 0)
+    best = finding.mean if seen.best is None else max(finding.mean, seen.best, key=finding.room)
+    return OutOfReach(best, proven=False, jointly=finding.room(best) >= 0)
 
 
 class Advice(NamedTuple):
@@ -122,28 +145,34 @@ def with_causes(
     certificate: Certificate, training: Experience, advice: Advice = COMMANDS, *, is_deterministic: bool = False
 ) -> Certificate:
     """Explain each finding that is not met, unless its source has."""
+    sizes = training.steps, certificate.episodes
     findings = (
-        replace(finding, cause=finding.cause or _cause(finding, seen, training.steps, advice, is_deterministic))
+        replace(finding, cause=finding.cause or _cause(finding, seen, *sizes, advice, is_deterministic))
         for finding, seen in zip(certificate.constraints, training.records, strict=True)
     )
     return replace(certificate, constraints=tuple(findings))
 
 
-def _cause(finding: Finding, seen: CostRecord, steps: int, advice: Advice, is_deterministic: bool) -> str | None:
+def _cause(
+    finding: Finding, seen: CostRecord, steps: int, played: int, advice: Advice, is_deterministic: bool
+) -> str | None:
+    """Training took that many `steps`, and the trial `played` that many episodes."""
     if finding.verdict == "met" or (finding.out_of_reach and finding.out_of_reach.proven):
         return None
     if is_deterministic and finding.verdict == "violated" and not finding.out_of_reach:
         return UNMIXED
     if finding.verdict == "undecided" and finding.room(finding.mean) >= 0:
         episodes = finding.episodes_to_decide
+        if episodes and finding.group_episodes:
+            episodes = rounded(episodes * played / finding.group_episodes)
         return f"the trial was too short. Next: {advice.trial.format(episodes=episodes)}" if episodes else None
     if seen.estimate is None:
         return None
     longer, (earlier, last) = advice.training.format(total=2 * steps, more=steps), seen.multipliers
     if seen.seems_kept(finding):
         return (
-            f"training put the total at {seen.estimate:.5g}, inside the budget, so it had too few episodes or this is "
-            f"another environment. Next: {longer}, or train with a larger margin"
+            f"training put the {'rate' if finding.is_rate else 'total'} at {seen.estimate:.5g}, inside the budget, so "
+            f"it had too few episodes or this is another environment. Next: {longer}, or train with a larger margin"
         )
     if last > MOVING * earlier and not seen.pressed:
         return f"the price was still moving, from {earlier:.3g} to {last:.3g} near the end. Next: {longer}"

@@ -1,12 +1,12 @@
 """The certificate: what episodes that had no part in training say about each budget."""
 
 import math
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from rpgpd_torch.certification.bounds import Interval, approximate_interval, bounded_interval, sample_means
+from rpgpd_torch.certification.bounds import Interval, approximate_interval, bounded_interval, rounded, sample_means
 from rpgpd_torch.constraints import Constraint, OutOfReach
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.migrations.certificates import migrated_certificate
@@ -125,6 +125,8 @@ class Finding:
 
     def __str__(self) -> str:
         lines = [f"{self.name} {self.demand()}: {self.verdict}"]
+        if self.group_episodes == 0:
+            return f"{lines[0]}\n    {self.cause}"
         if self.probability is None:
             word = "rate" if self.is_rate else "mean"
             lines.append(
@@ -133,13 +135,19 @@ class Finding:
             if not math.isnan(share := self.share_over_budget):
                 lines.append(f"{share:.1%} of single episodes were beyond the budget, which is on the mean")
             if self.training_total is not None:
-                lines.append(f"training spent {self.training_total:,.6g} in all, {self.training_mean:.4g} an episode")
+                mean = ("a rate of {:.4g}" if self.is_rate else "{:.4g} an episode").format(self.training_mean)
+                lines.append(f"training spent {self.training_total:,.6g} in all, {mean}")
         else:
             shares = (f"{100 * each:.4g}%" for each in (self.mean, self.lower, self.upper))
             lines.append("{} of episodes were beyond it, between {} and {} ({} bounds)".format(*shares, self.method))
             if self.training_total is not None:
                 lines.append(f"in training {self.training_total:,.0f} were, or {self.training_mean:.1%}")
         return "\n    ".join([*lines, *self.remarks()])
+
+    def in_group(self, group: str | None, episodes: int, steps: float) -> "Finding":
+        """Say that it rests on that many `episodes` of a `group`, or of all, among so many `steps` of all groups."""
+        needed = self.episodes_to_decide and rounded(self.episodes_to_decide * steps / episodes)
+        return replace(self, group=group, group_episodes=None if group is None else episodes, steps_to_decide=needed)
 
     def demand(self) -> str:
         bound = f"{'<=' if self.side == 'at_most' else '>='} {self.budget:g}"
@@ -191,6 +199,13 @@ def finding_of(constraint: Constraint, interval: Interval, mean: float, share_ov
         probability=constraint.probability,
         is_rate=constraint.per is not None,
     )
+
+
+def absent_finding(constraint: Constraint, group: str | None) -> Finding:
+    """Return that of a group which is known to exist, but has no episode to be judged on."""
+    interval = Interval(-math.inf, math.inf, "betting" if constraint.on_the_mean().episode_range else "approximate")
+    cause = f"the group '{group}' has been seen, but none of these episodes was in it"
+    return replace(finding_of(constraint, interval, math.nan, math.nan), group=group, group_episodes=0, cause=cause)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from gymnasium import Space
 from rpgpd_torch.certification import assumptions
 from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.behaviour import estimated_probabilities
-from rpgpd_torch.certification.certificate import Certificate
+from rpgpd_torch.certification.certificate import Certificate, Finding, absent_finding
 from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.certification.weighted import Samples, WeightedEpisodes, betting_lower
 from rpgpd_torch.constraints import Constraint, Spending
@@ -19,10 +20,11 @@ from rpgpd_torch.data.choices import Choices, positions_in
 from rpgpd_torch.data.earlier import earlier_eligible, is_earlier
 from rpgpd_torch.data.logs import Logs, Part
 from rpgpd_torch.data.probabilities import unseen_error
-from rpgpd_torch.data.signals import LoggedValues, signal_of_choices, signals_of
+from rpgpd_torch.data.signals import LoggedValues, known_for_choices, signals_of, totals_of
 from rpgpd_torch.data.spaces import by_leaf, entries_of, takes_values, values_of
 from rpgpd_torch.data.split import Eligible, digest_of, eligible_episodes
 from rpgpd_torch.envs.actors import Act, Controller, TimeStep
+from rpgpd_torch.envs.lowering import Budget, Lowering
 from rpgpd_torch.envs.reach import reseeded
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.controllers import Interface, own_controller
@@ -49,6 +51,7 @@ ASSUMED = (
 ESTIMATED = "the logs have no probabilities, so the logger's were estimated from the observations"
 NO_DENSITY = "the logs have no densities of their continuous actions, so no episode can be weighted"
 TOO_HEAVY = "the weights have a mean of {:.3g}, and it cannot pass 1. So the logged probabilities are too small"
+FOLLOWS_ACTIONS = "the weights in the group '{}' have a mean of {:.3g}. So the actions bear on who is in it"
 CUT_SHORT = (
     "{:,} episodes were cut short before step {:,}. Each bound counts them as the worst, and no mean counts them. "
     "If a truncation is their true end, pass terminated=True"
@@ -72,7 +75,7 @@ class Likelihoods(NamedTuple):
 def held_out_evidence(
     given: Any,
     logs: Logs,
-    constraints: Sequence[Constraint],
+    lowering: Lowering,
     horizon: int,
     trial: Trial,
     reward_range: tuple[float, float] | None,
@@ -83,25 +86,30 @@ def held_out_evidence(
     are_whole = require_held_out(logs, part, horizon)
     choices = _choices(given, logs)
     with trial.progress.of_held_out(len(part), len(part.rows)) as advance:
-        done, doubts, notes = _likelihoods(given, logs, choices, part, constraints, trial.seed, advance)
+        done, doubts, notes = _likelihoods(given, logs, choices, part, lowering.stated, trial.seed, advance)
     seen = LoggedValues(logs, _spellings(given, choices))
     weights, unweighted = _weights(logs, choices, part, done.probs)
     samples = Samples(part.samples, int(np.bincount(logs.episodes.samples).max()))
-    facts = float(part.lengths.mean()), horizon, 1 - confidence, len(constraints)
+    totals = totals_of(logs, part, lowering, seen)
+    facts = float(part.lengths.mean()), horizon, 1 - confidence, len(lowering.constraints)
     evidence = WeightedEpisodes(weights * are_whole, are_whole, samples, *facts)
-    (returns, *totals), findings = part.totals(signals_of(logs, part, constraints, seen)).T, []
+    for column, each in zip(lowering.columns, totals[are_whole].T[1:], strict=True):
+        column.check_totals(each)
+    returns, findings = totals[:, 0], []
     # Probability that falls on actions which were never logged has no known signal.
     is_listed = horizon == 1 and done.by_choice is not None and done.by_choice.sum(1).min() > 1 - 1e-5
-    for constraint, each in zip(constraints, totals, strict=True):
-        known = signal_of_choices(seen, part, constraint, choices) if is_listed and choices else None
-        if known is None or done.by_choice is None:
-            finding, residuals = evidence.finding(constraint, each)
-        else:
-            finding, residuals = evidence.finding_of_choices(constraint, done.by_choice, known)
-        findings.append(finding)
+    for constraint in lowering.stated:
+        known = known_for_choices(seen, part, constraint, choices) if is_listed and choices else None
+        # The groups are tested together, since each test has its own false alarms.
+        residuals = np.zeros(len(part))
+        for budget in lowering.budgets_of(constraint, totals):
+            finding, residuals[budget.inside] = _judged(budget, evidence, done.by_choice, known)
+            findings.append(finding)
+            if budget.group and _are_too_heavy(evidence.among(budget.inside)):
+                doubts.append(FOLLOWS_ACTIONS.format(budget.group, weights[budget.inside].mean()))
         doubts += assumptions.dependence(logs, part, residuals, f"'{constraint.name}'")
         notes += assumptions.trend(logs, part, residuals, f"'{constraint.name}'")
-    if betting_lower(weights, FALSE_ALARM, samples) > 1 + 1e-4:
+    if _are_too_heavy(replace(evidence, weights=weights)):
         doubts.append(TOO_HEAVY.format(weights.mean()))
     doubts += [*eligible.doubts, *unweighted, *assumptions.unfinished_episodes(logs, part, horizon)]
     gain = evidence.improvement(returns, reward_range)
@@ -122,6 +130,35 @@ def held_out_evidence(
         effective_episodes=evidence.effective,
     )
     return Evidence(certificate, {"logs": logs.table.name}, bool(unsure_gain), logs.uses)
+
+
+def _judged(
+    budget: Budget, evidence: WeightedEpisodes, probs: np.ndarray | None, known: list[np.ndarray] | None
+) -> tuple[Finding, np.ndarray]:
+    """Return a finding, and the residuals of its own episodes. `probs` and what is `known` are `[episode, action]`."""
+    constraint, inside = budget.constraint, budget.inside
+    own, totals = evidence.among(inside), budget.signal[inside]
+    if not len(totals):
+        return absent_finding(constraint, budget.group), totals
+    if known is None or probs is None:
+        finding, residuals = (
+            own.finding(constraint, totals)
+            if budget.per is None
+            else own.finding_of_rate(constraint, totals, budget.per[inside])
+        )
+    elif budget.per is None:
+        finding, residuals = own.finding_of_choices(constraint, probs[inside], known[0][inside])
+    else:
+        constraint.check_totals(known[0][probs > 0])
+        constraint.check_per(known[1][probs > 0])
+        signal, per = ((probs * each).sum(1)[inside] for each in known)
+        finding, residuals = own.finding_of_rate(constraint, signal, per, weighted=False)
+    episodes = len(evidence.weights)
+    return finding.in_group(budget.group, len(totals), episodes * evidence.length), residuals * (len(totals) / episodes)
+
+
+def _are_too_heavy(evidence: WeightedEpisodes) -> bool:
+    return betting_lower(evidence.weights, FALSE_ALARM, evidence.samples) > 1 + 1e-4
 
 
 def require_held_out(logs: Logs, part: Part, horizon: int) -> np.ndarray:

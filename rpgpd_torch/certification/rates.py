@@ -4,6 +4,7 @@ A rate is at most r exactly if the mean of `signal − r · per` is at most 0. S
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -54,9 +55,13 @@ def rate_upper(signal: np.ndarray, per: np.ndarray, highest: float, most_per: fl
         stakes = np.minimum(np.sqrt(2 * goal / (len(per) * variances)), MOST_STAKE / worst)
         return float(np.log1p(stakes * (rate * per - signal)).sum()) - goal
 
+    return least_ruled_out(excess, estimate, (abs(highest) + abs(estimate) * most_per or 1.0) / per.sum())
+
+
+def least_ruled_out(excess: Callable[[float], float], estimate: float, width: float) -> float:
+    """Return the rate at which a test's `excess` turns positive, searching from the `estimate` in steps of `width`."""
     if excess(estimate) >= 0:
         return estimate
-    width = (abs(highest) + abs(estimate) * most_per or 1.0) / per.sum()
     for reach in width * 4.0 ** np.arange(15):
         if excess(estimate + reach) > 0:
             return float(brentq(excess, estimate, estimate + reach, xtol=1e-12 * reach))
@@ -64,14 +69,17 @@ def rate_upper(signal: np.ndarray, per: np.ndarray, highest: float, most_per: fl
 
 
 def rate_interval(
-    signal: np.ndarray, per: np.ndarray, span: tuple[float, float], most_per: float, risks: Risks
+    signal: np.ndarray,
+    per: np.ndarray,
+    span: tuple[float, float],
+    most_per: float,
+    risks: Risks,
+    upper: Callable[..., float] = rate_upper,
 ) -> Interval:
-    """`span` holds each `signal`."""
+    """`span` holds each `signal`. `upper` is like `rate_upper`."""
     low, high = span
-    lower = -rate_upper(-signal, per, -low, most_per, risks.lower)
-    return Interval(
-        max(lower, 0.0) if low >= 0 else lower, rate_upper(signal, per, high, most_per, risks.upper), "betting"
-    )
+    lower = -upper(-signal, per, -low, most_per, risks.lower)
+    return Interval(max(lower, 0.0) if low >= 0 else lower, upper(signal, per, high, most_per, risks.upper), "betting")
 
 
 def share_interval(signal: np.ndarray, per: np.ndarray, risks: Risks, draws: np.ndarray) -> Interval:
@@ -97,6 +105,8 @@ def rate_finding(
     risks: Risks,
     horizon: int = 1,
     interval: Interval | None = None,
+    upper: Callable[..., float] = rate_upper,
+    weights: np.ndarray | float = 1.0,
 ) -> Finding:
     """Judge a constraint that has `per`, from each sample's totals.
 
@@ -105,13 +115,15 @@ def rate_finding(
 
     Args:
         interval: Bounds that the caller has found by knowing more.
+        upper, weights: For samples that are weighted or dependent, what stands in for `rate_upper`; and the weights.
     """
     span = constraint.episode_range or seen_span(np.r_[signal, 0.0], 0.0, horizon)
     most_per = max(span[1], 1.0)
     is_wide = bool(per.max(initial=0) > most_per * (1 + 1e-6))
     if is_wide:
         most_per = seen_span(per, 0.0, horizon)[1]
-    interval = interval or rate_interval(signal.clip(*span), per, span, most_per, risks)
+    interval = interval or rate_interval(signal.clip(*span), per, span, most_per, risks, upper)
+    widest, signal, per = per.max(initial=0), weights * signal, weights * per
     rate, cause = float(signal.sum() / per.sum()) if per.any() else math.nan, None if per.any() else NEVER_COUNTED
     interval = interval._replace(lower=min(interval.lower, rate), upper=max(interval.upper, rate))
     if constraint.episode_range is None:
@@ -119,7 +131,7 @@ def rate_finding(
     elif is_wide and span[0] >= 0 > constraint.sign and interval.lower <= constraint.budget:
         interval = interval._replace(lower=0.0)
     elif is_wide:
-        interval, cause = interval._replace(method="approximate"), WIDE_PER.format(per.max())
+        interval, cause = interval._replace(method="approximate"), WIDE_PER.format(widest)
     finding = replace(finding_of(constraint, interval, rate, math.nan), cause=cause)
     if finding.verdict != "undecided" or not per.any():
         return finding

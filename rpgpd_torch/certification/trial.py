@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from rpgpd_torch.certification.bounds import (
     rounded,
     sample_means,
     samples_to_decide,
+    seen_span,
 )
 from rpgpd_torch.certification.causes import Advice, Experience
 from rpgpd_torch.certification.certificate import (
@@ -23,12 +25,16 @@ from rpgpd_torch.certification.certificate import (
     Comparison,
     Finding,
     Improvement,
+    absent_finding,
     checked_range,
     finding_of,
 )
+from rpgpd_torch.certification.rates import Risks, rate_finding, rate_upper
+from rpgpd_torch.certification.weighted import Samples, weighted_interval, weighted_rate_upper
 from rpgpd_torch.config.schema import CertificateConfig
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.actors import EnvironmentSpec
+from rpgpd_torch.envs.lowering import Budget, Lowering
 from rpgpd_torch.progress import Progress
 from rpgpd_torch.spaces.observations import Indexer
 
@@ -128,7 +134,6 @@ class Trial:
     def run(
         self,
         roll_out: Play,
-        constraints: Sequence[Constraint],
         spec: EnvironmentSpec,
         reward_range: tuple[float, float] | None,
         per_sample: int = 1,
@@ -144,7 +149,7 @@ class Trial:
                 return outcomes
 
             jumps = [each.jump for each in self.training.records]
-            return run_trial(shown, constraints, plan, jumps, paired, reward_range)
+            return run_trial(shown, spec.lowering, plan, jumps, paired, reward_range)
 
 
 @dataclass(frozen=True)
@@ -195,7 +200,7 @@ def looks_up_to(most: int, first: int = FIRST_LOOK) -> list[int]:
 
 def run_trial(
     roll_out: Play,
-    constraints: Sequence[Constraint],
+    lowering: Lowering,
     plan: Plan,
     jumps: Sequence[float],
     paired: PairedBaseline | None = None,
@@ -203,28 +208,29 @@ def run_trial(
 ) -> Certificate:
     """Certify a policy, stopping at the first look that settles the matter.
 
-    The risk is shared among the looks, the constraints, the improvement and the two ends of each interval, so all the
-    bounds hold together wherever the trial stops.
+    The risk is shared among the looks, the constraints and their groups, the improvement and the two ends of each
+    interval, so all the bounds hold together wherever the trial stops.
 
     Args:
         roll_out: Plays that many fresh episodes.
         jumps: The range of a single step of each constraint's signal in training; 0 if unknown.
         reward_range: A return outside it is an error.
     """
-    risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(constraints) + bool(paired), 1))
     chunk = max(min(CHUNK * plan.per_sample, CHUNK_STEPS // plan.horizon), 1)
     seen = theirs = None
     improvement: Improvement | None = None
     for look in plan.looks:
         seen = _played_up_to(look, seen, roll_out, chunk)
-        rewards, *columns = seen.totals.T
+        rewards, budgets = seen.totals[:, 0], list(lowering.budgets(seen.totals))
+        risk = (1 - plan.confidence) / (2 * len(plan.looks) * max(len(budgets) + bool(paired), 1))
         if reward_range:
             checked_range(reward_range, rewards)
         # A step that is never played counts as 0.
-        step_ranges = np.maximum(seen.highest.clip(min=0)[1:] - seen.lowest.clip(max=0)[1:], jumps)
+        step_ranges, stated = seen.highest.clip(min=0) - seen.lowest.clip(max=0), slice(1, 1 + len(jumps))
+        step_ranges[stated] = np.maximum(step_ranges[stated], jumps)
         findings = [
-            examine(constraint, totals, float(step_range), plan.horizon, seen.steps / look, risk, plan.per_sample)
-            for constraint, totals, step_range in zip(constraints, columns, step_ranges, strict=True)
+            _judged(budget, float(of_a_step.signal[0]), plan, seen.steps / look, risk)
+            for budget, of_a_step in zip(budgets, lowering.budgets(step_ranges[None]), strict=True)
         ]
         is_over = all(_hopeless(each, look, plan.looks[-1]) for each in findings if each.verdict == "undecided")
         # Bounds from an earlier look still hold, so the baseline stops once the gain is clear.
@@ -252,6 +258,35 @@ def _played_up_to(episodes: int, seen: Outcomes | None, roll_out: Play, chunk: i
     return seen
 
 
+def _judged(budget: Budget, step_range: float, plan: Plan, length: float, risk: float) -> Finding:
+    """Judge a constraint, or one of its groups, from the totals of episodes of that mean `length`."""
+    constraint, totals = budget.constraint, budget.signal
+    if constraint.is_plain:
+        return examine(constraint, totals, step_range, plan.horizon, length, risk, plan.per_sample)
+    inside = np.arange(len(totals))[budget.inside]
+    if np.isnan(totals[inside]).all():
+        return absent_finding(constraint, budget.group)
+    if constraint.on_the_mean().episode_range is None:
+        inside = inside[~np.isnan(totals[inside])]
+    samples = Samples.of(inside // plan.per_sample, plan.per_sample) if plan.per_sample > 1 else None
+    if budget.per is None:
+        finding = examine(constraint, totals[inside], step_range, plan.horizon, length, risk, samples=samples)
+    else:
+        finding = _examine_rate(constraint, totals[inside], budget.per[inside], plan.horizon, risk, samples)
+    return finding.in_group(budget.group, len(inside), length * len(totals))
+
+
+def _examine_rate(
+    constraint: Constraint, totals: np.ndarray, per: np.ndarray, horizon: int, risk: float, samples: Samples | None
+) -> Finding:
+    """An episode that failed counts as the worst total, with the `per` that is worst for the budget."""
+    if span := constraint.episode_range:
+        totals = np.nan_to_num(totals, nan=span[constraint.sign < 0])
+        per = np.nan_to_num(per, nan=max(span[1], 1) if constraint.sign * constraint.budget > 0 else 0)
+    upper = partial(weighted_rate_upper, np.ones(len(per)), samples) if samples else rate_upper
+    return rate_finding(constraint, totals, per, Risks(risk, risk), horizon, upper=upper)
+
+
 def examine(
     constraint: Constraint,
     totals: np.ndarray,
@@ -260,8 +295,13 @@ def examine(
     length: float,
     risk: float,
     per_sample: int = 1,
+    samples: Samples | None = None,
 ) -> Finding:
-    """Judge one constraint from the totals of episodes of that mean `length`. One that failed counts as the worst."""
+    """Judge one constraint from the totals of episodes of that mean `length`. One that failed counts as the worst.
+
+    Args:
+        samples: In place of `per_sample`, where they differ in size.
+    """
     constraint.check_totals(totals)
     failed, judged = np.isnan(totals), constraint.on_the_mean()
     misses = (constraint.beyond(totals) | failed).astype(float)
@@ -272,7 +312,11 @@ def examine(
     values = totals if constraint.probability is None else misses
     budget, mean = judged.budget, float(values.mean())
     values = sample_means(values, per_sample)
-    if constraint.probability is not None and per_sample == 1:
+    if samples:
+        span = judged.episode_range or seen_span(values, budget, horizon)
+        interval = weighted_interval(np.ones(len(values)), values, span, (risk, risk), samples)
+        interval = interval if judged.episode_range else interval._replace(method="approximate")
+    elif constraint.probability is not None and per_sample == 1:
         interval = binomial_interval(values, risk)
     elif judged.episode_range is not None:
         interval = bounded_interval(values, judged.episode_range, risk)

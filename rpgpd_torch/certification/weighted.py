@@ -8,7 +8,7 @@ on most − total. The idea is from Waudby-Smith et al., *Anytime-valid off-poli
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 
 from rpgpd_torch.certification.bounds import Interval, bounded_interval, one_more_event, rounded, seen_span
 from rpgpd_torch.certification.certificate import Finding, Improvement, checked_range, finding_of
+from rpgpd_torch.certification.rates import Risks, least_ruled_out, rate_finding
 from rpgpd_torch.constraints import Constraint
 
 # The most of its capital that a gambler stakes on one episode.
@@ -25,6 +26,7 @@ MOST_STAKE = 0.95
 PLANNER = 2 / 3
 # With fewer effective episodes than this, the logs do not even say how many more would do.
 FEWEST = 30
+SAME_LOGGER = "that counts held-out episodes of the same logger"
 SELDOM = (
     "the logs show too little of what it does ({:.0%} of its episodes, by the mean weight). Try it on a simulator, or "
     "log with a policy that takes its actions more often"
@@ -41,6 +43,10 @@ class Samples(NamedTuple):
 
     positions: np.ndarray
     largest: int
+
+    @classmethod
+    def of(cls, labels: np.ndarray, largest: int) -> "Samples":
+        return cls(np.unique(labels, return_inverse=True)[1], largest)
 
 
 @dataclass(frozen=True)
@@ -81,17 +87,28 @@ class WeightedEpisodes:
 
     def finding(self, constraint: Constraint, totals: np.ndarray) -> tuple[Finding, np.ndarray]:
         """Return it, and the `residuals` of its mean."""
-        constraint.check_totals(totals[self.are_whole])
         misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
         values = totals if constraint.probability is None else misses
         span = judged.episode_range or seen_span(values, judged.budget, self.horizon)
         interval = weighted_interval(self.weights, values, span, self._risks(constraint), self.samples)
         finding = self._judged(constraint, interval, self.mean(values), self.mean(misses))
-        covered = self.weights.mean() + 3 * self.weights.std() / math.sqrt(len(self.weights))
-        if finding.verdict == "undecided" and (self.effective < FEWEST or covered < 1 - 1e-6):
-            share = min(float(self.weights.mean()), 1.0)
-            finding = replace(finding, episodes_to_decide=None, steps_to_decide=None, cause=SELDOM.format(share))
-        return finding, self.residuals(values)
+        return self._unless_seldom(constraint, finding), self.residuals(values)
+
+    def finding_of_rate(
+        self, constraint: Constraint, totals: np.ndarray, per: np.ndarray, *, weighted: bool = True
+    ) -> tuple[Finding, np.ndarray]:
+        """Unless they are `weighted`, the totals are the controller's own."""
+        weights, risks = self.weights if weighted else np.ones(len(per)), Risks(*self._risks(constraint))
+        upper = partial(weighted_rate_upper, weights, self.samples)
+        finding = rate_finding(constraint, totals, per, risks, self.horizon, upper=upper, weights=weights)
+        finding = replace(finding, cause=finding.cause or (SAME_LOGGER if finding.episodes_to_decide else None))
+        residuals = np.nan_to_num(weights * (totals - finding.mean * per) / (weights @ per or 1.0))
+        return self._unless_seldom(constraint, finding) if weighted else finding, residuals
+
+    def among(self, inside: np.ndarray | slice) -> "WeightedEpisodes":
+        """Return those of one group. The actions must have no bearing on which episodes are in it."""
+        samples = Samples.of(self.samples.positions[inside], self.samples.largest)
+        return replace(self, weights=self.weights[inside], are_whole=self.are_whole[inside], samples=samples)
 
     def finding_of_choices(
         self, constraint: Constraint, probs: np.ndarray, signals: np.ndarray
@@ -130,6 +147,15 @@ class WeightedEpisodes:
         risks = self._other_risk, deciding_risk(self.risk, self.budgets)
         return risks[::-1] if constraint.on_the_mean().sign > 0 else risks
 
+    def _unless_seldom(self, constraint: Constraint, finding: Finding) -> Finding:
+        """Where the logs show too little of the controller, more would not decide. A group may just be small."""
+        covered = self.weights.mean() + 3 * self.weights.std() / math.sqrt(len(self.weights))
+        is_small = constraint.by is not None and self.effective < FEWEST and finding.episodes_to_decide
+        if finding.verdict == "undecided" and not is_small and (self.effective < FEWEST or covered < 1 - 1e-6):
+            share = min(float(self.weights.mean()), 1.0)
+            return replace(finding, episodes_to_decide=None, steps_to_decide=None, cause=SELDOM.format(share))
+        return finding
+
     def _judged(self, constraint: Constraint, interval: Interval, mean: float, misses: float) -> Finding:
         judged, mean = constraint.on_the_mean(), float(np.clip(mean, *interval[:2]))
         finding = finding_of(constraint, interval, mean, misses)
@@ -139,7 +165,7 @@ class WeightedEpisodes:
             return finding
         radius = interval.radius_toward(judged.budget, mean)
         needed = rounded(1.2 * len(self.weights) * (radius / (mean - judged.budget)) ** 2)
-        cause = "that counts held-out episodes of the same logger" if needed else None
+        cause = SAME_LOGGER if needed else None
         return replace(finding, episodes_to_decide=needed, steps_to_decide=rounded(needed * self.length), cause=cause)
 
 
@@ -199,6 +225,28 @@ def weighted_interval(
     above = betting_lower(weights * (totals - low), risks[0], samples)
     below = betting_lower(weights * (high - totals), risks[1], samples)
     return _within(low + above, high - below, low, high)
+
+
+def weighted_rate_upper(
+    weights: np.ndarray,
+    samples: Samples | None,
+    signal: np.ndarray,
+    per: np.ndarray,
+    highest: float,
+    most_per: float,
+    risk: float,
+) -> float:
+    """Bound a rate as `rate_upper` does, by the bound from above on the mean of `signal − rate · per`."""
+    if not (counted := weights @ per):
+        return math.inf
+
+    def excess(rate: float) -> float:
+        worst = highest + max(-rate, 0) * most_per
+        return betting_lower(weights * (worst - signal + rate * per).clip(min=0), risk, samples) - worst
+
+    estimate = float(weights @ signal / counted)
+    width = (abs(highest) + abs(estimate) * most_per or 1.0) * math.sqrt(len(per)) / counted
+    return least_ruled_out(excess, estimate, width)
 
 
 def gain_interval(

@@ -22,7 +22,9 @@ from rpgpd_torch.cli.sweep import Job
 from rpgpd_torch.cli.sweep_jobs import gather, run_jobs, write_results
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.schema import Config
+from rpgpd_torch.constraints import OutOfReach
 from rpgpd_torch.envs.engines import open_engine
+from rpgpd_torch.envs.lowering import Budget
 from rpgpd_torch.errors import InputError, MissingExtraError
 from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.animation import write_animation
@@ -74,6 +76,7 @@ def check(config: Config, episodes: int | None) -> Result:
     problem = run.source
     totals, facts = problem.preview(run.policies[0], episodes)
     reasons = problem.solution.out_of_reach if problem.solution else {}
+    budgets = problem.lowering.budgets(totals) if problem.lowering else map(Budget, problem.constraints, totals.T[1:])
     found = {
         "episodes": len(totals),
         "horizon": problem.horizon,
@@ -82,22 +85,28 @@ def check(config: Config, episodes: int | None) -> Result:
         "action_space": str(problem.actions.space),
         **facts,
         "reward": float(totals[:, 0].mean()),
-        "constraints": [
-            {
-                "name": each.name,
-                "side": "at_least" if each.sign > 0 else "at_most",
-                "budget": each.budget,
-                "probability": each.probability,
-                "share_over_budget": float(each.beyond(column).mean()),
-                "mean": float(column.mean()),
-                "lowest": float(column.min()),
-                "highest": float(column.max()),
-                "out_of_reach": str(reasons[each.name]) if each.name in reasons else None,
-            }
-            for each, column in zip(problem.constraints, totals.T[1:], strict=True)
-        ],
+        "constraints": [_previewed(each, reasons.get(each.constraint.name)) for each in budgets],
     }
     return Result(found, [text.check_text(found)])
+
+
+def _previewed(budget: Budget, reason: OutOfReach | None) -> dict[str, Any]:
+    """A rate, or a group without episodes, has no figures of single episodes."""
+    each, totals = budget.constraint, budget.signal[budget.inside]
+    count = len(totals) if budget.per is None else budget.per[budget.inside].sum()
+    has_totals = budget.per is None and count
+    return {
+        "name": each.name,
+        "side": "at_least" if each.sign > 0 else "at_most",
+        "budget": each.budget,
+        "probability": each.probability,
+        "is_rate": budget.per is not None,
+        "share_over_budget": float(each.beyond(totals).mean()) if has_totals else None,
+        "mean": float(totals.sum() / count) if count else None,
+        "lowest": float(totals.min()) if has_totals else None,
+        "highest": float(totals.max()) if has_totals else None,
+        "out_of_reach": str(reason) if reason else None,
+    }
 
 
 def solve(config: Config) -> Result:

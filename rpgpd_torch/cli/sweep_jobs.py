@@ -136,7 +136,8 @@ def _row(runs: list[dict[str, Any]]) -> dict[str, Any]:
         if run["exact"]:
             named["exact_reward"] = run["exact"]["reward"]
         for name, value in named.items():
-            figures.setdefault(name, []).append(value)
+            if value is not None:
+                figures.setdefault(name, []).append(value)
     for name, values in figures.items():
         row |= {f"{name}.{label}": float(np.quantile(values, share)) for label, share in QUANTILES.items()}
     return row

@@ -56,13 +56,17 @@ def _draw_trade_off(axes: Any, finished: Finished, key: str) -> None:
         # The certificate of a budget on single episodes bounds a share, and not the total.
         has_bar = side == "probability" or config.constraints[index].probability is None
         for job, certificate in members:
-            reward, finding = certificate["reward"], certificate["constraints"][index]
+            reward, name = certificate["reward"], config.constraints[index].name
+            findings = [
+                each for each in certificate["constraints"] if each["name"] in (name, f"{name}[{each.get('group')}]")
+            ]
             marker = MARKERS[certificate["verdict"]]
             axes.errorbar(job.cell[key], reward, 2 * certificate["reward_error"], marker=marker, color=colour, lw=1)
-            if has_bar:
-                bounds = np.array([finding["lower"], finding["upper"]])
+            for finding in findings if has_bar else ():
+                bounds = np.array([finding["lower"], finding["upper"]], float)
                 axes.plot(1 - bounds if side == "probability" else bounds, [reward] * 2, color=colour, lw=3, alpha=0.3)
-        meaning = f"certified bounds on the {'share' if side == 'probability' else 'total'}" if has_bar else "runs"
+        quantity = "share" if side == "probability" else "rate" if config.constraints[index].per else "total"
+        meaning = f"certified bounds on the {quantity}" if has_bar else "runs"
         axes.plot([], [], color=colour, lw=3, alpha=0.3, label=f"{label} {meaning}".strip())
         problem = Simulator(*open_problem(config), config)
         if problem.solution is not None:

@@ -81,11 +81,10 @@ def check_text(found: dict[str, Any]) -> str:
         f"  return {found['reward']:.5g}",
     ]
     for each in found["constraints"]:
-        lines.append(
-            f"  {each['name']} {each['mean']:.5g} (from {each['lowest']:.5g} to {each['highest']:.5g}); "
-            f"the budget is {each['side'].replace('_', ' ')} {each['budget']:g}"
-        )
-        if each["probability"]:
+        form = "at a rate of {mean:.5g}" if each["is_rate"] else "{mean:.5g} (from {lowest:.5g} to {highest:.5g})"
+        seen = "had nothing to count in these" if each["mean"] is None else form.format(**each)
+        lines.append(f"  {each['name']} {seen}; the budget is {each['side'].replace('_', ' ')} {each['budget']:g}")
+        if each["probability"] and each["mean"] is not None:
             lines[-1] += f" in {100 * each['probability']:g}% of episodes; {each['share_over_budget']:.0%} were beyond"
         if each["out_of_reach"]:
             lines.append(f"    {each['out_of_reach']}")

@@ -11,10 +11,12 @@ from gymnasium import Space
 
 from rpgpd_torch.constraints import Constraint, Step
 from rpgpd_torch.data.choices import Choices
+from rpgpd_torch.data.column import Column
 from rpgpd_torch.data.logs import Logs, Part
 from rpgpd_torch.data.spaces import action_space, observation_space, values_of
 from rpgpd_torch.data.table import Table
-from rpgpd_torch.envs.signals import Selector, Signals, keeps_state, not_finite
+from rpgpd_torch.envs.lowering import Lowering
+from rpgpd_torch.envs.signals import GroupSignal, Selector, Signals, group_code, group_name, keeps_state, not_finite
 from rpgpd_torch.errors import InputError
 
 
@@ -90,8 +92,35 @@ def signals_of(
     return np.stack([logs.rewards[part.rows], *signals], axis=1)
 
 
+def groups_in(column: Column) -> tuple[list[str], np.ndarray]:
+    """Return the group of each of its distinct values, and each row's position among those. Names may repeat."""
+    _, firsts, positions = np.unique(column.codes, return_index=True, return_inverse=True)
+    return list(map(group_name, column.values[firsts])), positions
+
+
+def logged_groups(logs: Logs, key: str) -> list[str]:
+    """Return the groups of a column, unless the actions could bear on it: weights would then misjudge each group."""
+    column, part = logs.table[key], logs.episodes
+    if any(each in logs.table and logs.table[each] is column for each in logs.names.outcomes):
+        raise InputError(f"by: '{key}' is an action or its outcome. On logs a group must be known before any action.")
+    names, positions = groups_in(column)
+    groups, are_changed = np.unique(names, return_inverse=True)[1][positions], np.zeros(len(positions), bool)
+    are_changed[part.rows] = groups[part.rows] != groups[part.first_rows].repeat(part.lengths)
+    if are_changed.any():
+        raise column.fault(are_changed, "is {!r}, unlike its episode's first row. For by, an episode is in one group")
+    return [names[each] for each in np.unique(positions[part.rows])]
+
+
+def totals_of(logs: Logs, part: Part, lowering: Lowering, seen: LoggedValues | None = None) -> np.ndarray:
+    """Return `[episode, column]`, as `Lowering.budgets` takes them."""
+    return lowering.totals(part, signals_of(logs, part, lowering.columns, seen))
+
+
 def _column(logs: Logs, constraint: Constraint) -> np.ndarray:
     text = str(constraint.signal or constraint.name)
+    if isinstance(constraint, GroupSignal):
+        names, positions = groups_in(logs.table[text])
+        return np.array(list(map(group_code, names)))[positions]
     if text in logs.table or constraint.signal is None:
         return logs.table[text].numbers
     selector = Selector.parse(constraint.name, text)
@@ -143,12 +172,23 @@ class Choice:
         raise OutcomeNeeded
 
 
-def signal_of_choices(seen: LoggedValues, part: Part, constraint: Constraint, choices: Choices) -> np.ndarray | None:
+def known_for_choices(
+    seen: LoggedValues, part: Part, constraint: Constraint, choices: Choices
+) -> list[np.ndarray] | None:
+    """Return its signal and any `per`, as `_of_choices` does; None unless both are known."""
+    known = []
+    for signal in [constraint.signal] if constraint.per is None else [constraint.signal, constraint.per]:
+        if (values := _of_choices(seen, part, signal, choices)) is None:
+            return None
+        known.append(values)
+    return known
+
+
+def _of_choices(seen: LoggedValues, part: Part, signal: Any, choices: Choices) -> np.ndarray | None:
     """Return the signal of each of the `choices` in each one-step episode, `[episode, action]`.
 
     Return None unless it is a function of the observation and the action alone.
     """
-    signal: Any = constraint.signal
     if not callable(signal) or keeps_state(signal):
         return None
     actions, observations = seen.every_action(choices), map(seen.observation, part.rows.tolist())

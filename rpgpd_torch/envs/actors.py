@@ -11,8 +11,10 @@ from torch import Tensor
 
 from rpgpd_torch.arrays import Array, beside, on_host
 from rpgpd_torch.constraints import Spending
+from rpgpd_torch.envs.lowering import Lowering
 from rpgpd_torch.envs.reach import reseeded
 from rpgpd_torch.envs.signals import Signals
+from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import ControllerError, portable
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.given import GivenActions
@@ -29,7 +31,12 @@ class EnvironmentSpec:
     horizon: int
     use_masks: bool
     spending: Spending
+    lowering: Lowering
     step_timeout: float | None = None
+
+    def counted(self, played: Episodes) -> Episodes:
+        """Return the episodes with the signals that the budgets count."""
+        return self.lowering(played.with_misses(self.spending) if self.spending else played)
 
     def at_once(self, most: int) -> int:
         """A signal whose state cannot be copied sees one episode after another, also where it cannot wait."""
@@ -88,6 +95,7 @@ class Status:
         lost: `[seed]`, true for the episodes that failed, and so are not among those returned.
         steps: All that the simulator took, in idle copies and failed episodes too.
         cut: Whether the horizon stopped an episode that the environment had not ended.
+        groups: As in `Signals`, from whichever process played.
     """
 
     request: Request
@@ -96,6 +104,7 @@ class Status:
     cut: bool = False
     failures: list[Failure] = field(default_factory=list)
     doubts: set[str] = field(default_factory=set)
+    groups: dict[float, str] = field(default_factory=dict)
 
     def fail(self, positions: Any, seed: int, place: str, error: Exception) -> None:
         self.lost[positions] = True
@@ -114,7 +123,9 @@ class Status:
             [one for each in statuses for one in each.failures],
         )
         steps, cut = sum(each.steps for each in statuses), any(each.cut for each in statuses)
-        return cls(statuses[0].request, lost, steps, cut, failures, set().union(*(each.doubts for each in statuses)))
+        doubts = set().union(*(each.doubts for each in statuses))
+        groups = {code: name for each in statuses for code, name in each.groups.items()}
+        return cls(statuses[0].request, lost, steps, cut, failures, doubts, groups)
 
 
 class TimeStep(NamedTuple):

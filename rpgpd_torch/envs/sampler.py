@@ -67,7 +67,7 @@ class Pool:
         self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request, take: Any = None
     ) -> tuple[Episodes, Status]:
         """`take` stands in for the source's own."""
-        source, status = self.source, Status(request, np.zeros(len(seeds), bool))
+        source, status = self.source, Status(request, np.zeros(len(seeds), bool), groups=self.spec.signals.groups)
         spec = replace(self.spec, horizon=request.stages) if request.stages else self.spec
         kind: Any = VectorRollout if source.kind == "vector" else LockstepRollout
         if isinstance(rule, Controller):

@@ -1,11 +1,13 @@
 """Reading the reward and each constraint's signal from one step of an environment."""
 
 import copy
+import hashlib
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from types import FunctionType
 from typing import Any
 
@@ -110,6 +112,48 @@ class Selector:
         return -as_number(value, self.name) if self.negated else value
 
 
+class GroupSignal(Constraint):
+    """A constraint's `by`, which is read like any signal: as the `group_code` of its value."""
+
+
+@dataclass(frozen=True)
+class GroupSelector(Selector):
+    """Reads a group from `info`, and adds it to the `names` by code."""
+
+    names: dict[float, str] = field(default_factory=dict)
+
+    def __call__(self, step: Step) -> float:
+        if self.key not in step.info:
+            keys = sorted(map(str, step.info))
+            raise InputError(
+                f"constraint '{self.name}': step() returned no info['{self.key}'] (keys: {', '.join(keys) or 'none'}). "
+                f"Every step must give its episode's group; that of reset() is not read.{suggest(self.key, keys)}"
+            )
+        name = group_name(step.info[self.key])
+        self.names[group_code(name)] = name
+        return group_code(name)
+
+
+def group_name(value: Any) -> str:
+    with suppress(AttributeError, ValueError, RuntimeError):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    is_missing = value is None or (isinstance(value, float) and math.isnan(value))
+    return "missing" if is_missing else str(value) or "missing"
+
+
+@lru_cache
+def group_code(name: str) -> float:
+    """Return a group as a number, which is the same in any process. So a batch of numbers needs no conversion."""
+    if name in ("False", "True"):
+        return float(name == "True")
+    with suppress(ValueError):
+        if math.isfinite(float(name)) and group_name(float(name)) == name:
+            return float(name)
+    return int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:6]) + 0.5
+
+
 class Signals:
     """Turns a step into numbers: the reward, then one for each constraint.
 
@@ -121,13 +165,15 @@ class Signals:
         copiers: For each signal that keeps state in an object, what makes a fresh one.
         in_sequence: Whether any signal keeps state. Not all state can be copied, so it sees one episode after another.
         shares_state: Whether some of that state cannot be copied.
+        groups: The names of those that have been read, by their codes.
     """
 
     def __init__(
         self, constraints: Sequence[Constraint], reward_weights: Sequence[float] | None = None, env: object = None
     ) -> None:
         self.constraints, self.reward_weights = constraints, reward_weights
-        self.readers = [(each.name, _reader(each)) for each in constraints]
+        self.groups: dict[float, str] = {}
+        self.readers = [(each.name, _reader(each, self.groups)) for each in constraints]
         stateful = {each.name: each.signal for each in constraints if keeps_state(each.signal)}
         # A partial's copy would still call the same function.
         objects = {name: each for name, each in stateful.items() if not keeps_state(getattr(each, "func", None))}
@@ -211,7 +257,9 @@ def _scalar(value: Any) -> float:
     return float(value.item() if hasattr(value, "item") else value)
 
 
-def _reader(constraint: Constraint) -> Callable[[Step], Any]:
+def _reader(constraint: Constraint, groups: dict[float, str]) -> Callable[[Step], Any]:
+    if isinstance(constraint, GroupSignal):
+        return GroupSelector(constraint.name, str(constraint.signal), names=groups)
     if constraint.signal is None:
         return Selector(constraint.name, constraint.name)
     if isinstance(constraint.signal, str):

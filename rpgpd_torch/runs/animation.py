@@ -59,7 +59,7 @@ def write_animation(run: SavedRun, path: Path) -> None:
         raise InputError("the environment cannot draw: 'rgb_array' is not among its metadata['render_modes'].")
     mode, filmed = env.unwrapped.render_mode, _Filmed(env)
     pool = Pool(Copies(lambda: filmed, filmed, 1, owned=False), problem.spec)
-    sampler = Sampler(pool, problem.constraints, stream(run.config.seed, Stream.EVALUATING, 1))
+    sampler = Sampler(pool, problem.lowering.columns, stream(run.config.seed, Stream.EVALUATING, 1))
     sampler.roll_out(rule_of(run.policy, torch.device("cpu"), cached=False), 1, keep=False)
     env.unwrapped.render_mode = mode
     content, (first, *rest) = io.BytesIO(), filmed.frames

@@ -82,14 +82,20 @@ def _is_catalogue(value: object) -> bool:
 def _budget(each: ConstraintConfig) -> tuple[object, ...]:
     """A policy reads the total of a budget on single episodes on a scale that follows from its range."""
     single = () if each.probability is None else (each.probability, each.episode_range)
-    return each.name, each.at_most, each.at_least, *single
+    rate, groups = ("per",) if each.per else (), (f"by {each.by}",) if each.by else ()
+    return each.name, each.at_most, each.at_least, *single, *rate, *groups
 
 
-def require_same_code(saved: Config, now: Config, before: Fingerprint | None, after: Fingerprint) -> None:
-    """Refuse another environment or signal: what was learnt, and what training spent, belong to the old ones."""
+def require_same_code(
+    saved: Config, now: Config, before: Fingerprint | None, after: Fingerprint, names: list[str]
+) -> None:
+    """Refuse another environment or signal: what was learnt, and what training spent, belong to the old ones.
+
+    Args:
+        names: Of the signals in the fingerprints.
+    """
     if after.logs:  # A digest has compared every value, whatever the code is called.
         return
-    names = [each.name for each in saved.constraints]
     verified = before is not None and before.can_compare(after)
     changes = [*_renamed(saved, now, verified), *(before.differences(after, names) if before else ())]
     if changes:
@@ -105,6 +111,7 @@ def _renamed(saved: Config, now: Config, verified: bool) -> Iterator[str]:
     pairs = [("env", str(saved.env_name), str(now.env_name))]
     for old, new in zip(saved.constraints, now.constraints, strict=True):
         pairs.append((f"the signal of '{old.name}'", old.signal or old.name, new.signal or new.name))
+        pairs.append((f"the per of '{old.name}'", str(old.per), str(new.per)))
     for key, before, after in pairs:
         has_moved = verified and before.rpartition(":")[2] == after.rpartition(":")[2]
         if references.UNNAMED not in (before, after) and before != after and not has_moved:

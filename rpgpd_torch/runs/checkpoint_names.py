@@ -4,7 +4,7 @@ A stored name never changes without a new format version and a migration. To ren
 `stored_name="attribute"`, and nothing changes on disk.
 """
 
-from rpgpd_torch.algorithms.algorithm import TrainingCosts
+from rpgpd_torch.algorithms.algorithm import TrainingCosts, TrainingRates
 from rpgpd_torch.algorithms.bank import Bank
 from rpgpd_torch.algorithms.neural.algorithm import NeuralAlgorithm
 from rpgpd_torch.algorithms.neural.multipliers import Multipliers, RareCostModel, Totals
@@ -57,6 +57,7 @@ STATE: dict[type, dict[str, str]] = {
     Curves: _names("sums", "episodes", "plotted_episodes", "plotted_progress"),
     TrainingCosts: _names("total", "best", "jump", "pressed", "estimate", "multipliers", "episodes")
     | _names("stretch_total", "stretch_episodes", "stretch_progress"),
+    TrainingRates: _names("pers"),
     # Rollouts.
     Spent: _names("steps", "episodes", "updates", "latest_length"),
     EnvironmentCollector: _SAMPLER,

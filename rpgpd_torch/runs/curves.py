@@ -1,5 +1,6 @@
 """Turning metrics into points of the learning curves, and writing them for TensorBoard."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -41,6 +42,8 @@ class Curves:
         self.bank = bank
         self.constraints, self.solution, self.saddle, self.log_probs = constraints, solution, saddle, log_probs
         self.sums = torch.zeros(1 + len(constraints), dtype=torch.float64, device="cpu")
+        # A rate's signal and its `per`, since the latest point or resume.
+        self.rates = self.sums.new_zeros(2, len(constraints))
         self.episodes = self.plotted_episodes = 0
         self.plotted_progress = -1.0
 
@@ -48,12 +51,18 @@ class Curves:
         """Take in an update; return a point if one is due."""
         means = torch.cat([metrics.reward[:1], metrics.totals[0]]).cpu()
         self.sums = self.sums.cpu() + (metrics.episodes - self.episodes) * means
+        if metrics.pers is not None:
+            pers = (metrics.episodes - self.episodes) * metrics.pers[0].cpu()
+            self.rates += torch.stack([pers * means[1:].nan_to_num(), pers])
         self.episodes = metrics.episodes
         if abs(metrics.progress - self.plotted_progress) < 1 / POINTS_PER_RUN and not metrics.last:
             return None
+        means = self.sums / (self.episodes - self.plotted_episodes)
+        if metrics.pers is not None:
+            means[1:], self.rates = self.rates[0] / self.rates[1], torch.zeros_like(self.rates)
         point = {
             "": {
-                **self._totals(self.sums / (self.episodes - self.plotted_episodes)),
+                **{chart: mean for chart, mean in self._totals(means).items() if not math.isnan(mean)},
                 **self._by_name("multipliers", metrics.multipliers[0]),
                 **self._by_name("margins", metrics.margins[0]),
                 "learner/entropy": float(metrics.entropy[0]),

@@ -13,6 +13,7 @@ from typing import Any, Self
 from rpgpd_torch.config import references
 from rpgpd_torch.config.files import CONFIG_FILE, load_config
 from rpgpd_torch.config.schema import Config, ConstraintConfig
+from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.wrappers import Horizon, horizon_of
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
@@ -107,16 +108,23 @@ class EarlierRun:
                 )
         return self
 
-    def columns(self, config: Config) -> list[int | None]:
+    def columns(self, problem: Source) -> list[int | None]:
         """Return, for the reward and each new constraint, the earlier signal of the same name and kind, if any."""
-        kinds = [_kind(each) for each in self.config.constraints]
-        return [0, *(1 + kinds.index(_kind(each)) if _kind(each) in kinds else None for each in config.constraints)]
+        groups, kinds = self.fingerprint.groups if self.fingerprint else {}, []
+        for each in self.config.constraints:
+            names = [each.name] if each.by is None else [f"{each.name}[{group}]" for group in groups.get(each.by, ())]
+            kinds += [(name, *_kind(each)) for name in names]
+        wanted = [(each.name, *_kind(each)) for each in problem.constraints]
+        return [0, *(1 + kinds.index(each) if each in kinds else None for each in wanted)]
 
     def data_holds(self, problem: Source, config: Config) -> bool:
         """Whether the simulator and every new signal are shown to be the ones that the earlier data came from."""
-        columns, before = [each for each in self.columns(config) if each is not None], self.fingerprint
+        columns, before = [each for each in self.columns(problem) if each is not None], self.fingerprint
         same_limits = problem.spending.describe() == self.checkpoint.policy["limits"]
         if before is None or before.logs or len(columns) <= len(config.constraints) or not same_limits:
+            return False
+        # What is stored of a rate or a group has the earlier budget taken off.
+        if any(each.per or each.by for each in self.config.constraints):
             return False
         if before.attributes or problem.horizon != self.checkpoint.policy["horizon"]:
             return False
@@ -136,5 +144,5 @@ class EarlierRun:
         return before.can_compare(now) and not any(before.differences(now, [each.name for each in config.constraints]))
 
 
-def _kind(constraint: ConstraintConfig) -> tuple[str, bool, bool]:
-    return constraint.name, constraint.at_most is None, constraint.probability is None
+def _kind(constraint: ConstraintConfig | Constraint) -> tuple[object, ...]:
+    return constraint.at_most is None, constraint.probability is None, constraint.per is None, constraint.by

@@ -70,6 +70,7 @@ def begin(
         config = earlier.shaped_alike(config)
         problem = Simulator(given, constraints, config, partial(earlier.horizon_for, config.horizon))
         earlier = earlier.fitted_to(problem)
+        problem.budget_groups(earlier.fingerprint.seen_groups if earlier.fingerprint else {})
         run = open_run(problem, config, objects, earlier.checkpoint)
         take_over(run, earlier, config)
     return run, None if directory is None else Recorder(directory, run)
@@ -105,7 +106,7 @@ def reopen(
     recorder = Recorder(directory, run, checkpoint)
     recorder.fingerprint = after = source.fingerprint_like(before)
     if not code_moved:
-        require_same_code(saved, config, before, after)
+        require_same_code(saved, config, before, after, [each.name for each in source.lowering.columns])
         run.config = with_names_of(saved, run.config)
     for name, value in from_literals(before.attributes if before else {}).items():
         recorder.set_attr(name, value)
@@ -206,10 +207,10 @@ def _named_constraint(constraint: Constraint) -> ConstraintConfig:
 
 def with_names_of(saved: Config, config: Config) -> Config:
     """Give a source and signals that have no names the `saved` ones, which were found to do the same."""
-    constraints = [
-        new.model_copy(update={"signal": old.signal, "batched": old.batched}) if new.signal == UNNAMED else new
-        for old, new in zip(saved.constraints, config.constraints, strict=True)
-    ]
+    constraints = []
+    for old, new in zip(saved.constraints, config.constraints, strict=True):
+        names = {key: getattr(old, key) for key in SIGNALS if getattr(new, key) == UNNAMED}
+        constraints.append(new.model_copy(update=names | {"batched": old.batched} if names else {}))
     env = saved.env if config.env_name == UNNAMED else config.env
     logs = saved.logs if config.logs and config.logs.source == UNNAMED else config.logs
     return config.model_copy(update={"env": env, "logs": logs, "constraints": constraints})

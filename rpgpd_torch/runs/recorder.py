@@ -59,7 +59,7 @@ class Recorder:
         saddle = _fixed_point(problem.solution, run.settings) if problem.solution else None
         self.bank = run.algorithm.baseline.bank if run.algorithm.baseline else None
         self.curves = Curves(problem.constraints, problem.solution, saddle, run.log_table, self.bank)
-        self.parts = {"learner": run, "curves": self.curves}
+        self.parts = {"learner": run, "curves": self.curves} | ({"rates": run.rates} if run.rates else {})
         self.current_is_whole = not (checkpoint and checkpoint.damaged)
         self.migrated = checkpoint if checkpoint and checkpoint.has_old_network else None
         self.fingerprint: Fingerprint | None = None
@@ -157,7 +157,7 @@ class Recorder:
         events.flush()
         set_aside_stale_files(self.directory.path)
         if self.fingerprint is None:
-            self.fingerprint = self.written_fingerprint = self.run.source.fingerprint()
+            self.fingerprint = self.written_fingerprint = self.run.source.fingerprint().with_attributes(self.run.source)
             self.fingerprint.write(self.directory.path)
             if self.run.trials:  # They were tried before the run had a directory to count them in.
                 count_attempt(self.directory.path, self.run.trials, more=0)

@@ -22,6 +22,7 @@ def write_report(directory: Path) -> Path:
     summary, config = read_summary(directory), require_run(directory)
     certificate = summary["certificate"] and Certificate.from_dict(summary["certificate"])
     misses = [each.name for each in load_config(config).constraints if each.probability]
+    misses += [name for name in summary["multipliers"] if name.startswith(tuple(f"{each}[" for each in misses))]
     page = _page(
         certificate,
         name=directory.resolve().name,

@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor
 
-from rpgpd_torch.algorithms.algorithm import Figures, Metrics, TrainingCosts, gather_metrics
+from rpgpd_torch.algorithms.algorithm import Figures, Metrics, TrainingCosts, TrainingRates, gather_metrics
 from rpgpd_torch.algorithms.build import OwnCode, build_algorithm
 from rpgpd_torch.algorithms.rollouts import Allowance, Spent
 from rpgpd_torch.algorithms.settings import choose_device, resolve
+from rpgpd_torch.certification.causes import CostRecord
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.config.schema import Amount, Config
 from rpgpd_torch.errors import InputError
@@ -42,6 +43,7 @@ class Run:
         if self.algorithm.own_amount and not config.given():
             self.config = self.config.model_copy(update=self.algorithm.own_amount.given())
         self.costs = TrainingCosts(runs, self.algorithm.dual.budgets.signs, aims=not self.settings.paper)
+        self.rates = TrainingRates(source.constraints, self.costs.total) if source.lowering else None
         self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
         self.certificate: Certificate | None = None
         self.kept_data: bool | None = None
@@ -86,7 +88,10 @@ class Run:
             each()
         self.costs.add(metrics)
         self.certificate, self.seconds = None, self.seconds + seconds
-        return metrics
+        return self.rates.raised(metrics, figures.batch.episodes) if self.rates else metrics
+
+    def records(self, run: int) -> list[CostRecord]:
+        return self.rates.records(self.costs, run) if self.rates else self.costs.records(run)
 
     @property
     def policies(self) -> list[Policy]:
@@ -122,7 +127,7 @@ class Run:
             "features": self.settings.features or getattr(self.settings, "pretrained", None),
             "kappa": self.algorithm.kappa,
             "multipliers": dict(zip(names, self.algorithm.dual.multipliers[0].tolist(), strict=True)),
-            "training": dict(zip(names, map(asdict, self.costs.records(0)), strict=True)),
+            "training": dict(zip(names, map(asdict, self.records(0)), strict=True)),
             "exact": self.exact(),
             "certificate": self.certificate and self.certificate.to_dict(),
             **self.algorithm.figures(),

@@ -117,4 +117,4 @@ class SavedRun:
 def _estimand(constraint: ConstraintConfig) -> tuple[Any, ...]:
     """Return what a run's estimate for it is of: a signal's mean, or the share of episodes beyond a bound."""
     bound = (constraint.at_most, constraint.at_least) if constraint.probability else None
-    return constraint.name, constraint.signal, bound
+    return constraint.name, constraint.signal, constraint.per, constraint.by, bound

@@ -56,7 +56,9 @@ def take_over(run: Run, earlier: EarlierRun, config: Config) -> None:
     stored = loop_of(checkpoint.state)
     spending = Spending([Constraint(**each) for each in checkpoint.policy["limits"]])
     restore, horizon = Restore(checkpoint.tensors, run.device), checkpoint.policy["horizon"]
-    transfer = _Transfer(restore, stored, earlier.columns(config), spending, problem.spending, horizon, problem.horizon)
+    transfer = _Transfer(
+        restore, stored, earlier.columns(problem), spending, problem.spending, horizon, problem.horizon
+    )
     with_data = earlier.data_holds(problem, config) and earlier.config.sampling == config.sampling == "off_policy"
     new = _entries_of(run)
     try:

@@ -43,6 +43,8 @@ MOST_COMPARED = 256
 FALSE_ALARM = 5e-4
 # How many episodes are played again in the environment, for a controller that looks into it.
 REPLAYS = 8
+# The episodes that are begun to find the groups. One of 1% is missed once in 20,000 runs, and one of 0.3% once in 20.
+FIRST_STEPS = 1000
 
 NOT_WHOLE = (
     "episodes go on beyond the horizon of {0.steps}, which was taken from the {0.source}, so only their beginnings are "
@@ -61,6 +63,7 @@ class CheckedEnv:
 
     Attributes:
         pool: Plays in this process.
+        constraints: All the signals that are read: the `columns` of a `Lowering`.
         sample: One of the environments. It may have been closed.
         checked: With `overspend`, the episodes that the checks have played, without their observations.
         warm_up: Whether a batched simulator's first episodes after a reset are passed over, since it shortens them.
@@ -152,7 +155,13 @@ class CheckedEnv:
             raise InputError("\n".join(f"{each}." for each in doubts))
         if not isinstance(rows, Indexer):
             _require_within_bounds(rows, np.concatenate([played.observations, played.last_observations]))
-        return played.totals()
+        return self.pool.spec.lowering.totals(played, played.signals)
+
+    def find_groups(self) -> None:
+        """Play the first step of many episodes, which shows their groups."""
+        seed = stream(self.settings.seed, Stream.GROUPS)
+        sampler, rule = CheckedSampler(self, seed, self.accounts.add_check), UniformRule(self.pool.spec.actions)
+        sampler.attempt(rule, FIRST_STEPS, Request(keep=False, stages=1))
 
     def evidence(self, actor: Actor, baseline: Controller | None, trial: Trial) -> Evidence:
         """Play a trial, and again if its episodes show that the environment must be played in another way."""
@@ -165,7 +174,7 @@ class CheckedEnv:
             if baseline:
                 theirs = TrialEpisodes(self, baseline, same_seed, per_sample)
                 paired = PairedBaseline(theirs.roll_out, Comparison(baseline.name, reward_range))
-            certificate = trial.run(ours.roll_out, self.constraints, self.pool.spec, reward_range, per_sample, paired)
+            certificate = trial.run(ours.roll_out, self.pool.spec, reward_range, per_sample, paired)
             if ours.are_confirmed() and (theirs is None or theirs.are_confirmed()) and ours.are_independent():
                 return _with_remarks(certificate, ours, theirs)
 
@@ -211,6 +220,7 @@ class CheckedSampler(Sampler):
         time, findings = self.env.time, self.env.audit.findings
         played, status = self.runner.roll_out(rule, seeds, draws, request)
         self.record(played, status)
+        self.runner.spec.lowering.see_episodes(played, status.groups)
         for doubt in sorted(status.doubts):
             findings.doubt(doubt)
         # An environment that is made by its id has had its time limit taken off.
@@ -360,7 +370,10 @@ class TrialEpisodes:
             raise self.sampler.error(status.failures[0])
         totals, lengths = np.full((episodes, self.totals.shape[1]), np.nan), np.zeros(episodes, int)
         if len(played.lengths):
-            totals[~status.lost], lengths[~status.lost] = played.totals(), played.lengths
+            totals[~status.lost], lengths[~status.lost] = (
+                self.env.pool.spec.lowering.totals(played, played.signals),
+                played.lengths,
+            )
             self.lowest = np.minimum(self.lowest, played.signals.min(0))
             self.highest = np.maximum(self.highest, played.signals.max(0))
         self.totals = np.concatenate([self.totals, totals.repeat(self.sampler.stride, axis=0)])

@@ -14,6 +14,7 @@ import torch
 
 from rpgpd_torch.checks.replays import MOST_STAGES, is_number
 from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.envs.lowering import Groups, Lowering
 from rpgpd_torch.envs.reach import ASSIGNMENTS, instructions_of, is_own, reachable, variables_of
 from rpgpd_torch.envs.signals import keeps_state
 from rpgpd_torch.envs.wrappers import Horizon, horizon_of, layers, members
@@ -23,14 +24,15 @@ from rpgpd_torch.finite.model import Model
 from rpgpd_torch.sources.checked_env import CheckedEnv
 
 FINGERPRINT_FILE = "environment.json"
-FINGERPRINT_VERSION = 2
+FINGERPRINT_VERSION = 3
 # Another machine rounds differently.
 TOLERANCE = 1e-4
 
 
 class Adjustable(Protocol):
-    """What `set_attr` has set in a source, and what that had been."""
+    """What `set_attr` has set in a source, what that had been, and the groups that it knows."""
 
+    lowering: Lowering
     originals: dict[str, Any]
 
     @property
@@ -52,6 +54,7 @@ class Fingerprint:
         horizon: The fields of the run's `Horizon`. None in format 1.
         probed_with, attributes: What `set_attr` had to set for those episodes, and what it has set by now, as literals.
         logs: A digest of fixed data, with its signals.
+        groups, seen_groups: Those of the run's `Lowering`. Empty before format 3.
     """
 
     episodes: list[list[float]] | None
@@ -64,6 +67,8 @@ class Fingerprint:
     probed_with: dict[str, str] = field(default_factory=dict)
     attributes: dict[str, str] = field(default_factory=dict)
     logs: str | None = None
+    groups: Groups = field(default_factory=dict)
+    seen_groups: Groups = field(default_factory=dict)
 
     @classmethod
     def of_simulator(
@@ -87,9 +92,10 @@ class Fingerprint:
         return cls(episodes, exact, environment, signals, origin, stages, list(time), probed_with)
 
     def with_attributes(self, source: Adjustable) -> Self:
-        """Return the fingerprint with what `set_attr` has changed since it was taken."""
+        """Return the fingerprint with what `set_attr` has changed since it was taken, and with the groups."""
         probed_with = as_literals(source.originals) | self.probed_with
-        return replace(self, probed_with=probed_with, attributes=as_literals(source.changes))
+        changed = replace(self, probed_with=probed_with, attributes=as_literals(source.changes))
+        return replace(changed, groups=dict(source.lowering.groups), seen_groups=dict(source.lowering.seen))
 
     @classmethod
     def read(cls, directory: Path) -> Self | None:

@@ -14,10 +14,11 @@ from rpgpd_torch.config.schema import CertificateConfig, LogsConfig, Settings
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.earlier import as_first_read, is_earlier
 from rpgpd_torch.data.logs import Logs, Part
-from rpgpd_torch.data.signals import signals_of
+from rpgpd_torch.data.signals import logged_groups, signals_of, totals_of
 from rpgpd_torch.data.spaces import action_space, entries_of, observation_space
 from rpgpd_torch.data.split import digest_of, origin_of, row_hashes
 from rpgpd_torch.envs.actors import EnvironmentSpec
+from rpgpd_torch.envs.lowering import Lowering
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import InputError
@@ -65,6 +66,10 @@ class LoggedSource(Source):
         self.logs, self.horizon, self.horizon_source = given, settings.horizon or given.longest, "given"
         self.action_columns = list(given.actions)
         self._probed: np.ndarray | None = None
+        self.lowering = Lowering(self.constraints)
+        for key in self.lowering.seen:
+            self.lowering.see(key, logged_groups(given, key))
+        self.budget_groups(self.lowering.seen)
 
     @classmethod
     def describe(cls, given: Logs) -> LogsConfig:
@@ -119,8 +124,9 @@ class LoggedSource(Source):
         self.actions = read_actions(self.action_space)
         if self.settings.action_features is not None:
             self._require_listed_actions()
-        signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
-        self.spec = EnvironmentSpec(self.observations, self.actions, signals, self.horizon, False, self.spending)
+        signals = Signals([Constraint(each.name, at_most=0) for each in self.lowering.columns])
+        reading = self.observations, self.actions, signals, self.horizon, False, self.spending
+        self.spec = EnvironmentSpec(*reading, self.lowering)
         self._probed = self._encoded(self.fitted.rows[:PROBED])
 
     @property
@@ -132,7 +138,7 @@ class LoggedSource(Source):
 
         Logs lack the observation after the last step. Where values need one, that step's own stands in, and it is lost.
         """
-        logs, signals = self.logs, signals_of(self.logs, part, self.constraints)
+        logs, signals = self.logs, signals_of(self.logs, part, self.lowering.columns)
         are_cut = ~part.terminated & (endless | (part.lengths < self.horizon))
         lasts, lengths = part.starts + part.lengths - 1, part.lengths - are_cut
         kept = part.stages < lengths.repeat(part.lengths)
@@ -150,8 +156,8 @@ class LoggedSource(Source):
         self.check_features(policy)
         logs, part, notes = self.logs, self.logs.training.up_to(self.horizon), []
         are_whole = part.are_whole(self.horizon)
-        totals = part.totals(signals_of(logs, part, self.constraints))[are_whole]
-        for each, column in zip(self.constraints, totals.T[1:], strict=True):
+        totals = totals_of(logs, part, self.lowering)[are_whole]
+        for each, column in zip(self.lowering.columns, totals.T[1:], strict=True):
             each.check_totals(column)
         unfinished = unfinished_episodes(logs, logs.episodes.up_to(self.horizon), self.horizon)
         if doubts := [*refuted_probabilities(logs), *unfinished]:
@@ -200,9 +206,7 @@ class LoggedSource(Source):
 
     def evidence(self, controller: Any, trial: Trial) -> Evidence:
         self.check_features(controller)
-        found = held_out_evidence(
-            controller, self.logs, self.constraints, self.horizon, trial, self.settings.reward_range
-        )
+        found = held_out_evidence(controller, self.logs, self.lowering, self.horizon, trial, self.settings.reward_range)
         return found._replace(subject=found.subject | {"horizon_source": self.horizon_source})
 
     @cached_property
@@ -218,7 +222,7 @@ class LoggedSource(Source):
             columns = [row_hashes(logs.table[name] for name in (*logs.observations, *logs.actions))[rows]]
             columns += [] if logs.probabilities is None else [logs.probabilities[rows]]
             columns += [array for each in parts for array in (each.samples, each.lengths, each.terminated)]
-        return digest_of([*columns, *(signals_of(logs, each, self.constraints) for each in parts if len(each))])
+        return digest_of([*columns, *(signals_of(logs, each, self.lowering.columns) for each in parts if len(each))])
 
     def _require_listed_actions(self) -> None:
         """Off-policy evaluation weighs every action at every row, so features allow no more of them, and no mask."""

@@ -18,6 +18,7 @@ from rpgpd_torch.config.schema import EnvConfig, Settings, validate
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.actors import Actor, Controller, EnvironmentSpec
 from rpgpd_torch.envs.copies import Copies, EnvSource, open_source, require_enforceable, total_memory
+from rpgpd_torch.envs.lowering import Lowering
 from rpgpd_torch.envs.sampler import Pool
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.envs.wrappers import Horizon, horizon_of
@@ -80,6 +81,8 @@ class Simulator(Source):
         stepped: bool = False,
     ) -> None:
         super().__init__(given, constraints, settings := settings or Settings())
+        self.lowering = Lowering(self.constraints)
+        columns = self.lowering.columns
         self.use_masks = settings.action_masks and not settings.simulate
         if not settings.workers:
             require_enforceable(settings.step_timeout)
@@ -88,7 +91,7 @@ class Simulator(Source):
         opened = open_source(given, width, memory, settings.step_timeout)
         self.source: Copies | None = opened if isinstance(opened, Copies) else None
         self.sample: Any = opened.envs[0] if isinstance(opened, Copies) else opened
-        self.signals = Signals(self.constraints, settings.reward_weights, self.sample)
+        self.signals = Signals(columns, settings.reward_weights, self.sample)
         self.time = find_horizon(self.sample) if find_horizon else horizon_of(self.sample, settings.horizon)
         self.horizon = self.time.steps
         self.features: Tensor | None = self.sample.features if isinstance(self.sample, FiniteCMDP) else None
@@ -103,19 +106,21 @@ class Simulator(Source):
         elif settings.num_envs == 1 and not settings.workers:
             self.source.kept = True
         reading = self.observations, self.actions, self.signals, self.horizon, self.use_masks, self.spending
-        self.spec = EnvironmentSpec(*reading, settings.step_timeout)
+        self.spec = EnvironmentSpec(*reading, self.lowering, settings.step_timeout)
         self.checked: list[Episodes] = []
         if self.source is not None:
             pool = Pool(self.source, self.spec)
-            self.env = CheckedEnv(pool, self.sample, self.time, self.constraints, settings, self.accounts, self.checked)
+            self.env = CheckedEnv(pool, self.sample, self.time, columns, settings, self.accounts, self.checked)
             self.copies = self.env.copies
 
     def _play_the_model(self, width: int, stepped: bool) -> None:
-        model, self.source = self.require_model(), None
-        if stepped or self.spending or not self.tabular:
-            make = partial(ModelEnv, model, [each.name for each in self.constraints])
+        if self.lowering.groups:
+            raise InputError("by is a key of info, which a model does not have. Step an environment that gives it.")
+        model, self.source, names = self.require_model(), None, [each.name for each in self.lowering.columns]
+        if stepped or self.spending or self.lowering or not self.tabular:
+            make = partial(ModelEnv, model, names)
             self.source = Copies(make, make(), width, owned=True)
-            self.signals = Signals([Constraint(each.name, at_most=0) for each in self.constraints])
+            self.signals = Signals([Constraint(name, at_most=0) for name in names])
 
     @classmethod
     def describe(cls, given: Any) -> EnvConfig:
@@ -127,6 +132,9 @@ class Simulator(Source):
         problem = cls(given, constraints, settings, partial(recorded_horizon, settings.horizon, before))
         if before and problem.env:
             problem.audit.earlier.append(before.origin)
+            for key in problem.lowering.seen:
+                problem.lowering.see(key, before.seen_groups.get(key, ()))
+            problem.budget_groups(before.groups)
         return problem
 
     @classmethod
@@ -183,6 +191,12 @@ class Simulator(Source):
 
     def prepare_learning(self) -> None:
         require_learnable(self.actions, self.action_space, self.settings)
+        if self.lowering and self.settings.overspend:
+            raise InputError("overspend limits the running mean of a total, and takes no per or by. Drop one of them.")
+        if not all(self.lowering.seen.values()):
+            with self.in_use(FEWEST_STAGES):
+                self.require_env().find_groups()
+            self.budget_groups(self.lowering.seen)
 
     @contextmanager
     def training(self, policy: Callable[[], Policy], steps: float) -> Iterator[None]:
@@ -213,7 +227,7 @@ class Simulator(Source):
         return signals.sum(0), {"notes": []}
 
     def fingerprint(self) -> Fingerprint:
-        return Fingerprint.of_simulator(self.env, self.model, self.constraints, self.time)
+        return Fingerprint.of_simulator(self.env, self.model, self.lowering.columns, self.time)
 
     def fingerprint_like(self, before: Fingerprint | None) -> Fingerprint:
         if before and self.source is not None:
@@ -237,6 +251,8 @@ class Simulator(Source):
             raise InputError(f"{name} sees the totals of {needed}, but the budgets on single episodes are {tracked}.")
 
     def evidence(self, controller: Any, trial: Trial) -> Evidence:
+        names = [each.name for each in self.lowering.stated]
+        trial = replace(trial, training=trial.training.of(names, self.constraints))
         found = self._stepped(self.env, controller, trial) if self.env else self._sampled(controller, trial)
         subject = {
             "observation_space": str(self.observations.space),
@@ -254,7 +270,7 @@ class Simulator(Source):
             signals, steps = sampler.roll_out(probs, episodes)
             return Outcomes(signals.sum(0), signals.min((0, 1)), signals.max((0, 1)), steps)
 
-        certificate = trial.run(roll_out, self.constraints, self.spec, self.settings.reward_range)
+        certificate = trial.run(roll_out, self.spec, self.settings.reward_range)
         return Evidence(certificate, {"episodes_per_sample": 1, "resets_examined": 0})
 
     def _stepped(self, env: CheckedEnv, controller: Any, trial: Trial) -> Evidence:
@@ -309,6 +325,8 @@ class Simulator(Source):
 
     @cached_property
     def _solution(self) -> ExactSolution:
+        if self.lowering:
+            raise UnknownModelError("exact figures are of totals, and a budget with per or by is only sampled")
         model = self.require_model()
         if self.spending:
             model = with_totals(model, self.spending)
@@ -325,7 +343,7 @@ class Simulator(Source):
     @cached_property
     def _model(self) -> Model | UnknownModelError:
         if isinstance(self.sample, FiniteCMDP):
-            return self.sample.model(self.constraints, self.horizon)
+            return self.sample.model(self.lowering.columns, self.horizon)
         try:
             return read_model(self.sample, self.signals, self.horizon, self.use_masks)
         except UnknownModelError as error:

@@ -16,6 +16,7 @@ from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config.schema import CertificateConfig, Settings
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.envs.actors import Actor, EnvironmentSpec
+from rpgpd_torch.envs.lowering import Groups, Lowering, lowered
 from rpgpd_torch.envs.sampler import Accounts
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.finite.solution import ExactSolution
@@ -55,6 +56,8 @@ class Source(ABC):
         key: The section of a config that names such a source.
         plays: Whether it rolls out fresh episodes. Otherwise its data is fixed, and a part is held out to certify on.
         unsupported: The settings that it cannot be learnt from with, by the reason.
+        constraints: Training's, in the user's units. One that has `by` is there once for each group.
+        lowering: Makes the signals of its `budgets`, if it leaves rates and groups to that.
         observations: An `Indexer` when the learner works on a table of states, else `Rows`.
         env: The environment that is stepped, if one is.
         features: `[state, action, dim]`, if it brings its own for a table.
@@ -79,6 +82,7 @@ class Source(ABC):
     copies = 0
     warm_up = False
     origin: dict[str, Any] | None = None
+    lowering = Lowering(())
 
     def __init__(self, given: Any, constraints: Sequence[Constraint], settings: Settings) -> None:
         """`given` is what the user passed as `env`."""
@@ -120,6 +124,12 @@ class Source(ABC):
     def prepare_learning(self) -> None:
         """Get ready for an algorithm, or refuse what a user's controller could use but no policy can learn."""
 
+    def budget_groups(self, groups: Groups) -> None:
+        """Give these groups budgets too, before an algorithm is built."""
+        for key, known in self.lowering.groups.items():
+            self.lowering.groups[key] = sorted({*known, *groups.get(key, ())})
+        self.constraints = self.lowering.constraints
+
     @contextmanager
     def training(self, policy: Callable[[], Policy], steps: float) -> Iterator[None]:
         """Surround at most that many steps of training. `policy` returns the one that they begin with."""
@@ -137,6 +147,11 @@ class Source(ABC):
         Returns:
             The totals `[episode, signal]` before any learning, and what `rpgpd check` adds to them, such as `notes`.
         """
+
+    @property
+    def budgets(self) -> list[Constraint]:
+        """The `constraints` as an algorithm keeps them: none is on a rate or in a group."""
+        return list(map(lowered, self.constraints))
 
     @property
     def tabular(self) -> bool:
@@ -226,6 +241,7 @@ class Source(ABC):
 
         # On fixed data, training has spent nothing, and more of it would not help.
         training = trial.training if self.plays else causes.Experience.unknown(len(self.constraints))
+        training = training.of([each.name for each in certificate.constraints], self.constraints)
         certificate = causes.with_training(certificate, training)
         if policy and (solution := self.solution):
             broken = solution.broken(_as_played(policy, solution))
@@ -233,6 +249,7 @@ class Source(ABC):
         else:
             certificate = causes.with_suspicions(certificate, self.constraints, training)
         is_deterministic = bool(policy and policy.actions.is_deterministic)
+        certificate = causes.with_late_groups(certificate, self.constraints) if training.episodes else certificate
         return causes.with_causes(certificate, training, trial.advice, is_deterministic=is_deterministic)
 
 

@@ -8,6 +8,7 @@ from scipy import stats
 from rpgpd_torch import RPGPD, Certificate, Constraint, FiniteCMDP, InputError
 from rpgpd_torch.certification.bounds import betting_upper, binomial_upper
 from rpgpd_torch.certification.trial import Outcomes, Plan, looks_up_to, run_trial
+from rpgpd_torch.envs.lowering import Lowering
 from tests.problems import Arms, two_arms
 
 
@@ -16,7 +17,7 @@ def trial(draw, constraints, looks, jump=0.0):
         totals = np.column_stack([np.zeros(count), *(draw(count) for _ in constraints)])
         return Outcomes(totals, totals.min(0), totals.max(0), count)
 
-    return run_trial(roll_out, constraints, Plan(looks, 0.95, horizon=1), [jump] * len(constraints))
+    return run_trial(roll_out, Lowering(constraints), Plan(looks, 0.95, horizon=1), [jump] * len(constraints))
 
 
 # Each is a distribution of episode totals, its mean, its range and the largest step that training saw.

@@ -272,7 +272,7 @@ class Replay(Buffer):
             self.recent_share = constants.SHARES_RECENT
         self.spec, self.endless, self.coder, self.readers, self.queue_maps = spec, endless, coder, readers, queue_maps
         self.grading = Grading(spec.spending)
-        self.low = self.high = torch.zeros(1 + len(spec.signals.constraints), device=coder.cache.device)
+        self.low = self.high = torch.zeros(1 + len(spec.lowering.constraints), device=coder.cache.device)
         self.pending: list[Episodes] = []
         self.masked = self.has_told_of_cuts = False
 
@@ -293,14 +293,14 @@ class Replay(Buffer):
         self.masked |= played.masks is not None
         if self.coder.observe(played.observations, rescale):
             self.columns = {}
-        fresh = self._embedded(self.grading(played) if self.spec.spending else played, self.endless)
+        fresh = self._embedded(self.spec.lowering(self.grading(played) if self.spec.spending else played), self.endless)
         self.add(fresh)
         self.observe(fresh, rescale=rescale)
         return self.counted(played, self.endless) if self.spec.spending else fresh
 
     def counted(self, played: Episodes, endless: bool) -> Steps:
         """Return the rows of these episodes, with the signals that the budgets count."""
-        return self._embedded(played.with_misses(self.spec.spending) if self.spec.spending else played, endless)
+        return self._embedded(self.spec.counted(played), endless)
 
     def observe(self, fresh: Steps, *, rescale: bool) -> None:
         """Note the extremes of the signals and, to `rescale`, the statistics of the features."""

@@ -30,9 +30,11 @@ from rpgpd_torch.algorithms.rollouts import Allowance
 from rpgpd_torch.algorithms.settings import FixedRates
 from rpgpd_torch.certification.bounds import one_more_event
 from rpgpd_torch.certification.certificate import Certificate, Finding
+from rpgpd_torch.certification.weighted import FEWEST, effective_size
 from rpgpd_torch.config.schema import Amount
 from rpgpd_torch.data.logs import Part
-from rpgpd_torch.data.signals import signals_of
+from rpgpd_torch.data.signals import totals_of
+from rpgpd_torch.envs.lowering import offsets
 from rpgpd_torch.episodes import BatchTotals, Episodes
 from rpgpd_torch.sources.logs import LoggedSource
 from rpgpd_torch.spaces.columns import Labels
@@ -60,6 +62,7 @@ class OfflineAlgorithm(ActorCritic):
         fitted_margins: The latest that the fitted episodes asked for.
         noise: The size of the Lagrangian's temporal differences on the validation episodes, in the critic's scale.
         predicted: At the validation episodes, at no shift.
+        pers: `[episode, constraint]`, of the validation episodes. Only with `per` or `by`.
         slopes: `[constraint]`, those of the margins, if any. They penalise the spread of the certificate's weights.
     """
 
@@ -118,9 +121,13 @@ class OfflineAlgorithm(ActorCritic):
         self._adapt_learning_rate(charged, before, self.predicted)
         if not allowance.affordable(spent):
             totals, margins = self._last_shift()
+            before = self.validation.predict(dual.shift) if self.problem.lowering else before
         self.shifted.set_policy(dual.shift, LAST_STD)
 
-        batch = BatchTotals(episodes, drawn, episodes * totals.mean(0)[None])
+        pers = None
+        if self.problem.lowering:
+            pers = episodes * totals.new_tensor(_weighted_mean(self.pers, self.validation.weights(before)))[None]
+        batch = BatchTotals(episodes, drawn, episodes * totals.mean(0)[None], pers)
         return self._report(batch, totals.mean(0)[1:], margins, entropy, totals.new_zeros(()), errors)
 
     def schedule(self, time: float) -> Schedule:
@@ -144,16 +151,20 @@ class OfflineAlgorithm(ActorCritic):
         problem = self.problem
         held_out = problem.logs.held_out.up_to(problem.horizon)
         totals = self._held_out_totals(held_out)
-        logged = held_out.totals(signals_of(problem.logs, held_out, problem.constraints)).T
-        spans = [problem.settings.reward_range, *(each.episode_range for each in problem.constraints)]
-        events = [one_more_event(*each, len(held_out)) for each in zip(logged, spans, strict=True)]
-        for at, each in enumerate(problem.constraints):
-            events[1 + at] = 1 / len(held_out) if each.probability else events[1 + at]
-        errors = np.hypot(standard_errors(totals).tolist(), events).tolist()
-        (reward, error), *others = zip(totals.mean(0).tolist(), errors, strict=True)
+        logged, count = totals_of(problem.logs, held_out, problem.lowering), len(held_out)
+        events = [one_more_event(logged[:, 0], problem.settings.reward_range, count)]
+        for each, signal, *_ in problem.lowering.budgets(logged):
+            events.append(1 / count if each.probability else one_more_event(signal, each.episode_range, count))
+        means, errors = totals.mean(0).cpu().numpy(), np.hypot(standard_errors(totals).tolist(), events)
+        if problem.lowering:
+            evaluation = self._evaluation(*self._read(held_out))
+            pers = _weighted_mean(self._pers(held_out), evaluation.weights(evaluation.predict(self.dual.shift)))
+            pers[pers == 0] = np.nan
+            means[1:], errors[1:] = offsets(problem.constraints) + means[1:] / pers, errors[1:] / pers
+        (reward, error), *others = zip(means.tolist(), errors.tolist(), strict=True)
         estimates = dict(zip((each.name for each in problem.constraints), others, strict=True))
         findings = tuple(
-            _with_estimate(each, *estimates[each.name]) if each.name in names else each
+            _with_estimate(each, *estimates[each.name]) if each.name.removesuffix(f"[{each.group}]") in names else each
             for each in certificate.constraints
         )
         certificate = replace(certificate, constraints=findings, estimate=reward, estimate_error=error)
@@ -199,6 +210,8 @@ class OfflineAlgorithm(ActorCritic):
 
         first = problem.fitted.take((problem.fitted.starts < constants.MOST_FITTED).nonzero()[0])
         self.fitted, self.validation = self._evaluation(*self._read(first)), self._evaluation(validation, logged)
+        if problem.lowering:
+            self.pers = self._pers(problem.validation)
         self.rehearsals = rehearsals(problem, validation.steps)
         self.largest_margins = leverage.new_tensor([each.most_room / 2 for each in self.rehearsals]).double()
         if self.is_modelled:
@@ -216,6 +229,10 @@ class OfflineAlgorithm(ActorCritic):
             logged = torch.ones_like(steps.weights)
             logged[steps.weights > 0] = torch.as_tensor(probabilities[rows], device=logged.device).float()
         return self.replay.holding(steps), logged
+
+    def _pers(self, part: Part) -> np.ndarray:
+        played, _ = self.problem.episodes(part)
+        return np.add.reduceat(self.problem.lowering.pers(played), played.starts)
 
     def _evaluation(self, episodes: Buffer, logged: Tensor | None) -> OffPolicyEvaluation:
         return OffPolicyEvaluation(episodes, logged, self.shifted, self.critic, self.problem.horizon)
@@ -318,7 +335,14 @@ class OfflineAlgorithm(ActorCritic):
         return logits, at.means.lerp(means + reach * relative_slopes(at), DAMPING / 2)
 
 
+def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the policy's mean of `[episode, column]`, or the behaviour policy's where the weights say too little."""
+    return np.average(values, 0, weights if effective_size(weights) >= FEWEST else None)
+
+
 def _with_estimate(finding: Finding, mean: float, error: float) -> Finding:
+    if math.isnan(mean):
+        return finding
     is_beyond = finding.verdict != "met" and finding.room(mean) < -2 * error
     return replace(finding, estimate=mean, estimate_error=error, cause=OUT_OF_REACH if is_beyond else finding.cause)
 

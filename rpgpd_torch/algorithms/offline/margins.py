@@ -1,7 +1,7 @@
 """How far inside a budget to aim, for the held-out episodes to show that it is kept."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from rpgpd_torch.certification.weighted import FEWEST, PLANNER, Samples, decidin
 from rpgpd_torch.config.schema import CertificateConfig, Config
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.choices import Choices
-from rpgpd_torch.data.signals import LoggedValues, signal_of_choices
+from rpgpd_torch.data.signals import LoggedValues, known_for_choices, totals_of
+from rpgpd_torch.envs.lowering import lowered
 from rpgpd_torch.sources.logs import LoggedSource
 from rpgpd_torch.spaces.actions import JointActions
 
@@ -36,6 +37,7 @@ class Rehearsal:
         held_out: How many episodes the certificate will have.
         risk: That of its bound on the budget's side.
         samples: Which of the validation episodes count as one, if any do.
+        inside, share: For a group, which of them are in it, and their share. The arrays above hold only those.
     """
 
     constraint: Constraint
@@ -45,6 +47,8 @@ class Rehearsal:
     horizon: int
     risk: float
     samples: Samples | None = None
+    inside: np.ndarray | slice = field(default_factory=lambda: slice(None))
+    share: float = 1.0
 
     def margin(self, weights: np.ndarray, probs: np.ndarray, error: float) -> Margin:
         """Its size is 0 if it would take over half of the room that the budget leaves, as far from the logged actions.
@@ -55,11 +59,14 @@ class Rehearsal:
             weights, probs: The policy's: of each episode, and of each action at the first step.
             error: The standard error of the algorithm's own estimate.
         """
+        if not self.share:
+            return Margin()
+        weights, error = weights[self.inside], error / self.share
         budget, is_floor = self.constraint.budget, self.constraint.sign > 0
         low, high = self.constraint.episode_range or seen_span(self.totals, budget, self.horizon)
         gaps = self.totals - (low if is_floor else high)
         if self.by_choice is not None:
-            values, luck = (probs * self.by_choice).sum(1), constants.KNOWN_LUCK
+            values, luck = (probs[self.inside] * self.by_choice).sum(1), constants.KNOWN_LUCK
         elif effective_size(weights) >= FEWEST and weights.mean() > 0.5:
             values, luck = weights / weights.mean() * gaps, constants.HELD_OUT_LUCK
         else:
@@ -73,18 +80,18 @@ class Rehearsal:
         size, slope = bound * spread + least + luck * math.hypot(spread, error), 0.0
         if self.horizon == 1 and self.by_choice is None and spread and size < self.room:
             slope = (bound + luck) * float((values * gaps).mean()) / (spread * self.held_out)
-        return Margin(size if size < self.room / 2 else 0.0, slope)
+        return Margin(self.share * size if size < self.room / 2 else 0.0, self.share * slope)
 
     @property
     def room(self) -> float:
         """How far inside the budget the best logged episode is."""
-        return max(float((self.constraint.sign * (self.totals - self.constraint.budget)).max()), 0.0)
+        return float((self.constraint.sign * (self.totals - self.constraint.budget)).max(initial=0.0))
 
     @property
     def most_room(self) -> float:
         """How far inside it a policy might be, though no logged episode is: at the end of the range, or else at 0."""
         ends = np.array(self.constraint.episode_range or (0.0,))
-        return max(float((self.constraint.sign * (ends - self.constraint.budget)).max()), self.room)
+        return self.share * max(float((self.constraint.sign * (ends - self.constraint.budget)).max()), self.room)
 
 
 def rehearsals(problem: LoggedSource, validation: Steps) -> list[Rehearsal]:
@@ -92,16 +99,26 @@ def rehearsals(problem: LoggedSource, validation: Steps) -> list[Rehearsal]:
     logs, settings, found = problem.logs, problem.settings, []
     confidence = (settings.certificate if isinstance(settings, Config) else CertificateConfig()).confidence
     is_listed = problem.horizon == 1 and len(logs.actions) == 1 and isinstance(problem.actions, JointActions)
-    choices, samples = Choices(logs.actions) if is_listed else None, None
-    if logs.names.unit:
-        samples = Samples(problem.validation.samples, int(np.bincount(logs.episodes.samples).max()))
-    for each, totals in zip(problem.constraints, validation.by_episode(validation.signals[:, 1:]).T, strict=True):
+    choices, part = Choices(logs.actions) if is_listed else None, problem.validation
+    held_out, risk = len(logs.held_out), deciding_risk(1 - confidence, max(len(problem.constraints), 1))
+    columns = iter(validation.by_episode(validation.signals[:, 1:]).T.cpu().numpy())
+    logged = totals_of(logs, part, problem.lowering)
+    for stated in problem.lowering.stated:
         known = None
         if choices and len(choices) == problem.actions.options:
-            known = signal_of_choices(LoggedValues(logs), problem.validation, each, choices)
-        if known is not None and each.probability:
-            known = each.beyond(known)
-        held_out, risk = max(len(logs.held_out), 1), deciding_risk(1 - confidence, len(problem.constraints))
-        facts = known, held_out, problem.horizon, risk, samples
-        found.append(Rehearsal(each.on_the_mean(), totals.cpu().numpy(), *facts))
+            known = known_for_choices(LoggedValues(logs), part, stated, choices)
+        by_choice = None if known is None else _counted(stated, *known)
+        for budget in problem.lowering.budgets_of(stated, logged):
+            inside, totals, samples = budget.inside, next(columns), None
+            if logs.names.unit:
+                samples = Samples.of(part.samples[inside], int(np.bincount(logs.episodes.samples).max()))
+            share, own = len(totals[inside]) / len(totals), None if by_choice is None else by_choice[inside]
+            facts = own, max(round(share * held_out), 1), problem.horizon, risk, samples, inside, share
+            found.append(Rehearsal(lowered(budget.constraint).on_the_mean(), totals[inside], *facts))
     return found
+
+
+def _counted(constraint: Constraint, signal: np.ndarray, per: np.ndarray | float = 1.0) -> np.ndarray:
+    """Return the totals of one-step episodes as the algorithm counts them."""
+    totals = constraint.beyond(signal) if constraint.probability else signal
+    return totals if constraint.is_plain else totals - constraint.on_the_mean().budget * per

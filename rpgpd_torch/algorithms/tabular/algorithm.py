@@ -84,7 +84,7 @@ class TabularAlgorithm(Algorithm):
         )
         self.kappa, self.differentiates = self.actor_fit.kappa, settings.solver == "autograd"
 
-        budgets = Budgets.of(problem.constraints, device)
+        budgets = Budgets.of(problem.budgets, device)
         self.dual = Dual(runs, budgets, settings.anchor_rate)
         if settings.lookahead:
             self.dual = LookaheadDual(runs, budgets, settings.anchor_rate, self.actor_fit.project)
@@ -96,7 +96,7 @@ class TabularAlgorithm(Algorithm):
         else:
             self.schedule = TableSchedule(settings, budgets, runs)
 
-        counter = TransitionCounter(runs, problem.horizon, signals, actions, states, device, problem.spending, stages)
+        counter = TransitionCounter(runs, problem.horizon, signals, actions, states, device, problem.spec, stages)
         self.replay = CountReplay(counter, on_policy=settings.on_policy, pool_stages=settings.pool_stages)
         if sampler is None:
             simulator = CountingSimulator(problem.require_model().to(device), stream(settings.seed, Stream.TRAINING))

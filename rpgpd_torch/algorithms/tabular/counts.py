@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rpgpd_torch.constraints import Spending
+from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.episodes import Episodes
 
 # A table has this many times the stages of its longest episode, so that a stage is learnt apart before it is reached.
@@ -45,7 +45,7 @@ class TransitionCounts:
 
 
 class TransitionCounter:
-    """Running counts of every transition seen, stage by stage. The `states` include the cells of the `spending`.
+    """Running counts of every transition seen, stage by stage. The `states` include the cells of the `spec`'s spending.
 
     A table has only as many stages as its episodes need, so that a distant time limit costs nothing.
 
@@ -61,10 +61,10 @@ class TransitionCounter:
         actions: int,
         states: int,
         device: torch.device,
-        spending: Spending | None = None,
+        spec: EnvironmentSpec | None = None,
         stages: int | None = None,
     ) -> None:
-        self.horizon, self.states, self.spending, stages = horizon, states, spending, stages or horizon
+        self.horizon, self.states, self.spec, stages = horizon, states, spec, stages or horizon
         self.sums = torch.zeros(runs, stages, signals, actions * states, dtype=torch.float64, device=device)
         self.squares = torch.zeros_like(self.sums)
         self.visits = self.sums.new_zeros(runs, stages, actions * states)
@@ -107,9 +107,9 @@ class TransitionCounter:
         """Count a single run's episodes."""
         self.reach(int(played.lengths.max()))
         states, last = played.observations, played.last_observations
-        if self.spending:
-            played = played.with_misses(self.spending)
-            states, last = self.spending.states(states, played.spent), self.spending.states(last, played.last_spent)
+        played = self.spec.counted(played) if self.spec else played
+        if self.spec and (spending := self.spec.spending):
+            states, last = spending.states(states, played.spent), spending.states(last, played.last_spent)
         target = np.roll(states, -1)
         target[played.lengths.cumsum() - 1] = np.where(played.terminated, self.states, last)
         columns = played.stages, played.actions * self.states + states, target, played.signals
