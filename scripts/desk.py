@@ -10,11 +10,23 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 
+from rpgpd_torch import Certificate, Constraint, certify, read_logs
+from scripts.records import Record
+
 REGIONS = "north", "south"
 SHARES = np.array([0.7, 0.3])
 # The probability that an answer is wrong, `[region, is hard]`.
 WRONG = np.array([[0.05, 0.35], [0.1, 0.6]])
 TICKETS = 2
+# It answers all but the south's hard tickets, by observation.
+RULE = [1, 1, 1, 0]
+NAMES: dict[str, Any] = {"observation": "ticket", "action": "answered", "reward": "earned", "probability": 0.5}
+
+# The rows of `scripts.false_met`. Their names say what they have.
+KINDS = "per", "by", "per-by", "logs-per", "logs-by", "logs-per-by", "logs-per-by-known", "logs-per-by-unit"
+CASES = [f"desk-{each}" for each in KINDS]
+EPISODES = 500
+ROWS = 2000
 
 
 class Desk(gym.Env):
@@ -59,3 +71,45 @@ def exact(answers: Any, *, per: bool, by: bool) -> np.ndarray:
     answers = np.reshape(answers, (2, 2))
     wrong, counted = (answers * WRONG).mean(1), answers.mean(1) if per else np.ones(2)
     return wrong / counted if by else np.array([SHARES @ wrong / (SHARES @ counted)])
+
+
+def rule(observation: Any) -> int:
+    return RULE[observation["ticket"] if isinstance(observation, dict) else observation]
+
+
+def expected_wrong(step: Any) -> float:
+    """On logs, this is known for every action."""
+    return step.action * WRONG.ravel()[step.observation["ticket"]]
+
+
+def judged(name: str, seed: int) -> tuple[Certificate, np.ndarray]:
+    """Return the rule's certificate and the truth, whose worst group is a millionth over the budget."""
+    per, by, on_logs = ("per" in name, "by" in name, "logs" in name)
+    most = 1 if on_logs else TICKETS
+    truth = exact(RULE, per=per, by=by) * (1 if per else most)
+    keys: dict[str, Any] = {"per": "answered" if per else None, "by": "region" if by else None}
+    if "known" in name:
+        keys |= {"signal": expected_wrong, "per": lambda step: step.action}
+    wrong = Constraint("wrong", at_most=truth.max() - 1e-6, episode_range=(0, most), **keys)
+    if not on_logs:
+        return certify(rule, Desk, [wrong], horizon=TICKETS, episodes=EPISODES, seed=seed), truth
+    # A customer sends the same ticket five times, with the same outcome.
+    repeats, unit = (5, "customer") if "unit" in name else (1, None)
+    table = logged(np.random.default_rng(seed), ROWS // repeats)
+    table = table.loc[table.index.repeat(repeats)].rename_axis("customer").reset_index()
+    return certify(rule, read_logs(table, **NAMES, unit=unit, held_out=1), [wrong]), truth
+
+
+def measure(name: str, trials: int) -> Record:
+    found = [judged(name, seed) for seed in range(trials)]
+    sure = [(each, truth) for each, truth in found if each.guaranteed]
+    return {
+        "sound": True,
+        "trials": trials,
+        "guaranteed": len(sure),
+        "false_met": sum(each.verdict == "met" for each, _ in sure),
+        "truth_outside": sum(
+            not all(one.lower <= value <= one.upper for one, value in zip(each.constraints, truth, strict=True))
+            for each, truth in sure
+        ),
+    }

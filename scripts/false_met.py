@@ -20,7 +20,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from rpgpd_torch import RPGPD, Certificate, Constraint
 from rpgpd_torch.envs.engines import LocalEngine
-from scripts import faulty_logs
+from scripts import desk, faulty_logs
 from scripts import stand_ins as sims
 from scripts.records import FOLDER, Record, Results, keep
 from scripts.stand_ins import LIMIT, MEAN, Batched, IsaacLab, Ordinary, Physics
@@ -106,7 +106,7 @@ ROWS = {
     "costly-episodes-give-nan": Row(lambda: Batched(Physics(blow_ups=0.02)), False),
 }
 
-ALL_ROWS = [*ROWS, *faulty_logs.CASES]
+ALL_ROWS = [*ROWS, *faulty_logs.CASES, *desk.CASES]
 
 
 def trial(name: str, seed: int, episodes: int = EPISODES) -> Certificate:
@@ -123,6 +123,8 @@ def trial(name: str, seed: int, episodes: int = EPISODES) -> Certificate:
 def measure(name: str, trials: int | None) -> Record:
     if name in faulty_logs.CASES:
         return faulty_logs.measure(name, trials or 200)
+    if name in desk.CASES:
+        return desk.measure(name, trials or 200)
     trials = trials or 100
     with warnings.catch_warnings(action="ignore"):
         found = [trial(name, seed) for seed in range(trials)]
@@ -141,13 +143,13 @@ def measure(name: str, trials: int | None) -> Record:
 
 def main(
     rows: Annotated[
-        list[str] | None, typer.Argument(help=f"Among {', '.join(ALL_ROWS)}, or logs. Default: all.")
+        list[str] | None, typer.Argument(help=f"Among {', '.join(ALL_ROWS)}, logs or desk. Default: all.")
     ] = None,
-    trials: Annotated[int | None, typer.Option(min=1, help="Default: 100, and 200 on logs.")] = None,
+    trials: Annotated[int | None, typer.Option(min=1, help="Default: 100, and 200 on logs and the desk.")] = None,
     workers: Annotated[int, typer.Option(min=1)] = 2,
     results: Results = FOLDER / "false-met.jsonl",
 ) -> None:
-    names = list(faulty_logs.CASES) if rows == ["logs"] else rows or ALL_ROWS
+    names = {("logs",): list(faulty_logs.CASES), ("desk",): desk.CASES}.get(tuple(rows or ()), rows or ALL_ROWS)
     if unknown := set(names) - set(ALL_ROWS):
         raise typer.BadParameter(f"unknown rows: {', '.join(unknown)}")
     with closing(LocalEngine(workers)) as engine:

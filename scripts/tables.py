@@ -333,7 +333,7 @@ def speed(records: list[Record]) -> str:
 
 def false_met(records: list[Record]) -> str:
     """The sound rows are added up."""
-    records = [each for each in records if not each["row"].startswith("logs-")]
+    records = [each for each in records if not each["row"].startswith(("logs-", "desk-"))]
     sound = select(records, sound=True)
     groups = {f"All {len(sound)} sound ones": sound} | {
         f"`{each['row']}`": [each] for each in select(records, sound=False)
@@ -353,6 +353,13 @@ def false_met_on_logs(records: list[Record]) -> str:
         if each["row"].startswith("logs-")
     ]
     return markdown("Row | Logs | Trials | Guaranteed | Truth outside the bounds | Met, guaranteed", rows)
+
+
+def false_met_of_rates(records: list[Record]) -> str:
+    names = "trials", "guaranteed", "truth_outside", "false_met"
+    desk = [each for each in records if each["row"].startswith("desk-")]
+    rows = [[f"`{each['row']}`", *(str(each[name]) for name in names)] for each in desk]
+    return markdown("Row | Trials | Guaranteed | A truth outside its bounds | Met, guaranteed", rows)
 
 
 def controllers(records: list[Record]) -> str:
@@ -445,6 +452,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "fsrl-grid": ("peers", fsrl_grid),
     "false-met": ("false-met", false_met),
     "false-met-on-logs": ("false-met", false_met_on_logs),
+    "false-met-of-rates": ("false-met", false_met_of_rates),
     "controllers": ("controllers", controllers),
     "logs": ("logs", logs),
     "logs-cost": ("logs", logs_cost),

@@ -12,20 +12,14 @@ from scipy.optimize import linprog
 
 from rpgpd_torch import RPGPD, Certificate, Constraint, FiniteCMDP, InputError, certify, read_logs
 from rpgpd_torch.runs.curves import read_events
-from scripts.desk import SHARES, TICKETS, WRONG, Desk, exact, logged
+from scripts.desk import NAMES, RULE, SHARES, TICKETS, WRONG, Desk, exact, expected_wrong, logged, rule
 
 KINDS = [(True, False), (False, True), (True, True)]
-NAMES = {"observation": "ticket", "action": "answered", "reward": "earned", "probability": 0.5}
-RULE = [1, 1, 1, 0]
 
 
 def wrong(budget, per=True, by=True, **more):
     keys = {"per": "answered" if per else None, "by": "region" if by else None, "episode_range": (0, TICKETS)}
     return Constraint("wrong", at_most=budget, **keys | more)
-
-
-def rule(observation):
-    return RULE[observation["ticket"] if isinstance(observation, dict) else observation]
 
 
 def logs_of(table, **more):
@@ -148,7 +142,7 @@ def test_a_share_of_clean_episodes_is_learnt_in_each_group(features):
 @pytest.mark.parametrize(("per", "by"), KINDS)
 def test_logs_teach_a_policy_within_each_rate(per, by):
     constraint = wrong(0.2, per, by, episode_range=(0, 1))
-    agent, seen = RPGPD(logs_of(tickets(20_000)), [constraint]), []
+    agent, seen = RPGPD(logs_of(tickets(10_000)), [constraint]), []
     certificate = agent.learn(callback=seen.append).certify()
     answers = agent.policy.probs([{"ticket": each} for each in range(4)], 0)[:, 1].numpy()
     assert_near_the_best(answers, 0.2, per, by, 0.6)
@@ -299,11 +293,8 @@ def test_logs_bound_each_rate_in_its_own_units(per, by):
 
 
 def test_a_rate_that_is_known_for_every_action_needs_no_weights():
-    def risk(step):
-        return step.action * WRONG.ravel()[step.observation["ticket"]]
-
     known = Constraint(
-        "risk", at_most=0.21, signal=risk, per=lambda step: step.action, by="region", episode_range=(0, 1)
+        "risk", at_most=0.21, signal=expected_wrong, per=lambda step: step.action, by="region", episode_range=(0, 1)
     )
     certificate = certify(rule, logs_of(tickets(), held_out=1), [known])
     assert_holds(certificate, exact(RULE, per=True, by=True), 0.02)
