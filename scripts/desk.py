@@ -23,10 +23,10 @@ RULE = [1, 1, 1, 0]
 NAMES: dict[str, Any] = {"observation": "ticket", "action": "answered", "reward": "earned", "probability": 0.5}
 
 # The rows of `scripts.false_met`. Their names say what they have.
-KINDS = "per", "by", "per-by", "logs-per", "logs-by", "logs-per-by", "logs-per-by-known", "logs-per-by-unit"
+KINDS = "per", "by", "per-by", "logs-per", "logs-by", "logs-per-by", "logs-per-by-unit"
 CASES = [f"desk-{each}" for each in KINDS]
-EPISODES = 500
-ROWS = 2000
+EPISODES = 250
+ROWS = 1000
 
 
 class Desk(gym.Env):
@@ -77,19 +77,12 @@ def rule(observation: Any) -> int:
     return RULE[observation["ticket"] if isinstance(observation, dict) else observation]
 
 
-def expected_wrong(step: Any) -> float:
-    """On logs, this is known for every action."""
-    return step.action * WRONG.ravel()[step.observation["ticket"]]
-
-
 def judged(name: str, seed: int) -> tuple[Certificate, np.ndarray]:
     """Return the rule's certificate and the truth, whose worst group is a millionth over the budget."""
     per, by, on_logs = ("per" in name, "by" in name, "logs" in name)
     most = 1 if on_logs else TICKETS
     truth = exact(RULE, per=per, by=by) * (1 if per else most)
     keys: dict[str, Any] = {"per": "answered" if per else None, "by": "region" if by else None}
-    if "known" in name:
-        keys |= {"signal": expected_wrong, "per": lambda step: step.action}
     wrong = Constraint("wrong", at_most=truth.max() - 1e-6, episode_range=(0, most), **keys)
     if not on_logs:
         return certify(rule, Desk, [wrong], horizon=TICKETS, episodes=EPISODES, seed=seed), truth

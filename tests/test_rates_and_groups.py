@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 from rpgpd_torch import RPGPD, Certificate, Constraint, FiniteCMDP, InputError, certify, read_logs
 from rpgpd_torch.runs.curves import read_events
-from scripts.desk import NAMES, RULE, SHARES, TICKETS, WRONG, Desk, exact, expected_wrong, logged, rule
+from scripts.desk import NAMES, RULE, SHARES, TICKETS, WRONG, Desk, exact, logged, rule
 
 KINDS = [(True, False), (False, True), (True, True)]
 
@@ -293,8 +293,11 @@ def test_logs_bound_each_rate_in_its_own_units(per, by):
 
 
 def test_a_rate_that_is_known_for_every_action_needs_no_weights():
+    def risk(step):
+        return step.action * WRONG.ravel()[step.observation["ticket"]]
+
     known = Constraint(
-        "risk", at_most=0.21, signal=expected_wrong, per=lambda step: step.action, by="region", episode_range=(0, 1)
+        "risk", at_most=0.21, signal=risk, per=lambda step: step.action, by="region", episode_range=(0, 1)
     )
     certificate = certify(rule, logs_of(tickets(), held_out=1), [known])
     assert_holds(certificate, exact(RULE, per=True, by=True), 0.02)
