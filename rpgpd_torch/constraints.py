@@ -28,7 +28,7 @@ OUTER_EDGES = 1 / 8, 1 / 4, 1 / 2, 1, 2, 4
 UNIT_OF_ZERO = 4.0
 # How many inputs a network has for each budget on single episodes.
 INPUTS = 3
-# The most groups that one `by` may have.
+# The most groups of one constraint.
 MOST_GROUPS = 100
 
 

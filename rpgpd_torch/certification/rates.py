@@ -90,10 +90,8 @@ def share_interval(signal: np.ndarray, per: np.ndarray, risks: Risks, draws: np.
     """
     betting = rate_interval(signal, per, (0, 1), 1, Risks(*((1 - BINOMIAL) * each for each in risks)))
     events = (draws < signal)[draws < per].astype(float)
-    lower, upper = (
-        1 - binomial_upper(1 - events, BINOMIAL * risks.lower),
-        binomial_upper(events, BINOMIAL * risks.upper),
-    )
+    lower = 1 - binomial_upper(1 - events, BINOMIAL * risks.lower)
+    upper = binomial_upper(events, BINOMIAL * risks.upper)
     is_tighter = upper - lower < betting.upper - betting.lower
     return Interval(max(lower, betting.lower), min(upper, betting.upper), "binomial" if is_tighter else "betting")
 
