@@ -5,6 +5,7 @@ column `label`. docs/results.md says where each data set is from. Seeds from 100
 """
 
 import time
+import tracemalloc
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -107,10 +108,7 @@ def false_met(trials: int = 200, results: Results = RESULTS) -> None:
     """The rule's true rate is a millionth over the budget: overall, or in the north."""
     for name, budget in {"per": errors(0.075 - 1e-6, None), "per and by": errors(0.1 - 1e-6, "region")}.items():
         found = [certify(rule, read(drawn(3000, seed)), [budget]) for seed in range(trials)]
-        figures = {
-            "guaranteed": sum(each.guaranteed for each in found),
-            "met": sum(each.verdict == "met" for each in found),
-        }
+        figures = {"guaranteed": sum(each.guaranteed for each in found), "met": sum(each.verdict == "met" for each in found)}
         keep(results, {"row": name}, {"trials": trials} | figures)
 
 

@@ -76,7 +76,6 @@ def check(config: Config, episodes: int | None) -> Result:
     problem = run.source
     totals, facts = problem.preview(run.policies[0], episodes)
     reasons = problem.solution.out_of_reach if problem.solution else {}
-    budgets = problem.lowering.budgets(totals) if problem.lowering else map(Budget, problem.constraints, totals.T[1:])
     found = {
         "episodes": len(totals),
         "horizon": problem.horizon,
@@ -85,7 +84,7 @@ def check(config: Config, episodes: int | None) -> Result:
         "action_space": str(problem.actions.space),
         **facts,
         "reward": float(totals[:, 0].mean()),
-        "constraints": [_previewed(each, reasons.get(each.constraint.name)) for each in budgets],
+        "constraints": [_previewed(each, reasons.get(each.constraint.name)) for each in problem.previewed(totals)],
     }
     return Result(found, [text.check_text(found)])
 

@@ -1,6 +1,6 @@
 """A data set as a source: rows to learn from, and others that are held out for certificates."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -15,6 +15,7 @@ from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.data.rows import RowSet
 from rpgpd_torch.data.split import digest_of, eligible_episodes, origin_of, row_hashes
 from rpgpd_torch.envs.actors import EnvironmentSpec
+from rpgpd_torch.envs.lowering import Budget
 from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import stored_origin
@@ -148,6 +149,12 @@ class RowSource(Source):
         rows = self.rows.training.rows[:episodes]
         actions = np.random.default_rng(0).integers(len(self.rows.choices), size=len(rows))
         return self.rows.outcomes(rows, self.stated)[np.arange(len(rows)), actions], {"notes": []}
+
+    def previewed(self, totals: np.ndarray) -> Iterator[Budget]:
+        rows, constraints = self.rows.training.rows[: len(totals)], iter(self.constraints)
+        for signal, per, (names, positions) in zip(totals.T[1::2], totals.T[2::2], self.groups, strict=True):
+            for position, each in zip(range(len(names)), constraints, strict=False):
+                yield Budget(each, signal, per if each.per else None, inside=positions[rows] == position)
 
     def figures(self) -> dict[str, Any]:
         sizes = {"training": len(self.rows.training), "held_out": len(self.rows.held_out)}

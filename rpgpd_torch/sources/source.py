@@ -16,7 +16,7 @@ from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config.schema import CertificateConfig, Settings
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.envs.actors import Actor, EnvironmentSpec
-from rpgpd_torch.envs.lowering import Groups, Lowering, lowered
+from rpgpd_torch.envs.lowering import Budget, Groups, Lowering, lowered
 from rpgpd_torch.envs.sampler import Accounts
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.finite.solution import ExactSolution
@@ -147,6 +147,10 @@ class Source(ABC):
         Returns:
             The totals `[episode, signal]` before any learning, and what `rpgpd check` adds to them, such as `notes`.
         """
+
+    def previewed(self, totals: np.ndarray) -> Iterator[Budget]:
+        """Take the totals of a `preview` apart."""
+        return self.lowering.budgets(totals)
 
     @property
     def budgets(self) -> list[Constraint]:
