@@ -23,6 +23,7 @@ def write_report(directory: Path) -> Path:
     certificate = summary["certificate"] and Certificate.from_dict(summary["certificate"])
     constraints, frontiers = load_config(config).constraints, summary.get("frontiers")
     misses = [each.name for each in constraints if each.probability]
+    misses += [name for name in summary["multipliers"] if name.startswith(tuple(f"{each}[" for each in misses))]
     budgets = {
         each.name: 1 - each.probability if each.probability else each.at_most or each.at_least or 0
         for each in constraints
