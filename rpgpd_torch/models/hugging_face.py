@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from rpgpd_torch.errors import InputError, quiet, require_extra
 from rpgpd_torch.models.encoder import Encoder
-from rpgpd_torch.models.pixels import BilinearPixels, Pixels, measure_processor
+from rpgpd_torch.models.pixels import TIMM, BilinearPixels, Pixels, measure_processor
 from rpgpd_torch.models.shortcut import Shortcut, agree, hidden_before, possible_shortcuts, same_features
 from rpgpd_torch.models.tokens import PIECE_TOKENS, SHORT, Tokens, by_length, cut, describe_tokenizer, longest
 from rpgpd_torch.spaces.observations import Rows
@@ -30,7 +30,9 @@ PREPARING_FILES = "tokenizer_config.json", "tokenizer.json", "preprocessor_confi
 # Texts of different lengths, on which a model is checked.
 EXAMPLE_TEXTS = ["go", "go left, then right", "turn right"]
 # The starts of the keys in a config that can point at code elsewhere.
-BARRED_KEYS = "_", "auto_map", "attn_implementation", "experts_implementation"
+BARRED_KEYS = "_", "auto_map", "attn_implementation", "experts_implementation", "checkpoint_path"
+# About the most pixels, after resizing, that pass through a model at once.
+PIECE_PIXELS = 2_000_000
 
 
 def load_model(name: str) -> tuple[Any, str]:
@@ -38,6 +40,8 @@ def load_model(name: str) -> tuple[Any, str]:
     transformers = require_extra("transformers", "pretrained")
     options = {"dtype": torch.float32, "trust_remote_code": False}
     if not transformers.utils.find_adapter_config_file(name):
+        if "pretrained_cfg" in transformers.PreTrainedConfig.get_config_dict(name)[0]:
+            return _load_timm(name, options), name
         return transformers.AutoModel.from_pretrained(name, **options), name
     peft = require_extra("peft", "pretrained")
     config = peft.PeftConfig.from_pretrained(name)
@@ -60,6 +64,17 @@ def load_model(name: str) -> tuple[Any, str]:
     return plain, name if any(map(find, PREPARING_FILES)) else base
 
 
+def _load_timm(name: str, options: dict[str, Any]) -> Any:
+    """Its transformers take one size of image, unless they are built to take any."""
+    require_extra("timm", "timm")
+    load = partial(require_extra("transformers", "pretrained").AutoModel.from_pretrained, name, **options)
+    with quiet("transformers"):  # It reports the classifier, which is not used.
+        model = load()
+        if hasattr(model.timm_model, "dynamic_img_size"):
+            return load(model_args=(model.config.model_args or {}) | {"dynamic_img_size": True})
+    return model
+
+
 def _fit_embeddings(model: Any, weights: dict[str, torch.Tensor]) -> None:
     """An adapter that was trained with added tokens holds the whole, larger table of embeddings."""
     if model.main_input_name == "input_ids" and hasattr(model.config, "vocab_size"):
@@ -70,7 +85,7 @@ def _fit_embeddings(model: Any, weights: dict[str, torch.Tensor]) -> None:
 
 
 class HuggingFace(Encoder):
-    """Averages the model's last hidden state over tokens or positions.
+    """Averages the model's last hidden state over tokens or positions. A timm model pools in its own way.
 
     Args:
         preparation: How observations become the model's inputs, as plain values.
@@ -112,7 +127,7 @@ class HuggingFace(Encoder):
             if leaf.is_text:
                 preparation = describe_tokenizer(source, reader, max_tokens)
             else:
-                preparation = measure_processor(source, leaf, getattr(reader.config, "num_channels", 3), image_size)
+                preparation = measure_processor(source, leaf, reader.config, image_size)
         except (OSError, ValueError, ImportError) as error:
             raise InputError(f"pretrained: '{name}' cannot be used as a Hugging Face model: {error}") from error
         if model.config.model_type == "vit_mae":
@@ -140,6 +155,9 @@ class HuggingFace(Encoder):
         """Build the architecture from `describe`, offline. Only transformers' own model classes can be named."""
         transformers = require_extra("transformers", "pretrained")
         config = transformers.AutoConfig.for_model(**_without_barred_keys(description["config"]))
+        # timm would fetch an architecture whose name is an address.
+        if config.model_type == TIMM and not require_extra("timm", "timm").is_model(config.architecture):
+            raise InputError(f"timm has no architecture '{config.architecture}'. Upgrade it.")
         model = transformers.AutoModel.from_config(config, dtype=torch.float32, trust_remote_code=False)
         return cls(rows, model, description["preparation"])
 
@@ -154,6 +172,8 @@ class HuggingFace(Encoder):
 
     def layers(self) -> list[nn.Module]:
         """Return the model's main list of blocks. In a model of several resolutions, these are its stages."""
+        if self.config.model_type == TIMM:
+            return _timm_blocks(self.model.timm_model)
         lists = [each for each in self.model.modules() if isinstance(each, nn.ModuleList)]
         return list(max(lists, key=lambda each: sum(map(torch.numel, each.parameters())), default=[]))
 
@@ -184,6 +204,8 @@ class HuggingFace(Encoder):
             hidden = self.model(input_ids=ids, **masking).last_hidden_state
             return (hidden * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
         pixels = self.pixels(prepared)
+        if self.config.model_type == TIMM:
+            return self.model(pixel_values=pixels, do_pooling=True).pooler_output
         options: dict[str, Any] = {"interpolate_pos_encoding": True} if self.resizable else {}
         if self.config.model_type == "vit_mae" and self.config.mask_ratio == 0:
             # It shuffles the patches by sorting this noise, which is otherwise random.
@@ -197,7 +219,14 @@ class HuggingFace(Encoder):
             return by_length(lambda piece: self.run(self._trim(piece)), prepared)
         if self.is_text and self.tokens.limit > SHORT:
             return torch.cat([self.run(each) for each in prepared.split(max(PIECE_TOKENS // self.tokens.limit, 1))])
-        return self.run(prepared)
+        if self.is_text or torch.compiler.is_exporting():
+            return self.run(prepared)
+        return torch.cat([self.run(each) for each in prepared.split(self._images_at_once)])
+
+    @property
+    def _images_at_once(self) -> int:
+        size = self.preparation.get("cropped") or [self.preparation["size"]] * 2
+        return max(PIECE_PIXELS // math.prod(size), 1)
 
     def _prepare(self, rows: Tensor) -> Tensor:
         """Tokenise the text in the `columns`. Images stay small until they are needed."""
@@ -295,6 +324,20 @@ class HuggingFace(Encoder):
         # Some blocks change their input in place, and the embeddings belong to the replay.
         with self.shortcut.taken(self.layers(), hidden.clone()):
             return self.run(prepared)
+
+
+def _timm_blocks(model: nn.Module) -> list[nn.Module]:
+    """Most architectures have one list. A ResNet's stages are side by side, between its stem and its head."""
+    children = dict(model.named_children())
+    for name in ("blocks", "stages", "layers", "features"):
+        if name in children:
+            children = dict(children[name].named_children())
+            break
+    return [each for name, each in children.items() if name != "head" and any(map(_has_weights, each.children()))]
+
+
+def _has_weights(module: nn.Module) -> bool:
+    return next(module.parameters(), None) is not None
 
 
 def _part_for(model: Any, rows: Rows) -> str:

@@ -21,16 +21,21 @@ from rpgpd_torch.spaces.leaves import Leaf
 WHITE = 255
 # How many levels a pixel may differ by. Pillow rounds to whole levels after each axis, and `Pixels` does not.
 ROUNDING = 2
+# The `model_type` of every model of the timm library.
+TIMM = "timm_wrapper"
 
 
-def resampling_weights(length: int, resized: int, cropped: int, resample: int) -> Tensor:
+def resampling_weights(length: int, resized: int, cropped: int, resample: int, rounds: bool = False) -> Tensor:
     """Return the matrix `[cropped, length]` that resizes an axis with a Pillow filter and keeps its centre.
 
     Resizing is linear, so Pillow's weights, antialiasing included, are what it makes of the identity.
+
+    Args:
+        rounds: Whether half of an odd border is rounded to the even number, as torchvision does it, and not down.
     """
     identity = Image.fromarray(np.eye(length, dtype=np.float32))
     weights = identity.resize((length, resized), Image.Resampling(resample))
-    start = (resized - cropped) // 2
+    start = round((resized - cropped) / 2) if rounds else (resized - cropped) // 2
     # A crop that is longer than the axis is filled with black, by Pillow and by the processors.
     return torch.from_numpy(np.array(weights.crop((0, start, length, start + cropped))))
 
@@ -54,7 +59,8 @@ class Pixels(nn.Module):
         self.shape, self.range = leaf.shape, preparation["range"]
         axes = zip(_shape(leaf)[1:], preparation["resized"], preparation["cropped"], strict=True)
         for name, lengths in zip(("vertical", "horizontal"), axes, strict=True):
-            self.register_buffer(name, resampling_weights(*lengths, preparation["resample"]), persistent=False)
+            weights = resampling_weights(*lengths, preparation["resample"], preparation.get("rounds", False))
+            self.register_buffer(name, weights, persistent=False)
         for name in ("black", "primaries"):
             self.register_buffer(name, torch.tensor(preparation[name], device="cpu"), persistent=False)
 
@@ -83,20 +89,39 @@ class BilinearPixels(nn.Module):
         return (images - mean) / deviation
 
 
-def measure_processor(name: str, leaf: Leaf, channels: int, image_size: int | None) -> dict[str, Any]:
+class TimmProcessor:
+    """A timm model's transforms, called as the processors of transformers are."""
+
+    def __init__(self, config: Any) -> None:
+        data = require_extra("timm.data", "timm")
+        settings = data.resolve_data_config(config.pretrained_cfg)
+        self.transforms = data.create_transform(**settings).transforms
+        self.resample = Image.Resampling[settings["interpolation"].upper()]
+
+    def __call__(self, images: list[np.ndarray], do_center_crop: bool = True, **others: Any) -> dict[str, np.ndarray]:
+        results: list[Any] = [Image.fromarray(each.squeeze()) for each in images]
+        for transform in self.transforms:
+            if do_center_crop or "Crop" not in type(transform).__name__:
+                results = list(map(transform, results))
+        return {"pixel_values": np.stack(results)}
+
+
+def measure_processor(name: str, leaf: Leaf, config: Any, image_size: int | None) -> dict[str, Any]:
     """Return the preparation with which `Pixels` does what the image processor of the model `name` does.
 
     Args:
-        channels: How many the model takes. A grey image is given to all of them.
+        config: The model's. A grey image is given to all of its channels.
         image_size: If given, the whole image becomes a square of this side, and nothing is cropped.
     """
     space, (found, height, width) = leaf.space, _shape(leaf)
     low, high = float(np.min(space.low)), float(np.max(space.high))
     if not space.is_bounded() or low == high:
         raise InputError("a pretrained image model needs finite bounds on the observation space, to scale pixels by.")
+    is_timm = config.model_type == TIMM
+    channels = config.pretrained_cfg["input_size"][0] if is_timm else getattr(config, "num_channels", 3)
     if found not in (1, channels):
         raise InputError(f"it takes images with {channels} channels, but {space} has {found}.")
-    processor = _open_processor(name)
+    processor = TimmProcessor(config) if is_timm else _open_processor(name)
 
     # Black, and then each channel alone at its full level, as `[colour, channel]`.
     colours = WHITE * np.eye(1 + channels, channels, k=-1, dtype=np.uint8)
@@ -123,7 +148,7 @@ def measure_processor(name: str, leaf: Leaf, channels: int, image_size: int | No
     raw = torch.from_numpy(low + (high - low) / WHITE * observation.reshape(1, -1))
     tolerance = ROUNDING / WHITE * np.abs(primaries).max()
     for resized in _sizes_before_crop(processor, shown):
-        candidate = preparation | {"resized": resized, "cropped": list(expected.shape[2:])}
+        candidate = preparation | {"resized": resized, "cropped": list(expected.shape[2:]), "rounds": is_timm}
         if np.abs(Pixels(leaf, candidate)(raw).numpy() - expected).max() <= tolerance:
             return candidate
     raise InputError(
