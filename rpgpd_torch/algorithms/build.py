@@ -39,6 +39,7 @@ from rpgpd_torch.models.feature_map import EmbeddingCache, FeatureMap, TrainingE
 from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.inputs import History, StagedInputs
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
+from rpgpd_torch.models.joined import Joined, fetch_encoder, models_of, text_models_of
 from rpgpd_torch.policy.file import load_encoder
 from rpgpd_torch.policy.policy import POLICY_FILE
 from rpgpd_torch.sources.checked_env import TrainingSampler
@@ -287,17 +288,7 @@ def choose_features(
     encoder = rebuild_encoder(resumed, rows, module) if resumed else _encoder(rows, settings, module)
     if settings.max_tokens:
         _require_cut_at(settings.max_tokens, encoder)
-    count, layers = settings.trained_layers, len(encoder.layers())
-    if isinstance(count, int) and count > layers:
-        raise InputError(f"trained_layers is {count}, but the features have {layers} layers. Use that many, or all.")
-    if count is None:
-        fixed = settings.pretrained is not None and not settings.unfreeze_after
-        trained = [] if fixed else [each for each in encoder.parameters() if each.requires_grad]
-    elif count == "all":
-        trained = list(encoder.parameters())
-    else:
-        trained = encoder.train_last(count) if count else []
-    trained = list(dict.fromkeys(trained))
+    trained = list(dict.fromkeys(_trained(encoder, settings)))
     for each in trained:
         each.requires_grad = True  # A lazy layer's parameters refuse `requires_grad_`.
     if settings.unfreeze_after and not trained:
@@ -306,31 +297,56 @@ def choose_features(
     idle = not trained and (settings.features not in ("numbers", "fourier") or settings.pretrained is not None)
     if isinstance(encoder, Custom) and encoder.treatment.new_layers:
         # Cached features would fix the statistics at those of the first batch.
-        idle = idle and bool(layers) and not encoder.treatment.norms(encoder.module)
+        idle = idle and bool(encoder.layers()) and not encoder.treatment.norms(encoder.module)
     if rows.queue is not None and settings.pretrained is None:
         idle = False
-    features = FeatureMap(encoder, trained, frozen=idle or bool(settings.unfreeze_after))
-    features.calibrated = settings.pretrained is not None and not isinstance(encoder, Custom)
+    frozen = idle or bool(settings.unfreeze_after)
+    features = FeatureMap(encoder, trained, frozen=frozen, mixed=settings.precision == "bf16")
+    has_new_statistics = isinstance(encoder, Custom) or (isinstance(encoder, Joined) and encoder.is_new)
+    features.calibrated = settings.pretrained is not None and not has_new_statistics
     return features
 
 
+def _trained(encoder: Encoder, settings: NetworkSettings) -> list[nn.Parameter]:
+    if isinstance(encoder, Joined):
+        return encoder.train_parts([_trained(each, settings) for each in encoder.models.values()])
+    count, layers = settings.trained_layers, len(encoder.layers())
+    if isinstance(count, int) and count > layers:
+        raise InputError(f"trained_layers is {count}, but the features have {layers} layers. Use that many, or all.")
+    if settings.lora:
+        if not isinstance(encoder, HuggingFace):
+            raise InputError(
+                "lora adapts a Hugging Face model, and these features are not one. Name one as pretrained."
+            )
+        if count == 0:
+            raise InputError("lora trains adapters, but trained_layers is 0. Drop one of the two.")
+        return encoder.train_adapters(settings.lora, None if count == "all" else count)
+    if count is None:
+        fixed = settings.pretrained is not None and not settings.unfreeze_after
+        return [] if fixed else [each for each in encoder.parameters() if each.requires_grad]
+    if count == "all":
+        return list(encoder.parameters())
+    return encoder.train_last(count) if count else []
+
+
 def _require_cut_at(max_tokens: int, encoder: Encoder) -> None:
-    if not (isinstance(encoder, HuggingFace) and encoder.is_text):
+    if not (models := text_models_of(encoder)):
         raise InputError(
             "max_tokens is for a Hugging Face text model, and these features are not one: they cut no text. "
             "Name such a model as pretrained, or drop max_tokens."
         )
-    if encoder.tokens.limit != max_tokens:
-        raise InputError(
-            f"max_tokens is {max_tokens}, but the earlier run's features keep their own limit, "
-            f"{encoder.preparation['tokens']}. Drop max_tokens, or name the model itself as pretrained."
-        )
+    for _, model in models:
+        if model.tokens.limit != max_tokens:
+            raise InputError(
+                f"max_tokens is {max_tokens}, but the earlier run's features keep their own limit, "
+                f"{model.preparation['tokens']}. Drop max_tokens, or name the model itself as pretrained."
+            )
 
 
 def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None) -> Encoder:
-    source = settings.pretrained
-    path = Path(source or "")
-    if source and ((path / POLICY_FILE).is_file() or path.name == POLICY_FILE):
+    source, width = settings.pretrained, settings.actor_width or settings.width
+    path = Path(source if isinstance(source, str) else "")
+    if isinstance(source, str) and ((path / POLICY_FILE).is_file() or path.name == POLICY_FILE):
         return _from_run(path, rows, settings, module)
     if source and not (path.is_file() or path.suffix in WEIGHT_SUFFIXES):
         if settings.features is not None:
@@ -338,9 +354,8 @@ def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None) ->
                 f"pretrained: '{source}' is neither a weights file nor a run directory. If it names a "
                 "Hugging Face model, leave features unset."
             )
-        return HuggingFace.fetch(source, rows, settings.image_size, settings.max_tokens)
+        return fetch_encoder(source, rows, width, settings.image_size, settings.max_tokens)
     default = "cnn" if any(leaf.is_image or leaf.is_stack for leaf in rows.of_state) else "mlp"
-    width = settings.actor_width or settings.width
     encoder = BUILT_IN[settings.features or default](rows, width) if module is None else Custom(rows, module)
     if source:
         try:
@@ -365,6 +380,10 @@ def _from_run(path: Path, rows: Rows, settings: NetworkSettings, module: nn.Modu
     if module is None and encoder.rows.queue != rows.queue:
         raise InputError(f"pretrained: the run {path} had other action_features, so its features read other keys.")
     if module is None:
+        for _, model in models_of(encoder):
+            model.absorb_adapters()
+        if isinstance(encoder, Joined):
+            encoder.is_new = False
         return encoder.requires_grad_()
     # The weights were trained with the statistics that they come with, so no layer is new.
     own = Custom(rows, module, replace(Treatment.of(module), new_layers=()))

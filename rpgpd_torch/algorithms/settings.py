@@ -83,10 +83,12 @@ class NetworkSettings(MethodSettings):
     """A key that may be None is an option which is off."""
 
     features: str | None
-    pretrained: str | None
+    pretrained: str | dict[str, str] | None
     image_size: int | None
     max_tokens: int | None
     trained_layers: int | Literal["all"] | None
+    lora: int | None
+    precision: Literal["fp32", "bf16"] | None
     unfreeze_after: int | None
     share_features: bool
     width: int
@@ -131,7 +133,7 @@ TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
 NEURAL_ONLY = (
     *NEURAL,
     *("pretrained", "image_size", "max_tokens", "trained_layers", "unfreeze_after", "share_features"),
-    *("function_class", "feature_learning_rate", "foresight", "replay_size"),
+    *("function_class", "feature_learning_rate", "foresight", "replay_size", "lora", "precision"),
 )
 
 
@@ -180,7 +182,7 @@ def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
     rows = problem.observations
     features = settings.features or (None if settings.pretrained else _built_in(rows, settings.history))
     images = any(leaf.is_image or leaf.is_stack for leaf in (rows.of_state if settings.features else rows.pictures))
-    frozen = settings.pretrained and not (settings.trained_layers or settings.unfreeze_after)
+    frozen = settings.pretrained and not (settings.trained_layers or settings.unfreeze_after or settings.lora)
     is_cheap = frozen or features in ("numbers", "mlp", "fourier")
     rate = settings.learning_rate or NEURAL["learning_rate"]
     return {
@@ -191,7 +193,8 @@ def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
         "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
         "features": features,
         "share_features": images and settings.pretrained is None,
-        "feature_learning_rate": rate / 10 if settings.pretrained else rate,
+        # Adapters start from nothing, as new layers do.
+        "feature_learning_rate": rate / 10 if settings.pretrained and not settings.lora else rate,
     }
 
 

@@ -33,8 +33,10 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
 def _with_full_paths(config: Config, folder: Path) -> Config:
     """Return the config with the files that it names looked up from its `folder`."""
     found: dict[str, Any] = {"import_paths": [str((folder / each).resolve()) for each in config.import_paths or ["."]]}
-    if config.pretrained and (folder / config.pretrained).exists():
-        found["pretrained"] = str((folder / config.pretrained).resolve())
+    if isinstance(config.pretrained, dict):
+        found["pretrained"] = {part: _beside(folder, name) for part, name in config.pretrained.items()}
+    elif config.pretrained:
+        found["pretrained"] = _beside(folder, config.pretrained)
     if config.start_from and (folder / config.start_from / CONFIG_FILE).is_file():
         found["start_from"] = str((folder / config.start_from).resolve())
     if config.baseline:
@@ -42,6 +44,10 @@ def _with_full_paths(config: Config, folder: Path) -> Config:
     if config.logs:
         found["logs"] = config.logs.model_copy(update={"source": _full_path(folder, config.logs.source)})
     return config.model_copy(update=found)
+
+
+def _beside(folder: Path, name: str) -> str:
+    return str((folder / name).resolve()) if (folder / name).exists() else name
 
 
 def _full_path(folder: Path, name: str) -> str:

@@ -1,5 +1,6 @@
 """Every setting, with its range. A config file and the arguments of `RPGPD` are checked by the same models."""
 
+import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -20,6 +21,14 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _by_part(value: Any) -> Any:
+    """A part may be a position or a numbered column, and a model a path."""
+    if not isinstance(value, Mapping):
+        return value
+    return {str(key): os.fspath(each) if isinstance(each, os.PathLike) else each for key, each in value.items()}
+
+
+Name = Annotated[str, Field(min_length=1)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Integer = Annotated[int, BeforeValidator(_not_boolean)]
 Count = Annotated[Integer, Field(ge=1)]
@@ -78,10 +87,12 @@ class Settings(_Strict):
     coreset: Annotated[list[list[Integer | Number]], Field(min_length=1)] | None = None
 
     features: str | None = None
-    pretrained: Annotated[str, Field(min_length=1)] | None = None
+    pretrained: Name | Annotated[dict[str, Name], Field(min_length=1), BeforeValidator(_by_part)] | None = None
     image_size: Count | None = None
     max_tokens: Count | None = None
     trained_layers: Annotated[Integer, Field(ge=0)] | Literal["all"] | None = None
+    lora: Count | None = None
+    precision: Literal["fp32", "bf16"] | None = None
     unfreeze_after: Count | None = None
     share_features: bool | None = None
     width: Annotated[Count, Field(le=4096)] | None = None
@@ -229,6 +240,7 @@ _SECTIONS: dict[Any, type[BaseModel]] = {
 }
 _PLAINER_MESSAGES = {
     "device": "should be auto, cpu, cuda or cuda:N",
+    "pretrained": "should be a name or a path, or a mapping from parts of the observation to those",
     "trained_layers": "should be a number of layers, or all",
     "pool_stages": "should be true, false or auto",
 }

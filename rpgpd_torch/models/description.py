@@ -8,6 +8,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.built_in import BUILT_IN, CNN
 from rpgpd_torch.models.encoder import Custom, Encoder, Treatment
 from rpgpd_torch.models.hugging_face import HuggingFace
+from rpgpd_torch.models.joined import Joined
 from rpgpd_torch.spaces.observations import Rows
 
 
@@ -15,6 +16,8 @@ def rebuild_encoder(description: dict[str, Any], rows: Rows, module: nn.Module |
     """Return the architecture, without its weights."""
     if description["kind"] == "hugging_face":
         return HuggingFace.rebuild(rows, description)
+    if description["kind"] == "joined":
+        return Joined.rebuild(rows, description)
     if description["kind"] == "cnn":
         return CNN(rows, description["width"], description["images"])
     if description["kind"] != "custom":

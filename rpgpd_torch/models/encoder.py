@@ -67,9 +67,21 @@ class Encoder(nn.Module):
         """Run the rest on what `front` returned."""
         return self(embeddings)
 
+    def from_tokens(self, rows: Tensor, tokens: Iterator[Tensor]) -> Tensor:
+        """Return the features in an export, where each pretrained text model takes the next of the `tokens`."""
+        return self(rows)
+
     def observe(self, rows: Tensor) -> bool:
         """Update any statistics of the observations; return whether there are any."""
         return False
+
+
+def once_each(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """Apply a map of rows to the distinct ones only. Finding those waits on the host."""
+    if torch.compiler.is_exporting() or len(rows) < 2:
+        return function(rows)
+    distinct, copies = rows.unique(dim=0, return_inverse=True)
+    return function(rows) if len(distinct) == len(rows) else function(distinct).index_select(0, copies)
 
 
 def as_module(features: OwnFeatures | None, rows: Rows) -> nn.Module | None:

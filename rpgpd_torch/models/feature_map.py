@@ -2,7 +2,8 @@
 
 import copy
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from torch import Tensor, nn
 from rpgpd_torch.arrays import beside
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.encoder import Encoder
-from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.inputs import Queue, by_frame
+from rpgpd_torch.models.joined import text_models_of
 from rpgpd_torch.spaces.observations import Rows
 
 CACHE_BYTES = 256_000_000
@@ -47,14 +48,18 @@ class FeatureMap(nn.Module):
     The encoder is always in evaluation mode, so dropout and batch norm cannot make the policy that acts
     differ from the one that is evaluated.
 
+    Args:
+        mixed: Whether the encoder runs in bfloat16 where PyTorch deems that safe. Its weights stay in float32. A policy
+            holds the encoder and not this map, so it is certified, deployed and exported in float32.
+
     Attributes:
         trained: The parameters that move once the map is not `frozen`.
     """
 
-    def __init__(self, encoder: Encoder, trained: list[nn.Parameter], *, frozen: bool) -> None:
+    def __init__(self, encoder: Encoder, trained: list[nn.Parameter], *, frozen: bool, mixed: bool = False) -> None:
         super().__init__()
         self.encoder, self.trained, self.frozen = encoder.eval(), trained, frozen
-        self.queue, self.calibrated = Queue(encoder.rows), False
+        self.queue, self.calibrated, self.mixed = Queue(encoder.rows), False, mixed
 
     @property
     def has_front(self) -> bool:
@@ -73,12 +78,12 @@ class FeatureMap(nn.Module):
         """Return the embeddings. With no frozen part, those are the observations themselves."""
         if not self.has_front:
             return rows
-        return self.queue.insert(self.encoder(rows) if self.frozen else self.encoder.front(rows), rows)
+        return self.queue.insert(self._run(self.encoder if self.frozen else self.encoder.front, rows), rows)
 
     def forward(self, embeddings: Tensor) -> Tensor:
         if self.has_front:
             embeddings = self.queue.remove(embeddings)
-        return embeddings if self.frozen else by_frame(self.encoder.back, embeddings)
+        return embeddings if self.frozen else by_frame(partial(self._run, self.encoder.back), embeddings)
 
     @torch.no_grad()
     def evaluate(self, embeddings: Tensor) -> Tensor:
@@ -89,6 +94,12 @@ class FeatureMap(nn.Module):
         changed = not (self.frozen and self.calibrated) and self.encoder.observe(rows)
         self.calibrated = True
         return changed
+
+    def _run(self, part: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        if not self.mixed:
+            return part(rows)
+        with torch.autocast(rows.device.type, torch.bfloat16):
+            return part(rows).float()
 
 
 class EmbeddingCache:
@@ -149,7 +160,7 @@ class TrainingEmbedder:
         unfreeze_after: The number of steps after which frozen maps start to train.
 
     Attributes:
-        lengths: For a tokenizer: the number of texts seen, of those that it cut, and the tokens of the longest.
+        lengths: Over all tokenizers: the number of texts seen, of those that were cut, and the tokens of the longest.
     """
 
     def __init__(self, cache: EmbeddingCache, maps: Sequence[FeatureMap], unfreeze_after: int | None) -> None:
@@ -167,25 +178,26 @@ class TrainingEmbedder:
             # Embeddings so far are the whole encoder's output, and cannot be trained through.
             self.cache.clear()
         self.steps_seen += len(rows)
-        if isinstance(encoder := self.maps[0].encoder, HuggingFace) and encoder.is_text:
+        encoder = self.maps[0].encoder
+        for leaf, model in text_models_of(encoder):
             texts, cut, longest = (0, 0, 0) if self.lengths is None else self.lengths
-            found = encoder.tokens.lengths(Rows.texts(torch.as_tensor(rows[:, encoder.columns])))
+            found = model.tokens.lengths(Rows.texts(torch.as_tensor(rows[:, encoder.rows.columns(leaf.path)])))
             self.lengths = np.array(
-                [texts + len(found), cut + (found > encoder.tokens.limit).sum(), max(longest, *found)]
+                [texts + len(found), cut + (found > model.tokens.limit).sum(), max(longest, *found)]
             )
         if rescale:
             on_device = torch.as_tensor(rows, device=self.cache.device)
             for each in self.maps:
-                if each.observe(on_device) and each.has_front:
+                if each.observe(on_device) and each.frozen:
                     self.cache.clear()
         return unfreezing
 
     def cut_text(self) -> dict[str, Any] | None:
-        encoder = self.maps[0].encoder
-        if self.lengths is None or not isinstance(encoder, HuggingFace):
+        if self.lengths is None:
             return None
+        model = min((each for _, each in text_models_of(self.maps[0].encoder)), key=lambda each: each.tokens.limit)
         figures = dict(zip(("texts", "cut", "longest"), self.lengths.tolist(), strict=True))
-        return figures | {"max_tokens": encoder.preparation["tokens"], "side": encoder.tokens.side}
+        return figures | {"max_tokens": model.preparation["tokens"], "side": model.tokens.side}
 
     def codes(self, rows: np.ndarray) -> Tensor:
         return self.cache(rows)

@@ -3,6 +3,7 @@
 import inspect
 import json
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from rpgpd_torch.errors import InputError, quiet, require_extra
 from rpgpd_torch.models.encoder import Encoder
+from rpgpd_torch.models.lora import adapter_weights, inject_adapters, merge_adapters, plan_adapters
 from rpgpd_torch.models.pixels import TIMM, BilinearPixels, Pixels, measure_processor
 from rpgpd_torch.models.shortcut import Shortcut, agree, hidden_before, possible_shortcuts, same_features
 from rpgpd_torch.models.tokens import PIECE_TOKENS, SHORT, Tokens, by_length, cut, describe_tokenizer, longest
@@ -89,6 +91,7 @@ class HuggingFace(Encoder):
 
     Args:
         preparation: How observations become the model's inputs, as plain values.
+        lora: The plan of its adapters, if it has any.
 
     Attributes:
         leaf: The image or the text that it reads. Only a queue and its mask may be beside that.
@@ -98,7 +101,7 @@ class HuggingFace(Encoder):
         hidden_shape: The shape in which an embedding holds the input of the first trained block.
     """
 
-    def __init__(self, rows: Rows, model: Any, preparation: dict[str, Any]) -> None:
+    def __init__(self, rows: Rows, model: Any, preparation: dict[str, Any], lora: dict[str, Any] | None = None) -> None:
         super().__init__(rows)
         self.config, self.preparation, self.leaf = model.config, preparation, rows.of_state[0]
         self.model, self.columns = model.get_submodule(preparation["part"]).eval(), rows.columns(self.leaf.path)
@@ -111,15 +114,14 @@ class HuggingFace(Encoder):
         self.resizable = "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
         self.shortcut: Shortcut | None = None
         self.hidden_shape: tuple[int, ...] = ()
+        self.lora = lora
+        if lora:
+            inject_adapters(self.model, lora)
 
     @classmethod
     def fetch(cls, name: str, rows: Rows, image_size: int | None, max_tokens: int | None = None) -> "HuggingFace":
         """Load a model or an adapter, by its name on the hub or from a folder."""
-        leaf, *others = rows.of_state
-        if others or not (leaf.is_text or leaf.is_image):
-            raise InputError(
-                f"a Hugging Face model takes one image or one Text, but the observation space is {rows.space}."
-            )
+        (leaf,) = rows.of_state
         try:
             model, source = load_model(name)
             part = _part_for(model, rows)
@@ -159,11 +161,11 @@ class HuggingFace(Encoder):
         if config.model_type == TIMM and not require_extra("timm", "timm").is_model(config.architecture):
             raise InputError(f"timm has no architecture '{config.architecture}'. Upgrade it.")
         model = transformers.AutoModel.from_config(config, dtype=torch.float32, trust_remote_code=False)
-        return cls(rows, model, description["preparation"])
+        return cls(rows, model, description["preparation"], description.get("lora"))
 
     def describe(self) -> dict[str, Any]:
         config = json.loads(self.config.to_json_string(use_diff=False))
-        return {"kind": "hugging_face", "config": config, "preparation": self.preparation}
+        return {"kind": "hugging_face", "config": config, "preparation": self.preparation, "lora": self.lora}
 
     def fixed_length(self, limit: int | None) -> int:
         """Return the length to pad to, where all batches need the same. A character is at most four bytes."""
@@ -186,6 +188,23 @@ class HuggingFace(Encoder):
         if not self.splits:
             self.shortcut = None
         return [each for block in blocks[-count:] for each in block.parameters()]
+
+    def train_adapters(self, rank: int, count: int | None) -> list[nn.Parameter]:
+        """Return the weights of adapters in the last `count` blocks, or in all. A stored run has them already."""
+        if self.lora is None:
+            self.lora = plan_adapters(self.model, self.layers()[-(count or 0) :], rank)
+            inject_adapters(self.model, self.lora)
+        if count:
+            self.train_last(count)
+        return adapter_weights(self.model)
+
+    def absorb_adapters(self) -> None:
+        if self.lora:
+            merge_adapters(self.model, self.lora)
+        self.lora = None
+
+    def from_tokens(self, rows: Tensor, tokens: Iterator[Tensor]) -> Tensor:
+        return self.run(next(tokens)) if self.is_text else self(rows)
 
     def forward(self, rows: Tensor) -> Tensor:
         return self._whole(self._prepare(rows[:, self.columns]))

@@ -3,6 +3,7 @@
 import copy
 import io
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,8 @@ from rpgpd_torch.arrays import with_tensors
 from rpgpd_torch.errors import InputError, quiet, require_extra
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.models.encoder import Custom
-from rpgpd_torch.models.hugging_face import HuggingFace
-from rpgpd_torch.models.inputs import by_frame, side_inputs
+from rpgpd_torch.models.inputs import side_inputs
+from rpgpd_torch.models.joined import text_models_of
 from rpgpd_torch.models.tokens import SHORT
 from rpgpd_torch.policy.outputs import named_outputs
 from rpgpd_torch.spaces.actions import MASK_KEY, Actions, Axes
@@ -46,6 +47,8 @@ class _Graph(nn.Module):
 
     Attributes:
         leaves: Those of the observation that are inputs. A Hugging Face model's text comes as tokens instead.
+        texts: The leaves that come as tokens, each with its model.
+        tokens: The names of the two inputs of each of those.
         mask_leaf: The mask in the observation, if the graph applies it: it needs an entry for each action.
         takes_masks, leaves_masks: Whether another mask is an input, as a queue needs, or is left to the caller.
     """
@@ -59,19 +62,26 @@ class _Graph(nn.Module):
         encoder = getattr(network, "encoder", None)
         if isinstance(encoder, Custom) and any(leaf.is_text for leaf in rows.leaves):
             raise InputError("a module of your own that takes text cannot be exported, since a graph has no strings.")
-        self.takes_tokens = isinstance(encoder, HuggingFace) and encoder.is_text
-        self.leaves = [leaf for leaf in rows.leaves if not (self.takes_tokens and leaf.is_text)]
+        self.texts = text_models_of(encoder)
+        self.tokens = [
+            [f"{leaf.name}.{name}" if len(self.texts) > 1 else name for name in TOKENS] for leaf, _ in self.texts
+        ]
+        self.leaves = [leaf for leaf in rows.leaves if all(leaf.path != text.path for text, _ in self.texts)]
         whole = (leaf for leaf in rows.leaves if leaf.path == (MASK_KEY,) and leaf.width == actions.mask_size)
         self.mask_leaf = next(whole, None) if has_masks and isinstance(actions.space, Discrete) else None
         lacks_masks = self.mask_leaf is None and (facts["masked"] or has_masks)
         self.takes_masks = lacks_masks and network.reads_masks
         self.leaves_masks = lacks_masks and not network.reads_masks
         self.indexer = with_tensors(rows, CPU) if isinstance(rows, Indexer) else None
-        self.names = list(self.examples(1))
+        self.names = list(self.examples([1] * len(self.texts)))
 
-    def examples(self, tokens: int) -> dict[str, Tensor]:
+    def examples(self, lengths: Sequence[int]) -> dict[str, Tensor]:
         batch: tuple[int, ...] = (EXAMPLE_BATCH, self.history.size) if self.history else (EXAMPLE_BATCH,)
-        inputs = {name: torch.ones(*batch, tokens, dtype=torch.int64) for name in TOKENS if self.takes_tokens}
+        inputs = {
+            name: torch.ones(*batch, length, dtype=torch.int64)
+            for names, length in zip(self.tokens, lengths, strict=True)
+            for name in names
+        }
         for leaf in self.leaves:
             values = np.zeros((*batch, *leaf.shape), np.int64 if leaf.is_text else leaf.space.dtype)
             if levels := leaf.levels():
@@ -94,7 +104,10 @@ class _Graph(nn.Module):
         for leaf in self.leaves:
             part = leaf.space.inputs(given[leaf.name]) if isinstance(leaf.space, Quantity) else given[leaf.name]
             parts[leaf.path] = part[..., None] if part.ndim == axis else part.flatten(axis)
-        read = [given[name] for name in TOKENS] if self.takes_tokens else parts.values()
+        tokens = [torch.cat([given[name] for name in names], dim=axis) for names in self.tokens]
+        for (leaf, _), each in zip(self.texts, tokens, strict=True):
+            parts[leaf.path] = torch.zeros_like(each[..., :1]).expand(*[-1] * axis, leaf.width)
+        read = [parts[leaf.path] for leaf in self.rows.leaves]
         rows, past = torch.cat([each.long() if self.indexer else each.float() for each in read], dim=axis), None
         stages = torch.zeros_like(rows.flatten(1)[:, 0], dtype=torch.int64) if self.stationary else given["stage"]
         totals = torch.stack([given[name].double() for name in self.totals], dim=1) if self.totals else None
@@ -102,12 +115,15 @@ class _Graph(nn.Module):
         if self.mask_leaf:
             masks = (parts[MASK_KEY,][:, -1] if self.history else parts[MASK_KEY,]).float() > 0
         if self.history:
-            rows, past = self.history.read(rows, given["past_actions"], given["past_steps"])
+            earlier = given["past_actions"], given["past_steps"]
+            rows, past = self.history.read(rows, *earlier)
+            tokens = [self.history.read(each, *earlier)[0] for each in tokens]
         if self.indexer:
             rows = ((rows - self.indexer.lowest) * self.indexer.strides).sum(1)
-        if self.takes_tokens:
-            features, side = by_frame(network.encoder.run, rows), side_inputs(network.spending, totals, past, rows)
-            outputs = network.head(features, stages, side, parts.get((self.rows.queue,), rows), masks)
+        if tokens:
+            frames = (each.flatten(0, -2) for each in tokens)
+            features = network.encoder.from_tokens(rows.flatten(0, -2), frames).unflatten(0, (-1, *rows.shape[1:-1]))
+            outputs = network.head(features, stages, side_inputs(network.spending, totals, past, rows), rows, masks)
         else:
             outputs = network(rows, stages, totals, past, masks)
         first, *others = named_outputs(self.actions, outputs, masks, is_final=not self.leaves_masks).values()
@@ -152,9 +168,12 @@ def export_policy(
     try:
         # The exporter warns about its own internals, and about torchvision operators that no policy uses.
         with quiet("torch.onnx"):
-            program = _trace_text(graph) if graph.takes_tokens else _trace(graph)
-            if graph.takes_tokens:
-                facts["tokenizer"] = graph.network.encoder.tokens.tokenizer.to_str()
+            program = _traced(graph)
+            tokenizers = {leaf.name: model.tokens.tokenizer.to_str() for leaf, model in graph.texts}
+            if len(tokenizers) > 1:
+                facts["tokenizers"] = tokenizers
+            elif tokenizers:
+                (facts["tokenizer"],) = tokenizers.values()
             content = (_as_onnx if path.suffix == ".onnx" else _as_archive)(program, facts)
     except Exception as error:
         raise InputError(f"PyTorch cannot export this policy's features: {type(error).__name__}: {error}") from error
@@ -208,25 +227,31 @@ def _sampling_facts(actions: Actions) -> dict[str, Any]:
     return facts
 
 
-def _trace(graph: _Graph, tokens: int = 0, token_axis: Any = None) -> Any:
-    examples = graph.examples(tokens)
-    shapes = [{0: torch.export.Dim.DYNAMIC} for _ in examples]
-    for at in range(2 if token_axis else 0):
-        shapes[at][2 if graph.history else 1] = token_axis
-    return torch.export.export(graph, tuple(examples.values()), dynamic_shapes=(tuple(shapes),))
-
-
-def _trace_text(graph: _Graph) -> Any:
-    """Take any number of tokens if the model allows it. Otherwise make the graph's tokenizer pad to one length."""
-    encoder = graph.network.encoder
-    tokens, length = encoder.tokens, encoder.tokens.padded or encoder.fixed_length(encoder.tokens.limit)
-    if tokens.padded is None and length > SHORT:
+def _traced(graph: _Graph) -> Any:
+    """Take any number of tokens where the models allow it. Otherwise make the graph's tokenizers pad to one length."""
+    models = [model for _, model in graph.texts]
+    lengths = [each.tokens.padded or each.fixed_length(each.tokens.limit) for each in models]
+    if free := [at for at, each in enumerate(models) if each.tokens.padded is None and lengths[at] > SHORT]:
         # A model's code may branch on the length, and PyTorch has several errors for that.
         with suppress(Exception):
-            return _trace(graph, EXAMPLE_TOKENS, torch.export.Dim("token", max=tokens.limit))
-    tokens.tokenizer.enable_truncation(length, direction=tokens.side)
-    tokens.tokenizer.enable_padding(pad_id=tokens.pad_id, length=length)
-    return _trace(graph, length)
+            return _trace(graph, lengths, free)
+    return _trace(graph, lengths, [])
+
+
+def _trace(graph: _Graph, lengths: list[int], free: list[int]) -> Any:
+    """The texts at the positions `free` may have any number of tokens, and the others have their `lengths`."""
+    examples = graph.examples([EXAMPLE_TOKENS if at in free else each for at, each in enumerate(lengths)])
+    shapes: dict[str, dict[int, Any]] = {name: {0: torch.export.Dim.DYNAMIC} for name in examples}
+    for at, (_, model) in enumerate(graph.texts):
+        tokens = model.tokens
+        if at in free:
+            axis = torch.export.Dim(f"token{at or ''}", max=tokens.limit)
+            for name in graph.tokens[at]:
+                shapes[name][2 if graph.history else 1] = axis
+        else:
+            tokens.tokenizer.enable_truncation(lengths[at], direction=tokens.side)
+            tokens.tokenizer.enable_padding(pad_id=tokens.pad_id, length=lengths[at])
+    return torch.export.export(graph, tuple(examples.values()), dynamic_shapes=(tuple(shapes.values()),))
 
 
 def is_export(path: Path) -> bool:

@@ -26,7 +26,7 @@ from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike, re
 SHAPING = (
     *("action_grid", "action_range", "stationary", "method", "features", "pretrained", "image_size", "trained_layers"),
     *("unfreeze_after", "share_features", "width", "actor_width", "critic", "foresight"),
-    *("history", "action_features", "action_map", "max_tokens"),
+    *("history", "action_features", "action_map", "max_tokens", "lora"),
 )
 # Those of them that may name an object. The new run may pass it under another name.
 NAMED = "features", "action_features", "action_map"

@@ -23,6 +23,7 @@ from rpgpd_torch.finite.toy_text import UnknownModelError
 from rpgpd_torch.models.encoder import Custom
 from rpgpd_torch.models.feature_map import require_repeatable
 from rpgpd_torch.models.hugging_face import HuggingFace
+from rpgpd_torch.models.joined import Joined
 from rpgpd_torch.policy.policy import Policy, log_table, subject_names
 from rpgpd_torch.sources.checked_env import CheckedEnv
 from rpgpd_torch.sources.fingerprint import Fingerprint
@@ -203,7 +204,7 @@ class Source(ABC):
     def check_features(self, controller: Any, before: Tensor | None = None) -> Tensor | None:
         """Refuse features that would make the certified policy another than the saved one: see `require_repeatable`."""
         encoder = getattr(controller.network, "encoder", None) if isinstance(controller, Policy) else None
-        if not isinstance(encoder, Custom | HuggingFace) or (observations := self.probed_observations) is None:
+        if not isinstance(encoder, Custom | HuggingFace | Joined) or (observations := self.probed_observations) is None:
             return None
         return require_repeatable(encoder, observations, next(controller.parameters()).device, before)
 
