@@ -88,7 +88,7 @@ def pack(header: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
         for name, each in tensors.items()
     }
     # One key only: safetensors writes several in a random order, and equal policies should be equal files.
-    return save(plain, {"rpgpd": json.dumps({**header, "checksum": _checksum(header, plain)})})
+    return save(plain, {"rpgpd": json.dumps({**header, "checksum": checksum_of(header, plain)})})
 
 
 def unpack(path: Path, newest_version: int) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -100,7 +100,7 @@ def unpack(path: Path, newest_version: int) -> tuple[dict[str, Any], dict[str, T
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise DamagedFileError(path, error) from error
     require_version(path, version, newest_version)
-    if checksum != _checksum(header, tensors):
+    if checksum != checksum_of(header, tensors):
         raise DamagedFileError(path, "its checksum does not match.")
     return header, tensors
 
@@ -113,10 +113,10 @@ def load_weights(module: nn.Module, weights: dict[str, Tensor]) -> None:
     module.load_state_dict(weights)
 
 
-def _checksum(header: dict[str, Any], tensors: dict[str, Tensor]) -> int:
+def checksum_of(header: dict[str, Any], tensors: dict[str, Tensor]) -> int:
     value = zlib.crc32(json.dumps(header).encode())
     for name, tensor in sorted(tensors.items()):
         value = zlib.crc32(f"{name}{list(tensor.shape)}".encode(), value)
         if tensor.numel():
-            value = zlib.crc32(tensor.reshape(-1).view(torch.uint8).numpy().data, value)
+            value = zlib.crc32(tensor.detach().cpu().reshape(-1).view(torch.uint8).numpy().data, value)
     return value

@@ -1,4 +1,7 @@
-"""The checkpoint file, and the one before it that stands in if it is damaged."""
+"""The checkpoint file, and the one before it that stands in if it is damaged.
+
+Frozen weights can be most of a run's size, and the policy's file must hold them. So a checkpoint borrows them.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -9,16 +12,19 @@ from torch import Tensor
 
 from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.files import DamagedFileError, pack, unpack, write_atomically
+from rpgpd_torch.files import DamagedFileError, checksum_of, pack, unpack, write_atomically
 from rpgpd_torch.migrations.checkpoints import has_old_network, migrate_checkpoint, restorable
 from rpgpd_torch.migrations.policies import migrated_policy
+from rpgpd_torch.policy.policy import POLICY_FILE, POLICY_VERSION, Policy, describe_policy
 from rpgpd_torch.runs.layout import entries, require_layout
 from rpgpd_torch.runs.network_transfer import go_on_from
 from rpgpd_torch.runs.state import Capture, Restore, loop_of
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 PREVIOUS_FILE = "checkpoint-previous.safetensors"
-CHECKPOINT_VERSION = 4
+CHECKPOINT_VERSION = 5
+
+LENDER = "The checkpoint reads its frozen weights from there, so put back any copy of this run's policy."
 
 
 @dataclass(frozen=True)
@@ -66,15 +72,36 @@ class Checkpoint:
             raise InputError(f"the checkpoint does not fit the config or the features given: {error}") from error
 
 
-def write_checkpoint(directory: Path, policy: dict[str, Any], parts: dict[str, Any], *, keep_current: bool) -> None:
-    capture = Capture()
-    header = {
-        "version": CHECKPOINT_VERSION,
-        "policy": policy,
-        "state": {name: capture(each, name) for name, each in parts.items()},
-    }
-    previous = directory / PREVIOUS_FILE if keep_current else None
-    write_atomically(directory / CHECKPOINT_FILE, pack(header, capture.tensors), previous)
+def pack_checkpoint(policy: Policy, parts: dict[str, Any]) -> tuple[bytes, bool]:
+    """Return the file's content, and whether it borrows weights from the file of that `policy`."""
+    capture, lent, names = Capture(), policy.network.state_dict(), {}
+    state = {name: capture(each, name) for name, each in parts.items()}
+    for name, weight in capture.frozen.items():
+        if (own := lent.get(f"encoder.{weight}")) is not None and own.equal(capture.tensors[name].to(own.device)):
+            names[name] = f"encoder.{weight}"
+    borrowed = {"names": names, "checksum": checksum_of({}, {name: capture.tensors.pop(name) for name in names})}
+    header = {"version": CHECKPOINT_VERSION, "policy": describe_policy(policy), "state": state, "borrowed": borrowed}
+    return pack(header, capture.tensors), bool(names)
+
+
+def write_checkpoint(directory: Path, content: bytes, *, keep_current: bool) -> None:
+    write_atomically(directory / CHECKPOINT_FILE, content, directory / PREVIOUS_FILE if keep_current else None)
+
+
+def _borrowed(header: dict[str, Any], path: Path) -> dict[str, Tensor]:
+    """Return the weights that the checkpoint with this `header` has left to the policy's file at `path`."""
+    if not (names := header.get("borrowed", {}).get("names")):
+        return {}
+    if not path.is_file():
+        raise InputError(f"{path} is missing. {LENDER}")
+    try:
+        _, lent = unpack(path, POLICY_VERSION)
+    except DamagedFileError as error:
+        raise InputError(f"{error}\n{LENDER}") from error
+    weights = {name: lent[each] for name, each in names.items() if each in lent}
+    if checksum_of({}, weights) != header["borrowed"]["checksum"]:
+        raise DamagedFileError(path, f"it has other weights than this run. {LENDER}")
+    return weights
 
 
 def read_checkpoint(directory: Path) -> Checkpoint | None:
@@ -84,6 +111,7 @@ def read_checkpoint(directory: Path) -> Checkpoint | None:
         if path.exists():
             try:
                 header, tensors = unpack(path, CHECKPOINT_VERSION)
+                tensors |= _borrowed(header, directory / POLICY_FILE)
             except DamagedFileError as error:
                 faults.append(str(error))
                 damaged = path
@@ -98,5 +126,7 @@ def read_checkpoint(directory: Path) -> Checkpoint | None:
                     header["version"], migrated_policy(header["policy"]), header["state"], tensors, damaged
                 )
     if faults:
-        raise InputError("\n".join([*faults, "No whole checkpoint is left. Remove them to start this run again."]))
+        raise InputError(
+            "\n".join([*dict.fromkeys(faults), "No whole checkpoint is left. Remove them to start this run again."])
+        )
     return None

@@ -25,7 +25,7 @@ from rpgpd_torch.finite.solution import ExactSolution, Saddle
 from rpgpd_torch.policy.export import is_export
 from rpgpd_torch.policy.file import save_policy
 from rpgpd_torch.policy.policy import describe_policy, policy_hash
-from rpgpd_torch.runs.checkpoint import Checkpoint, write_checkpoint
+from rpgpd_torch.runs.checkpoint import Checkpoint, pack_checkpoint, write_checkpoint
 from rpgpd_torch.runs.curves import Curves, EventWriter
 from rpgpd_torch.runs.directory import SUMMARY_FILE, SUMMARY_VERSION, RunDirectory, read_summary
 from rpgpd_torch.runs.interrupts import deferred_interrupts
@@ -163,8 +163,10 @@ class Recorder:
                 count_attempt(self.directory.path, self.run.trials, more=0)
         if self.bank is not None:
             self._write_slack(self.bank)
-        policy = describe_policy(self.run.policies[0])
-        write_checkpoint(self.directory.path, policy, self.parts, keep_current=self.current_is_whole)
+        content, borrows = pack_checkpoint(self.run.policies[0], self.parts)
+        if borrows and self.written_policy is None:
+            self.write_results()  # Every later policy has the same frozen weights.
+        write_checkpoint(self.directory.path, content, keep_current=self.current_is_whole)
         self.current_is_whole = True
         self.write_results()
 

@@ -18,6 +18,7 @@ from rpgpd_torch.algorithms.neural.optimiser import Optimiser
 from rpgpd_torch.algorithms.tabular.actor import LinearSoftmax
 from rpgpd_torch.algorithms.tabular.critic import LinearCritic
 from rpgpd_torch.files import load_weights
+from rpgpd_torch.models.feature_map import FeatureMap
 from rpgpd_torch.runs.checkpoint_names import STATE
 
 Tree = Any
@@ -29,11 +30,13 @@ class Capture:
 
     Attributes:
         paths: Of the weights met so far. One that two modules share has its first.
+        frozen: For those of the `tensors` that are weights which no training moves, their names in their encoder.
     """
 
     def __init__(self) -> None:
         self.tensors: dict[str, Tensor] = {}
         self.paths: dict[Tensor, str] = {}
+        self.frozen: dict[str, str] = {}
         self._names: dict[tuple[Any, ...], str] = {}
 
     def __call__(self, value: Any, path: str = "") -> Tree:
@@ -63,7 +66,11 @@ class Capture:
             self.paths.setdefault(weight, joined(path, name))
         with_state = {name: each for name, each in module.named_modules() if isinstance(each, tuple(STATE))}
         extras = {name: self._attributes(each, joined(path, name)) for name, each in with_state.items()}
-        return {"weights": self(dict(module.state_dict())), "modules": extras}
+        weights = self(dict(module.state_dict()))
+        for features in (each for each in with_state.values() if isinstance(each, FeatureMap)):
+            trained, named = set(features.trained), features.encoder.named_parameters()
+            self.frozen |= {self._name(each): name for name, each in named if each not in trained}
+        return {"weights": weights, "modules": extras}
 
     def _attributes(self, part: Any, path: str) -> dict[str, Tree]:
         names = _names(part).items()

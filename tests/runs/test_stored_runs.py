@@ -16,7 +16,7 @@ from rpgpd_torch.policy.policy import POLICY_VERSION
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_VERSION, read_checkpoint
 from rpgpd_torch.runs.layout import entries
 from rpgpd_torch.runs.state import Restore, loop_of
-from tests.problems import CPU, Arms, Offers
+from tests.problems import CPU, SPACES, Arms, Cues, Offers
 
 HALF_DONE, FINISHED = ["table", "neural", "default-table", "default-network"], ["finished-table", "finished-network"]
 OLD_FILES = "checkpoint.safetensors", "config.yaml"
@@ -162,3 +162,12 @@ def test_a_policy_file_with_another_shape_or_dtype_is_refused(env, spoil, tmp_pa
     path.write_bytes(pack(header, tensors | {name: spoil(tensors[name])}))
     with pytest.raises(InputError, match=f"is damaged(?s:.*){name}"):
         load_policy(tmp_path)
+
+
+def test_a_run_of_the_fourth_release_acts_as_it_did_and_keeps_its_data(tmp_path):
+    run, (space, cues) = stored(4, "camera", tmp_path / "run"), SPACES["dict"]
+    agent, expected = RPGPD.resume(run, lambda: Cues(space, cues)), json.loads((run / "expected.json").read_text())
+    torch.testing.assert_close(agent.policy.probs(cues, 0).cpu(), torch.tensor(expected["probs"]))
+    agent.learn(updates=1)
+    codes = RPGPD.resume(run, lambda: Cues(space, cues))._run.algorithm.replay.at(slice(None)).codes
+    assert len(codes) == 12 and np.array_equal(codes.unique(dim=0).cpu(), agent.policy.observations.encode(cues[::-1]))

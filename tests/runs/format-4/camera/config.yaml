@@ -1,0 +1,69 @@
+version: 2
+env:
+  id: null
+  factory: <python>
+  kwargs: {}
+horizon: 1
+constraints: []
+seed: 0
+device: auto
+method: anchored
+sampling: off_policy
+episodes_per_update: 4
+checkpoint_seconds: 30.0
+stationary: false
+start_from: null
+baseline: null
+overspend: null
+reward_range: null
+reward_weights: null
+action_grid: null
+action_masks: true
+action_range: null
+action_features: null
+action_map: null
+history: 1
+num_envs: null
+skip_failures: 0.0
+step_timeout: null
+simulate: false
+workers: 0
+engine: local
+ray_address: null
+step_size: null
+tau: null
+anchor_rate: 0.2
+dual_step_size: null
+multiplier_cap: null
+lookahead: null
+margin: 2.5
+bonus_radius: null
+ridge: 1.0
+pool_stages: null
+solver: null
+coreset: null
+features: cnn
+pretrained: null
+image_size: null
+trained_layers: null
+unfreeze_after: null
+share_features: true
+width: 4
+actor_width: 2
+critic: linear
+function_class: null
+learning_rate: 0.001
+feature_learning_rate: 0.001
+critic_epochs: 1.0
+actor_epochs: 1.0
+minibatch_size: 8
+replay_size: null
+replay_ratio: 2.0
+foresight: null
+steps: null
+episodes: null
+updates: 2
+certificate:
+  episodes: null
+  confidence: 0.95
+import_paths: []
