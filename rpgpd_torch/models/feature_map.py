@@ -12,9 +12,10 @@ from torch import Tensor, nn
 
 from rpgpd_torch.arrays import beside
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.models.encoder import Encoder
+from rpgpd_torch.models.encoder import Custom, Encoder, once_each
+from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.inputs import Queue, by_frame
-from rpgpd_torch.models.joined import text_models_of
+from rpgpd_torch.models.joined import Joined, text_models_of
 from rpgpd_torch.spaces.observations import Rows
 
 CACHE_BYTES = 256_000_000
@@ -65,6 +66,11 @@ class FeatureMap(nn.Module):
     def has_front(self) -> bool:
         return self.frozen or self.encoder.splits
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether the encoder may be of any size, as the built-in ones are not."""
+        return isinstance(self.encoder, Custom | HuggingFace | Joined)
+
     def fork(self) -> "FeatureMap":
         """Return a copy that trains apart. Weights that never move are shared, since they can be most of a model."""
         return copy.deepcopy(self, {id(each): each for each in set(self.parameters()) - set(self.trained)})
@@ -87,7 +93,10 @@ class FeatureMap(nn.Module):
 
     @torch.no_grad()
     def evaluate(self, embeddings: Tensor) -> Tensor:
-        return torch.cat([self(each) for each in chunks(embeddings)])
+        def in_chunks(embeddings: Tensor) -> Tensor:
+            return torch.cat([self(each) for each in chunks(embeddings)])
+
+        return in_chunks(embeddings) if self.frozen else self._once_each(in_chunks, embeddings)
 
     def observe(self, rows: Tensor) -> bool:
         """Update the encoder's normalisation, which a frozen one does only once; return whether it changed."""
@@ -97,9 +106,15 @@ class FeatureMap(nn.Module):
 
     def _run(self, part: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         if not self.mixed:
-            return part(rows)
+            return self._once_each(part, rows)
         with torch.autocast(rows.device.type, torch.bfloat16):
-            return part(rows).float()
+            return self._once_each(part, rows).float()
+
+    def _once_each(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        """A user's module may be too small to be worth a GPU's wait, or take its statistics from the minibatch."""
+        if isinstance(self.encoder, Custom) and (self.encoder.treatment.new_layers or not rows.is_cpu):
+            return function(rows)
+        return once_each(function, rows) if self.is_costly else function(rows)
 
 
 class EmbeddingCache:

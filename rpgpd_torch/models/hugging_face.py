@@ -3,7 +3,7 @@
 import inspect
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -140,7 +140,7 @@ class HuggingFace(Encoder):
         encoder = cls(rows, model, preparation | short)
         try:
             with torch.no_grad():
-                features = encoder._whole(encoder._prepare(encoder._examples()))
+                features = encoder.run(encoder._prepare(encoder._examples()))
                 if leaf.is_text:
                     preparation["trims"] = encoder._ignores_padding(features)
         except Exception as error:
@@ -207,7 +207,7 @@ class HuggingFace(Encoder):
         return self.run(next(tokens)) if self.is_text else self(rows)
 
     def forward(self, rows: Tensor) -> Tensor:
-        return self._whole(self._prepare(rows[:, self.columns]))
+        return self._in_pieces(self.run, self._prepare(rows[:, self.columns]))
 
     def front(self, rows: Tensor) -> Tensor:
         return self._embed(rows[:, self.columns]) if self.splits else rows
@@ -233,26 +233,21 @@ class HuggingFace(Encoder):
         hidden = self.model(pixel_values=pixels, **options).last_hidden_state
         return hidden.mean((2, 3)) if hidden.ndim == 4 else hidden.mean(1)
 
-    def _whole(self, prepared: Tensor) -> Tensor:
+    def _in_pieces(self, function: Callable[..., Tensor], prepared: Tensor, *others: Tensor) -> Tensor:
+        """Apply `function` to as many rows of these at a time as suits the model."""
+        if torch.compiler.is_exporting():
+            return function(prepared, *others)
         if self.trims:
-            return by_length(lambda piece: self.run(self._trim(piece)), prepared)
-        if self.is_text and self.tokens.limit > SHORT:
-            return torch.cat([self.run(each) for each in prepared.split(max(PIECE_TOKENS // self.tokens.limit, 1))])
-        if self.is_text or torch.compiler.is_exporting():
-            return self.run(prepared)
-        return torch.cat([self.run(each) for each in prepared.split(self._images_at_once)])
-
-    @property
-    def _images_at_once(self) -> int:
-        size = self.preparation.get("cropped") or [self.preparation["size"]] * 2
-        return max(PIECE_PIXELS // math.prod(size), 1)
+            return by_length(function, prepared, *others)
+        if self.is_text:
+            size = PIECE_TOKENS // self.tokens.limit
+        else:
+            size = PIECE_PIXELS // math.prod(self.preparation.get("cropped") or [self.preparation["size"]] * 2)
+        return torch.cat(list(map(function, *(each.split(max(size, 1)) for each in (prepared, *others)))))
 
     def _prepare(self, rows: Tensor) -> Tensor:
         """Tokenise the text in the `columns`. Images stay small until they are needed."""
         return self.tokens(self.rows.texts(rows), rows.device) if self.is_text else rows.float()
-
-    def _trim(self, prepared: Tensor) -> Tensor:
-        return cut(prepared, longest(prepared)) if self.trims else prepared
 
     def _examples(self) -> Tensor:
         """Return a small batch of rows. Texts may be longer than the space allows."""
@@ -283,7 +278,7 @@ class HuggingFace(Encoder):
             examples = examples[:, : max(self._usual_tokens() - 3, 1)]
 
         def whole() -> Tensor:
-            return self._whole(self._prepare(examples))
+            return self._in_pieces(self.run, self._prepare(examples))
 
         def shortened() -> Tensor:
             # As in the replay, embeddings that were made apart are used together.
@@ -316,29 +311,32 @@ class HuggingFace(Encoder):
 
         They are prepared, unless they are texts whose tokens have no fixed length.
         """
-        assert self.shortcut is not None
         prepared = self._prepare(rows)
         # What is left of a text that overflows its embedding is never used.
-        fitting = self._trim(cut(prepared, self.hidden_shape[0])) if self.trims else prepared
-        hidden = hidden_before(self.layers()[self.shortcut.first_trained], lambda: self.run(fitting))
-        if self.trims:
-            hidden = nn.functional.pad(hidden, (0, 0, 0, self.hidden_shape[0] - hidden.shape[1]))
+        hidden = self._in_pieces(self._frozen_blocks, cut(prepared, self.hidden_shape[0]) if self.trims else prepared)
         return torch.cat([rows if self._embeds_text else prepared, hidden.flatten(1)], dim=1)
+
+    def _frozen_blocks(self, prepared: Tensor) -> Tensor:
+        assert self.shortcut is not None
+        hidden = hidden_before(self.layers()[self.shortcut.first_trained], lambda: self.run(prepared))
+        return nn.functional.pad(hidden, (0, 0, 0, self.hidden_shape[0] - hidden.shape[1])) if self.trims else hidden
 
     @property
     def _embeds_text(self) -> bool:
         return self.is_text and self.tokens.padded is None
 
     def _from_embeddings(self, embeddings: Tensor) -> Tensor:
-        assert self.shortcut is not None
         prepared, hidden = embeddings.tensor_split([embeddings.shape[1] - math.prod(self.hidden_shape)], dim=1)
         prepared = self._prepare(prepared) if self._embeds_text else prepared
-        prepared, hidden = self._trim(prepared), hidden.unflatten(1, self.hidden_shape)
+        return self._in_pieces(self._trained_blocks, prepared, hidden.unflatten(1, self.hidden_shape))
+
+    def _trained_blocks(self, prepared: Tensor, hidden: Tensor) -> Tensor:
+        assert self.shortcut is not None
         if self.trims:
             length = prepared.shape[1] // 2
             if length > hidden.shape[1]:
                 # A text did not fit in its embedding, so the frozen blocks run again.
-                return self._whole(prepared)
+                return self.run(prepared)
             hidden = hidden[:, :length]
         # Some blocks change their input in place, and the embeddings belong to the replay.
         with self.shortcut.taken(self.layers(), hidden.clone()):

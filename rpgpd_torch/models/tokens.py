@@ -11,8 +11,10 @@ from rpgpd_torch.errors import InputError, require_extra
 
 # Up to this many tokens, padding costs little, and an embedding has room for a text's hidden state.
 SHORT = 128
-# About the most tokens of longer texts that pass through a model at once.
+# About the most tokens that pass through a model at once.
 PIECE_TOKENS = 8192
+# On a CPU, this many tokens of padding cost about as much as another pass.
+CPU_PADDING = 64
 # A tokenizer without a limit states a huge one, such as 1e30 or 2**31 - 1.
 PLACEHOLDER = 10**9
 
@@ -89,18 +91,24 @@ class Tokens:
         self.tokenizer.enable_padding(pad_id=self.pad_id, length=self.padded)
 
 
-def by_length(function: Callable[[Tensor], Tensor], tokens: Tensor) -> Tensor:
-    """Apply `function` to pieces of a batch, so that a long text neither pads the short ones nor exhausts memory."""
-    if longest(tokens) <= SHORT:
-        return function(tokens)
-    lengths = tokens.chunk(2, dim=1)[1].sum(1).clamp(min=SHORT)
-    sizes = lengths.log2().ceil().exp2().long()
-    pieces = [
-        piece
-        for size in sizes.unique().tolist()
-        for piece in (sizes == size).nonzero()[:, 0].split(max(PIECE_TOKENS // size, 1))
+def by_length(function: Callable[..., Tensor], tokens: Tensor, *others: Tensor) -> Tensor:
+    """Apply `function` to texts of like length, cut to their longest, and to the same rows of the `others`.
+
+    So a long text neither pads the short ones nor exhausts memory.
+    """
+    lengths, order = tokens.chunk(2, dim=1)[1].sum(1).clamp(min=1).long().sort(stable=True)
+    most_padding, sizes, total = CPU_PADDING if tokens.is_cpu else PIECE_TOKENS, [0], 0
+    for length in lengths.tolist():
+        padded = (sizes[-1] + 1) * length
+        if sizes[-1] and (padded > PIECE_TOKENS or padded - total - length > most_padding):
+            sizes.append(0)
+            total = 0
+        sizes[-1], total = sizes[-1] + 1, total + length
+    results = [
+        function(cut(tokens[rows], longest(tokens[rows])), *(each[rows] for each in others))
+        for rows in order.split(sizes)
     ]
-    return torch.cat([function(tokens[each]) for each in pieces])[torch.cat(pieces).argsort()]
+    return torch.cat(results).index_select(0, order.argsort())
 
 
 def longest(tokens: Tensor) -> int:

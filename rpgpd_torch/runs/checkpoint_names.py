@@ -80,7 +80,7 @@ STATE: dict[type, dict[str, str]] = {
     NeuralAlgorithm: _names("collector", "replay", "baseline", "caution", "is_behind", "errors", "lengths", "owed")
     | _names(judge="totals")
     | _NETWORKS,
-    Replay: _names("columns", "low", "high", "masked", "grading")
+    Replay: _names("columns", "low", "high", "masked", "grading", "wide")
     | _names(seen="coder.steps_seen", cache="coder.cache", text_lengths="coder.lengths"),
     Grading: _names("means", "weight"),
     EmbeddingCache: _names("digests", "table"),

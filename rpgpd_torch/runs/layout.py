@@ -148,8 +148,11 @@ def _of_network(run: Run, stored: dict[str, Any]) -> dict[str, Form]:
     if stored.get(f"{LOOP}.actor.features.frozen"):
         code = actor.head.sizes["dim"] + actor.features.queue.size
     codes = (torch.float32, torch.uint8, torch.int64)
+    packed = code
+    if isinstance(wide := stored.get(f"{LOOP}.replay.wide"), Tensor):
+        packed = "packed" if isinstance(code, str) else code + 4 * wide.numel()
     columns: dict[str, tuple[Any, ...]] = {
-        "codes": (codes, code),
+        "codes": (codes, packed),
         "stages": ((torch.int64,),),
         "spending": (floats, problem.spending.width),
         "actions": (floats if actions.choice_shape else (torch.int64,), *actions.choice_shape),
@@ -159,6 +162,7 @@ def _of_network(run: Run, stored: dict[str, Any]) -> dict[str, Form]:
     }
     is_empty = not any(f"{LOOP}.replay.columns.{name}" in stored for name in columns)
     forms = {f"columns.{name}": Form(kind, ("rows", *shape), is_empty) for name, (kind, *shape) in columns.items()}
+    forms["wide"] = Form((torch.int64,), ("wide",), optional=True)
     forms["text_lengths"] = Form((torch.int64,), (3,), optional=True)
     forms["cache.digests"] = Form((torch.uint8,), ("cached", 16))
     forms["cache.table"] = Form(codes, ("room", code), optional=True)

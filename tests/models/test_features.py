@@ -135,3 +135,16 @@ def test_features_that_turn_to_nan_stop_the_run():
     nn.init.constant_(module[0].bias, float("nan"))
     with pytest.raises(InputError, match="update 2 gave NaN"):
         agent.learn(updates=1)
+
+
+def test_copies_in_a_batch_pass_through_a_trained_module_once_and_keep_their_gradients():
+    module, sizes = layers(), []
+    features = RPGPD(
+        lambda: Cues(*SPACES["box"]), [], horizon=1, features=module, device="cpu"
+    )._run.algorithm.actor.features
+    rows, weights = torch.tensor([[1.0, 2], [0, 3], [1, 2], [1, 2]]), torch.arange(20.0).view(4, 5)
+    expected = torch.autograd.grad((weights * module(rows)).sum(), features.trained)
+    module.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    assert_close(torch.autograd.grad((weights * features(rows)).sum(), features.trained), expected)
+    assert_close(features.evaluate(rows.repeat(2000, 1)), layers()(rows).repeat(2000, 1))
+    assert sizes == [2, 2]

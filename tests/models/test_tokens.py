@@ -10,6 +10,7 @@ from gymnasium.spaces import Text
 from torch.testing import assert_close
 
 from rpgpd_torch import RPGPD, InputError, load_policy
+from rpgpd_torch.models.feature_map import FeatureMap
 from tests.models.models import fetch, rows_of, save_text_model
 from tests.problems import Cues, cue_agent
 
@@ -175,3 +176,15 @@ def test_a_real_model_reads_text_as_its_authors_do(name, part, texts):
     encoder.train_last(2)
     assert encoder.splits
     assert_close(encoder.back(encoder.front(rows)), expected, atol=1e-4, rtol=1e-4)
+
+
+def test_a_batch_is_hardly_padded_and_each_distinct_text_is_read_once(tmp_path):
+    model, texts = save_text_model("bert", tmp_path), ["a" * (1 + each**2 // 100) + str(each) for each in range(100)]
+    encoder, tokens = fetch(tmp_path, Text(120)), []
+    features = FeatureMap(encoder, encoder.train_last(1), frozen=False)
+    for block in encoder.layers()[1:]:
+        block.attention.register_forward_pre_hook(lambda _, inputs: tokens.append(inputs[0].shape[:2].numel()))
+    found = features(features.codes(rows_of(encoder, 2 * texts[::-1])))
+    # A frozen block, and the trained one.
+    assert 2 <= sum(tokens) / len("".join(texts)) < 2.4
+    assert_close(found.flip(0)[:100:9], authors_features(tmp_path, model, texts[::9]))

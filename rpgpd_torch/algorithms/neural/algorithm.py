@@ -146,8 +146,10 @@ class ActorCritic(Algorithm):
 
     def _sample(self, schedule: Schedule) -> tuple[Steps, Tensor]:
         """Return segments of the replay, and the anchor's blocks there."""
-        count = math.ceil(constants.FIT * self.settings.minibatch_size / constants.SEGMENT)
-        steps = self.replay.segments(count, constants.SEGMENT)
+        rows, features = constants.FIT * self.settings.minibatch_size, self.actor.features
+        if features.is_costly and not features.frozen:
+            rows = min(rows, constants.MOST_PASSES * len(self.replay))
+        steps = self.replay.segments(math.ceil(rows / constants.SEGMENT), constants.SEGMENT)
         return self._with_components(steps, schedule), self.shifted.anchor.blocks(steps)
 
     def _fit_critic(self, steps: Steps, blocks: Tensor, schedule: Schedule) -> Tensor:

@@ -26,6 +26,8 @@ RECENT = 0.1
 # The minibatches that are fitted to one sample's targets, and the steps of each segment in that sample.
 FIT = 16
 SEGMENT = 16
+# Where costly features are trained, a sample is at most this many times the replay. More would only repeat its rows.
+MOST_PASSES = 8
 # The rows on which a forecast, or the bonus's covariance, is measured.
 SURVEY = 1024
 

@@ -262,7 +262,7 @@ class RareCostModel(nn.Module):
             self.recent.lerp_(latest / self.unit, 1 / CHECKED)
         self.unit.copy_(signal[positions].mean())
         chosen = torch.randperm(len(sizes), generator=replay.generator, device=sizes.device)[:EVENTS]
-        events = self.inputs(replay.steps[positions[chosen]])
+        events = self.inputs(replay.at(positions[chosen]))
         self._fit(events, sizes[chosen] / sizes[chosen].mean(), len(sizes), replay, lr_factor)
         # The events leave the model's level in doubt, and its shape about as much again.
         self.doubt.copy_((2 * sizes.square().mean() / len(sizes)).sqrt())

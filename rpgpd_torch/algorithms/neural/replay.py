@@ -253,6 +253,8 @@ class Replay(Buffer):
         pending: The episodes of the batch that is being collected.
         masked: Whether the environment has given action masks.
         low, high: `[signal]`, the extremes of one step's signal so far, widened to include 0.
+        wide: If embeddings that are floats are stored as bytes: the positions of the entries that a byte cannot hold.
+            Those follow the others in full, as four bytes each.
     """
 
     def __init__(
@@ -275,10 +277,33 @@ class Replay(Buffer):
         self.low = self.high = torch.zeros(1 + len(spec.signals.constraints), device=coder.cache.device)
         self.pending: list[Episodes] = []
         self.masked = self.has_told_of_cuts = False
+        self.wide: Tensor | None = None
 
     @property
     def needs_masks(self) -> bool:
         return self.masked
+
+    def add(self, fresh: Steps) -> None:
+        """Images stay bytes beside other parts. The values show which entries can, since any may leave its space."""
+        codes, leaves = fresh.codes, self.spec.observations.leaves
+        if not len(self):
+            has_bytes = any((each.is_image or each.is_stack) and each.space.dtype == np.uint8 for each in leaves)
+            pays = has_bytes and codes.is_floating_point() and _is_wide(codes).float().mean() < 0.5
+            self.wide = _is_wide(codes).nonzero()[:, 0] if pays else None
+        if self.wide is not None:
+            if len(more := _is_wide(codes).index_fill(0, self.wide, False).nonzero()[:, 0]):
+                stored, self.wide = self.steps.codes, torch.cat([self.wide, more])
+                self.columns = self.columns | {"codes": _followed_by(stored, stored[:, more])}
+            fresh = replace(fresh, codes=_followed_by(codes.clamp(0, 255).byte(), codes[:, self.wide]))
+        super().add(fresh)
+
+    def at(self, rows: Tensor | slice) -> Steps:
+        steps = super().at(rows)
+        if self.wide is None:
+            return steps
+        narrow, wide = steps.codes.tensor_split([steps.codes.shape[-1] - 4 * len(self.wide)], dim=-1)
+        floats = wide.flatten().clone().view(torch.float32).view(*wide.shape[:-1], len(self.wide))
+        return replace(steps, codes=narrow.float().index_copy_(-1, self.wide, floats))
 
     def add_episodes(self, played: Episodes) -> None:
         self.pending.append(played)
@@ -328,6 +353,16 @@ class Replay(Buffer):
     def _embedded(self, played: Episodes, endless: bool) -> Steps:
         options = 0 if self.catalogue and not self.masked else self.spec.actions.mask_size
         return steps_of(played, self.spec, self.coder.codes, endless, options)
+
+
+def _is_wide(codes: Tensor) -> Tensor:
+    """Return for each column whether it has a value that a byte cannot hold."""
+    return (codes != codes.clamp(0, 255).round()).any(0)
+
+
+def _followed_by(stored: Tensor, values: Tensor) -> Tensor:
+    """Return rows of bytes, each followed by the bytes of its `values` as floats."""
+    return torch.cat([stored, values.float().flatten().view(torch.uint8).view(len(stored), 4 * values.shape[1])], dim=1)
 
 
 class Grading:

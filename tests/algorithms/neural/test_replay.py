@@ -1,3 +1,7 @@
+from functools import partial
+
+import numpy as np
+import pytest
 import torch
 
 from rpgpd_torch import RPGPD
@@ -51,3 +55,21 @@ def test_a_segment_continues_only_into_a_true_successor():
 def test_images_stay_bytes():
     agent = RPGPD(lambda: Cues(*SPACES["image"]), [], horizon=1, critic_epochs=0.1, actor_epochs=0.1).learn(updates=1)
     assert agent._run.algorithm.replay.steps.codes.dtype == torch.uint8
+
+
+@pytest.mark.parametrize("history", [1, 2])
+def test_images_stay_bytes_beside_floats_and_no_value_changes(history, tmp_path):
+    space, cues = SPACES["dict"][0], [dict(each) for each in SPACES["dict"][1]]
+    make, settings = partial(Cues, space, cues), {"history": history, "episodes_per_update": 4, "minibatch_size": 4}
+    agent = RPGPD(make, [], horizon=1, out=tmp_path, **settings).learn(updates=1)
+    replay = agent._run.algorithm.replay
+    first = replay.at(slice(None)).codes
+    # The speeds were whole numbers so far, and a pixel may stray from its space.
+    for each in cues:
+        each.update(speed=np.float32([0.1, -5]), view=each["view"].astype(float))
+        each["view"][0, 0, 0] = 300.5
+    agent.learn(updates=1)
+    replay = RPGPD.resume(tmp_path, make, code_moved=True)._run.algorithm.replay
+    codes, rows = replay.at(slice(None)).codes, agent.policy.observations.encode(cues).tolist()
+    assert codes[:4].equal(first) and all(each in rows for each in codes[4:].flatten(0, -2).tolist())
+    assert replay.steps.codes[0].nbytes == 362 + 3 * 4
