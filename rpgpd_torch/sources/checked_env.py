@@ -17,6 +17,7 @@ from rpgpd_torch.certification.bounds import sample_means
 from rpgpd_torch.certification.certificate import Certificate, Comparison
 from rpgpd_torch.certification.trial import Evidence, Outcomes, PairedBaseline, Trial
 from rpgpd_torch.checks.audit import Audit, TrialBatch
+from rpgpd_torch.checks.few_rows import FEW_ROWS, number_of_rows
 from rpgpd_torch.checks.order import depends_on_order
 from rpgpd_torch.checks.recall import MEMORY, OwnController
 from rpgpd_torch.checks.replays import MOST_STAGES
@@ -43,6 +44,8 @@ MOST_COMPARED = 256
 FALSE_ALARM = 5e-4
 # How many episodes are played again in the environment, for a controller that looks into it.
 REPLAYS = 8
+# A trial's first episodes keep their observations, to be searched for repeats, if those fit in this many bytes.
+KEPT_BYTES = 250_000_000
 
 NOT_WHOLE = (
     "episodes go on beyond the horizon of {0.steps}, which was taken from the {0.source}, so only their beginnings are "
@@ -269,7 +272,8 @@ class TrialSampler(CheckedSampler):
         roll_out = partial(super()._roll_out, rule, seeds, draws, request._replace(width=self.width))
         played, status = roll_out()
         if len(played.lengths):
-            self.ends[1:] = [TrialBatch(seeds[~status.lost], played, lambda: roll_out()[0], given)]
+            bare = replace(played, observations=played.observations[:0].copy())
+            self.ends[1:] = [TrialBatch(seeds[~status.lost], bare, lambda: roll_out()[0], given)]
         return played, status
 
 
@@ -290,6 +294,7 @@ class TrialEpisodes:
         self.totals, self.lengths, self.used = np.empty((0, 1 + len(env.constraints))), np.arange(0), 0
         self.lowest, self.highest = (np.full(self.totals.shape[1], each) for each in (np.inf, -np.inf))
         self.first_failure, self.cut, self.warm_up = "", False, env.warm_up
+        self.drawn_from: int | None = None
 
     def roll_out(self, episodes: int) -> Outcomes:
         """Return the next episodes. One that failed keeps its place, with totals of NaN."""
@@ -355,7 +360,12 @@ class TrialEpisodes:
         return [Replay(first, partial(again, seed)) for seed in range(REPLAYS) if len(first := again(seed, None))]
 
     def _add(self, episodes: int) -> None:
-        played, status = self.sampler.attempt(self.rule, episodes, Request(keep=False, warm_up=self.warm_up))
+        spec = self.env.pool.spec
+        fits = episodes * spec.horizon * spec.observations.width * spec.observations.dtype().itemsize <= KEPT_BYTES
+        keep = fits and not (len(self.totals) or isinstance(spec.observations, Indexer))
+        played, status = self.sampler.attempt(self.rule, episodes, Request(keep=keep, warm_up=self.warm_up))
+        if keep and len(played.lengths):
+            self.drawn_from = number_of_rows(played.select(np.arange(0, len(played.lengths), self.per_sample)))
         if status.lost.all() and not np.isfinite(self.totals).any():
             raise self.sampler.error(status.failures[0])
         totals, lengths = np.full((episodes, self.totals.shape[1]), np.nan), np.zeros(episodes, int)
@@ -375,6 +385,8 @@ def _with_remarks(certificate: Certificate, ours: TrialEpisodes, theirs: TrialEp
     if doubt := ours.doubt():
         doubts.append(doubt)
     notes += ours.notes()
+    if ours.drawn_from:
+        notes.append(FEW_ROWS.format(ours.drawn_from))
     if ours.per_sample > 1 and any(each.verdict == "undecided" for each in certificate.constraints):
         notes.append(ONE_SAMPLE.format(ours.per_sample, certificate.episodes // ours.per_sample))
     if theirs:
