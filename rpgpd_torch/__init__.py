@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from rpgpd_torch.data.reading import read_logs
     from rpgpd_torch.errors import InputError
     from rpgpd_torch.finite.cmdp import FiniteCMDP
+    from rpgpd_torch.monitoring.monitor import Monitor
     from rpgpd_torch.policy.file import load_policy
     from rpgpd_torch.runs.judging import certify
     from rpgpd_torch.spaces.simplex import Simplex
@@ -20,6 +21,7 @@ __all__ = [
     "Constraint",
     "FiniteCMDP",
     "InputError",
+    "Monitor",
     "Simplex",
     "certify",
     "load_policy",
@@ -33,6 +35,7 @@ _MODULES = {
     "Constraint": "constraints",
     "FiniteCMDP": "finite.cmdp",
     "InputError": "errors",
+    "Monitor": "monitoring.monitor",
     "Simplex": "spaces.simplex",
     "certify": "runs.judging",
     "load_policy": "policy.file",

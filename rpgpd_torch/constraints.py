@@ -1,17 +1,21 @@
 """Budgets on the episode total of a signal, and what an episode has spent of those on single episodes."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from rpgpd_torch.arrays import Array, beside, cast, library
 from rpgpd_torch.errors import InputError
+
+if TYPE_CHECKING:
+    import torch
+    from torch import Tensor
 
 # The share of a bound by which a total may pass it and still be within: two roundings of a float32. That must stay
 # well under one unit, since a signal may count.
@@ -182,11 +186,11 @@ class Constraint:
         if (totals < 0).any():
             raise InputError(f"constraint '{self.name}': a total of per was {totals.min():g}. It must not be negative.")
 
-    def in_group(self, group: object) -> "Constraint":
+    def in_group(self, group: object) -> Constraint:
         """Return the budget of one of the groups of `by`."""
         return replace(self, name=f"{self.name}[{group}]")
 
-    def on_the_mean(self) -> "Constraint":
+    def on_the_mean(self) -> Constraint:
         """A budget on single episodes is one on the mean of a miss, which is 1 if the total ends beyond the bound."""
         if self.probability is None:
             return self
@@ -201,7 +205,9 @@ class Budgets:
     bounds: Tensor
 
     @classmethod
-    def of(cls, constraints: Sequence[Constraint], device: torch.device | str = "cpu") -> "Budgets":
+    def of(cls, constraints: Sequence[Constraint], device: torch.device | str = "cpu") -> Budgets:
+        import torch
+
         constraints = [each.on_the_mean() for each in constraints]
         return cls(
             torch.tensor([each.sign for each in constraints], dtype=torch.float64, device=device),
@@ -214,7 +220,7 @@ class Budgets:
     @property
     def signal_signs(self) -> Tensor:
         """`signs` with the reward's +1 in front, `[signal]`."""
-        return torch.cat([self.signs.new_ones(1), self.signs])
+        return library(self.signs).cat([self.signs.new_ones(1), self.signs])
 
     def gaps(self, totals: Tensor) -> Tensor:
         """Return how far totals `[..., constraint]` are beyond their bounds: negative when kept."""
@@ -288,7 +294,7 @@ class Spending:
             observations = observations * (len(edges) + 2) + passed + limit.beyond(totals[:, index])
         return observations
 
-    def nearest_cells(self, earlier: "Spending") -> list[int | None]:
+    def nearest_cells(self, earlier: Spending) -> list[int | None]:
         """Return, for each cell, the `earlier` one with the same share of each budget left.
 
         A limit that is gone counts as having all of its budget left.
@@ -331,6 +337,16 @@ class Spending:
             | {"episode_range": each.episode_range and [*each.episode_range]}
             for each in self.limits
         ]
+
+
+def distinct(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
+    if not isinstance(constraints, Sequence) or not all(isinstance(each, Constraint) for each in constraints):
+        raise InputError(f"constraints must be a list of Constraint objects, found {constraints!r}.")
+    names = [each.name for each in constraints]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two constraints are named '{name}'. Give each its own name.")
+    return tuple(constraints)
 
 
 def _left(limit: Constraint, totals: Array) -> Array:

@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
 from rpgpd_torch.constraints import Spending
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class Ragged:
@@ -120,11 +123,11 @@ class BatchTotals:
 
     episodes: int
     steps: int
-    sums: Tensor
+    sums: "Tensor"
 
     def __add__(self, other: "BatchTotals") -> "BatchTotals":
         return BatchTotals(self.episodes + other.episodes, self.steps + other.steps, self.sums + other.sums)
 
     @property
-    def means(self) -> Tensor:
+    def means(self) -> "Tensor":
         return self.sums / self.episodes

@@ -4,10 +4,8 @@ import math
 import os
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import psutil
 import torch
@@ -20,6 +18,7 @@ from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.cli import text
 from rpgpd_torch.cli.sweep import Job
 from rpgpd_torch.cli.sweep_jobs import gather, run_jobs, write_results
+from rpgpd_torch.cli.text import FAILED, NOT_MET, Result
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.schema import Config
 from rpgpd_torch.envs.engines import open_engine
@@ -41,22 +40,9 @@ from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
 from rpgpd_torch.runs.saved_run import SavedRun
 from rpgpd_torch.sources.simulator import Simulator
 
-# Exit statuses.
-FAILED = 1
-NOT_MET = 3
-
 if "OMP_NUM_THREADS" not in os.environ:
     # One thread. The usual tensors are too small to share out, and it gives the same run on any number of cores.
     torch.set_num_threads(1)
-
-
-@dataclass(frozen=True)
-class Result:
-    """A command's result as JSON `values` and as `lines` of text, of which empty ones are left out."""
-
-    values: dict[str, Any]
-    lines: Sequence[object]
-    status: int = 0
 
 
 def train(config: Config, name: str, out: Path | None, quiet: bool) -> Result:

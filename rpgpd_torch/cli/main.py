@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from rpgpd_torch.cli.text import NOT_MET, Result
 from rpgpd_torch.errors import InputError
 
 if TYPE_CHECKING:
@@ -146,6 +147,29 @@ def certify(
 
 
 @app.command()
+def watch(
+    context: typer.Context,
+    run: Run,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A recording, or a table like the run's logs.")],
+    overrides: Overrides = None,
+    out: Annotated[Path | None, typer.Option(help="The folder of the state and curves. Default: RUN/watch.")] = None,
+    time: Annotated[str | None, typer.Option(help="A column of times. Default: that of the run's logs.")] = None,
+    false_alarm_every: Annotated[int, typer.Option(help="At least this many episodes, on average.")] = 100_000,
+    reset: Annotated[bool, typer.Option("--reset", help="First clear the alarms, and accept changed budgets.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Check the new episodes of a deployed policy against the run's budgets. Exits with 3 while an alarm stands."""
+    from rpgpd_torch.monitoring.watch import watch_file
+
+    config = _run_config(run, overrides)
+    status, new, waiting = watch_file(config, file, out or run / "watch", time, false_alarm_every, reset)
+    values = status.to_dict() | {"new_episodes": new, "unfinished_episodes": waiting}
+    counts = f"{file}: {new:,} new episodes" + (f", and {waiting:,} unfinished." if waiting else ".")
+    advice = status.alarms and "An alarm stands until you pass --reset."
+    _print(context, Result(values, [counts, status, advice], NOT_MET if status.alarms else 0), as_json)
+
+
+@app.command()
 def report(context: typer.Context, run: Run, as_json: AsJson = False) -> None:
     """Write RUN/report.html again, also for a run that is unfinished."""
     _print(context, commands.report(run), as_json)
@@ -212,7 +236,7 @@ def _given_seed(config: "Config", overrides: list[str] | None) -> int | None:
     return config.seed if any(each.startswith("seed=") for each in overrides or []) else None
 
 
-def _print(context: typer.Context, result: "commands.Result", as_json: bool) -> None:
+def _print(context: typer.Context, result: Result, as_json: bool) -> None:
     shown = json.dumps(result.values, indent=2) if as_json else "\n".join(str(line) for line in result.lines if line)
     typer.echo(shown, context.obj)
     if result.status:

@@ -1,6 +1,21 @@
-"""Results as text for a person."""
+"""A command's result, and its text for a person."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
+
+# Exit statuses.
+FAILED = 1
+NOT_MET = 3
+
+
+@dataclass(frozen=True)
+class Result:
+    """A command's result as JSON `values` and as `lines` of text, of which empty ones are left out."""
+
+    values: dict[str, Any]
+    lines: Sequence[object]
+    status: int = 0
 
 
 def exact_text(exact: dict[str, Any]) -> str:

@@ -52,6 +52,11 @@ def row_keys(used: Iterable[Column], others: Iterable[Column]) -> np.ndarray:
         least = np.full(len(counts), bits.max())
         np.minimum.at(least, groups, bits)
         keys += mixed(bits ^ _hashed(plain(column.name))) * (bits != least[groups])
+    return numbered(keys)
+
+
+def numbered(keys: np.ndarray) -> np.ndarray:
+    """Return distinct keys: each is mixed with which repeat of its value it is."""
     order = keys.argsort(kind="stable")
     repeats = np.empty_like(keys)
     repeats[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])

@@ -36,6 +36,10 @@ class NoColumnError(InputError):
         super().__init__(f"{source} has no column '{name}' (columns: {', '.join(header):.300}).{suggest(name, header)}")
 
 
+class NoRowsError(InputError):
+    pass
+
+
 class Table:
     """The `frame`'s index holds the numbers that messages give its rows.
 
@@ -47,7 +51,7 @@ class Table:
         self.name, self.frame, self.separator = name, frame, separator
         self.header = ["" if is_missing(each) else str(each).strip() for each in header]
         if not len(frame):
-            raise InputError(f"{name} has a header and no rows.")
+            raise NoRowsError(f"{name} has a header and no rows.")
         _require_within_limits(name, *frame.shape)
         self._positions: dict[str, list[int]] = {}
         for at, each in enumerate(self.header):
@@ -98,6 +102,8 @@ class Table:
 
 def open_table(source: Any, names: Sequence[str]) -> Table:
     """`source` is a path, a DataFrame or a list of rows. A file's header is its first row that has all the `names`."""
+    if isinstance(source, Table):
+        return source
     pandas = require_extra("pandas", "logs")
     if isinstance(source, list) and source and all(isinstance(each, dict) for each in source):
         source = pandas.DataFrame(source, dtype=object)
@@ -178,7 +184,7 @@ def _read_csv(path: Path, names: Sequence[str], pandas: Any) -> Table:
 def _find_header(source: str, rows: dict[tuple[int, str], list[Any]], names: Sequence[str]) -> tuple[int, str]:
     """Return the key of the first row that has the most of the `names`."""
     if all(is_missing(cell) for row in rows.values() for cell in row):
-        raise InputError(f"{source} is empty.")
+        raise NoRowsError(f"{source} is empty.")
     wanted, best, most = set(map(plain, names)), next(iter(rows)), (0, False)
     for key, row in rows.items():
         if most[0] < len(wanted) and (found := (len(wanted & set(map(plain, row))), len(row) > 1)) > most:

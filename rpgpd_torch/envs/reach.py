@@ -13,7 +13,8 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch
+
+from rpgpd_torch.arrays import is_tensor
 
 # Libraries whose code holds no state of the user's. Their objects are still looked into.
 LIBRARIES = frozenset(
@@ -26,14 +27,17 @@ FEW_ITEMS = 16
 MOST_OBJECTS = 10_000
 ASSIGNMENTS = "STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"
 
-GENERATORS = np.random.Generator, np.random.RandomState, random.Random, torch.Generator
 GLOBAL_GENERATORS = {
     "numpy.random": np.random.mtrand._rand,
     "random": random.random.__self__,  # type: ignore[attr-defined]
-    "torch.random": torch.default_generator,
 }
 
 Named = tuple[str, Any]
+
+
+def generator_types() -> tuple[type, ...]:
+    torch = sys.modules.get("torch")
+    return np.random.Generator, np.random.RandomState, random.Random, *([torch.Generator] if torch else [])
 
 
 def reachable(**roots: object) -> Iterator[Named]:
@@ -140,14 +144,17 @@ def is_own(module: str | None) -> bool:
 
 def global_generators() -> dict[str, Any]:
     """Each GPU has one too, once CUDA has started."""
-    return GLOBAL_GENERATORS | {f"torch.cuda.{at}": each for at, each in enumerate(torch.cuda.default_generators)}
+    import torch
+
+    on_gpus = {f"torch.cuda.{at}": each for at, each in enumerate(torch.cuda.default_generators)}
+    return GLOBAL_GENERATORS | {"torch.random": torch.default_generator} | on_gpus
 
 
 def find_generators(**roots: object) -> dict[str, Any]:
     """Return the global generators and those that the roots can reach, by path."""
-    found = global_generators()
+    found, kinds = global_generators(), generator_types()
     for path, each in reachable(**roots):
-        if isinstance(each, GENERATORS) and not isinstance(each, random.SystemRandom) and each not in found.values():
+        if isinstance(each, kinds) and not isinstance(each, random.SystemRandom) and each not in found.values():
             found[path] = each
     return found
 
@@ -170,10 +177,10 @@ def set_state(generator: Any, state: Any) -> None:
 def reseed(generator: Any, seed: int) -> None:
     if isinstance(generator, np.random.Generator):
         set_state(generator, type(generator.bit_generator)(seed).state)
-    elif isinstance(generator, torch.Generator):
-        generator.manual_seed(seed)
-    else:
+    elif isinstance(generator, np.random.RandomState | random.Random):
         generator.seed(seed)
+    else:
+        generator.manual_seed(seed)
 
 
 @contextmanager
@@ -199,7 +206,7 @@ def digests(generators: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _as_bytes(state: Any) -> bytes:
-    if isinstance(state, np.ndarray | torch.Tensor):
+    if isinstance(state, np.ndarray) or is_tensor(state):
         return np.asarray(state).tobytes()
     if isinstance(state, dict):
         return b"".join(map(_as_bytes, state.values()))

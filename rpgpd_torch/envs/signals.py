@@ -3,6 +3,7 @@
 import copy
 import math
 import re
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,12 +12,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map
 
-from rpgpd_torch.arrays import beside
+from rpgpd_torch.arrays import beside, is_tensor
 from rpgpd_torch.constraints import BatchedStep, Constraint, Step
-from rpgpd_torch.envs.reach import GENERATORS, instructions_of, own_functions, reachable
+from rpgpd_torch.envs.reach import generator_types, instructions_of, own_functions, reachable
 from rpgpd_torch.errors import InputError, suggest
 
 STORES = {"STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
@@ -25,8 +24,6 @@ CHANGES = {
     *("add", "append", "appendleft", "clear", "discard", "extend", "fill", "insert", "next"),
     *("pop", "popleft", "put", "remove", "send", "setattr", "setdefault", "update"),
 }
-# What copies of a signal go on sharing. A copied generator would give every episode the same numbers.
-SHARED = gym.Env, gym.vector.VectorEnv, nn.Module, *GENERATORS
 
 # Values of these types need no conversion, and cannot change after they are read.
 PLAIN = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.bool_})
@@ -44,14 +41,16 @@ def copier(signal: Any, env: object, shares: Callable[[Any], bool] | None = None
     Whatever the environment `env` refers to as well is not copied, since the signal may read the simulator there.
     Nor is anything that it `shares`.
     """
-    owner = getattr(signal, "__self__", signal)
-    if isinstance(owner, (FunctionType, *SHARED)):
+    owner, torch = getattr(signal, "__self__", signal), sys.modules.get("torch")
+    # Copies go on sharing these. A copied generator would give every episode the same numbers.
+    kinds = gym.Env, gym.vector.VectorEnv, *generator_types(), *([torch.nn.Module] if torch else [])
+    if isinstance(owner, (FunctionType, *kinds)):
         return None
     simulator = {id(each): each for _, each in reachable(env=env)}
     if id(owner) in simulator:
         return None
     parts = [each for _, each in reachable(signal=signal)]
-    shared = [each for each in parts if isinstance(each, SHARED) or id(each) in simulator or (shares and shares(each))]
+    shared = [each for each in parts if isinstance(each, kinds) or id(each) in simulator or (shares and shares(each))]
 
     def fresh() -> Any:
         return copy.deepcopy(signal, {id(each): each for each in shared})
@@ -225,10 +224,12 @@ def _of_one_step(constraint: Constraint, signal: Callable[[Step], Any]) -> Calla
 
 def _in_a_batch_of_one(signal: Callable[[Step], Any], step: Step) -> Any:
     """Where the observation is a tensor, so is everything else."""
+    from torch.utils._pytree import tree_leaves, tree_map
+
     like = tree_leaves(step.observation)[0]
 
     def stacked(value: Any) -> Any:
-        is_numbers = isinstance(value, int | float | np.number | np.bool_ | np.ndarray | Tensor)
+        is_numbers = isinstance(value, int | float | np.number | np.bool_ | np.ndarray) or is_tensor(value)
         return beside(value, like)[None] if is_numbers else [value]
 
     *fields, info = step

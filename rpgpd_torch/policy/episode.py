@@ -1,5 +1,7 @@
 """Deploying a policy for one episode, and recording it as rows that `read_logs` takes."""
 
+from __future__ import annotations
+
 import codecs
 import copy
 import io
@@ -9,7 +11,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from filelock import FileLock
@@ -19,13 +21,14 @@ from rpgpd_torch.constraints import Step
 from rpgpd_torch.envs.signals import Selector, as_number
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.files import csv_text
-from rpgpd_torch.models.inputs import History
-from rpgpd_torch.policy.outputs import probs_of
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.columns import Labels, Quantity, storable
 from rpgpd_torch.spaces.given import GivenActions
 from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.observations import Rows
+
+if TYPE_CHECKING:
+    from rpgpd_torch.models.inputs import History
 
 Past = Iterable[tuple[Any, Any]]
 """An episode's earlier steps as (observation, action), the oldest first. The latest are enough."""
@@ -36,7 +39,12 @@ MOST_COLUMNS = 1024
 
 
 def read_windows(
-    history: History, rows: Rows, actions: Actions, latest: np.ndarray, pasts: Iterable[Past] | None, stage: int | None
+    history: History,
+    rows: Rows,
+    actions: Actions,
+    latest: np.ndarray,
+    pasts: Iterable[Past] | None,
+    stage: int | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the windows that end in the `latest` observations, and the inputs for the actions between them.
 
@@ -102,6 +110,9 @@ class Recording:
         self.pending: dict[str, Any] | None = None
 
     def add_action(self, observation: Any, action: Any, mask: Any, totals: Mapping[str, float], past: Past) -> None:
+        # A recording is read without PyTorch, which this loads.
+        from rpgpd_torch.policy.outputs import probs_of
+
         row = {FORMAT_COLUMN: FORMAT, "episode": self.identity, "step": len(self.rows)}
         cells = _cells(self.observations.leaves, observation) + _cells(self.actions.leaves, action)
         row |= zip(self.names, cells, strict=True)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.files import DamagedFileError, load_weights, pack, unpack, write_atomically
+from rpgpd_torch.files import DamagedFileError, write_atomically
 from rpgpd_torch.migrations.policies import migrated_policy
 from rpgpd_torch.models.actor import ActorHead, LogitTable, Network
 from rpgpd_torch.models.description import rebuild_encoder
@@ -22,6 +22,7 @@ from rpgpd_torch.spaces.actions import read_actions
 from rpgpd_torch.spaces.description import rebuild_space
 from rpgpd_torch.spaces.observations import Indexer, Rows
 from rpgpd_torch.streams import borrowed_global_state
+from rpgpd_torch.tensor_files import load_weights, pack, unpack
 
 
 def save_policy(policy: Policy, directory: Path) -> None:

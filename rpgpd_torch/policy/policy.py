@@ -21,7 +21,7 @@ from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.actors import DeterministicRule, Rule
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.files import pack, write_atomically
+from rpgpd_torch.files import write_atomically
 from rpgpd_torch.finite.model import Model
 from rpgpd_torch.models.actor import Network
 from rpgpd_torch.models.inputs import History
@@ -31,6 +31,7 @@ from rpgpd_torch.policy.outputs import named_outputs
 from rpgpd_torch.spaces.actions import FORBIDDEN, MASK_KEY, Actions
 from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
 from rpgpd_torch.spaces.observations import Rows
+from rpgpd_torch.tensor_files import pack
 
 POLICY_FILE = "policy.safetensors"
 POLICY_VERSION = 4

@@ -9,12 +9,13 @@ from torch import Tensor
 
 from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.files import DamagedFileError, pack, unpack, write_atomically
+from rpgpd_torch.files import DamagedFileError, write_atomically
 from rpgpd_torch.migrations.checkpoints import has_old_network, migrate_checkpoint, restorable
 from rpgpd_torch.migrations.policies import migrated_policy
 from rpgpd_torch.runs.layout import entries, require_layout
 from rpgpd_torch.runs.network_transfer import go_on_from
 from rpgpd_torch.runs.state import Capture, Restore, loop_of
+from rpgpd_torch.tensor_files import pack, unpack
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 PREVIOUS_FILE = "checkpoint-previous.safetensors"

@@ -12,6 +12,7 @@ import torch
 from rpgpd_torch.algorithms.build import OwnCode
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.config import references
+from rpgpd_torch.config.constraints import SIGNALS, open_constraints
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import OBJECTS, Config, ConstraintConfig, Settings
@@ -41,8 +42,6 @@ Opened = tuple[Run, Recorder | None]
 
 # The most actions that an error lists.
 MOST_SHOWN = 8
-# The fields of a constraint that may be functions.
-SIGNALS = "signal", "per"
 
 
 def begin(
@@ -142,16 +141,6 @@ def open_given(config: Config) -> EnvSource | Logs:
 def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
     """Import the environment and the constraints that the config names."""
     return open_env(config), open_constraints(config)
-
-
-def open_constraints(config: Config) -> list[Constraint]:
-    constraints = []
-    for index, each in enumerate(config.constraints):
-        values = each.model_dump()
-        for key in SIGNALS:
-            values[key] = references.follow(values[key], f"constraints.{index}.{key}", config.import_paths)
-        constraints.append(Constraint(**values))
-    return constraints
 
 
 def open_env(config: Config) -> EnvSource:

@@ -17,8 +17,8 @@ from torch import Tensor, nn
 from rpgpd_torch.algorithms.neural.optimiser import Optimiser
 from rpgpd_torch.algorithms.tabular.actor import LinearSoftmax
 from rpgpd_torch.algorithms.tabular.critic import LinearCritic
-from rpgpd_torch.files import load_weights
 from rpgpd_torch.runs.checkpoint_names import STATE
+from rpgpd_torch.tensor_files import load_weights
 
 Tree = Any
 Adapt = Callable[[str, Tensor], Tensor]

@@ -14,7 +14,7 @@ from rpgpd_torch.certification import causes
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config.schema import CertificateConfig, Settings
-from rpgpd_torch.constraints import Constraint, Spending
+from rpgpd_torch.constraints import Constraint, Spending, distinct
 from rpgpd_torch.envs.actors import Actor, EnvironmentSpec
 from rpgpd_torch.envs.sampler import Accounts
 from rpgpd_torch.errors import InputError
@@ -234,16 +234,6 @@ class Source(ABC):
             certificate = causes.with_suspicions(certificate, self.constraints, training)
         is_deterministic = bool(policy and policy.actions.is_deterministic)
         return causes.with_causes(certificate, training, trial.advice, is_deterministic=is_deterministic)
-
-
-def distinct(constraints: Sequence[Constraint]) -> tuple[Constraint, ...]:
-    if not isinstance(constraints, Sequence) or not all(isinstance(each, Constraint) for each in constraints):
-        raise InputError(f"constraints must be a list of Constraint objects, found {constraints!r}.")
-    names = [each.name for each in constraints]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"two constraints are named '{name}'. Give each its own name.")
-    return tuple(constraints)
 
 
 def first_changed(settings: Settings, keys: Sequence[str]) -> str | None:

@@ -5,10 +5,9 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-import torch
 from gymnasium import Space, spaces
 
 from rpgpd_torch.arrays import Array, by_column, cast, library, normal_quantile, with_tensors
@@ -17,6 +16,9 @@ from rpgpd_torch.spaces.columns import Labels, named
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
 from rpgpd_torch.spaces.masks import read_axis_masks, read_mask
 from rpgpd_torch.spaces.simplex import Simplex, in_half_widths, nearest_shares, with_shares
+
+if TYPE_CHECKING:
+    import torch
 
 MASK_KEY = "action_mask"
 # The logit of a forbidden action. It is finite, so that differences of logits stay numbers.
@@ -125,7 +127,7 @@ class Actions(ABC):
             return columns[0]
         return [nest(self.space, iter(each)) for each in zip(*columns, strict=True)]
 
-    def to(self, device: torch.device) -> Self:
+    def to(self, device: "torch.device") -> Self:
         """Return a copy that samples tensors on that device."""
         return with_tensors(self, device)
 

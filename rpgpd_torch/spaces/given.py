@@ -1,9 +1,8 @@
 """Actions as a user's controller gives them, so that the environment gets them unchanged by a grid or by rounding."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import torch
 from gymnasium import Space
 
 from rpgpd_torch.arrays import Array, cast, copied, on_host
@@ -11,6 +10,9 @@ from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.columns import Labels
 from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.simplex import Simplex
+
+if TYPE_CHECKING:
+    import torch
 
 # Scaling an action to its interval in float32 can pass a bound by this share of the larger one.
 ROUNDING = 4 * float(np.finfo(np.float32).eps)
@@ -60,7 +62,7 @@ class GivenActions(Actions):
     def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
         return self.learnt.mask_by_entry(mask)
 
-    def to(self, device: torch.device) -> Self:
+    def to(self, device: "torch.device") -> Self:
         return type(self)(self.space, self.learnt.to(device))
 
 

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 from gymnasium import Space, spaces
-from torch import Tensor
 
-from rpgpd_torch.arrays import Array, beside, by_column, cast, library, on_host
+from rpgpd_torch.arrays import Array, beside, by_column, cast, is_tensor, library, on_host
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.actions import MASK_KEY
 from rpgpd_torch.spaces.columns import Labels, Quantity
@@ -53,12 +52,12 @@ class Rows:
         start = sum(leaf.width for leaf in self.leaves[:at])
         return slice(start, start + self.leaves[at].width)
 
-    def split(self, rows: Tensor) -> list[Tensor]:
+    def split(self, rows: Array) -> list[Array]:
         """Return each leaf's part of `rows` in the leaf's own shape, `[n, ...]`."""
         parts = rows.split([leaf.width for leaf in self.leaves], dim=1)
         return [part.reshape(part.shape[0], *leaf.shape) for leaf, part in zip(self.leaves, parts, strict=True)]
 
-    def structure(self, rows: Tensor) -> Any:
+    def structure(self, rows: Array) -> Any:
         """Return the batch that a user's module receives: floats, integers for categories, lists of text."""
         parts: list[Any] = []
         for leaf, part in zip(self.leaves, self.split(rows), strict=True):
@@ -69,7 +68,7 @@ class Rows:
         return nest(self.space, iter(parts))
 
     @staticmethod
-    def texts(points: Tensor) -> list[str]:
+    def texts(points: Array) -> list[str]:
         """Turn rows of code points back into text."""
         return ["".join(map(chr, filter(None, row))) for row in points.long().tolist()]
 
@@ -114,7 +113,7 @@ class Rows:
             if not all(isinstance(each, str) and len(each) <= leaf.width for each in values):
                 raise ValueError(f"expected text of at most {leaf.width} characters")
             return np.array(values, dtype=f"U{leaf.width}").view(np.uint32).reshape(len(values), -1)
-        array = np.asarray([on_host(each) for each in values] if isinstance(values[0], Tensor) else values)
+        array = np.asarray([on_host(each) for each in values] if is_tensor(values[0]) else values)
         if array.dtype.kind not in "iufb":
             raise ValueError("it is not made of numbers")
         if array.shape[1:] != leaf.shape:

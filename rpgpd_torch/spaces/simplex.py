@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
-from torch import Tensor
 
-from rpgpd_torch.arrays import Array, library
+from rpgpd_torch.arrays import Array, is_tensor, library
 from rpgpd_torch.errors import InputError
 
 # How far from 1 rounding may leave the sum.
@@ -51,7 +50,7 @@ def nearest_shares(points: Array) -> Array:
 def levelled(points: Array) -> Array:
     """Take the same amount off each entry, so that the positive ones sum to one."""
     arrays = library(points)
-    falling = points.sort(descending=True).values if isinstance(points, Tensor) else -np.sort(-points)
+    falling = points.sort(descending=True).values if is_tensor(points) else -np.sort(-points)
     amounts = (falling.cumsum(-1) - 1) / arrays.ones_like(points).cumsum(-1)
     return points - arrays.amax(amounts, axis=-1, keepdims=True)
 

@@ -19,9 +19,9 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, fl
 from scipy import stats
 
 from rpgpd_torch import RPGPD, Constraint, InputError, Simplex, certify, load_policy
-from rpgpd_torch.files import pack, unpack
 from rpgpd_torch.policy.policy import policy_hash
 from rpgpd_torch.spaces.simplex import nearest_shares
+from rpgpd_torch.tensor_files import pack, unpack
 from tests.marks import slow_except
 from tests.problems import MIXED, Arms, two_arms
 

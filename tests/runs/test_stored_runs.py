@@ -11,11 +11,11 @@ from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
 from rpgpd_torch.config.files import load_config
-from rpgpd_torch.files import pack, unpack
 from rpgpd_torch.policy.policy import POLICY_VERSION
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_VERSION, read_checkpoint
 from rpgpd_torch.runs.layout import entries
 from rpgpd_torch.runs.state import Restore, loop_of
+from rpgpd_torch.tensor_files import pack, unpack
 from tests.problems import CPU, Arms, Offers
 
 HALF_DONE, FINISHED = ["table", "neural", "default-table", "default-network"], ["finished-table", "finished-network"]
