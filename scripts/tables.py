@@ -5,6 +5,7 @@ A table follows a comment such as `<!-- table: speed -->`. It has a row for what
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from math import inf
 from statistics import median, quantiles
 
 from scripts.families.decisions import DECISIONS
@@ -364,6 +365,25 @@ def controllers(records: list[Record]) -> str:
     return markdown(header, rows)
 
 
+def monitor_delay(records: list[Record]) -> str:
+    rows = []
+    for each in select(records, first_seed=0):
+        delays = [inf if delay is None else delay for delay in each["delays"]]
+        errors = [abs(error) for error in each.get("dating_errors", ())]
+        dating = median_and_worst(errors, ",.0f", max) if errors else "It gives none"
+        early, missed = sum(delay <= 0 for delay in delays), delays.count(inf)
+        rows.append([each["row"], len(delays), median_and_worst(delays, ",.0f", max), early, missed, dating])
+    return markdown("Monitor | Seeds | Delay, in episodes | Early | Missed | Error of the change's date", rows)
+
+
+def monitor_false_alarms(records: list[Record]) -> str:
+    rows = []
+    for row in dict.fromkeys(each["row"] for each in select(records, seed=0)):
+        runs = [select(records, row=row, seed=0, every=every)[0] for every in (100_000, 100)]
+        rows.append([row, *(f"{each['alarms']} of {each['episodes'] // each['every']}" for each in runs)])
+    return markdown("Exactly on the budget | Alarms, of those promised at 1 in 100,000 | At 1 in 100", rows)
+
+
 def logs(records: list[Record]) -> str:
     rows = []
     for each in (each for each in records if "trials" in each):
@@ -448,6 +468,8 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "controllers": ("controllers", controllers),
     "logs": ("logs", logs),
     "logs-cost": ("logs", logs_cost),
+    "monitor-delay": ("monitor", monitor_delay),
+    "monitor-false-alarms": ("monitor", monitor_false_alarms),
     "speed": ("speed", speed),
 }
 

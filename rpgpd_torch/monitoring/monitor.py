@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from rpgpd_torch.constraints import Constraint, distinct
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.files import read_json, write_json
 from rpgpd_torch.monitoring.detector import Alarm, Detector, Game, ratio
-from rpgpd_torch.spaces.columns import is_missing, number_in, plain
+from rpgpd_torch.spaces.columns import is_missing, plain
 
 STATE_FILE = "monitor.json"
 STATE_VERSION = 1
@@ -112,11 +111,11 @@ class Monitor:
 
     def update(self, totals: Any) -> Status:
         """Take one episode's totals by name, or a table of them in the order that they happened."""
-        if isinstance(totals, list | tuple) and totals and all(isinstance(each, Mapping) for each in totals):
+        if isinstance(totals, list | tuple) and all(isinstance(each, Mapping) for each in totals):
+            if not totals:
+                return self.status()
             names = {name for each in totals for name in each}
             totals = {name: [each.get(name) for each in totals] for name in names}
-        if isinstance(totals, list | tuple) and not totals:
-            return self.status()
         if not hasattr(totals, "keys"):
             raise InputError(f"update takes a dict by name, a list of dicts or a DataFrame, found {totals!r:.80}.")
         columns = [_totals(totals, each.constraint) for each in self._games.values()]
@@ -243,10 +242,10 @@ def _members(constraint: Constraint, groups: np.ndarray | None, count: int) -> d
     if groups is None:
         return {"": (constraint.name, np.arange(count))} if count else {}
     members: dict[str, tuple[str, Any]] = {}
-    key_of = cache(lambda text: plain(text) if (number := number_in(text)) is None else str(number).removesuffix(".0"))
-    for at, group in enumerate(None if is_missing(each) else each for each in groups.tolist()):
-        if (key := key_of(str(group))) not in members:
-            members[key] = constraint.in_group(group).name, []
+    for at, group in enumerate(groups.tolist()):
+        name = "missing" if is_missing(group) else str(group).removesuffix(".0" if isinstance(group, float) else "")
+        if (key := plain(name)) not in members:
+            members[key] = constraint.in_group(name).name, []
         members[key][1].append(at)
     return members
 

@@ -3,7 +3,6 @@
 import base64
 import time
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +24,8 @@ from rpgpd_torch.policy.episode import FORMAT_COLUMN
 
 # The arguments of `read_logs` that a monitor needs. It weighs nothing, so a deployment need not log probabilities.
 NAMES = {"observation", "action", "reward", "episode", "step", "terminated", "time"}
+# A recording has these whatever the logs call them, and may have no time.
+OWN_NAMES = {"episode": "episode", "step": "step", "terminated": "terminated", "time": None}
 PLAIN_TEXT = ".csv", ".tsv", ".txt"
 
 
@@ -69,12 +70,14 @@ def _read(config: Config, path: Path, time_column: str | None) -> tuple[Logs, in
     if FORMAT_COLUMN in table:
         # A writer that was killed leaves a short row, after which the next goes on.
         is_cut |= table.frame.iloc[:, -1].fillna("").eq("").to_numpy()
-    episode = "episode" if FORMAT_COLUMN in table else names.get("episode")
+    episode = names.get("episode", "episode" if FORMAT_COLUMN in table else None)
     episodes = table[episode].codes if episode else np.arange(len(is_cut))
     whole = Table(table.name, table.header, table.frame[~np.isin(episodes, episodes[is_cut])], table.separator)
     if names and FORMAT_COLUMN in table:
-        whole, names = open_recording(whole), names | {key: key for key in ("episode", "step", "terminated")}
-    return read_logs(whole, **names | ({"time": time_column} if time_column else {})), len(set(episodes[is_cut]))
+        whole = open_recording(whole)
+    if time_column:
+        names["time"] = time_column
+    return read_logs(whole, **names), len(set(episodes[is_cut]))
 
 
 def _open(config: Config, path: Path) -> tuple[Table, dict[str, Any]]:
@@ -84,6 +87,8 @@ def _open(config: Config, path: Path) -> tuple[Table, dict[str, Any]]:
         names = logs.model_dump(include=NAMES, exclude_none=True)
         try:
             table = open_table(path, np.hstack([names["observation"], names["action"], logs.reward]).tolist())
+            if FORMAT_COLUMN in table:
+                names |= {key: each for key, each in OWN_NAMES.items() if names.get(key) not in table}
             return table, names | {"types": {key: each for key, each in (logs.types or {}).items() if key in table}}
         except NoColumnError as error:
             fault = f"{error} It needs the columns of the run's logs, unless it is a recording."
@@ -106,7 +111,7 @@ def _uncounted(logs: Logs, part: Part, state: State) -> Part:
     """Return the episodes that the `state` lacks, in the order that they happened, and add them to it."""
     names, table, part = logs.names, logs.table, part.take(part.first_rows.argsort())
     if FORMAT_COLUMN in table:
-        columns: Sequence[str | None] = ["episode"]
+        columns = [names.episode]
     elif names.episode:  # Each file may number its episodes from 0.
         columns = [names.episode, names.time, *names.observation, *names.action]
     else:

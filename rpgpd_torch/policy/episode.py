@@ -130,8 +130,10 @@ class Recording:
         for name in signals:
             if name in self.pending or name == "probability" or is_of("observation", name) or is_of("action", name):
                 raise InputError(f"'{name}' is a column that the policy fills in. Give the signal another name.")
-        outcome = {"reward": as_number(reward), "terminated": int(bool(terminated))}
-        outcome |= {name: as_number(each, name) for name, each in sorted(signals.items())}
+        outcome: dict[str, Any] = {"reward": as_number(reward), "terminated": int(bool(terminated))}
+        for name, each in sorted(signals.items()):
+            is_group = isinstance(each, str) and each.strip()
+            outcome[name] = each if is_group else as_number(each, name)
         if self.rows and (row := self.pending | outcome).keys() != self.rows[0].keys():
             differing = ", ".join(sorted(row.keys() ^ self.rows[0].keys()))
             raise InputError(f"record() needs the same signals at every step, but these come and go: {differing}.")
@@ -236,7 +238,7 @@ class Episode:
         self._unpaid = False
 
     def record(self, reward: Any, terminated: Any = False, **signals: Any) -> None:
-        """Write down what came of the last action. Each of the `signals` gets a column."""
+        """Write down what came of the last action. Each of the `signals` gets a column. Text names a group."""
         self._recorded().add_outcome(reward, terminated, signals)
 
     @property

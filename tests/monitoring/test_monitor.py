@@ -100,9 +100,9 @@ def test_a_rate_and_a_group_raise_alarms_that_the_plain_mean_does_not():
 
 def test_a_group_keeps_its_evidence_when_it_is_spelt_otherwise():
     monitor = Monitor([GROUPS])
-    monitor.update({"cost": [0, 0, 0], "region": ["North", 7, None]})
-    status = monitor.update({"cost": [0, 0, 0], "region": ["north ", 7.0, math.nan]})
-    assert {each.name: each.episodes for each in status.budgets} == {"cost[North]": 2, "cost[7]": 2, "cost[None]": 2}
+    monitor.update({"cost": [0, 0, 0], "region": ["North", 7.0, None]})
+    status = monitor.update({"cost": [0, 0, 0], "region": ["north ", "7", math.nan]})
+    assert {each.name: each.episodes for each in status.budgets} == {"cost[North]": 2, "cost[7]": 2, "cost[missing]": 2}
 
 
 @pytest.mark.parametrize(("side", "scale"), [("at_most", 1), ("at_least", -1)])

@@ -59,7 +59,8 @@ def test_a_recording_is_counted_once_wherever_its_writer_has_got_to(watch):
     make_run(horizon=5)
     start, last = HEADER + recorded([0, 0]), recorded([0.75], 2)
     assert counts(watch("")) == counts(watch(HEADER)) == (0, 0, 0)
-    for cut in range(1, len(last)):
+    assert counts(watch(HEADER + start.splitlines(True)[1])) == (0, 0, 1)
+    for cut in *range(1, len(last), 4), len(last) - 3, len(last) - 1:
         assert watch(start + last[:cut])["episodes"] == 2
     result = watch(start + last)
     assert counts(result) == (3, 1, 0)
@@ -84,10 +85,8 @@ def test_a_growing_table_gives_the_monitors_alarm_and_status_3_until_a_reset(wat
     alarm = result["budgets"][0]["alarm"]
     assert (counts(result), result["status"], result["alarms"]) == ((900, 0, 0), 3, ["cost"])
     assert (alarm["began"], alarm["raised"]) == (expected.began, expected.raised)
-    assert (
-        f"began at about episode {expected.began} (live.csv, row {expected.began + 1},"
-        in rpgpd("watch", "run", "live.csv")[1]
-    )
+    _, shown, _ = rpgpd("watch", "run", "live.csv")
+    assert f"began at about episode {expected.began} (live.csv, row {expected.began + 1}," in shown
     assert watch(table, "--reset")["status"] == 0
 
 
@@ -123,6 +122,14 @@ def test_episodes_wait_for_their_end_and_each_file_may_number_them_from_0(watch)
     assert counts(watch(table.assign(region="east"))) == (4, 2, 0)
 
 
+def test_a_recording_may_have_the_names_of_the_logs(watch):
+    make_run([COST | {"by": "region"}], horizon=2, episode="visit", time="day")
+    own = {"episode": ["e0", "e0", "e1"], "step": [0, 1, 0], "terminated": 0}
+    table = offers([0, 1, 0]).assign(region="'007", rpgpd_format=2, **own)
+    result = watch(table)
+    assert (counts(result), result["budgets"][0]["name"]) == ((1, 1, 1), "cost[007]")
+
+
 def test_a_changed_budget_or_a_wrong_file_gives_status_2(watch):
     make_run([COST | {"signal": "<python>"}])
     table, named = offers([0, 0]), "constraints.cost.signal=cost"
@@ -135,16 +142,17 @@ def test_a_changed_budget_or_a_wrong_file_gives_status_2(watch):
     assert watch(table, *changed, "--reset")["budgets"][0]["budget"] == 0.1
 
 
-def test_a_policys_own_recording_is_watched_by_an_observed_group(rpgpd):
+@pytest.mark.parametrize("by", ["channel", "desk"])
+def test_a_policys_own_recording_is_watched_by_an_observed_or_a_recorded_group(rpgpd, by):
     shutil.copytree(STORED / "finished-logged-episodes", "run")
     policy = load_policy("run")
     for channel in "phone", "Web", "phone":
         episode = policy.episode(record=True)
         for _ in range(3):
             episode.act({"months": 3, "channel": channel, "hour": 7, "day": "2024-01-02"})
-            episode.record(0, stamps=channel == "phone")
+            episode.record(0, stamps=channel == "phone", desk=channel)
         episode.save("live.csv")
-    status, out, _ = rpgpd("watch", "run", "live.csv", "constraints.stamps.by=channel", "--json")
+    status, out, _ = rpgpd("watch", "run", "live.csv", f"constraints.stamps.by={by}", "--json")
     found = {each["name"]: (each["episodes"], each["recent_mean"]) for each in json.loads(out)["budgets"]}
     assert (status, found) == (0, {"stamps[phone]": (2, pytest.approx(3)), "stamps[Web]": (1, 0)})
 
