@@ -14,7 +14,7 @@ import torch
 import typer
 
 from rpgpd_torch import RPGPD, Constraint, certify, read_rows
-from rpgpd_torch.constraints import Step
+from rpgpd_torch.tasks.digits import is_answer, is_right, is_wrong
 from scripts.records import FOLDER, Results, keep
 
 RESULTS = FOLDER / "rows.jsonl"
@@ -44,18 +44,6 @@ PROBLEMS = {
     "fashion-frozen": Problem(5000, 3000, 0.05, IMAGE),
     "fashion-fine-tuned": Problem(5000, 3000, 0.05, IMAGE | {"trained_layers": "all"}),
 }
-
-
-def is_right(step: Step) -> bool:
-    return bool(step.action == step.info["label"])
-
-
-def is_answer(step: Step) -> bool:
-    return bool(step.action != "defer")
-
-
-def is_wrong(step: Step) -> bool:
-    return is_answer(step) and not is_right(step)
 
 
 def errors(budget: float, by: str | None) -> Constraint:

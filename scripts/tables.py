@@ -40,11 +40,6 @@ ROBOTS = {
 }
 FINITE_MLP = "frozen-lake", "cliff", "power-control"
 BONUSES = {"default": "Covariance", "stable-bonus": "StableBonus", "no-bonus": "None"}
-FEATURES = {
-    "frozen": "Pretrained, frozen",
-    "fine-tuned": "Pretrained, last block fine-tuned",
-    "cnn": "CNN from scratch",
-}
 PEER_TASKS = {"frozen-lake": ("FrozenLake 8x8, 1M steps", ".3f"), "acrobot": ("Acrobot, 500,000 steps", ".0f")}
 SIDES = {"ours": "rpgpd-torch", "fsrl": "FSRL, tuned", "sb3": "Stable-Baselines3"}
 # Medians over 30 seeds, from the table in Tran et al.
@@ -316,13 +311,20 @@ def gait(records: list[Record]) -> str:
     return markdown("From | Return | Cost | Training spent, in budgets | Worst running mean, of at most 27.5", rows)
 
 
-def digits(records: list[Record]) -> str:
+def on_rows(records: list[Record]) -> str:
     rows = []
-    for features, label in FEATURES.items():
-        runs = select(records, features=features)
-        held_out = [span(column(column(runs, "held_out"), name), ".3f") for name in ("right", "errors", "hand_offs")]
-        rows.append([label, len(runs), *held_out, span(column(column(runs, "train"), "errors"), ".3f")])
-    return markdown("Features | Seeds | Held out: right | Errors | Hand-offs | Errors on training images", rows)
+    for name in dict.fromkeys(each["row"] for each in records if "seed" in each):
+        runs = select(records, row=name)
+        right, wrong = column(runs, "right"), max(max(each["wrong"]) for each in runs)
+        counts = sum(column(runs, "feasible")), sum(each["verdict"] == "met" and each["guaranteed"] for each in runs)
+        figures = f"{median(right):.3f} ({min(right):.3f})", f"{wrong:.1%}", f"{median(column(runs, 'seconds')):.0f}"
+        rows.append([f"`{name}`", len(runs), *counts, *figures])
+    return markdown("Problem | Seeds | Feasible | Certified | Answered rightly | Wrong, at most | CPU seconds", rows)
+
+
+def false_met_on_rows(records: list[Record]) -> str:
+    rows = [[each[key] for key in ("row", "trials", "guaranteed", "met")] for each in records if "trials" in each]
+    return markdown("Budget | Trials | Guaranteed | Met", rows)
 
 
 def speed(records: list[Record]) -> str:
@@ -467,7 +469,8 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "growth": ("growth", growth),
     "real-logs": ("real-logs", real_logs),
     "gait": ("gait", gait),
-    "digits": ("digits", digits),
+    "rows": ("rows", on_rows),
+    "false-met-on-rows": ("rows", false_met_on_rows),
     "peers": ("peers", peers),
     "fsrl-grid": ("peers", fsrl_grid),
     "false-met": ("false-met", false_met),

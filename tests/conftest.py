@@ -9,6 +9,7 @@ from hypothesis import settings
 
 from rpgpd_torch.algorithms import settings as defaults
 from rpgpd_torch.algorithms.neural import constants
+from rpgpd_torch.algorithms.rows import constants as row_constants
 from rpgpd_torch.cli.main import main
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
@@ -40,6 +41,12 @@ def few_fits(request, monkeypatch):
         monkeypatch.setitem(defaults.NEURAL, "learning_rate", 0.005)
     elif request.node.get_closest_marker("learns") or _is_slow_by_design(request.node):
         monkeypatch.setattr(constants, "MOST_UPDATES", MOST_UPDATES)
+    if not (request.node.get_closest_marker("learns") or _is_slow_by_design(request.node)):
+        for name in ("FROZEN", "FINE_TUNED", "FROM_NOTHING"):
+            plan = getattr(row_constants, name)
+            monkeypatch.setattr(row_constants, name, plan._replace(updates=2, minibatches=(60, 60)))
+        monkeypatch.setattr(row_constants, "FEW_ROWS", 0)
+        monkeypatch.setattr(row_constants, "FRONTIER", 3)
     if not request.node.get_closest_marker("learns"):
         monkeypatch.setattr("rpgpd_torch.certification.behaviour.MOST_ROUNDS", 0)
 

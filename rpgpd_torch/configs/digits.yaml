@@ -1,13 +1,16 @@
-# Name a digit or hand it to a person, with a pretrained vision model. Needs the extra `digits`.
-# The last block is fine-tuned after a frozen warm-up. Judge the result on images that training never saw:
-#   rpgpd evaluate RUN env.kwargs.split=held_out
-env: {factory: "rpgpd_torch.tasks.digits:Digits", kwargs: {split: train}}
-horizon: 1
+# Name a digit or hand it to a person, with at most 5% of the answers wrong. Needs the extra `digits`.
+# All of a pretrained vision model is fine-tuned. The certificate is of images that it was not trained on.
+rows:
+  source: "rpgpd_torch.tasks.digits:table"
+  observation: image
+  actions: [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, defer]
+  reward: "rpgpd_torch.tasks.digits:is_right"
 constraints:
-  - {name: error, at_most: 0.05, episode_range: [0, 1]}
-  - {name: hand_off, at_most: 0.1, episode_range: [0, 1]}
-steps: 20_000
+  - name: wrong
+    at_most: 0.05
+    signal: "rpgpd_torch.tasks.digits:is_wrong"
+    per: "rpgpd_torch.tasks.digits:is_answer"
+    episode_range: [0, 1]
 pretrained: facebook/dinov2-small
-image_size: 28
-trained_layers: 1
-unfreeze_after: 5_000
+image_size: 42
+trained_layers: all

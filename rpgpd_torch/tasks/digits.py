@@ -7,9 +7,29 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from rpgpd_torch.constraints import Step
 from rpgpd_torch.errors import InputError, require_extra
 
 HAND_OFF = 10
+
+
+def table() -> list[dict[str, Any]]:
+    """Return the 1,797 rows, each with an `image` of 8x8 bytes and its `label`."""
+    digits = require_extra("sklearn.datasets", "digits").load_digits()
+    images = (digits.images * 255 / 16).astype(np.uint8)
+    return [{"image": image, "label": label} for image, label in zip(images, digits.target.tolist(), strict=True)]
+
+
+def is_right(step: Step) -> bool:
+    return bool(step.action == step.info["label"])
+
+
+def is_answer(step: Step) -> bool:
+    return bool(step.action != "defer")
+
+
+def is_wrong(step: Step) -> bool:
+    return is_answer(step) and not is_right(step)
 
 
 @cache
@@ -24,6 +44,8 @@ def _split(name: str) -> tuple[np.ndarray, np.ndarray]:
 
 class Digits(gym.Env):
     """An episode is one 8x8 image. Actions 0-9 name a digit and earn 1 if right; action 10 hands it off.
+
+    Stored runs name it. A policy can learn its few images by heart, so a new run should read the `table` as rows.
 
     Args:
         split: `train` has two thirds of the 1,797 images, and `held_out` the rest.
