@@ -204,10 +204,11 @@ def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
 
 
 def _on_rows(settings: Settings, usual: dict[str, Any]) -> dict[str, Any]:
-    own: dict[str, Any] = {"width": row_constants.WIDTH, "margin": row_constants.LUCK}
-    if usual["features"] == "mlp" and not settings.features:
-        own["features"] = "bins"
-    if settings.pretrained and usual["minibatch_size"] == COSTLY_MINIBATCH:
+    features = "bins" if usual["features"] == "mlp" and not settings.features else usual["features"]
+    is_frozen = usual["minibatch_size"] != COSTLY_MINIBATCH and (settings.pretrained or features != "mlp")
+    own = {"features": features, "width": row_constants.WIDTH}
+    own["margin"] = row_constants.LUCK if is_frozen else row_constants.LUCK_OF_TRAINED
+    if settings.pretrained and not is_frozen:
         own["minibatch_size"] = row_constants.FINE_TUNING_MINIBATCH
     return own
 

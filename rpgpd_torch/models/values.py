@@ -34,10 +34,11 @@ class Ensemble(nn.Module):
         self.shift.copy_(mean)
         self.gain.copy_(gain * (NORM / (gain.square() @ variance).sqrt()).nan_to_num(1.0, 1.0))
 
-    def take(self, other: "Ensemble", members: slice) -> None:
-        """Become those members of a larger one."""
+    def take(self, other: "Ensemble", members: slice, sharpness: float, centre: Tensor) -> None:
+        """Become those members of a larger one, with logits that are that many times as far from the `centre`."""
         weights = {name: each[members] for name, each in other.named_parameters()}
-        self.load_state_dict(other.state_dict() | weights)
+        weights |= {name: sharpness * weights[name] for name in ("output", "linear")}
+        self.load_state_dict(other.state_dict() | weights | {"bias": centre.lerp(weights["bias"], sharpness)})
 
     def forward(self, features: Tensor) -> Tensor:
         """Return `[row, member, target]`."""

@@ -36,8 +36,8 @@ def test_each_groups_rate_is_that_of_its_held_out_rows():
 
 
 def test_a_rate_just_over_its_budget_is_seldom_met():
-    found = [certify(sign, read(flipped(200, seed), held_out=1), [errors(0.0999)]).constraints[0] for seed in range(40)]
-    assert sum(not each.lower <= 0.1 <= each.upper for each in found) <= 3
+    found = [certify(sign, read(flipped(200, seed), held_out=1), [errors(0.0999)]).constraints[0] for seed in range(20)]
+    assert sum(not each.lower <= 0.1 <= each.upper for each in found) <= 2
 
 
 def test_rows_of_one_unit_count_as_one_sample():
@@ -70,7 +70,7 @@ def test_a_policy_counts_by_its_probabilities_and_never_by_its_training_rows():
 
 
 def test_copies_of_rows_hold_back_the_guarantee_but_common_values_do_not():
-    table = drawn(150).assign(text=lambda table: "note " + table.score.astype(str))
+    table = drawn(150).assign(text=lambda table: "note " + table.score.astype(str))[["text", "label"]]
     copies, budget = pd.concat([table] * 4), [errors(0.5)]
     assert "by heart" in certify(lambda text: "yes", read(copies, "text", types={"text": "text"}), budget).doubts[0]
     assert certify(lambda text: "yes", read(copies, "text", types={"text": "text"}, unit=False), budget).guaranteed

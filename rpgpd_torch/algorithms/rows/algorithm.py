@@ -80,7 +80,7 @@ class RowAlgorithm(Algorithm):
         is_better = check.validation_loss < self.least_loss
         if is_better:
             self.least_loss, self.validated, self.shown = check.validation_loss, check.validated, check.shown
-            head.ensemble.take(critic.ensemble, check.members)
+            head.ensemble.load_state_dict(check.ensemble.state_dict())
             if self.actor.features is not critic.features:
                 self.actor.features.become(critic.features)
 

@@ -34,6 +34,8 @@ PENALTIES = (0.03, 0.2), (0.5, 0.2), (3.0, 0.0), (15.0, 0.0)
 PENALTY_OF_TRAINED = 1.0, 0.0
 # The penalty on the squares of a hidden layer's weights, as a multiple of a pair's sum.
 HIDDEN_PENALTY = 3.0
+# The multiples of a critic's logits that validation chooses among. One that knows its rows by heart is too sure.
+SHARPNESSES = 1.0, 1.25, 0.8, 0.6, 0.4, 0.25, 0.1
 WIDTH = 32
 FINE_TUNING_MINIBATCH = 32
 # The share of a run over which the learning rates of trained features rise. All then fall linearly to 0.
@@ -50,8 +52,10 @@ KEPT_BYTES = 2_000_000_000
 # τ, as a share of the reward's mean range over the actions.
 TAU = 0.01
 # The standard errors that allow for the luck of the validation rows and the held-out ones. With one budget, a
-# certificate then shows it to be kept three times in four, or more.
+# certificate then shows it to be kept about seven times in eight. On frozen features the first is enough, since the
+# members' mean errs less than those that are validated.
 LUCK = 0.7
+LUCK_OF_TRAINED = 1.15
 # The largest margin, as a share of the room between a budget and the best rate that any action has.
 MOST_MARGIN = 0.6
 # A group's estimate is the mean of the truth and of the critic's prediction, where it has this many rows that count.
@@ -63,6 +67,6 @@ DOUBTING = 30.0
 DAMPED = 1000.0
 # The most steps of the multipliers in one update, and the change in their logs at which they have settled.
 DUAL_STEPS = 100
-SETTLED = 2e-3
+SETTLED = 2e-4
 # How many budgets the report tries for each constraint.
 FRONTIER = 8

@@ -1,6 +1,9 @@
 """The critic on rows: a logistic regression of each target, whose members each leave out one fold."""
 
+import copy
+import itertools
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -34,9 +37,9 @@ class Fit(NamedTuple):
 
 
 class Check(NamedTuple):
-    """The `members` that have the least validation loss, which is a mean squared error, and their predictions."""
+    """The members that have the least validation loss, which is a mean squared error, and their predictions."""
 
-    members: slice
+    ensemble: Ensemble
     validation_loss: float
     training_loss: float
     validated: Tensor
@@ -52,6 +55,7 @@ class RowCritic:
     Attributes:
         fold: `[row]`. The rows of a unit are in one.
         fitted, validation, shown: The rows that some member fits, that one leaves out, and that are shown as training.
+        priors: `[target]`, the logits of their means.
         spreads: `[target]`, each one's variance, as a share of that of a coin with the same mean.
     """
 
@@ -88,7 +92,8 @@ class RowCritic:
         self.minibatches = math.ceil(minibatches / self.plan.updates)
 
         self.ensemble = heads = Ensemble(dim, len(self.penalties), settings.width, len(means)).to(device)
-        heads.bias.data += means.log() if self.exclusive else means.logit()
+        self.priors = means.log() if self.exclusive else means.logit()
+        heads.bias.data += self.priors
         hidden, linear = (settings.learning_rate * each for each in self.plan.head_rates)
         rates = dict.fromkeys([heads.hidden, heads.hidden_bias, heads.output], hidden)
         rates |= dict.fromkeys([heads.linear, heads.bias], linear)
@@ -116,26 +121,29 @@ class RowCritic:
         return Fit(self.size * len(minibatches), curves)
 
     def check(self, head: ValueHead) -> Check:
-        """Predict each validation row by the members that left it out, and the shown rows by the mean of all."""
-        validated, shown = self._predictions(head, self.validation)
-        if self.folds == 1:
-            _, shown = self._predictions(head, self.shown)
-        losses = (validated - self.targets[self.validation, None]).square().div(self.spreads).mean((0, 2))
-        best = int(losses.argmin())
-        training_loss = (shown[:, best] - self.targets[self.shown]).square().div(self.spreads).mean()
-        members = slice(best * self.folds, (best + 1) * self.folds)
-        return Check(
-            members, float(losses[best]), float(training_loss), validated[:, best].clone(), shown[:, best].clone()
-        )
+        """Predict each validation row by the members that left it out, and the shown rows by the mean of the best."""
 
-    def _predictions(self, head: ValueHead, rows: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Return `[row, penalty, target]` twice: by the member of each row's fold, and by the mean of the members."""
-        order, own, means = self._lengths[rows].argsort(kind="stable"), [], []
-        for piece in np.array_split(rows[order], math.ceil(len(rows) / (PIECE if self.folds > 1 else COSTLY_PIECE))):
-            found = head.predictions(self.ensemble(self._features(piece))).unflatten(1, (-1, self.folds))
-            own.append(found[np.arange(len(piece)), :, self.fold[piece] % self.folds])
-            means.append(found.mean(2))
-        return torch.cat(own)[order.argsort()], torch.cat(means)[order.argsort()]
+        def of_own_fold(rows: np.ndarray) -> Tensor:
+            logits = self.ensemble(self._features(rows)).unflatten(1, (-1, self.folds))
+            return logits[np.arange(len(rows)), :, self.fold[rows] % self.folds]
+
+        def loss_of(predictions: Tensor, rows: np.ndarray) -> float:
+            return float(((predictions - self.targets[rows]).square() / self.spreads).mean())
+
+        def validated(penalty: int, sharpness: float) -> Tensor:
+            return head.predictions(self.priors.lerp(logits[:, penalty], sharpness))
+
+        logits, best = self._in_pieces(of_own_fold, self.validation), copy.deepcopy(head.ensemble)
+        candidates = itertools.product(range(logits.shape[1]), constants.SHARPNESSES)
+        losses = {each: loss_of(validated(*each), self.validation) for each in candidates}
+        penalty, sharpness = min(losses, key=losses.__getitem__)
+        best.take(self.ensemble, slice(penalty * self.folds, (penalty + 1) * self.folds), sharpness, self.priors)
+        shown = self._in_pieces(lambda rows: head.predictions(best(self._features(rows))).mean(1), self.shown)
+        return Check(best, losses[penalty, sharpness], loss_of(shown, self.shown), validated(penalty, sharpness), shown)
+
+    def _in_pieces(self, function: Callable[[np.ndarray], Tensor], rows: np.ndarray) -> Tensor:
+        order, size = self._lengths[rows].argsort(kind="stable"), PIECE if self.folds > 1 else COSTLY_PIECE
+        return torch.cat(list(map(function, np.array_split(rows[order], math.ceil(len(rows) / size)))))[order.argsort()]
 
     def _loss(self, rows: np.ndarray) -> Tensor:
         logits, targets = self.ensemble(self._features(rows)), self.targets[rows, None]

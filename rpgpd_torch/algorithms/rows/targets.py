@@ -84,6 +84,8 @@ def targets_of(outcomes: np.ndarray) -> Targets:
     low, high = flat.min(0), flat.max(0)
     start = np.where(flat[0] - low > high - flat[0], high, low)
     scale, varying = low + high - 2 * start, np.flatnonzero(low < high)
+    if not len(varying):  # A critic needs some target, though nothing reads this one.
+        return Targets(np.arange(len(flat), dtype=np.float32)[:, None] % 2, np.r_[flat[:1], 0 * flat[:1]], False)
     shares = (flat[:, varying] - start[varying]) / scale[varying] + 0.0
     firsts, positions = _distinct(shares.T)
     kinds, labels = _distinct(shares[:, firsts])
