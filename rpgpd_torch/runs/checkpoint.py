@@ -126,7 +126,6 @@ def read_checkpoint(directory: Path) -> Checkpoint | None:
                     header["version"], migrated_policy(header["policy"]), header["state"], tensors, damaged
                 )
     if faults:
-        raise InputError(
-            "\n".join([*dict.fromkeys(faults), "No whole checkpoint is left. Remove them to start this run again."])
-        )
+        advice = "No whole checkpoint is left. Remove them to start this run again."
+        raise InputError("\n".join([*dict.fromkeys(faults), advice]))
     return None

@@ -9,6 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from rpgpd_torch import RPGPD, InputError, load_policy
+from rpgpd_torch.models.feature_map import FeatureMap
 from tests.models.models import fetch, rows_of, save_image_model, save_text_model
 from tests.problems import SPACES, Cues, cue_agent, weights_of
 
@@ -53,6 +54,17 @@ def test_adapters_need_a_model_and_learn_ten_times_as_fast(tmp_path):
         agent(lora=2)
     with pytest.raises(InputError, match="but trained_layers is 0"):
         agent(pretrained=tmp_path, lora=2, trained_layers=0)
+
+
+@pytest.mark.parametrize(("space", "kind"), [("text", "bert"), ("image", "resnet")])
+@pytest.mark.one_in(2)
+def test_mixed_precision_gives_nearly_the_same_features_past_frozen_blocks(space, kind, tmp_path):
+    (save_text_model if space == "text" else save_image_model)(kind, tmp_path)
+    encoder = fetch(tmp_path, SPACES[space][0])
+    features = FeatureMap(encoder, encoder.train_last(1), frozen=False, mixed=True)
+    found, expected = features(features.codes(rows := rows_of(encoder, SPACES[space][1]))), encoder(rows)
+    assert_close(found, expected, atol=0.05 * expected.abs().max().item(), rtol=0)
+    assert not found.equal(expected)
 
 
 @pytest.mark.brisk

@@ -64,13 +64,13 @@ def test_the_features_are_timms_own_also_from_the_last_block(timm, kind, blocks,
     assert_close(encoder.back(encoder.front(rows)), encoder(rows))
 
 
-@pytest.mark.parametrize(("kind", "suffix"), [("resnet18", "onnx"), ("vit_tiny_patch16_224", "pt2")])
+@pytest.mark.parametrize(("kind", "suffix", "lora"), [("resnet18", "onnx", None), ("vit_tiny_patch16_224", "pt2", 2)])
 @pytest.mark.slow
 @pytest.mark.brisk
-def test_it_is_tuned_at_another_size_and_outlives_its_source(timm, kind, suffix, tmp_path):
+def test_it_is_tuned_at_another_size_and_outlives_its_source(timm, kind, suffix, lora, tmp_path):
     save(timm, kind, tmp_path / "model")
     settings = {"pretrained": tmp_path / "model", "trained_layers": 1, "image_size": 48, "out": tmp_path / "run"}
-    agent, cues = cue_agent("image", updates=12, **settings)
+    agent, cues = cue_agent("image", updates=12, lora=lora, **settings)
     probs = agent.policy.probs(cues, 0).cpu()
     assert probs.diagonal().min() > 0.7
     shutil.rmtree(tmp_path / "model")
