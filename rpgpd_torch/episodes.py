@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
 from rpgpd_torch.constraints import Spending
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class Ragged:
@@ -116,15 +119,18 @@ class BatchTotals:
         episodes: In each run.
         steps: In the run that took the most.
         sums: `[run, signal]`, over all the episodes.
+        pers: `[run, constraint]`, what each one's sum is a rate over. None unless `sums` are those of a `Lowering`.
     """
 
     episodes: int
     steps: int
-    sums: Tensor
+    sums: "Tensor"
+    pers: "Tensor | None" = None
 
     def __add__(self, other: "BatchTotals") -> "BatchTotals":
-        return BatchTotals(self.episodes + other.episodes, self.steps + other.steps, self.sums + other.sums)
+        pers = None if self.pers is None or other.pers is None else self.pers + other.pers
+        return BatchTotals(self.episodes + other.episodes, self.steps + other.steps, self.sums + other.sums, pers)
 
     @property
-    def means(self) -> Tensor:
+    def means(self) -> "Tensor":
         return self.sums / self.episodes

@@ -11,7 +11,14 @@ from scipy import stats
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.certification import assumptions
 from rpgpd_torch.certification.bounds import Interval, one_more_event, rounded, samples_to_decide, seen_span
-from rpgpd_torch.certification.certificate import Certificate, Finding, Improvement, checked_range, finding_of
+from rpgpd_torch.certification.certificate import (
+    Certificate,
+    Finding,
+    Improvement,
+    absent_finding,
+    checked_range,
+    finding_of,
+)
 from rpgpd_torch.certification.off_policy import count_use
 from rpgpd_torch.certification.rates import BINOMIAL, Risks, rate_finding, share_interval
 from rpgpd_torch.certification.trial import Evidence, Trial
@@ -28,7 +35,7 @@ from rpgpd_torch.policy.policy import Policy, name_of
 from rpgpd_torch.spaces.columns import Labels
 
 # The part of the risk that goes to the ends which can show the budgets to be kept.
-DECIDING = 0.75
+DECIDING = 0.9
 # The rows that a policy is asked about at once.
 CHUNK = 2000
 # Rows that repeat a training row are a doubt if they are more than this share, and a column has this many values.
@@ -42,7 +49,6 @@ COPIES = (
 )
 UNITS = "the rows of one '{}' count as one sample. There are {:,}, and it assumes that none has over {:,} rows"
 MORE_ROWS = "that counts held-out rows, so the table needs about {:,} in all"
-ABSENT = "no held-out row is in this group"
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,7 @@ class Bound:
     Attributes:
         constraint: As a budget on a mean, or on a rate.
         span: Holds the signal.
-        is_share: Whether the signal, less the span's low end and over its width, is from 0 to `per`, and that at most 1.
+        is_share: Whether 0 ≤ signal ≤ per ≤ 1, once the span is scaled to that. Any mean is such a share.
     """
 
     constraint: Constraint
@@ -114,7 +120,7 @@ class Samples:
         low, width = span[0], span[1] - span[0]
         shares, sizes, draws = self.sums(chosen, ((values - low) / width).clip(0, 1), np.ones(len(values)))
         lower, upper, method = share_interval(shares, sizes, risks, draws)
-        mean = float(values[chosen].mean()) if chosen.any() else math.nan
+        mean = float(values[chosen].mean())
         return Interval(min(low + width * lower, mean), max(low + width * upper, mean), method)
 
 
@@ -140,8 +146,11 @@ def rows_evidence(
         residuals = np.zeros(len(part))
         for position, name in enumerate(names):
             chosen, own = positions[part.rows] == position, constraint.in_group(name) if constraint.by else constraint
-            finding = _finding(own, bound, samples, chosen, signal, per, misses)
-            findings.append(_with_needs(finding, name if constraint.by else ..., chosen, len(rows.episodes)))
+            finding = absent_finding(own, name)
+            if count := int(chosen.sum()):
+                finding = _finding(own, bound, samples, chosen, signal, per, misses)
+                finding = _with_needs(finding, name, count, len(rows.episodes))
+            findings.append(finding)
             residuals += chosen * (signal - np.nan_to_num(finding.mean) * per)
         used = [*rows.read, *filter(None, [constraint.by])]
         doubts += assumptions.dependence(rows, part, residuals, f"'{constraint.name}'", used)
@@ -190,9 +199,9 @@ def _finding(
         return rate_finding(constraint, signals, pers, bound.risks, interval=interval)
     interval = samples.interval(signal, bound.span, bound.risks, chosen)
     interval = interval if bound.constraint.episode_range else interval._replace(method="approximate")
-    mean, share = (float(each[chosen].mean()) if chosen.any() else math.nan for each in (signal, misses))
+    mean, share = (float(each[chosen].mean()) for each in (signal, misses))
     finding, budget = finding_of(constraint, interval, mean, share), bound.constraint.budget
-    if finding.verdict != "undecided" or not chosen.any():
+    if finding.verdict != "undecided":
         return finding
     residuals, sizes, _ = samples.sums(chosen, signal - mean, np.ones(len(signal)))
     radius, risk = interval.radius_toward(budget, mean), bound.risks[bound.constraint.sign < 0]
@@ -200,12 +209,11 @@ def _finding(
     return replace(finding, episodes_to_decide=needed)
 
 
-def _with_needs(finding: Finding, group: Any, chosen: np.ndarray, total: int) -> Finding:
-    """Name the group, unless it is an ellipsis, and say how large a table would decide."""
-    count, needed = int(chosen.sum()), finding.episodes_to_decide
+def _with_needs(finding: Finding, group: str | None, count: int, total: int) -> Finding:
+    """It rests on a `count` of held-out rows. Say how large a table would decide, where this one has a `total`."""
+    needed = finding.episodes_to_decide
     cause = finding.cause or (MORE_ROWS.format(rounded(total * needed / count)) if needed else None)
-    finding = replace(finding, cause=cause if count else ABSENT)
-    return finding if group is ... else replace(finding, group=str(group), group_episodes=count)
+    return replace(finding, cause=cause, group=group, group_episodes=None if group is None else count)
 
 
 def _gain(

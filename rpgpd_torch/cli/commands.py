@@ -4,7 +4,6 @@ import math
 import os
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,9 +19,12 @@ from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.cli import text
 from rpgpd_torch.cli.sweep import Job
 from rpgpd_torch.cli.sweep_jobs import gather, run_jobs, write_results
+from rpgpd_torch.cli.text import FAILED, NOT_MET, Result
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.schema import Config
+from rpgpd_torch.constraints import OutOfReach
 from rpgpd_torch.envs.engines import open_engine
+from rpgpd_torch.envs.lowering import Budget
 from rpgpd_torch.errors import InputError, MissingExtraError
 from rpgpd_torch.progress import Progress
 from rpgpd_torch.runs.animation import write_animation
@@ -41,22 +43,9 @@ from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
 from rpgpd_torch.runs.saved_run import SavedRun
 from rpgpd_torch.sources.simulator import Simulator
 
-# Exit statuses.
-FAILED = 1
-NOT_MET = 3
-
 if "OMP_NUM_THREADS" not in os.environ:
     # One thread. The usual tensors are too small to share out, and it gives the same run on any number of cores.
     torch.set_num_threads(1)
-
-
-@dataclass(frozen=True)
-class Result:
-    """A command's result as JSON `values` and as `lines` of text, of which empty ones are left out."""
-
-    values: dict[str, Any]
-    lines: Sequence[object]
-    status: int = 0
 
 
 def train(config: Config, name: str, out: Path | None, quiet: bool) -> Result:
@@ -82,22 +71,28 @@ def check(config: Config, episodes: int | None) -> Result:
         "action_space": str(problem.actions.space),
         **facts,
         "reward": float(totals[:, 0].mean()),
-        "constraints": [
-            {
-                "name": each.name,
-                "side": "at_least" if each.sign > 0 else "at_most",
-                "budget": each.budget,
-                "probability": each.probability,
-                "share_over_budget": float(each.beyond(column).mean()),
-                "mean": float(column.mean()),
-                "lowest": float(column.min()),
-                "highest": float(column.max()),
-                "out_of_reach": str(reasons[each.name]) if each.name in reasons else None,
-            }
-            for each, column in zip(problem.constraints, totals.T[1:], strict=True)
-        ],
+        "constraints": [_previewed(each, reasons.get(each.constraint.name)) for each in problem.previewed(totals)],
     }
     return Result(found, [text.check_text(found)])
+
+
+def _previewed(budget: Budget, reason: OutOfReach | None) -> dict[str, Any]:
+    """A rate, or a group without episodes, has no figures of single episodes."""
+    each, totals = budget.constraint, budget.signal[budget.inside]
+    count = len(totals) if budget.per is None else budget.per[budget.inside].sum()
+    has_totals = budget.per is None and count
+    return {
+        "name": each.name,
+        "side": "at_least" if each.sign > 0 else "at_most",
+        "budget": each.budget,
+        "probability": each.probability,
+        "is_rate": budget.per is not None,
+        "share_over_budget": float(each.beyond(totals).mean()) if has_totals else None,
+        "mean": float(totals.sum() / count) if count else None,
+        "lowest": float(totals.min()) if has_totals else None,
+        "highest": float(totals.max()) if has_totals else None,
+        "out_of_reach": str(reason) if reason else None,
+    }
 
 
 def solve(config: Config) -> Result:

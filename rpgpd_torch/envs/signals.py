@@ -1,22 +1,23 @@
 """Reading the reward and each constraint's signal from one step of an environment."""
 
 import copy
+import hashlib
 import math
 import re
+import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 from types import FunctionType
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map
 
-from rpgpd_torch.arrays import beside
+from rpgpd_torch.arrays import beside, is_tensor
 from rpgpd_torch.constraints import BatchedStep, Constraint, Step
-from rpgpd_torch.envs.reach import GENERATORS, instructions_of, own_functions, reachable
+from rpgpd_torch.envs.reach import generator_types, instructions_of, own_functions, reachable
 from rpgpd_torch.errors import InputError, suggest
 
 STORES = {"STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
@@ -25,8 +26,6 @@ CHANGES = {
     *("add", "append", "appendleft", "clear", "discard", "extend", "fill", "insert", "next"),
     *("pop", "popleft", "put", "remove", "send", "setattr", "setdefault", "update"),
 }
-# What copies of a signal go on sharing. A copied generator would give every episode the same numbers.
-SHARED = gym.Env, gym.vector.VectorEnv, nn.Module, *GENERATORS
 
 # Values of these types need no conversion, and cannot change after they are read.
 PLAIN = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.bool_})
@@ -44,14 +43,16 @@ def copier(signal: Any, env: object, shares: Callable[[Any], bool] | None = None
     Whatever the environment `env` refers to as well is not copied, since the signal may read the simulator there.
     Nor is anything that it `shares`.
     """
-    owner = getattr(signal, "__self__", signal)
-    if isinstance(owner, (FunctionType, *SHARED)):
+    owner, torch = getattr(signal, "__self__", signal), sys.modules.get("torch")
+    # Copies go on sharing these. A copied generator would give every episode the same numbers.
+    kinds = gym.Env, gym.vector.VectorEnv, *generator_types(), *([torch.nn.Module] if torch else [])
+    if isinstance(owner, (FunctionType, *kinds)):
         return None
     simulator = {id(each): each for _, each in reachable(env=env)}
     if id(owner) in simulator:
         return None
     parts = [each for _, each in reachable(signal=signal)]
-    shared = [each for each in parts if isinstance(each, SHARED) or id(each) in simulator or (shares and shares(each))]
+    shared = [each for each in parts if isinstance(each, kinds) or id(each) in simulator or (shares and shares(each))]
 
     def fresh() -> Any:
         return copy.deepcopy(signal, {id(each): each for each in shared})
@@ -110,6 +111,48 @@ class Selector:
         return -as_number(value, self.name) if self.negated else value
 
 
+class GroupSignal(Constraint):
+    """A constraint's `by`, which is read like any signal: as the `group_code` of its value."""
+
+
+@dataclass(frozen=True)
+class GroupSelector(Selector):
+    """Reads a group from `info`, and adds it to the `names` by code."""
+
+    names: dict[float, str] = field(default_factory=dict)
+
+    def __call__(self, step: Step) -> float:
+        if self.key not in step.info:
+            keys = sorted(map(str, step.info))
+            raise InputError(
+                f"constraint '{self.name}': step() returned no info['{self.key}'] (keys: {', '.join(keys) or 'none'}). "
+                f"Every step must give its episode's group; that of reset() is not read.{suggest(self.key, keys)}"
+            )
+        name = group_name(step.info[self.key])
+        self.names[group_code(name)] = name
+        return group_code(name)
+
+
+def group_name(value: Any) -> str:
+    with suppress(AttributeError, ValueError, RuntimeError):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    is_missing = value is None or (isinstance(value, float) and math.isnan(value))
+    return "missing" if is_missing else str(value) or "missing"
+
+
+@lru_cache
+def group_code(name: str) -> float:
+    """Return a group as a number, which is the same in any process. So a batch of numbers needs no conversion."""
+    if name in ("False", "True"):
+        return float(name == "True")
+    with suppress(ValueError):
+        if math.isfinite(float(name)) and group_name(float(name)) == name:
+            return float(name)
+    return int.from_bytes(hashlib.sha256(name.encode(errors="replace")).digest()[:6]) + 0.5
+
+
 class Signals:
     """Turns a step into numbers: the reward, then one for each constraint.
 
@@ -121,13 +164,15 @@ class Signals:
         copiers: For each signal that keeps state in an object, what makes a fresh one.
         in_sequence: Whether any signal keeps state. Not all state can be copied, so it sees one episode after another.
         shares_state: Whether some of that state cannot be copied.
+        groups: The names of those that have been read, by their codes.
     """
 
     def __init__(
         self, constraints: Sequence[Constraint], reward_weights: Sequence[float] | None = None, env: object = None
     ) -> None:
         self.constraints, self.reward_weights = constraints, reward_weights
-        self.readers = [(each.name, _reader(each)) for each in constraints]
+        self.groups: dict[float, str] = {}
+        self.readers = [(each.name, _reader(each, self.groups)) for each in constraints]
         stateful = {each.name: each.signal for each in constraints if keeps_state(each.signal)}
         # A partial's copy would still call the same function.
         objects = {name: each for name, each in stateful.items() if not keeps_state(getattr(each, "func", None))}
@@ -211,7 +256,9 @@ def _scalar(value: Any) -> float:
     return float(value.item() if hasattr(value, "item") else value)
 
 
-def _reader(constraint: Constraint) -> Callable[[Step], Any]:
+def _reader(constraint: Constraint, groups: dict[float, str]) -> Callable[[Step], Any]:
+    if isinstance(constraint, GroupSignal):
+        return GroupSelector(constraint.name, str(constraint.signal), names=groups)
     if constraint.signal is None:
         return Selector(constraint.name, constraint.name)
     if isinstance(constraint.signal, str):
@@ -225,10 +272,12 @@ def _of_one_step(constraint: Constraint, signal: Callable[[Step], Any]) -> Calla
 
 def _in_a_batch_of_one(signal: Callable[[Step], Any], step: Step) -> Any:
     """Where the observation is a tensor, so is everything else."""
+    from torch.utils._pytree import tree_leaves, tree_map
+
     like = tree_leaves(step.observation)[0]
 
     def stacked(value: Any) -> Any:
-        is_numbers = isinstance(value, int | float | np.number | np.bool_ | np.ndarray | Tensor)
+        is_numbers = isinstance(value, int | float | np.number | np.bool_ | np.ndarray) or is_tensor(value)
         return beside(value, like)[None] if is_numbers else [value]
 
     *fields, info = step

@@ -1,5 +1,6 @@
 """Turning metrics into points of the learning curves, and writing them for TensorBoard."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -31,9 +32,9 @@ DESCRIPTIONS = {
     "learner/entropy": "The policy's entropy, in nats a step.",
     "learner/bonus": "The exploration bonus that an episode collects.",
     "learner/actor_fit_error": "The root mean squared error of the actor's regression.",
-    "learner/critic_fit_error": "The critic's root mean squared error. Where it rises in validation alone, it overfits.",
+    "learner/critic_fit_error": "The critic's root mean squared error. A rise in validation alone is overfitting.",
     "learner/steps_per_second": "Steps played, or rows fitted, each second.",
-    "learner/learning_rate": "The learning rate of the features if they are trained, and otherwise of the linear heads.",
+    "learner/learning_rate": "The learning rate of the features if they are trained, or else of the linear heads.",
     "learner/gradient_norm": "The length of the gradient of all trained weights, at the update's last minibatch.",
     "exact/constraint_gap": "How far the exact total is beyond the budget. It is negative when the budget is kept.",
     "exact/reward_gap": "The optimum's return less the policy's, both exact.",
@@ -60,6 +61,8 @@ class Curves:
         self.bank = bank
         self.constraints, self.solution, self.saddle, self.log_probs = constraints, solution, saddle, log_probs
         self.sums = torch.zeros(1 + len(constraints), dtype=torch.float64, device="cpu")
+        # A rate's signal and its `per`, since the latest point or resume.
+        self.rates = self.sums.new_zeros(2, len(constraints))
         self.episodes = self.plotted_episodes = 0
         self.plotted_progress = -1.0
 
@@ -67,12 +70,18 @@ class Curves:
         """Take in an update, with the algorithm's `own` curves; return a point if one is due."""
         means = torch.cat([metrics.reward[:1], metrics.totals[0]]).cpu()
         self.sums = self.sums.cpu() + (metrics.episodes - self.episodes) * means
+        if metrics.pers is not None:
+            pers = (metrics.episodes - self.episodes) * metrics.pers[0].cpu()
+            self.rates += torch.stack([pers * means[1:].nan_to_num(), pers])
         self.episodes = metrics.episodes
         if abs(metrics.progress - self.plotted_progress) < 1 / POINTS_PER_RUN and not metrics.last:
             return None
+        means = self.sums / (self.episodes - self.plotted_episodes)
+        if metrics.pers is not None:
+            means[1:], self.rates = self.rates[0] / self.rates[1], torch.zeros_like(self.rates)
         point = {
             "": {
-                **self._totals(self.sums / (self.episodes - self.plotted_episodes)),
+                **{chart: mean for chart, mean in self._totals(means).items() if not math.isnan(mean)},
                 **self._by_name("multipliers", metrics.multipliers[0]),
                 **self._by_name("margins", metrics.margins[0]),
                 "learner/entropy": float(metrics.entropy[0]),

@@ -12,6 +12,7 @@ import torch
 from rpgpd_torch.algorithms.build import OwnCode
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.config import references
+from rpgpd_torch.config.constraints import SIGNALS, open_constraints
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import OBJECTS, Config, ConstraintConfig, RowsConfig, Settings
@@ -45,8 +46,6 @@ Opened = tuple[Run, Recorder | None]
 
 # The most actions that an error lists.
 MOST_SHOWN = 8
-# The fields of a constraint that may be functions.
-SIGNALS = "signal", "per"
 
 
 def begin(
@@ -74,6 +73,7 @@ def begin(
         config = earlier.shaped_alike(config)
         problem = Simulator(given, constraints, config, partial(earlier.horizon_for, config.horizon))
         earlier = earlier.fitted_to(problem)
+        problem.budget_groups(earlier.fingerprint.seen_groups if earlier.fingerprint else {})
         run = open_run(problem, config, objects, earlier.checkpoint)
         take_over(run, earlier, config)
     return run, None if directory is None else Recorder(directory, run)
@@ -111,7 +111,7 @@ def reopen(
     recorder = Recorder(directory, run, checkpoint)
     recorder.fingerprint = after = source.fingerprint_like(before)
     if not code_moved:
-        require_same_code(saved, config, before, after)
+        require_same_code(saved, config, before, after, [each.name for each in source.lowering.columns])
         run.config = with_names_of(saved, run.config)
     for name, value in from_literals(before.attributes if before else {}).items():
         recorder.set_attr(name, value)
@@ -165,16 +165,6 @@ def _open_rows(named: RowsConfig, paths: Sequence[str]) -> RowSet:
 def open_problem(config: Config) -> tuple[EnvSource, list[Constraint]]:
     """Import the environment and the constraints that the config names."""
     return open_env(config), open_constraints(config)
-
-
-def open_constraints(config: Config) -> list[Constraint]:
-    constraints = []
-    for index, each in enumerate(config.constraints):
-        values = each.model_dump()
-        for key in SIGNALS:
-            values[key] = references.follow(values[key], f"constraints.{index}.{key}", config.import_paths)
-        constraints.append(Constraint(**values))
-    return constraints
 
 
 def open_env(config: Config) -> EnvSource:
@@ -231,10 +221,10 @@ def _named_constraint(constraint: Constraint) -> ConstraintConfig:
 
 def with_names_of(saved: Config, config: Config) -> Config:
     """Give a source and signals that have no names the `saved` ones, which were found to do the same."""
-    constraints = [
-        new.model_copy(update={"signal": old.signal, "batched": old.batched}) if new.signal == UNNAMED else new
-        for old, new in zip(saved.constraints, config.constraints, strict=True)
-    ]
+    constraints = []
+    for old, new in zip(saved.constraints, config.constraints, strict=True):
+        names = {key: getattr(old, key) for key in SIGNALS if getattr(new, key) == UNNAMED}
+        constraints.append(new.model_copy(update=names | {"batched": old.batched} if names else {}))
     env = saved.env if config.env_name == UNNAMED else config.env
     logs = saved.logs if config.logs and config.logs.source == UNNAMED else config.logs
     rows = saved.rows if config.rows and UNNAMED in (config.rows.source, config.rows.reward) else config.rows
