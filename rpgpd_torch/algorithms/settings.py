@@ -6,7 +6,6 @@ from typing import Any, Literal, TypeVar
 
 import torch
 
-from rpgpd_torch.algorithms.rows import constants as row_constants
 from rpgpd_torch.config.schema import Settings, validate
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.sources.rows import RowSource
@@ -131,6 +130,11 @@ CONTINUOUS_WIDTH = 128
 COSTLY_MINIBATCH = 64
 # A network's margin. Its standard errors are those of its last episodes alone, so they are wider than a table's.
 NEURAL_MARGIN = 2.5
+# On rows the margin is beyond the certificate's own width. With one budget, the second lets a certificate show it to be
+# kept seven times in eight. On frozen features the first does, since an ensemble errs less than its validated members.
+ROW_MARGINS = 0.7, 1.15
+ROW_WIDTH = 32
+FINE_TUNING_MINIBATCH = 32
 TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
 NEURAL_ONLY = (
     *NEURAL,
@@ -206,10 +210,9 @@ def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
 def _on_rows(settings: Settings, usual: dict[str, Any]) -> dict[str, Any]:
     features = "bins" if usual["features"] == "mlp" and not settings.features else usual["features"]
     is_frozen = usual["minibatch_size"] != COSTLY_MINIBATCH and (settings.pretrained or features != "mlp")
-    own = {"features": features, "width": row_constants.WIDTH}
-    own["margin"] = row_constants.LUCK if is_frozen else row_constants.LUCK_OF_TRAINED
+    own = {"features": features, "width": ROW_WIDTH, "margin": ROW_MARGINS[not is_frozen]}
     if settings.pretrained and not is_frozen:
-        own["minibatch_size"] = row_constants.FINE_TUNING_MINIBATCH
+        own["minibatch_size"] = FINE_TUNING_MINIBATCH
     return own
 
 

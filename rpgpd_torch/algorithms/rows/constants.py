@@ -18,6 +18,14 @@ class Plan(NamedTuple):
     head_rates: tuple[float, float]
 
 
+class Penalty(NamedTuple):
+    """On the linear weights' squares and sizes, and more on the squares of those of bins, against the total loss."""
+
+    squares: float
+    sizes: float = 0.0
+    on_bins: float = 0.0
+
+
 # Frozen features are cheap, so the heads are fitted to the end, and their penalties stop them learning noise.
 FROZEN = Plan(10, 20, (800, 6000), (10, 100))
 FINE_TUNED = Plan(6, 3, (150, 10**9), (1, 5))
@@ -28,16 +36,15 @@ FROM_NOTHING = Plan(20, 30, (1000, 50_000), (1, 5))
 FOLDS = 5
 FEW_ROWS = 10_000
 FOLDS_OF_TRAINED = 4
-# Pairs of penalties on the squares and on the sizes of the linear weights, against the summed loss of all rows. Sizes
-# suit a table, in which few steps of few columns matter, and squares suit embeddings.
-PENALTIES = (0.03, 0.2), (0.5, 0.2), (3.0, 0.0), (15.0, 0.0)
-PENALTY_OF_TRAINED = 1.0, 0.0
-# The penalty on the squares of a hidden layer's weights, as a multiple of a pair's sum.
+# The penalties that validation chooses among. Sizes suit a table in which a few steps of a few columns matter. Squares
+# suit embeddings. Where features have bins, two leave little but a smooth function of the columns.
+PENALTIES = Penalty(0.03, 0.2), Penalty(0.5, 0.2), Penalty(3.0), Penalty(15.0)
+PENALTIES_WITH_BINS = Penalty(0.03, 0.2), Penalty(1.0, 0.2), Penalty(0.1, on_bins=20.0), Penalty(0.1, on_bins=1000.0)
+PENALTY_OF_TRAINED = Penalty(1.0)
+# The penalty on the squares of a hidden layer's weights, as a multiple of the sum of the others.
 HIDDEN_PENALTY = 3.0
 # The multiples of a critic's logits that validation chooses among. One that knows its rows by heart is too sure.
 SHARPNESSES = 1.0, 1.25, 0.8, 0.6, 0.4, 0.25, 0.1
-WIDTH = 32
-FINE_TUNING_MINIBATCH = 32
 # The share of a run over which the learning rates of trained features rise. All then fall linearly to 0.
 WARM_UP = 0.1
 # The minibatches within which texts are sorted by length.
@@ -51,11 +58,6 @@ KEPT_BYTES = 2_000_000_000
 
 # τ, as a share of the reward's mean range over the actions.
 TAU = 0.01
-# The standard errors that allow for the luck of the validation rows and the held-out ones. With one budget, a
-# certificate then shows it to be kept about seven times in eight. On frozen features the first is enough, since the
-# members' mean errs less than those that are validated.
-LUCK = 0.7
-LUCK_OF_TRAINED = 1.15
 # The largest margin, as a share of the room between a budget and the best rate that any action has.
 MOST_MARGIN = 0.6
 # A group's estimate is the mean of the truth and of the critic's prediction, where it has this many rows that count.

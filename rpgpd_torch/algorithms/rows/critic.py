@@ -18,6 +18,7 @@ from rpgpd_torch.algorithms.rows.targets import Targets
 from rpgpd_torch.algorithms.settings import NetworkSettings
 from rpgpd_torch.arrays import beside
 from rpgpd_torch.errors import require_memory
+from rpgpd_torch.models.built_in import Bins
 from rpgpd_torch.models.encoder import fitting
 from rpgpd_torch.models.feature_map import CHUNK_NUMBERS, EmbeddingCache, FeatureMap, TrainingEmbedder
 from rpgpd_torch.models.values import Ensemble, ValueHead
@@ -77,7 +78,9 @@ class RowCritic:
         is_trained, samples = bool(features.trained), source.rows.training.samples
         ranks = np.random.default_rng(stream(self.seed, Stream.FITTING)).permutation(samples.max() + 1)[samples]
         self.plan, self.folds = constants.FROZEN, constants.FOLDS * (2 if len(samples) < constants.FEW_ROWS else 1)
-        self.fold, penalties = ranks % self.folds, list(constants.PENALTIES)
+        bins = features.encoder.edges[:, 1:].numel() if isinstance(features.encoder, Bins) else 0
+        self.fold, penalties = ranks % self.folds, list(constants.PENALTIES_WITH_BINS if bins else constants.PENALTIES)
+        self.are_bins = torch.arange(dim, device=device) >= dim - bins
         self.fitted = np.arange(len(samples))
         self.validation = self.shown = ranks.argsort(kind="stable")[: constants.MOST_VALIDATION]
         if is_trained:
@@ -155,11 +158,12 @@ class RowCritic:
         return (losses * beside(is_fitted, losses)).mean(0).sum()
 
     def _add_penalties(self) -> None:
-        heads, (squares, sizes) = self.ensemble, self.penalties.T[..., None, None]
+        heads, (squares, sizes, on_bins) = self.ensemble, self.penalties.T[..., None, None]
         gradients = {each: each.grad for each in heads.parameters() if each.grad is not None}
-        gradients[heads.linear].addcmul_(squares, heads.linear).addcmul_(sizes, heads.linear.sign())
-        for each in (heads.hidden, heads.output):
-            gradients[each].addcmul_(constants.HIDDEN_PENALTY * (squares + sizes), each)
+        by_input = squares + on_bins * self.are_bins
+        gradients[heads.linear].addcmul_(by_input, heads.linear).addcmul_(sizes, heads.linear.sign())
+        gradients[heads.hidden].addcmul_(constants.HIDDEN_PENALTY * (by_input + sizes), heads.hidden)
+        gradients[heads.output].addcmul_(constants.HIDDEN_PENALTY * (squares + sizes), heads.output)
 
     def _minibatches(self, drawn: int) -> list[np.ndarray]:
         """Each epoch has its own order. Texts of like length go together, so that little is padding."""
