@@ -19,8 +19,9 @@ import torch
 import typer
 
 from rpgpd_torch import RPGPD, Constraint, read_logs
-from scripts import logs, rows
+from scripts import logs
 from scripts.records import FOLDER, Results, keep
+from scripts.rows import drawn, errors, read
 
 FEATURES, UPDATES = 8, 2
 
@@ -54,15 +55,15 @@ def with_logs(count: int) -> Callable[[], object]:
     budget = Constraint("fault", at_most=1)
 
     def work() -> object:
-        read = read_logs(Path(folder.name, "logs.csv"), **logs.NAMES, probability="chance", terminated="ended")
-        return RPGPD(read, [budget], device="cpu").learn(updates=1 if count < 1000 else None)
+        logged = read_logs(Path(folder.name, "logs.csv"), **logs.NAMES, probability="chance", terminated="ended")
+        return RPGPD(logged, [budget], device="cpu").learn(updates=1 if count < 1000 else None)
 
     return work
 
 
 def with_rows(count: int) -> Callable[[], object]:
-    table = rows.drawn(count, 0)
-    return lambda: RPGPD(rows.read(table), [rows.errors(0.08, "region")], device="cpu").learn().certify()
+    table = drawn(count, 0)
+    return lambda: RPGPD(read(table), [errors(0.08, "region")], device="cpu").learn().certify()
 
 
 # What is done at a size, the tiny size, and the smaller of the two that are compared.

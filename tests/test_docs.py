@@ -13,6 +13,7 @@ from rpgpd_torch import RPGPD
 from rpgpd_torch.algorithms.algorithm import Metrics
 from rpgpd_torch.certification.certificate import Finding
 from rpgpd_torch.policy.policy import Policy
+from tests.models.models import save_text_model
 from tests.problems import two_arms
 
 ROOT = Path(__file__).parents[1]
@@ -33,6 +34,10 @@ def test_the_samples_run(page, rpgpd, monkeypatch):
     if page.name in ("README.md", "example.md", "controllers.md"):
         learn = RPGPD.learn
         monkeypatch.setattr(RPGPD, "learn", lambda agent, steps: learn(agent, steps // 1000))
+    if page.name == "README.md":
+        monkeypatch.setattr(RPGPD, "learn", lambda agent, steps=None: learn(agent, steps and steps // 1000))
+        Path("tickets.csv").write_text("text,team\n" + "pay,billing\nlate,delivery\n" * 30)
+        save_text_model("bert", Path("sentence-transformers/all-MiniLM-L6-v2"))
     monkeypatch.setattr("rpgpd_torch.algorithms.offline.constants.ROUNDS", 20)
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
