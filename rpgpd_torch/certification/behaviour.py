@@ -59,6 +59,13 @@ def estimated_probabilities(logs: Logs, choices: Choices) -> np.ndarray:
     return found
 
 
+def estimated_behaviour(logs: Logs, choices: Choices) -> np.ndarray:
+    """Return `[step, action]`, at the steps of the `episodes`."""
+    steps = torch.arange(len(logs.episodes.rows), device="cpu")
+    model = _fitted(logs, choices, steps, np.ones(len(steps)))
+    return torch.cat([model(each).double().softmax(1) for each in steps.split(SET_ASIDE)]).numpy()
+
+
 def likeliest_overweighted(logs: Logs, choices: Choices, weights: np.ndarray) -> np.ndarray:
     """Return, for each step, the action whose `weights` are expected to be too large at its observation.
 

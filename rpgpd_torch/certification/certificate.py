@@ -331,6 +331,6 @@ def _as_json(value: Any) -> Any:
 
 
 def _with_nans(values: dict[str, Any]) -> dict[str, Any]:
-    absent = dict.fromkeys(("mean", "share_over_budget", "reward", "reward_error"), math.nan)
+    absent = dict.fromkeys(("mean", "share_over_budget", "reward", "reward_error", "baseline_reward"), math.nan)
     absent |= {"lower": -math.inf, "upper": math.inf}
     return {name: absent.get(name) if each is None else each for name, each in values.items()}

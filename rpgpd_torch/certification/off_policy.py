@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,14 +14,15 @@ from rpgpd_torch.certification import assumptions
 from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.behaviour import estimated_probabilities
 from rpgpd_torch.certification.certificate import Certificate, Finding, absent_finding
+from rpgpd_torch.certification.doubly_robust import MOST_FITTED, DoublyRobust, control_variates
 from rpgpd_torch.certification.trial import Evidence, Trial
-from rpgpd_torch.certification.weighted import Samples, WeightedEpisodes, betting_lower
+from rpgpd_torch.certification.weighted import Baseline, Bounds, Samples, WeightedEpisodes, betting_lower
 from rpgpd_torch.constraints import Constraint, Spending
 from rpgpd_torch.data.choices import Choices, positions_in
 from rpgpd_torch.data.earlier import earlier_eligible, is_earlier
 from rpgpd_torch.data.logs import Logs, Part, SplitTable
-from rpgpd_torch.data.probabilities import unseen_error
-from rpgpd_torch.data.signals import LoggedValues, known_for_choices, signals_of, totals_of
+from rpgpd_torch.data.probabilities import every_probability, unseen_error
+from rpgpd_torch.data.signals import LoggedValues, known_for_choices, outcomes_of, signals_of, totals_of
 from rpgpd_torch.data.spaces import by_leaf, entries_of, takes_values, values_of
 from rpgpd_torch.data.split import Eligible, digest_of, eligible_episodes
 from rpgpd_torch.envs.actors import Act, Controller, TimeStep
@@ -57,6 +59,10 @@ CUT_SHORT = (
     "If a truncation is their true end, pass terminated=True"
 )
 UNSEEN = "no held-out episode is one that it could have played, so they give no means"
+EVERY_PROBABILITY = (
+    "the bounds must allow for actions that the logger never takes, which widens them. Log its probability of every "
+    "action, and pass probability={action: column}"
+)
 UNITS = "the episodes of one '{}' count as one sample. There are {:,}, and it assumes that none has over {:,} episodes"
 
 
@@ -70,6 +76,11 @@ class Likelihoods(NamedTuple):
 
     probs: np.ndarray
     by_choice: np.ndarray | None
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether no probability falls on actions that were never logged, which have no known signal."""
+        return self.by_choice is not None and bool(self.by_choice.sum(1).min() > 1 - 1e-5)
 
 
 def held_out_evidence(
@@ -86,7 +97,7 @@ def held_out_evidence(
     are_whole = require_held_out(logs, part, horizon)
     choices = _choices(given, logs)
     with trial.progress.of_held_out(len(part), len(part.rows)) as advance:
-        done, doubts, notes = _likelihoods(given, logs, choices, part, lowering.stated, trial.seed, advance)
+        done, doubts, notes = _likelihoods(given, "controller", logs, choices, part, lowering.stated, trial.seed, advance)
     seen = LoggedValues(logs, _spellings(given, choices))
     weights, unweighted = _weights(logs, choices, part, done.probs)
     samples = Samples(part.samples, int(np.bincount(logs.episodes.samples).max()))
@@ -96,14 +107,20 @@ def held_out_evidence(
     for column, each in zip(lowering.columns, totals[are_whole].T[1:], strict=True):
         column.check_totals(each)
     returns, findings = totals[:, 0], []
-    # Probability that falls on actions which were never logged has no known signal.
-    is_listed = horizon == 1 and done.by_choice is not None and done.by_choice.sum(1).min() > 1 - 1e-5
-    for constraint in lowering.stated:
+    is_listed = horizon == 1 and done.is_listed
+    robust, predicted = None, np.empty((len(part), 0, 1 + 2 * len(lowering.stated)))
+    if is_listed and choices and done.by_choice is not None:
+        robust = _doubly_robust(logs, choices, part, done.by_choice, samples)
+        predicted = _predictions(seen, choices, part, lowering) if robust else predicted
+    for at, constraint in enumerate(lowering.stated):
         known = known_for_choices(seen, part, constraint, choices) if is_listed and choices else None
         # The groups are tested together, since each test has its own false alarms.
         residuals = np.zeros(len(part))
         for budget in lowering.budgets_of(constraint, totals):
-            finding, residuals[budget.inside] = _judged(budget, evidence, done.by_choice, known)
+            bounds = robust and _bounds(robust, budget, predicted[..., 1 + 2 * at : 3 + 2 * at])
+            finding, residuals[budget.inside] = _judged(budget, evidence, done.by_choice, known, bounds)
+            if is_listed and not (robust or known) and finding.episodes_to_decide:
+                finding = replace(finding, cause=f"{finding.cause}. Also, {EVERY_PROBABILITY}")
             findings.append(finding)
             if budget.group and _are_too_heavy(evidence.among(budget.inside)):
                 doubts.append(FOLLOWS_ACTIONS.format(budget.group, weights[budget.inside].mean()))
@@ -112,11 +129,13 @@ def held_out_evidence(
     if _are_too_heavy(replace(evidence, weights=weights)):
         doubts.append(TOO_HEAVY.format(weights.mean()))
     doubts += [*eligible.doubts, *unweighted, *assumptions.unfinished_episodes(logs, part, horizon)]
-    gain = evidence.improvement(returns, reward_range)
-    unsure_gain = list(assumptions.dependence(logs, part, evidence.residuals(returns), "their return"))
-    notes += eligible.notes
-    if unsure_gain and not doubts:
-        notes.append(unsure_gain[0])
+    unsure_gain = list(assumptions.dependence(logs, part, evidence.residuals(returns), "their return"))[:1]
+    baseline, theirs = Baseline("the logger", np.ones(len(part))), robust and robust.behaviour
+    if trial.baseline is not None:
+        baseline, theirs = _baseline(logs, part, lowering.stated, trial, unsure_gain)
+    bounds = partial(robust.gain, predicted[..., 0], theirs) if robust and theirs is not None else None
+    gain = evidence.improvement(returns, reward_range, baseline, bounds)
+    notes += [*eligible.notes, *([] if doubts else unsure_gain)]
     notes += [*_remarks(logs, evidence), *count_use(logs, trial.attempt)]
     certificate = Certificate(
         confidence,
@@ -132,8 +151,55 @@ def held_out_evidence(
     return Evidence(certificate, {"logs": logs.table.name}, bool(unsure_gain), logs.uses)
 
 
+def _doubly_robust(logs: Logs, choices: Choices, part: Part, probs: np.ndarray, samples: Samples) -> DoublyRobust | None:
+    """Return None unless the behaviour policy's probability of every action is known."""
+    if (behaviour := every_probability(logs, choices)) is None:
+        return None
+    # The held-out episodes must have no say in the limit on their weights.
+    known = behaviour if isinstance(logs.names.probability, float) else behaviour[_others(logs, part).rows]
+    least = float(known.min()) if known.size else 0.0
+    return DoublyRobust(probs, behaviour[part.rows], choices.logged[part.rows], least, samples)
+
+
+def _predictions(seen: LoggedValues, choices: Choices, part: Part, lowering: Lowering) -> np.ndarray:
+    """Return `[episode, action, signal]`, as in `outcomes_of`. With no rows to fit, each budget is its own forecast."""
+    if len(fitted := _others(seen.logs, part)):
+        return control_variates(seen.logs, choices, fitted.rows, outcomes_of(seen.logs, fitted, lowering, seen), part.rows)
+    pairs = [(0.0, 0.0) if each.per else (each.on_the_mean().budget, 1.0) for each in lowering.stated]
+    return np.tile(np.r_[0.0, np.ravel(pairs)], (len(part), len(choices), 1))
+
+
+def _others(logs: Logs, part: Part) -> Part:
+    """Return the first steps of some episodes that share no unit with the `part`."""
+    return logs.episodes.take(np.flatnonzero(~np.isin(logs.episodes.units, part.units))[:MOST_FITTED]).up_to(1)
+
+
+def _bounds(robust: DoublyRobust, budget: Budget, predicted: np.ndarray) -> Bounds:
+    """`predicted` has the budget's signal and its `per`."""
+    own, predicted = robust.among(budget.inside), predicted[budget.inside]
+    return partial(own.interval, predicted[..., 0]) if budget.per is None else partial(own.rate, predicted)
+
+
+def _baseline(
+    logs: Logs, part: Part, constraints: Sequence[Constraint], trial: Trial, doubts: list[str]
+) -> tuple[Baseline, np.ndarray | None]:
+    """Return it with its probability of every action, if those are all listed. Add to the `doubts` of the gain."""
+    given, choices = trial.baseline, _choices(trial.baseline, logs)
+    if (own := _eligible(given, logs)).doubts or not np.isin(part.rows, own.part.rows).all():
+        doubts.append("the baseline was trained on some of these episodes")
+    with trial.progress.of_held_out(len(part), len(part.rows)) as advance:
+        done, raised, _ = _likelihoods(given, "baseline", logs, choices, part, constraints, trial.seed, advance)
+    doubts += raised
+    baseline = Baseline(f"the baseline {name_of(given)}", _weights(logs, choices, part, done.probs)[0])
+    return baseline, done.by_choice if done.is_listed else None
+
+
 def _judged(
-    budget: Budget, evidence: WeightedEpisodes, probs: np.ndarray | None, known: list[np.ndarray] | None
+    budget: Budget,
+    evidence: WeightedEpisodes,
+    probs: np.ndarray | None,
+    known: list[np.ndarray] | None,
+    bounds: Bounds | None,
 ) -> tuple[Finding, np.ndarray]:
     """Return a finding, and the residuals of its own episodes. `probs` and what is `known` are `[episode, action]`."""
     constraint, inside = budget.constraint, budget.inside
@@ -142,9 +208,9 @@ def _judged(
         return absent_finding(constraint, budget.group), totals
     if known is None or probs is None:
         finding, residuals = (
-            own.finding(constraint, totals)
+            own.finding(constraint, totals, bounds)
             if budget.per is None
-            else own.finding_of_rate(constraint, totals, budget.per[inside])
+            else own.finding_of_rate(constraint, totals, budget.per[inside], bounds)
         )
     elif budget.per is None:
         finding, residuals = own.finding_of_choices(constraint, probs[inside], known[0][inside])
@@ -252,6 +318,7 @@ def _choices(given: Any, logs: Logs) -> Choices | None:
 
 def _likelihoods(
     given: Any,
+    role: str,
     logs: Logs,
     choices: Choices | None,
     part: Part,
@@ -267,7 +334,7 @@ def _likelihoods(
         name, totals = f"the {name_of(given)}", dict(zip(spending.names, spent.T, strict=True))
         return _of_policy(given, name, logs, choices, part, totals, advance), [], []
     assert choices is not None
-    controller = own_controller(given, "controller", Interface(choices, spending.names, lambda mask: None, None))
+    controller = own_controller(given, role, Interface(choices, spending.names, lambda mask: None, None))
     with reseeded(controller.generators if seed is not None else (), seed or 0):
         done = _of_controller(controller, logs, choices, part, spent, advance)
     doubt = controller.doubt()

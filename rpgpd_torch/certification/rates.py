@@ -6,6 +6,7 @@ A rate is at most r exactly if the mean of `signal − r · per` is at most 0. S
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +103,7 @@ def rate_finding(
     per: np.ndarray,
     risks: Risks,
     horizon: int = 1,
-    interval: Interval | None = None,
+    interval: Interval | Callable[..., Interval] | None = None,
     upper: Callable[..., float] = rate_upper,
     weights: np.ndarray | float = 1.0,
 ) -> Finding:
@@ -112,7 +113,7 @@ def rate_finding(
     upper bound has a guarantee.
 
     Args:
-        interval: Bounds that the caller has found by knowing more.
+        interval: Bounds that the caller has found by knowing more, or what stands in for `rate_interval`.
         upper, weights: For samples that are weighted or dependent, what stands in for `rate_upper`; and the weights.
     """
     span = constraint.episode_range or seen_span(np.r_[signal, 0.0], 0.0, horizon)
@@ -120,7 +121,8 @@ def rate_finding(
     is_wide = bool(per.max(initial=0) > most_per * (1 + 1e-6))
     if is_wide:
         most_per = seen_span(per, 0.0, horizon)[1]
-    interval = interval or rate_interval(signal.clip(*span), per, span, most_per, risks, upper)
+    if not isinstance(interval, Interval):
+        interval = (interval or partial(rate_interval, upper=upper))(signal.clip(*span), per, span, most_per, risks)
     widest, signal, per = per.max(initial=0), weights * signal, weights * per
     rate, cause = float(signal.sum() / per.sum()) if per.any() else math.nan, None if per.any() else NEVER_COUNTED
     interval = interval._replace(lower=min(interval.lower, rate), upper=max(interval.upper, rate))

@@ -7,6 +7,7 @@ on most − total. The idea is from Waudby-Smith et al., *Anytime-valid off-poli
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -31,6 +32,17 @@ SELDOM = (
     "the logs show too little of what it does ({:.0%} of its episodes, by the mean weight). Try it on a simulator, or "
     "log with a policy that takes its actions more often"
 )
+
+
+Bounds = Callable[..., Interval]
+"""Narrower bounds than the weights give, from a caller that knows more."""
+
+
+class Baseline(NamedTuple):
+    """What a gain is over. The behaviour policy's `weights` are all 1."""
+
+    name: str
+    weights: np.ndarray
 
 
 class Samples(NamedTuple):
@@ -85,22 +97,25 @@ class WeightedEpisodes:
         samples = self.effective * (self.samples.positions.max() + 1) / len(values)
         return math.hypot(spread, one_more_event(values, span, samples))
 
-    def finding(self, constraint: Constraint, totals: np.ndarray) -> tuple[Finding, np.ndarray]:
+    def finding(
+        self, constraint: Constraint, totals: np.ndarray, bounds: Bounds | None = None
+    ) -> tuple[Finding, np.ndarray]:
         """Return it, and the `residuals` of its mean."""
         misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
         values = totals if constraint.probability is None else misses
         span = judged.episode_range or seen_span(values, judged.budget, self.horizon)
-        interval = weighted_interval(self.weights, values, span, self._risks(constraint), self.samples)
+        bounds = bounds or partial(weighted_interval, self.weights, samples=self.samples)
+        interval = bounds(values, span, self._risks(constraint))
         finding = self._judged(constraint, interval, self.mean(values), self.mean(misses))
         return self._unless_seldom(constraint, finding), self.residuals(values)
 
     def finding_of_rate(
-        self, constraint: Constraint, totals: np.ndarray, per: np.ndarray, *, weighted: bool = True
+        self, constraint: Constraint, totals: np.ndarray, per: np.ndarray, bounds: Bounds | None = None, *, weighted: bool = True
     ) -> tuple[Finding, np.ndarray]:
         """Unless they are `weighted`, the totals are the controller's own."""
         weights, risks = self.weights if weighted else np.ones(len(per)), Risks(*self._risks(constraint))
         upper = partial(weighted_rate_upper, weights, self.samples)
-        finding = rate_finding(constraint, totals, per, risks, self.horizon, upper=upper, weights=weights)
+        finding = rate_finding(constraint, totals, per, risks, self.horizon, bounds, upper, weights)
         finding = replace(finding, cause=finding.cause or (SAME_LOGGER if finding.episodes_to_decide else None))
         residuals = np.nan_to_num(weights * (totals - finding.mean * per) / (weights @ per or 1.0))
         return self._unless_seldom(constraint, finding) if weighted else finding, residuals
@@ -127,15 +142,17 @@ class WeightedEpisodes:
         finding = self._judged(constraint, interval, float(values.mean()), float(misses.mean()))
         return finding, (values - values.mean()) / len(values)
 
-    def improvement(self, returns: np.ndarray, reward_range: tuple[float, float] | None) -> Improvement:
+    def improvement(
+        self, returns: np.ndarray, reward_range: tuple[float, float] | None, baseline: Baseline, bounds: Bounds | None
+    ) -> Improvement:
         whole = returns[self.are_whole]
         span = checked_range(reward_range, whole) if reward_range else seen_span(whole, whole[0], self.horizon)
-        lower, upper, method = gain_interval(
-            self.weights, returns, self.are_whole, span, self._other_risk, self.samples
-        )
-        gain = float(np.clip(self.mean(returns) - whole.mean(), lower, upper))
+        bounds = bounds or partial(gain_interval, self.weights, baseline.weights, self.are_whole, self.samples)
+        lower, upper, method = bounds(returns, span, self._other_risk)
+        theirs = replace(self, weights=baseline.weights * self.are_whole).mean(returns)
+        gain = float(np.clip(self.mean(returns) - theirs, lower, upper))
         method = method if reward_range else "approximate"
-        return Improvement(gain, float(lower), float(upper), method, "the logger", float(whole.mean()))
+        return Improvement(gain, float(lower), float(upper), method, baseline.name, theirs)
 
     @property
     def _other_risk(self) -> float:
@@ -224,7 +241,7 @@ def weighted_interval(
     (low, high), totals = span, totals.clip(*span)
     above = betting_lower(weights * (totals - low), risks[0], samples)
     below = betting_lower(weights * (high - totals), risks[1], samples)
-    return _within(low + above, high - below, low, high)
+    return within(low + above, high - below, low, high)
 
 
 def weighted_rate_upper(
@@ -251,20 +268,21 @@ def weighted_rate_upper(
 
 def gain_interval(
     weights: np.ndarray,
-    returns: np.ndarray,
+    theirs: np.ndarray,
     are_whole: np.ndarray,
+    samples: Samples,
+    returns: np.ndarray,
     span: tuple[float, float],
     risk: float,
-    samples: Samples | None = None,
 ) -> Interval:
-    """Bound the policy's mean return less the behaviour policy's. Where a weight is near 1, the noise cancels."""
+    """Bound the policy's mean return less a baseline's, whose weights are `theirs`. Where they agree, noise cancels."""
     (low, high), returns = span, returns.clip(*span)
     width = high - low
     above, below = (
-        betting_lower(are_whole * (width + (weights - 1) * each).clip(min=0), risk, samples) - width
+        betting_lower(are_whole * (weights * each + theirs * (width - each)), risk, samples) - width
         for each in (returns - low, high - returns)
     )
-    return _within(above, -below, -width, width)
+    return within(above, -below, -width, width)
 
 
 def effective_size(weights: np.ndarray) -> float:
@@ -278,6 +296,6 @@ def deciding_risk(risk: float, budgets: int) -> float:
     return risk / 2 / budgets
 
 
-def _within(lower: float, upper: float, low: float, high: float) -> Interval:
+def within(lower: float, upper: float, low: float, high: float) -> Interval:
     """Bounds that cross show weights that are too large. They then say nothing."""
     return Interval(lower, upper, "betting") if lower <= upper else Interval(low, high, "betting")

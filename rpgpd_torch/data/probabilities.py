@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rpgpd_torch.data.choices import Choices
-from rpgpd_torch.data.logs import Names
+from rpgpd_torch.data.logs import Logs, Names
 from rpgpd_torch.data.table import Table
 from rpgpd_torch.errors import InputError
 
@@ -14,6 +14,8 @@ from rpgpd_torch.errors import InputError
 DECIMALS = range(2, 7)
 # The standard errors by which the frequency of an action must pass its probability, to refute it.
 UNSEEN = 3.0
+# The most that rounding is taken to have moved 1 / the number of actions, as a share of it.
+EVEN = 0.025
 
 
 def read_probabilities(table: Table, names: Names, are_densities: bool) -> np.ndarray | None:
@@ -62,6 +64,22 @@ def by_action(table: Table, given: dict[Any, str | float], choices: Choices) -> 
         raise InputError(f"{table.row(row)}: the probabilities of the actions sum to {total[row]:g}, not to 1.")
     probs[:, left_out] = (1 - total[:, None]).clip(min=0)
     return np.nan_to_num(probs)
+
+
+def every_probability(logs: Logs, choices: Choices) -> np.ndarray | None:
+    """Return `[row, action]` if it is stated, or follows: from one number that is 1 / the actions, or from two actions."""
+    given, logged = logs.names.probability, logs.probabilities
+    if logged is None:
+        return None
+    if isinstance(given, dict):
+        probs = by_action(logs.table, given, choices)
+        return probs / probs.sum(1, keepdims=True)
+    if isinstance(given, str):
+        if len(choices) != 2:
+            return None
+        return np.where(choices.logged[:, None] == (0, 1), logged[:, None], 1 - logged[:, None]).clip(0, 1)
+    is_even = abs(logged[0] - 1 / len(choices)) <= min(rounding_of(logged[:1]) + 1e-7, EVEN / len(choices))
+    return np.full((len(logged), len(choices)), 1 / len(choices)) if is_even else None
 
 
 def storable(given: Any) -> Any:

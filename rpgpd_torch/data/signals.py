@@ -116,6 +116,16 @@ def totals_of(logs: Logs, part: Part, lowering: Lowering, seen: LoggedValues | N
     return lowering.totals(part, signals_of(logs, part, lowering.columns, seen))
 
 
+def outcomes_of(logs: Logs, part: Part, lowering: Lowering, seen: LoggedValues | None = None) -> np.ndarray:
+    """Return `[episode, signal]`: the return, and then what each stated constraint counts and its `per`, or else 1."""
+    totals = totals_of(logs, part, lowering, seen)
+    columns = [totals[:, 0]]
+    for each in lowering.stated:
+        _, signal, per, *_ = lowering.budgets_of(each, totals)[0]
+        columns += [each.beyond(signal) if each.probability else signal, np.ones(len(part)) if per is None else per]
+    return np.stack(columns, axis=1)
+
+
 def _column(logs: Logs, constraint: Constraint) -> np.ndarray:
     text = str(constraint.signal or constraint.name)
     if isinstance(constraint, GroupSignal):

@@ -1,0 +1,141 @@
+"""The learner of rows on logs of one step, where only the logged action's outcome is known."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rpgpd_torch.algorithms.rows import constants
+from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm
+from rpgpd_torch.algorithms.rows.dual import Estimates, RowDual, Sample
+from rpgpd_torch.algorithms.rows.targets import Components
+from rpgpd_torch.arrays import beside, on_host
+from rpgpd_torch.certification.causes import with_estimates
+from rpgpd_torch.certification.certificate import Certificate
+from rpgpd_torch.certification.doubly_robust import corrected, weight_limit
+from rpgpd_torch.certification.weighted import PLANNER, deciding_risk
+from rpgpd_torch.sources.decisions import Decisions
+
+HELD_BACK = (
+    "the bound holds this policy back: to leave it room, training aimed '{}' at {:.4g}, not at {:.4g}, which costs about "
+    "{:.2g} of the return. To narrow it, log {}"
+)
+MORE_ROWS = "more rows, in which the logger takes this policy's actions more often"
+EVERY_PROBABILITY = "the logger's probability of every action, and pass probability={action: column}"
+
+
+class LoggedDual(RowDual):
+    """Its margins are those of an off-policy certificate, whose width the policy pays for.
+
+    Attributes:
+        are_weighted: `[budget]`, whether the certificate needs importance weights for it.
+        radii, variances: Of those budgets at the latest step: the distance of the bound, and the variance of a row.
+        slopes: `[1 + budget]`, how much the return's error and each margin grow with half the weights' mean square.
+    """
+
+    def __init__(self, source: Decisions, components: Components, tau: float | None, luck: float) -> None:
+        super().__init__(source, components, tau, luck)
+        assert source.logged is not None
+        self.source, self.logged, self.is_tau_fixed = source, source.logged, bool(tau)
+        self.places = [(at, each) for at, own in enumerate(source.groups) for each in range(len(own.names))]
+        self.are_weighted = np.array([self.logged.is_hidden[1 + 2 * at] for at, _ in self.places], bool)
+        risk = deciding_risk(1 - self.confidence, max(len(self.limits), 1))
+        self.goals = -np.log(risk * np.where(self.are_weighted, PLANNER, 0.5))
+        self.radii, self.variances, self.slopes = 0 * self.limits, 0 * self.limits, np.zeros(1 + len(self.limits))
+        self.ranges = np.ptp(components.outcomes, axis=(0, 1))
+
+    @staticmethod
+    def spread(outcomes: np.ndarray) -> float:
+        return float(np.ptp(outcomes, axis=1).mean() or outcomes.std())
+
+    def weights(self, logs: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        weights = super().weights(logs, limits) * self.tau
+        penalty = self.slopes @ np.r_[1.0, self.even * np.exp(logs)]
+        weights[0, -2:] = -constants.SPREAD_AS_TOLL * penalty * constants.RAREST, -abs(weights).max(0) @ self.ranges
+        tau = self.tau if self.is_tau_fixed else max(self.tau, constants.SPREAD_AS_TAU * penalty)
+        return (weights / tau).astype(np.float32)
+
+    def margins(self, found: Estimates, rows: int, limits: np.ndarray) -> np.ndarray:
+        counts, ranges = found.counts * self.held_out / rows + 1e-9, np.array([np.ptp(each.span) for each in self.bounds])
+        known = np.sqrt(2 * self.goals * found.variances / counts) + self.goals * ranges / counts
+        variances = np.where(self.are_weighted, self.variances, found.variances)
+        errors = np.sqrt(variances / counts + found.variances * self.unit_size / (found.counts + 1e-9))
+        luck = self.luck * np.where(self.are_weighted, 1.0, constants.KNOWN_LUCK)
+        margins = (np.where(self.are_weighted, self.radii, known) + luck * errors) * (self.luck > 0)
+        return np.minimum(margins, constants.MOST_MARGIN * abs(limits - self.best))
+
+    def rehearse(self, validation: Sample, rows: np.ndarray) -> None:
+        """Work out what the certificate's bounds would come to, for the policy on these `rows`."""
+        weights, logged = self.weights(self.logs, self.limits), self.logged
+        found, probs = self.estimates(validation, weights), on_host(self.probs(validation, weights)).astype(float)
+        behaviour, taken = logged.behaviour[rows], logged.taken[rows]
+        ratios = (probs / behaviour.clip(min=1e-12))[np.arange(len(rows)), taken]
+        limit = weight_limit(ratios, self.held_out)
+        kept, ratios = np.minimum(probs, limit * behaviour), ratios.clip(max=limit)
+        # What passes the limit counts as the worst, in the bound's variance or, at most, in its mean.
+        lost = ((probs - kept) * ((probs - kept) / (2 * limit * behaviour + 1e-12)).clip(max=1)).sum(1)
+        for budget in np.flatnonzero(self.are_weighted):
+            (at, group), rate, span = self.places[budget], found.rates[budget], self.bounds[budget].span
+            inside, pair = self.source.groups[at].positions[self.source.rows.training.rows[rows]] == group, 1 + 2 * at
+            room, counts = abs(span[int(self.signs[budget] < 0)] - rate), found.counts[budget].clip(min=1e-9)
+            held_out, excess = counts * self.held_out / len(rows), logged.observed[rows, pair : pair + 2] @ (1, -rate)
+            if logged.is_complete:
+                predicted = logged.controls[rows, :, pair : pair + 2] @ (1, -rate)
+                values, reach = (kept * corrected(predicted, excess, taken, behaviour)).sum(1), (1 + limit) * np.ptp(span)
+            else:
+                values, reach = ratios * (room + self.signs[budget] * excess) - room, room
+            variance, goal = np.square(values[inside]).sum() / counts, self.goals[budget]
+            stake = 1 / max(math.sqrt(variance * held_out / 2 / goal), reach, 1e-12)
+            self.radii[budget] = goal / stake / held_out + stake * variance / 2
+            self.radii[budget] += logged.is_complete * room * lost[inside].sum() / counts
+            self.variances[budget] = variance
+        margins = self.margins(found, len(rows), self.limits) * self.are_weighted * found.counts / len(rows)
+        error = float(self.returns(validation, weights).std()) / math.sqrt(len(logged.taken))
+        self.slopes = np.r_[error, margins] / max(np.square(ratios).mean(), 1)
+
+    def returns(self, sample: Sample, weights: np.ndarray) -> Tensor:
+        return (self.probs(sample, weights) * sample.outcomes[..., 0]).sum(1)
+
+
+class LoggedAlgorithm(RowAlgorithm):
+    """The critic fits the logged action alone, and the multipliers answer to doubly robust outcomes."""
+
+    dual_type = LoggedDual
+    dual: LoggedDual
+
+    @torch.no_grad()
+    def annotated(self, certificate: Certificate, names: Collection[str]) -> Certificate:
+        """Add the estimates of the validation rows, and what the margins cost."""
+        if not self.spent.updates:
+            return certificate
+        dual, rows = self.dual, len(self.critic.validation)
+        sample, weights = self._sample(self.validated, self.critic.validation), dual.weights(dual.logs, dual.limits)
+        found, scales = dual.estimates(sample, weights), np.array([np.ptp(each.span) for each in dual.bounds])
+        counts = np.r_[rows, found.counts] / dual.unit_size + 1e-9
+        variances = np.r_[float(dual.returns(sample, weights).var()), found.variances]
+        errors = np.hypot(np.sqrt(variances / counts), np.r_[dual.ranges[0] or 1.0, scales] / counts)
+        notes, margins = [], dual.margins(found, rows, dual.limits)
+        costs, rooms = on_host(dual.multipliers[0]) * margins * found.counts / rows, abs(dual.limits - dual.best)
+        aims = dual.limits + dual.signs * margins
+        is_held = (margins > constants.HELD_BACK * rooms) & (dual.signs * (found.rates - aims) < margins / 2)
+        for at in np.flatnonzero(is_held & (costs > errors[0])):
+            advice = EVERY_PROBABILITY if dual.are_weighted[at] and not dual.logged.is_complete else MORE_ROWS
+            advice = advice if dual.are_weighted[at] else "more rows"
+            notes.append(HELD_BACK.format(self.source.constraints[at].name, aims[at], dual.limits[at], costs[at], advice))
+        means = np.r_[found.reward, found.rates]
+        return with_estimates(certificate, names, self.source.constraints, means, errors, notes)
+
+    def _step_multipliers(self, validation: Sample, fitted: Sample | None) -> None:
+        """The margins follow from the policy, and the policy from them. The first step has none to begin with."""
+        for _ in range(1 if self.spent.updates > 1 else 3):
+            self.dual.rehearse(validation, self.critic.validation)
+            super()._step_multipliers(validation, fitted)
+
+    def _sample(self, predictions: Tensor, rows: np.ndarray) -> Sample:
+        sample, logged = super()._sample(predictions, rows), self.dual.logged
+        behaviour = logged.behaviour[rows].clip(min=1 / math.sqrt(len(logged.taken) * len(logged.choices)))
+        robust = corrected(on_host(sample.values), self.components.outcomes[rows, 0], logged.taken[rows], behaviour)
+        outcomes = np.where(self.components.are_hidden, robust, self.components.outcomes[rows])
+        return sample._replace(outcomes=beside(outcomes, predictions))
