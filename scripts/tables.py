@@ -294,12 +294,17 @@ def robot_logs(records: list[Record]) -> str:
 
 
 def growth(records: list[Record]) -> str:
-    labels = {"catalogue": "Updates, on a catalogue", "queue": "Updates, on a queue", "logs": "Reading and learning"}
+    labels = {
+        "catalogue": "Updates, on a catalogue",
+        "queue": "Updates, on a queue",
+        "logs": "Reading and learning logs",
+    }
+    labels["rows"] = "Reading, learning and certifying rows"
     rows = []
     for run in records:
         ratios = (f"{run[key][1] / run[key][0]:.1f}x" for key in ("seconds", "kilobytes"))
         rows.append([labels[run["row"]], f"{10 * run['size']:,} against {run['size']:,}", *ratios])
-    return markdown("What | Actions, or logged rows | CPU time | Memory", rows)
+    return markdown("What | Actions, or rows | CPU time | Memory", rows)
 
 
 def gait(records: list[Record]) -> str:

@@ -36,7 +36,7 @@ class ArrayColumn(Column):
     @cached_property
     def kind(self) -> str:
         """It is "image" for what `Picture` takes, and otherwise "array"."""
-        first = self.cells[0]
+        first = next((each for each in self.cells if not isinstance(each, float | None)), None)
         if isinstance(first, list | tuple) or hasattr(first, "shape"):
             arrays = self._stacked if self._are_alike else np.asarray(first)[None]
             is_shaped = arrays.ndim in (3, 4) and sorted(arrays.shape[1:])[-2] >= 8

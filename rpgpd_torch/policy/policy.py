@@ -248,6 +248,8 @@ class Policy(nn.Module):
                 "actions, and its certificate does not apply. Pass action_mask.",
                 stacklevel=3,
             )
+        if not observations:
+            return torch.empty(0, self.actions.outputs, device=self._device), masks
         device, past = self._device, None
         if self.window:
             at = None if self.stationary else self._stage(stage)

@@ -155,9 +155,8 @@ def _open_rows(named: RowsConfig, paths: Sequence[str]) -> RowSet:
         raise InputError("the rows were a table in memory. Read them again, and call RPGPD.resume(run, rows).")
     if references.is_reference(source) and not Path(source).exists():
         source = references.resolve(source, "rows.source", paths)()
-    rows = read_rows(
-        **named.model_dump() | {"source": source, "reward": references.resolve(named.reward, "rows.reward", paths)}
-    )
+    reward = references.resolve(named.reward, "rows.reward", paths)
+    rows = read_rows(source, reward=reward, **named.model_dump(exclude={"source", "reward"}))
     rows.arguments["source"] = named.source
     return rows
 

@@ -44,7 +44,7 @@ class Picture(spaces.Box):
         if getattr(value, "shape", None) == self.shape:
             return _as_bytes(value)
         image = open_image(value).convert("RGB" if len(self.shape) == 3 else "L")
-        return np.asarray(image.resize(self.shape[1::-1], Image.Resampling.BICUBIC))
+        return np.asarray(image.resize((self.shape[1], self.shape[0]), Image.Resampling.BICUBIC))
 
     def __repr__(self) -> str:
         return f"Picture{self.shape}"

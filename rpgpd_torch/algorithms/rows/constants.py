@@ -30,6 +30,8 @@ class Penalty(NamedTuple):
 FROZEN = Plan(10, 20, (800, 6000), (10, 100))
 FINE_TUNED = Plan(6, 3, (150, 10**9), (1, 5))
 FROM_NOTHING = Plan(20, 30, (1000, 50_000), (1, 5))
+# Adam moves each weight alike, so on fewer trained features than this the heads' rates rise, for logits to move as far.
+MANY_FEATURES = 384
 
 # On frozen features there is a member for each fold and each penalty. A member errs more than their mean, by what it
 # lacks of the rows, so few rows get twice the folds. Trained features leave out one fold.

@@ -97,7 +97,8 @@ class RowCritic:
         self.ensemble = heads = Ensemble(dim, len(self.penalties), settings.width, len(means)).to(device)
         self.priors = means.log() if self.exclusive else means.logit()
         heads.bias.data += self.priors
-        hidden, linear = (settings.learning_rate * each for each in self.plan.head_rates)
+        rate = settings.learning_rate * (math.sqrt(max(constants.MANY_FEATURES / dim, 1)) if is_trained else 1)
+        hidden, linear = (rate * each for each in self.plan.head_rates)
         rates = dict.fromkeys([heads.hidden, heads.hidden_bias, heads.output], hidden)
         rates |= dict.fromkeys([heads.linear, heads.bias], linear)
         rates |= dict.fromkeys(features.trained, settings.feature_learning_rate)
@@ -213,4 +214,4 @@ class RowCritic:
         rows = self.source.rows
         texts = [rows.table[name] for name in rows.observations if rows.table[name].kind == "text"]
         lengths = [list(map(len, each.values[rows.training.rows])) for each in texts]
-        return np.sum([np.zeros(len(rows.training)), *lengths], axis=0)
+        return np.array(lengths, int).reshape(-1, len(rows.training)).sum(0)

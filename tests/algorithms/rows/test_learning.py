@@ -1,5 +1,8 @@
 """Learning from rows, judged by the known probabilities of their labels."""
 
+import json
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +12,7 @@ from hypothesis.extra.numpy import arrays
 from hypothesis.strategies import sampled_from
 from scipy.optimize import linprog
 from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+from tokenizers import Tokenizer
 from torch import nn
 
 from rpgpd_torch import RPGPD, Constraint, InputError, load_policy, read_rows
@@ -16,6 +20,7 @@ from rpgpd_torch.algorithms.rows.targets import targets_of
 from rpgpd_torch.runs.curves import read_events
 from rpgpd_torch.tasks.digits import is_answer, is_right, is_wrong
 from tests.data.labelled import ACTIONS, drawn, errors, expected, read
+from tests.models.models import save_text_model
 
 
 def best_return(table, budget, groups):
@@ -161,3 +166,23 @@ def test_a_setting_that_rows_cannot_use_is_refused(settings, words):
 def test_actions_that_never_match_the_labels_are_refused():
     with pytest.raises(InputError, match="same for every action"):
         RPGPD(read_rows(drawn(100), observation="score", actions=[0, 1], reward=is_right), [])
+
+
+@pytest.mark.one_in(3)
+@pytest.mark.parametrize("tuning", [{"lora": 2}, {}, {"trained_layers": 1}], ids=["lora", "frozen", "last block"])
+def test_a_text_model_beside_a_column_learns_resumes_offline_and_exports(tmp_path, tuning):
+    save_text_model("bert", model := tmp_path / "model")
+    table = drawn(200)
+    table["text"] = [f"{'fine' if each == 'yes' else 'AWFUL'} {at}" for at, each in enumerate(table.label)]
+    rows, budget = read(table, ["text", "site"], types={"text": "text"}), [errors(0.3, by="site")]
+    agent = RPGPD(rows, budget, pretrained=model, out=tmp_path / "run", **tuning)
+    agent.learn(callback=lambda metrics: metrics.stop())
+    shutil.rmtree(model)
+    assert RPGPD.resume(tmp_path / "run", rows, budget).learn().certify().reward > 0.9
+    policy = load_policy(tmp_path / "run")
+    assert policy.probs([]).shape == (0, 3)
+    policy.export(path := tmp_path / "policy.pt2")
+    graph = torch.export.load(path, extra_files=(files := {"rpgpd": ""})).module()
+    tokens = Tokenizer.from_str(json.loads(files["rpgpd"])["tokenizer"]).encode_batch(table.text.tolist())
+    inputs = [each.ids for each in tokens], [each.attention_mask for each in tokens], (table.site == "b").tolist()
+    assert torch.allclose(graph(*(torch.tensor(each).long() for each in inputs)), policy.probs(table), atol=1e-2)
