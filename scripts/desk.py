@@ -23,7 +23,7 @@ RULE = [1, 1, 1, 0]
 NAMES: dict[str, Any] = {"observation": "ticket", "action": "answered", "reward": "earned", "probability": 0.5}
 
 # The rows of `scripts.false_met`. Their names say what they have.
-KINDS = "per", "by", "per-by", "logs-per", "logs-by", "logs-per-by", "logs-per-by-unit"
+KINDS = "per", "by", "per-by", "logs-per", "logs-by", "logs-per-by"
 CASES = [f"desk-{each}" for each in KINDS]
 EPISODES = 250
 ROWS = 1000
@@ -86,11 +86,8 @@ def judged(name: str, seed: int) -> tuple[Certificate, np.ndarray]:
     wrong = Constraint("wrong", at_most=truth.max() - 1e-6, episode_range=(0, most), **keys)
     if not on_logs:
         return certify(rule, Desk, [wrong], horizon=TICKETS, episodes=EPISODES, seed=seed), truth
-    # A customer sends the same ticket five times, with the same outcome.
-    repeats, unit = (5, "customer") if "unit" in name else (1, None)
-    table = logged(np.random.default_rng(seed), ROWS // repeats)
-    table = table.loc[table.index.repeat(repeats)].rename_axis("customer").reset_index()
-    return certify(rule, read_logs(table, **NAMES, unit=unit, held_out=1), [wrong]), truth
+    table = logged(np.random.default_rng(seed), ROWS)
+    return certify(rule, read_logs(table, **NAMES, held_out=1), [wrong]), truth
 
 
 def measure(name: str, trials: int) -> Record:

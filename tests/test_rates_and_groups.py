@@ -337,3 +337,27 @@ def test_a_group_of_logs_must_be_known_before_the_actions():
         certify(rule, logs_of(table.assign(case=table.index // 2), episode="case"), [constraint])
     follows = certify(rule, logs_of(table.assign(region=table.answered)), [constraint])
     assert "the actions bear on who is in it" in follows.doubts[0]
+
+
+class Fragile(Desk):
+    def step(self, action):
+        if self.left == 1 and self.np_random.random() < 0.03:
+            raise RuntimeError("the desk is down")
+        return super().step(action)
+
+
+@pytest.mark.filterwarnings("ignore:an episode has failed")
+def test_a_failed_episode_counts_as_the_worst_in_every_group():
+    certificate = certify(lambda ticket: 0, Fragile, [wrong(0.5, per=False)], horizon=TICKETS, episodes=300, seed=0)
+    failed = sum(each.group_episodes for each in certificate.constraints) - 300
+    assert failed > 0
+    for each in certificate.constraints:
+        assert each.mean == pytest.approx(TICKETS * failed / each.group_episodes)
+
+
+@pytest.mark.slow
+def test_a_network_starts_from_a_run_with_another_rate(tmp_path):
+    settings = {"horizon": TICKETS, "features": "mlp", "episodes_per_update": 20}
+    earlier = RPGPD(Desk, [wrong(0.2)], out=tmp_path, **settings).learn(updates=3).summary()
+    later = RPGPD(Desk, [wrong(0.1)], start_from=tmp_path, **settings).summary()
+    assert later["multipliers"] == pytest.approx(earlier["multipliers"]) and later["kept_data"] is False
