@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
 
 from rpgpd_torch.constraints import Spending
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class Ragged:
@@ -121,13 +124,13 @@ class BatchTotals:
 
     episodes: int
     steps: int
-    sums: Tensor
-    pers: Tensor | None = None
+    sums: "Tensor"
+    pers: "Tensor | None" = None
 
     def __add__(self, other: "BatchTotals") -> "BatchTotals":
         pers = None if self.pers is None or other.pers is None else self.pers + other.pers
         return BatchTotals(self.episodes + other.episodes, self.steps + other.steps, self.sums + other.sums, pers)
 
     @property
-    def means(self) -> Tensor:
+    def means(self) -> "Tensor":
         return self.sums / self.episodes

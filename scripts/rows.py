@@ -1,11 +1,10 @@
 """Answer or defer on labelled data, judged on rows that the run was never given.
 
 Run as `.venv/bin/python -m scripts.rows PROBLEM FILE`, where the Parquet file has the data in a shuffled order, with a
-column `label`. docs/results.md says where each data set is from. Seeds from 1000 up are for tuning, and shuffle it anew.
+column `label`. docs/results.md says where each data set is from. Seeds from 1000 up are for tuning, on other rows.
 """
 
 import time
-import tracemalloc
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ import torch
 import typer
 
 from rpgpd_torch import RPGPD, Constraint, certify, read_rows
-from rpgpd_torch.constraints import Step
+from rpgpd_torch.tasks.digits import is_answer, is_right, is_wrong
 from scripts.records import FOLDER, Results, keep
 
 RESULTS = FOLDER / "rows.jsonl"
@@ -45,18 +44,6 @@ PROBLEMS = {
     "fashion-frozen": Problem(5000, 3000, 0.05, IMAGE),
     "fashion-fine-tuned": Problem(5000, 3000, 0.05, IMAGE | {"trained_layers": "all"}),
 }
-
-
-def is_right(step: Step) -> bool:
-    return bool(step.action == step.info["label"])
-
-
-def is_answer(step: Step) -> bool:
-    return bool(step.action != "defer")
-
-
-def is_wrong(step: Step) -> bool:
-    return is_answer(step) and not is_right(step)
 
 
 def errors(budget: float, by: str | None) -> Constraint:
@@ -108,23 +95,11 @@ def false_met(trials: int = 200, results: Results = RESULTS) -> None:
     """The rule's true rate is a millionth over the budget: overall, or in the north."""
     for name, budget in {"per": errors(0.075 - 1e-6, None), "per and by": errors(0.1 - 1e-6, "region")}.items():
         found = [certify(rule, read(drawn(3000, seed)), [budget]) for seed in range(trials)]
-        figures = {"guaranteed": sum(each.guaranteed for each in found), "met": sum(each.verdict == "met" for each in found)}
+        figures = {
+            "guaranteed": sum(each.guaranteed for each in found),
+            "met": sum(each.verdict == "met" for each in found),
+        }
         keep(results, {"row": name}, {"trials": trials} | figures)
-
-
-@app.command()
-def growth(results: Results = RESULTS) -> None:
-    """Memory is the peak of Python's and NumPy's allocations."""
-
-    def run(table: pd.DataFrame) -> float:
-        began = time.process_time()
-        RPGPD(read(table), [errors(0.08, "region")]).learn().certify()
-        return time.process_time() - began
-
-    seconds, peaks = [], []
-    for table in (drawn(15_000, 0), drawn(150_000, 0)):
-        seconds.append(run(table))
-    keep(results, {"row": "ten times the rows"}, {"time": seconds[1] / seconds[0], "memory": peaks[1] / peaks[0]})
 
 
 if __name__ == "__main__":

@@ -11,10 +11,9 @@ from gymnasium import Space, spaces
 
 from rpgpd_torch.constraints import MOST_GROUPS, Constraint, Step
 from rpgpd_torch.data.arrays import ArrayColumn
-from rpgpd_torch.data.choices import levels_of
 from rpgpd_torch.data.logs import Names, SplitTable
 from rpgpd_torch.data.reading import checked_names, listed, path_of, split_arguments, split_episodes
-from rpgpd_torch.data.signals import Row
+from rpgpd_torch.data.signals import Row, groups_in
 from rpgpd_torch.data.spaces import column_space
 from rpgpd_torch.data.table import open_table
 from rpgpd_torch.envs.signals import PLAIN, Selector, as_number
@@ -23,7 +22,7 @@ from rpgpd_torch.spaces.actions import MOST_OPTIONS
 from rpgpd_torch.spaces.columns import storable
 from rpgpd_torch.spaces.media import FreeText
 
-# A text's space has room for twice the longest, and for at least this many characters: about twice what 512 tokens hold.
+# A text's space has room for twice the longest, and for at least this many characters: twice what 512 tokens hold.
 LEAST_CHARACTERS = 4096
 
 
@@ -80,14 +79,14 @@ class RowSet(SplitTable):
         if constraint.by is None:
             return Groups([None], np.zeros(len(self.table.frame), int))
         column = self.table[constraint.by]
-        values = [] if isinstance(column, ArrayColumn) else [storable(each) for each in column.values.tolist()]
-        if not 0 < len(names := levels_of(np.array(values, object))) <= MOST_GROUPS:
+        found, positions = groups_in(column)
+        names, own = np.unique(found, return_inverse=True)
+        if len(names) > MOST_GROUPS or isinstance(column, ArrayColumn):
             raise InputError(
                 f"constraint '{constraint.name}': '{column.name}' has {len(column.distinct):,} values, and by takes a "
                 f"column of at most {MOST_GROUPS} categories. Make a coarser one."
             )
-        positions = {each: at for at, each in enumerate(names)}
-        return Groups(names, np.array([positions[each] for each in values]))
+        return Groups(names.tolist(), own[positions])
 
     def outcomes(self, rows: np.ndarray, constraints: Sequence[Constraint]) -> np.ndarray:
         """Return `[row, action, signal]`: the reward, and then each constraint's signal and its `per`, or else 1."""

@@ -3,7 +3,8 @@
 import copy
 import hashlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from torch import Tensor, nn
 
 from rpgpd_torch.arrays import beside
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.models.encoder import Encoder
+from rpgpd_torch.models.encoder import Custom, Encoder, once_each
 from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.inputs import Queue, by_frame
+from rpgpd_torch.models.joined import Joined, text_models_of
 from rpgpd_torch.spaces.observations import Rows
 
 CACHE_BYTES = 256_000_000
@@ -53,18 +55,27 @@ class FeatureMap(nn.Module):
     The encoder is always in evaluation mode, so dropout and batch norm cannot make the policy that acts
     differ from the one that is evaluated.
 
+    Args:
+        mixed: Whether the encoder runs in bfloat16 where PyTorch deems that safe. Its weights stay in float32. A policy
+            holds the encoder and not this map, so it is certified, deployed and exported in float32.
+
     Attributes:
         trained: The parameters that move once the map is not `frozen`.
     """
 
-    def __init__(self, encoder: Encoder, trained: list[nn.Parameter], *, frozen: bool) -> None:
+    def __init__(self, encoder: Encoder, trained: list[nn.Parameter], *, frozen: bool, mixed: bool = False) -> None:
         super().__init__()
         self.encoder, self.trained, self.frozen = encoder.eval(), trained, frozen
-        self.queue, self.calibrated = Queue(encoder.rows), False
+        self.queue, self.calibrated, self.mixed = Queue(encoder.rows), False, mixed
 
     @property
     def has_front(self) -> bool:
         return self.frozen or self.encoder.splits
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether the encoder may be of any size, as the built-in ones are not."""
+        return isinstance(self.encoder, Custom | HuggingFace | Joined)
 
     def fork(self) -> "FeatureMap":
         """Return a copy that trains apart. Weights that never move are shared, since they can be most of a model."""
@@ -79,22 +90,37 @@ class FeatureMap(nn.Module):
         """Return the embeddings. With no frozen part, those are the observations themselves."""
         if not self.has_front:
             return rows
-        return self.queue.insert(self.encoder(rows) if self.frozen else self.encoder.front(rows), rows)
+        return self.queue.insert(self._run(self.encoder if self.frozen else self.encoder.front, rows), rows)
 
     def forward(self, embeddings: Tensor) -> Tensor:
         if self.has_front:
             embeddings = self.queue.remove(embeddings)
-        return embeddings if self.frozen else by_frame(self.encoder.back, embeddings)
+        return embeddings if self.frozen else by_frame(partial(self._run, self.encoder.back), embeddings)
 
     @torch.no_grad()
     def evaluate(self, embeddings: Tensor) -> Tensor:
-        return torch.cat([self(each) for each in chunks(embeddings)])
+        def in_chunks(embeddings: Tensor) -> Tensor:
+            return torch.cat([self(each) for each in chunks(embeddings)])
+
+        return in_chunks(embeddings) if self.frozen else self._once_each(in_chunks, embeddings)
 
     def observe(self, rows: Tensor) -> bool:
         """Update the encoder's normalisation, which a frozen one does only once; return whether it changed."""
         changed = not (self.frozen and self.calibrated) and self.encoder.observe(rows)
         self.calibrated = True
         return changed
+
+    def _run(self, part: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        if not self.mixed:
+            return self._once_each(part, rows)
+        with torch.autocast(rows.device.type, torch.bfloat16):
+            return self._once_each(part, rows).float()
+
+    def _once_each(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        """A user's module may be too small to be worth a GPU's wait, or take its statistics from the minibatch."""
+        if isinstance(self.encoder, Custom) and (self.encoder.treatment.new_layers or not rows.is_cpu):
+            return function(rows)
+        return once_each(function, rows) if self.is_costly else function(rows)
 
 
 class EmbeddingCache:
@@ -155,7 +181,7 @@ class TrainingEmbedder:
         unfreeze_after: The number of steps after which frozen maps start to train.
 
     Attributes:
-        lengths: For a tokenizer: the number of texts seen, of those that it cut, and the tokens of the longest.
+        lengths: Over all tokenizers: the number of texts seen, of those that were cut, and the tokens of the longest.
     """
 
     def __init__(self, cache: EmbeddingCache, maps: Sequence[FeatureMap], unfreeze_after: int | None) -> None:
@@ -173,26 +199,27 @@ class TrainingEmbedder:
             # Embeddings so far are the whole encoder's output, and cannot be trained through.
             self.cache.clear()
         self.steps_seen += len(rows)
-        if isinstance(encoder := self.maps[0].encoder, HuggingFace) and encoder.is_text:
+        encoder = self.maps[0].encoder
+        for leaf, model in text_models_of(encoder):
             texts, cut, longest = (0, 0, 0) if self.lengths is None else self.lengths
-            found = encoder.tokens.lengths(Rows.texts(torch.as_tensor(rows[:, encoder.columns])))
+            found = model.tokens.lengths(Rows.texts(torch.as_tensor(rows[:, encoder.rows.columns(leaf.path)])))
             self.lengths = np.array(
-                [texts + len(found), cut + (found > encoder.tokens.limit).sum(), max(longest, *found)]
+                [texts + len(found), cut + (found > model.tokens.limit).sum(), max(longest, *found)]
             )
         if rescale:
             on_device = torch.as_tensor(rows, device=self.cache.device)
             for each in self.maps:
-                if each.observe(on_device) and each.has_front:
+                if each.observe(on_device) and each.frozen:
                     self.cache.clear()
         return unfreezing
 
     def figures(self) -> dict[str, Any]:
         """Return how much of training's text a Hugging Face model could not read, for a run's summary."""
-        encoder = self.maps[0].encoder
-        if self.lengths is None or not isinstance(encoder, HuggingFace):
+        if self.lengths is None:
             return {}
+        model = min((each for _, each in text_models_of(self.maps[0].encoder)), key=lambda each: each.tokens.limit)
         figures = dict(zip(("texts", "cut", "longest"), self.lengths.tolist(), strict=True))
-        return {"cut_text": figures | {"max_tokens": encoder.preparation["tokens"], "side": encoder.tokens.side}}
+        return {"cut_text": figures | {"max_tokens": model.preparation["tokens"], "side": model.tokens.side}}
 
     def tell_of_cuts(self) -> None:
         if not self.has_told_of_cuts and (figures := self.figures().get("cut_text")) and figures["cut"]:

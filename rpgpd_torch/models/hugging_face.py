@@ -3,6 +3,7 @@
 import inspect
 import json
 import math
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,8 @@ from torch.nn.utils.rnn import pad_sequence
 
 from rpgpd_torch.errors import InputError, quiet, require_extra
 from rpgpd_torch.models.encoder import Encoder
-from rpgpd_torch.models.pixels import BilinearPixels, Pixels, measure_processor
+from rpgpd_torch.models.lora import adapter_weights, inject_adapters, merge_adapters, plan_adapters
+from rpgpd_torch.models.pixels import TIMM, BilinearPixels, Pixels, measure_processor
 from rpgpd_torch.models.shortcut import Shortcut, agree, hidden_before, possible_shortcuts, same_features
 from rpgpd_torch.models.tokens import PIECE_TOKENS, SHORT, Tokens, by_length, cut, describe_tokenizer, longest
 from rpgpd_torch.spaces.observations import Rows
@@ -30,7 +32,9 @@ PREPARING_FILES = "tokenizer_config.json", "tokenizer.json", "preprocessor_confi
 # Texts of different lengths, on which a model is checked.
 EXAMPLE_TEXTS = ["go", "go left, then right", "turn right"]
 # The starts of the keys in a config that can point at code elsewhere.
-BARRED_KEYS = "_", "auto_map", "attn_implementation", "experts_implementation"
+BARRED_KEYS = "_", "auto_map", "attn_implementation", "experts_implementation", "checkpoint_path"
+# About the most pixels, after resizing, that pass through a model at once.
+PIECE_PIXELS = 2_000_000
 
 
 def load_model(name: str) -> tuple[Any, str]:
@@ -38,6 +42,8 @@ def load_model(name: str) -> tuple[Any, str]:
     transformers = require_extra("transformers", "pretrained")
     options = {"dtype": torch.float32, "trust_remote_code": False}
     if not transformers.utils.find_adapter_config_file(name):
+        if "pretrained_cfg" in transformers.PreTrainedConfig.get_config_dict(name)[0]:
+            return _load_timm(name, options), name
         return transformers.AutoModel.from_pretrained(name, **options), name
     peft = require_extra("peft", "pretrained")
     config = peft.PeftConfig.from_pretrained(name)
@@ -60,6 +66,17 @@ def load_model(name: str) -> tuple[Any, str]:
     return plain, name if any(map(find, PREPARING_FILES)) else base
 
 
+def _load_timm(name: str, options: dict[str, Any]) -> Any:
+    """Its transformers take one size of image, unless they are built to take any."""
+    require_extra("timm", "timm")
+    load = partial(require_extra("transformers", "pretrained").AutoModel.from_pretrained, name, **options)
+    with quiet("transformers"):  # It reports the classifier, which is not used.
+        model = load()
+        if hasattr(model.timm_model, "dynamic_img_size"):
+            return load(model_args=(model.config.model_args or {}) | {"dynamic_img_size": True})
+    return model
+
+
 def _fit_embeddings(model: Any, weights: dict[str, torch.Tensor]) -> None:
     """An adapter that was trained with added tokens holds the whole, larger table of embeddings."""
     if model.main_input_name == "input_ids" and hasattr(model.config, "vocab_size"):
@@ -70,10 +87,11 @@ def _fit_embeddings(model: Any, weights: dict[str, torch.Tensor]) -> None:
 
 
 class HuggingFace(Encoder):
-    """Averages the model's last hidden state over tokens or positions.
+    """Averages the model's last hidden state over tokens or positions. A timm model pools in its own way.
 
     Args:
         preparation: How observations become the model's inputs, as plain values.
+        lora: The plan of its adapters, if it has any.
 
     Attributes:
         leaf: The image or the text that it reads. Only a queue and its mask may be beside that.
@@ -83,7 +101,7 @@ class HuggingFace(Encoder):
         hidden_shape: The shape in which an embedding holds the input of the first trained block.
     """
 
-    def __init__(self, rows: Rows, model: Any, preparation: dict[str, Any]) -> None:
+    def __init__(self, rows: Rows, model: Any, preparation: dict[str, Any], lora: dict[str, Any] | None = None) -> None:
         super().__init__(rows)
         self.config, self.preparation, self.leaf = model.config, preparation, rows.of_state[0]
         self.model, self.columns = model.get_submodule(preparation["part"]).eval(), rows.columns(self.leaf.path)
@@ -96,15 +114,14 @@ class HuggingFace(Encoder):
         self.resizable = "interpolate_pos_encoding" in inspect.signature(self.model.forward).parameters
         self.shortcut: Shortcut | None = None
         self.hidden_shape: tuple[int, ...] = ()
+        self.lora = lora
+        if lora:
+            inject_adapters(self.model, lora)
 
     @classmethod
     def fetch(cls, name: str, rows: Rows, image_size: int | None, max_tokens: int | None = None) -> "HuggingFace":
         """Load a model or an adapter, by its name on the hub or from a folder."""
-        leaf, *others = rows.of_state
-        if others or not (leaf.is_text or leaf.is_image):
-            raise InputError(
-                f"a Hugging Face model takes one image or one Text, but the observation space is {rows.space}."
-            )
+        (leaf,) = rows.of_state
         try:
             model, source = load_model(name)
             part = _part_for(model, rows)
@@ -112,7 +129,7 @@ class HuggingFace(Encoder):
             if leaf.is_text:
                 preparation = describe_tokenizer(source, reader, max_tokens)
             else:
-                preparation = measure_processor(source, leaf, getattr(reader.config, "num_channels", 3), image_size)
+                preparation = measure_processor(source, leaf, reader.config, image_size)
         except (OSError, ValueError, ImportError) as error:
             raise InputError(f"pretrained: '{name}' cannot be used as a Hugging Face model: {error}") from error
         if model.config.model_type == "vit_mae":
@@ -123,7 +140,7 @@ class HuggingFace(Encoder):
         encoder = cls(rows, model, preparation | short)
         try:
             with torch.no_grad():
-                features = encoder._whole(encoder._prepare(encoder._examples()))
+                features = encoder.run(encoder._prepare(encoder._examples()))
                 if leaf.is_text:
                     preparation["trims"] = encoder._ignores_padding(features)
         except Exception as error:
@@ -140,12 +157,15 @@ class HuggingFace(Encoder):
         """Build the architecture from `describe`, offline. Only transformers' own model classes can be named."""
         transformers = require_extra("transformers", "pretrained")
         config = transformers.AutoConfig.for_model(**_without_barred_keys(description["config"]))
+        # timm would fetch an architecture whose name is an address.
+        if config.model_type == TIMM and not require_extra("timm", "timm").is_model(config.architecture):
+            raise InputError(f"timm has no architecture '{config.architecture}'. Upgrade it.")
         model = transformers.AutoModel.from_config(config, dtype=torch.float32, trust_remote_code=False)
-        return cls(rows, model, description["preparation"])
+        return cls(rows, model, description["preparation"], description.get("lora"))
 
     def describe(self) -> dict[str, Any]:
         config = json.loads(self.config.to_json_string(use_diff=False))
-        return {"kind": "hugging_face", "config": config, "preparation": self.preparation}
+        return {"kind": "hugging_face", "config": config, "preparation": self.preparation, "lora": self.lora}
 
     def fixed_length(self, limit: int | None) -> int:
         """Return the length to pad to, where all batches need the same. A character is at most four bytes."""
@@ -154,6 +174,8 @@ class HuggingFace(Encoder):
 
     def layers(self) -> list[nn.Module]:
         """Return the model's main list of blocks. In a model of several resolutions, these are its stages."""
+        if self.config.model_type == TIMM:
+            return _timm_blocks(self.model.timm_model)
         lists = [each for each in self.model.modules() if isinstance(each, nn.ModuleList)]
         return list(max(lists, key=lambda each: sum(map(torch.numel, each.parameters())), default=[]))
 
@@ -167,8 +189,25 @@ class HuggingFace(Encoder):
             self.shortcut = None
         return [each for block in blocks[-count:] for each in block.parameters()]
 
+    def train_adapters(self, rank: int, count: int | None) -> list[nn.Parameter]:
+        """Return the weights of adapters in the last `count` blocks, or in all. A stored run has them already."""
+        if self.lora is None:
+            self.lora = plan_adapters(self.model, self.layers()[-(count or 0) :], rank)
+            inject_adapters(self.model, self.lora)
+        if count:
+            self.train_last(count)
+        return adapter_weights(self.model)
+
+    def absorb_adapters(self) -> None:
+        if self.lora:
+            merge_adapters(self.model, self.lora)
+        self.lora = None
+
+    def from_tokens(self, rows: Tensor, tokens: Iterator[Tensor]) -> Tensor:
+        return self.run(next(tokens)) if self.is_text else self(rows)
+
     def forward(self, rows: Tensor) -> Tensor:
-        return self._whole(self._prepare(rows[:, self.columns]))
+        return self._in_pieces(self.run, self._prepare(rows[:, self.columns]))
 
     def front(self, rows: Tensor) -> Tensor:
         return self._embed(rows[:, self.columns]) if self.splits else rows
@@ -184,6 +223,8 @@ class HuggingFace(Encoder):
             hidden = self.model(input_ids=ids, **masking).last_hidden_state
             return (hidden * mask[..., None]).sum(1) / mask.sum(1, keepdim=True).clamp(min=1)
         pixels = self.pixels(prepared)
+        if self.config.model_type == TIMM:
+            return self.model(pixel_values=pixels, do_pooling=True).pooler_output
         options: dict[str, Any] = {"interpolate_pos_encoding": True} if self.resizable else {}
         if self.config.model_type == "vit_mae" and self.config.mask_ratio == 0:
             # It shuffles the patches by sorting this noise, which is otherwise random.
@@ -192,19 +233,21 @@ class HuggingFace(Encoder):
         hidden = self.model(pixel_values=pixels, **options).last_hidden_state
         return hidden.mean((2, 3)) if hidden.ndim == 4 else hidden.mean(1)
 
-    def _whole(self, prepared: Tensor) -> Tensor:
+    def _in_pieces(self, function: Callable[..., Tensor], prepared: Tensor, *others: Tensor) -> Tensor:
+        """Apply `function` to as many rows of these at a time as suits the model."""
+        if torch.compiler.is_exporting():
+            return function(prepared, *others)
         if self.trims:
-            return by_length(lambda piece: self.run(self._trim(piece)), prepared)
-        if self.is_text and self.tokens.limit > SHORT:
-            return torch.cat([self.run(each) for each in prepared.split(max(PIECE_TOKENS // self.tokens.limit, 1))])
-        return self.run(prepared)
+            return by_length(function, prepared, *others)
+        if self.is_text:
+            size = PIECE_TOKENS // self.tokens.limit
+        else:
+            size = PIECE_PIXELS // math.prod(self.preparation.get("cropped") or [self.preparation["size"]] * 2)
+        return torch.cat(list(map(function, *(each.split(max(size, 1)) for each in (prepared, *others)))))
 
     def _prepare(self, rows: Tensor) -> Tensor:
         """Tokenise the text in the `columns`. Images stay small until they are needed."""
         return self.tokens(self.rows.texts(rows), rows.device) if self.is_text else rows.float()
-
-    def _trim(self, prepared: Tensor) -> Tensor:
-        return cut(prepared, longest(prepared)) if self.trims else prepared
 
     def _examples(self) -> Tensor:
         """Return a small batch of rows. Texts may be longer than the space allows."""
@@ -235,7 +278,7 @@ class HuggingFace(Encoder):
             examples = examples[:, : max(self._usual_tokens() - 3, 1)]
 
         def whole() -> Tensor:
-            return self._whole(self._prepare(examples))
+            return self._in_pieces(self.run, self._prepare(examples))
 
         def shortened() -> Tensor:
             # As in the replay, embeddings that were made apart are used together.
@@ -268,33 +311,50 @@ class HuggingFace(Encoder):
 
         They are prepared, unless they are texts whose tokens have no fixed length.
         """
-        assert self.shortcut is not None
         prepared = self._prepare(rows)
         # What is left of a text that overflows its embedding is never used.
-        fitting = self._trim(cut(prepared, self.hidden_shape[0])) if self.trims else prepared
-        hidden = hidden_before(self.layers()[self.shortcut.first_trained], lambda: self.run(fitting))
-        if self.trims:
-            hidden = nn.functional.pad(hidden, (0, 0, 0, self.hidden_shape[0] - hidden.shape[1]))
+        hidden = self._in_pieces(self._frozen_blocks, cut(prepared, self.hidden_shape[0]) if self.trims else prepared)
         return torch.cat([rows if self._embeds_text else prepared, hidden.flatten(1)], dim=1)
+
+    def _frozen_blocks(self, prepared: Tensor) -> Tensor:
+        assert self.shortcut is not None
+        hidden = hidden_before(self.layers()[self.shortcut.first_trained], lambda: self.run(prepared))
+        return nn.functional.pad(hidden, (0, 0, 0, self.hidden_shape[0] - hidden.shape[1])) if self.trims else hidden
 
     @property
     def _embeds_text(self) -> bool:
         return self.is_text and self.tokens.padded is None
 
     def _from_embeddings(self, embeddings: Tensor) -> Tensor:
-        assert self.shortcut is not None
         prepared, hidden = embeddings.tensor_split([embeddings.shape[1] - math.prod(self.hidden_shape)], dim=1)
         prepared = self._prepare(prepared) if self._embeds_text else prepared
-        prepared, hidden = self._trim(prepared), hidden.unflatten(1, self.hidden_shape)
+        return self._in_pieces(self._trained_blocks, prepared, hidden.unflatten(1, self.hidden_shape))
+
+    def _trained_blocks(self, prepared: Tensor, hidden: Tensor) -> Tensor:
+        assert self.shortcut is not None
         if self.trims:
             length = prepared.shape[1] // 2
             if length > hidden.shape[1]:
                 # A text did not fit in its embedding, so the frozen blocks run again.
-                return self._whole(prepared)
+                return self.run(prepared)
             hidden = hidden[:, :length]
         # Some blocks change their input in place, and the embeddings belong to the replay.
         with self.shortcut.taken(self.layers(), hidden.clone()):
             return self.run(prepared)
+
+
+def _timm_blocks(model: nn.Module) -> list[nn.Module]:
+    """Most architectures have one list. A ResNet's stages are side by side, between its stem and its head."""
+    children = dict(model.named_children())
+    for name in ("blocks", "stages", "layers", "features"):
+        if name in children:
+            children = dict(children[name].named_children())
+            break
+    return [each for name, each in children.items() if name != "head" and any(map(_has_weights, each.children()))]
+
+
+def _has_weights(module: nn.Module) -> bool:
+    return next(module.parameters(), None) is not None
 
 
 def _part_for(model: Any, rows: Rows) -> str:
