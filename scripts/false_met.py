@@ -149,7 +149,8 @@ def main(
     workers: Annotated[int, typer.Option(min=1)] = 2,
     results: Results = FOLDER / "false-met.jsonl",
 ) -> None:
-    names = {("logs",): list(faulty_logs.CASES), ("desk",): desk.CASES}.get(tuple(rows or ()), rows or ALL_ROWS)
+    sets = {"logs": list(faulty_logs.CASES), "desk": desk.CASES}
+    names = [name for each in rows or ALL_ROWS for name in sets.get(each, [each])]
     if unknown := set(names) - set(ALL_ROWS):
         raise typer.BadParameter(f"unknown rows: {', '.join(unknown)}")
     with closing(LocalEngine(workers)) as engine:

@@ -147,7 +147,7 @@ def test_logs_teach_a_policy_within_each_rate(per, by):
     answers = agent.policy.probs([{"ticket": each} for each in range(4)], 0)[:, 1].numpy()
     assert_near_the_best(answers, 0.2, per, by, 0.6)
     truth = exact(answers, per=per, by=by)
-    assert_holds(certificate, truth, 0.15)
+    assert_holds(certificate, truth, 0.2)
     assert [each.estimate for each in certificate.constraints] == pytest.approx(truth, abs=0.04)
     assert seen[-1].totals[0].tolist() == pytest.approx(truth, abs=0.05)
 

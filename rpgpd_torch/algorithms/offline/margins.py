@@ -49,6 +49,7 @@ class Rehearsal:
     samples: Samples | None = None
     inside: np.ndarray | slice = field(default_factory=lambda: slice(None))
     share: float = 1.0
+    is_rate: bool = False
 
     def margin(self, weights: np.ndarray, probs: np.ndarray, error: float) -> Margin:
         """Its size is 0 if it would take over half of the room that the budget leaves, as far from the logged actions.
@@ -84,8 +85,13 @@ class Rehearsal:
 
     @property
     def room(self) -> float:
-        """How far inside the budget the best logged episode is."""
-        return float((self.constraint.sign * (self.totals - self.constraint.budget)).max(initial=0.0))
+        """How far inside the budget the best logged episode is.
+
+        A rate's best episodes are those with the most `per`, which no policy has throughout. So there it is how far
+        inside the logged episodes are on average, were none beyond.
+        """
+        rooms = (self.constraint.sign * (self.totals - self.constraint.budget)).clip(min=0)
+        return float(rooms.mean() if self.is_rate and len(rooms) else rooms.max(initial=0.0))
 
     @property
     def most_room(self) -> float:
@@ -114,7 +120,7 @@ def rehearsals(problem: LoggedSource, validation: Steps) -> list[Rehearsal]:
                 samples = Samples.of(part.samples[inside], int(np.bincount(logs.episodes.samples).max()))
             share, own = len(totals[inside]) / len(totals), None if by_choice is None else by_choice[inside]
             facts = own, max(round(share * held_out), 1), problem.horizon, risk, samples, inside, share
-            found.append(Rehearsal(lowered(budget.constraint).on_the_mean(), totals[inside], *facts))
+            found.append(Rehearsal(lowered(budget.constraint).on_the_mean(), totals[inside], *facts, bool(stated.per)))
     return found
 
 
