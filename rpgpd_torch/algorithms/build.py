@@ -27,6 +27,7 @@ from rpgpd_torch.algorithms.neural.replay import Replay, Steps, Windows
 from rpgpd_torch.algorithms.offline.algorithm import OfflineAlgorithm
 from rpgpd_torch.algorithms.rollouts import Baseline, EnvironmentCollector
 from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm
+from rpgpd_torch.algorithms.rows.logged import LoggedAlgorithm
 from rpgpd_torch.algorithms.settings import MethodSettings, NetworkSettings, TableSettings
 from rpgpd_torch.algorithms.tabular.algorithm import TabularAlgorithm
 from rpgpd_torch.constraints import Budgets
@@ -45,7 +46,6 @@ from rpgpd_torch.policy.file import load_encoder
 from rpgpd_torch.policy.policy import POLICY_FILE
 from rpgpd_torch.sources.checked_env import TrainingSampler
 from rpgpd_torch.sources.logs import LoggedSource
-from rpgpd_torch.sources.rows import RowSource
 from rpgpd_torch.sources.simulator import Simulator
 from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.description import describe_space
@@ -89,7 +89,7 @@ def build_algorithm(
             "runs above 1 need frozen features, and a FiniteCMDP or simulate=True with a known model. They take no "
             "probability or per."
         )
-    if isinstance(problem, RowSource):
+    if problem.decisions:
         assert isinstance(settings, NetworkSettings)
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
             return _on_rows(problem, settings, own, encoder, device)
@@ -118,11 +118,13 @@ def build_algorithm(
 
 
 def _on_rows(
-    problem: RowSource, settings: NetworkSettings, own: OwnCode, encoder: dict[str, Any] | None, device: torch.device
+    problem: Source, settings: NetworkSettings, own: OwnCode, encoder: dict[str, Any] | None, device: torch.device
 ) -> RowAlgorithm:
     features = choose_features(problem.observations, settings, own.features, encoder).to(device)
     dim = _feature_width(features, EmbeddingCache(features, device), problem)
-    algorithm = RowAlgorithm(problem, settings, features, dim, device)
+    assert problem.decisions is not None
+    kind = LoggedAlgorithm if problem.decisions.logged else RowAlgorithm
+    algorithm = kind(problem.decisions, settings, features, dim, device)
     algorithm.upkeep.append(partial(_write_back, features, None, own))
     return algorithm
 

@@ -8,7 +8,6 @@ import torch
 
 from rpgpd_torch.config.schema import Settings, validate
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.sources.rows import RowSource
 from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.observations import Rows
 
@@ -133,6 +132,8 @@ NEURAL_MARGIN = 2.5
 # On rows the margin is beyond the certificate's own width. With one budget, the second lets a certificate show it to be
 # kept seven times in eight. On frozen features the first does, since an ensemble errs less than its validated members.
 ROW_MARGINS = 0.7, 1.15
+# On logs of one step, a certificate then shows the budget to be kept nine times in ten.
+LOGGED_MARGIN = 1.3
 ROW_WIDTH = 32
 FINE_TUNING_MINIBATCH = 32
 TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
@@ -159,8 +160,8 @@ def resolve(settings: Settings, problem: Source) -> TableSettings | NetworkSetti
         raise InputError("workers step environments, but this problem is sampled from its model. Drop workers.")
     defaults = {**BY_METHOD[settings.method, settings.sampling], "horizon": problem.horizon}
     defaults |= _table(settings, problem) if problem.tabular else _neural(settings, problem)
-    if isinstance(problem, RowSource):
-        defaults |= _on_rows(settings, defaults)
+    if problem.decisions:
+        defaults |= _on_rows(settings, defaults, is_logged=bool(problem.decisions.logged))
         given["stationary"] = True
     values = dict(validate(Settings, defaults | given))
     values["rates"] = _pick(PaperRates, values) if settings.method == "paper" else _pick(FixedRates, values)
@@ -207,10 +208,18 @@ def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
     }
 
 
-def _on_rows(settings: Settings, usual: dict[str, Any]) -> dict[str, Any]:
-    features = "bins" if usual["features"] == "mlp" and not settings.features else usual["features"]
+def _on_rows(settings: Settings, usual: dict[str, Any], is_logged: bool) -> dict[str, Any]:
+    features = (
+        ("numbers" if is_logged else "bins")
+        if usual["features"] == "mlp" and not settings.features
+        else usual["features"]
+    )
     is_frozen = usual["minibatch_size"] != COSTLY_MINIBATCH and (settings.pretrained or features != "mlp")
-    own = {"features": features, "width": ROW_WIDTH, "margin": ROW_MARGINS[not is_frozen]}
+    own = {
+        "features": features,
+        "width": ROW_WIDTH,
+        "margin": LOGGED_MARGIN if is_logged else ROW_MARGINS[not is_frozen],
+    }
     if settings.pretrained and not is_frozen:
         own["minibatch_size"] = FINE_TUNING_MINIBATCH
     return own

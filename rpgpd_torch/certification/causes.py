@@ -1,9 +1,11 @@
 """What training and a known model add to the result of a trial: why a budget was missed, and what to run next."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
+
+import numpy as np
 
 from rpgpd_torch.certification.bounds import rounded
 from rpgpd_torch.certification.certificate import Certificate, Finding
@@ -16,6 +18,8 @@ LATE = (
     "this group was not seen before training began, so training did not keep its budget. Begin a new run with "
     "start_from, which budgets every group that this one has seen"
 )
+ESTIMATED_MEANS = "the return and the means are the run's own estimates"
+OUT_OF_REACH = "the run too estimates it beyond the budget. The logs may show no way to keep it"
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,53 @@ def with_late_groups(certificate: Certificate, trained: Sequence[Constraint]) ->
         for each in certificate.constraints
     )
     return replace(certificate, constraints=tuple(findings))
+
+
+def with_estimates(
+    certificate: Certificate,
+    names: Collection[str],
+    constraints: Sequence[Constraint],
+    means: np.ndarray,
+    errors: np.ndarray,
+    notes: Sequence[str] = (),
+) -> Certificate:
+    """Add a run's own estimates of the return and its `constraints`, for those of these `names`, and its `notes`."""
+    (reward, error), *others = zip(means.tolist(), errors.tolist(), strict=True)
+    estimates = dict(zip((each.name for each in constraints), others, strict=True))
+    findings = tuple(
+        _with_estimate(each, *estimates[each.name]) if each.name.removesuffix(f"[{each.group}]") in names else each
+        for each in certificate.constraints
+    )
+    certificate = replace(
+        certificate, constraints=findings, estimate=reward, estimate_error=error, notes=(*certificate.notes, *notes)
+    )
+    if not math.isnan(certificate.reward_error):
+        return certificate
+    gain = certificate.improvement
+    assert gain is not None
+    return replace(
+        certificate,
+        reward=reward,
+        reward_error=error,
+        constraints=tuple(_as_mean(each) for each in findings),
+        improvement=replace(gain, mean=float(np.clip(reward - gain.baseline_reward, gain.lower, gain.upper))),
+        notes=(*certificate.notes, ESTIMATED_MEANS),
+    )
+
+
+def _with_estimate(finding: Finding, mean: float, error: float) -> Finding:
+    if math.isnan(mean):
+        return finding
+    is_beyond = finding.verdict != "met" and finding.room(mean) < -2 * error
+    return replace(finding, estimate=mean, estimate_error=error, cause=OUT_OF_REACH if is_beyond else finding.cause)
+
+
+def _as_mean(finding: Finding) -> Finding:
+    """Weights that give no mean give no share of single episodes either."""
+    if finding.estimate is None:
+        return finding
+    mean = float(np.clip(finding.estimate, finding.lower, finding.upper))
+    return replace(finding, mean=mean, share_over_budget=mean if finding.probability else math.nan)
 
 
 def _suspect(span: tuple[float, float] | None, finding: Finding, seen: CostRecord) -> OutOfReach | None:

@@ -18,8 +18,10 @@ from rpgpd_torch.data.choices import Choices
 from rpgpd_torch.data.logs import Logs
 from rpgpd_torch.data.split import bits_of
 
-# The limit on the weights, over the root of the number of samples. A larger one would hold the stakes down.
-LIMIT = 0.1
+# A limit on the weights of this many times the root of the number of samples hardly holds the stakes down. A larger
+# one pays while more than the second number of weights would pass it.
+FREE_LIMIT = 0.1
+PASSING = 10
 # The critic is linear. These are the most rows that it fits, its most inputs, and the most categories of one column.
 MOST_FITTED = 20_000
 MOST_INPUTS = 100
@@ -34,18 +36,18 @@ class DoublyRobust:
 
     Attributes:
         probs: The controller's.
-        least: The least probability that the behaviour policy is expected to give an action, from other episodes.
+        pilot: The weights of some other episodes. They set the limit, in which these must have no say.
     """
 
     probs: np.ndarray
     behaviour: np.ndarray
     taken: np.ndarray
-    least: float
+    pilot: np.ndarray
     samples: Samples
 
     def among(self, inside: np.ndarray | slice) -> "DoublyRobust":
         samples = Samples.of(self.samples.positions[inside], self.samples.largest)
-        return DoublyRobust(self.probs[inside], self.behaviour[inside], self.taken[inside], self.least, samples)
+        return DoublyRobust(self.probs[inside], self.behaviour[inside], self.taken[inside], self.pilot, samples)
 
     def interval(
         self, predicted: np.ndarray, totals: np.ndarray, span: tuple[float, float], risks: tuple[float, float]
@@ -90,23 +92,28 @@ class DoublyRobust:
             ours = corrected(predicted, np.stack([signal, per], 1), self.taken, self.behaviour)
             total, count = np.einsum("ea,eas->s", self.probs, ours)
             estimate = sign * float(total / count if count > counted / 2 else weights @ signal / counted)
-            return least_ruled_out(excess, estimate, (high - low + abs(estimate) * most_per) * len(per) ** 0.5 / counted)
+            return least_ruled_out(
+                excess, estimate, (high - low + abs(estimate) * most_per) * len(per) ** 0.5 / counted
+            )
 
         lower = -upper(-1, -low, risks[0])
         return Interval(max(lower, 0.0) if low >= 0 else lower, upper(1, high, risks[1]), "betting")
 
     def _lower(self, gaps: np.ndarray, predicted: np.ndarray, width: float, risk: float) -> float:
         """Bound the mean of `probs` · gap, where a gap is from 0 to `width`. Some `probs` may be negative."""
-        limit = width * weight_limit(self.least, len(gaps) / self.samples.largest)
+        limit = width * weight_limit(self.pilot, len(gaps) / self.samples.largest)
         reach = (limit * self.behaviour / abs(self.probs).clip(min=1e-300)).clip(max=width)
         predicted = np.where(self.probs > 0, predicted.clip(0, reach), predicted.clip(width - reach, width))
         values = (self.probs * corrected(predicted, gaps.clip(0, width), self.taken, self.behaviour)).sum(1)
         return betting_lower((values + limit + width).clip(min=0), risk, self.samples) - limit - width
 
 
-def weight_limit(least: float, samples: float) -> float:
-    """Return the largest weight that keeps its whole control variate. `least` is as in `DoublyRobust`."""
-    return 1 / max(least, 1 / max(LIMIT * math.sqrt(samples), 2.0))
+def weight_limit(pilot: np.ndarray, samples: float) -> float:
+    """Return the largest weight that keeps its whole control variate, from some weights like those to come."""
+    free = FREE_LIMIT * math.sqrt(samples)
+    if not len(pilot):
+        return max(2 * free, 2.0)
+    return max(float(np.quantile(pilot, max(1 - PASSING / samples, 0.9))), min(float(pilot.max()), free), 1.0)
 
 
 def corrected(predicted: np.ndarray, outcomes: np.ndarray, taken: np.ndarray, behaviour: np.ndarray) -> np.ndarray:

@@ -97,7 +97,9 @@ def held_out_evidence(
     are_whole = require_held_out(logs, part, horizon)
     choices = _choices(given, logs)
     with trial.progress.of_held_out(len(part), len(part.rows)) as advance:
-        done, doubts, notes = _likelihoods(given, "controller", logs, choices, part, lowering.stated, trial.seed, advance)
+        done, doubts, notes = _likelihoods(
+            given, "controller", logs, choices, part, lowering.stated, trial.seed, advance
+        )
     seen = LoggedValues(logs, _spellings(given, choices))
     weights, unweighted = _weights(logs, choices, part, done.probs)
     samples = Samples(part.samples, int(np.bincount(logs.episodes.samples).max()))
@@ -110,7 +112,7 @@ def held_out_evidence(
     is_listed = horizon == 1 and done.is_listed
     robust, predicted = None, np.empty((len(part), 0, 1 + 2 * len(lowering.stated)))
     if is_listed and choices and done.by_choice is not None:
-        robust = _doubly_robust(logs, choices, part, done.by_choice, samples)
+        robust = _doubly_robust(given, logs, choices, part, done.by_choice, samples, lowering, trial)
         predicted = _predictions(seen, choices, part, lowering) if robust else predicted
     for at, constraint in enumerate(lowering.stated):
         known = known_for_choices(seen, part, constraint, choices) if is_listed and choices else None
@@ -151,20 +153,34 @@ def held_out_evidence(
     return Evidence(certificate, {"logs": logs.table.name}, bool(unsure_gain), logs.uses)
 
 
-def _doubly_robust(logs: Logs, choices: Choices, part: Part, probs: np.ndarray, samples: Samples) -> DoublyRobust | None:
+def _doubly_robust(
+    given: Any,
+    logs: Logs,
+    choices: Choices,
+    part: Part,
+    probs: np.ndarray,
+    samples: Samples,
+    lowering: Lowering,
+    trial: Trial,
+) -> DoublyRobust | None:
     """Return None unless the behaviour policy's probability of every action is known."""
     if (behaviour := every_probability(logs, choices)) is None:
         return None
-    # The held-out episodes must have no say in the limit on their weights.
-    known = behaviour if isinstance(logs.names.probability, float) else behaviour[_others(logs, part).rows]
-    least = float(known.min()) if known.size else 0.0
-    return DoublyRobust(probs, behaviour[part.rows], choices.logged[part.rows], least, samples)
+    pilot = np.empty(0)
+    if not isinstance(logs.names.probability, str | dict):
+        pilot = 1 / behaviour[0]
+    elif len(others := _others(logs, part)):
+        done, *_ = _likelihoods(given, "controller", logs, choices, others, lowering.stated, trial.seed, lambda _: None)
+        pilot = done.probs / behaviour[others.rows, choices.logged[others.rows]]
+    return DoublyRobust(probs, behaviour[part.rows], choices.logged[part.rows], pilot, samples)
 
 
 def _predictions(seen: LoggedValues, choices: Choices, part: Part, lowering: Lowering) -> np.ndarray:
     """Return `[episode, action, signal]`, as in `outcomes_of`. With no rows to fit, each budget is its own forecast."""
     if len(fitted := _others(seen.logs, part)):
-        return control_variates(seen.logs, choices, fitted.rows, outcomes_of(seen.logs, fitted, lowering, seen), part.rows)
+        return control_variates(
+            seen.logs, choices, fitted.rows, outcomes_of(seen.logs, fitted, lowering, seen), part.rows
+        )
     pairs = [(0.0, 0.0) if each.per else (each.on_the_mean().budget, 1.0) for each in lowering.stated]
     return np.tile(np.r_[0.0, np.ravel(pairs)], (len(part), len(choices), 1))
 

@@ -25,7 +25,7 @@ from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.choices import Choices
 from rpgpd_torch.data.logs import Part
-from rpgpd_torch.data.rows import RowSet
+from rpgpd_torch.data.rows import RowSet, groups_of
 from rpgpd_torch.data.split import Eligible, eligible_episodes, mixed, row_hashes
 from rpgpd_torch.envs.actors import Act, TimeStep
 from rpgpd_torch.envs.reach import reseeded
@@ -136,7 +136,7 @@ def rows_evidence(
     require_held_out(rows, part)
     outcomes, samples = rows.outcomes(part.rows, constraints), Samples(rows, part)
     probs = _probabilities(given, "controller", rows, part, trial, doubts, notes)
-    expected, groups = np.einsum("ra,ras->sr", probs, outcomes), [rows.groups(each) for each in constraints]
+    expected, groups = np.einsum("ra,ras->sr", probs, outcomes), [groups_of(rows.table, each) for each in constraints]
     risks = risks_of(trial.request.confidence, sum(len(each.names) for each in groups), trial.baseline is not None)
     findings = []
     for at, (constraint, (names, positions)) in enumerate(zip(constraints, groups, strict=True)):

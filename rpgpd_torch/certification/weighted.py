@@ -110,7 +110,13 @@ class WeightedEpisodes:
         return self._unless_seldom(constraint, finding), self.residuals(values)
 
     def finding_of_rate(
-        self, constraint: Constraint, totals: np.ndarray, per: np.ndarray, bounds: Bounds | None = None, *, weighted: bool = True
+        self,
+        constraint: Constraint,
+        totals: np.ndarray,
+        per: np.ndarray,
+        bounds: Bounds | None = None,
+        *,
+        weighted: bool = True,
     ) -> tuple[Finding, np.ndarray]:
         """Unless they are `weighted`, the totals are the controller's own."""
         weights, risks = self.weights if weighted else np.ones(len(per)), Risks(*self._risks(constraint))

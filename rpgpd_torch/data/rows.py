@@ -15,7 +15,7 @@ from rpgpd_torch.data.logs import Names, SplitTable
 from rpgpd_torch.data.reading import checked_names, listed, path_of, split_arguments, split_episodes
 from rpgpd_torch.data.signals import Row, groups_in
 from rpgpd_torch.data.spaces import column_space
-from rpgpd_torch.data.table import open_table
+from rpgpd_torch.data.table import Table, open_table
 from rpgpd_torch.envs.signals import PLAIN, Selector, as_number
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.spaces.actions import MOST_OPTIONS
@@ -31,6 +31,21 @@ class Groups(NamedTuple):
 
     names: list[Any]
     positions: np.ndarray
+
+
+def groups_of(table: Table, constraint: Constraint) -> Groups:
+    """Without `by`, all rows are in one group."""
+    if constraint.by is None:
+        return Groups([None], np.zeros(len(table.frame), int))
+    column = table[constraint.by]
+    found, positions = groups_in(column)
+    names, own = np.unique(found, return_inverse=True)
+    if len(names) > MOST_GROUPS or isinstance(column, ArrayColumn):
+        raise InputError(
+            f"constraint '{constraint.name}': '{column.name}' has {len(column.distinct):,} values, and by takes a "
+            f"column of at most {MOST_GROUPS} categories. Make a coarser one."
+        )
+    return Groups(names.tolist(), own[positions])
 
 
 @dataclass(repr=False, kw_only=True)
@@ -73,20 +88,6 @@ class RowSet(SplitTable):
             else:
                 parts[name] = column_space(column, rows)
         return parts[self.column] if self.column else spaces.Dict(list(parts.items()))
-
-    def groups(self, constraint: Constraint) -> Groups:
-        """Without `by`, all rows are in one group."""
-        if constraint.by is None:
-            return Groups([None], np.zeros(len(self.table.frame), int))
-        column = self.table[constraint.by]
-        found, positions = groups_in(column)
-        names, own = np.unique(found, return_inverse=True)
-        if len(names) > MOST_GROUPS or isinstance(column, ArrayColumn):
-            raise InputError(
-                f"constraint '{constraint.name}': '{column.name}' has {len(column.distinct):,} values, and by takes a "
-                f"column of at most {MOST_GROUPS} categories. Make a coarser one."
-            )
-        return Groups(names.tolist(), own[positions])
 
     def outcomes(self, rows: np.ndarray, constraints: Sequence[Constraint]) -> np.ndarray:
         """Return `[row, action, signal]`: the reward, and then each constraint's signal and its `per`, or else 1."""

@@ -15,6 +15,7 @@ from rpgpd_torch.algorithms.rollouts import Baseline, EnvironmentCollector, Spen
 from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm
 from rpgpd_torch.algorithms.rows.critic import RowCritic
 from rpgpd_torch.algorithms.rows.dual import RowDual
+from rpgpd_torch.algorithms.rows.logged import LoggedDual
 from rpgpd_torch.algorithms.tabular.actor import LinearFit, LinearSoftmax, TableAnchor
 from rpgpd_torch.algorithms.tabular.algorithm import TabularAlgorithm
 from rpgpd_torch.algorithms.tabular.counts import TransitionCounter
@@ -100,4 +101,5 @@ STATE: dict[type, dict[str, str]] = {
     RowAlgorithm: _names("critic", "actor", "dual", "spent", "least_loss", "validated", "shown", "frontiers"),
     RowCritic: _names("features", "ensemble", "optimiser", "is_scaled", text_lengths="coder.lengths"),
     RowDual: _names("logs"),
+    LoggedDual: _names("logs", "radii", "variances", "slopes"),
 }

@@ -14,6 +14,7 @@ from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.config.schema import Amount, Config
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.policy import Masking, Policy, log_table
+from rpgpd_torch.sources.logs import OF_NETWORKS
 from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.actions import holds_mask
 from rpgpd_torch.streams import Stream, stream
@@ -41,12 +42,15 @@ class Run:
         self.settings = resolve(config, source)
         self.algorithm = build_algorithm(source, self.settings, runs, own, encoder, self.device)
         unused = {key for keys in source.unsupported.values() for key in keys}
+        unused |= set(OF_NETWORKS if source.decisions else ())
         resolved = {key: value for key, value in self.settings.as_keys().items() if key not in unused}
         self.config = config.model_copy(update=resolved)
         if self.algorithm.own_amount and not config.given():
             self.config = self.config.model_copy(update=self.algorithm.own_amount.given())
         self.costs = TrainingCosts(runs, self.algorithm.dual.budgets.signs, aims=not self.settings.paper)
-        self.rates = TrainingRates(source.constraints, self.costs.total) if source.lowering else None
+        self.rates = (
+            TrainingRates(source.constraints, self.costs.total) if source.lowering and not source.decisions else None
+        )
         self.spent_before, self.seconds, self.trials = Spent(), 0.0, 0
         self.certificate: Certificate | None = None
         self.own_curves: Point = {}

@@ -29,7 +29,9 @@ class Logged:
     Attributes:
         outcomes: As in `Decisions`. Where a signal `is_hidden`, every action has the value that was logged.
         is_hidden: `[signal]`, false for one that follows from the observation and the action.
-        is_complete: Whether the `behaviour` probabilities, `[row, action]`, are stated. Otherwise most are estimated.
+        behaviour: `[row, action]`, the behaviour policy's probabilities: those that are stated, or else estimates.
+        usual: The same, but with nothing in them that tells which action was taken.
+        is_complete: Whether all of those are stated.
         unlogged: `[row, action]`, whether no logger takes that action at such an observation.
     """
 
@@ -50,11 +52,9 @@ class Logged:
         if usual is None or usual.min() < least:
             usual = estimated_behaviour(replace(logs, episodes=part), self.choices)
         self.unlogged, self.behaviour = usual < least, usual if stated is None else stated[part.rows]
+        self.usual = self.behaviour.copy()
         if logs.probabilities is not None and stated is None:
-            self.usual = usual.copy()
             self.behaviour[np.arange(len(part)), self.taken] = logs.probabilities[part.rows]
-        else:
-            self.usual = self.behaviour
 
     @cached_property
     def controls(self) -> np.ndarray:

@@ -11,9 +11,11 @@ from rpgpd_torch.certification.off_policy import held_out_evidence, require_held
 from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import CertificateConfig, LogsConfig, Settings
-from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.constraints import Constraint, Spending
+from rpgpd_torch.data.choices import Choices
 from rpgpd_torch.data.earlier import as_first_read, is_earlier
 from rpgpd_torch.data.logs import Logs, Part
+from rpgpd_torch.data.rows import groups_of
 from rpgpd_torch.data.signals import logged_groups, signals_of, totals_of
 from rpgpd_torch.data.spaces import action_space, entries_of, observation_space
 from rpgpd_torch.data.split import digest_of, origin_of, row_hashes
@@ -23,10 +25,12 @@ from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.policy import Policy, name_of, require_compatible
+from rpgpd_torch.sources.decisions import Decisions, Logged
 from rpgpd_torch.sources.fingerprint import Fingerprint
+from rpgpd_torch.sources.rows import RowSource
 from rpgpd_torch.sources.source import PLAYING, Source, Stored, first_changed
 from rpgpd_torch.sources.spaces import rows_in
-from rpgpd_torch.spaces.actions import MASK_KEY, MOST_OPTIONS, holds_mask, read_actions
+from rpgpd_torch.spaces.actions import MASK_KEY, MOST_OPTIONS, JointActions, holds_mask, read_actions
 from rpgpd_torch.spaces.description import rebuild_space
 
 # The share of the training episodes that is not fitted, and about the most steps in them. They say when the fits have
@@ -37,7 +41,10 @@ FEWEST_EPISODES = 10
 # The rows on which a user's features are checked.
 PROBED = 32
 
-NOT_PLAYED = "logs take no {}: nothing is played, and all held-out episodes are compared with the logger."
+# The settings that the learner of rows lacks. With one of them, the network learner takes one step as it does many.
+OF_NETWORKS = tuple(key for keys in RowSource.unsupported.values() for key in keys if key != "start_from")
+
+NOT_PLAYED = "logs take no {}: nothing is played, and all held-out episodes are judged."
 
 
 class LoggedSource(Source):
@@ -56,7 +63,6 @@ class LoggedSource(Source):
             *("episodes_per_update", "overspend", "simulate", "workers", "engine"),
             *("sampling", "replay_size", "unfreeze_after"),
         ),
-        "the logger is where training begins, and what it is compared with": ("baseline", "start_from"),
         "the policy chooses among what was logged": ("action_grid", "action_range"),
         "the steps are anchored to the logger": ("method", "step_size", "dual_step_size"),
     }
@@ -94,7 +100,7 @@ class LoggedSource(Source):
     def for_controller(
         cls, given: Logs, constraints: Sequence[Constraint], settings: Settings, controller: Any
     ) -> Self:
-        if key := first_changed(settings, ("baseline", *PLAYING)):
+        if key := first_changed(settings, PLAYING):
             raise InputError(NOT_PLAYED.format(key))
         source = cls(given, constraints, settings)
         if settings.horizon is None and isinstance(controller, Policy):
@@ -116,7 +122,11 @@ class LoggedSource(Source):
     def prepare_learning(self) -> None:
         logs = self.logs
         if self.origin is None:
-            self.origin = origin_of(logs)
+            self.origin = origin_of(logs) | (
+                {}
+                if logs.is_shaped
+                else {"names": logs.names._asdict() | {"probability": logs.arguments["probability"]}}
+            )
             require_episodes(logs)
         self.fitted, self.validation = self._split(logs.training.up_to(self.horizon))
         self.action_space = action_space(logs)
@@ -124,9 +134,16 @@ class LoggedSource(Source):
         self.actions = read_actions(self.action_space)
         if self.settings.action_features is not None:
             self._require_listed_actions()
+        if self._is_learnt_as_rows():
+            stated, logged = self.lowering.stated, Logged(logs, self.lowering)
+            budgets = stated, self.constraints, [groups_of(logs.table, each) for each in stated]
+            reading = self.observations, self._encoded_at, self.settings
+            self.decisions = Decisions(logs, logged.choices.values(), *budgets, logged.outcomes, *reading, logged)
+            self.spending = Spending()
         signals = Signals([Constraint(each.name, at_most=0) for each in self.lowering.columns])
-        reading = self.observations, self.actions, signals, self.horizon, False, self.spending
-        self.spec = EnvironmentSpec(*reading, self.lowering)
+        self.spec = EnvironmentSpec(
+            self.observations, self.actions, signals, self.horizon, False, self.spending, self.lowering
+        )
         self._probed = self._encoded(self.fitted.rows[:PROBED])
 
     @property
@@ -172,6 +189,8 @@ class LoggedSource(Source):
 
     def figures(self) -> dict[str, Any]:
         sizes = {"fitted": len(self.fitted), "validation": len(self.validation), "held_out": len(self.logs.held_out)}
+        if self.decisions:  # Each row is fitted by some members of the critic, and validates the others.
+            sizes |= dict.fromkeys(("fitted", "validation"), len(self.logs.training))
         return super().figures() | {"logs": {"name": self.logs.table.name, **sizes}}
 
     def fingerprint(self) -> Fingerprint:
@@ -206,6 +225,8 @@ class LoggedSource(Source):
 
     def evidence(self, controller: Any, trial: Trial) -> Evidence:
         self.check_features(controller)
+        if isinstance(trial.baseline, Policy):
+            self.require_fit(trial.baseline)
         found = held_out_evidence(controller, self.logs, self.lowering, self.horizon, trial, self.settings.reward_range)
         return found._replace(subject=found.subject | {"horizon_source": self.horizon_source})
 
@@ -223,6 +244,17 @@ class LoggedSource(Source):
             columns += [] if logs.probabilities is None else [logs.probabilities[rows]]
             columns += [array for each in parts for array in (each.samples, each.lengths, each.terminated)]
         return digest_of([*columns, *(signals_of(logs, each, self.lowering.columns) for each in parts if len(each))])
+
+    def _is_learnt_as_rows(self) -> bool:
+        """Whether each episode is one choice from a list, and no setting asks for the network learner."""
+        logs, settings = self.logs, self.settings
+        if max(self.horizon, logs.longest) > 1 or len(logs.actions) > 1 or not isinstance(self.actions, JointActions):
+            return False
+        is_listed = 1 < self.actions.options == len(Choices(logs.actions))
+        return is_listed and settings.features != "mlp" and not first_changed(settings, OF_NETWORKS)
+
+    def _encoded_at(self, positions: np.ndarray) -> np.ndarray:
+        return self._encoded(self.logs.training.rows[positions])
 
     def _require_listed_actions(self) -> None:
         """Off-policy evaluation weighs every action at every row, so features allow no more of them, and no mask."""

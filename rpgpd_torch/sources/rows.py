@@ -12,7 +12,7 @@ from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config import references
 from rpgpd_torch.config.schema import CertificateConfig, RowsConfig, Settings
 from rpgpd_torch.constraints import Constraint, Spending
-from rpgpd_torch.data.rows import RowSet
+from rpgpd_torch.data.rows import RowSet, groups_of
 from rpgpd_torch.data.split import digest_of, eligible_episodes, origin_of, row_hashes
 from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.envs.lowering import Budget
@@ -20,6 +20,7 @@ from rpgpd_torch.envs.signals import Signals
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import stored_origin
 from rpgpd_torch.policy.policy import Policy
+from rpgpd_torch.sources.decisions import Decisions
 from rpgpd_torch.sources.fingerprint import Fingerprint
 from rpgpd_torch.sources.source import PLAYING, Source, Stored, first_changed
 from rpgpd_torch.spaces.actions import read_actions
@@ -64,7 +65,7 @@ class RowSource(Source):
         if settings.horizon not in (None, 1):
             raise InputError(NOT_PLAYED.format("horizon"))
         self.rows, self.horizon, self.stated, self.spending = given, 1, self.constraints, Spending()
-        self.groups = [given.groups(each) for each in self.stated]
+        self.groups = [groups_of(given.table, each) for each in self.stated]
         self.constraints = tuple(
             each.in_group(name) if each.by else each
             for each, groups in zip(self.stated, self.groups, strict=True)
@@ -127,6 +128,10 @@ class RowSource(Source):
             self.observations, self.actions, Signals([]), 1, False, self.spending, self.lowering
         )
         self._probed = self.encoded(np.arange(PROBED))
+        budgets = self.stated, self.constraints, self.groups
+        self.decisions = Decisions(
+            rows, rows.choices, *budgets, self.outcomes, self.observations, self.encoded, self.settings
+        )
 
     @cached_property
     def outcomes(self) -> np.ndarray:

@@ -27,6 +27,7 @@ from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.joined import Joined
 from rpgpd_torch.policy.policy import Policy, log_table, subject_names
 from rpgpd_torch.sources.checked_env import CheckedEnv
+from rpgpd_torch.sources.decisions import Decisions
 from rpgpd_torch.sources.fingerprint import Fingerprint
 from rpgpd_torch.spaces.actions import Actions
 from rpgpd_torch.spaces.observations import Indexer, Rows
@@ -66,6 +67,7 @@ class Source(ABC):
         copies: The size of a vector environment that is stepped as a whole; else 0.
         warm_up: Whether a batched simulator's first episodes after a reset are passed over. A checkpoint stores it.
         origin: What a policy should remember of the data that it is learnt from.
+        decisions: What it gives the learner of rows, if it is to be learnt by that.
         originals: What the attributes that `set_attr` has changed had been at first, where that is known.
     """
 
@@ -84,6 +86,7 @@ class Source(ABC):
     warm_up = False
     origin: dict[str, Any] | None = None
     lowering = Lowering(())
+    decisions: Decisions | None = None
 
     def __init__(self, given: Any, constraints: Sequence[Constraint], settings: Settings) -> None:
         """`given` is what the user passed as `env`."""

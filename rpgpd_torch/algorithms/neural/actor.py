@@ -260,7 +260,7 @@ class Lagrangian(NamedTuple):
 
 
 def policy_step(
-    at: Lagrangian, schedule: Schedule, rates: FixedRates, prior: Tensor | float = 0.0, least_tau: Tensor | None = None
+    at: Lagrangian, schedule: Schedule, rates: FixedRates, prior: Tensor | float = 0.0
 ) -> tuple[Tensor, Tensor]:
     """Return the new logits and means. Unless the user fixed them, τ gives the scheduled entropy and η follows from it.
 
@@ -278,8 +278,6 @@ def policy_step(
         sharpness = at.scale[:, None, None] / rates.tau
     else:
         sharpness = sharpness_for(values, at.allowed, schedule.entropy)
-        if least_tau is not None:
-            sharpness = sharpness.minimum(at.scale[:, None, None] / least_tau).nan_to_num(0.0)
     damping: Tensor | float = constants.DAMPING
     if rates.step_size:
         damping = (rates.step_size * at.scale[:, None, None] / sharpness).nan_to_num(0.0).clamp(max=1)

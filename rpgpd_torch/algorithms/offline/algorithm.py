@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,11 +24,12 @@ from rpgpd_torch.algorithms.offline import constants
 from rpgpd_torch.algorithms.offline.behaviour import LoggedSteps, better_half, fit_behaviour, key_leverage, leverage_of
 from rpgpd_torch.algorithms.offline.dynamics import Dynamics
 from rpgpd_torch.algorithms.offline.evaluation import OffPolicyEvaluation, Predictions, standard_errors
-from rpgpd_torch.algorithms.offline.margins import Margin, rehearsals
+from rpgpd_torch.algorithms.offline.margins import rehearsals
 from rpgpd_torch.algorithms.rollouts import Allowance
 from rpgpd_torch.algorithms.settings import FixedRates
 from rpgpd_torch.certification.bounds import one_more_event
-from rpgpd_torch.certification.certificate import Certificate, Finding
+from rpgpd_torch.certification.causes import with_estimates
+from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.certification.weighted import FEWEST, effective_size
 from rpgpd_torch.config.schema import Amount
 from rpgpd_torch.data.logs import Part
@@ -42,9 +42,6 @@ from rpgpd_torch.streams import Stream, stream
 
 # The most rows that are normalised at once. One-hot categories make them wide.
 PIECE = 4096
-
-ESTIMATED_MEANS = "the return and the means are the run's own estimates"
-OUT_OF_REACH = "the run too estimates it beyond the budget. The logs may show no way to keep it"
 
 
 class OfflineAlgorithm(ActorCritic):
@@ -63,7 +60,6 @@ class OfflineAlgorithm(ActorCritic):
         noise: The size of the Lagrangian's temporal differences on the validation episodes, in the critic's scale.
         predicted: At the validation episodes, at no shift.
         pers: `[episode, constraint]`, of the validation episodes. Only with `per` or `by`.
-        slopes: `[constraint]`, those of the margins, if any. They penalise the spread of the certificate's weights.
     """
 
     predicted: Predictions
@@ -77,7 +73,6 @@ class OfflineAlgorithm(ActorCritic):
         self.is_modelled = self.is_long and are_numbers and not (problem.spending or self.replay.windows)
         self.fitted_margins = torch.zeros_like(self.dual.budgets.bounds)
         self.is_loaded, self.noise = False, 0.0
-        self.slopes: Tensor | None = None
 
     @torch.no_grad()
     def update(self, allowance: Allowance) -> Figures:
@@ -97,9 +92,7 @@ class OfflineAlgorithm(ActorCritic):
         totals = self._totals(before, dual.shift)
         if spent.updates % math.ceil(len(self.fitted.steps) / constants.FITTED_A_ROUND) == 0:
             self.fitted_margins = self._fitted_margins(dual.shift, totals)
-        margins, slopes = self._margins(before, totals)
-        margins = margins.maximum(self.fitted_margins)
-        self.slopes = slopes if slopes.any() else None
+        margins = self._margins(before, totals).maximum(self.fitted_margins)
         self.totals.restart(totals[:, 1:])
         forecast = self._forecast(schedule)
 
@@ -161,25 +154,7 @@ class OfflineAlgorithm(ActorCritic):
             pers = _weighted_mean(self._pers(held_out), evaluation.weights(evaluation.predict(self.dual.shift)))
             pers[pers == 0] = np.nan
             means[1:], errors[1:] = offsets(problem.constraints) + means[1:] / pers, errors[1:] / pers
-        (reward, error), *others = zip(means.tolist(), errors.tolist(), strict=True)
-        estimates = dict(zip((each.name for each in problem.constraints), others, strict=True))
-        findings = tuple(
-            _with_estimate(each, *estimates[each.name]) if each.name.removesuffix(f"[{each.group}]") in names else each
-            for each in certificate.constraints
-        )
-        certificate = replace(certificate, constraints=findings, estimate=reward, estimate_error=error)
-        if not math.isnan(certificate.reward_error):
-            return certificate
-        gain = certificate.improvement
-        assert gain is not None
-        return replace(
-            certificate,
-            reward=reward,
-            reward_error=error,
-            constraints=tuple(_as_mean(each) for each in findings),
-            improvement=replace(gain, mean=float(np.clip(reward - gain.baseline_reward, gain.lower, gain.upper))),
-            notes=(*certificate.notes, ESTIMATED_MEANS),
-        )
+        return with_estimates(certificate, names, problem.constraints, means, errors)
 
     @property
     def _fits(self) -> int:
@@ -258,17 +233,13 @@ class OfflineAlgorithm(ActorCritic):
             self._load()
         return self.dynamics.totals(self.shifted, self.dual.shift)
 
-    def _margins(self, predicted: Predictions, totals: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the margins and their slopes.
-
-        They allow for the error of these `totals` and, where that is affordable, for the certificate's bounds.
-        """
+    def _margins(self, predicted: Predictions, totals: Tensor) -> Tensor:
+        """They allow for the error of these `totals` and, where that is affordable, for the certificate's bounds."""
         errors, margin = standard_errors(totals[:, 1:]), self.settings.margin
         weights, probs = self.validation.weights(predicted), predicted.probs.flatten(1).cpu().numpy()
         pairs = zip(self.rehearsals, errors.tolist(), strict=True)
-        to_show = [each.margin(weights, probs, error) if margin else Margin() for each, error in pairs]
-        sizes, slopes = errors.new_tensor(to_show).view(-1, 2).T
-        return (min(constants.LUCK, margin) * errors).minimum(self.largest_margins).maximum(sizes), slopes.float()
+        to_show = [each.margin(weights, probs, error) if margin else 0.0 for each, error in pairs]
+        return (min(constants.LUCK, margin) * errors).minimum(self.largest_margins).maximum(errors.new_tensor(to_show))
 
     def _fitted_margins(self, shift: Tensor, totals: Tensor) -> Tensor:
         """Return how far inside the budgets the validation's `totals` must be, for the other estimate to be safe."""
@@ -289,7 +260,7 @@ class OfflineAlgorithm(ActorCritic):
         def evaluated(shift: Tensor) -> tuple[Tensor, Tensor]:
             predicted = self.validation.predict(shift)
             totals = self._totals(predicted, shift)
-            return totals, self._margins(predicted, totals)[0].maximum(self._fitted_margins(shift, totals))
+            return totals, self._margins(predicted, totals).maximum(self._fitted_margins(shift, totals))
 
         def with_margins(shift: Tensor) -> Tensor:
             totals, margins = evaluated(shift)
@@ -325,12 +296,7 @@ class OfflineAlgorithm(ActorCritic):
         widths = leverage.sqrt() * is_logged
         radius = constants.PESSIMISM if rates.bonus_radius is None else rates.bonus_radius
         values = at.values - radius * self.noise * at.scale[:, None, None] * widths.nan_to_num(0.0)
-        least_tau = None
-        if self.slopes is not None:
-            penalty = self.dual.centre @ self.slopes
-            values = values - constants.SPREAD_AS_TOLL * penalty * (-behaviour).exp().masked_fill(~is_logged, 0)
-            least_tau = constants.SPREAD_AS_TAU * penalty
-        logits, _ = policy_step(at._replace(values=values, allowed=is_logged), schedule, rates, behaviour, least_tau)
+        logits, _ = policy_step(at._replace(values=values, allowed=is_logged), schedule, rates, behaviour)
         reach = constants.REACH / math.sqrt(max(self.axes.continuous, 1)) * self.behaviour_stds
         return logits, at.means.lerp(means + reach * relative_slopes(at), DAMPING / 2)
 
@@ -338,18 +304,3 @@ class OfflineAlgorithm(ActorCritic):
 def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the policy's mean of `[episode, column]`, or the behaviour policy's where the weights say too little."""
     return np.average(values, 0, weights if effective_size(weights) >= FEWEST else None)
-
-
-def _with_estimate(finding: Finding, mean: float, error: float) -> Finding:
-    if math.isnan(mean):
-        return finding
-    is_beyond = finding.verdict != "met" and finding.room(mean) < -2 * error
-    return replace(finding, estimate=mean, estimate_error=error, cause=OUT_OF_REACH if is_beyond else finding.cause)
-
-
-def _as_mean(finding: Finding) -> Finding:
-    """Weights that give no mean give no share of single episodes either."""
-    if finding.estimate is None:
-        return finding
-    mean = float(np.clip(finding.estimate, finding.lower, finding.upper))
-    return replace(finding, mean=mean, share_over_budget=mean if finding.probability else math.nan)

@@ -29,7 +29,3 @@ LUCK = 1.5
 HELD_OUT_LUCK = 1.3
 # The second, where a signal is known for every action. No weights widen that margin, so it can afford 99 times in 100.
 KNOWN_LUCK = 2.3
-# A penalty on half the mean square of the weights π / μ is about the same as the first multiple of it in τ, and a toll
-# of the second over μ on each action. Unlike the exact step, these keep the logits linear in the values.
-SPREAD_AS_TAU = 2.0
-SPREAD_AS_TOLL = 0.3

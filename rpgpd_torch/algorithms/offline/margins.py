@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +16,6 @@ from rpgpd_torch.data.signals import LoggedValues, known_for_choices, totals_of
 from rpgpd_torch.envs.lowering import lowered
 from rpgpd_torch.sources.logs import LoggedSource
 from rpgpd_torch.spaces.actions import JointActions
-
-
-class Margin(NamedTuple):
-    """`slope` is how much its `size` grows with half the mean square of the weights, if episodes have one step."""
-
-    size: float = 0.0
-    slope: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -51,17 +43,15 @@ class Rehearsal:
     share: float = 1.0
     is_rate: bool = False
 
-    def margin(self, weights: np.ndarray, probs: np.ndarray, error: float) -> Margin:
-        """Its size is 0 if it would take over half of the room that the budget leaves, as far from the logged actions.
-
-        The slope lasts up to the whole room, so that it can bring the size back.
+    def margin(self, weights: np.ndarray, probs: np.ndarray, error: float) -> float:
+        """It is 0 if it would take over half of the room that the budget leaves, as far from the logged actions.
 
         Args:
             weights, probs: The policy's: of each episode, and of each action at the first step.
             error: The standard error of the algorithm's own estimate.
         """
         if not self.share:
-            return Margin()
+            return 0.0
         weights, error = weights[self.inside], error / self.share
         budget, is_floor = self.constraint.budget, self.constraint.sign > 0
         low, high = self.constraint.episode_range or seen_span(self.totals, budget, self.horizon)
@@ -71,17 +61,15 @@ class Rehearsal:
         elif effective_size(weights) >= FEWEST and weights.mean() > 0.5:
             values, luck = weights / weights.mean() * gaps, constants.HELD_OUT_LUCK
         else:
-            return Margin()
+            return 0.0
         positions, largest = self.samples or Samples(np.arange(len(values)), 1)
         spread = math.sqrt(
             np.square(np.bincount(positions, values - values.mean())).sum() / len(values) / self.held_out
         )
         bound = math.sqrt(-2 * math.log(self.risk * PLANNER))
         least = bound**2 / 2 * (high - low) * largest / self.held_out
-        size, slope = bound * spread + least + luck * math.hypot(spread, error), 0.0
-        if self.horizon == 1 and self.by_choice is None and spread and size < self.room:
-            slope = (bound + luck) * float((values * gaps).mean()) / (spread * self.held_out)
-        return Margin(self.share * size if size < self.room / 2 else 0.0, self.share * slope)
+        size = bound * spread + least + luck * math.hypot(spread, error)
+        return self.share * size if size < self.room / 2 else 0.0
 
     @property
     def room(self) -> float:

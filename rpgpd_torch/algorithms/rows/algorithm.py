@@ -13,7 +13,7 @@ from rpgpd_torch.algorithms.rollouts import Allowance
 from rpgpd_torch.algorithms.rows import constants
 from rpgpd_torch.algorithms.rows.critic import RowCritic
 from rpgpd_torch.algorithms.rows.dual import Estimates, RowDual, Sample
-from rpgpd_torch.algorithms.rows.targets import Components, targets_of
+from rpgpd_torch.algorithms.rows.targets import Components
 from rpgpd_torch.algorithms.settings import NetworkSettings
 from rpgpd_torch.arrays import beside
 from rpgpd_torch.config.schema import Amount
@@ -22,7 +22,7 @@ from rpgpd_torch.episodes import BatchTotals
 from rpgpd_torch.models.actor import Network
 from rpgpd_torch.models.feature_map import FeatureMap
 from rpgpd_torch.models.values import ValueHead
-from rpgpd_torch.sources.rows import RowSource
+from rpgpd_torch.sources.decisions import Decisions
 
 
 class RowActor(nn.Module):
@@ -45,12 +45,14 @@ class RowAlgorithm(Algorithm):
         frontiers: `[constraint, point, 2]`, the return against each budget. NaN until the run has ended.
     """
 
+    dual_type = RowDual
+
     def __init__(
-        self, source: RowSource, settings: NetworkSettings, features: FeatureMap, dim: int, device: torch.device
+        self, source: Decisions, settings: NetworkSettings, features: FeatureMap, dim: int, device: torch.device
     ) -> None:
         super().__init__()
         self.source, self.components = source, Components.of(source)
-        targets, (_, actions, components) = targets_of(self.components.outcomes), self.components.outcomes.shape
+        targets, (_, actions, components) = self.components.targets(source), self.components.outcomes.shape
         self.critic = critic = RowCritic(source, settings, features, dim, targets, device)
         self.own_amount = Amount(updates=critic.plan.updates)
         sizes = dim, critic.folds, settings.width, targets.values.shape[1], targets.exclusive, actions, components
@@ -59,7 +61,7 @@ class RowAlgorithm(Algorithm):
         head.gate_columns.copy_(beside(np.array(self.components.gate_columns), head.readout))
         head.gate_values.copy_(beside(np.array(self.components.gate_values), head.readout))
         self.actor = RowActor(features.fork() if features.trained else features, head).to(device)
-        self.dual = RowDual(source, self.components, settings.rates.tau, settings.margin)
+        self.dual = self.dual_type(source, self.components, settings.rates.tau, settings.margin)
         self.least_loss, self.frontiers = math.inf, np.full((len(source.stated), constants.FRONTIER, 2), np.nan)
         self.validated, self.shown = (critic.targets[each] * 0 for each in (critic.validation, critic.shown))
         self.upkeep.append(critic.coder.tell_of_cuts)
@@ -88,7 +90,7 @@ class RowAlgorithm(Algorithm):
         validation, shown = self._sample(self.validated, critic.validation), self._sample(self.shown, critic.shown)
         fitted = shown if critic.folds > 1 else None
         if is_better:
-            dual.logs = dual.solve(validation, fitted, dual.limits)
+            self._step_multipliers(validation, fitted)
 
         # Line 6: the actor's step is exact, since its logits are linear in the critic's values.
         weights = dual.weights(dual.logs, dual.limits)
@@ -120,6 +122,9 @@ class RowAlgorithm(Algorithm):
         frontiers = {} if np.isnan(self.frontiers).any() else {each.name: points for each, points in pairs}
         return self.critic.coder.figures() | {"training": {}, "frontiers": frontiers}
 
+    def _step_multipliers(self, validation: Sample, fitted: Sample | None) -> None:
+        self.dual.logs = self.dual.solve(validation, fitted, self.dual.limits)
+
     def _sample(self, predictions: Tensor, rows: np.ndarray) -> Sample:
         outcomes, gates = (
             beside(each[rows], predictions) for each in (self.components.outcomes, self.components.gates)
@@ -128,7 +133,7 @@ class RowAlgorithm(Algorithm):
 
     def _curves(self, found: Estimates, loss: float) -> dict[str, float]:
         rates = zip(self.source.constraints, found.rates.tolist(), strict=True)
-        shares = zip(self.source.rows.choices, found.shares.tolist(), strict=True)
+        shares = zip(self.source.choices, found.shares.tolist(), strict=True)
         curves = {"return": found.reward, "learner/critic_fit_error": math.sqrt(loss), "learner/entropy": found.entropy}
         curves |= {f"constraints/{each.name}": rate for each, rate in rates}
         return curves | {f"actions/{action}": share for action, share in shares}

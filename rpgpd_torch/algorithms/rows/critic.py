@@ -17,12 +17,13 @@ from rpgpd_torch.algorithms.rows import constants
 from rpgpd_torch.algorithms.rows.targets import Targets
 from rpgpd_torch.algorithms.settings import NetworkSettings
 from rpgpd_torch.arrays import beside
+from rpgpd_torch.data.split import mixed
 from rpgpd_torch.errors import require_memory
 from rpgpd_torch.models.built_in import Bins
 from rpgpd_torch.models.encoder import fitting
 from rpgpd_torch.models.feature_map import CHUNK_NUMBERS, EmbeddingCache, FeatureMap, TrainingEmbedder
 from rpgpd_torch.models.values import Ensemble, ValueHead
-from rpgpd_torch.sources.rows import RowSource
+from rpgpd_torch.sources.decisions import Decisions
 from rpgpd_torch.streams import Stream, stream, torch_generator
 
 # The most rows that pass through costly features at once, and through the heads.
@@ -62,7 +63,7 @@ class RowCritic:
 
     def __init__(
         self,
-        source: RowSource,
+        source: Decisions,
         settings: NetworkSettings,
         features: FeatureMap,
         dim: int,
@@ -72,12 +73,15 @@ class RowCritic:
         self.source, self.seed, self.features, self.exclusive = source, settings.seed, features, targets.exclusive
         self.coder = TrainingEmbedder(EmbeddingCache(features, device), [features], None)
         self.targets, self.is_scaled = torch.as_tensor(targets.values, device=device), False
+        self.mask = None if targets.mask is None else beside(targets.mask, self.targets)
         means = self.targets.mean(0)
         self.spreads = self.targets.var(0, correction=0) / (means * (1 - means))
 
         is_trained, samples = bool(features.trained), source.rows.training.samples
         ranks = np.random.default_rng(stream(self.seed, Stream.FITTING)).permutation(samples.max() + 1)[samples]
         self.plan, self.folds = constants.FROZEN, constants.FOLDS * (2 if len(samples) < constants.FEW_ROWS else 1)
+        if source.logged:  # As logs grow a row keeps its fold, so a later run can go on from these members.
+            ranks, self.folds = (mixed(source.rows.training.units) >> np.uint64(1)).astype(int), constants.FOLDS
         bins = features.encoder.edges[:, 1:].numel() if isinstance(features.encoder, Bins) else 0
         self.fold, penalties = ranks % self.folds, list(constants.PENALTIES_WITH_BINS if bins else constants.PENALTIES)
         self.are_bins = torch.arange(dim, device=device) >= dim - bins
@@ -132,7 +136,7 @@ class RowCritic:
             return logits[np.arange(len(rows)), :, self.fold[rows] % self.folds]
 
         def loss_of(predictions: Tensor, rows: np.ndarray) -> float:
-            return float(((predictions - self.targets[rows]).square() / self.spreads).mean())
+            return float(self._masked((predictions - self.targets[rows]).square() / self.spreads, rows).mean())
 
         def validated(penalty: int, sharpness: float) -> Tensor:
             return head.predictions(self.priors.lerp(logits[:, penalty], sharpness))
@@ -154,9 +158,14 @@ class RowCritic:
         if self.exclusive:
             losses = -(targets * logits.log_softmax(2)).sum(2)
         else:
-            losses = ((nn.functional.softplus(logits) - targets * logits) / self.spreads).sum(2)
+            losses = self._masked(
+                (nn.functional.softplus(logits) - targets * logits) / self.spreads, rows[:, None]
+            ).sum(2)
         is_fitted = self.fold[rows, None] != np.arange(len(self.penalties)) % self.folds
         return (losses * beside(is_fitted, losses)).mean(0).sum()
+
+    def _masked(self, losses: Tensor, rows: np.ndarray) -> Tensor:
+        return losses if self.mask is None else losses * self.mask[rows]
 
     def _add_penalties(self) -> None:
         heads, (squares, sizes, on_bins) = self.ensemble, self.penalties.T[..., None, None]

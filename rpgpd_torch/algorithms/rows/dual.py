@@ -15,7 +15,7 @@ from rpgpd_torch.arrays import beside, on_host
 from rpgpd_torch.certification.on_rows import Bound, risks_of
 from rpgpd_torch.config.schema import CertificateConfig, Config
 from rpgpd_torch.constraints import Budgets
-from rpgpd_torch.sources.rows import RowSource
+from rpgpd_torch.sources.decisions import Decisions
 
 
 class Sample(NamedTuple):
@@ -54,24 +54,30 @@ class RowDual:
         held_out: How many samples the certificate will have, for each row that training has.
     """
 
-    def __init__(self, source: RowSource, components: Components, tau: float | None, luck: float) -> None:
+    def __init__(self, source: Decisions, components: Components, tau: float | None, luck: float) -> None:
         self.budgets, self.luck = Budgets.of(source.constraints), luck
         self.signs, self.limits = on_host(self.budgets.signs), on_host(self.budgets.bounds)
         (self.gate, self.component), outcomes = components.places.T, components.outcomes
         self.shape = components.gates.shape[1], outcomes.shape[2]
         request = source.settings.certificate if isinstance(source.settings, Config) else CertificateConfig()
-        risks, scale = risks_of(request.confidence, len(self.limits)), float(np.ptp(outcomes[..., 0], axis=1).mean())
+        self.confidence = request.confidence
+        risks, scale = risks_of(self.confidence, len(self.limits)), self.spread(outcomes[..., 0]) or 1.0
         self.tau, self.bounds, even, best = tau or constants.TAU * scale, list[Bound](), [], []
         for at, (constraint, groups) in enumerate(zip(source.stated, source.groups, strict=True)):
             signal, per = source.outcomes[..., 1 + 2 * at], source.outcomes[..., 2 + 2 * at]
             bound, copies = Bound.of(constraint, signal, per, risks), len(groups.names)
             sign, budget = bound.constraint.sign, bound.constraint.budget
             self.bounds += [bound] * copies
-            even += [scale / (float(np.ptp(signal - budget * per, axis=1).mean()) or 1.0)] * copies
+            even += [scale / (self.spread(signal - budget * per) or 1.0)] * copies
             best += [sign * (sign * signal[per > 0] / per[per > 0]).max(initial=sign * budget)] * copies
         self.even, self.best, self.logs = np.array(even), np.array(best), np.zeros(len(even))
         self.unit_size = int(np.bincount(source.rows.episodes.samples).max())
         self.held_out = max(len(source.rows.held_out), 1) / self.unit_size
+
+    @staticmethod
+    def spread(outcomes: np.ndarray) -> float:
+        """Return how much a choice matters to these outcomes, `[row, action]`."""
+        return float(np.ptp(outcomes, axis=1).mean())
 
     @property
     def multipliers(self) -> Tensor:
@@ -87,10 +93,12 @@ class RowDual:
         weights[self.gate, self.component + 1] = -signed * aims
         return (weights / self.tau).astype(np.float32)
 
+    def probs(self, sample: Sample, weights: np.ndarray) -> Tensor:
+        """Take the actor's step, which is a softmax of the Lagrangian."""
+        return (sample.values * (sample.gates @ beside(weights, sample.gates))[:, None]).sum(2).softmax(1)
+
     def estimates(self, sample: Sample, weights: np.ndarray) -> Estimates:
-        """Take the actor's step, which is a softmax of the Lagrangian, and evaluate it."""
-        values, outcomes, gates = sample
-        probs = (values * (gates @ beside(weights, gates))[:, None]).sum(2).softmax(1)
+        (values, outcomes, gates), probs = sample, self.probs(sample, weights)
         true, predicted = ((probs[..., None] * each).sum(1).double() for each in (outcomes, values))
         columns = torch.stack([true, predicted, true.square(), true * true.roll(-1, 1)])
         sums = on_host(gates.T.double() @ columns)

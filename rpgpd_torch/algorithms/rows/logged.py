@@ -58,7 +58,10 @@ class LoggedDual(RowDual):
         return (weights / tau).astype(np.float32)
 
     def margins(self, found: Estimates, rows: int, limits: np.ndarray) -> np.ndarray:
-        counts, ranges = found.counts * self.held_out / rows + 1e-9, np.array([np.ptp(each.span) for each in self.bounds])
+        counts, ranges = (
+            found.counts * self.held_out / rows + 1e-9,
+            np.array([np.ptp(each.span) for each in self.bounds]),
+        )
         known = np.sqrt(2 * self.goals * found.variances / counts) + self.goals * ranges / counts
         variances = np.where(self.are_weighted, self.variances, found.variances)
         errors = np.sqrt(variances / counts + found.variances * self.unit_size / (found.counts + 1e-9))
@@ -83,7 +86,10 @@ class LoggedDual(RowDual):
             held_out, excess = counts * self.held_out / len(rows), logged.observed[rows, pair : pair + 2] @ (1, -rate)
             if logged.is_complete:
                 predicted = logged.controls[rows, :, pair : pair + 2] @ (1, -rate)
-                values, reach = (kept * corrected(predicted, excess, taken, behaviour)).sum(1), (1 + limit) * np.ptp(span)
+                values, reach = (
+                    (kept * corrected(predicted, excess, taken, behaviour)).sum(1),
+                    (1 + limit) * np.ptp(span),
+                )
             else:
                 values, reach = ratios * (room + self.signs[budget] * excess) - room, room
             variance, goal = np.square(values[inside]).sum() / counts, self.goals[budget]
@@ -123,7 +129,9 @@ class LoggedAlgorithm(RowAlgorithm):
         for at in np.flatnonzero(is_held & (costs > errors[0])):
             advice = EVERY_PROBABILITY if dual.are_weighted[at] and not dual.logged.is_complete else MORE_ROWS
             advice = advice if dual.are_weighted[at] else "more rows"
-            notes.append(HELD_BACK.format(self.source.constraints[at].name, aims[at], dual.limits[at], costs[at], advice))
+            notes.append(
+                HELD_BACK.format(self.source.constraints[at].name, aims[at], dual.limits[at], costs[at], advice)
+            )
         means = np.r_[found.reward, found.rates]
         return with_estimates(certificate, names, self.source.constraints, means, errors, notes)
 
