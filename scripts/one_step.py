@@ -1,7 +1,7 @@
 """Logs of one step: five offers, a logger that leans on the customer, and a spend whose range is 13 times its budget.
 
-Run as `.venv/bin/python -m scripts.one_step rivals|coverage|weeks`. It needs scikit-learn. Instances from 1000 up are for
-tuning. Policies are judged by their exact means over 50,000 new customers.
+Run as `.venv/bin/python -m scripts.one_step rivals|coverage|weeks`. It needs scikit-learn. Instances from 1000 up are
+for tuning. Policies are judged by their exact means over 50,000 new customers.
 """
 
 import time
@@ -34,7 +34,7 @@ app = typer.Typer()
 
 
 class Shop:
-    """A customer's log-odds of buying are a base and a response to the discount. Each is linear, plus a product and a step."""
+    """The log-odds of buying are a base and a response to the discount. Each is linear, plus a product and a step."""
 
     def __init__(self, number: int) -> None:
         self.random = np.random.default_rng(number)
@@ -49,7 +49,7 @@ class Shop:
     def buying(self, traits: np.ndarray) -> np.ndarray:
         seen = (traits @ self.directions.T).T
         base, response = (seen[at] + 0.4 * seen[at + 1] * seen[at + 2] + 0.6 * (seen[at + 3] > 0.5) for at in (0, 4))
-        return np.asarray(expit(-1.5 + 0.6 * base[:, None] + (1 + 0.8 * response[:, None]) * np.sqrt(DISCOUNTS / 4)))
+        return np.asarray(expit(-1.5 + 0.6 * base[:, None] + (1 + 1.3 * response[:, None]) * np.sqrt(DISCOUNTS / 4)))
 
     def logged(self, rows: int, rarity: float = 1.0, policy: Any = None) -> pd.DataFrame:
         traits = self.random.normal(size=(rows, len(TRAITS)))
@@ -147,13 +147,19 @@ def weeks(seeds: int = 3, first: int = 0, rows: int = 10_000, tau: float = 0.0, 
         with TemporaryDirectory() as folder:
             for week in range(10):
                 out, logs = Path(folder, str(week)), read_logs(table, **NAMES)
-                settings: dict[str, Any] = {"start_from": last, "baseline": deployed or (lambda _: 0), "tau": tau or None}
+                settings: dict[str, Any] = {
+                    "start_from": last,
+                    "baseline": deployed or (lambda _: 0),
+                    "tau": tau or None,
+                }
                 agent = RPGPD(logs, [SPEND], seed=seed, reward_range=(0, 1), out=out, **settings).learn()
                 certificate, last = agent.certify(), out
                 if certificate.verdict == "met" and certificate.guaranteed:
                     deployed = agent.policy
                 found.append(shop.figures(shop.probs(agent.policy)) | {"verdict": certificate.verdict})
-                print(found[-1], certificate.doubts)
+                print(
+                    found[-1], certificate.constraints[0].upper, certificate.improvement, certificate.doubts, flush=True
+                )
                 table = pd.concat([table, shop.logged(rows, policy=deployed)], ignore_index=True)
         keep(results, {"row": "weeks", "seed": seed}, {"rows": rows, "weeks": found})
 

@@ -56,11 +56,16 @@ def open_data_set(source: Any) -> DataSet | None:
 def open_recording(source: Any) -> table.Table:
     try:
         found = table.open_table(source, [FORMAT_COLUMN])
-        formats = found[FORMAT_COLUMN].numbers
     except table.NoColumnError:
         raise InputError(
             "read_logs needs the names of the observation, action and reward columns, unless a policy recorded them."
         ) from None
+    return unmarked(found)
+
+
+def unmarked(found: table.Table) -> table.Table:
+    """Take the marks off the text of a table's recorded rows. Others, which a user has added, have no format."""
+    formats = np.nan_to_num(found[FORMAT_COLUMN].quantities)
     require_version(found.name, int(formats.max()), FORMAT)
     if not found.separator:
         return found

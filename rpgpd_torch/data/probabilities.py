@@ -67,7 +67,7 @@ def by_action(table: Table, given: dict[Any, str | float], choices: Choices) -> 
 
 
 def every_probability(logs: Logs, choices: Choices) -> np.ndarray | None:
-    """Return `[row, action]` if it is stated, or follows: from one number that is 1 / the actions, or from two actions."""
+    """Return `[row, action]` if it is stated, or follows: from two actions, or one number that is 1 / their count."""
     given, logged = logs.names.probability, logs.probabilities
     if logged is None:
         return None

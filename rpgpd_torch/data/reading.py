@@ -1,8 +1,10 @@
 """`read_logs`: from a table and the names of its columns to checked episodes."""
 
+import itertools
 import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,7 +14,7 @@ import numpy as np
 
 from rpgpd_torch.data import split
 from rpgpd_torch.data.column import Column
-from rpgpd_torch.data.datasets import open_data_set, open_recording
+from rpgpd_torch.data.datasets import open_data_set, open_recording, unmarked
 from rpgpd_torch.data.logs import Logs, Names, Part
 from rpgpd_torch.data.probabilities import read_probabilities, storable
 from rpgpd_torch.data.table import Table, open_table
@@ -74,6 +76,7 @@ def read_logs(
         raise InputError("read_logs needs the names of the observation, action and reward columns.")
     else:
         table = open_table(source, checked_names(given).columns)
+        table = unmarked(table) if recording.FORMAT_COLUMN in table else table
     names = checked_names(_own_names(table, given)) if is_shaped else given
     table.declare(types or {}, names.action)
     if data_set and data_set.spaces:
@@ -93,7 +96,7 @@ def read_logs(
         continuous=continuous,
         rewards=rewards,
         probabilities=probabilities,
-        is_shaped=is_shaped,
+        is_shaped=is_shaped and recording.LAYOUT_COLUMN not in table,
         spaces=data_set.spaces if data_set else None,
     )
 
@@ -142,6 +145,8 @@ def checked_names(names: Names) -> Names:
 
 def _own_names(table: Table, given: Names) -> Names:
     """Return those of a table that has the columns of a policy's record."""
+    if recording.LAYOUT_COLUMN in table:
+        return _names_by_layout(table, given)
     return given._replace(
         observation=[each for each in table.header if recording.is_of("observation", each)],
         action=[each for each in table.header if recording.is_of("action", each)],
@@ -150,6 +155,23 @@ def _own_names(table: Table, given: Names) -> Names:
         step="step",
         probability="probability" if given.probability is None and "probability" in table else given.probability,
         terminated=given.terminated or "terminated",
+    )
+
+
+def _names_by_layout(table: Table, given: Names) -> Names:
+    """A policy that was learnt from a table records under that table's names."""
+    layouts, header = table[recording.LAYOUT_COLUMN].texts, table.header[table.position(recording.LAYOUT_COLUMN) + 1 :]
+    with suppress(ValueError):
+        ends = 2 + np.cumsum([0, *map(int, layouts[0].split()[:3])])
+        (episode, step), (reward, terminated) = header[:2], header[ends[-1] :][:2]
+        observation, action, probabilities = (header[start:end] for start, end in itertools.pairwise(ends))
+        if set(layouts) == {recording.layout_of(observation, action, probabilities, episode, step, reward, terminated)}:
+            probability = next(iter(probabilities), None) if given.probability is None else given.probability
+            ending = given.terminated or terminated
+            return Names(observation, action, reward, episode, step, probability, ending, given.unit, given.time)
+    raise InputError(
+        f"{table.name} is not as one policy recorded it, so read_logs needs the names of the observation, action and "
+        "reward columns."
     )
 
 

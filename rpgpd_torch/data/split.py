@@ -113,8 +113,29 @@ def origin_of(logs: SplitTable) -> dict[str, Any]:
     }
 
 
+def split_by(logs: SplitTable) -> list[str] | None:
+    """Return the columns that alone fix each row's side. None if rows repeat, since new ones can then move old ones."""
+    names = logs.names
+    if key := names.unit if isinstance(names.unit, str) else names.episode:
+        return ["unit" if key == names.unit else "episode", plain(key)]
+    used = [*names.observation, *names.action, names.reward]
+    hashes = row_hashes(map(logs.table.__getitem__, used))
+    return ["rows", *sorted(map(plain, used))] if len(np.unique(hashes)) == len(hashes) else None
+
+
+def with_ancestor(origin: dict[str, Any], earlier: dict[str, Any], logs: SplitTable) -> dict[str, Any]:
+    """Return the `origin` of a policy that goes on from an `earlier` one. Rows that these logs hold need no memory."""
+    placed, ancestors = _placed(logs), [*earlier.get("ancestors", ()), earlier | {"ancestors": []}]
+    return origin | {
+        "ancestors": [each for each in ancestors if _shared(each["episodes"], placed) < len(each["episodes"])]
+    }
+
+
 def eligible_episodes(origin: dict[str, Any], logs: SplitTable) -> Eligible:
     """Return the held-out episodes that have not trained a policy of this `origin`, as far as that can be told."""
+    for each in origin.get("ancestors", ()):
+        if (theirs := eligible_episodes(each, logs)).doubts:
+            return theirs
     placed, own = _placed(logs), logs.lots(origin["seed"]) < origin["held_out"]
     is_split_otherwise, is_same_table = (logs.are_held_out & ~own).any(), int(placed.sum()) == origin["digest"]
     if (is_split_otherwise and is_same_table) or any(_are_held_out(logs, **each) for each in origin["singles"]):

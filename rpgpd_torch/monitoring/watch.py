@@ -13,7 +13,6 @@ from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import Config
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data import split
-from rpgpd_torch.data.datasets import open_recording
 from rpgpd_torch.data.logs import Logs, Part
 from rpgpd_torch.data.reading import read_logs
 from rpgpd_torch.data.signals import signals_of
@@ -25,7 +24,7 @@ from rpgpd_torch.policy.episode import FORMAT_COLUMN
 # The arguments of `read_logs` that a monitor needs. It weighs nothing, so a deployment need not log probabilities.
 NAMES = {"observation", "action", "reward", "episode", "step", "terminated", "time"}
 # A recording has these whatever the logs call them, and may have no time.
-OWN_NAMES = {"episode": "episode", "step": "step", "terminated": "terminated", "time": None}
+OWN_NAMES = "episode", "step", "terminated", "time"
 PLAIN_TEXT = ".csv", ".tsv", ".txt"
 
 
@@ -70,11 +69,9 @@ def _read(config: Config, path: Path, time_column: str | None) -> tuple[Logs, in
     if FORMAT_COLUMN in table:
         # A writer that was killed leaves a short row, after which the next goes on.
         is_cut |= table.frame.iloc[:, -1].fillna("").eq("").to_numpy()
-    episode = names.get("episode", "episode" if FORMAT_COLUMN in table else None)
+    episode = names.get("episode", _own(table, "episode") if FORMAT_COLUMN in table else None)
     episodes = table[episode].codes if episode else np.arange(len(is_cut))
     whole = Table(table.name, table.header, table.frame[~np.isin(episodes, episodes[is_cut])], table.separator)
-    if names and FORMAT_COLUMN in table:
-        whole = open_recording(whole)
     if time_column:
         names["time"] = time_column
     return read_logs(whole, **names), len(set(episodes[is_cut]))
@@ -88,7 +85,7 @@ def _open(config: Config, path: Path) -> tuple[Table, dict[str, Any]]:
         try:
             table = open_table(path, np.hstack([names["observation"], names["action"], logs.reward]).tolist())
             if FORMAT_COLUMN in table:
-                names |= {key: each for key, each in OWN_NAMES.items() if names.get(key) not in table}
+                names |= {key: _own(table, key) for key in OWN_NAMES if names.get(key) not in table}
             return table, names | {"types": {key: each for key, each in (logs.types or {}).items() if key in table}}
         except NoColumnError as error:
             fault = f"{error} It needs the columns of the run's logs, unless it is a recording."
@@ -96,6 +93,11 @@ def _open(config: Config, path: Path) -> tuple[Table, dict[str, Any]]:
         return open_table(path, [FORMAT_COLUMN]), {}
     except NoColumnError:
         raise InputError(fault) from None
+
+
+def _own(table: Table, role: str) -> str | None:
+    """Return a recording's own column for it."""
+    return next((each for each in (f"rpgpd_{role}", role) if each in table and role != "time"), None)
 
 
 def _are_whole(logs: Logs, part: Part, horizon: int | None) -> np.ndarray:

@@ -8,6 +8,7 @@ import io
 import os
 import re
 import uuid
+import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -22,7 +23,7 @@ from rpgpd_torch.envs.signals import Selector, as_number
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.files import csv_text
 from rpgpd_torch.spaces.actions import Actions
-from rpgpd_torch.spaces.columns import Labels, Quantity, storable
+from rpgpd_torch.spaces.columns import Labels, Quantity, plain, storable
 from rpgpd_torch.spaces.given import GivenActions
 from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.observations import Rows
@@ -36,6 +37,9 @@ Past = Iterable[tuple[Any, Any]]
 FORMAT_COLUMN = "rpgpd_format"
 FORMAT = 2
 MOST_COLUMNS = 1024
+# A recording that has the names of a table says in this column where they stand.
+LAYOUT_COLUMN = "rpgpd_layout"
+ROLES = "episode", "step", "probability", "reward", "terminated"
 
 
 def read_windows(
@@ -91,46 +95,91 @@ def is_of(role: str, column: str) -> bool:
     return bool(re.match(rf"{role}($|[.\[])", column, re.IGNORECASE))
 
 
+def layout_of(observation: list[str], action: list[str], probabilities: list[str], *others: str) -> str:
+    """Return how many columns those three have, and a checksum of all the names, which shows if any have been moved."""
+    checksum = zlib.crc32(" ".join(map(plain, (*observation, *action, *probabilities, *others))).encode())
+    return f"{len(observation)} {len(action)} {len(probabilities)} {checksum}"
+
+
 class Recording:
     """The rows of one episode.
 
     Args:
         distribution: The policy's method of that name.
+        origin: If it has the `names` of a table's columns, those are used.
+
+    Attributes:
+        roles: The columns of the `ROLES`.
+        by_action: Those of each action's probability, by its position.
     """
 
-    def __init__(self, observations: Rows, actions: Actions, distribution: Callable[..., Any]) -> None:
+    def __init__(
+        self,
+        observations: Rows,
+        actions: Actions,
+        distribution: Callable[..., Any],
+        origin: dict[str, Any] | None,
+        horizon: int,
+    ) -> None:
         if observations.width > MOST_COLUMNS or any(leaf.is_text for leaf in observations.leaves):
             raise InputError(
                 f"a record holds observations of up to {MOST_COLUMNS:,} numbers, not {observations.space}."
             )
         self.observations, self.actions, self.distribution = observations, actions, distribution
         self.names = columns_of("observation", observations.leaves) + columns_of("action", actions.leaves)
+        self.roles, self.by_action = {each: each for each in ROLES}, dict[int, str]()
+        # A mean that is always taken has no density, and a probability of 1 would be read as one. Nor have shares.
+        self.has_probability = not (actions.is_deterministic and actions.continuous) and not actions.shares
+        self.marks: dict[str, Any] = {FORMAT_COLUMN: FORMAT}
+        if names := (origin or {}).get("names"):
+            self._take_names(names, horizon)
         self.identity, self.is_saved = f"e{uuid.uuid4().hex}", False
         self.rows: list[dict[str, Any]] = []
         self.pending: dict[str, Any] | None = None
+
+    def _take_names(self, names: dict[str, Any], horizon: int) -> None:
+        """What the table lacked gets a name that none of its columns has."""
+        self.names, given, space = names["observation"] + names["action"], names["probability"], self.actions.space
+        self.roles = {each: names[each] if isinstance(names[each], str) else f"rpgpd_{each}" for each in ROLES}
+        if isinstance(space, Labels) and (horizon == 1 or isinstance(given, dict)):
+            self.by_action = {at: f"probability[{each}]" for at, each in enumerate(space.labels)}
+            for action, column in given.items() if isinstance(given, dict) else ():
+                if isinstance(column, str) and space.contains(action) and column not in self.by_action.values():
+                    self.by_action[space.find(action)] = column
+        probabilities = [self.roles["probability"], *self.by_action.values()] if self.has_probability else []
+        others = (self.roles[each] for each in ROLES if each != "probability")
+        self.marks[LAYOUT_COLUMN] = layout_of(names["observation"], names["action"], probabilities, *others)
 
     def add_action(self, observation: Any, action: Any, mask: Any, totals: Mapping[str, float], past: Past) -> None:
         # A recording is read without PyTorch, which this loads.
         from rpgpd_torch.policy.outputs import probs_of
 
-        row = {FORMAT_COLUMN: FORMAT, "episode": self.identity, "step": len(self.rows)}
+        row = self.marks | {self.roles["episode"]: self.identity, self.roles["step"]: len(self.rows)}
         cells = _cells(self.observations.leaves, observation) + _cells(self.actions.leaves, action)
         row |= zip(self.names, cells, strict=True)
-        # A mean that is always taken has no density, and a probability of 1 would be read as one. Nor have shares.
-        if not (self.actions.is_deterministic and self.actions.continuous) and not self.actions.shares:
+        if self.has_probability:
             masks = None if mask is None else [mask]
             named = self.distribution([observation], len(self.rows), masks, totals=totals, history=[past])
             done = Rows(self.actions.space).encode_exactly([action])
-            row["probability"] = float(probs_of(self.actions, named, done)[0])
+            row[self.roles["probability"]] = float(probs_of(self.actions, named, done)[0])
+            row |= {name: float(named["probabilities"][0, at]) for at, name in self.by_action.items()}
         self.pending = row
 
     def add_outcome(self, reward: Any, terminated: Any, signals: Mapping[str, Any]) -> None:
         if self.pending is None:
             raise InputError("record() takes the outcome of an action. Call it once after each act().")
         for name in signals:
-            if name in self.pending or name == "probability" or is_of("observation", name) or is_of("action", name):
+            if (
+                name in self.pending
+                or name in self.roles.values()
+                or is_of("observation", name)
+                or is_of("action", name)
+            ):
                 raise InputError(f"'{name}' is a column that the policy fills in. Give the signal another name.")
-        outcome: dict[str, Any] = {"reward": as_number(reward), "terminated": int(bool(terminated))}
+        outcome: dict[str, Any] = {
+            self.roles["reward"]: as_number(reward),
+            self.roles["terminated"]: int(bool(terminated)),
+        }
         for name, each in sorted(signals.items()):
             is_group = isinstance(each, str) and each.strip()
             outcome[name] = each if is_group else as_number(each, name)
@@ -146,7 +195,7 @@ class Recording:
 
     def require_open(self) -> None:
         self.require_outcome()
-        if self.is_saved or (self.rows and self.rows[-1]["terminated"]):
+        if self.is_saved or (self.rows and self.rows[-1][self.roles["terminated"]]):
             raise InputError("this episode has ended. Call policy.episode(record=True) for the next.")
 
     def save(self, path: Path) -> None:

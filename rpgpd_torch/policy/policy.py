@@ -195,7 +195,9 @@ class Policy(nn.Module):
 
     def episode(self, *, record: bool = False) -> Episode:
         """Return what acts in one episode, and keeps its stage, totals and history. It can `record` it as logs."""
-        recording = Recording(self.observations, self.actions, self.distribution) if record else None
+        recording = (
+            Recording(self.observations, self.actions, self.distribution, self.origin, self.horizon) if record else None
+        )
         return Episode(self.act, self.spending.signals, recording, self.history)
 
     def deterministic(self) -> "Policy":

@@ -19,6 +19,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.from_logs import restated
 from rpgpd_torch.sources.fingerprint import Fingerprint
+from rpgpd_torch.sources.logs import LoggedSource
 from rpgpd_torch.sources.simulator import Simulator
 from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike, rebuild_space
@@ -109,6 +110,42 @@ class EarlierRun:
                     f"start_from: the {role} space is {space}, but the run {self.path} had {rebuild_space(before)}."
                 )
         return self
+
+    def goes_on_in(self, problem: LoggedSource) -> bool:
+        """Return whether a run on these logs can take this one's weights. None of their rows may then be held out."""
+        before, now, described = self.checkpoint.policy["origin"] or {}, problem.origin, self.checkpoint.policy
+        assert now is not None
+        if "split_by" not in before:
+            raise InputError(
+                f"start_from: a run on logs goes on only from one that learnt from logs and split them as this release "
+                f"does, and {self.path} did not. Give it as the baseline instead."
+            )
+        keys = before["split_by"], now["split_by"]
+        if before["seed"] != now["seed"] or before["held_out"] < now["held_out"] or (all(keys) and keys[0] != keys[1]):
+            raise InputError(
+                f"start_from: rows that trained {self.path} could be held out now. Read the logs as it did, with "
+                f"seed={before['seed']}, held_out={before['held_out']:g} or less, and the same names of columns."
+            )
+        if not all(keys):
+            reason = "some rows are equal, so they can change sides as the logs grow. Name an identifier with episode="
+        elif rebuild_space(described["observations"]) != problem.observations.space:
+            reason = "the observation has other columns or categories"
+        elif not is_laid_out_alike(described["actions"], describe_space(problem.actions.space)):
+            reason = "the logs have other actions"
+        elif ("targets" in described["head"]) != bool(problem.decisions):
+            reason = "only one of the two runs is learnt as single decisions"
+        else:
+            return True
+        self.warn_of_learning_anew(reason)
+        return False
+
+    def warn_of_learning_anew(self, reason: str) -> None:
+        warnings.warn(f"start_from: this run learns anew, with the settings of {self.path}: {reason}.", stacklevel=1)
+
+    @property
+    def chose_once(self) -> bool:
+        """Whether the learner of rows made its policy, from logs."""
+        return bool(self.config.logs) and "targets" in self.checkpoint.policy["head"]
 
     def columns(self, problem: Source) -> list[int | None]:
         """Return, for the reward and each new constraint, the earlier signal of the same name and kind, if any."""

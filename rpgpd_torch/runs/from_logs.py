@@ -2,21 +2,30 @@
 
 The policy stays the same function. A first layer is linear in its inputs, so it can take them in another order, or take
 a number as the one-hot vector of a `Discrete`. A last layer is linear too, so it can give means within other bounds.
+The learner of rows has no such layers, so its policy is imitated.
 """
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from gymnasium import Space, spaces
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
+from rpgpd_torch.algorithms.neural.algorithm import NeuralAlgorithm
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.models.actor import Network
+from rpgpd_torch.models.built_in import OnNumbers
 from rpgpd_torch.models.inputs import CLIP
 from rpgpd_torch.policy.episode import columns_of
+from rpgpd_torch.policy.file import load_policy
 from rpgpd_torch.runs.checkpoint import Checkpoint
 from rpgpd_torch.runs.layout import entries
+from rpgpd_torch.runs.run import Run
 from rpgpd_torch.spaces.actions import Actions, Axes, read_actions
 from rpgpd_torch.spaces.columns import Labels, plain
 from rpgpd_torch.spaces.description import describe_space, rebuild_space
@@ -25,6 +34,10 @@ from rpgpd_torch.spaces.leaves import leaves_of
 STATISTICS = "mean", "variance", "shift", "gain"
 NUMBERS = "learner.loop.actor.features.encoder.numbers.standardise"
 ADVICE = "Otherwise give baseline= a function that calls its policy."
+# A policy of one step is imitated on this many observations, for that many epochs.
+IMITATED = 8192
+EPOCHS = 20
+IMITATION_RATE = 0.01
 
 
 class Entry(NamedTuple):
@@ -71,6 +84,46 @@ def restated(checkpoint: Checkpoint, observations: Space, actions: Actions) -> C
     _rescale_means(tensors, names, stretch, offset, actions)
     spaces_now = {"observations": describe_space(observations), "actions": describe_space(actions.space)}
     return replace(checkpoint, policy=described | spaces_now, tensors=tensors)
+
+
+def imitate(run: Run, path: Path) -> None:
+    """Fit a new run's actor to the policy of one step at `path`, on observations that are drawn as the logs' lay."""
+    algorithm, source, teacher = run.algorithm, run.source, load_policy(path)
+    encoder = teacher.network.encoder
+    if not (isinstance(algorithm, NeuralAlgorithm) and isinstance(encoder, OnNumbers)) or source.history > 1:
+        raise InputError(f"start_from: a run on logs fits other spaces only if its features are 'mlp'. {ADVICE}")
+    pairs = _pairs(
+        _entries("observation", teacher.observations.space), _entries("observation", source.observations.space)
+    )
+    _require_same_actions(teacher.actions, source.actions)
+    generator, statistics = torch.Generator().manual_seed(run.settings.seed), encoder.numbers.standardise
+    ours, theirs = [], {}
+    for place, old, new in pairs:
+        ours.append(torch.randn(IMITATED, generator=generator) / statistics.gain[place][0] + statistics.shift[place][0])
+        theirs[place.start] = ours[-1]
+        if old.levels or new.levels:
+            logged = _as_logged(old, new)
+            drawn = torch.randint(len(logged), (IMITATED,), generator=generator)
+            ours[-1] = torch.tensor(new.levels)[drawn].float()
+            theirs[place.start] = (logged.argmax(1) if old.levels else logged[:, 0])[drawn].float()
+    rows, stages = torch.stack(ours, 1).to(run.device), torch.randint(source.horizon, (IMITATED,), generator=generator)
+    labels = teacher(torch.stack([theirs[each] for each in sorted(theirs)], 1), stages).to(run.device)
+    actor, stages = algorithm.actor, stages.to(run.device)
+    actor.features.observe(rows)
+    student, totals = (
+        Network(actor.features.encoder, actor.head, source.spending),
+        rows.new_zeros(IMITATED, len(source.spending.names)),
+    )
+    weights = [each.requires_grad_() for each in student.parameters()]
+    optimiser = Optimiser(dict.fromkeys(weights, IMITATION_RATE), 1, run.settings.minibatch_size, algorithm.generator)
+    for epoch in range(EPOCHS):
+        optimiser.minimise(
+            lambda at: cross_entropy(student(rows[at], stages[at], totals[at]), labels[at]),
+            IMITATED,
+            1 - epoch / EPOCHS,
+        )
+    algorithm.shifted.adopt_policy()
+    algorithm.is_behind, run.kept_data = True, False
 
 
 def _entries(role: str, space: Space) -> list[Entry]:

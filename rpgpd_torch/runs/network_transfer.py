@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rpgpd_torch.algorithms.neural.algorithm import NeuralAlgorithm
+from rpgpd_torch.algorithms.neural.algorithm import ActorCritic, NeuralAlgorithm
 from rpgpd_torch.models.feature_map import FeatureMap
 from rpgpd_torch.runs.state import Restore
 
@@ -26,7 +26,7 @@ def of_constraints(columns: Positions) -> Positions:
     return [None if each is None else each - 1 for each in columns[1:]]
 
 
-def go_on_from(algorithm: NeuralAlgorithm, stored: dict[str, Any], restore: Restore, columns: Positions) -> None:
+def go_on_from(algorithm: ActorCritic, stored: dict[str, Any], restore: Restore, columns: Positions) -> None:
     """Take the multipliers, and what fits of the actor and the critic. `algorithm.actor` must hold the policy already.
 
     Args:
@@ -38,13 +38,14 @@ def go_on_from(algorithm: NeuralAlgorithm, stored: dict[str, Any], restore: Rest
     algorithm.shifted.adopt_policy()
     critic = restore(None, stored["critic"]["weights"])
     _take_critics_features(algorithm, critic)
-    algorithm.is_behind = True
+    if isinstance(algorithm, NeuralAlgorithm):
+        algorithm.is_behind = True
     if "shifted" in stored:
         _take_shift_blocks(algorithm, restore(None, stored["shifted"]["weights"]), columns)
         _take_ensemble(algorithm, critic, columns)
 
 
-def _take_critics_features(algorithm: NeuralAlgorithm, stored: dict[str, Tensor]) -> None:
+def _take_critics_features(algorithm: ActorCritic, stored: dict[str, Tensor]) -> None:
     """A critic that has features of its own has fine-tuned them apart from the policy's."""
     critic = algorithm.critic
     if isinstance(critic.features, FeatureMap):
@@ -53,7 +54,7 @@ def _take_critics_features(algorithm: NeuralAlgorithm, stored: dict[str, Tensor]
         critic.load_state_dict({name: stored[name] for name in wanted}, strict=False)
 
 
-def _take_shift_blocks(algorithm: NeuralAlgorithm, stored: dict[str, Tensor], columns: Positions) -> None:
+def _take_shift_blocks(algorithm: ActorCritic, stored: dict[str, Tensor], columns: Positions) -> None:
     """How the policy answers to each multiplier. A layer with other inputs learns that anew."""
     actor = algorithm.shifted
     if stored["anchor.weight"].shape[1:] == actor.anchor.weight.shape[1:]:
@@ -62,7 +63,7 @@ def _take_shift_blocks(algorithm: NeuralAlgorithm, stored: dict[str, Tensor], co
             each.bias.data[1:] = picked(stored["anchor.bias"], 0, columns[1:])
 
 
-def _take_ensemble(algorithm: NeuralAlgorithm, stored: dict[str, Tensor], columns: Positions) -> None:
+def _take_ensemble(algorithm: ActorCritic, stored: dict[str, Tensor], columns: Positions) -> None:
     """A new signal's heads start at zero. With another horizon or other inputs, the whole critic starts afresh."""
     critic, first = algorithm.critic, "ensemble.hidden.0.weight"
     has_same_inputs = stored[first].shape == critic.get_parameter(first).shape

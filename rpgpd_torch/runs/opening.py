@@ -20,6 +20,7 @@ from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.logs import Logs
 from rpgpd_torch.data.reading import read_logs
 from rpgpd_torch.data.rows import RowSet, read_rows
+from rpgpd_torch.data.split import with_ancestor
 from rpgpd_torch.envs.copies import EnvSource
 from rpgpd_torch.envs.wrappers import Registered
 from rpgpd_torch.errors import InputError
@@ -30,6 +31,7 @@ from rpgpd_torch.runs.changes import require_same_code, require_same_run
 from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory
 from rpgpd_torch.runs.earlier_run import EarlierRun
+from rpgpd_torch.runs.from_logs import imitate
 from rpgpd_torch.runs.recorder import Recorder
 from rpgpd_torch.runs.run import Run
 from rpgpd_torch.runs.take_over import take_over
@@ -70,13 +72,41 @@ def begin(
         if runs > 1:
             raise InputError("start_from continues one policy, so runs must be 1.")
         earlier = EarlierRun.open(Path(config.start_from), directory.path if directory else None)
-        config = earlier.shaped_alike(config)
-        problem = Simulator(given, constraints, config, partial(earlier.horizon_for, config.horizon))
-        earlier = earlier.fitted_to(problem)
-        problem.budget_groups(earlier.fingerprint.seen_groups if earlier.fingerprint else {})
-        run = open_run(problem, config, objects, earlier.checkpoint)
-        take_over(run, earlier, config)
+        run = (_on_logs if kind is LoggedSource else _on_simulator)(earlier, given, constraints, config, objects)
     return run, None if directory is None else Recorder(directory, run)
+
+
+def _on_simulator(
+    earlier: EarlierRun, given: Any, constraints: Sequence[Constraint], config: Config, objects: Mapping[str, object]
+) -> Run:
+    if earlier.chose_once:  # Its weights fit no other learner, so a new network imitates it.
+        config = config.model_copy(
+            update={"features": config.features or "mlp", "start_from": str(earlier.path.resolve())}
+        )
+    else:
+        config = earlier.shaped_alike(config)
+    problem = Simulator(given, constraints, config, partial(earlier.horizon_for, config.horizon))
+    problem.budget_groups(earlier.fingerprint.seen_groups if earlier.fingerprint else {})
+    if earlier.chose_once:
+        imitate(run := open_run(problem, config, objects), earlier.path)
+        return run
+    earlier = earlier.fitted_to(problem)
+    take_over(run := open_run(problem, config, objects, earlier.checkpoint), earlier, config)
+    return run
+
+
+def _on_logs(
+    earlier: EarlierRun, given: Any, constraints: Sequence[Constraint], config: Config, objects: Mapping[str, object]
+) -> Run:
+    config = earlier.shaped_alike(config) if earlier.config.logs else config
+    (source := LoggedSource(given, constraints, config)).prepare_learning()
+    stored = earlier.checkpoint if earlier.goes_on_in(source) else None
+    own = own_code(source, config, objects, stored.policy if stored else None)
+    run = Run(source, config, 1, own, stored.policy["encoder"] if stored else None)
+    if stored and source.origin:
+        source.origin = with_ancestor(source.origin, stored.policy["origin"], given)
+        take_over(run, earlier, config)
+    return run
 
 
 def reopen(

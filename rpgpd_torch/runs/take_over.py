@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from rpgpd_torch.algorithms.neural.algorithm import NeuralAlgorithm
+from rpgpd_torch.algorithms.neural.algorithm import ActorCritic
+from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm
 from rpgpd_torch.algorithms.tabular.algorithm import TabularAlgorithm
 from rpgpd_torch.algorithms.tabular.counts import with_stages
 from rpgpd_torch.algorithms.tabular.features import OneHot
@@ -64,8 +65,11 @@ def take_over(run: Run, earlier: EarlierRun, config: Config) -> None:
     try:
         if isinstance(run.algorithm, TabularAlgorithm):
             transfer.table(run.algorithm, with_data)
+        elif isinstance(run.algorithm, RowAlgorithm):
+            if not transfer.rows(run.algorithm):
+                earlier.warn_of_learning_anew("its critic predicts other signals")
         else:
-            assert isinstance(run.algorithm, NeuralAlgorithm)
+            assert isinstance(run.algorithm, ActorCritic)
             transfer.network(run.algorithm, with_data)
         require_layout(_entries_of(run), new, run)
     except (RuntimeError, InputError, KeyError, IndexError) as error:
@@ -124,7 +128,17 @@ class _Transfer:
         counter.lengthen(stages)
         algorithm.critic.weights.data = with_stages(algorithm.critic.weights, counter.visits.shape[1])
 
-    def network(self, algorithm: NeuralAlgorithm, with_data: bool) -> None:
+    def rows(self, algorithm: RowAlgorithm) -> bool:
+        """Take the policy and the critic, if their shapes fit. The multipliers are solved for anew."""
+        critic, stored = algorithm.critic, self.stored["critic"]["attributes"]
+        weights = self.restore(None, self.stored["actor"]["weights"])
+        if any(weights[name].shape != each.shape for name, each in algorithm.actor.state_dict().items()):
+            return False
+        self.restore(algorithm.actor, self.stored["actor"])
+        self.restore(critic, {"attributes": {name: stored[name] for name in ("features", "ensemble", "is_scaled")}})
+        return True
+
+    def network(self, algorithm: ActorCritic, with_data: bool) -> None:
         actor, stored, changed = algorithm.actor, self.stored["actor"], {}
         last = "head.hidden.layer" if actor.head.sizes["width"] else "head.output"
         if self.horizon != self.old_horizon:

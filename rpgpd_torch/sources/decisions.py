@@ -47,11 +47,13 @@ class Logged:
                 self.outcomes[..., columns], self.is_hidden[columns] = np.stack(known, axis=2), False
 
         stated, least = every_probability(logs, self.choices), NEVER / len(self.choices)
-        self.is_complete, usual = stated is not None, None if stated is None else stated[part.rows]
-        # A row's own logger may not take an action that another week's did.
-        if usual is None or usual.min() < least:
-            usual = estimated_behaviour(replace(logs, episodes=part), self.choices)
-        self.unlogged, self.behaviour = usual < least, usual if stated is None else stated[part.rows]
+        self.is_complete, self.unlogged = stated is not None, np.zeros(self.outcomes.shape[:2], bool)
+        if stated is None or (stated[part.rows] < least).mean() > NEVER:
+            # Another week's logger may have taken an action that a row's own never does, so this is of all together.
+            self.behaviour = estimated_behaviour(replace(logs, episodes=part), self.choices)
+            self.unlogged = self.behaviour < least
+        if stated is not None:
+            self.behaviour = stated[part.rows]
         self.usual = self.behaviour.copy()
         if logs.probabilities is not None and stated is None:
             self.behaviour[np.arange(len(part)), self.taken] = logs.probabilities[part.rows]

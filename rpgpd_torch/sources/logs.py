@@ -18,7 +18,7 @@ from rpgpd_torch.data.logs import Logs, Part
 from rpgpd_torch.data.rows import groups_of
 from rpgpd_torch.data.signals import logged_groups, signals_of, totals_of
 from rpgpd_torch.data.spaces import action_space, entries_of, observation_space
-from rpgpd_torch.data.split import digest_of, origin_of, row_hashes
+from rpgpd_torch.data.split import digest_of, origin_of, row_hashes, split_by
 from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.envs.lowering import Lowering
 from rpgpd_torch.envs.signals import Signals
@@ -122,11 +122,8 @@ class LoggedSource(Source):
     def prepare_learning(self) -> None:
         logs = self.logs
         if self.origin is None:
-            self.origin = origin_of(logs) | (
-                {}
-                if logs.is_shaped
-                else {"names": logs.names._asdict() | {"probability": logs.arguments["probability"]}}
-            )
+            names = logs.names._replace(probability=logs.arguments["probability"])._asdict()
+            self.origin = origin_of(logs) | {"split_by": split_by(logs), "names": None if logs.is_shaped else names}
             require_episodes(logs)
         self.fitted, self.validation = self._split(logs.training.up_to(self.horizon))
         self.action_space = action_space(logs)

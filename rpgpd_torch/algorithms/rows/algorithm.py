@@ -57,9 +57,8 @@ class RowAlgorithm(Algorithm):
         self.own_amount = Amount(updates=critic.plan.updates)
         sizes = dim, critic.folds, settings.width, targets.values.shape[1], targets.exclusive, actions, components
         head = ValueHead(*sizes, len(self.components.gate_columns))
-        head.readout.copy_(torch.from_numpy(targets.readout))
-        head.gate_columns.copy_(beside(np.array(self.components.gate_columns), head.readout))
-        head.gate_values.copy_(beside(np.array(self.components.gate_values), head.readout))
+        self.readout = targets.readout
+        self._set_readout(head)
         self.actor = RowActor(features.fork() if features.trained else features, head).to(device)
         self.dual = self.dual_type(source, self.components, settings.rates.tau, settings.margin)
         self.least_loss, self.frontiers = math.inf, np.full((len(source.stated), constants.FRONTIER, 2), np.nan)
@@ -83,6 +82,7 @@ class RowAlgorithm(Algorithm):
         if is_better:
             self.least_loss, self.validated, self.shown = check.validation_loss, check.validated, check.shown
             head.ensemble.load_state_dict(check.ensemble.state_dict())
+            self._set_readout(head)
             if self.actor.features is not critic.features:
                 self.actor.features.become(critic.features)
 
@@ -97,9 +97,7 @@ class RowAlgorithm(Algorithm):
         head.weights.copy_(beside(weights, head.weights))
         if not allowance.affordable(spent):
             critic.features.become(self.actor.features)  # A user's module is trained in place.
-            ends = np.cumsum([len(each.names) for each in self.source.groups])
-            for at, budgets in enumerate(np.split(np.arange(len(dual.limits)), ends)[:-1]):
-                self.frontiers[at] = dual.frontier(validation, fitted, budgets.tolist())
+            self._trace_frontiers(validation, fitted)
 
         found = dual.estimates(validation, weights)
         curves = {
@@ -122,8 +120,19 @@ class RowAlgorithm(Algorithm):
         frontiers = {} if np.isnan(self.frontiers).any() else {each.name: points for each, points in pairs}
         return self.critic.coder.figures() | {"training": {}, "frontiers": frontiers}
 
+    def _set_readout(self, head: ValueHead) -> None:
+        """A policy that was taken over has an earlier table's, until its critic is replaced."""
+        head.readout.copy_(torch.from_numpy(self.readout))
+        head.gate_columns.copy_(beside(np.array(self.components.gate_columns), head.readout))
+        head.gate_values.copy_(beside(np.array(self.components.gate_values), head.readout))
+
     def _step_multipliers(self, validation: Sample, fitted: Sample | None) -> None:
         self.dual.logs = self.dual.solve(validation, fitted, self.dual.limits)
+
+    def _trace_frontiers(self, validation: Sample, fitted: Sample | None) -> None:
+        ends = np.cumsum([len(each.names) for each in self.source.groups])
+        for at, budgets in enumerate(np.split(np.arange(len(self.dual.limits)), ends)[:-1]):
+            self.frontiers[at] = self.dual.frontier(validation, fitted, budgets.tolist())
 
     def _sample(self, predictions: Tensor, rows: np.ndarray) -> Sample:
         outcomes, gates = (

@@ -75,7 +75,9 @@ SETTLED = 2e-4
 # How many budgets the report tries for each constraint.
 FRONTIER = 8
 
-# On logs.
+# On logs an outcome is mostly noise, so a short fit with strong penalties learns what there is.
+LOGGED = Plan(3, 4, (600, 1500), (10, 30))
+PENALTIES_ON_LOGS = Penalty(1.0), Penalty(10.0)
 # A penalty on half the mean square of the weights π / μ is about the same as the first multiple of it in τ, and a toll
 # of the second over μ on each action. Unlike the exact step, these keep the logits linear in the values.
 SPREAD_AS_TAU = 2.0

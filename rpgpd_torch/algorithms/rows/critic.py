@@ -84,6 +84,8 @@ class RowCritic:
             ranks, self.folds = (mixed(source.rows.training.units) >> np.uint64(1)).astype(int), constants.FOLDS
         bins = features.encoder.edges[:, 1:].numel() if isinstance(features.encoder, Bins) else 0
         self.fold, penalties = ranks % self.folds, list(constants.PENALTIES_WITH_BINS if bins else constants.PENALTIES)
+        if source.logged:
+            self.plan, penalties = constants.LOGGED, penalties if bins else list(constants.PENALTIES_ON_LOGS)
         self.are_bins = torch.arange(dim, device=device) >= dim - bins
         self.fitted = np.arange(len(samples))
         self.validation = self.shown = ranks.argsort(kind="stable")[: constants.MOST_VALIDATION]

@@ -19,8 +19,8 @@ from rpgpd_torch.certification.weighted import PLANNER, deciding_risk
 from rpgpd_torch.sources.decisions import Decisions
 
 HELD_BACK = (
-    "the bound holds this policy back: to leave it room, training aimed '{}' at {:.4g}, not at {:.4g}, which costs about "
-    "{:.2g} of the return. To narrow it, log {}"
+    "the bound holds this policy back: to leave it room, training aimed '{}' at {:.4g}, not at {:.4g}, which costs "
+    "about {:.2g} of the return. To narrow it, log {}"
 )
 MORE_ROWS = "more rows, in which the logger takes this policy's actions more often"
 EVERY_PROBABILITY = "the logger's probability of every action, and pass probability={action: column}"
@@ -56,6 +56,11 @@ class LoggedDual(RowDual):
         weights[0, -2:] = -constants.SPREAD_AS_TOLL * penalty * constants.RAREST, -abs(weights).max(0) @ self.ranges
         tau = self.tau if self.is_tau_fixed else max(self.tau, constants.SPREAD_AS_TAU * penalty)
         return (weights / tau).astype(np.float32)
+
+    def probs(self, sample: Sample, weights: np.ndarray) -> Tensor:
+        """The rows come last in memory, since sums over a short last axis are slow."""
+        by_row = beside(weights.T, sample.gates) @ sample.gates.T
+        return (sample.values.permute(2, 1, 0) * by_row[:, None]).sum(0).softmax(0).T
 
     def margins(self, found: Estimates, rows: int, limits: np.ndarray) -> np.ndarray:
         counts, ranges = (
@@ -137,13 +142,20 @@ class LoggedAlgorithm(RowAlgorithm):
 
     def _step_multipliers(self, validation: Sample, fitted: Sample | None) -> None:
         """The margins follow from the policy, and the policy from them. The first step has none to begin with."""
-        for _ in range(1 if self.spent.updates > 1 else 3):
+        for _ in range(1 if self.spent.updates > 1 else 2):
             self.dual.rehearse(validation, self.critic.validation)
             super()._step_multipliers(validation, fitted)
+
+    def _trace_frontiers(self, validation: Sample, fitted: Sample | None) -> None:
+        """The margins that were rehearsed hold for one budget alone."""
 
     def _sample(self, predictions: Tensor, rows: np.ndarray) -> Sample:
         sample, logged = super()._sample(predictions, rows), self.dual.logged
         behaviour = logged.behaviour[rows].clip(min=1 / math.sqrt(len(logged.taken) * len(logged.choices)))
         robust = corrected(on_host(sample.values), self.components.outcomes[rows, 0], logged.taken[rows], behaviour)
         outcomes = np.where(self.components.are_hidden, robust, self.components.outcomes[rows])
-        return sample._replace(outcomes=beside(outcomes, predictions))
+        pair = (
+            each.permute(2, 1, 0).contiguous().permute(2, 1, 0)
+            for each in (sample.values, beside(outcomes, predictions))
+        )
+        return Sample(*pair, sample.gates)

@@ -69,7 +69,7 @@ class Components:
         )
 
     def targets(self, source: Decisions) -> "Targets":
-        """Each action has its own targets for what is hidden. They hold the logged value, and count where it was taken."""
+        """What is hidden has targets for each action. They hold the logged value, and count where it was taken."""
         if source.logged is None:
             return targets_of(self.outcomes)
         rows, actions, _ = self.outcomes.shape
