@@ -32,6 +32,8 @@ FINE_TUNED = Plan(6, 3, (150, 10**9), (1, 5))
 FROM_NOTHING = Plan(20, 30, (1000, 50_000), (1, 5))
 # Adam moves each weight alike, so on fewer trained features than this the heads' rates rise, for logits to move as far.
 MANY_FEATURES = 384
+# One sharp step in a column needs a large weight on one bin, so with bins the linear rate is this many times as high.
+RATE_WITH_BINS = 3.0
 
 # On frozen features there is a member for each fold and each penalty. A member errs more than their mean, by what it
 # lacks of the rows, so few rows get twice the folds. Trained features leave out one fold.

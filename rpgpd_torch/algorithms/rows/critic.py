@@ -100,7 +100,7 @@ class RowCritic:
         rate = settings.learning_rate * (math.sqrt(max(constants.MANY_FEATURES / dim, 1)) if is_trained else 1)
         hidden, linear = (rate * each for each in self.plan.head_rates)
         rates = dict.fromkeys([heads.hidden, heads.hidden_bias, heads.output], hidden)
-        rates |= dict.fromkeys([heads.linear, heads.bias], linear)
+        rates |= dict.fromkeys([heads.linear, heads.bias], linear * (constants.RATE_WITH_BINS if bins else 1))
         rates |= dict.fromkeys(features.trained, settings.feature_learning_rate)
         generator = torch_generator(stream(self.seed, Stream.FITTING), device)
         self.optimiser = Optimiser(rates, 1, self.size, generator, new_norms(features), decay=0.0)
