@@ -36,6 +36,8 @@ from rpgpd_torch.spaces.columns import Labels
 
 # The part of the risk that goes to the ends which can show the budgets to be kept.
 DECIDING = 0.9
+# A policy that counts less than this much of one row has no rate, only the tails of its softmax.
+NEGLIGIBLE = 0.01
 # The rows that a policy is asked about at once.
 CHUNK = 2000
 # Rows that repeat a training row are a doubt if they are more than this share, and a column has this many values.
@@ -194,6 +196,10 @@ def _finding(
 ) -> Finding:
     """Judge the `chosen` rows, from what the controller is expected to come to on each."""
     if constraint.per is not None:
+        if bound.is_share and per[chosen].sum() < NEGLIGIBLE:
+            signal, per = 0 * signal, 0 * per
+        if span := constraint.episode_range:  # A unit with few rows has a sum near 0.
+            constraint = replace(constraint, episode_range=(min(span[0], 0), max(span[1], 0)))
         signals, pers, draws = samples.sums(chosen, signal, per)
         interval = share_interval(signals, pers, bound.risks, draws) if bound.is_share else None
         return rate_finding(constraint, signals, pers, bound.risks, interval=interval)

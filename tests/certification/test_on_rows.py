@@ -93,3 +93,9 @@ def test_errors_that_differ_by_label_are_no_sign_of_customers():
     table = drawn(3000).assign(label=np.arange(3000) % 30)
     wrong = Constraint("wrong", at_most=0.9, signal=lambda step: step.info["label"] % 2, episode_range=(0, 1))
     assert certify(sign, read(table), [wrong]).guaranteed
+
+
+def test_a_policy_that_can_keep_the_budget_only_by_never_answering_says_so():
+    certificate = RPGPD(read(flipped(600, 0, rate=0.5)), [errors(0.05)]).learn().certify()
+    assert certificate.verdict == "undecided" and certificate.reward < 0.01
+    assert "there is no rate" in str(certificate)
