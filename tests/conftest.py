@@ -42,7 +42,7 @@ def few_fits(request, monkeypatch):
     elif request.node.get_closest_marker("learns") or _is_slow_by_design(request.node):
         monkeypatch.setattr(constants, "MOST_UPDATES", MOST_UPDATES)
     if not (request.node.get_closest_marker("learns") or _is_slow_by_design(request.node)):
-        for name in ("FROZEN", "FINE_TUNED", "FROM_NOTHING"):
+        for name in ("FROZEN", "FINE_TUNED", "FROM_NOTHING", "LOGGED"):
             plan = getattr(row_constants, name)
             monkeypatch.setattr(row_constants, name, plan._replace(updates=2, minibatches=(60, 60)))
         monkeypatch.setattr(row_constants, "FEW_ROWS", 0)

@@ -162,7 +162,7 @@ def resolve(settings: Settings, problem: Source) -> TableSettings | NetworkSetti
     defaults |= _table(settings, problem) if problem.tabular else _neural(settings, problem)
     if problem.decisions:
         defaults |= _on_rows(settings, defaults, is_logged=bool(problem.decisions.logged))
-        given["stationary"] = True
+        given["stationary"] = settings.stationary or not problem.decisions.logged
     values = dict(validate(Settings, defaults | given))
     values["rates"] = _pick(PaperRates, values) if settings.method == "paper" else _pick(FixedRates, values)
     return _pick(TableSettings, values) if problem.tabular else _pick(NetworkSettings, values)

@@ -369,7 +369,7 @@ def _of_controller(
             if chosen[at] != choices.logged[part.rows[at]]:
                 break
         advance(length)
-    by_choice = chosen[:, None] == np.arange(len(choices)) if len(chosen) == len(part) else None
+    by_choice = 1.0 * (chosen[:, None] == np.arange(len(choices))) if len(chosen) == len(part) else None
     return Likelihoods((chosen == choices.logged[part.rows]).astype(float), by_choice)
 
 

@@ -129,13 +129,24 @@ class _Transfer:
         algorithm.critic.weights.data = with_stages(algorithm.critic.weights, counter.visits.shape[1])
 
     def rows(self, algorithm: RowAlgorithm) -> bool:
-        """Take the policy and the critic, if their shapes fit. The multipliers are solved for anew."""
-        critic, stored = algorithm.critic, self.stored["critic"]["attributes"]
+        """Take the policy and the critic, unless they are of other signals. The multipliers are solved for anew."""
+        critic, stored, head = algorithm.critic, self.stored["critic"]["attributes"], algorithm.actor.head
         weights = self.restore(None, self.stored["actor"]["weights"])
-        if any(weights[name].shape != each.shape for name, each in algorithm.actor.state_dict().items()):
+        if weights["head.weights"].shape != head.weights.shape:
             return False
-        self.restore(algorithm.actor, self.stored["actor"])
-        self.restore(critic, {"attributes": {name: stored[name] for name in ("features", "ensemble", "is_scaled")}})
+        # A target is known by the first outcome that it predicts. One that was constant before had none.
+        old, new = ((each[1:] != 0).int().argmax(1).tolist() for each in (weights["head.readout"], head.readout))
+        targets: Positions = [old.index(each) if each in old else None for each in new]
+
+        def adapt(name: str, weights: Tensor) -> Tensor:
+            if name == "head.readout":
+                return torch.cat([weights[:1], picked(weights[1:], 0, targets)])
+            is_by_target = name.removeprefix("head.ensemble.") in ("output", "linear", "bias")
+            return picked(weights, 1, targets) if is_by_target else weights
+
+        self.restore(algorithm.actor, self.stored["actor"], adapt)
+        self.restore(critic.ensemble, stored["ensemble"], adapt)
+        self.restore(critic, {"attributes": {name: stored[name] for name in ("features", "is_scaled")}})
         return True
 
     def network(self, algorithm: ActorCritic, with_data: bool) -> None:

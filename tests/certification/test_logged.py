@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from rpgpd_torch import Certificate, Constraint, InputError, certify, read_logs
-from rpgpd_torch.certification import weighted
+from rpgpd_torch.certification import doubly_robust, weighted
 from rpgpd_torch.certification.weighted import betting_lower
 from scripts import logs as machine
 
@@ -148,7 +148,7 @@ def test_text_actions_and_several_columns():
         (lambda logs: certify(machine.rule, logs, [Constraint("falt", at_most=1)]), "Did you mean 'fault'"),
         (lambda logs: certify(machine.rule, logs, faults(1, episode_range=(0, 0.5))), "outside its episode_range"),
         (lambda logs: certify(machine.rule, logs, [], reward_range=(0, 0.5)), "outside the reward_range"),
-        (lambda logs: certify(machine.rule, logs, [], baseline=machine.rule), "logs take no baseline"),
+        (lambda logs: certify(machine.rule, logs, [], num_envs=2), "logs take no num_envs"),
         (lambda logs: certify(lambda seen: seen["age"], logs, []), "raised KeyError at step 0"),
         (lambda logs: certify(machine.rule, logs, faults(1, signal=lambda step: 1 / 0)), "row 0: .*ZeroDivision"),
         (lambda logs: certify(machine.rule, logs_of(ONE, held_out=1e-9), []), "at least 2 held-out episodes"),
@@ -166,11 +166,12 @@ def test_the_bound_is_near_the_best_for_normal_values_even_if_they_are_sorted():
 
 
 @pytest.mark.parametrize("budgets", [0, 1, 3])
-def test_the_risks_of_all_bounds_add_up_and_favour_the_budgets_side(budgets, monkeypatch):
-    risks = []
-    monkeypatch.setattr(weighted, "betting_lower", lambda values, risk, samples: risks.append(risk) or 0.0)
+@pytest.mark.parametrize(("module", "horizon"), [(doubly_robust, 1), (weighted, 2)])
+def test_the_risks_of_all_bounds_add_up_and_favour_the_budgets_side(budgets, module, horizon, monkeypatch):
+    risks, logs = [], logs_of(ONE._replace(horizon=horizon, episodes=100))
+    monkeypatch.setattr(module, "betting_lower", lambda values, risk, samples: risks.append(risk) or 0.0)
     ends = [{"at_most": 0.5}, {"at_least": 0.1}, {"at_most": 0.2}][:budgets]
-    given = [Constraint(f"c{at}", signal="fault", episode_range=(0, 1), **each) for at, each in enumerate(ends)]
-    certify(machine.rule, logs_of(ONE), given, confidence=0.9, reward_range=(0, 1))
+    given = [Constraint(f"c{at}", signal="fault", episode_range=(0, 2), **each) for at, each in enumerate(ends)]
+    certify(machine.rule, logs, given, confidence=0.9, reward_range=(0, 2))
     assert sum(risks) == pytest.approx(0.1)
     assert [risks[2 * at] < risks[2 * at + 1] for at in range(budgets)] == ["at_most" in each for each in ends]

@@ -165,5 +165,5 @@ def test_text_stays_text_in_a_spreadsheet_and_reads_back_unchanged(tmp_path):
     cells = {cell for row in csv.reader(path.read_text().splitlines()) for cell in row}
     assert {each for each in cells if each.startswith(tuple("=+-@"))} == {"-1.0", "-2.0"} and "'007" in cells
     logs = read_logs(path, held_out=1)
-    assert (logs.observations["observation.note"].tolist(), logs.actions["action"].tolist()) == ([*texts, None], taken)
+    assert (logs.observations["note"].tolist(), logs.actions["offer"].tolist()) == ([*texts, None], taken)
     assert certify(policy, logs, [Constraint("=cost", at_most=0)]).constraints[0].mean == pytest.approx(-2)

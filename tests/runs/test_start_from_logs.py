@@ -30,7 +30,7 @@ class Shop(gym.Env):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     path = tmp_path_factory.mktemp("logs") / "run"
-    return path, briefly(read_logs(mailing(), **MAILING), STAMPS, out=path).policy
+    return path, briefly(read_logs(mailing(), **MAILING), STAMPS, out=path, features="mlp").policy
 
 
 @pytest.mark.parametrize("months", [Box(0, 13, ()), Discrete(12, start=1), Discrete(40)])
@@ -40,6 +40,17 @@ def test_the_policy_is_the_same_on_named_parts_in_another_order(run, months):
     seen = [each | {"channel": CHANNELS.index(each["channel"])} for each in CUSTOMERS]
     before = run[1].probs(CUSTOMERS, 0)
     assert before.std(0).min() > 0.01 and np.allclose(agent.policy.probs(seen, 0), before, atol=1e-4)
+    assert agent.learn(updates=2).summary()["kept_data"] is False
+
+
+@pytest.mark.parametrize("months", [Box(0, 13, ()), Discrete(12, start=1)])
+@pytest.mark.one_in(2)
+def test_a_policy_of_the_learner_of_rows_is_imitated(months, tmp_path):
+    before = briefly(constraints=STAMPS, out=tmp_path / "run").policy.probs(CUSTOMERS, 0)
+    space = Dict({"channel": Discrete(2), "months": months})
+    agent = RPGPD(lambda: Shop(space, Discrete(2)), STAMPS, horizon=1, start_from=tmp_path / "run")
+    seen = [each | {"channel": CHANNELS.index(each["channel"])} for each in CUSTOMERS]
+    assert before.std(0).min() > 0.05 and np.allclose(agent.policy.probs(seen, 0), before, atol=0.02)
     assert agent.learn(updates=2).summary()["kept_data"] is False
 
 

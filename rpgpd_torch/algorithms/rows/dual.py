@@ -51,6 +51,7 @@ class RowDual:
 
     Attributes:
         best: The best rate that any action has. A rate with nothing to count is taken for it.
+        are_known: Whether each signal follows from the observation and the action, so that no fit is hopeful of it.
         held_out: How many samples the certificate will have, for each row that training has.
     """
 
@@ -71,6 +72,7 @@ class RowDual:
             even += [scale / (self.spread(signal - budget * per) or 1.0)] * copies
             best += [sign * (sign * signal[per > 0] / per[per > 0]).max(initial=sign * budget)] * copies
         self.even, self.best, self.logs = np.array(even), np.array(best), np.zeros(len(even))
+        self.are_known = np.zeros(len(even), bool)
         self.unit_size = int(np.bincount(source.rows.episodes.samples).max())
         self.held_out = max(len(source.rows.held_out), 1) / self.unit_size
 
@@ -137,7 +139,8 @@ class RowDual:
             rates = found.rates + (found.predicted - found.rates) / (1 + found.counts / constants.PRIOR_ROWS)
             gaps = self.signs * (limits - rates)
             if fitted:
-                gaps = np.maximum(gaps, self.signs * (limits - self.estimates(fitted, weights).rates))
+                own = self.signs * (limits - self.estimates(fitted, weights).rates)
+                gaps = np.where(self.are_known, own, np.maximum(gaps, own))
             gaps += self.margins(found, len(validation.gates), limits)
             errors = np.sqrt((found.variances + (limits - self.best) ** 2) / (found.counts + 1))
             signs = np.sign(gaps - errors * np.exp(logs) / constants.DAMPED)

@@ -30,8 +30,7 @@ class LoggedDual(RowDual):
     """Its margins are those of an off-policy certificate, whose width the policy pays for.
 
     Attributes:
-        are_weighted: `[budget]`, whether the certificate needs importance weights for it.
-        radii, variances: Of those budgets at the latest step: the distance of the bound, and the variance of a row.
+        radii, variances: Of the budgets that need weights: the distance of the bound, and the variance of a row.
         slopes: `[1 + budget]`, how much the return's error and each margin grow with half the weights' mean square.
     """
 
@@ -40,9 +39,9 @@ class LoggedDual(RowDual):
         assert source.logged is not None
         self.source, self.logged, self.is_tau_fixed = source, source.logged, bool(tau)
         self.places = [(at, each) for at, own in enumerate(source.groups) for each in range(len(own.names))]
-        self.are_weighted = np.array([self.logged.is_hidden[1 + 2 * at] for at, _ in self.places], bool)
+        self.are_known = np.array([not self.logged.is_hidden[1 + 2 * at] for at, _ in self.places], bool)
         risk = deciding_risk(1 - self.confidence, max(len(self.limits), 1))
-        self.goals = -np.log(risk * np.where(self.are_weighted, PLANNER, 0.5))
+        self.goals = -np.log(risk * np.where(self.are_known, 0.5, PLANNER))
         self.radii, self.variances, self.slopes = 0 * self.limits, 0 * self.limits, np.zeros(1 + len(self.limits))
         self.ranges = np.ptp(components.outcomes, axis=(0, 1))
 
@@ -68,10 +67,10 @@ class LoggedDual(RowDual):
             np.array([np.ptp(each.span) for each in self.bounds]),
         )
         known = np.sqrt(2 * self.goals * found.variances / counts) + self.goals * ranges / counts
-        variances = np.where(self.are_weighted, self.variances, found.variances)
+        variances = np.where(self.are_known, found.variances, self.variances)
         errors = np.sqrt(variances / counts + found.variances * self.unit_size / (found.counts + 1e-9))
-        luck = self.luck * np.where(self.are_weighted, 1.0, constants.KNOWN_LUCK)
-        margins = (np.where(self.are_weighted, self.radii, known) + luck * errors) * (self.luck > 0)
+        luck = self.luck * np.where(self.are_known, constants.KNOWN_LUCK, 1.0)
+        margins = (np.where(self.are_known, known, self.radii) + luck * errors) * (self.luck > 0)
         return np.minimum(margins, constants.MOST_MARGIN * abs(limits - self.best))
 
     def rehearse(self, validation: Sample, rows: np.ndarray) -> None:
@@ -84,7 +83,7 @@ class LoggedDual(RowDual):
         kept, ratios = np.minimum(probs, limit * behaviour), ratios.clip(max=limit)
         # What passes the limit counts as the worst, in the bound's variance or, at most, in its mean.
         lost = ((probs - kept) * ((probs - kept) / (2 * limit * behaviour + 1e-12)).clip(max=1)).sum(1)
-        for budget in np.flatnonzero(self.are_weighted):
+        for budget in np.flatnonzero(~self.are_known):
             (at, group), rate, span = self.places[budget], found.rates[budget], self.bounds[budget].span
             inside, pair = self.source.groups[at].positions[self.source.rows.training.rows[rows]] == group, 1 + 2 * at
             room, counts = abs(span[int(self.signs[budget] < 0)] - rate), found.counts[budget].clip(min=1e-9)
@@ -102,7 +101,7 @@ class LoggedDual(RowDual):
             self.radii[budget] = goal / stake / held_out + stake * variance / 2
             self.radii[budget] += logged.is_complete * room * lost[inside].sum() / counts
             self.variances[budget] = variance
-        margins = self.margins(found, len(rows), self.limits) * self.are_weighted * found.counts / len(rows)
+        margins = self.margins(found, len(rows), self.limits) * ~self.are_known * found.counts / len(rows)
         error = float(self.returns(validation, weights).std()) / math.sqrt(len(logged.taken))
         self.slopes = np.r_[error, margins] / max(np.square(ratios).mean(), 1)
 
@@ -132,8 +131,8 @@ class LoggedAlgorithm(RowAlgorithm):
         aims = dual.limits + dual.signs * margins
         is_held = (margins > constants.HELD_BACK * rooms) & (dual.signs * (found.rates - aims) < margins / 2)
         for at in np.flatnonzero(is_held & (costs > errors[0])):
-            advice = EVERY_PROBABILITY if dual.are_weighted[at] and not dual.logged.is_complete else MORE_ROWS
-            advice = advice if dual.are_weighted[at] else "more rows"
+            advice = MORE_ROWS if dual.logged.is_complete else EVERY_PROBABILITY
+            advice = "more rows" if dual.are_known[at] else advice
             notes.append(
                 HELD_BACK.format(self.source.constraints[at].name, aims[at], dual.limits[at], costs[at], advice)
             )

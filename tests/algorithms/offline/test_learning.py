@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import onnxruntime
@@ -20,8 +21,9 @@ def few_rounds(monkeypatch):
     monkeypatch.setattr(constants, "ROUNDS", 30)
 
 
+@pytest.mark.learns
 def test_one_step_is_learnt_near_the_optimum_and_certified():
-    agent = RPGPD(read_logs(mailing(12_000), **MAILING), [SENT], reward_range=(0, 1), **SMALL).learn()
+    agent = RPGPD(read_logs(mailing(12_000), **MAILING), [SENT], reward_range=(0, 1)).learn()
     sent, lifts = agent.policy.probs(CUSTOMERS, 0)[:, 0].numpy(), np.array([lift(**each) for each in CUSTOMERS])
     assert 0.19 < sent.mean() <= 0.25
     assert (sent * lifts).mean() > 0.9 * (0.5 / 6 + 0.1 * 0.25)
@@ -51,6 +53,7 @@ def test_many_steps_keep_a_budget_that_the_logger_breaks():
 
 
 @pytest.mark.slow
+@pytest.mark.learns
 def test_an_action_is_not_taken_where_it_was_never_logged():
     table = mailing(4000)
     table = table[(table.channel == "web") | (table.offer == "nothing")]
@@ -139,14 +142,15 @@ def test_several_action_columns_cut_episodes_and_a_budget_on_single_ones():
     assert "cut short" in str(agent.certify())
 
 
-def test_a_resume_is_exact_and_keeps_no_copy_of_the_logs(tmp_path):
+@pytest.mark.parametrize("features", [None, "mlp"])
+def test_a_resume_is_exact_and_keeps_no_copy_of_the_logs(features, tmp_path):
     mailing().to_csv(path := tmp_path / "mail.csv", index=False)
-    whole = briefly(read_logs(path, **MAILING))
-    agent = RPGPD(read_logs(path, **MAILING), [SENT], minibatch_size=8, out=tmp_path / "run")
+    whole = briefly(read_logs(path, **MAILING), features=features)
+    agent = RPGPD(read_logs(path, **MAILING), [SENT], minibatch_size=8, features=features, out=tmp_path / "run")
     agent.learn(updates=5, callback=lambda metrics: metrics.stop() if metrics.updates == 4 else None)
     resumed = RPGPD.resume(tmp_path / "run").learn()
     assert resumed.policy.probs(CUSTOMERS, 0).equal(whole.policy.probs(CUSTOMERS, 0))
-    assert b"columns" not in (tmp_path / "run" / "checkpoint.safetensors").read_bytes()
+    assert not re.search(rb'"columns|"outcomes', (tmp_path / "run" / "checkpoint.safetensors").read_bytes())
     mailing().sort_values("months").to_csv(path, index=False)
     assert [RPGPD.resume(tmp_path / "run").certify().attempt for _ in range(2)] == [1, 2]
 
@@ -177,7 +181,6 @@ def test_a_users_features_get_a_dict_of_the_columns():
     ("settings", "message"),
     [
         ({"workers": 2}, "workers does not apply to logs: nothing is played"),
-        ({"baseline": lambda seen: "coupon"}, "the logger is where training begins"),
         ({"method": "paper"}, "method does not apply"),
         ({"runs": 2}, "one policy at a time"),
         ({"features": "one_hot"}, "learnt by a network"),

@@ -1,8 +1,7 @@
 import numpy as np
-import pandas as pd
 import pytest
 
-from rpgpd_torch import RPGPD, Constraint, read_logs
+from rpgpd_torch import Constraint
 from rpgpd_torch.algorithms.offline import constants
 from rpgpd_torch.algorithms.offline.margins import Rehearsal
 from rpgpd_torch.certification.weighted import weighted_interval
@@ -24,50 +23,24 @@ def test_a_margin_is_the_bounds_distance_and_some_luck():
     weights = weights_of(0.9) / weights_of(0.9).mean()
     distance = weighted_interval(weights, HARMED, (0, 1), (0.025, 0.025)).upper - (weights * HARMED).mean()
     luck = constants.HELD_OUT_LUCK * (weights * (1 - HARMED)).std() / COUNT**0.5
-    assert margin_of(0.9).size == pytest.approx(distance + luck, rel=0.05)
+    assert margin_of(0.9) == pytest.approx(distance + luck, rel=0.05)
 
 
 def test_a_signal_known_for_every_action_is_shown_99_times_in_100():
     mail, random = Constraint("mail", at_most=0.3, episode_range=(0, 1)), np.random.default_rng(2)
     mailed, by_choice = random.beta(0.27, 0.73, COUNT), np.tile([0.0, 1.0], (COUNT, 1))
     rehearsal = Rehearsal(mail, 1.0 * TREATED, by_choice, 2000, 1, 0.025)
-    aim = 0.3 - rehearsal.margin(np.ones(COUNT), np.stack([1 - mailed, mailed], axis=1), 0.0).size
+    aim = 0.3 - rehearsal.margin(np.ones(COUNT), np.stack([1 - mailed, mailed], axis=1), 0.0)
     distance = weighted_interval(np.ones(2000), mailed[:2000], (0, 1), (0.025, 0.025)).upper - mailed[:2000].mean()
     means = aim + random.choice(mailed - mailed.mean(), (1000, 2000)).mean(1)
     assert (means + distance <= 0.3).mean() >= 0.985 and aim > 0.25
 
 
-def test_its_slope_is_by_half_the_mean_square_of_the_weights():
-    squares = [np.square(weights_of(each)).mean() / 2 for each in (0.79, 0.81)]
-    growth = (margin_of(0.81).size - margin_of(0.79).size) / (squares[1] - squares[0])
-    assert margin_of(0.8).slope == pytest.approx(growth, rel=0.05)
-    assert margin_of(0.8, horizon=2).slope == 0
-
-
-def test_a_margin_that_cannot_be_afforded_is_dropped_before_its_slope():
-    dear, hopeless = margin_of(0.9, held_out=3000), margin_of(0.9, held_out=500)
-    assert dear.size == 0 < dear.slope and hopeless == (0, 0)
+def test_a_margin_that_cannot_be_afforded_is_dropped():
+    assert margin_of(0.9, held_out=3000) == 0 < margin_of(0.9)
 
 
 @pytest.mark.parametrize(("span", "room"), [(None, 3), ((1, 9), 2)])
 def test_there_is_room_for_a_margin_though_no_logged_episode_keeps_the_budget(span, room):
     rehearsal = Rehearsal(Constraint("wear", at_most=3, episode_range=span), np.array([5.0, 7.0]), None, 10, 9, 0.025)
     assert (rehearsal.room, rehearsal.most_room) == (0, room)
-
-
-@pytest.mark.slow
-def test_a_price_on_the_spread_of_the_weights_leaves_more_effective_episodes(monkeypatch):
-    random = np.random.default_rng(1)
-    case, chances = random.random(COUNT), np.array([0.48, 0.48, 0.04])
-    dose = random.choice(3, COUNT, p=chances)
-    outcomes = {"relief": np.array([0, 1, 1.05])[dose] * case, "harm": random.random(COUNT) < 0.5 * (dose > 0)}
-    table = pd.DataFrame({"case": case, "dose": dose, "chance": chances[dose]} | outcomes)
-
-    def certificate():
-        logs = read_logs(table, observation="case", action="dose", reward="relief", probability="chance")
-        return RPGPD(logs, [HARM], minibatch_size=32).learn().certify()
-
-    priced = certificate()
-    monkeypatch.setattr(constants, "SPREAD_AS_TAU", 0.0)
-    monkeypatch.setattr(constants, "SPREAD_AS_TOLL", 0.0)
-    assert priced.verdict == "met" and priced.effective_episodes > 1.5 * certificate().effective_episodes
