@@ -132,8 +132,8 @@ NEURAL_MARGIN = 2.5
 # On rows the margin is beyond the certificate's own width. With one budget, the second lets a certificate show it to be
 # kept seven times in eight. On frozen features the first does, since an ensemble errs less than its validated members.
 ROW_MARGINS = 0.7, 1.15
-# On logs of one step, a certificate then shows the budget to be kept nine times in ten.
-LOGGED_MARGIN = 1.3
+# On logs of one step, a certificate then shows the budget to be kept over nine times in ten.
+LOGGED_MARGIN = 1.5
 ROW_WIDTH = 32
 FINE_TUNING_MINIBATCH = 32
 TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"

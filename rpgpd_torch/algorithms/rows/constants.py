@@ -78,15 +78,15 @@ SETTLED = 2e-4
 FRONTIER = 8
 
 # On logs an outcome is mostly noise, so a short fit with strong penalties learns what there is.
-LOGGED = Plan(3, 4, (600, 1500), (10, 30))
+LOGGED = Plan(3, 4, (600, 2100), (10, 30))
 PENALTIES_ON_LOGS = Penalty(1.0), Penalty(10.0)
 # A penalty on half the mean square of the weights π / μ is about the same as the first multiple of it in τ, and a toll
 # of the second over μ on each action. Unlike the exact step, these keep the logits linear in the values.
-SPREAD_AS_TAU = 2.0
-SPREAD_AS_TOLL = 0.3
+SPREAD_AS_TAU = 2.5
+SPREAD_AS_TOLL = 0.5
 # The toll levels off where 1 / μ passes this.
 RAREST = 100.0
 # A signal that is known for every action has no weights to widen its margin, so it can afford this many times the luck.
-KNOWN_LUCK = 1.8
+KNOWN_LUCK = 1.5
 # A certificate says that its bound holds the policy back if a margin takes more than this share of a budget's room.
 HELD_BACK = 0.1
