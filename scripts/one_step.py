@@ -139,7 +139,7 @@ def coverage(trials: int = 500, rows: int = 3000, results: Results = RESULTS) ->
 
 
 @app.command()
-def weeks(seeds: int = 3, first: int = 0, rows: int = 10_000, tau: float = 0.0, results: Results = RESULTS) -> None:
+def weeks(seeds: int = 3, first: int = 0, rows: int = 5000, results: Results = RESULTS) -> None:
     """Each week's policy is deployed if it is certified within budget. Its log is drawn in bulk from its `probs`."""
     for seed in range(first, first + seeds):
         shop, deployed, last, found = Shop(seed), None, None, list[Record]()
@@ -147,19 +147,12 @@ def weeks(seeds: int = 3, first: int = 0, rows: int = 10_000, tau: float = 0.0, 
         with TemporaryDirectory() as folder:
             for week in range(10):
                 out, logs = Path(folder, str(week)), read_logs(table, **NAMES)
-                settings: dict[str, Any] = {
-                    "start_from": last,
-                    "baseline": deployed or (lambda _: 0),
-                    "tau": tau or None,
-                }
+                settings: dict[str, Any] = {"start_from": last, "baseline": deployed or (lambda _: 0)}
                 agent = RPGPD(logs, [SPEND], seed=seed, reward_range=(0, 1), out=out, **settings).learn()
                 certificate, last = agent.certify(), out
                 if certificate.verdict == "met" and certificate.guaranteed:
                     deployed = agent.policy
                 found.append(shop.figures(shop.probs(agent.policy)) | {"verdict": certificate.verdict})
-                print(
-                    found[-1], certificate.constraints[0].upper, certificate.improvement, certificate.doubts, flush=True
-                )
                 table = pd.concat([table, shop.logged(rows, policy=deployed)], ignore_index=True)
         keep(results, {"row": "weeks", "seed": seed}, {"rows": rows, "weeks": found})
 

@@ -135,7 +135,8 @@ class _Transfer:
         if weights["head.weights"].shape != head.weights.shape:
             return False
         # A target is known by the first outcome that it predicts. One that was constant before had none.
-        old, new = ((each[1:] != 0).int().argmax(1).tolist() for each in (weights["head.readout"], head.readout))
+        readouts = weights["head.readout"], head.readout
+        old, new = ([row.nonzero()[:1].tolist() for row in each[1:]] for each in readouts)
         targets: Positions = [old.index(each) if each in old else None for each in new]
 
         def adapt(name: str, weights: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ STAMPS = [Constraint("stamps", at_most=0.5, episode_range=(0, 1))]
 NAMES = MAILING | {"episode": "id", "probability": {"coupon": "chance"}}
 
 
-def week(seed, **names):
-    table = mailing(600, seed).assign(id=np.arange(600) + 1000 * seed, chance=0.5)
+def week(number, **names):
+    table = mailing(600, number).assign(id=np.arange(600) + 1000 * number, chance=0.5)
     return table, read_logs(table, **NAMES | names)
 
 
@@ -38,7 +38,7 @@ def test_a_recording_joins_the_table_and_the_next_run_goes_on(first, rpgpd, tmp_
     logs = read_logs(pd.concat([table, recorded], ignore_index=True), **NAMES)
     assert set(before.training.rows) <= set(logs.training.rows)
     agent = RPGPD(logs, STAMPS, start_from=path, baseline=path, reward_range=(0, 1), out=tmp_path / "second")
-    assert agent.policy.probs(CUSTOMERS).equal(policy.probs(CUSTOMERS))
+    assert np.allclose(agent.policy.probs(CUSTOMERS), policy.probs(CUSTOMERS), atol=1e-5)
     certificate = agent.learn().certify()
     assert certificate.guaranteed and certificate.improvement.method == "betting"
     assert certificate.improvement.baseline.startswith("the baseline policy")

@@ -84,6 +84,9 @@ PENALTIES_ON_LOGS = Penalty(1.0), Penalty(10.0)
 # of the second over μ on each action. Unlike the exact step, these keep the logits linear in the values.
 SPREAD_AS_TAU = 2.5
 SPREAD_AS_TOLL = 0.5
+# The most times that one update works out the margins, and the relative change at which they have settled.
+REHEARSALS = 5
+REHEARSED = 0.05
 # The toll levels off where 1 / μ passes this.
 RAREST = 100.0
 # A signal that is known for every action has no weights to widen its margin, so it can afford this many times the luck.

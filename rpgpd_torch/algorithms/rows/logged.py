@@ -140,9 +140,13 @@ class LoggedAlgorithm(RowAlgorithm):
         return with_estimates(certificate, names, self.source.constraints, means, errors, notes)
 
     def _step_multipliers(self, validation: Sample, fitted: Sample | None) -> None:
-        """The margins follow from the policy, and the policy from them. The first step has none to begin with."""
-        for _ in range(1 if self.spent.updates > 1 else 2):
+        """The margins follow from the policy, and the policy from them. So the two take turns."""
+        for turn in range(constants.REHEARSALS):
+            before = self.dual.slopes
             self.dual.rehearse(validation, self.critic.validation)
+            if turn and np.allclose(self.dual.slopes, before, constants.REHEARSED, 0):
+                self.dual.slopes = before
+                break
             super()._step_multipliers(validation, fitted)
 
     def _trace_frontiers(self, validation: Sample, fitted: Sample | None) -> None:
