@@ -408,6 +408,44 @@ def logs(records: list[Record]) -> str:
     return markdown(header, rows)
 
 
+def one_step_rivals(records: list[Record]) -> str:
+    rows = []
+    for size in sorted({each["rows"] for each in select(records, row="rivals")}):
+        runs = select(records, row="rivals", rows=size)
+        for side, name in (("ours", "rpgpd-torch"), ("logistic", "Logistic regressions"), ("trees", "Boosted trees")):
+            own = column(runs, side)
+            certified = sum(each["verdict"] == "met" and each["guaranteed"] for each in own) if side == "ours" else "–"
+            figures = median_and_worst(column(own, "gain"), ".2f"), span(column(own, "spend"), ".2f"), certified
+            rows.append(
+                [f"{size:,}", name, len(own), *figures, median_and_worst(column(own, "cpu_seconds"), ".1f", max)]
+            )
+    return markdown("Rows | Learner | Instances | Gain | Spend, of the budget | Certified | CPU seconds", rows)
+
+
+def one_step_coverage(records: list[Record]) -> str:
+    rows = (
+        [
+            *map(each.get, ("outcomes", "trials", "held", "false_met")),
+            *(f"{each[key]:.3f}" for key in ("truth", "width", "before")),
+        ]
+        for each in select(records, row="coverage")
+    )
+    return markdown(
+        "Outcomes | Trials | Bounds held | Met, guaranteed | True spend | Width | With one probability", rows
+    )
+
+
+def weeks(records: list[Record]) -> str:
+    rows = []
+    for each in select(records, row="weeks"):
+        spends, returns = (column(each["weeks"], name) for name in ("spend", "return"))
+        counts = sum(spend <= 1 for spend in spends), column(each["weeks"], "verdict").count("met")
+        rows.append([each["seed"], *counts, span(spends, ".2f"), *(f"{returns[at]:.4f}" for at in (0, 4, 9))])
+    return markdown(
+        "Seed | Weeks within budget | Certified | Spend, of the budget | Return in week 1 | Week 5 | Week 10", rows
+    )
+
+
 def logs_cost(records: list[Record]) -> str:
     (run,) = select(records, row="ten times the rows")
     rows = [["400,000 rows against 40,000", f"{run['time']:.1f}x", f"{run['memory']:.1f}x"]]
@@ -483,6 +521,9 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "false-met-of-rates": ("false-met", false_met_of_rates),
     "controllers": ("controllers", controllers),
     "logs": ("logs", logs),
+    "one-step-rivals": ("one-step", one_step_rivals),
+    "one-step-coverage": ("one-step", one_step_coverage),
+    "weeks": ("one-step", weeks),
     "logs-cost": ("logs", logs_cost),
     "monitor-delay": ("monitor", monitor_delay),
     "monitor-false-alarms": ("monitor", monitor_false_alarms),

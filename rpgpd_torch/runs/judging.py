@@ -39,7 +39,7 @@ def certify(
 ) -> Certificate:
     """Play fresh episodes with any controller, and judge every budget.
 
-    With logs as the `env`, their held-out episodes are the evidence, and the behaviour policy is the baseline.
+    With logs as the `env`, their held-out episodes are the evidence, and the behaviour policy is the default baseline.
     With rows it is their held-out ones, and the controller may also be a classifier in the manner of scikit-learn.
 
     Args:
