@@ -133,15 +133,16 @@ def with_ancestor(origin: dict[str, Any], earlier: dict[str, Any], logs: SplitTa
 
 def eligible_episodes(origin: dict[str, Any], logs: SplitTable) -> Eligible:
     """Return the held-out episodes that have not trained a policy of this `origin`, as far as that can be told."""
-    for each in origin.get("ancestors", ()):
-        if (theirs := eligible_episodes(each, logs)).doubts:
-            return theirs
+    ancestors = [eligible_episodes(each, logs) for each in origin.get("ancestors", ())]
+    if doubted := [each for each in ancestors if each.doubts]:
+        return doubted[0]
     placed, own = _placed(logs), logs.lots(origin["seed"]) < origin["held_out"]
     is_split_otherwise, is_same_table = (logs.are_held_out & ~own).any(), int(placed.sum()) == origin["digest"]
     if (is_split_otherwise and is_same_table) or any(_are_held_out(logs, **each) for each in origin["singles"]):
         return Eligible(logs.held_out, doubts=(REUSED.format(**origin),))
     # Where few kinds of episode exist, new logs cannot be told from old ones that have grown.
-    if is_split_otherwise and 2 * _shared(origin["episodes"], placed) > len(origin["episodes"]):
+    is_alike = 2 * _shared(origin["episodes"], placed) > len(origin["episodes"])
+    if is_split_otherwise and (is_alike or any(each.notes for each in ancestors)):
         return Eligible(logs.episodes.take(logs.are_held_out & own), notes=(NARROWED.format(**origin),))
     return Eligible(logs.held_out)
 

@@ -78,7 +78,7 @@ SETTLED = 2e-4
 FRONTIER = 8
 
 # On logs an outcome is mostly noise, so a short fit with strong penalties learns what there is.
-LOGGED = Plan(3, 4, (600, 2100), (10, 30))
+LOGGED = Plan(2, 4, (600, 2000), (10, 30))
 PENALTIES_ON_LOGS = Penalty(1.0), Penalty(10.0)
 # A penalty on half the mean square of the weights π / μ is about the same as the first multiple of it in τ, and a toll
 # of the second over μ on each action. Unlike the exact step, these keep the logits linear in the values.
@@ -87,6 +87,8 @@ SPREAD_AS_TOLL = 0.5
 # The most times that one update works out the margins, and the relative change at which they have settled.
 REHEARSALS = 5
 REHEARSED = 0.05
+# Noisy outcomes say less of the multipliers, so those have settled sooner.
+SETTLED_ON_LOGS = 2e-3
 # The toll levels off where 1 / μ passes this.
 RAREST = 100.0
 # A signal that is known for every action has no weights to widen its margin, so it can afford this many times the luck.

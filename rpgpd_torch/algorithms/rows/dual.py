@@ -55,6 +55,8 @@ class RowDual:
         held_out: How many samples the certificate will have, for each row that training has.
     """
 
+    settled = constants.SETTLED
+
     def __init__(self, source: Decisions, components: Components, tau: float | None, luck: float) -> None:
         self.budgets, self.luck = Budgets.of(source.constraints), luck
         self.signs, self.limits = on_host(self.budgets.signs), on_host(self.budgets.bounds)
@@ -146,7 +148,7 @@ class RowDual:
             signs = np.sign(gaps - errors * np.exp(logs) / constants.DAMPED)
             steps = np.where(signs * before < 0, steps / 2, np.minimum(steps * np.where(signs * before, 1.2, 1), 1))
             moved, before = np.maximum(logs + signs * steps, least), np.where(signs * before < 0, 0, signs)
-            if (abs(moved - logs) < constants.SETTLED).all():
+            if (abs(moved - logs) < self.settled).all():
                 break
             logs = moved
         return logs

@@ -31,8 +31,11 @@ class LoggedDual(RowDual):
 
     Attributes:
         radii, variances: Of the budgets that need weights: the distance of the bound, and the variance of a row.
+        ranges, widths: Of each component as it was logged, and of each budget's signal as the certificate takes it.
         slopes: `[1 + budget]`, how much the return's error and each margin grow with half the weights' mean square.
     """
+
+    settled = constants.SETTLED_ON_LOGS
 
     def __init__(self, source: Decisions, components: Components, tau: float | None, luck: float) -> None:
         super().__init__(source, components, tau, luck)
@@ -44,12 +47,14 @@ class LoggedDual(RowDual):
         self.goals = -np.log(risk * np.where(self.are_known, 0.5, PLANNER))
         self.radii, self.variances, self.slopes = 0 * self.limits, 0 * self.limits, np.zeros(1 + len(self.limits))
         self.ranges = np.ptp(components.outcomes, axis=(0, 1))
+        self.widths = np.array([np.ptp(each.span) for each in self.bounds])
 
     @staticmethod
     def spread(outcomes: np.ndarray) -> float:
         return float(np.ptp(outcomes, axis=1).mean() or outcomes.std())
 
     def weights(self, logs: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """A rare action pays a toll, and one that is never taken pays all that any action could earn."""
         weights = super().weights(logs, limits) * self.tau
         penalty = self.slopes @ np.r_[1.0, self.even * np.exp(logs)]
         weights[0, -2:] = -constants.SPREAD_AS_TOLL * penalty * constants.RAREST, -abs(weights).max(0) @ self.ranges
@@ -62,11 +67,8 @@ class LoggedDual(RowDual):
         return (sample.values.permute(2, 1, 0) * by_row[:, None]).sum(0).softmax(0).T
 
     def margins(self, found: Estimates, rows: int, limits: np.ndarray) -> np.ndarray:
-        counts, ranges = (
-            found.counts * self.held_out / rows + 1e-9,
-            np.array([np.ptp(each.span) for each in self.bounds]),
-        )
-        known = np.sqrt(2 * self.goals * found.variances / counts) + self.goals * ranges / counts
+        counts = found.counts * self.held_out / rows + 1e-9
+        known = np.sqrt(2 * self.goals * found.variances / counts) + self.goals * self.widths / counts
         variances = np.where(self.are_known, found.variances, self.variances)
         errors = np.sqrt(variances / counts + found.variances * self.unit_size / (found.counts + 1e-9))
         luck = self.luck * np.where(self.are_known, constants.KNOWN_LUCK, 1.0)
@@ -90,10 +92,8 @@ class LoggedDual(RowDual):
             held_out, excess = counts * self.held_out / len(rows), logged.observed[rows, pair : pair + 2] @ (1, -rate)
             if logged.is_complete:
                 predicted = logged.controls[rows, :, pair : pair + 2] @ (1, -rate)
-                values, reach = (
-                    (kept * corrected(predicted, excess, taken, behaviour)).sum(1),
-                    (1 + limit) * np.ptp(span),
-                )
+                values = (kept * corrected(predicted, excess, taken, behaviour)).sum(1)
+                reach = (1 + limit) * self.widths[budget]
             else:
                 values, reach = ratios * (room + self.signs[budget] * excess) - room, room
             variance, goal = np.square(values[inside]).sum() / counts, self.goals[budget]
@@ -122,10 +122,10 @@ class LoggedAlgorithm(RowAlgorithm):
             return certificate
         dual, rows = self.dual, len(self.critic.validation)
         sample, weights = self._sample(self.validated, self.critic.validation), dual.weights(dual.logs, dual.limits)
-        found, scales = dual.estimates(sample, weights), np.array([np.ptp(each.span) for each in dual.bounds])
+        found = dual.estimates(sample, weights)
         counts = np.r_[rows, found.counts] / dual.unit_size + 1e-9
         variances = np.r_[float(dual.returns(sample, weights).var()), found.variances]
-        errors = np.hypot(np.sqrt(variances / counts), np.r_[dual.ranges[0] or 1.0, scales] / counts)
+        errors = np.hypot(np.sqrt(variances / counts), np.r_[dual.ranges[0] or 1.0, dual.widths] / counts)
         notes, margins = [], dual.margins(found, rows, dual.limits)
         costs, rooms = on_host(dual.multipliers[0]) * margins * found.counts / rows, abs(dual.limits - dual.best)
         aims = dual.limits + dual.signs * margins
