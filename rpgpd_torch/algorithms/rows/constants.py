@@ -92,6 +92,6 @@ SETTLED_ON_LOGS = 2e-3
 # The toll levels off where 1 / μ passes this.
 RAREST = 100.0
 # A signal that is known for every action has no weights to widen its margin, so it can afford this many times the luck.
-KNOWN_LUCK = 1.5
+KNOWN_LUCK = 2.0
 # A certificate says that its bound holds the policy back if a margin takes more than this share of a budget's room.
 HELD_BACK = 0.1
