@@ -28,6 +28,7 @@ DISCOUNTS, BUDGET, JUDGED = np.array([0.0, 1.0, 2.0, 4.0, 8.0]), 0.6, 50_000
 SPEND = Constraint("spend", at_most=BUDGET, episode_range=(0, 8))
 TRAITS, CHANCES = [f"x{each}" for each in range(8)], {each: f"chance{each}" for each in range(5)}
 NAMES: dict[str, Any] = {"observation": TRAITS, "action": "offer", "reward": "bought", "probability": CHANCES}
+WITH_ONE: dict[str, Any] = NAMES | {"probability": "chance"}
 RIVALS = {"logistic": LogisticRegression, "trees": partial(HistGradientBoostingClassifier, random_state=0)}
 
 app = typer.Typer()
@@ -131,7 +132,7 @@ def coverage(trials: int = 500, rows: int = 3000, results: Results = RESULTS) ->
             false += found.verdict == "met" and found.guaranteed
             if trial < 20:
                 table["chance"] = table[list(CHANCES.values())].values[np.arange(rows), table.offer]
-                before = judge(read_logs(table, **NAMES | {"probability": "chance"}, held_out=0.5)).constraints[0]
+                before = judge(read_logs(table, **WITH_ONE, held_out=0.5)).constraints[0]
                 widths.append([each.upper - each.lower for each in (finding, before)])
         figures = dict(zip(("width", "before"), np.median(widths, 0).tolist(), strict=True))
         figures |= {"trials": trials, "rows": rows, "truth": spend, "held": int(held), "false_met": int(false)}

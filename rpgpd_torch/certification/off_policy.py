@@ -119,7 +119,7 @@ def held_out_evidence(
         # The groups are tested together, since each test has its own false alarms.
         residuals = np.zeros(len(part))
         for budget in lowering.budgets_of(constraint, totals):
-            bounds = robust and _bounds(robust, budget, predicted[..., 1 + 2 * at : 3 + 2 * at])
+            bounds = _bounds(robust, budget, predicted[..., 1 + 2 * at : 3 + 2 * at]) if robust else None
             finding, residuals[budget.inside] = _judged(budget, evidence, done.by_choice, known, bounds)
             if is_listed and not (robust or known) and finding.episodes_to_decide:
                 finding = replace(finding, cause=f"{finding.cause}. Also, {EVERY_PROBABILITY}")
@@ -132,7 +132,7 @@ def held_out_evidence(
         doubts.append(TOO_HEAVY.format(weights.mean()))
     doubts += [*eligible.doubts, *unweighted, *assumptions.unfinished_episodes(logs, part, horizon)]
     unsure_gain = list(assumptions.dependence(logs, part, evidence.residuals(returns), "their return"))[:1]
-    baseline, theirs = Baseline("the logger", np.ones(len(part))), robust and robust.behaviour
+    baseline, theirs = Baseline("the logger", np.ones(len(part))), robust.behaviour if robust else None
     if trial.baseline is not None:
         baseline, theirs = _baseline(logs, part, lowering.stated, trial, unsure_gain)
     bounds = partial(robust.gain, predicted[..., 0], theirs) if robust and theirs is not None else None

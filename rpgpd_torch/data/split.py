@@ -125,7 +125,8 @@ def split_by(logs: SplitTable) -> list[str] | None:
 
 def with_ancestor(origin: dict[str, Any], earlier: dict[str, Any], logs: SplitTable) -> dict[str, Any]:
     """Return the `origin` of a policy that goes on from an `earlier` one. Rows that these logs hold need no memory."""
-    placed, ancestors = _placed(logs), [*earlier.get("ancestors", ()), earlier | {"ancestors": []}]
+    placed = _placed(logs)
+    ancestors: list[dict[str, Any]] = [*earlier.get("ancestors", ()), earlier | {"ancestors": []}]
     return origin | {
         "ancestors": [each for each in ancestors if _shared(each["episodes"], placed) < len(each["episodes"])]
     }

@@ -114,8 +114,10 @@ def imitate(run: Run, path: Path) -> None:
         Network(actor.features.encoder, actor.head, source.spending),
         rows.new_zeros(IMITATED, len(source.spending.names)),
     )
-    weights = [each.requires_grad_() for each in student.parameters()]
-    optimiser = Optimiser(dict.fromkeys(weights, IMITATION_RATE), 1, run.settings.minibatch_size, algorithm.generator)
+    weights = list(student.requires_grad_().parameters())
+    optimiser = Optimiser(
+        dict.fromkeys(weights, IMITATION_RATE), 1, algorithm.settings.minibatch_size, algorithm.generator
+    )
     for epoch in range(EPOCHS):
         optimiser.minimise(
             lambda at: cross_entropy(student(rows[at], stages[at], totals[at]), labels[at]),

@@ -122,6 +122,8 @@ class LoggedAlgorithm(RowAlgorithm):
             return certificate
         dual, rows = self.dual, len(self.critic.validation)
         sample, weights = self._sample(self.validated, self.critic.validation), dual.weights(dual.logs, dual.limits)
+        if self.critic.folds > 1:  # The policy acts on the members' mean, which can be far from any one of them.
+            sample = sample._replace(values=self._sample(self.shown, self.critic.shown).values)
         found = dual.estimates(sample, weights)
         counts = np.r_[rows, found.counts] / dual.unit_size + 1e-9
         variances = np.r_[float(dual.returns(sample, weights).var()), found.variances]
@@ -130,7 +132,7 @@ class LoggedAlgorithm(RowAlgorithm):
         costs, rooms = on_host(dual.multipliers[0]) * margins * found.counts / rows, abs(dual.limits - dual.best)
         aims = dual.limits + dual.signs * margins
         is_held = (margins > constants.HELD_BACK * rooms) & (dual.signs * (found.rates - aims) < margins / 2)
-        for at in np.flatnonzero(is_held & (costs > errors[0])):
+        for at in np.flatnonzero(is_held & (costs > errors[0])).tolist():
             advice = MORE_ROWS if dual.logged.is_complete else EVERY_PROBABILITY
             advice = "more rows" if dual.are_known[at] else advice
             notes.append(
@@ -157,8 +159,8 @@ class LoggedAlgorithm(RowAlgorithm):
         behaviour = logged.behaviour[rows].clip(min=1 / math.sqrt(len(logged.taken) * len(logged.choices)))
         robust = corrected(on_host(sample.values), self.components.outcomes[rows, 0], logged.taken[rows], behaviour)
         outcomes = np.where(self.components.are_hidden, robust, self.components.outcomes[rows])
-        pair = (
+        values, ours = (
             each.permute(2, 1, 0).contiguous().permute(2, 1, 0)
             for each in (sample.values, beside(outcomes, predictions))
         )
-        return Sample(*pair, sample.gates)
+        return Sample(values, ours, sample.gates)
