@@ -109,6 +109,7 @@ class RowDual:
         (signal, forecast, squares, products), (counts, forecast_counts, count_squares, _) = (
             sums[:, self.gate, self.component + each] for each in (0, 1)
         )
+        counts = counts.clip(min=0)  # A doubly robust estimate of a small one can be negative.
         rates, foreseen = self._rates(signal, counts), self._rates(forecast, forecast_counts)
         variances = (squares - 2 * rates * products + rates**2 * count_squares).clip(min=0) / (counts + 1e-9)
         shares, entropy = on_host(probs.mean(0)), float(torch.special.entr(probs).sum(1).mean())
