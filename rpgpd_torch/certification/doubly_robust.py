@@ -63,7 +63,9 @@ class DoublyRobust:
         """Bound the gain over a baseline with `theirs` as its probabilities. Where the two agree, no noise is left."""
         (low, high), width = span, span[1] - span[0]
         above, below = (
-            replace(self, probs=sign * (self.probs - theirs))._lower(returns - low, predicted - low, width, risk)
+            replace(self, probs=sign * (self.probs - theirs))._lower(
+                returns - low, predicted - low, width, risk, -width
+            )
             for sign in (1, -1)
         )
         return within(max(above, -width), min(-below, width), low - high, width)
@@ -99,13 +101,13 @@ class DoublyRobust:
         lower = -upper(-1, -low, risks[0])
         return Interval(max(lower, 0.0) if low >= 0 else lower, upper(1, high, risks[1]), "betting")
 
-    def _lower(self, gaps: np.ndarray, predicted: np.ndarray, width: float, risk: float) -> float:
-        """Bound the mean of `probs` · gap, where a gap is from 0 to `width`. Some `probs` may be negative."""
+    def _lower(self, gaps: np.ndarray, predicted: np.ndarray, width: float, risk: float, least: float = 0.0) -> float:
+        """Bound the mean of `probs` · gap. Gaps are from 0 to `width`. If `probs` may be negative, so is its `least`."""
         limit = width * weight_limit(self.pilot, len(gaps) / self.samples.largest)
-        reach = (limit * self.behaviour / abs(self.probs).clip(min=1e-300)).clip(max=width)
+        reach = (limit * self.behaviour / abs(self.probs).clip(min=1e-100)).clip(max=width)
         predicted = np.where(self.probs > 0, predicted.clip(0, reach), predicted.clip(width - reach, width))
         values = (self.probs * corrected(predicted, gaps.clip(0, width), self.taken, self.behaviour)).sum(1)
-        return betting_lower((values + limit + width).clip(min=0), risk, self.samples) - limit - width
+        return betting_lower((values + limit - least).clip(min=0), risk, self.samples) - limit + least
 
 
 def weight_limit(pilot: np.ndarray, samples: float) -> float:

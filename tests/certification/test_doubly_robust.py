@@ -29,7 +29,7 @@ def test_whatever_the_critic_predicts_the_bet_is_fair_and_cannot_be_lost_whole(s
         rows = [np.tile(each, (6, 1)) for each in (probs, behaviour, random.uniform(-1, 2, 4))]
         robust = DoublyRobust(*rows[:2], taken, np.array([3.0]), Samples(np.arange(6), 1))
         worst = probs[:3] @ chances[:3] + min(probs[3], 0)
-        assert robust._lower(1.0 * outcomes, rows[2], 1.0, 0.05) == pytest.approx(worst)
+        assert robust._lower(1.0 * outcomes, rows[2], 1.0, 0.05, -1.0 * signed) == pytest.approx(worst)
 
 
 def three_offers(rows, seed=0):

@@ -15,7 +15,7 @@ from rpgpd_torch.arrays import beside, on_host
 from rpgpd_torch.certification.causes import with_estimates
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.certification.doubly_robust import corrected, weight_limit
-from rpgpd_torch.certification.weighted import PLANNER, deciding_risk
+from rpgpd_torch.certification.weighted import FEWEST, PLANNER, deciding_risk
 from rpgpd_torch.sources.decisions import Decisions
 
 HELD_BACK = (
@@ -75,8 +75,13 @@ class LoggedDual(RowDual):
         margins = (np.where(self.are_known, known, self.radii) + luck * errors) * (self.luck > 0)
         return np.minimum(margins, constants.MOST_MARGIN * abs(limits - self.best))
 
-    def rehearse(self, validation: Sample, rows: np.ndarray) -> None:
-        """Work out what the certificate's bounds would come to, for the policy on these `rows`."""
+    def rehearse(self, validation: Sample, rows: np.ndarray, are_hopeless: np.ndarray) -> None:
+        """Work out what the certificate's bounds would come to, for the policy on these `rows`.
+
+        Args:
+            are_hopeless: Gains the rates whose margin has left nothing to count. Their bounds get no room, or the
+                policy would give up acting there, and not be certified either.
+        """
         weights, logged = self.weights(self.logs, self.limits), self.logged
         found, probs = self.estimates(validation, weights), on_host(self.probs(validation, weights)).astype(float)
         behaviour, taken = logged.behaviour[rows], logged.taken[rows]
@@ -101,6 +106,8 @@ class LoggedDual(RowDual):
             self.radii[budget] = goal / stake / held_out + stake * variance / 2
             self.radii[budget] += logged.is_complete * room * lost[inside].sum() / counts
             self.variances[budget] = variance
+            are_hopeless[budget] |= self.source.stated[at].per is not None and held_out < FEWEST
+        self.radii[are_hopeless] = self.variances[are_hopeless] = 0
         margins = self.margins(found, len(rows), self.limits) * ~self.are_known * found.counts / len(rows)
         error = float(self.returns(validation, weights).std()) / math.sqrt(len(logged.taken))
         self.slopes = np.r_[error, margins] / max(np.square(ratios).mean(), 1)
@@ -143,9 +150,10 @@ class LoggedAlgorithm(RowAlgorithm):
 
     def _step_multipliers(self, validation: Sample, fitted: Sample | None) -> None:
         """The margins follow from the policy, and the policy from them. So the two take turns."""
+        are_hopeless = np.zeros(len(self.dual.limits), bool)
         for turn in range(constants.REHEARSALS):
             before = self.dual.slopes
-            self.dual.rehearse(validation, self.critic.validation)
+            self.dual.rehearse(validation, self.critic.validation, are_hopeless)
             if turn and np.allclose(self.dual.slopes, before, constants.REHEARSED, 0):
                 self.dual.slopes = before
                 break
