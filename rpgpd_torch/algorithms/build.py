@@ -190,7 +190,10 @@ def _network(
         rates = dict.fromkeys(layers + (network.items.trained() if items else []), settings.learning_rate)
         if trains_features:
             rates |= dict.fromkeys(network.features.trained, settings.feature_learning_rate)
-        return Optimiser(rates, epochs, settings.minibatch_size, generator, new_norms(network))
+        size = settings.minibatch_size
+        # The actor is fitted to half of the critic's sample.
+        rows = constants.FIT * size // (1 if network is critic else 2) if settings.compile else 0
+        return Optimiser(rates, epochs, size, generator, new_norms(network), compiled_rows=rows)
 
     actor_layers = [fitted.weight, fitted.bias, *fitted.hidden.parameters()]
     critic_layers, has_features = list(critic.ensemble.parameters()), isinstance(critic.features, FeatureMap)

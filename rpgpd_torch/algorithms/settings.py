@@ -103,6 +103,7 @@ class NetworkSettings(MethodSettings):
     replay_size: int | None
     replay_ratio: float
     foresight: int | None
+    compile: bool
 
 
 PAPER_TAU = 0.02
@@ -155,6 +156,8 @@ def resolve(settings: Settings, problem: Source) -> TableSettings | NetworkSetti
                 f"{key} is for neural features, but this problem gets a table. Set features=mlp, or drop it."
             )
         raise InputError(f"{key} is for a table of states, but this problem gets neural features. Drop it.")
+    if settings.compile and problem.tabular:
+        raise InputError("compile is for neural features, but this problem gets a table. Set features=mlp, or drop it.")
     if settings.workers and problem.env is None:
         raise InputError("workers step environments, but this problem is sampled from its model. Drop workers.")
     defaults = {**BY_METHOD[settings.method, settings.sampling], "horizon": problem.horizon}

@@ -52,7 +52,7 @@ class Report:
     Attributes:
         stages, reference: How long the scripts were run, and what they give; None if that varies.
         observations: A few of their observations, encoded.
-        origin: The first states of the generators that ignore the seed, by path.
+        origin: The first states of the generators that ignore the seed, by path. Several are parted by spaces.
         width, kept, local: How the source must run from now on.
     """
 
@@ -127,7 +127,8 @@ class Audit:
         """Doubt the environment if a generator that ignores the seed starts as it has done before."""
         origin, is_new = self.report.origin, self.source.generation != self.generation
         for earlier in [*self.earlier, self.source.births[0]] if is_new else self.earlier:
-            if same := [path for path, state in origin.items() if earlier.get(path) == state]:
+            both = (path for path in origin if path in earlier)
+            if same := [path for path in both if {*origin[path].split(" ")} & {*earlier[path].split(" ")}]:
                 self.findings.doubt(found.RESTARTED.format(same[0]))
 
     def confirms(self, trial: Sequence[TrialBatch]) -> bool:
@@ -253,7 +254,7 @@ class _Probe:
             forwards, backwards = replayer.each(), replayer.each(backwards=True)
         for each in layers(self.source.envs[0]):
             if isinstance(each, FromBatched) and each.is_pool and "seed" in each.env.config:
-                self.origin["the pool's seed"] = str(each.env.config["seed"])
+                self.origin["the pool's seed"] = " ".join(map(str, each.pool_seeds()))
         # Episodes that were cut short cannot show that nothing else is random.
         is_whole = replayer.stages == min(replayer.pool.spec.horizon, MOST_STAGES)
         states[0].before |= self.source.births[0]  # The source has already reset it once.

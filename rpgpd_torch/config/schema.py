@@ -48,6 +48,7 @@ class Settings(_Strict):
     horizon: Count | None = None
     seed: Annotated[Integer, Field(ge=0)] = 0
     device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
+    compile: bool = False
     method: Literal["anchored", "paper"] = "anchored"
     sampling: Literal["off_policy", "on_policy"] = "off_policy"
     episodes_per_update: Count | None = None

@@ -3,7 +3,7 @@
 Their vector environments differ in when they reset a copy, and in how they batch `info`.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -175,6 +175,11 @@ class FromBatched(VectorEnv):
         elif not mode and attribute(env, "is_vector_env"):
             mode = AutoresetMode.SAME_STEP
         self.metadata = {"autoreset_mode": mode}
+
+    def pool_seeds(self) -> Sequence[int]:
+        """Return those of an EnvPool's copies. They count up, so pools whose seeds are close share most episodes."""
+        config = self.env.config
+        return config.get("env_seed") or range(config["seed"], config["seed"] + self.num_envs)
 
     def reset(self, *, seed: Any = None, options: Any = None) -> Any:
         """EnvPool is seeded when it is made. A copy of ManiSkill can be stepped past its end, so needs no reset."""

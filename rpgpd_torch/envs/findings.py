@@ -7,8 +7,8 @@ _SEED_ADVICE = "Call super().reset(seed=seed), and draw every random number from
 
 # These are valid. The certificate notes them.
 UNSEEDED = (
-    "reset() ignores its seed, or not all randomness follows from it, so runs cannot be repeated and trials play "
-    "one copy. The certificate holds if the episodes are truly random"
+    "reset() ignores its seed, or not all randomness follows from it, so runs cannot be repeated and trials use "
+    "a single instance of it. The certificate holds if the episodes are truly random"
 )
 TWINS = (
     "every copy of the environment starts with the same random numbers ({}), so one copy plays all episodes in "
@@ -42,7 +42,8 @@ MEMBER_INTERFERENCE = (
 )
 RESTARTED = (
     "the environment ignores its seed and has been made again with the same random numbers ({}), so it repeats "
-    f"episodes that this run has already used. {_SEED_ADVICE}; or make it with another seed"
+    f"episodes that this run has already used. {_SEED_ADVICE}; or make it with another seed, which for an "
+    "EnvPool must differ by num_envs or more"
 )
 NO_LAST_OBSERVATION = (
     "a signal reads next_observation, or the simulator, at an episode's end, when it may show the next episode. Return "

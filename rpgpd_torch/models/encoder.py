@@ -78,7 +78,7 @@ class Encoder(nn.Module):
 
 def once_each(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     """Apply a map of rows to the distinct ones only. Finding those waits on the host."""
-    if torch.compiler.is_exporting() or len(rows) < 2:
+    if torch.compiler.is_compiling() or len(rows) < 2:
         return function(rows)
     distinct, copies = rows.unique(dim=0, return_inverse=True)
     return function(rows) if len(distinct) == len(rows) else function(distinct).index_select(0, copies)

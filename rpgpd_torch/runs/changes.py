@@ -20,7 +20,7 @@ PLAYING = (
     *JUDGING,
 )
 # The keys that may change on a resume. The rest is part of what the checkpoint means.
-CHANGEABLE = (*Amount.model_fields, "checkpoint_seconds", *PLAYING)
+CHANGEABLE = (*Amount.model_fields, "checkpoint_seconds", "compile", *PLAYING)
 # Those that an evaluation reads. The policy may be judged in another problem than it was trained in.
 EVALUATED = (
     *SOURCES,

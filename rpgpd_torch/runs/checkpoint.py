@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from rpgpd_torch.config.files import CONFIG_FILE
-from rpgpd_torch.errors import InputError
+from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.files import DamagedFileError, write_atomically
 from rpgpd_torch.migrations.checkpoints import has_old_network, migrate_checkpoint, restorable
 from rpgpd_torch.migrations.policies import migrated_policy
@@ -110,6 +110,7 @@ def read_checkpoint(directory: Path) -> Checkpoint | None:
     faults, damaged = [], None
     for path in (directory / CHECKPOINT_FILE, directory / PREVIOUS_FILE):
         if path.exists():
+            require_memory(path.stat().st_size, f"reading {path}", "Open it on a larger one. Its policy opens alone.")
             try:
                 header, tensors = unpack(path, CHECKPOINT_VERSION)
                 tensors |= _borrowed(header, directory / POLICY_FILE)

@@ -140,8 +140,9 @@ class Recorder:
         if point := self.curves.add(metrics, self.run.own_curves):
             events.write(point, metrics.steps)
         if saved := metrics.last or time.monotonic() >= self.due:
-            self._checkpoint(events)
-            self.due = time.monotonic() + self.run.config.checkpoint_seconds
+            # A large replay is saved less often, or the run would do little else.
+            gigabytes = self._checkpoint(events) / 1e9
+            self.due = time.monotonic() + self.run.config.checkpoint_seconds * max(gigabytes, 1)
         try:
             yield
             raise_if_asked()
@@ -152,7 +153,8 @@ class Recorder:
         if metrics.stopped and not saved:
             self._checkpoint(events)
 
-    def _checkpoint(self, events: EventWriter) -> None:
+    def _checkpoint(self, events: EventWriter) -> int:
+        """Return its bytes."""
         # The curves go first, so that they never end before the state that a resume starts from.
         events.flush()
         set_aside_stale_files(self.directory.path)
@@ -169,6 +171,7 @@ class Recorder:
         write_checkpoint(self.directory.path, content, keep_current=self.current_is_whole)
         self.current_is_whole = True
         self.write_results()
+        return len(content)
 
     def _write_accounts(self) -> None:
         write_json(self.directory.path / ACCOUNTS_FILE, ACCOUNTS_VERSION, self.run.source.accounts)

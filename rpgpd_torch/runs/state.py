@@ -4,6 +4,7 @@
 path of stored names, such as `learner.loop.actor.head.output.weight`, and an optimiser's moments go by their weight's.
 """
 
+import warnings
 import zlib
 from collections.abc import Callable
 from functools import reduce
@@ -15,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.algorithms.neural.optimiser import Optimiser
+from rpgpd_torch.algorithms.neural.replay import Replay, replay_bytes
 from rpgpd_torch.algorithms.tabular.actor import LinearSoftmax
 from rpgpd_torch.algorithms.tabular.critic import LinearCritic
 from rpgpd_torch.models.feature_map import FeatureMap
@@ -126,10 +128,26 @@ class Restore:
                 for name, attributes in modules.items():
                     self._attributes(current.get_submodule(name), attributes)
             case {"attributes": attributes}:
+                if isinstance(current, Replay):
+                    self._cut_to_fit(attributes["columns"])
                 self._attributes(current, attributes)
             case _:
                 return tree
         return current
+
+    def _cut_to_fit(self, columns: Tree) -> None:
+        """Drop the oldest rows of a replay from a larger machine, before they are copied to the device."""
+        stored = {each["tensor"]: self.tensors[each["tensor"]] for _, each in columns["items"]}
+        size, most = sum(each.nbytes for each in stored.values()), replay_bytes(self.device)
+        if size > most:
+            rows = len(next(iter(stored.values())))
+            kept = rows * most // size
+            self.tensors = self.tensors | {name: each[rows - kept :] for name, each in stored.items()}
+            warnings.warn(
+                f"the stored replay has {rows:,} steps, and the latest {kept:,} are kept: on {self.device} it may hold "
+                f"{most / 1e9:.1f} GB. The run ends elsewhere than it would have with more memory.",
+                stacklevel=1,
+            )
 
     def _weights(self, module: nn.Module, stored: dict[str, Tensor], adapt: Adapt) -> None:
         weights = {name: adapt(name, each) for name, each in stored.items()}

@@ -49,7 +49,7 @@ class Fingerprint:
         exact: Each signal's exact total under a fixed policy, if the model is known.
         environment: The fractional numbers in the environment's code, by function or class.
         signals: The numbers in each signal's code, by constraint.
-        origin: The first states of the generators that ignore the seed.
+        origin: The first states of the generators that ignore the seed, in every part of the run, parted by spaces.
         stages: The most steps of those episodes.
         horizon: The fields of the run's `Horizon`. None in format 1.
         probed_with, attributes: What `set_attr` had to set for those episodes, and what it has set by now, as literals.
@@ -77,7 +77,9 @@ class Fingerprint:
         episodes, exact, environment, origin, stages, probed_with = None, None, {}, {}, MOST_STAGES, {}
         if env is not None:
             report = env.audit.report
-            origin, stages, probed_with = report.origin, report.stages, as_literals(env.audit.probed_with or {})
+            stages, probed_with = report.stages, as_literals(env.audit.probed_with or {})
+            for path in report.origin:
+                origin[path] = " ".join(each[path] for each in (*env.audit.earlier, report.origin) if path in each)
             if report.reference is not None:
                 episodes = [
                     [len(each.actions), float(each.observations.sum(dtype=float)), *each.signals.sum(0).tolist()]

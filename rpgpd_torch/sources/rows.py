@@ -56,6 +56,7 @@ class RowSource(Source):
             *("actor_width", "actor_epochs", "share_features"),
         ),
         "updates say how long it trains": ("critic_epochs",),
+        "only the learner of simulators and logs has a compiled step": ("compile",),
         "an earlier run's features are given as pretrained": ("start_from",),
     }
 

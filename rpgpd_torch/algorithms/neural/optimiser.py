@@ -2,12 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.algorithms.neural import constants
+from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.encoder import Norm, fitting
+
+Loss = Callable[[Tensor], Tensor]
+"""From the positions of a minibatch in a sample, to its loss."""
+
+NOT_COMPILED = "compile: a minibatch step cannot be compiled as one graph: {}. Drop compile; a resume may do so too."
 
 
 class Optimiser:
@@ -17,6 +24,7 @@ class Optimiser:
         rates: Each parameter's learning rate.
         epochs: Passes over the rows in one fit.
         norms: The new batch norms among the layers that are fitted.
+        compiled_rows: The size of the samples whose whole minibatches are compiled, if any. Other shapes are rare.
     """
 
     def __init__(
@@ -27,8 +35,11 @@ class Optimiser:
         generator: torch.Generator,
         norms: Sequence[Norm] = (),
         decay: float = constants.DECAY,
+        compiled_rows: int = 0,
     ) -> None:
-        self.norms = norms
+        if compiled_rows and norms:
+            raise InputError(NOT_COMPILED.format("a module of yours has a new batch norm, which is fitted by hooks"))
+        self.norms, self.compiled_rows = norms, compiled_rows
         self.epochs, self.size, self.generator, self.parameters = epochs, size, generator, list(rates)
         groups = [
             {"params": [each for each in rates if rates[each] == rate], "peak": rate}
@@ -36,22 +47,47 @@ class Optimiser:
         ]
         fused = all(each.device.type in ("cpu", "cuda") for each in self.parameters)
         self.adam = torch.optim.AdamW(groups, betas=(0.9, 0.99), weight_decay=decay, fused=fused)
+        self._compiled = _compiled_call(self.parameters[0].is_cuda) if compiled_rows else None
 
     def set_rates(self, lr_factor: float) -> None:
         for group in self.adam.param_groups:
             group["lr"] = lr_factor * group["peak"]
 
-    def minimise(self, loss_at: Callable[[Tensor], Tensor], rows: int, lr_factor: float) -> Tensor:
-        """Return the mean loss. `loss_at` takes the positions of a minibatch, and `lr_factor` scales the rates."""
+    def minimise(self, loss_at: Loss, rows: int, lr_factor: float) -> Tensor:
+        """Return the mean loss. `lr_factor` scales the rates."""
         self.set_rates(lr_factor)
         device, losses = self.parameters[0].device, []
         passes = [torch.randperm(rows, generator=self.generator, device=device) for _ in range(math.ceil(self.epochs))]
         with fitting(self.norms, lambda: list(map(loss_at, passes[0].split(4 * self.size)))):
             for positions in torch.cat(passes)[: math.ceil(self.epochs * rows)].split(self.size):
-                with torch.enable_grad():
-                    loss = loss_at(positions)
-                    loss.backward(inputs=self.parameters)
+                is_compiled = rows == self.compiled_rows and len(positions) == self.size
+                losses.append((self._compiled_backward if is_compiled else self._backward)(loss_at, positions))
                 self.adam.step()
                 self.adam.zero_grad()
-                losses.append(loss.detach())
         return torch.stack(losses).mean()
+
+    def _backward(self, loss_at: Loss, positions: Tensor) -> Tensor:
+        with torch.enable_grad():
+            loss = loss_at(positions)
+            loss.backward(inputs=self.parameters)
+        return loss.detach()
+
+    def _compiled_backward(self, loss_at: Loss, positions: Tensor) -> Tensor:
+        assert self._compiled is not None
+        torch.compiler.cudagraph_mark_step_begin()
+        try:
+            # The next replay of a CUDA graph overwrites its output.
+            return self._backward(partial(self._compiled, loss_at), positions).clone()
+        except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+            raise InputError(NOT_COMPILED.format(str(error).strip().partition("\n")[0].rstrip("."))) from error
+
+
+def _compiled_call(on_cuda: bool) -> Callable[[Loss, Tensor], Tensor]:
+    """The loss is traced whole or not at all: after a graph break, each new shape of a user's would compile again."""
+
+    def call(loss_at: Loss, positions: Tensor) -> Tensor:
+        return loss_at(positions)
+
+    # PyTorch allows each code object eight graphs, which the runs of a sweep would otherwise share.
+    call.__code__ = call.__code__.replace()
+    return torch.compile(call, fullgraph=True, dynamic=False, mode="reduce-overhead" if on_cuda else None)

@@ -11,6 +11,7 @@ from torch import Tensor
 from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.actors import EnvironmentSpec
+from rpgpd_torch.envs.copies import total_memory
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.models.feature_map import FeatureMap, TrainingEmbedder
 from rpgpd_torch.models.inputs import History, StagedInputs
@@ -115,13 +116,21 @@ class Windows:
         return replace(steps, codes=stored.codes[places], spending=side)
 
 
+def replay_bytes(device: torch.device) -> int:
+    """Return the most that a replay may hold there. Free memory would not do: one seed would give different runs."""
+    most = constants.HOST_SHARE * total_memory()
+    if device.type == "cuda":
+        most = min(most, constants.GPU_SHARE * torch.cuda.get_device_properties(device).total_memory)
+    return int(most)
+
+
 class Buffer:
     """Whole episodes, of any behaviour policy. When it is full, the oldest rows make way.
 
     Networks never read the stored `steps` themselves, but what `at` assembles from them.
 
     Args:
-        capacity: The most rows, if that is fewer than fit in `REPLAY_BYTES`. The latest batch is always kept whole.
+        capacity: The most rows, if that is fewer than fit in `replay_bytes`. The latest batch is always kept whole.
         catalogue: Its number of items, if a shortlist stands for it. The stored masks then have no columns until the
             environment gives one.
     """
@@ -162,7 +171,7 @@ class Buffer:
         if len(self) and self.steps.masks.shape[1] < fresh.masks.shape[1]:
             self.columns = self.columns | {"masks": fresh.masks.new_ones(len(self), self.catalogue)}
         row_bytes = sum(column[0].nbytes for column in vars(fresh).values())
-        limit = max(int(min(self.capacity, constants.REPLAY_BYTES // row_bytes)), len(fresh))
+        limit = max(int(min(self.capacity, replay_bytes(fresh.stages.device) // row_bytes)), len(fresh))
         size = self._size + len(fresh)
         # Rows are moved seldom: the room doubles, and a quarter of a full replay goes at once.
         kept = self._size if size <= limit else max(limit - limit // 4 - len(fresh), 0)
