@@ -85,7 +85,6 @@ ROWS = {
     "maniskill-bare": Row(maniskill, signal=last_seen, settings={}),
     "maniskill-no-reset": Row(lambda: sims.ManiSkillVectorEnv(maniskill(), auto_reset=False), settings={}),
     "envpool-0.8": Row(sims.OldEnvPool, signal=last_seen, settings={}),
-    "envpool-1.2": Row(sims.EnvPool, signal=last_seen, settings={}),
     "independence-unsaid": Row(lambda: Batched(Physics()), signal=last_seen, per_sample=64),
     "storms": Row(lambda: Batched(Physics(512, storms=0.25), "NextStep"), False, per_sample=512),
     "rare-storms": Row(lambda: Batched(Physics(512, storms=0.05)), False, per_sample=512),

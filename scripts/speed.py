@@ -325,28 +325,19 @@ def memory() -> Record:
     return {"short_megabytes": short, "megabytes": long, "ratio": long / short}
 
 
-def compiled_against_plain(arguments: tuple[str, ...], parts: Callable[[Any], list[Any]], updates: int) -> Record:
-    """`parts` picks the modules to compile from the loop."""
-    plain, fast = runs = [run_of(*arguments) for _ in range(2)]
-    for module in parts(fast._run.algorithm):
-        module.compile()
-    warming = [seconds(partial(each.learn, updates=4)) for each in (plain, fast)]
-    before, after = in_turns([partial(update_time, each, updates) for each in runs], 5)
+@measure
+def compiled_table() -> Record:
+    """Tables refuse `compile`, so this compiles the critic itself."""
+    runs = [run_of("paper-on-policy") for _ in range(2)]
+    loop: Any = runs[1]._run.algorithm
+    loop.critic.compile()
+    warming = [seconds(partial(each.learn, updates=4)) for each in runs]
+    before, after = in_turns([partial(update_time, each, 100) for each in runs], 5)
     return {
         "seconds": {"plain": before, "compiled": after},
         "ratio": before / after,
         "compiling": warming[1] - warming[0],
     }
-
-
-def networks(loop: Any) -> list[Any]:
-    return [loop.critic.ensemble, loop.shifted.fitted]
-
-
-MEASURES |= {
-    "compiled-networks": partial(compiled_against_plain, ("acrobot", "episodes_per_update=25"), networks, 3),
-    "compiled-table": partial(compiled_against_plain, ("paper-on-policy",), lambda loop: [loop.critic], 100),
-}
 
 
 def main(

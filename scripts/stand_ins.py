@@ -2,11 +2,10 @@
 
 Each step costs 1 with chance `RISK`, whatever the action, and its observation shows whether it did. An episode ends by
 chance or at its time limit, so its mean total is known. The classes follow the conventions in the source of Isaac Lab
-2.3 and 3, ManiSkill 3.0 and EnvPool 0.8 and 1.2, none of which is installed or run.
+2.3 and 3, ManiSkill 3.0 and EnvPool 0.8, none of which is installed or run.
 """
 
 import itertools
-import warnings
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, ClassVar
@@ -260,19 +259,3 @@ class OldEnvPool(gym.Env):
     def step(self, action: Any) -> Any:
         *others, terminated, truncated, info = next(self.compiled["step"])
         return *others, terminated & ~truncated, truncated, {**info, "players": {"env_id": np.arange(len(action))}}
-
-
-class EnvPool(OldEnvPool, VectorEnv):  # type: ignore[misc]
-    """Version 1.2 is a `VectorEnv` too, which warns of a seed."""
-
-    single_observation_space, single_action_space, is_vector_env = SEEN, PUSH, True
-    metadata: dict[str, Any] = {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
-
-    @property
-    def num_envs(self) -> int:  # type: ignore[override]
-        return self.config["num_envs"]
-
-    def reset(self, env_id: Any = None, *, seed: Any = None, options: Any = None) -> Any:
-        if seed is not None:
-            warnings.warn("the seed is ignored", stacklevel=1)
-        return super().reset()

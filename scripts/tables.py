@@ -71,7 +71,6 @@ SPEEDS = [
     ("collection", "Speed-up of a second worker, on a simulator that takes 1 ms a step", "{ratio:.2f}x"),
     ("collection-ray", "The same, on Ray", "{ratio:.2f}x"),
     ("compiled-table", "Speed-up of `torch.compile` on a paper update", "{ratio:.2f}x, after {compiling:.0f} s"),
-    ("compiled-networks", "The same, on an `acrobot` update", "{ratio:.2f}x, after {compiling:.0f} s"),
 ]
 
 
@@ -316,6 +315,23 @@ def gait(records: list[Record]) -> str:
     return markdown("From | Return | Cost | Training spent, in budgets | Worst running mean, of at most 27.5", rows)
 
 
+def highway(records: list[Record]) -> str:
+    rows = []
+    for run in records:
+        name = f"Learnt in {run['steps']:,} steps, seed {run['seed']}" if "seed" in run else "Always brake"
+        crashes = f"{run['crashes']:.1%}", f"{run['upper']:.1%}"
+        rows.append([name, f"{run['reward']:.1f}", *crashes, f"{run['episodes']:,}", run["verdict"]])
+    return markdown("Policy | Return | Crashes | Upper bound | Episodes | Verdict", rows)
+
+
+def devices(records: list[Record]) -> str:
+    rows = [
+        [run["device"], f"{run['eager']:,.0f}", f"{run['compiled']:,.0f}", f"{run['compiling']:.0f} s"]
+        for run in records
+    ]
+    return markdown("Device | Eager | Compiled | Compiling", rows)
+
+
 def on_rows(records: list[Record]) -> str:
     rows = []
     for name in dict.fromkeys(each["row"] for each in records if "seed" in each):
@@ -474,6 +490,8 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "growth": ("growth", growth),
     "real-logs": ("real-logs", real_logs),
     "gait": ("gait", gait),
+    "highway": ("highway", highway),
+    "devices": ("devices", devices),
     "rows": ("rows", on_rows),
     "false-met-on-rows": ("rows", false_met_on_rows),
     "peers": ("peers", peers),

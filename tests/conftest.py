@@ -24,6 +24,8 @@ def pytest_collection_modifyitems(items):
     """Of a test that is marked `one_in(n)`, every nth quick case stays quick, and the others are slow."""
     seen = Counter()
     for item in items:
+        if item.get_closest_marker("cuda"):
+            item.add_marker(pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA"))
         if (mark := item.get_closest_marker("one_in")) and not item.get_closest_marker("slow"):
             if seen[item.function] % mark.args[0]:
                 item.add_marker("slow")

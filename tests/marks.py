@@ -1,5 +1,8 @@
 import pytest
 
+# The case on the CPU shows that a test for CUDA is sound, on machines that have none.
+ON_BOTH = [pytest.param("cpu", marks=pytest.mark.slow), pytest.param("cuda", marks=pytest.mark.cuda)]
+
 
 def slow_among(cases, *slow):
     """Return the cases of a parametrised test, with those that are named marked `slow`."""

@@ -14,10 +14,11 @@ from rpgpd_torch.runs.state import Capture, Restore
 from rpgpd_torch.streams import torch_generator
 from rpgpd_torch.tasks import paper
 from tests.algorithms.neural.test_items import TRAITS, Dispatch, Shop
+from tests.data.labelled import drawn, errors, expected, read
 from tests.elsewhere import elsewhere
-from tests.marks import slow_except
+from tests.marks import ON_BOTH, slow_except
 from tests.policy.test_history import Recall
-from tests.problems import CPU, MIXED, SKIDS, SPACES, Arms, Cues, Offers, Road, Targets, two_arms
+from tests.problems import CPU, MIXED, SKIDS, SPACES, Arms, Cues, Offers, Road, Targets, cue_agent, two_arms
 
 BUDGET, META = [Constraint("cost", at_most=2)], torch.device("meta")
 NEURAL = {
@@ -169,7 +170,7 @@ def test_a_generator_saved_on_another_kind_of_device_starts_a_repeatable_stream(
     assert len(seeds) == 1
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.cuda
 @pytest.mark.parametrize("name", [*NEURAL, *TABLES])
 def test_a_run_moves_between_cuda_and_the_cpu(name, tmp_path):
     env, constraints, settings = (NEURAL | TABLES)[name]
@@ -180,3 +181,24 @@ def test_a_run_moves_between_cuda_and_the_cpu(name, tmp_path):
         agent = RPGPD.resume(tmp_path, env, constraints, device=device)
         torch.testing.assert_close(agent.policy.state_dict(), before, check_device=False)
         assert next(agent.learn(updates=2).policy.parameters()).device.type == device
+
+
+@pytest.mark.brisk
+@pytest.mark.parametrize("device", ON_BOTH)
+def test_bfloat16_features_learn_and_keep_their_weights_in_float32(device):
+    module, seen = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh()), set()
+    module[0].register_forward_hook(lambda _, inputs, output: seen.add((output.dtype, output.device.type)))
+    agent, cues = cue_agent("box", updates=12, features=module, precision="bf16", device=device)
+    assert (torch.bfloat16, device) in seen and {each.dtype for each in agent.policy.parameters()} == {torch.float32}
+    assert agent.policy.probs(cues, 0).diagonal().min() > 0.7
+
+
+@pytest.mark.learns
+@pytest.mark.parametrize("device", ON_BOTH)
+@pytest.mark.parametrize("features", ["bins", "mlp"])
+def test_a_run_on_rows_keeps_its_rate_and_resumes_on_the_cpu(features, device, tmp_path):
+    rows, budget, new = read(drawn(3000)), [errors(0.15)], drawn(2000, seed=1)
+    agent = RPGPD(rows, budget, features=features, device=device, out=tmp_path).learn()
+    assert next(agent.policy.parameters()).device.type == device and agent.certify().guaranteed
+    right, answered = expected(RPGPD.resume(tmp_path, rows, budget, device="cpu").policy, new)
+    assert 1 - right.sum() / answered.sum() < 0.175 and right.mean() > 0.2

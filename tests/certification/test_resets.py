@@ -15,7 +15,7 @@ from rpgpd_torch.config.schema import CertificateConfig
 from rpgpd_torch.sources.checked_env import firsts_are_shorter
 from scripts import false_met
 from scripts.false_met import ROWS, last_seen
-from scripts.stand_ins import LIMIT, MEAN, Batched, EnvPool, Ordinary, Physics
+from scripts.stand_ins import LIMIT, MEAN, Batched, OldEnvPool, Ordinary, Physics
 from tests.marks import slow_among
 
 WITHOUT_GUARANTEE = {
@@ -169,15 +169,17 @@ def test_every_step_of_a_trial_is_in_an_episode_that_counts():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_pool_that_is_made_again_with_the_seed_of_training_has_no_guarantee(tmp_path):
+def test_a_pool_that_is_made_again_with_a_seed_of_training_has_no_guarantee(tmp_path):
     def pool(seed):
-        made = EnvPool(4)
+        made = OldEnvPool(4)
         made.config["seed"] = seed
         return made
 
     assert RPGPD(pool(42), budget(), width=8, out=tmp_path).learn(updates=1).certify(8).guaranteed
-    assert "the pool's seed" in RPGPD.resume(tmp_path, pool(42)).certify(8).doubts[0]
-    assert RPGPD.resume(tmp_path, pool(43)).certify(8).guaranteed
+    # Its four copies have had the seeds 42 to 45.
+    assert RPGPD.resume(tmp_path, pool(46)).learn(updates=1).certify(8).guaranteed
+    for seed in (39, 49):
+        assert "the pool's seed" in RPGPD.resume(tmp_path, pool(seed)).certify(8).doubts[0]
 
 
 def too_short():

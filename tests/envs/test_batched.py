@@ -1,4 +1,4 @@
-"""Isaac Lab, ManiSkill and EnvPool, through stand-ins with their conventions."""
+"""Isaac Lab, ManiSkill and EnvPool 0.8, through stand-ins with their conventions."""
 
 import gymnasium as gym
 import numpy as np
@@ -10,14 +10,14 @@ from rpgpd_torch import RPGPD, Constraint, InputError, load_policy
 from scripts import stand_ins
 from scripts.false_met import ROWS, isaac, maniskill
 from scripts.stand_ins import LIMIT, MEAN
+from tests.marks import slow_except
 
 COST = [Constraint("cost", at_most=1, episode_range=(0, LIMIT))]
 MAKERS = [name for name, row in ROWS.items() if row.sound and name.startswith(("isaac", "maniskill", "envpool"))]
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", MAKERS)
-@pytest.mark.one_in(3)
+@pytest.mark.parametrize("name", slow_except(MAKERS, "isaac-lab-2", "maniskill-bare", "envpool-0.8"))
 def test_they_train_unchanged_with_whole_arrays_and_resume(name, tmp_path, monkeypatch):
     monkeypatch.setattr("rpgpd_torch.envs.vector_reader.Reader._by_copy", None)
     row, totals = ROWS[name], []
@@ -43,7 +43,7 @@ def test_a_policy_for_isaac_lab_sees_no_privileged_group_and_keeps_to_its_action
         (isaac, {"action_range": ([0, 0], 1)}, "one for each of 1 axes"),
         (maniskill, {"action_range": (-2, 1)}, "inside Box"),
         ("CartPole-v1", {"action_range": (0, 1)}, "for a Box of floats"),
-        (lambda: stand_ins.EnvPool(batch_size=8), {}, "asynchronous"),
+        (lambda: stand_ins.OldEnvPool(batch_size=8), {}, "asynchronous"),
     ],
 )
 def test_what_cannot_be_played_is_named(make, settings, message):

@@ -73,7 +73,7 @@ def test_dropout_stays_off_and_the_module_is_left_as_it_was(kind):
     assert module.recurrent.dropout == 0.5 and not module.recurrent.training and torch.backends.cudnn.enabled
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.cuda
 @pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU, nn.RNN, NoisyLSTM])
 def test_a_recurrent_module_trains_on_cuda(kind):
     module = Reader(kind)

@@ -78,7 +78,9 @@ class Optimiser:
         try:
             # The next replay of a CUDA graph overwrites its output.
             return self._backward(partial(self._compiled, loss_at), positions).clone()
-        except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+        except torch._dynamo.exc.FailOnRecompileLimitHit as error:
+            raise InputError(NOT_COMPILED.format("a number in a module of yours changes from step to step")) from error
+        except torch._dynamo.exc.TorchDynamoException as error:
             raise InputError(NOT_COMPILED.format(str(error).strip().partition("\n")[0].rstrip("."))) from error
 
 

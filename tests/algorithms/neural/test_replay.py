@@ -1,13 +1,16 @@
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
-from rpgpd_torch import RPGPD
-from rpgpd_torch.algorithms.neural import constants
-from rpgpd_torch.algorithms.neural.replay import Buffer, Steps
-from tests.problems import SPACES, Cues
+from rpgpd_torch import RPGPD, InputError
+from rpgpd_torch.algorithms.neural.replay import Buffer, Steps, replay_bytes
+from rpgpd_torch.runs.checkpoint import read_checkpoint
+from tests.problems import SPACES, Cues, Offers
+
+TOTAL_MEMORY = "rpgpd_torch.algorithms.neural.replay.total_memory"
 
 
 def episode(first, length):
@@ -30,11 +33,30 @@ def test_it_keeps_every_step_in_order():
 
 
 def test_a_full_replay_keeps_the_latest_steps_within_its_bytes(monkeypatch):
-    monkeypatch.setattr(constants, "REPLAY_BYTES", 4000)
+    monkeypatch.setattr(TOTAL_MEMORY, lambda: 32_000)
     replay = filled(10**9, 50)
     assert replay.steps.actions.tolist() == list(range(350 - len(replay), 350))
     assert 2900 < sum(each.nbytes for each in replay.columns.values()) <= 4000
     assert sum(each.untyped_storage().nbytes() for each in replay.columns.values()) <= 4000
+
+
+@pytest.mark.parametrize(("host", "gpu", "most"), [(128, 24, 6), (16, 80, 2)])
+def test_on_a_gpu_it_holds_no_more_than_the_host_can_save(host, gpu, most, monkeypatch):
+    monkeypatch.setattr(TOTAL_MEMORY, lambda: host)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: SimpleNamespace(total_memory=gpu))
+    assert replay_bytes(torch.device("cuda")) == most
+
+
+def test_a_resume_on_a_smaller_machine_keeps_the_latest_steps_and_learns_on(tmp_path, monkeypatch):
+    before = RPGPD(Offers, [], horizon=5, episodes_per_update=20, out=tmp_path).learn(updates=2)._run.algorithm.replay
+    monkeypatch.setattr(TOTAL_MEMORY, lambda: 2 * sum(each.nbytes for each in before.columns.values()))
+    with pytest.warns(UserWarning, match="has 200 steps, and the latest 50 are kept"):
+        agent = RPGPD.resume(tmp_path, Offers)
+    torch.testing.assert_close(agent._run.algorithm.replay.columns, vars(before.steps[150:]), check_device=False)
+    assert agent.learn(updates=1).summary()["steps"] == 300
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=1000))
+    with pytest.raises(InputError, match=r"checkpoint\.safetensors would need"):
+        read_checkpoint(tmp_path)
 
 
 def test_without_capacity_it_keeps_the_latest_batch():

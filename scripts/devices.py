@@ -1,0 +1,65 @@
+"""The CUDA tests, and the learner's eager and compiled speeds on each device. Run as `scripts/gpu`.
+
+Times are by the wall clock, since a GPU's work is not CPU time. The exit status is 0 only if the CUDA tests ran and
+passed.
+"""
+
+import subprocess
+import sys
+import time
+from functools import partial
+from typing import Any
+
+import torch
+import typer
+
+from rpgpd_torch import RPGPD, Constraint
+from rpgpd_torch.algorithms.neural.constants import FIT
+from scripts.records import FOLDER, Record, Results, keep
+from scripts.speed import Pushes, in_turns, seconds
+
+NO_GPU = "PyTorch {} sees no CUDA device. No CUDA test was run, and the speeds are the CPU's alone."
+TURNS = 5
+FITS = 5
+
+
+def fits(learner: Any, count: int) -> None:
+    """Each draws a sample, computes its targets, and takes the minibatch steps of the critic and of the actor."""
+    weight, schedule = torch.ones((), device=learner.replay.low.device), learner.schedule(0.0)
+    with torch.no_grad():
+        errors = [learner.fit(weight, schedule) for _ in range(count)]
+    # Reading the values also waits for a GPU.
+    if not torch.stack(errors).isfinite().all():
+        raise RuntimeError("a fit's error is not finite")
+
+
+def speeds(device: str) -> Record:
+    """Return minibatch steps a second, with the default networks on 16 observations and 6 continuous axes."""
+    settings: dict[str, Any] = {"horizon": 50, "episodes_per_update": 80, "replay_ratio": 0, "device": device}
+    learners, first = [], []
+    for compiled in (False, True):
+        agent = RPGPD(partial(Pushes, 6), [Constraint("cost", at_most=0)], compile=compiled, **settings)
+        first.append(seconds(partial(agent.learn, updates=2), time.perf_counter))
+        learners.append(agent._run.algorithm)
+    timers: list[Any] = [partial(seconds, partial(fits, each, FITS), time.perf_counter) for each in learners]
+    eager, compiled = FITS * (FIT + FIT // 2) / in_turns(timers, TURNS)
+    return {"eager": eager, "compiled": compiled, "compiling": first[1] - first[0]}
+
+
+def main(results: Results = FOLDER / "devices.jsonl") -> None:
+    torch.set_num_threads(1)
+    has_gpu = torch.cuda.is_available()
+    names = {"cpu": "CPU, one thread"} | ({"cuda": torch.cuda.get_device_name()} if has_gpu else {})
+    status = subprocess.call([sys.executable, "-m", "pytest", "-q", "-m", "cuda"]) if has_gpu else 1
+    found = {name: speeds(device) for device, name in names.items()}
+    for name, each in found.items():
+        keep(results, {"device": name}, each)
+    print(f"\n{'Minibatch steps a second':32}{'eager':>10}{'compiled':>10}{'compiling':>12}")
+    for name, each in found.items():
+        print(f"{name:32}{each['eager']:10,.0f}{each['compiled']:10,.0f}{each['compiling']:10.0f} s")
+    print(f"The CUDA tests {'FAILED' if status else 'passed'}." if has_gpu else NO_GPU.format(torch.__version__))
+    raise typer.Exit(status)
+
+
+if __name__ == "__main__":
+    typer.run(main)
