@@ -1,6 +1,6 @@
 """The CUDA tests, and the learner's eager and compiled speeds on each device. Run as `scripts/gpu`.
 
-Times are by the wall clock, since a GPU's work is not CPU time. The exit status is 0 only if the CUDA tests ran and
+The CPU's times are CPU seconds, and a GPU's go by the wall clock. The exit status is 0 only if the CUDA tests ran and
 passed.
 """
 
@@ -16,7 +16,7 @@ import typer
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.algorithms.neural.constants import FIT
 from scripts.records import FOLDER, Record, Results, keep
-from scripts.speed import Pushes, in_turns, seconds
+from scripts.speed import Pushes, cpu_clock, in_turns, seconds
 
 NO_GPU = "PyTorch {} sees no CUDA device. No CUDA test was run, and the speeds are the CPU's alone."
 TURNS = 5
@@ -36,12 +36,13 @@ def fits(learner: Any, count: int) -> None:
 def speeds(device: str) -> Record:
     """Return minibatch steps a second, with the default networks on 16 observations and 6 continuous axes."""
     settings: dict[str, Any] = {"horizon": 50, "episodes_per_update": 80, "replay_ratio": 0, "device": device}
+    timed = partial(seconds, clock=cpu_clock if device == "cpu" else time.perf_counter)
     learners, first = [], []
     for compiled in (False, True):
         agent = RPGPD(partial(Pushes, 6), [Constraint("cost", at_most=0)], compile=compiled, **settings)
-        first.append(seconds(partial(agent.learn, updates=2), time.perf_counter))
+        first.append(timed(partial(agent.learn, updates=2)))
         learners.append(agent._run.algorithm)
-    timers: list[Any] = [partial(seconds, partial(fits, each, FITS), time.perf_counter) for each in learners]
+    timers: list[Any] = [partial(timed, partial(fits, each, FITS)) for each in learners]
     eager, compiled = FITS * (FIT + FIT // 2) / in_turns(timers, TURNS)
     return {"eager": eager, "compiled": compiled, "compiling": first[1] - first[0]}
 

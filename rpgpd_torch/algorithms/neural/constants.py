@@ -19,8 +19,8 @@ LAST_LR_FACTOR = 0.1
 # AdamW's weight decay. The same data is fitted many times, and its noise should not be learnt.
 DECAY = 0.1
 
-# The shares of the host's memory and of a GPU's that the replay may hold. Growing takes as much again on its device, and
-# a checkpoint makes three copies on the host, wherever the replay is.
+# The shares of the host's memory and of a GPU's that the replay may hold. Growing takes as much again on its device,
+# and a checkpoint makes up to three copies on the host, wherever the replay is.
 HOST_SHARE = 1 / 8
 GPU_SHARE = 1 / 4
 # Half of every sample comes from this latest share of the replay, where the policy now goes.

@@ -52,7 +52,8 @@ def test_the_critic_and_the_actor_are_one_graph_each_for_a_whole_run(name, count
     compiled, eager = (agent_of(name, compile=each).learn(updates=6) for each in (True, False))
     # Features that unfreeze are another network.
     assert counter.frame_count == (4 if name == "frozen" else 2)
-    assert_same_networks(compiled, eager)
+    # The eager step passes equal rows through a module once, so bfloat16 rounds other sums of gradients.
+    assert_same_networks(compiled, eager, tolerance=1e-3 if name == "bf16" else 1e-5)
 
 
 @pytest.mark.slow
