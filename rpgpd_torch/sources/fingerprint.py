@@ -79,7 +79,8 @@ class Fingerprint:
             report = env.audit.report
             stages, probed_with = report.stages, as_literals(env.audit.probed_with or {})
             for path in report.origin:
-                origin[path] = " ".join(each[path] for each in (*env.audit.earlier, report.origin) if path in each)
+                states = " ".join(each[path] for each in (*env.audit.earlier, report.origin) if path in each)
+                origin[path] = " ".join(dict.fromkeys(states.split(" ")))
             if report.reference is not None:
                 episodes = [
                     [len(each.actions), float(each.observations.sum(dtype=float)), *each.signals.sum(0).tolist()]

@@ -43,7 +43,7 @@ def test_episodes_that_end_early_are_counted_as_a_plain_loop_counts_them():
 def test_a_pool_that_shares_a_copy_with_trainings_has_no_guarantee(tmp_path):
     assert np.array_equal(pool(42, 2).reset()[0][1], pool(43, 2).reset()[0][0])
     RPGPD(pool(42, 2), [CRASHES], replay_ratio=0, out=tmp_path).learn(updates=1)
-    for seed, is_new in ((43, False), ([7, 43], False), (44, True)):
+    for seed, is_new in ((41, False), ([7, 43], False), (44, True)):
         assert RPGPD.resume(tmp_path, pool(seed, 2)).certify(4).guaranteed == is_new
 
 

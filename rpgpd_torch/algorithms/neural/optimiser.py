@@ -80,6 +80,8 @@ class Optimiser:
             return self._backward(partial(self._compiled, loss_at), positions).clone()
         except torch._dynamo.exc.FailOnRecompileLimitHit as error:
             raise InputError(NOT_COMPILED.format("a number in a module of yours changes from step to step")) from error
+        except torch.fx.experimental.symbolic_shapes.GuardOnDataDependentSymNode as error:
+            raise InputError(NOT_COMPILED.format("the trained features read the values of a tensor")) from error
         except torch._dynamo.exc.TorchDynamoException as error:
             raise InputError(NOT_COMPILED.format(str(error).strip().partition("\n")[0].rstrip("."))) from error
 

@@ -14,6 +14,7 @@ from scripts.pins import logged
 from tests.algorithms.test_devices import BUDGET, NEURAL
 from tests.data.labelled import drawn, read
 from tests.marks import ON_BOTH, slow_except
+from tests.models.models import save_text_model
 from tests.problems import SPACES, Cues, Offers, two_arms
 
 SMALL = {"minibatch_size": 16, "width": 8, "actor_width": 8, "device": "cpu"}
@@ -48,12 +49,13 @@ def assert_same_networks(found, expected, tolerance=1e-5):
 
 @pytest.mark.brisk
 @pytest.mark.parametrize("name", slow_except(CASES, "mlp", "axes"))
-def test_the_critic_and_the_actor_are_one_graph_each_for_a_whole_run(name, counter):
+def test_the_critic_and_the_actor_are_one_graph_each_for_a_whole_run(name, counter, monkeypatch):
+    if name == "bf16":  # An eager step merges equal rows, and would round other sums of gradients to three digits.
+        monkeypatch.setattr("rpgpd_torch.models.feature_map.once_each", lambda function, rows: function(rows))
     compiled, eager = (agent_of(name, compile=each).learn(updates=6) for each in (True, False))
     # Features that unfreeze are another network.
     assert counter.frame_count == (4 if name == "frozen" else 2)
-    # The eager step passes equal rows through a module once, so bfloat16 rounds other sums of gradients.
-    assert_same_networks(compiled, eager, tolerance=1e-3 if name == "bf16" else 1e-5)
+    assert_same_networks(compiled, eager)
 
 
 @pytest.mark.slow
@@ -116,3 +118,12 @@ def test_generated_code_learns_what_eager_code_does(device):
     compiled, eager = (agent_of("axes", compile=each, device=device).learn(updates=2) for each in (True, False))
     assert_same_networks(compiled, eager, tolerance=1e-3)
     assert not torch._dynamo.utils.counters["inductor"]["cudagraph_skips"]
+
+
+@pytest.mark.slow
+def test_a_text_model_may_be_frozen_but_not_fine_tuned(counter, tmp_path):
+    save_text_model("bert", tmp_path)
+    agent_of("text", pretrained=tmp_path, compile=True).learn(updates=1)
+    assert counter.frame_count == 2
+    with pytest.raises(InputError, match="read the values of a tensor"):
+        agent_of("text", pretrained=tmp_path, trained_layers=1, compile=True).learn(updates=1)
