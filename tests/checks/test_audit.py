@@ -290,10 +290,11 @@ def test_the_test_of_order_finds_drift_and_likeness_and_little_else():
     assert depends_on_order(alternating, may_alternate=False) and not depends_on_order(alternating, may_alternate=True)
 
 
+SIMULATED = [each.stem for each in sorted(BUILT_IN.glob("*.yaml")) if each.stem != "digits"]
 LONG = "ant", "half-cheetah", "swimmer", "walker"
 
 
-@pytest.mark.parametrize("name", slow_among([each.stem for each in sorted(BUILT_IN.glob("*.yaml"))], *LONG))
+@pytest.mark.parametrize("name", slow_among(SIMULATED, *LONG))
 @pytest.mark.one_in(2)
 def test_no_built_in_config_raises_an_alarm(name):
     problem = built_in(name)

@@ -14,7 +14,9 @@ def test_the_page_has_the_tables_that_the_data_files_give():
 def test_every_table_on_the_page_is_made_from_data():
     page = tables.PAGE.read_text(encoding="utf-8")
     names = re.findall(r"<!-- table: (\S+) -->", page)
-    assert page.count("\n|---") == len(set(names)) and set(names) <= set(tables.TABLES)
+    assert len(names) == len(set(names)) and set(names) <= set(tables.TABLES)
+    written = re.findall(r"(?<!-->)\n\| (\w+) .*\n\|---", page)  # These describe, or are others' figures.
+    assert written == ["Column", "Benchmark", "Robot", "Problem"]
     assert {tables.TABLES[name][0] for name in names} == {path.stem for path in tables.FOLDER.iterdir()}
 
 
