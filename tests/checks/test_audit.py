@@ -86,7 +86,8 @@ def test_a_later_process_would_start_it_again_so_it_has_no_guarantee(tmp_path):
 @pytest.mark.parametrize("risk", [0.003, 0.5])
 @pytest.mark.parametrize("form", ["function", "instance", "vector"])
 @pytest.mark.one_in(2)
-def test_an_environment_that_ignores_its_seed_but_is_random_is_valid(make, risk, form):
+def test_an_environment_that_ignores_its_seed_but_is_random_is_valid(make, risk, form, monkeypatch):
+    monkeypatch.setattr(Hidden, "seeds", itertools.count(1))
     np.random.seed(0)
     seeds = itertools.count()
     env = partial(OwnGenerator, (lambda: make(next(seeds))) if make is np.random.default_rng else make, risk)
