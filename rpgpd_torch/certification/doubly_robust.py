@@ -102,7 +102,7 @@ class DoublyRobust:
         return Interval(max(lower, 0.0) if low >= 0 else lower, upper(1, high, risks[1]), "betting")
 
     def _lower(self, gaps: np.ndarray, predicted: np.ndarray, width: float, risk: float, least: float = 0.0) -> float:
-        """Bound the mean of `probs` · gap. Gaps are from 0 to `width`. If `probs` may be negative, so is its `least`."""
+        """Bound the mean of `probs` · gap. Gaps are from 0 to `width`. Negative `probs` need a `least` below 0."""
         limit = width * weight_limit(self.pilot, len(gaps) / self.samples.largest)
         reach = (limit * self.behaviour / abs(self.probs).clip(min=1e-100)).clip(max=width)
         predicted = np.where(self.probs > 0, predicted.clip(0, reach), predicted.clip(width - reach, width))

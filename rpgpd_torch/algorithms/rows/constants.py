@@ -87,8 +87,8 @@ SPREAD_AS_TOLL = 0.5
 # The most times that one update works out the margins, and the relative change at which they have settled.
 REHEARSALS = 5
 REHEARSED = 0.05
-# Noisy outcomes say less of the multipliers, so those have settled sooner.
-SETTLED_ON_LOGS = 2e-3
+# Weighted outcomes say less of a multiplier, so it has settled sooner.
+SETTLED_WITH_WEIGHTS = 2e-3
 # The toll levels off where 1 / μ passes this.
 RAREST = 100.0
 # A signal that is known for every action has no weights to widen its margin, so it can afford this many times the luck.

@@ -55,8 +55,6 @@ class RowDual:
         held_out: How many samples the certificate will have, for each row that training has.
     """
 
-    settled = constants.SETTLED
-
     def __init__(self, source: Decisions, components: Components, tau: float | None, luck: float) -> None:
         self.budgets, self.luck = Budgets.of(source.constraints), luck
         self.signs, self.limits = on_host(self.budgets.signs), on_host(self.budgets.bounds)
@@ -74,7 +72,7 @@ class RowDual:
             even += [scale / (self.spread(signal - budget * per) or 1.0)] * copies
             best += [sign * (sign * signal[per > 0] / per[per > 0]).max(initial=sign * budget)] * copies
         self.even, self.best, self.logs = np.array(even), np.array(best), np.zeros(len(even))
-        self.are_known = np.zeros(len(even), bool)
+        self.are_known, self.settled = np.zeros(len(even), bool), np.full(len(even), constants.SETTLED)
         self.unit_size = int(np.bincount(source.rows.episodes.samples).max())
         self.held_out = max(len(source.rows.held_out), 1) / self.unit_size
 

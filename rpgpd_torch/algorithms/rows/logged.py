@@ -35,14 +35,13 @@ class LoggedDual(RowDual):
         slopes: `[1 + budget]`, how much the return's error and each margin grow with half the weights' mean square.
     """
 
-    settled = constants.SETTLED_ON_LOGS
-
     def __init__(self, source: Decisions, components: Components, tau: float | None, luck: float) -> None:
         super().__init__(source, components, tau, luck)
         assert source.logged is not None
         self.source, self.logged, self.is_tau_fixed = source, source.logged, bool(tau)
         self.places = [(at, each) for at, own in enumerate(source.groups) for each in range(len(own.names))]
         self.are_known = np.array([not self.logged.is_hidden[1 + 2 * at] for at, _ in self.places], bool)
+        self.settled[~self.are_known] = constants.SETTLED_WITH_WEIGHTS
         risk = deciding_risk(1 - self.confidence, max(len(self.limits), 1))
         self.goals = -np.log(risk * np.where(self.are_known, 0.5, PLANNER))
         self.radii, self.variances, self.slopes = 0 * self.limits, 0 * self.limits, np.zeros(1 + len(self.limits))
