@@ -19,7 +19,11 @@ from scipy.special import expit, softmax
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 
-from rpgpd_torch import RPGPD, Constraint, certify, read_logs
+from rpgpd_torch import RPGPD, Constraint, read_logs
+from rpgpd_torch.certification.bounds import Interval
+from rpgpd_torch.certification.doubly_robust import DoublyRobust, control_variates
+from rpgpd_torch.certification.weighted import Samples, weighted_interval
+from rpgpd_torch.data.choices import Choices
 from scripts.records import FOLDER, Record, Results, keep
 
 RESULTS = FOLDER / "one-step.jsonl"
@@ -28,7 +32,6 @@ DISCOUNTS, BUDGET, JUDGED = np.array([0.0, 1.0, 2.0, 4.0, 8.0]), 0.6, 50_000
 SPEND = Constraint("spend", at_most=BUDGET, episode_range=(0, 8))
 TRAITS, CHANCES = [f"x{each}" for each in range(8)], {each: f"chance{each}" for each in range(5)}
 NAMES: dict[str, Any] = {"observation": TRAITS, "action": "offer", "reward": "bought", "probability": CHANCES}
-WITH_ONE: dict[str, Any] = NAMES | {"probability": "chance"}
 RIVALS = {"logistic": LogisticRegression, "trees": partial(HistGradientBoostingClassifier, random_state=0)}
 
 app = typer.Typer()
@@ -109,34 +112,51 @@ def rivals(rows: int, instances: int = 6, first: int = 0, results: Results = RES
         keep(results, {"row": "rivals", "rows": rows, "instance": number}, {"ours": ours} | others)
 
 
-def by_first_traits(customer: dict[str, float]) -> int:
-    return 2 * (customer["x0"] > 0) + 2 * (customer["x1"] > 1)
+def rule(traits: np.ndarray) -> np.ndarray:
+    return np.eye(5)[2 * (traits[:, 0] > 0) + 2 * (traits[:, 1] > 1)]
+
+
+def bounds(table: pd.DataFrame) -> tuple[Interval, Interval, Interval]:
+    """Bound the `rule`'s spend, its gain over no offer, and its spend by weights alone, at a certificate's risks.
+
+    This leaves out what takes `certify` most of its time: asking the rule row by row, and testing the table.
+    """
+    logs, probs, chances = (
+        read_logs(table, **NAMES, held_out=0.5),
+        rule(table[TRAITS].values),
+        table[list(CHANCES.values())].values,
+    )
+    fitted, rows, offers, outcomes = (
+        logs.training.rows,
+        logs.held_out.rows,
+        table.offer.values,
+        table[["bought", "spend"]].values,
+    )
+    weights, other = (probs / chances)[np.arange(len(table)), offers], 0.025 / 3
+    predicted = control_variates(logs, Choices(logs.actions), fitted, outcomes[fitted], rows)
+    robust = DoublyRobust(probs[rows], chances[rows], offers[rows], weights[fitted], Samples.of(rows, 1))
+    return (
+        robust.interval(predicted[..., 1], outcomes[rows, 1], (0, 8), (other, 0.025)),
+        robust.gain(predicted[..., 0], np.eye(5)[0], outcomes[rows, 0], (0, 1), other),
+        weighted_interval(weights[rows], outcomes[rows, 1], (0, 8), (other, 0.025)),
+    )
 
 
 @app.command()
 def coverage(trials: int = 500, rows: int = 3000, results: Results = RESULTS) -> None:
-    """A rule is a millionth over its budget. `before` is the width with only the logged action's probability."""
+    """`false_met` counts the upper bounds that are below the true spend."""
     for name, rarity in (("common", 1.0), ("rare", 0.01)):
-        shop, held, false, widths = Shop(0), 0, 0, list[list[float]]()
-        shop.truth = rarity * shop.buying(traits := shop.random.normal(size=(4_000_000, len(TRAITS))))
-        sold, spend = shop.totals(np.eye(5)[by_first_traits(dict(zip(TRAITS, traits.T, strict=True)))])
-        never = shop.totals(np.eye(5)[0])[0]
-        budget = Constraint("spend", at_most=spend - 1e-6, episode_range=(0, 8))
-        judge = partial(certify, by_first_traits, constraints=[budget], baseline=lambda _: 0, reward_range=(0, 1))
-        for trial in range(trials):
-            table = shop.logged(rows, rarity)
-            found = judge(read_logs(table, **NAMES, held_out=0.5))
-            finding, gain = found.constraints[0], found.improvement
-            assert gain is not None
-            held += finding.lower <= spend <= finding.upper and gain.lower <= sold - never <= gain.upper
-            false += found.verdict == "met" and found.guaranteed
-            if trial < 20:
-                table["chance"] = table[list(CHANCES.values())].values[np.arange(rows), table.offer]
-                before = judge(read_logs(table, **WITH_ONE, held_out=0.5)).constraints[0]
-                widths.append([each.upper - each.lower for each in (finding, before)])
-        figures = dict(zip(("width", "before"), np.median(widths, 0).tolist(), strict=True))
-        figures |= {"trials": trials, "rows": rows, "truth": spend, "held": int(held), "false_met": int(false)}
-        keep(results, {"row": "coverage", "outcomes": name}, figures)
+        shop = Shop(0)
+        shop.truth = rarity * shop.buying(traits := shop.random.normal(size=(2_000_000, len(TRAITS))))
+        (sold, spend), never = shop.totals(rule(traits)), shop.totals(np.eye(5)[0])[0]
+        found = [bounds(shop.logged(rows, rarity)) for _ in range(trials)]
+        held = sum(
+            own.lower <= spend <= own.upper and gain.lower <= sold - never <= gain.upper for own, gain, _ in found
+        )
+        width, _, before = np.median([[each.upper - each.lower for each in trial] for trial in found], 0).tolist()
+        figures = {"trials": trials, "rows": rows, "truth": spend, "held": int(held), "width": width, "before": before}
+        false = sum(own.upper < spend for own, *_ in found)
+        keep(results, {"row": "coverage", "outcomes": name}, figures | {"false_met": int(false)})
 
 
 @app.command()

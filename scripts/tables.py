@@ -447,7 +447,7 @@ def one_step_coverage(records: list[Record]) -> str:
         for each in select(records, row="coverage")
     )
     return markdown(
-        "Outcomes | Trials | Bounds held | Met, guaranteed | True spend | Width | With one probability", rows
+        "Outcomes | Trials | Bounds held | Upper bound too low | True spend | Width | With one probability", rows
     )
 
 
