@@ -32,6 +32,7 @@ class Algorithm(ABC):
         dual: Holds the `budgets` and their `multipliers`.
         replay: Holds the episodes, if it keeps any.
         upkeep: What is called after each update that went well.
+        chosen: The defaults that it has settled once its parts were built, by config key.
         kappa: The paper's κ_G, where the actor is fitted on a coreset.
         own_amount: How much it trains unless it is told otherwise, if it has no steps or episodes to count.
     """
@@ -45,6 +46,7 @@ class Algorithm(ABC):
 
     def __init__(self) -> None:
         self.spent = Spent()
+        self.chosen: dict[str, Any] = {}
         self.upkeep: list[Callable[[], None]] = []
 
     @abstractmethod

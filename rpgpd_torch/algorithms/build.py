@@ -54,6 +54,8 @@ from rpgpd_torch.streams import Stream, borrowed_global_state, stream, torch_gen
 
 Kind = TypeVar("Kind", bound=ActorCritic)
 
+# On rows, a model that is mostly convolutions is fine-tuned at this many times the rate that a transformer can bear.
+CONVOLUTIONAL = 4
 WEIGHT_SUFFIXES = ".safetensors", ".pt", ".pth", ".bin"
 
 
@@ -122,7 +124,11 @@ def _on_rows(
 ) -> RowAlgorithm:
     features = choose_features(problem.observations, settings, own.features, encoder).to(device)
     dim = _feature_width(features, EmbeddingCache(features, device), problem)
+    kernels, weights = (sum(each.numel() for each in features.trained if each.ndim >= least) for least in (4, 0))
+    if settings.pretrained and not (settings.lora or problem.settings.feature_learning_rate) and 2 * kernels > weights:
+        settings = replace(settings, feature_learning_rate=CONVOLUTIONAL * settings.feature_learning_rate)
     algorithm = RowAlgorithm(problem, settings, features, dim, device)
+    algorithm.chosen = {"feature_learning_rate": settings.feature_learning_rate}
     algorithm.upkeep.append(partial(_write_back, features, None, own))
     return algorithm
 

@@ -42,7 +42,7 @@ class Run:
         self.algorithm = build_algorithm(source, self.settings, runs, own, encoder, self.device)
         unused = {key for keys in source.unsupported.values() for key in keys}
         resolved = {key: value for key, value in self.settings.as_keys().items() if key not in unused}
-        self.config = config.model_copy(update=resolved)
+        self.config = config.model_copy(update=resolved | self.algorithm.chosen)
         if self.algorithm.own_amount and not config.given():
             self.config = self.config.model_copy(update=self.algorithm.own_amount.given())
         self.costs = TrainingCosts(runs, self.algorithm.dual.budgets.signs, aims=not self.settings.paper)

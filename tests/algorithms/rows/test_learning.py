@@ -20,7 +20,7 @@ from rpgpd_torch.algorithms.rows.targets import targets_of
 from rpgpd_torch.runs.curves import read_events
 from rpgpd_torch.tasks.digits import is_answer, is_right, is_wrong
 from tests.data.labelled import ACTIONS, drawn, errors, expected, read
-from tests.models.models import save_text_model
+from tests.models.models import save_image_model, save_text_model
 
 
 def best_return(table, budget, groups):
@@ -186,3 +186,16 @@ def test_a_text_model_beside_a_column_learns_resumes_offline_and_exports(tmp_pat
     tokens = Tokenizer.from_str(json.loads(files["rpgpd"])["tokenizer"]).encode_batch(table.text.tolist())
     inputs = [each.ids for each in tokens], [each.attention_mask for each in tokens], (table.site == "b").tolist()
     assert torch.allclose(graph(*(torch.tensor(each).long() for each in inputs)), policy.probs(table), atol=1e-2)
+
+
+def test_a_convolutional_model_gets_a_higher_rate_unless_one_is_given_and_keeps_it_when_resumed(tmp_path):
+    save_image_model("resnet", model := tmp_path / "model")
+    rows = read(drawn(40).assign(image=list(np.random.default_rng(0).integers(256, size=(40, 8, 8)))), "image")
+
+    def rate(agent):
+        return agent._run.algorithm.critic.optimiser.adam.param_groups[-1]["peak"]
+
+    tuned = {"pretrained": model, "trained_layers": "all"}
+    assert rate(RPGPD(rows, [], **tuned, feature_learning_rate=1e-4)) == 1e-4
+    RPGPD(rows, [], out=tmp_path / "other", **tuned).learn(updates=1)
+    assert rate(RPGPD.resume(tmp_path / "other", rows, [])) == pytest.approx(4e-4)
