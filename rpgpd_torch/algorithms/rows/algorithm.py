@@ -2,6 +2,8 @@
 
 import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -67,16 +69,19 @@ class RowAlgorithm(Algorithm):
 
     @torch.no_grad()
     def update(self, allowance: Allowance) -> Figures:
+        is_long = self.critic.minibatches * allowance.amount > constants.LONG and not self.critic.features.trained
+        with _without_subnormals() if is_long else nullcontext():
+            return self._update(allowance)
+
+    def _update(self, allowance: Allowance) -> Figures:
         spent, critic, dual, head = self.spent, self.critic, self.dual, self.actor.head
 
         # Lines 4 and 5: the data is all there from the start. Fit the critic, and keep it if it has got better.
         progress = allowance.progress(spent)
         fit = critic.fit(spent.steps, progress, progress + 1 / allowance.amount)
-        spent.steps, spent.episodes, spent.updates = (
-            spent.steps + fit.rows,
-            spent.episodes + fit.rows,
-            spent.updates + 1,
-        )
+        spent.steps += fit.rows
+        spent.episodes += fit.rows
+        spent.updates += 1
         check = critic.check(head)
         is_better = check.validation_loss < self.least_loss
         if is_better:
@@ -146,3 +151,14 @@ class RowAlgorithm(Algorithm):
         curves = {"return": found.reward, "learner/critic_fit_error": math.sqrt(loss), "learner/entropy": found.entropy}
         curves |= {f"constraints/{each.name}": rate for each, rate in rates}
         return curves | {f"actions/{action}": share for action, share in shares}
+
+
+@contextmanager
+def _without_subnormals() -> Iterator[None]:
+    """Penalised weights that nothing needs decay until they are subnormal, and a CPU is then many times slower."""
+    was_flushing = not torch.tensor(1e-40, device="cpu") * 1
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(was_flushing)

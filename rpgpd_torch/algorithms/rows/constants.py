@@ -54,6 +54,9 @@ WARM_UP = 0.1
 # The minibatches within which texts are sorted by length.
 SORTED_TOGETHER = 16
 
+# In a run of more minibatches than this, subnormal numbers count as 0.
+LONG = 2000
+
 # The most rows that set the multipliers, and the most fitted rows that trained features are run on for the curves.
 MOST_VALIDATION = 100_000
 SHOWN = 128
