@@ -257,6 +257,9 @@ class Certificate:
         """Return a line on what was certified, if that is known."""
         if self.subject is None:
             return []
+        if "sampling" in self.subject:
+            sampling = ", ".join(f"{name}={value}" for name, value in self.subject["sampling"].items())
+            return [f"for {self.subject['model']} at step {self.subject['step']:,}, sampled with {sampling}"]
         policy, horizon, source, limit = map(self.subject.get, ("policy", "horizon", "horizon_source", "time_limit"))
         origin = "as given" if source == "given" else f"from the {source}"
         origin += f"; the time limit is {limit}" if limit not in (None, horizon) else ""
