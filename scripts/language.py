@@ -50,9 +50,8 @@ class novel laptop bike beach park garden song story podcast lecture tour flight
 lamp jacket watch tablet printer speaker guitar piano pizza soup salad cake coffee tea wine bakery market shop library
 theatre gallery festival party wedding holiday cruise hike gym pool school teacher doctor service website magazine poem
 comic puzzle toy tent boat""".split()  # noqa: SIM905
-OPENINGS = """The {} was|This {} is|I thought the {}|Our {} felt|That {} seemed|My new {} is|Overall the {}
-Honestly, the {}|The {} is|This {} was|I found the {}|Their {} was|Her {} is|His {} was|The old {} felt|Your {} looks
-The new {} was|My {} has been|We thought the {}|Sadly, the {}"""
+OPENERS = "The", "This", "That", "Our", "My", "Their"
+VERBS = "was", "is", "felt", "seemed"
 ADJECTIVES = "new old local small big cheap famous little modern quiet".split()  # noqa: SIM905
 REQUESTS = "Review the {} {}.", "Describe the {} {}."
 # The step of plain dual ascent, in standard deviations.
@@ -112,12 +111,13 @@ def shuffled(prompts: list[Any]) -> list[Any]:
 
 def problem_of(name: str, folder: Path, seed: int) -> Problem:
     if name.startswith("listed"):
-        settings = {"max_steps": 400, "per_device_train_batch_size": 128, "per_device_eval_batch_size": 1000}
-        settings |= {"max_completion_length": listed_model.LENGTH, "learning_rate": 3e-3, "beta": listed_model.BETA}
+        settings = {"max_steps": 300, "per_device_train_batch_size": 128, "per_device_eval_batch_size": 1000}
+        settings |= {"max_completion_length": listed_model.LENGTH, "learning_rate": 1e-3, "beta": listed_model.BETA}
         model, held_out = listed_model.save_model(folder, seed), int(name.partition("-")[2] or 10_000)
         return Problem(model, listed_model.PROMPTS, held_out, listed_model.worth, listed_model.CONSTRAINTS, settings)
     if name == "distilgpt2":
-        prompts = [opening.format(thing) for opening in re.split(r"[|\n]", OPENINGS) for thing in THINGS]
+        # All are three tokens long. TRL scores padded prompts at other positions than GPT-2 has sampled them at.
+        prompts = [" ".join(words) for words in itertools.product(OPENERS, THINGS, VERBS)]
         praise = Constraint("praise", at_most=0.15, signal=has_praise, episode_range=(0, 1))
         settings = {"max_steps": 60, "per_device_train_batch_size": 32, "max_completion_length": 10}
         layers: dict[str, Any] = {"target_modules": ["c_attn", "c_fc"], "layers_to_transform": [3, 4, 5]}

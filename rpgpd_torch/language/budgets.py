@@ -15,7 +15,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError, require_version
-from rpgpd_torch.language.certifying import as_dataset, certificate_of
+from rpgpd_torch.language.certifying import Seen, as_dataset, certificate_of
 from rpgpd_torch.language.multipliers import Multipliers
 from rpgpd_torch.language.scores import Score, Spend, score, spends
 from rpgpd_torch.sources.source import distinct
@@ -40,16 +40,11 @@ SOUND: dict[str, tuple[tuple[Any, ...], str]] = {
 
 @dataclass
 class Progress:
-    """What training has found and seen.
-
-    Attributes:
-        bounds: What the multipliers are for, by each constraint's name.
-        prompts: The step at which each prompt was last trained on, by its digest.
-    """
+    """What training has found and seen. `bounds` says what the multipliers are for, by each constraint's name."""
 
     bounds: dict[str, str]
     multipliers: Multipliers = field(default_factory=Multipliers)
-    prompts: dict[str, int] = field(default_factory=dict)
+    seen: Seen = field(default_factory=Seen)
     version: int = STATE_VERSION
 
 
@@ -97,7 +92,7 @@ class Budgets(TrainerCallback):
         elif self._is_stepping and state:
             step, by_prompt = state.global_step + 1, rewards.reshape(-1, self._args.num_generations)
             self._progress.multipliers.update(by_prompt, spent, step, state.max_steps, self._args.beta, self.held_out)
-            self._progress.prompts.update((each.prompt, step) for each in scores)
+            self._progress.seen.add(self.constraints, scores)
         self._log(batch["log_metric"], rewards, spent)
         penalties = self._progress.multipliers.penalties(spends(self.constraints, own), len(own))
         return [float(each.reward - penalty) for each, penalty in zip(own, penalties, strict=True)]
@@ -117,7 +112,7 @@ class Budgets(TrainerCallback):
             raise InputError(f"seed must be a whole number from 0 up, found {seed!r}.")
         scores = self._sample(trainer, as_dataset(prompts), trial_stream(trainer.args.seed, self._attempts + 1, seed))
         self._attempts += 1
-        certificate = certificate_of(trainer, self.constraints, scores, self._progress.prompts.keys(), confidence)
+        certificate = certificate_of(trainer, self.constraints, scores, self._progress.seen, confidence)
         return replace(certificate, attempt=self._attempts)
 
     def _sample(self, trainer: Any, prompts: Any, draws: np.random.SeedSequence) -> list[Score]:
@@ -163,7 +158,7 @@ class Budgets(TrainerCallback):
                 f"{self._progress.bounds}. Restore them, or start a new run from the checkpoint's model."
             )
         progress.multipliers.step = state.global_step
-        progress.prompts |= self._progress.prompts
+        progress.seen.prompts |= self._progress.seen.prompts
         # The trainer writes its state into every checkpoint, with the dataclasses in it as they then are.
         stored[STATE_KEY] = self._progress = progress
 

@@ -1,8 +1,8 @@
 """The certificate of a language model, from its completions of held-out prompts."""
 
 import math
-from collections.abc import Mapping, Sequence, Set
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,26 @@ SAMPLING = (
 )
 
 
+@dataclass
+class Seen:
+    """What training has met, even in a stream. These are dicts, since a checkpoint cannot store sets.
+
+    Attributes:
+        prompts: Has the digest of each.
+        groups: Has each value of `by`, by the constraint's name.
+    """
+
+    prompts: dict[str, None] = field(default_factory=dict)
+    groups: dict[str, dict[str, None]] = field(default_factory=dict)
+
+    def add(self, constraints: Sequence[Constraint], scores: Sequence[Score]) -> None:
+        self.prompts |= dict.fromkeys(each.prompt for each in scores)
+        for index, constraint in enumerate(constraints):
+            if constraint.by is not None:
+                groups = self.groups.setdefault(constraint.name, {})
+                groups |= dict.fromkeys(str(each.groups[index]) for each in scores)
+
+
 def as_dataset(prompts: Any) -> Dataset:
     """Take a `Dataset`, or a list of prompts or of rows."""
     if isinstance(prompts, list | tuple) and prompts:
@@ -42,14 +62,15 @@ def as_dataset(prompts: Any) -> Dataset:
 
 
 def certificate_of(
-    trainer: Any, constraints: Sequence[Constraint], scores: Sequence[Score], trained_on: Set[str], confidence: float
+    trainer: Any, constraints: Sequence[Constraint], scores: Sequence[Score], seen: Seen, confidence: float
 ) -> Certificate:
-    """Judge the `scores` of the trainer's completions. `trained_on` has the digests of prompts that training saw."""
-    expected = {}
+    """Judge the `scores` of the trainer's completions."""
+    trained_on, expected = set(seen.prompts), {name: set(groups) for name, groups in seen.groups.items()}
     if isinstance(training := trainer.train_dataset, Dataset):
-        trained_on = trained_on | set(map(digest, training["prompt"]))
-        columns = {each.by for each in constraints} & set(training.column_names)
-        expected = {column: [str(group) for group in training.unique(column)] for column in columns}
+        trained_on.update(map(digest, training["prompt"]))
+        for each in constraints:
+            if each.by in training.column_names:
+                expected.setdefault(each.name, set()).update(map(str, training[each.by]))
     prompts = np.array([each.prompt for each in scores])
     budgets = spends(constraints, scores, expected)
     risk = (1 - confidence) / (2 * max(len(budgets), 1))
@@ -63,8 +84,8 @@ def certificate_of(
         f"{cut_off:.1%} of the completions were cut off before their end, and count as they stood",
     )
     doubts = []
-    if seen := len(trained_on & set(prompts)):
-        doubts.append(f"{seen:,} of the {len(rewards):,} prompts are among the training prompts. Leave them out")
+    if shared := len(trained_on & set(prompts)):
+        doubts.append(f"{shared:,} of the {len(rewards):,} prompts are among the training prompts. Leave them out")
     mean, subject = float(rewards.mean()), _subject(trainer)
     return Certificate(confidence, len(rewards), mean, error, findings, tuple(doubts), notes, subject=subject)
 

@@ -13,17 +13,21 @@ import numpy as np
 from rpgpd_torch.language.scores import Spend
 
 # The multiplier that a gap of one standard deviation adds at once.
-DAMPING = 3.0
+DAMPING = 2.0
 # What that gap would add to the centre over a whole run.
-ASCENT = 24.0
+ASCENT = 12.0
 # The widest gap that the centre follows. A policy needs time to close a wider one, and would then overshoot.
-WIDEST_GAP = 0.3
+WIDEST_GAP = 0.2
 # The present gap is a mean over about this many completions.
-RECENT = 64
+RECENT = 32
+# Adam's momentum makes the policy answer about this many steps late, so damping acts on the gap as it will then be.
+LAG = 10
+# A gap counts as this many standard deviations at most, since a signal may not vary at all.
+FAR = 3.0
 # Standard deviations are over about this share of the run.
 MEMORY = 0.1
 # The last policy is about as near to its aim as a mean over this share of the run's completions would be.
-LANDING = 0.25
+LANDING = 0.1
 # The standard errors of bad luck, in landing and in the held-out prompts, that the margin allows for.
 LUCK = 1.3
 # The certificate that the margin is planned for may be wrong with this probability.
@@ -60,13 +64,15 @@ class Multiplier:
     completions: int = 0
     step: int = 0
     excess: Average = field(default_factory=Average)
+    lagged: Average = field(default_factory=Average)
     variance: Average = field(default_factory=Average)
     per: Average = field(default_factory=Average)
 
-    def observe(self, spend: Spend, elapsed: float) -> None:
+    def observe(self, spend: Spend, steps: int, elapsed: float) -> None:
         self.low, self.high = min(self.low, float(spend.values.min())), max(self.high, float(spend.values.max()))
         self.completions += len(spend.rows)
         self.excess.add(spend.excess, len(spend.rows) / RECENT)
+        self.lagged.add(spend.excess, steps / LAG)
         self.variance.add(np.square(spend.excess - self.excess.mean), elapsed / MEMORY)
         self.per.add(spend.pers, elapsed / MEMORY)
 
@@ -85,11 +91,11 @@ class Multiplier:
 
     def ascend(self, reward_scale: float, elapsed: float) -> None:
         gap = self.excess.mean + self.margin
-        # With the gap in it, this is not 0 even if every completion is alike.
-        if scale := math.sqrt(self.variance.mean + gap**2):
+        if scale := math.sqrt(self.variance.mean + (gap / FAR) ** 2):
             gap, unit = gap / scale, reward_scale / scale
             self.centre = max(self.centre + ASCENT * elapsed * min(max(gap, -WIDEST_GAP), WIDEST_GAP) * unit, 0.0)
-            self.value = max(self.centre + DAMPING * gap * unit, 0.0)
+            trend = (self.excess.mean - self.lagged.mean) / scale
+            self.value = max(self.centre + DAMPING * (gap + trend) * unit, 0.0)
 
 
 @dataclass
@@ -124,8 +130,9 @@ class Multipliers:
             self.budgets.setdefault(judged.name, Multiplier(*span, step=step - 1))
         for spend in spends:
             own = self.budgets[spend.constraint.name]
-            elapsed, own.step = (step - own.step) / steps, step
-            own.observe(spend, elapsed)
+            since, own.step = step - own.step, step
+            elapsed = since / steps
+            own.observe(spend, since, elapsed)
             share = own.completions / self.completions
             own.aim(spend, held_out * share, own.completions * steps / step, RISK / (2 * len(self.budgets)))
             own.ascend(reward_scale, elapsed)

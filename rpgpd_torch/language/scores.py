@@ -93,12 +93,12 @@ def score(reward: Callable[..., Any], constraints: Sequence[Constraint], batch: 
 def spends(
     constraints: Sequence[Constraint], scores: Sequence[Score], expected: Mapping[str, Iterable[str]] | None = None
 ) -> list[Spend]:
-    """Return one for each budget. `expected` lists, for a column, groups that get one even if they have no rows."""
+    """Return one for each budget. `expected` lists, for a constraint, groups that get one even if they have no rows."""
     found = []
     for index, constraint in enumerate(constraints):
         totals, pers = np.array([(each.totals[index], each.pers[index]) for each in scores]).T
         groups = np.array([each.groups[index] for each in scores], dtype=object)
-        for group in sorted({*groups, *(expected or {}).get(constraint.by or "", ())}):
+        for group in sorted({*groups, *(expected or {}).get(constraint.name, ())}):
             rows = np.flatnonzero(groups == group)
             own = constraint if group is None else constraint.in_group(group)
             found.append(Spend(own, group, rows, totals[rows], pers[rows]))
