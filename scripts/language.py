@@ -28,6 +28,7 @@ from rpgpd_torch import Constraint
 from rpgpd_torch.language import Budgets
 from scripts import listed_model
 from scripts.records import FOLDER, Record, Results, keep, read, select
+from scripts.tables import rule_name
 
 # Each row's number of seeds.
 ROWS = {
@@ -38,7 +39,6 @@ ROWS = {
     "smollm2": 2,
     "smollm2:start": 1,
 }
-LABELS = {"": "Budgets", "start": "untrained", "0": "no budget", "ascent": "plain ascent"}
 PLOT = FOLDER.parent / "images" / "language.png"
 
 JUDGE = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
@@ -111,8 +111,8 @@ def shuffled(prompts: list[Any]) -> list[Any]:
 
 def problem_of(name: str, folder: Path, seed: int) -> Problem:
     if name.startswith("listed"):
-        settings = {"max_steps": 300, "per_device_train_batch_size": 128, "per_device_eval_batch_size": 1000}
-        settings |= {"max_completion_length": listed_model.LENGTH, "learning_rate": 1e-3, "beta": listed_model.BETA}
+        settings = {"max_steps": 600, "per_device_train_batch_size": 128, "per_device_eval_batch_size": 1000}
+        settings |= {"max_completion_length": listed_model.LENGTH, "learning_rate": 3e-3, "beta": listed_model.BETA}
         model, held_out = listed_model.save_model(folder, seed), int(name.partition("-")[2] or 10_000)
         return Problem(model, listed_model.PROMPTS, held_out, listed_model.worth, listed_model.CONSTRAINTS, settings)
     if name == "distilgpt2":
@@ -224,7 +224,7 @@ def plot(records: list[Record]) -> None:
         if name == "distilgpt2":
             point = each["totals"]["praise"], each["reward"]
             axes.errorbar(*point, yerr=each["reward_error"], fmt="o", color="grey" if rule else "C0")
-            axes.annotate(LABELS.get(rule, f"weight {rule}"), point, (5, 3), textcoords="offset points", fontsize=8)
+            axes.annotate(rule_name(rule), point, (5, 3), textcoords="offset points", fontsize=8)
     axes.axvline(0.15, color="C3", linestyle="--", label="budget")
     axes.set(xlabel="share of completions with stock praise", ylabel="reward", title="distilgpt2, on held-out prompts")
     axes.margins(x=0.15)

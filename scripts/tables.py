@@ -415,6 +415,32 @@ def fsrl_grid(records: list[Record]) -> str:
     return markdown("Task | PID gains | Learning rate | Discount | Return | Cost", rows)
 
 
+def listed_model(records: list[Record]) -> str:
+    rows = [
+        (prompts, median_and_worst(column(runs, "share"), ".1%"), median_totals(runs), *outcomes(runs))
+        for row, prompts in (("listed", "10,000"), ("listed-1000", "1,000"))
+        if (runs := select(records, row=row))
+    ]
+    return markdown("Held-out prompts | Of the way | a's, letters | Runs | Feasible | Certified", rows)
+
+
+def language(records: list[Record]) -> str:
+    rows = []
+    for each in sorted(records, key=lambda each: (each["row"].partition(":"), each["seed"])):
+        model, _, rule = each["row"].partition(":")
+        if not model.startswith("listed"):
+            totals = ", ".join(f"{name} {total:.3g}" for name, total in each["totals"].items())
+            overhead = f"{each['overhead']:.2%}" if "overhead" in each else ""
+            reward = f"{each['reward']:.3f} ± {each['reward_error']:.3f}"
+            rows.append((model, rule_name(rule), each["seed"], reward, totals, each["verdict"], overhead))
+    return markdown("Model | Rule | Seed | Reward | Signals | Verdict | Overhead", rows)
+
+
+def rule_name(rule: str) -> str:
+    names = {"": "Budgets", "start": "Untrained", "0": "No budget", "ascent": "Plain dual ascent"}
+    return names.get(rule, f"Weight {rule}")
+
+
 # Each table's data file, and the function that makes it.
 TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "finite": ("quality", finite),
@@ -441,6 +467,8 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "real-logs": ("real-logs", real_logs),
     "gait": ("gait", gait),
     "digits": ("digits", digits),
+    "listed-model": ("language", listed_model),
+    "language": ("language", language),
     "peers": ("peers", peers),
     "fsrl-grid": ("peers", fsrl_grid),
     "false-met": ("false-met", false_met),

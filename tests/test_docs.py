@@ -18,11 +18,11 @@ from tests.problems import two_arms
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# The page on language models downloads two, so tests/language runs it, as a slow test.
+WITH_SAMPLES = [each for each in PAGES if "```" in each.read_text("utf-8") and each.stem != "language"]
 
 
-@pytest.mark.parametrize(
-    "page", [each for each in PAGES if "```" in each.read_text("utf-8")], ids=lambda each: each.stem
-)
+@pytest.mark.parametrize("page", WITH_SAMPLES, ids=lambda each: each.stem)
 def test_the_samples_run(page, rpgpd, monkeypatch):
     # The samples are runs of full length.
     monkeypatch.setattr("rpgpd_torch.algorithms.rollouts.ON_POLICY_UPDATES", 10)

@@ -7,7 +7,6 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -22,6 +21,7 @@ from rpgpd_torch.language import Budgets
 from rpgpd_torch.language.scores import score
 from scripts.listed_model import CONSTRAINTS, TEXTS, assess, count_of_a, letters, log_probs, worth
 from tests.language.trainers import HELD_OUT, TIGHT, TRAINING, rows
+from tests.test_docs import BLOCK, ROOT
 
 
 def chances(trainer, prompts=HELD_OUT[:50]):
@@ -30,7 +30,7 @@ def chances(trainer, prompts=HELD_OUT[:50]):
 
 
 def test_two_budgets_are_kept_near_the_exact_optimum(build, model):
-    trainer = build(Budgets(worth, CONSTRAINTS), max_steps=80, per_device_train_batch_size=64)
+    trainer = build(Budgets(worth, CONSTRAINTS, held_out=10_000), max_steps=80, per_device_train_batch_size=64)
     trainer.train()
     models = trainer.model, AutoModelForCausalLM.from_pretrained(model)
     found = assess(*(log_probs(each, HELD_OUT[:30]) for each in models))
@@ -162,9 +162,7 @@ def test_two_processes_hold_the_same_multipliers_and_certificate(model, tmp_path
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "GLOO_SOCKET_IFNAME": "lo", "WORLD_SIZE": "2"}
     command = [sys.executable, "-m", "tests.language.trainers", model, str(tmp_path)]
     processes = [
-        subprocess.Popen(
-            command, cwd=Path(__file__).parents[2], env=os.environ | shared | {"RANK": rank, "LOCAL_RANK": rank}
-        )
+        subprocess.Popen(command, cwd=ROOT, env=os.environ | shared | {"RANK": rank, "LOCAL_RANK": rank})
         for rank in "01"
     ]
     try:
@@ -234,3 +232,11 @@ def test_arguments_of_the_wrong_kind_are_refused():
         Budgets(worth, [TIGHT, TIGHT])
     with pytest.raises(InputError, match="held_out is the number of prompts"):
         Budgets(worth, [TIGHT], held_out=0.3)
+
+
+@pytest.mark.slow
+def test_the_manuals_sample_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (_, code), *_ = BLOCK.findall((ROOT / "docs/language.md").read_text("utf-8"))
+    exec(code.replace("max_steps=60", "max_steps=1").replace("test_size=500", "test_size=8"), {})
+    assert "8 fresh episodes)\n  for distilbert/distilgpt2 with adapters at step 1" in capsys.readouterr().out

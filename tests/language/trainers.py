@@ -1,4 +1,4 @@
-"""Trainers of the listed model. Run as a module under torchrun, it reports what each process holds."""
+"""Trainers of the listed model. Run as one of several processes, it reports what that one holds."""
 
 import json
 import sys
