@@ -86,11 +86,11 @@ class Constraint:
     _: KW_ONLY
     at_most: float | None = None
     at_least: float | None = None
-    signal: Callable[[Step], Any] | str | None = None
+    signal: Callable[..., Any] | str | None = None
     episode_range: tuple[float, float] | None = None
     probability: float | None = None
     batched: bool = False
-    per: Callable[[Step], Any] | str | None = None
+    per: Callable[..., Any] | str | None = None
     by: str | None = None
 
     def __post_init__(self) -> None:

@@ -110,6 +110,7 @@ def shuffled(prompts: list[Any]) -> list[Any]:
 
 
 def problem_of(name: str, folder: Path, seed: int) -> Problem:
+    settings: dict[str, Any]
     if name.startswith("listed"):
         settings = {"max_steps": 600, "per_device_train_batch_size": 128, "per_device_eval_batch_size": 1000}
         settings |= {"max_completion_length": listed_model.LENGTH, "learning_rate": 3e-3, "beta": listed_model.BETA}
@@ -123,7 +124,7 @@ def problem_of(name: str, folder: Path, seed: int) -> Problem:
         layers: dict[str, Any] = {"target_modules": ["c_attn", "c_fc"], "layers_to_transform": [3, 4, 5]}
         adapters = LoraConfig(r=8, lora_alpha=16, fan_in_fan_out=True, **layers)
         return Problem("distilbert/distilgpt2", shuffled(prompts), 1000, positivity, [praise], settings, adapters)
-    prompts = [
+    chats = [
         [{"role": "system", "content": "One short sentence."}, {"role": "user", "content": request.format(*words)}]
         for request, *words in itertools.product(REQUESTS, ADJECTIVES, THINGS)
     ]
@@ -135,7 +136,7 @@ def problem_of(name: str, folder: Path, seed: int) -> Problem:
     settings |= {"model_init_kwargs": {"dtype": "float32"}}
     adapters = LoraConfig(r=8, lora_alpha=16, target_modules="all-linear", exclude_modules=r".*layers\.1?\d\..*")
     return Problem(
-        "HuggingFaceTB/SmolLM2-135M-Instruct", shuffled(prompts), 300, positivity, constraints, settings, adapters
+        "HuggingFaceTB/SmolLM2-135M-Instruct", shuffled(chats), 300, positivity, constraints, settings, adapters
     )
 
 
@@ -145,7 +146,7 @@ class Rival(Budgets):
     rule: str | None = None
     weight = 0.0
 
-    def __call__(self, **batch: Any) -> list[float]:
+    def __call__(self, **batch: Any) -> list[Any]:
         if self.rule is None:
             return super().__call__(**batch)
         rewards, costs = np.array(self.reward(**batch).tolist()), np.array(has_praise(**batch), float)
@@ -166,7 +167,7 @@ class Timed(Budgets):
         signals = [replace(each, signal=functools.partial(self._timed, -1, each.signal)) for each in constraints]
         super().__init__(functools.partial(self._timed, -1, reward), signals, held_out=held_out)
 
-    def __call__(self, **batch: Any) -> list[float]:
+    def __call__(self, **batch: Any) -> list[Any]:
         return self._timed(1, super().__call__, **batch)
 
     def _timed(self, sign: int, function: Any, **batch: Any) -> Any:
@@ -202,8 +203,8 @@ def run(row: str, seed: int, folder: Path) -> Record:
         trainer.train()
         budgets.rule = None
     figures["cpu_seconds"] = time.process_time() - start
-    # The KL term has no part in sampling, and would cost a pass of the reference model.
-    trainer.beta = 0.0
+    # The KL term and the loss have no part in sampling, and each would cost a pass of the model.
+    trainer.beta, trainer.compute_loss = 0.0, lambda *_: torch.zeros(())  # type: ignore[method-assign]
     certificate = budgets.certify(trainer, held_out)
     print(certificate)
     figures |= {"reward": certificate.reward, "reward_error": certificate.reward_error, "verdict": certificate.verdict}

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -63,11 +62,11 @@ class Budgets(TrainerCallback):
                 f"the reward must be one function of prompts and completions, found {reward!r:.200}. "
                 "Call a reward model, or add up several rewards, in a function."
             )
-        if not isinstance(held_out, Integral) or held_out < 2:
+        if not isinstance(held_out, int | np.integer) or held_out < 2:
             raise InputError(f"held_out is the number of prompts to certify on, such as 1000, found {held_out!r:.200}.")
         self.reward, self.constraints, self.held_out = reward, distinct(constraints), held_out
-        bounds = {each.name: _bound(each) for each in self.constraints}
-        self._progress, self._attempts = Progress(bounds), 0
+        self._progress = Progress({each.name: _bound(each) for each in self.constraints})
+        self._attempts = 0
         self._args: Any = None
         self._state: TrainerState | None = None
         self._is_stepping = self._is_checked = False
@@ -78,7 +77,7 @@ class Budgets(TrainerCallback):
         """Each budget's multiplier: the reward that a unit of its signal now costs."""
         return {name: each.value for name, each in self._progress.multipliers.budgets.items()}
 
-    def __call__(self, **batch: Any) -> list[float]:
+    def __call__(self, **batch: Any) -> list[Any]:
         """Return each completion's Lagrangian. In a training step, first move the multipliers."""
         state = batch.get("trainer_state")
         if self._certified is None and (state is None or state is not self._state):
@@ -106,9 +105,9 @@ class Budgets(TrainerCallback):
         """
         if not any(each is self for each in getattr(trainer, "reward_funcs", ())):
             raise InputError("certify needs the TRL trainer whose reward function is this Budgets.")
-        if not isinstance(confidence, Real) or not 0 < confidence < 1:
+        if not isinstance(confidence, float | np.floating) or not 0 < confidence < 1:
             raise InputError(f"confidence must be between 0 and 1, such as 0.95, found {confidence!r}.")
-        if seed is not None and (not isinstance(seed, Integral) or seed < 0):
+        if seed is not None and (not isinstance(seed, int | np.integer) or seed < 0):
             raise InputError(f"seed must be a whole number from 0 up, found {seed!r}.")
         scores = self._sample(trainer, as_dataset(prompts), trial_stream(trainer.args.seed, self._attempts + 1, seed))
         self._attempts += 1
@@ -172,7 +171,7 @@ class Budgets(TrainerCallback):
     def on_log(self, args: Any, state: TrainerState, control: TrainerControl, **others: Any) -> None:
         """A callback can learn what the reward functions are only from the logs, so the first step is logged."""
         names = [key.split("/")[1] for key in others["logs"] if key.startswith("rewards/") and key.endswith("/mean")]
-        if names and (len(names) > 1 or not self._progress.multipliers.completions):
+        if names and names != [type(self).__name__]:
             raise InputError(
                 f"the trainer's reward functions are {names}, but Budgets must be the only one. "
                 "Add up the others in the reward that you give to Budgets."

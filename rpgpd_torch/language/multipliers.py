@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rpgpd_torch.certification.bounds import MOST_STAKE
 from rpgpd_torch.language.scores import Spend
 
 # The multiplier that a gap of one standard deviation adds at once.
@@ -84,7 +85,7 @@ class Multiplier:
         judged, goal = spend.constraint.on_the_mean(), math.log(1 / risk)
         best, worst = (self.high, self.low) if judged.sign > 0 else (self.low, self.high)
         variance = self.variance.mean
-        bound = math.hypot(math.sqrt(2 * goal * variance / held_out), goal * (worst - judged.budget) / held_out)
+        bound = math.sqrt(2 * goal * variance / held_out) + goal * abs(worst - judged.budget) / MOST_STAKE / held_out
         luck = LUCK * math.sqrt(variance / held_out + variance / (LANDING * completions))
         room = judged.sign * (best - judged.budget) * self.per.mean
         self.margin = min(bound + luck, max(room, 0.0) / 2)
@@ -93,7 +94,9 @@ class Multiplier:
         gap = self.excess.mean + self.margin
         if scale := math.sqrt(self.variance.mean + (gap / FAR) ** 2):
             gap, unit = gap / scale, reward_scale / scale
-            self.centre = max(self.centre + ASCENT * elapsed * min(max(gap, -WIDEST_GAP), WIDEST_GAP) * unit, 0.0)
+            step = ASCENT * elapsed * min(max(gap, -WIDEST_GAP), WIDEST_GAP)
+            # A large centre moves in proportion to itself, so that a run can reach one far above the unit.
+            self.centre = max(self.centre + step * (unit + self.centre), 0.0)
             trend = (self.excess.mean - self.lagged.mean) / scale
             self.value = max(self.centre + DAMPING * (gap + trend) * unit, 0.0)
 
