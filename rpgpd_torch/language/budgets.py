@@ -14,7 +14,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import InputError, require_version
-from rpgpd_torch.language.certifying import Seen, as_dataset, certificate_of
+from rpgpd_torch.language.certifying import as_dataset, certificate_of
 from rpgpd_torch.language.multipliers import Multipliers
 from rpgpd_torch.language.scores import Score, Spend, score, spends
 from rpgpd_torch.sources.source import distinct
@@ -39,11 +39,10 @@ SOUND: dict[str, tuple[tuple[Any, ...], str]] = {
 
 @dataclass
 class Progress:
-    """What training has found and seen. `bounds` says what the multipliers are for, by each constraint's name."""
+    """What a checkpoint stores. The keys of `prompts` are the digests of those trained on, since JSON has no sets."""
 
-    bounds: dict[str, str]
     multipliers: Multipliers = field(default_factory=Multipliers)
-    seen: Seen = field(default_factory=Seen)
+    prompts: dict[str, None] = field(default_factory=dict)
     version: int = STATE_VERSION
 
 
@@ -65,7 +64,7 @@ class Budgets(TrainerCallback):
         if not isinstance(held_out, int | np.integer) or held_out < 2:
             raise InputError(f"held_out is the number of prompts to certify on, such as 1000, found {held_out!r:.200}.")
         self.reward, self.constraints, self.held_out = reward, distinct(constraints), held_out
-        self._progress = Progress({each.name: _bound(each) for each in self.constraints})
+        self._progress = Progress()
         self._attempts = 0
         self._args: Any = None
         self._state: TrainerState | None = None
@@ -91,7 +90,7 @@ class Budgets(TrainerCallback):
         elif self._is_stepping and state:
             step, by_prompt = state.global_step + 1, rewards.reshape(-1, self._args.num_generations)
             self._progress.multipliers.update(by_prompt, spent, step, state.max_steps, self._args.beta, self.held_out)
-            self._progress.seen.add(self.constraints, scores)
+            self._progress.prompts |= dict.fromkeys(each.prompt for each in scores)
         self._log(batch["log_metric"], rewards, spent)
         penalties = self._progress.multipliers.penalties(spends(self.constraints, own), len(own))
         return [float(each.reward - penalty) for each, penalty in zip(own, penalties, strict=True)]
@@ -111,7 +110,9 @@ class Budgets(TrainerCallback):
             raise InputError(f"seed must be a whole number from 0 up, found {seed!r}.")
         scores = self._sample(trainer, as_dataset(prompts), trial_stream(trainer.args.seed, self._attempts + 1, seed))
         self._attempts += 1
-        certificate = certificate_of(trainer, self.constraints, scores, self._progress.seen, confidence)
+        certificate = certificate_of(
+            trainer, self.constraints, scores, self._progress.prompts, self.multipliers, confidence
+        )
         return replace(certificate, attempt=self._attempts)
 
     def _sample(self, trainer: Any, prompts: Any, draws: np.random.SeedSequence) -> list[Score]:
@@ -146,18 +147,13 @@ class Budgets(TrainerCallback):
 
     def on_train_begin(self, args: Any, state: TrainerState, control: TrainerControl, **others: Any) -> None:
         self.on_init_end(args, state, control, **others)
-        progress, self._is_checked = Progress(self._progress.bounds), False
+        progress, self._is_checked = Progress(), False
         stored: Any = state.stateful_callbacks
         if STATE_KEY in stored:
             require_version("the checkpoint's multipliers", stored[STATE_KEY].get("version"), STATE_VERSION)
             progress = TypeAdapter(Progress).validate_python(stored[STATE_KEY])
-        if progress.bounds != self._progress.bounds:
-            raise InputError(
-                f"the checkpoint's multipliers are for {progress.bounds}, but the constraints are now "
-                f"{self._progress.bounds}. Restore them, or start a new run from the checkpoint's model."
-            )
         progress.multipliers.step = state.global_step
-        progress.seen.prompts |= self._progress.seen.prompts
+        progress.prompts |= self._progress.prompts
         # The trainer writes its state into every checkpoint, with the dataclasses in it as they then are.
         stored[STATE_KEY] = self._progress = progress
 
@@ -177,11 +173,6 @@ class Budgets(TrainerCallback):
                 "Add up the others in the reward that you give to Budgets."
             )
         self._is_checked |= bool(names)
-
-
-def _bound(constraint: Constraint) -> str:
-    given = {name: getattr(constraint, name) for name in ("at_most", "at_least", "probability", "by")}
-    return ", ".join(f"{name}={value}" for name, value in given.items() if value is not None)
 
 
 def _require_sound(args: Any, model: torch.nn.Module) -> None:

@@ -1,8 +1,8 @@
 """The certificate of a language model, from its completions of held-out prompts."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,26 +30,6 @@ SAMPLING = (
 )
 
 
-@dataclass
-class Seen:
-    """What training has met, even in a stream. These are dicts, since a checkpoint cannot store sets.
-
-    Attributes:
-        prompts: Has the digest of each.
-        groups: Has each value of `by`, by the constraint's name.
-    """
-
-    prompts: dict[str, None] = field(default_factory=dict)
-    groups: dict[str, dict[str, None]] = field(default_factory=dict)
-
-    def add(self, constraints: Sequence[Constraint], scores: Sequence[Score]) -> None:
-        self.prompts |= dict.fromkeys(each.prompt for each in scores)
-        for index, constraint in enumerate(constraints):
-            if constraint.by is not None:
-                groups = self.groups.setdefault(constraint.name, {})
-                groups |= dict.fromkeys(str(each.groups[index]) for each in scores)
-
-
 def as_dataset(prompts: Any) -> Dataset:
     """Take a `Dataset`, or a list of prompts or of rows."""
     if isinstance(prompts, list | tuple) and prompts:
@@ -62,17 +42,26 @@ def as_dataset(prompts: Any) -> Dataset:
 
 
 def certificate_of(
-    trainer: Any, constraints: Sequence[Constraint], scores: Sequence[Score], seen: Seen, confidence: float
+    trainer: Any,
+    constraints: Sequence[Constraint],
+    scores: Sequence[Score],
+    seen_prompts: Iterable[str],
+    seen_budgets: Iterable[str],
+    confidence: float,
 ) -> Certificate:
-    """Judge the `scores` of the trainer's completions."""
-    trained_on, expected = set(seen.prompts), {name: set(groups) for name, groups in seen.groups.items()}
+    """Judge the `scores` of the trainer's completions, given the digests and the budgets' names that training met."""
+    trained_on, groups = set(seen_prompts), {}
+    for each in constraints:
+        start = f"{each.name}["
+        groups[each.name] = {name[len(start) : -1] for name in seen_budgets if each.by and name.startswith(start)}
+    # A stored model is certified by a trainer that has not trained it.
     if isinstance(training := trainer.train_dataset, Dataset):
         trained_on.update(map(digest, training["prompt"]))
         for each in constraints:
             if each.by in training.column_names:
-                expected.setdefault(each.name, set()).update(map(str, training[each.by]))
+                groups[each.name].update(map(str, training[each.by]))
     prompts = np.array([each.prompt for each in scores])
-    budgets = spends(constraints, scores, expected)
+    budgets = spends(constraints, scores, groups)
     risk = (1 - confidence) / (2 * max(len(budgets), 1))
     findings = tuple(_finding(spend, prompts[spend.rows], risk) for spend in budgets)
 

@@ -118,13 +118,10 @@ def test_a_resumed_run_ends_as_one_left_alone(build, tmp_path, restore):
     build(resumed, **settings).train(resume_from_checkpoint=str(tmp_path / "checkpoint-2"))
     assert resumed.multipliers == pytest.approx(whole.multipliers) and min(whole.multipliers.values()) > 0
 
-    changed = build(Budgets(worth, [replace(TIGHT, at_most=0.2)]), **settings)
-    with pytest.raises(InputError, match=r"at_most=0\.1, by=team.*at_most=0\.2"):
-        changed.train(resume_from_checkpoint=True)
     stored = tmp_path / "checkpoint-4" / "trainer_state.json"
     stored.write_text(stored.read_text().replace('"version": 1', '"version": 2'))
     with pytest.raises(InputError, match="format version 2"):
-        changed.train(resume_from_checkpoint=True)
+        build(resumed, **settings).train(resume_from_checkpoint=True)
 
 
 def test_tensorboard_has_the_plain_reward_and_each_budget(build, tmp_path):
