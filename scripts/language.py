@@ -1,7 +1,8 @@
 """Language models under budgets. Run as `.venv/bin/python -m scripts.language [ROW...]`.
 
 A row is a model and a rule: `listed`, `distilgpt2` or `smollm2` alone is `Budgets`. After a colon, `start` is the model
-untrained, `ascent` is plain dual ascent, and a number is a fixed weight. Runs that the results file has are skipped.
+untrained, `ascent` is plain dual ascent, and a number is a fixed weight. `listed-1000` has that many held-out prompts.
+Runs that the results file has are skipped.
 """
 
 import functools
@@ -245,7 +246,7 @@ def main(
             if not select(read(results), row=row, seed=seed):
                 with tempfile.TemporaryDirectory() as folder:
                     keep(results, {"row": row, "seed": seed}, run(row, seed, Path(folder)))
-    if results.parent == FOLDER:
+    if results.parent == FOLDER and select(read(results), row="distilgpt2"):
         plot(read(results))
 
 
