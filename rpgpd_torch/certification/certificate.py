@@ -279,6 +279,9 @@ class Certificate:
         """Return a line on what was certified, if that is known."""
         if self.subject is None:
             return []
+        if "sampling" in self.subject:
+            sampling = ", ".join(f"{name}={value}" for name, value in self.subject["sampling"].items())
+            return [f"for {self.subject['model']} at step {self.subject['step']:,}, sampled with {sampling}"]
         policy, horizon, source, limit = map(self.subject.get, ("policy", "horizon", "horizon_source", "time_limit"))
         name = self.subject.get("controller") or f"policy {str(policy)[:12]}"
         if "rows" in self.subject:
