@@ -23,7 +23,6 @@ import typer
 
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.agent import from_config
-from rpgpd_torch.algorithms.algorithm import Callback
 from rpgpd_torch.algorithms.tabular.sampling import ModelCollector
 from rpgpd_torch.config.files import load_config
 from rpgpd_torch.constraints import Step
@@ -57,9 +56,9 @@ def seconds(work: Callable[[], object], clock: Clock = cpu_clock) -> float:
     return clock() - began
 
 
-def update_times(learn: Callable[[Callback], object], clock: Clock = cpu_clock) -> np.ndarray:
+def update_times(learn: Callable[..., object], clock: Clock = cpu_clock) -> np.ndarray:
     moments = [clock()]
-    learn(lambda metrics: moments.append(clock()))
+    learn(callback=lambda metrics: moments.append(clock()))
     return np.diff(moments)
 
 
@@ -287,8 +286,7 @@ def collection_on(engine: str) -> Record:
     constraints, times, tables = open_constraints(load_config("frozen-lake")), [], []
     for workers in (1, 2):
         agent = RPGPD(SlowLake, constraints, horizon=20, episodes_per_update=200, workers=workers, engine=engine)
-        learn = partial(lambda agent, timer: agent.learn(updates=8, callback=timer), agent)
-        each_update = update_times(learn, time.perf_counter)
+        each_update = update_times(partial(agent.learn, updates=8), time.perf_counter)
         times.append(each_update[1:].sum())  # The first update starts the workers.
         tables.append(agent.policy.probs(range(16), 0))
     return one_against_two(times, torch.equal(*tables))
