@@ -38,7 +38,6 @@ class Problem(NamedTuple):
 PROBLEMS = {
     "sentiment-frozen": Problem(4000, 10_000, 0.08, TEXT),
     "sentiment-fine-tuned": Problem(4000, 10_000, 0.08, TEXT | {"trained_layers": "all"}),
-    "sentiment-lora": Problem(4000, 10_000, 0.08, TEXT | {"lora": 8}),
     "adult": Problem(30_000, 20_000, 0.25, {}, [">50K"], "sex"),
     "fashion-cnn": Problem(5000, 3000, 0.05, {}),
     "fashion-frozen": Problem(5000, 3000, 0.05, IMAGE),

@@ -130,8 +130,8 @@ CONTINUOUS_WIDTH = 128
 COSTLY_MINIBATCH = 64
 # A network's margin. Its standard errors are those of its last episodes alone, so they are wider than a table's.
 NEURAL_MARGIN = 2.5
-# On rows the margin is beyond the certificate's own width. With one budget, the second lets a certificate show it to be
-# kept seven times in eight. On frozen features the first does, since an ensemble errs less than its validated members.
+# On rows the margin is beyond the certificate's own width: on frozen features, and on trained ones. The first is less,
+# since an ensemble errs less than its validated members.
 ROW_MARGINS = 0.7, 1.15
 # On logs of one step, a certificate then shows the budget to be kept over nine times in ten.
 LOGGED_MARGIN = 1.5
