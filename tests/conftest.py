@@ -26,6 +26,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.get_closest_marker("cuda"):
             item.add_marker(pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA"))
+        if item.get_closest_marker("costly"):
+            item.add_marker("slow")
         if (mark := item.get_closest_marker("one_in")) and not item.get_closest_marker("slow"):
             if seen[item.function] % mark.args[0]:
                 item.add_marker("slow")
@@ -54,7 +56,7 @@ def few_fits(request, monkeypatch):
 
 
 def _is_slow_by_design(node):
-    return node.get_closest_marker("slow") and not node.get_closest_marker("one_in")
+    return node.get_closest_marker("slow") and not any(map(node.get_closest_marker, ("one_in", "costly")))
 
 
 @pytest.fixture(autouse=True)

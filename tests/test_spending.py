@@ -73,6 +73,7 @@ def test_totals_of_many_values_have_no_exact_figures_but_still_train(monkeypatch
 
 
 @pytest.mark.draws
+@pytest.mark.costly
 def test_a_table_keeps_a_budget_on_single_episodes_beside_one_on_the_mean(tmp_path):
     limits = [Constraint("cost", at_most=1, probability=0.8), Constraint("mean", at_most=2, signal="cost")]
     agent = RPGPD(Arms, limits, horizon=3, out=tmp_path, episodes_per_update=200).learn(updates=50)

@@ -38,6 +38,7 @@ def test_a_continuous_policy_lands_on_its_budget():
 
 
 @pytest.mark.brisk
+@pytest.mark.slow
 def test_a_million_joint_actions_are_learnt_axis_by_axis():
     make = partial(Targets, MultiDiscrete([4] * 10))
     probs = RPGPD(make, [], **SMALL).learn(updates=25).policy.probs(SIDES, 0)
@@ -46,6 +47,7 @@ def test_a_million_joint_actions_are_learnt_axis_by_axis():
 
 
 @pytest.mark.parametrize("settings", [{}, {"critic": "mlp"}, {"method": "paper", "sampling": "on_policy"}], ids=str)
+@pytest.mark.one_in(3)
 def test_mixed_actions_resume_exactly_and_are_certified_and_saved(settings, tmp_path):
     make, budget = partial(Targets, MIXED), [Constraint("cost", at_most=3, episode_range=(-4, 12))]
     settings = SMALL | settings | {"horizon": 2, "episodes_per_update": 10, "device": "cpu"}

@@ -66,6 +66,7 @@ def mean_effort(policy, stage):
 
 @pytest.mark.brisk
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.one_in(3)
 def test_the_first_policy_is_the_baselines_like(kind):
     agent = agent_for(kind).learn(steps=10_000, callback=lambda metrics: metrics.stop())
     assert [mean_effort(agent.policy, stage) for stage in range(STEPS)] == pytest.approx([1, 0, 0, 0, 0], abs=0.06)
@@ -82,6 +83,7 @@ def test_mixed_actions_are_imitated_axis_by_axis():
 
 @pytest.mark.brisk
 @pytest.mark.parametrize("kind", slow_among(KINDS, "continuous"))
+@pytest.mark.one_in(2)
 def test_it_beats_the_baseline_and_no_running_mean_passes_the_limit(kind):
     totals = []
     # Continuous actions leave the baseline a little in each update, so they need more updates.
@@ -105,6 +107,7 @@ def test_it_beats_the_baseline_and_no_running_mean_passes_the_limit(kind):
         (Constraint("cost", at_most=BUDGET), lambda totals: totals > 1.65),
     ],
 )
+@pytest.mark.one_in(2)
 def test_a_floor_single_episodes_and_a_total_without_a_range_are_kept_too(constraint, passes):
     def broken(**settings):
         totals = []
@@ -146,6 +149,7 @@ def test_the_reserve_covers_a_baseline_that_is_sometimes_unlucky():
 
 @pytest.mark.draws
 @pytest.mark.parametrize("kind", slow_among(["table", "continuous"], "continuous"))
+@pytest.mark.costly
 def test_a_stopped_run_ends_on_the_same_policy_with_a_baseline_that_is_random(kind, tmp_path):
     settings = {"baseline": by_chance, "overspend": 0.1, "episodes_per_update": 20}
     whole = agent_for(kind, **settings).learn(episodes=300)

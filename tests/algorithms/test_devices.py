@@ -90,6 +90,7 @@ def on_meta(monkeypatch, binomial_on_meta):
 
 
 @pytest.mark.parametrize("name", slow_except(NEURAL, "rare-cost", "stable-bonus", "axes"))
+@pytest.mark.one_in(3)
 def test_a_neural_update_stays_on_its_device_and_a_fit_never_waits_on_the_host(name, on_meta):
     env, constraints, settings = NEURAL[name]
     with elsewhere() as device:

@@ -25,6 +25,7 @@ def test_it_keeps_a_budget_and_takes_the_best_offers(sampling):
 
 
 @pytest.mark.brisk
+@pytest.mark.slow
 def test_units_do_not_matter():
     def probs(unit):
         class Scaled(Offers):
@@ -54,6 +55,7 @@ def test_a_network_on_a_known_model_is_evaluated_exactly():
     assert certificate.reward == approx(agent.summary()["exact"]["reward"], abs=4 * certificate.reward_error)
 
 
+@pytest.mark.costly
 def test_the_papers_method_on_a_network_reaches_its_softened_optimum():
     """With one step and no constraint, the fixed point is the softmax of reward / τ."""
     settings = {"method": "paper", "tau": 0.5, "step_size": 0.6, "bonus_radius": 0.0}
@@ -85,7 +87,7 @@ def test_the_replay_is_bounded():
     [
         (Offers, {"features": "one_hot"}, "needs observations that can be counted"),
         (Offers, {"features": "cnn"}, "needs an image"),
-        (Offers, {"features": "mpl"}, "should be one_hot, numbers, fourier, mlp, cnn or module:function"),
+        (Offers, {"features": "mpl"}, "should be one_hot, numbers, bins, fourier, mlp, cnn or module:function"),
         (Offers, {"pool_stages": True}, "pool_stages is for a table"),
         (Arms, {"learning_rate": 0.1}, "learning_rate is for neural features"),
         (Offers, {"features": torch.nn.Linear(3, 4)}, "the module failed on a batch"),

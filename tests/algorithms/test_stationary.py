@@ -29,6 +29,7 @@ def test_any_other_policy_asks_for_its_stage():
         RPGPD(Offers, [], horizon=3).policy.act(np.float32([0, 0]))
 
 
+@pytest.mark.costly
 def test_a_table_does_not_give_up_on_a_state_that_it_meets_only_near_the_horizon():
     """A battery starts full and drains. It is flat only when too little time is left for charging to pay."""
     moves, charge = np.zeros((7, 2, 7)), np.array([[0.0, 1.0]] * 7)

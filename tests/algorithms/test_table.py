@@ -21,6 +21,7 @@ def outcome(env, constraints, episodes=20_000, **settings):
 
 
 @pytest.mark.parametrize("seed", [100, 101])
+@pytest.mark.one_in(2)
 def test_random_problems_with_binding_budgets(seed):
     assert outcome(*random_problem(seed), episodes=100_000) > 0.95
 
@@ -103,6 +104,7 @@ def ward(horizon, reward=0.0):
 
 
 @pytest.mark.parametrize("episodes", [4, 50], ids=["one by one", "as counts"])
+@pytest.mark.one_in(2)
 def test_a_table_has_the_stages_that_episodes_reach_and_its_policy_has_all(episodes):
     agent = RPGPD(ward(5000), [], episodes_per_update=episodes).learn(updates=10)
     loop = agent._run.algorithm

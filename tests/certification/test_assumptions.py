@@ -33,6 +33,7 @@ def test_a_fault_voids_the_guarantee_by_its_name(name):
 
 
 @pytest.mark.parametrize("name", faulty_logs.SOUND)
+@pytest.mark.one_in(3)
 def test_sound_logs_keep_their_guarantee_and_their_bounds_hold(name):
     certificate, truth = judged(name, 1)
     assert certificate.guaranteed and certificate.constraints[0].lower <= truth <= certificate.constraints[0].upper

@@ -32,6 +32,7 @@ TOTALS = {
 
 @pytest.mark.parametrize("name", TOTALS)
 @pytest.mark.parametrize("ranged", [True, False])
+@pytest.mark.one_in(3)
 def test_a_policy_just_over_its_budget_is_rarely_called_met(name, ranged):
     draw, mean, span, jump = TOTALS[name]
     random = np.random.default_rng(0)

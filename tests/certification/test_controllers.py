@@ -94,7 +94,7 @@ ENVIRONMENTS = {
     "controller",
     [Twice(), Twice, make_twice, Recurrent(), UsedBefore(), Twice().__call__, lambda _, stage: int(stage < 2)],
 )
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(6)
 def test_each_episode_gets_a_controller_that_has_seen_nothing(controller, env):
     certificate = judged(controller, env=ENVIRONMENTS[env], episodes=100)
     assert (certificate.constraints[0].mean, certificate.verdict, certificate.guaranteed) == (2, "met", True)
@@ -108,6 +108,7 @@ def test_a_rule_is_met_or_violated_as_its_true_total_says():
     assert met == judged(on_heads) != judged(on_heads, seed=None)
 
 
+@pytest.mark.costly
 def test_an_open_trial_goes_on_until_it_decides():
     certificate = judged(on_heads, at_most=2.07, episodes=None)
     assert certificate.verdict == "met" and certificate.episodes > 1000
@@ -154,6 +155,7 @@ def test_observations_and_actions_are_not_rounded_on_their_way():
 
 
 @pytest.mark.parametrize("env", ["function", "vector"])
+@pytest.mark.one_in(2)
 def test_a_controller_that_raises_is_named_with_the_step(env):
     def brittle(observation, stage):
         return 1 // (2 - stage)
@@ -208,6 +210,7 @@ def test_a_controller_is_given_the_mask_if_it_asks():
 
 
 @pytest.mark.parametrize("env", ENVIRONMENTS)
+@pytest.mark.one_in(2)
 def test_pairs_cancel_the_luck_that_both_sides_share(env):
     certificate = judged(on_heads, env=ENVIRONMENTS[env], baseline=lambda _: 1, episodes=100)
     assert certificate.improvement.mean == pytest.approx(0, abs=1e-12) and certificate.reward_error > 0.05
@@ -232,6 +235,7 @@ def test_a_problem_given_as_tensors_takes_a_controller():
 
 
 @pytest.mark.parametrize("features", ["one_hot", "mlp"])
+@pytest.mark.one_in(2)
 def test_a_policy_its_act_its_file_and_its_run_are_one_controller(features, tmp_path):
     agent = RPGPD(Coins, budget(1), horizon=STEPS, features=features, out=tmp_path / "run").learn(updates=3)
     agent.policy.save(tmp_path / "kept")

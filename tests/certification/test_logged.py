@@ -35,6 +35,7 @@ def test_the_bounds_hold_the_exact_values(name):
 
 
 @pytest.mark.parametrize("row", [ONE._replace(episodes=8000), EIGHT._replace(horizon=3, episodes=5000)])
+@pytest.mark.one_in(2)
 def test_enough_logs_decide_both_ways_and_show_the_gain(row):
     output, truth = machine.exact(machine.RULE, row.horizon)
     gain, logs = output - machine.exact(np.array(row.logger), row.horizon)[0], logs_of(row)

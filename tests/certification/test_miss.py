@@ -62,6 +62,7 @@ def fell(step):
 
 
 @pytest.mark.parametrize(("signal", "out"), [(fell, "run"), (fell, None), (lambda step: fell(step), "run")])
+@pytest.mark.one_in(2)
 def test_what_the_certificate_says_to_run_next_can_be_run(signal, out, rpgpd):
     hole = Constraint("hole", at_most=0.5, signal=signal, episode_range=(0, 1))
     agent = RPGPD("FrozenLake-v1", [hole], horizon=2, out=out).learn(updates=2)

@@ -33,7 +33,7 @@ def budget(signal="cost", **options):
 
 
 @pytest.mark.parametrize("name", slow_among(ROWS, *SLOW))
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(6)
 def test_the_bounds_hold_the_truth_or_there_is_no_guarantee(name):
     with warnings.catch_warnings(action="error" if ROWS[name].sound else "ignore"):
         certificate = false_met.trial(name, seed=0, episodes=200)
@@ -148,6 +148,7 @@ def taking_it_apart(step):
         (lambda step: not step.last and last_seen(step), False, False),
     ],
 )
+@pytest.mark.one_in(2)
 def test_only_a_signal_that_reads_a_missing_last_observation_loses_the_guarantee(signal, batched, is_blind):
     def judged(**options):
         return RPGPD(Batched(Physics(4), **options), budget(signal, batched=batched), horizon=LIMIT).certify(8)

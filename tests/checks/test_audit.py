@@ -174,6 +174,7 @@ def test_a_simulator_that_a_second_copy_breaks_is_played_alone():
         (wrapped([Oven] * 3), 5, "changes with the actions in its other copies"),
     ],
 )
+@pytest.mark.one_in(2)
 def test_what_no_way_of_playing_mends_voids_the_guarantee(env, horizon, message):
     with pytest.warns(UserWarning, match=message):
         certificate = certify(env, horizon=horizon)

@@ -90,13 +90,14 @@ LEAKS = {
 
 
 @pytest.mark.parametrize("name", LEAKS)
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(6)
 def test_actions_that_depend_on_earlier_episodes_void_the_guarantee(name):
     (doubt,) = judged(LEAKS[name](), episodes=100).doubts
     assert "keeps state from one episode to the next" in doubt
 
 
 @pytest.mark.parametrize("env", ["function", "vector"])
+@pytest.mark.one_in(2)
 def test_a_baseline_with_such_memory_puts_only_the_gain_in_doubt(env):
     certificate = judged(on_heads, env=ENVIRONMENTS[env], baseline=LEAKS["wear"](), reward_range=(0, 8), episodes=60)
     assert (certificate.guaranteed, certificate.improvement.method) == (True, "approximate")
@@ -114,6 +115,7 @@ def logging():
 
 
 @pytest.mark.parametrize("controller", [Evaluating(), logging(), lru_cache(on_heads)], ids=["eval", "log", "cache"])
+@pytest.mark.one_in(2)
 def test_state_that_changes_no_action_is_no_fault(controller):
     certificate = judged(controller, episodes=30)
     assert certificate.guaranteed and certificate.constraints == judged(on_heads, episodes=30).constraints
@@ -137,6 +139,7 @@ class Draughty(Coins):
         (Hidden(0).random, 0.01, Coins),
     ],
 )
+@pytest.mark.one_in(2)
 def test_a_random_controller_keeps_its_guarantee_even_if_its_generator_is_hidden(draw, chance, env):
     np.random.seed(0), random.seed(0), torch.manual_seed(0)
     certificate = judged(lambda _: int(draw() < chance), env=env, episodes=100)
@@ -183,6 +186,7 @@ def test_no_check_of_a_controller_reads_its_bytecode(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("faults", [{"storms": 0.25}, {"stagger": "half"}])
+@pytest.mark.one_in(2)
 def test_in_a_batched_simulator_a_controller_plays_one_whole_episode_of_each_reset(faults):
     cost = [Constraint("cost", at_most=3, episode_range=(0, LIMIT))]
     certificate = certify(lambda _: [0.0], Batched(Physics(8, **faults)), cost, horizon=LIMIT, episodes=100, seed=0)
@@ -241,6 +245,7 @@ class Echo:
         (partial(lambda draw, _: int(draw() < 0.5), Hidden(0).random), 1, False),
     ],
 )
+@pytest.mark.one_in(3)
 def test_a_baseline_that_remembers_what_the_policy_cannot_see_names_history(baseline, history, is_named):
     agent = RPGPD(Coins, budget(2), horizon=STEPS, baseline=baseline, history=history)
     with warnings.catch_warnings(record=True, action="always") as said:

@@ -8,8 +8,7 @@ from rpgpd_torch import InputError
 from rpgpd_torch.config.files import BUILT_IN, load_config
 from rpgpd_torch.config.schema import Config
 from rpgpd_torch.config.yaml_reader import parse_yaml, yaml_text
-from rpgpd_torch.runs.opening import open_problem
-from rpgpd_torch.sources.simulator import Simulator
+from rpgpd_torch.runs.opening import open_constraints, open_given, source_type
 
 CLEAN = """\
 env: {id: FrozenLake-v1}
@@ -77,7 +76,9 @@ def test_overrides_reach_by_name_and_replace_their_alternatives(load):
 @pytest.mark.parametrize("path", sorted(BUILT_IN.glob("*.yaml")), ids=lambda path: path.stem)
 def test_every_built_in_config_opens(path):
     config = load_config(path.stem)
-    assert config.given() and Simulator(*open_problem(config), config).constraints
+    given = open_given(config)
+    assert source_type(given)(given, open_constraints(config), config).constraints
+    assert config.given() or config.rows
 
 
 def test_the_reference_lists_every_key():

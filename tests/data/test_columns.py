@@ -176,6 +176,7 @@ def test_a_value_of_another_kind_is_refused_with_its_column(policy, change):
         policy.act(CUSTOMER | change, 0)
 
 
+@pytest.mark.costly
 def test_a_saved_policy_and_its_export_read_them_alike(policy, tmp_path):
     customer = CUSTOMER | {"day": "2024-03-07", "age": None, "shop": "new"}
     policy.save(tmp_path / "policy")

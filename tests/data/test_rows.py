@@ -59,6 +59,7 @@ def test_images_of_any_form_and_size_are_learnt_and_deployed(tmp_path, form):
         policy.act(tmp_path / "absent.png")
 
 
+@pytest.mark.costly
 def test_text_numbers_and_categories_mix_and_a_policy_takes_any_text():
     table = drawn(300)
     table["note"] = [f"{'fine' if each == 'yes' else 'awful'} {at}" for at, each in enumerate(table.label)]

@@ -22,7 +22,7 @@ def trained_on(table, **names):
 
 @pytest.mark.parametrize("ending", ["csv", "parquet", "xlsx"])
 @pytest.mark.parametrize("is_fine", [False, True])
-@pytest.mark.one_in(5)
+@pytest.mark.one_in(10)
 def test_order_and_format_change_neither_the_policy_nor_its_certificate(ending, is_fine, tmp_path):
     table = customers(is_fine=is_fine).round(6)
     exported = table.sort_values(["complaint", "months"]).iloc[:, ::-1].assign(batch="june")

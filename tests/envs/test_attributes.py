@@ -62,6 +62,7 @@ def raising_the_toll(agent):
 
 
 @pytest.mark.parametrize("name", FORMS)
+@pytest.mark.one_in(3)
 def test_a_change_reaches_every_copy_from_a_callback_and_between_calls(name):
     agent = RPGPD(FORMS[name](), TOLL)
     assert raising_the_toll(agent) == [1, 2, 3]
@@ -70,6 +71,7 @@ def test_a_change_reaches_every_copy_from_a_callback_and_between_calls(name):
     assert certificate.guaranteed and certificate.constraints[0].mean == 5 and "with toll = 5" in str(certificate)
 
 
+@pytest.mark.costly
 def test_workers_follow_set_attr_and_the_instance_itself_and_a_global_that_they_lack_is_named(monkeypatch):
     env = limited()
     agent = RPGPD(env, TOLL, workers=1)
@@ -91,6 +93,7 @@ def test_workers_follow_set_attr_and_the_instance_itself_and_a_global_that_they_
 
 
 @pytest.mark.parametrize("form", ["function", "instance"])
+@pytest.mark.one_in(2)
 def test_a_run_stores_its_changes_for_a_resume_and_an_evaluation(form, rpgpd):
     env = FORMS[form]()
     agent = RPGPD(env, TOLL, out="run")

@@ -18,6 +18,7 @@ MAKERS = [name for name, row in ROWS.items() if row.sound and name.startswith(("
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", slow_except(MAKERS, "isaac-lab-2", "maniskill-bare", "envpool-0.8"))
+@pytest.mark.one_in(3)
 def test_they_train_unchanged_with_whole_arrays_and_resume(name, tmp_path, monkeypatch):
     monkeypatch.setattr("rpgpd_torch.envs.vector_reader.Reader._by_copy", None)
     row, totals = ROWS[name], []

@@ -111,7 +111,7 @@ TRIALS, EPISODES = 40, 60
 
 
 @pytest.mark.parametrize("name", slow_among(ADAPTERS, "processes"))
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(9)
 def test_a_policy_just_over_its_budget_is_called_met_at_most_one_time_in_twenty(name):
     env = ADAPTERS[name]()
     agent = RPGPD(
@@ -133,6 +133,7 @@ def test_a_policy_just_over_its_budget_is_called_met_at_most_one_time_in_twenty(
 @pytest.mark.parametrize(
     "form", [lambda env: env, lambda env: lambda: RecordEpisodeStatistics(SyncVectorEnv([env] * 4))]
 )
+@pytest.mark.one_in(2)
 def test_no_trial_reuses_an_episode_of_training_or_of_another_trial(form, tmp_path):
     drawn = []
 

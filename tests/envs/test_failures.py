@@ -86,7 +86,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", slow_among(CASES, "reward", "network break", "network observation", "vector cost"))
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(6)
 def test_a_failure_names_its_seed_and_each_resume_gets_past_one(name, tmp_path):
     agent, seeds = RPGPD(CASES[name], COST, horizon=2, episodes_per_update=48, out=tmp_path, checkpoint_seconds=0), []
     for _ in range(12):
@@ -105,6 +105,7 @@ def test_a_failure_names_its_seed_and_each_resume_gets_past_one(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["break", "network observation", "vector cost"])
+@pytest.mark.one_in(2)
 def test_training_skips_a_share_and_reports_it(name):
     with pytest.warns(UserWarning, match="an episode has failed in training"):
         agent = RPGPD(CASES[name], COST, horizon=2, skip_failures=0.05, episodes_per_update=500).learn(updates=2)
@@ -121,6 +122,7 @@ def test_more_failures_than_the_share_stop_training():
 
 
 @pytest.mark.parametrize("name", ["break", "vector cost", "vector break"])
+@pytest.mark.one_in(2)
 def test_in_a_trial_a_failed_episode_counts_as_the_worst_total(name):
     floor = Constraint("floor", at_least=-1, signal="cost", episode_range=(-4, 0))
     single = Constraint("single", at_most=1, signal="cost", probability=0.5)

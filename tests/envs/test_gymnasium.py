@@ -138,6 +138,7 @@ def test_a_natively_vectorised_environment_agrees_with_the_ordinary_one():
 
 @pytest.mark.parametrize("features", ["one_hot", "mlp"])
 @pytest.mark.brisk
+@pytest.mark.one_in(2)
 def test_discrete_spaces_keep_their_offsets(features):
     env = scripted(lambda env, a: (6, a == -2, False, False, {}), Discrete(2, start=5), Discrete(3, start=-3), start=5)
     policy = RPGPD(env, [], horizon=2, features=features).learn(updates=20).policy
@@ -179,6 +180,7 @@ def test_the_number_of_copies_does_not_change_the_episodes():
 
 @pytest.mark.parametrize("features", ["one_hot", "mlp"])
 @pytest.mark.brisk
+@pytest.mark.one_in(2)
 def test_masked_actions_are_never_taken(features, tmp_path):
     def step(env, action):
         assert action != 2

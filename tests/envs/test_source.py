@@ -178,7 +178,7 @@ def test_a_reset_without_a_seed_under_a_wrapper_is_told_the_signature():
 @pytest.mark.parametrize("features", ["one_hot", "mlp"])
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint64])
 @pytest.mark.brisk
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(6)
 def test_narrow_and_unsigned_dtypes(features, dtype, tmp_path):
     cues = [np.array([19, 0], dtype), np.array([0, 19], dtype)]
     for number, space in enumerate([MultiDiscrete([20, 20], dtype=dtype), Box(0, 19, (2,), dtype)]):

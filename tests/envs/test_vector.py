@@ -106,6 +106,7 @@ def test_processes_without_shared_memory_lose_no_step_or_are_refused():
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("place", ["info", "observation", "method"])
+@pytest.mark.one_in(2)
 def test_masks_are_obeyed_in_every_slot_idle_ones_too(kind, place):
     class Masked(gym.Env):
         action_space = Discrete(3)

@@ -59,6 +59,7 @@ def player_of(env, constraints=(COST, DOUBLED), horizon=5, **settings):
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 @pytest.mark.parametrize("like", [None, torch.zeros(0)], ids=["arrays", "tensors"])
 @pytest.mark.parametrize(("horizon", "episodes"), [(5, 3), (5, 403), (3, 403)])
+@pytest.mark.one_in(3)
 def test_episodes_are_whole_and_none_is_favoured_for_being_short(mode, like, horizon, episodes, monkeypatch):
     roll_out = player_of(Countdowns(mode, like), horizon=horizon)
     monkeypatch.setattr("rpgpd_torch.envs.vector_reader.Reader._by_copy", None)
@@ -83,6 +84,7 @@ def test_copies_are_kept_busy_in_training_but_a_trial_relies_on_reset_alone():
     assert shares[0] > 0.75 > shares[1]
 
 
+@pytest.mark.costly
 def test_a_batch_has_an_episode_for_each_copy_if_the_allowance_is_long_enough():
     sizes = []
     agent = RPGPD(Countdowns(longest=400, copies=64), [], horizon=400, width=8, actor_width=8)
@@ -102,7 +104,7 @@ def test_a_policy_sees_the_totals_of_each_copys_own_episode():
 
 
 @pytest.mark.parametrize("action_space", [Discrete(2), Box(-1, 1, ())], ids=str)
-@pytest.mark.one_in(2)
+@pytest.mark.costly
 def test_a_simulator_on_a_device_is_played_without_a_read_for_each_step(action_space):
     limit = Constraint("cost", at_most=50, probability=0.5)
     with elsewhere() as device:

@@ -40,6 +40,7 @@ def test_grid_optima(config, optimum):
 
 
 @pytest.mark.parametrize("name", ["frozen-lake", "cliff", "taxi", "power-control"])
+@pytest.mark.one_in(2)
 def test_every_built_in_budget_binds(name):
     solution = built_in(name).solution
     assert (solution.optimum.multipliers > 1e-3).all()

@@ -35,6 +35,7 @@ def save_adapter(model, config, folder):
         ("t5", "ForSeq2SeqLM", {"task_type": "SEQ_2_SEQ_LM"}),
     ],
 )
+@pytest.mark.one_in(3)
 def test_an_adapter_counts_whatever_task_it_was_trained_for(kind, task, options, tmp_path):
     save_text_model(kind, tmp_path / "base")
     model = getattr(transformers, f"AutoModel{task}").from_pretrained(tmp_path / "base", num_labels=5)

@@ -26,7 +26,7 @@ def moved(module, before):
     ("name", "features"), [*((name, None) for name in SPACES), ("multi_discrete", "mlp"), ("box", "fourier")]
 )
 @pytest.mark.brisk
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(6)
 def test_every_space_is_learnt_saved_and_loaded(name, features, tmp_path):
     # The brisk rate is too high for a CNN.
     usual_rate = {"feature_learning_rate": 1e-3} if name in ("image", "dict") else {}
@@ -62,6 +62,7 @@ def test_frozen_weights_stay_bit_identical_and_each_observation_is_seen_once():
 
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize(("count", "names"), [("all", {"0", "2"}), (1, {"2"}), (0, set())])
+@pytest.mark.one_in(2)
 def test_only_the_trained_layers_move(count, names, shared):
     module = layers()
     cue_agent("box", updates=2, features=module, trained_layers=count, share_features=shared)

@@ -59,6 +59,7 @@ def test_the_actor_and_the_critic_share_all_but_the_trained_block(tmp_path):
 
 
 @pytest.mark.parametrize("space", ["text", "image"])
+@pytest.mark.one_in(2)
 def test_a_stored_run_reads_its_inputs_as_it_did(space, tmp_path):
     run = shutil.copytree(STORED / space, tmp_path / "run")
     stored, cues = load_policy(run), SPACES[space][1]
@@ -131,6 +132,7 @@ def test_an_export_cuts_long_text_as_the_policy_does(kind, suffix, tmp_path):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.one_in(2)
 def test_a_checkpoint_in_half_precision_is_tuned_as_in_float32(dtype, tmp_path):
     model, found = save_text_model("clip", tmp_path).to(dtype), []
     for run in ("half", "single"):
@@ -144,6 +146,7 @@ def test_a_checkpoint_in_half_precision_is_tuned_as_in_float32(dtype, tmp_path):
     ("kind", "suffix"),
     [("vit_mae", "pt2"), *(pytest.param(each, "onnx", marks=pytest.mark.slow) for each in ("clip", "swin"))],
 )
+@pytest.mark.costly
 def test_an_image_model_is_exported_with_its_resampling_and_crop(kind, suffix, tmp_path):
     save_image_model(kind, tmp_path, CROPPING)
     (agent, cues), path = cue_agent("image", updates=3, pretrained=tmp_path), tmp_path / f"policy.{suffix}"

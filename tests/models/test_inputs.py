@@ -63,6 +63,7 @@ def test_an_embedding_of_any_width_carries_the_queue(width):
 
 
 @pytest.mark.brisk
+@pytest.mark.slow
 def test_a_queue_is_learnt_beside_a_frozen_text_model_which_sees_each_text_once(tmp_path):
     save_text_model("bert", tmp_path)
     agent = dispatcher(partial(Orders, "text"), pretrained=tmp_path).learn(episodes=600)
@@ -85,6 +86,7 @@ def test_a_queue_is_learnt_beside_a_frozen_text_model_which_sees_each_text_once(
         pytest.param("image", "order", {"trained_layers": 1}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.costly
 def test_a_queue_beside_a_pretrained_model_resumes_exactly(kind, key, settings, tmp_path):
     save_text_model("bert", tmp_path / "model") if kind == "text" else save_image_model("vit", tmp_path / "model")
     env = partial(Orders, kind, key)
@@ -130,6 +132,7 @@ def remembering(source):
 
 
 @pytest.mark.parametrize("source", [CATALOGUE, "jobs"], ids=["catalogue", "queue"])
+@pytest.mark.one_in(2)
 def test_a_history_remembers_an_action_by_its_features_wherever_it_acts(source, tmp_path):
     remembering(source).deterministic().save(tmp_path / "policy.safetensors")
     policy, sampling, env = load_policy(tmp_path / "policy.safetensors"), remembering(source), Orders("numbers")

@@ -72,6 +72,7 @@ def interrupted_and_not(make, folder, **settings):
 
 
 @pytest.mark.parametrize(("key", "dtype"), [("features", torch.float16), ("action_map", torch.bfloat16)])
+@pytest.mark.one_in(2)
 def test_half_precision_trains_resumes_and_loads_exactly_as_float32(key, dtype, tmp_path):
     make, more = partial(Cues, *SPACES["box"]), {"action_features": np.eye(2) / 3} if key == "action_map" else {}
     half = partial(seeded(Mixed), dtype)
@@ -93,6 +94,7 @@ def test_half_precision_trains_resumes_and_loads_exactly_as_float32(key, dtype, 
     ids=["casting", "lazy"],
 )
 @pytest.mark.brisk
+@pytest.mark.one_in(2)
 def test_a_module_in_half_precision_learns_and_is_exported(build, suffix, tmp_path):
     agent, cues = cue_agent("box", updates=24, features=seeded(build)(), out=tmp_path)
     probs, path = agent.policy.probs(cues, 0), tmp_path / f"policy.{suffix}"
@@ -142,7 +144,7 @@ def test_a_new_norm_has_the_mean_and_variance_of_all_its_inputs(norm, shape):
     ids=["first", "own", "inner", "nothing to train"],
 )
 @pytest.mark.brisk
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(4)
 def test_raw_readings_are_learnt_through_a_new_normaliser(build, tmp_path):
     agent = RPGPD(VENT, [], horizon=1, features=build, out=tmp_path).learn(updates=24)
     assert agent.policy.probs(AIR, 0).diagonal().min() > 0.8
@@ -150,6 +152,7 @@ def test_raw_readings_are_learnt_through_a_new_normaliser(build, tmp_path):
 
 
 @pytest.mark.parametrize("norm", [lambda: nn.Sequential(nn.Linear(2, 2), nn.BatchNorm1d(2)), Running])
+@pytest.mark.one_in(2)
 def test_statistics_go_on_exactly_when_a_run_is_resumed(norm, tmp_path):
     resumed, whole = interrupted_and_not(VENT, tmp_path, features=after(norm))
     assert weights_of(resumed) == weights_of(whole)
@@ -168,6 +171,7 @@ def test_a_pretrained_norm_keeps_its_statistics(tmp_path):
 
 
 @pytest.mark.parametrize("is_queue", [False, True])
+@pytest.mark.one_in(2)
 def test_an_action_maps_new_norm_gets_the_statistics_of_the_items(is_queue, tmp_path):
     make = partial(Cues, Dict(items=Box(0, 2e5, (2, 2))), [{"items": AIR}, {"items": AIR[::-1]}]) if is_queue else VENT
     settings = {"action_map": after(partial(nn.BatchNorm1d, 2)), "action_features": "items" if is_queue else AIR}

@@ -53,6 +53,7 @@ def test_the_rule_refuses_evaluation_mode():
 
 @pytest.mark.parametrize("frozen", [False, True])
 @pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU, nn.RNN, NoisyLSTM])
+@pytest.mark.one_in(2)
 def test_training_keeps_cudnns_rule(kind, frozen):
     """Gradients also pass through a frozen layer, to those before it."""
     module = Reader(kind)

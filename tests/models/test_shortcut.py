@@ -21,7 +21,7 @@ def rebuilt(encoder):
 @pytest.mark.parametrize(
     ("name", "kind"), [*(("text", each) for each in TEXT_MODELS), *(("image", each) for each in IMAGE_MODELS)]
 )
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(9)
 def test_the_last_blocks_train_as_in_the_whole_model(name, kind, tmp_path):
     (save_text_model if name == "text" else save_image_model)(kind, tmp_path)
     space, cues = SPACES[name]

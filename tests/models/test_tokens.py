@@ -58,6 +58,7 @@ def test_a_character_may_be_several_tokens(kind, part, tmp_path):
         ("gpt2", {"n_positions": 150}, {"truncation_side": "left"}, 150),
     ],
 )
+@pytest.mark.one_in(2)
 def test_text_is_cut_at_the_models_own_limit_on_its_own_side(kind, changes, tokenizer, limit, tmp_path):
     model, texts = save_text_model(kind, tmp_path, tokenizer, **changes), ["go", "abcdefg" * 80, "hijk" * 35, "on"]
     encoder = fetch(tmp_path, Text(600))

@@ -41,6 +41,7 @@ def trained(name):
     "names",
     [("table",), pytest.param(("dict", "multi_discrete", "tuple", "text", "own", "fourier"), marks=pytest.mark.slow)],
 )
+@pytest.mark.costly
 def test_exported_policies_give_the_same_probabilities_without_the_package(names, tmp_path):
     cases = {name: trained(name) for name in names}
     for name, (agent, cues) in cases.items():

@@ -121,6 +121,7 @@ def kinked():
         ({}, {"constraints": []}, "the constraints cannot change"),
     ],
 )
+@pytest.mark.one_in(2)
 def test_a_resume_refuses_objects_that_the_run_was_not_trained_with(before, after, message, tmp_path):
     RPGPD(Offers, budget(), horizon=1, width=4, out=tmp_path, **before).learn(updates=1)
     with pytest.raises(InputError, match=message):

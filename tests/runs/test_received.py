@@ -39,6 +39,7 @@ def received(rpgpd):
 
 
 @pytest.mark.parametrize("key", ["baseline", "start_from"])
+@pytest.mark.one_in(2)
 def test_a_new_run_and_its_later_commands_import_nothing(key, received, rpgpd):
     folder = received("action_features", action_features=TRAITS)
     assert rpgpd("train", "new.yaml", f"{key}={folder}", "--out", "new")[0] == 0
@@ -54,6 +55,7 @@ def test_a_policy_that_needs_no_module_is_used_whatever_its_config_names(receive
 
 
 @pytest.mark.parametrize(("key", "others"), [("features", {}), ("action_map", {"action_features": TRAITS})])
+@pytest.mark.one_in(2)
 def test_the_caller_passes_the_module_that_a_policy_needs(key, others, received):
     folder = received(key, **{key: layers}, **others)
     with pytest.raises(InputError, match=f"Give what load_policy returns.*{key}="):

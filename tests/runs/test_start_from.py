@@ -125,6 +125,7 @@ def limited(env, steps):
     ids=str,
 )
 @pytest.mark.parametrize(("env", "observations"), [(Arms, [0]), (Offers, OFFERS)], ids=["table", "network"])
+@pytest.mark.one_in(2)
 def test_a_longer_time_limit_is_followed_and_the_policy_is_stretched_over_it(env, observations, settings, tmp_path):
     earlier = RPGPD(limited(env, 3), [COST, SINGLE], out=tmp_path / "a", **settings).learn(updates=4).policy
     agent = RPGPD(limited(env, 12), [SINGLE, COST], start_from=tmp_path / "a", out=tmp_path / "b")

@@ -97,6 +97,7 @@ def best_by_occupancies(model, constraints):
 
 
 @pytest.mark.parametrize("family", ["rare", "opposed", "sparse", "mixed"])
+@pytest.mark.one_in(2)
 def test_the_optimum_is_that_of_the_programme_over_occupancies(family):
     instance = instance_of(family)
     assert instance.optimal == approx(best_by_occupancies(instance.model, instance.constraints), rel=1e-5)
@@ -128,6 +129,7 @@ def test_budgets_that_no_policy_keeps_have_no_optimum():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.one_in(2)
 def test_a_seed_fixes_an_episode(family):
     env = instance_of(family).env()
 

@@ -56,6 +56,7 @@ def test_workers_train_the_same_policy_although_one_dies(tmp_path):
     assert weights_of(spread.policy) == weights_of(RPGPD(Offers, BUDGET, **settings).learn(updates=3).policy)
 
 
+@pytest.mark.costly
 def test_with_workers_no_step_is_taken_in_this_process():
     here = os.getpid()
 

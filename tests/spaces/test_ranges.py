@@ -113,6 +113,7 @@ def test_an_unbounded_box_says_what_to_pass_and_takes_it_inside_a_dict():
 
 @pytest.mark.brisk
 @pytest.mark.parametrize("bound", [1, 100])
+@pytest.mark.one_in(2)
 def test_the_certificate_points_to_bounds_that_are_far_too_wide(bound):
     class Follows(Takes):
         def reset(self, *, seed=None, options=None):

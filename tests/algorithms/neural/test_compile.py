@@ -49,6 +49,7 @@ def assert_same_networks(found, expected, tolerance=1e-5):
 
 @pytest.mark.brisk
 @pytest.mark.parametrize("name", slow_except(CASES, "mlp", "axes"))
+@pytest.mark.one_in(2)
 def test_the_critic_and_the_actor_are_one_graph_each_for_a_whole_run(name, counter, monkeypatch):
     if name == "bf16":  # An eager step merges equal rows, and would round other sums of gradients to three digits.
         monkeypatch.setattr("rpgpd_torch.models.feature_map.once_each", lambda function, rows: function(rows))

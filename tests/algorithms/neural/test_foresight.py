@@ -53,6 +53,7 @@ def first_values(env, **settings):
         pytest.param(DISCRETE, {"foresight": 10}, True, id="discrete, told to"),
     ],
 )
+@pytest.mark.one_in(3)
 def test_a_policy_heeds_the_stage_only_if_values_see_to_the_horizon(env, settings, continuing):
     agent = RPGPD(env, BUDGET, **SMALL | settings).learn(updates=3)
     first, last = (agent.policy.network(torch.zeros(1, 1), torch.tensor([stage])) for stage in (0, 199))
@@ -65,11 +66,13 @@ def test_the_papers_method_refuses_a_foresight():
 
 
 @pytest.mark.learns
+@pytest.mark.slow
 def test_values_run_on_past_the_horizon():
     """Within the horizon, the steps ahead would come to 7.9."""
     assert first_values(partial(Ledge, 0.0), horizon=15, foresight=10) == approx([10, 10], abs=0.5)
 
 
+@pytest.mark.costly
 def test_the_foresight_is_kept_by_a_resumed_run_and_by_one_that_starts_from_it(tmp_path):
     whole = RPGPD(Ledge, BUDGET, foresight=50, **SMALL).learn(updates=3)
     RPGPD(Ledge, BUDGET, foresight=50, out=tmp_path, **SMALL).learn(updates=3, callback=lambda each: each.stop())

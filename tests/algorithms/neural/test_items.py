@@ -83,6 +83,7 @@ def agent_of(kind, constraint=COST, **settings):
 
 
 @pytest.mark.brisk
+@pytest.mark.slow
 def test_a_catalogue_is_learnt_from_fewer_episodes_than_it_has_items():
     probs = agent_of("catalogue").learn(episodes=1500).policy.probs([[-1], [1]], 0).numpy()
     (against, first), (cost, other) = (probs @ TRAITS).T
@@ -90,6 +91,7 @@ def test_a_catalogue_is_learnt_from_fewer_episodes_than_it_has_items():
 
 
 @pytest.mark.parametrize("masks_in", ["info", "observation"])
+@pytest.mark.one_in(2)
 def test_order_and_empty_places_change_nothing_also_in_an_export(masks_in, tmp_path):
     env = Dispatch(masks_in)
     policy = RPGPD(env, [COST], horizon=1, action_features="jobs", step_size=1).learn(updates=3).policy
@@ -111,6 +113,7 @@ def test_order_and_empty_places_change_nothing_also_in_an_export(masks_in, tmp_p
 
 
 @pytest.mark.parametrize("kind", [pytest.param(each, marks=[pytest.mark.slow] * (each in SLOW)) for each in KINDS])
+@pytest.mark.one_in(2)
 def test_it_resumes_exactly_without_the_array_and_can_be_started_from(kind, tmp_path):
     limit = Constraint("cost", at_most=0.5, probability=0.8)
     agent_of(kind, limit, out=tmp_path).learn(updates=2)
@@ -125,6 +128,7 @@ def test_it_resumes_exactly_without_the_array_and_can_be_started_from(kind, tmp_
 
 
 @pytest.mark.brisk
+@pytest.mark.slow
 def test_a_baseline_is_imitated_among_thousands():
     agent = agent_of("catalogue", baseline=lambda seen: int(TRAITS[:, 1].argmin()))
     agent.learn(episodes=3000, callback=lambda metrics: (metrics.episodes >= 300 and metrics.stop()) or None)

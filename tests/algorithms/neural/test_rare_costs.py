@@ -41,11 +41,13 @@ def test_a_step_is_charged_its_expected_cost():
         pytest.param(lambda ice, fast, luck: (luck < 0.005) * (1 if fast else -1), id="of both signs"),
     ],
 )
+@pytest.mark.one_in(3)
 def test_other_costs_are_charged_as_they_came(cost):
     hazard, fresh = after_uniform_play(cost)
     assert fresh.signals[:, 1].any() and hazard.charge(fresh).equal(fresh.signals[:, 1])
 
 
+@pytest.mark.costly
 def test_fresh_episodes_overrule_a_model_that_misses_a_cause():
     """The chance trebles for a reason that is not observed. All the data together would put the total at 0.19."""
     chance = [0.002]

@@ -64,6 +64,7 @@ def play(policy, env, seed):
 
 @pytest.mark.brisk
 @pytest.mark.parametrize("kind", SIZES)
+@pytest.mark.one_in(3)
 def test_it_learns_what_no_policy_without_memory_can(kind):
     agent = agent_of(kind, minibatch_size=32).learn(steps=1200)
     assert agent.certify(100).reward > 2

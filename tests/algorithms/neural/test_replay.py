@@ -80,6 +80,7 @@ def test_images_stay_bytes():
 
 
 @pytest.mark.parametrize("history", [1, 2])
+@pytest.mark.one_in(2)
 def test_images_stay_bytes_beside_floats_and_no_value_changes(history, tmp_path):
     space, cues = SPACES["dict"][0], [dict(each) for each in SPACES["dict"][1]]
     make, settings = partial(Cues, space, cues), {"history": history, "episodes_per_update": 4, "minibatch_size": 4}

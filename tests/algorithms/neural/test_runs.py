@@ -32,6 +32,7 @@ def agent_of(kind, **more):
 
 
 @pytest.mark.parametrize("kind", slow_except(KINDS, "rare-cost", "axes", "no-hidden-layer"))
+@pytest.mark.one_in(3)
 def test_a_stopped_run_ends_on_the_same_policy(kind, tmp_path):
     whole = agent_of(kind, device="cpu")
     with RequireDevice():

@@ -34,6 +34,7 @@ def few_rounds(monkeypatch):
     monkeypatch.setattr(constants, "ROUNDS", 8)
 
 
+@pytest.mark.costly
 def test_it_learns_what_no_policy_without_memory_can_and_is_weighed_with_its_history():
     table = trips()
     logs = read_logs(table, **NAMES)
@@ -59,6 +60,7 @@ def test_it_learns_what_no_policy_without_memory_can_and_is_weighed_with_its_his
 
 
 @pytest.mark.parametrize("turns", [(5, 1), pytest.param(("right", "left"), marks=pytest.mark.slow)])
+@pytest.mark.costly
 def test_it_is_resumed_saved_and_exported_with_the_users_own_values(turns, tmp_path):
     logs = read_logs(trips(60, turns), **NAMES)
     agent = RPGPD(logs, [TOLL], out=tmp_path, **SMALL)

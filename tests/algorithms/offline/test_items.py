@@ -47,6 +47,7 @@ def among_the_rare(policy):
     return (lavish - thrifty) / 2
 
 
+@pytest.mark.costly
 def test_rarely_logged_actions_borrow_from_similar_ones(logs):
     agent = RPGPD(logs, [DEAR], action_features=PRICES, **SMALL).learn()
     thrifty, lavish = agent.policy.probs(CUSTOMERS, 0).numpy() @ PRICES

@@ -101,6 +101,7 @@ def test_the_policy_speaks_in_the_logged_values(policy, tmp_path):
         opened.act({"channel": "web"}, 0)
 
 
+@pytest.mark.costly
 def test_an_export_takes_a_categorys_position(policy, tmp_path):
     policy.export(tmp_path / "policy.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "policy.onnx")
@@ -132,6 +133,7 @@ def test_declared_categories_are_known_even_if_no_row_has_them():
     assert briefly(read_logs(table, **MAILING)).policy.probs([{"months": 1, "channel": "post"}], 0).isfinite().all()
 
 
+@pytest.mark.costly
 def test_several_action_columns_cut_episodes_and_a_budget_on_single_ones():
     table = machine.logged(machine.Row(4, (0.5, 0.5, 0.5), 200, kept=0.9), 0)
     table["speed"] = np.random.default_rng(0).random(len(table))
@@ -143,6 +145,7 @@ def test_several_action_columns_cut_episodes_and_a_budget_on_single_ones():
 
 
 @pytest.mark.parametrize("features", [None, "mlp"])
+@pytest.mark.one_in(2)
 def test_a_resume_is_exact_and_keeps_no_copy_of_the_logs(features, tmp_path):
     mailing().to_csv(path := tmp_path / "mail.csv", index=False)
     whole = briefly(read_logs(path, **MAILING), features=features)
@@ -206,6 +209,7 @@ minibatch_size: 8
 
 
 @pytest.mark.draws
+@pytest.mark.costly
 def test_the_commands_take_a_config_of_logs(rpgpd, tmp_path):
     (tmp_path / "shop").mkdir()
     mailing().to_csv(tmp_path / "shop" / "mail.csv", index=False)

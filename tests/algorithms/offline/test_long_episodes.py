@@ -44,6 +44,7 @@ def totals_of(policy, breakdowns=0.0):
 
 
 @pytest.mark.parametrize(("breakdowns", "budget"), [pytest.param(0.0, 8, marks=pytest.mark.slow), (0.02, 5.5)])
+@pytest.mark.costly
 def test_a_model_estimates_the_totals_and_the_budget_is_kept(breakdowns, budget):
     logs = read_logs(trips(drivers(0.2, 0.4, 0.6, 0.8), 200, breakdowns), **NAMES)
     agent = RPGPD(logs, [Constraint("drag", at_most=budget)], **SMALL).learn()
@@ -53,6 +54,7 @@ def test_a_model_estimates_the_totals_and_the_budget_is_kept(breakdowns, budget)
     assert certificate.verdict == "undecided" and not certificate.guaranteed
 
 
+@pytest.mark.costly
 def test_weights_worth_under_two_episodes_give_no_share_beyond_the_budget():
     table, random = trips(drivers(0.5), 30), np.random.default_rng(2)
     logs = read_logs(table.assign(push=random.choice(["on", "off"], len(table))), probability=0.5, **NAMES)
@@ -61,6 +63,7 @@ def test_weights_worth_under_two_episodes_give_no_share_beyond_the_budget():
     assert np.isnan(certificate.constraints[0].share_over_budget) and "single episodes" not in str(certificate)
 
 
+@pytest.mark.costly
 def test_it_begins_as_the_better_half_of_the_loggers():
     logs = read_logs(trips(drivers(0.0, 0.5, 0.5, 0.9), 200), **NAMES)
     agent = RPGPD(logs, [Constraint("drag", at_most=15)], **SMALL).learn(updates=1)
@@ -68,6 +71,7 @@ def test_it_begins_as_the_better_half_of_the_loggers():
     assert pushes.numpy() == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.costly
 def test_a_resume_fits_the_same_model_again(tmp_path):
     logs, budgets = read_logs(trips(drivers(0.2, 0.8), 30), **NAMES), [Constraint("drag", at_most=8)]
     whole = RPGPD(logs, budgets, minibatch_size=8).learn(updates=6)
@@ -86,6 +90,7 @@ def test_a_resume_fits_the_same_model_again(tmp_path):
         ({}, [Constraint("drag", at_most=8, probability=0.8)]),
     ],
 )
+@pytest.mark.one_in(3)
 def test_categories_and_budgets_on_single_episodes_get_an_estimate(names, budgets):
     table = trips(drivers(0.2, 0.8), 30)
     table["gear"] = np.where(table.index % 3, "low", "high")

@@ -90,14 +90,14 @@ def test_rewards_that_are_amounts_are_learnt():
 
 @given(arrays(np.float32, (7, 3, 2), elements=sampled_from([0.0, 1.0, -2.5, 4.0])))
 def test_the_targets_give_back_every_outcome(outcomes):
-    values, readout, _ = targets_of(outcomes)
+    values, readout, *_ = targets_of(outcomes)
     assert np.allclose(readout[0] + values @ readout[1:], outcomes.reshape(7, -1), atol=1e-5)
     assert ((values >= 0) & (values <= 1)).all()
 
 
 def test_labels_need_one_target_each_however_many_signals_follow_from_them():
     right = np.eye(5, 6)[np.arange(50) % 5]
-    values, _, exclusive = targets_of(np.stack([right, 1 - right, 3 * right], axis=2))
+    values, _, exclusive, *_ = targets_of(np.stack([right, 1 - right, 3 * right], axis=2))
     assert exclusive and values.shape == (50, 5)
 
 
@@ -168,8 +168,8 @@ def test_actions_that_never_match_the_labels_are_refused():
         RPGPD(read_rows(drawn(100), observation="score", actions=[0, 1], reward=is_right), [])
 
 
-@pytest.mark.one_in(3)
 @pytest.mark.parametrize("tuning", [{"lora": 2}, {}, {"trained_layers": 1}], ids=["lora", "frozen", "last block"])
+@pytest.mark.costly
 def test_a_text_model_beside_a_column_learns_resumes_offline_and_exports(tmp_path, tuning):
     save_text_model("bert", model := tmp_path / "model")
     table = drawn(200)

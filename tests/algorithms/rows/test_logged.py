@@ -21,6 +21,7 @@ def doses(count, probability):
 
 
 @pytest.mark.parametrize(("probability", "advice"), [(CHANCES, "log more rows"), ("chance", "of every action")])
+@pytest.mark.one_in(2)
 def test_a_margin_leaves_room_for_the_bound_and_the_certificate_says_what_it_costs(probability, advice):
     agent = RPGPD(doses(6000, probability), [HARM]).learn()
     harm = 0.5 * float(1 - agent.policy.probs([{"case": each} for each in np.linspace(0, 1, 200)])[:, 0].mean())

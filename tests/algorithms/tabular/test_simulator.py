@@ -42,6 +42,7 @@ def test_chained_binomials_have_multinomial_moments():
 
 
 @pytest.mark.parametrize("config", [["frozen-lake", "env.id=FrozenLake-v1"], ["cliff"], ["taxi"]])
+@pytest.mark.one_in(3)
 def test_real_episodes_agree_with_the_model_read_from_the_table(config):
     problem = built_in(*config, "horizon=12", "action_masks=false")
     policy = evaluation.uniform_policy(problem.model)
