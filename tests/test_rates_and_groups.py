@@ -265,6 +265,17 @@ class Relabelled(gym.Wrapper):
         return *outcome, info | {"region": self.label(self.unwrapped)}
 
 
+def test_flags_under_one_key_and_numbers_under_another_keep_their_own_names():
+    class Flagged(Desk):
+        def step(self, action):
+            *outcome, info = super().step(action)
+            return *outcome, info | {"south": info["region"] == "south", "floor": int(info["region"] == "south")}
+
+    constraints = [replace(wrong(0.2), name=key, signal="wrong", by=key) for key in ("south", "floor")]
+    findings = certify(rule, Flagged, constraints, horizon=TICKETS, episodes=30, seed=0).constraints
+    assert [each.name for each in findings] == ["south[False]", "south[True]", "floor[0]", "floor[1]"]
+
+
 @pytest.mark.parametrize(
     ("make", "changes", "settings", "error"),
     [

@@ -13,7 +13,7 @@ from rpgpd_torch.arrays import Array, beside, on_host
 from rpgpd_torch.constraints import Spending
 from rpgpd_torch.envs.lowering import Lowering
 from rpgpd_torch.envs.reach import reseeded
-from rpgpd_torch.envs.signals import Signals
+from rpgpd_torch.envs.signals import GroupNames, Signals
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import ControllerError, portable
 from rpgpd_torch.spaces.actions import Actions
@@ -38,37 +38,21 @@ class EnvironmentSpec:
         """Return the episodes with the signals that the budgets count."""
         return self.lowering(played.with_misses(self.spending) if self.spending else played)
 
-    def at_once(self, most: int) -> int:
-        """A signal whose state cannot be copied sees one episode after another, also where it cannot wait."""
-        return 1 if self.spending and self.signals.shares_state else most
+    def at_once(self, actor: "Actor", most: int) -> int:
+        """Return how many episodes may run side by side. Those of one step cannot overlap.
+
+        A signal whose state cannot be copied sees one episode after another, also where it cannot wait.
+        """
+        is_alone = isinstance(actor, Controller) and actor.alone and self.horizon > 1
+        return 1 if is_alone or (self.spending and self.signals.shares_state) else most
 
     def defers_signals(self, episodes: int) -> bool:
         """Whether signals that keep state wait until all these episodes are over. A policy that sees totals cannot."""
         return self.signals.in_sequence and episodes > 1 and not self.spending
 
 
-class Request(NamedTuple):
-    """How to roll out.
-
-    Attributes:
-        keep: Whether to return the observations, which take most of the memory.
-        width, stages: The most ordinary environments that run at once, and the most steps, if fewer than usual.
-        chain: Whether a batched simulator's copy may go on with its next episode when it resets itself.
-        warm_up: Whether to pass over each such copy's first episode after a reset.
-        patience: How many episodes may fail before the rest are given up, apart from those of the `excused` seeds.
-    """
-
-    keep: bool = True
-    width: int | None = None
-    stages: int | None = None
-    chain: bool = False
-    warm_up: bool = False
-    patience: float = 0
-    excused: frozenset[int] = frozenset()
-
-
 class Failure(NamedTuple):
-    """An error, which cost that many `episodes`. `seed` is the first one's, and `place` says where to find it."""
+    """An error, which cost that many `episodes`, or 0 if it is excused. `seed` is the first one's."""
 
     seed: int
     episodes: int
@@ -83,49 +67,75 @@ class Failure(NamedTuple):
         return Failure, (*self[:3], portable(self.error))
 
 
-class GivenUpError(Exception):
-    """More episodes have failed than the request's patience allows."""
+class Request(NamedTuple):
+    """What to roll out: an episode of the `actor` for each of the `seeds`.
+
+    Attributes:
+        draws: `[episode, stage, ...]`, the uniform numbers that pick the actions. A vector environment can do without.
+        keep: Whether to return the observations, which take most of the memory.
+        width, stages: The most ordinary environments that run at once, and the most steps, if fewer than usual.
+        chain: Whether a batched simulator's copy may go on with its next episode when it resets itself.
+        warm_up: Whether to pass over each such copy's first episode after a reset.
+        patience: How many episodes may fail before the rest are given up, apart from those of the `excused` seeds.
+    """
+
+    actor: "Actor"
+    seeds: np.ndarray = np.arange(0)
+    draws: Any = None
+    keep: bool = True
+    width: int | None = None
+    stages: int | None = None
+    chain: bool = False
+    warm_up: bool = False
+    patience: float = 0
+    excused: frozenset[int] = frozenset()
+
+    def split(self, count: int, copies: int) -> list["Request"]:
+        """Return at most that many parts. The episodes of one reset of that many `copies` stay together."""
+        firsts = np.arange(0, len(self.seeds), copies)
+        parts = (slice(each[0], each[-1] + copies) for each in np.array_split(firsts, min(count, len(firsts))))
+        return [
+            self._replace(seeds=self.seeds[at], draws=None if self.draws is None else self.draws[at]) for at in parts
+        ]
+
+    def failure(self, seed: int, episodes: int, place: str, error: Exception) -> Failure:
+        return Failure(int(seed), 0 if seed in self.excused else episodes, place, error)
 
 
 @dataclass
-class Status:
-    """What became of one rollout, besides its episodes.
+class Batch:
+    """What came of a `Request`.
 
     Attributes:
-        lost: `[seed]`, true for the episodes that failed, and so are not among those returned.
+        lost: `[seed]`, true for the episodes that failed, and so are not among the `episodes`.
         steps: All that the simulator took, in idle copies and failed episodes too.
         cut: Whether the horizon stopped an episode that the environment had not ended.
         groups: As in `Signals`, from whichever process played.
     """
 
-    request: Request
     lost: np.ndarray
+    episodes: Episodes = field(default_factory=Episodes.none)
     steps: int = 0
     cut: bool = False
     failures: list[Failure] = field(default_factory=list)
     doubts: set[str] = field(default_factory=set)
-    groups: dict[float, str] = field(default_factory=dict)
-
-    def fail(self, positions: Any, seed: int, place: str, error: Exception) -> None:
-        self.lost[positions] = True
-        self.failures.append(Failure(int(seed), np.size(positions), place, error))
-        if self.unexcused > self.request.patience:
-            raise GivenUpError
+    groups: GroupNames = field(default_factory=dict)
 
     @property
-    def unexcused(self) -> int:
-        return sum(each.episodes for each in self.failures if each.seed not in self.request.excused)
+    def failed(self) -> int:
+        """How many episodes count against the request's patience."""
+        return sum(each.episodes for each in self.failures)
 
     @classmethod
-    def join(cls, statuses: Sequence["Status"]) -> "Status":
-        lost, failures = (
-            np.concatenate([each.lost for each in statuses]),
-            [one for each in statuses for one in each.failures],
-        )
-        steps, cut = sum(each.steps for each in statuses), any(each.cut for each in statuses)
-        doubts = set().union(*(each.doubts for each in statuses))
-        groups = {code: name for each in statuses for code, name in each.groups.items()}
-        return cls(statuses[0].request, lost, steps, cut, failures, doubts, groups)
+    def join(cls, parts: Sequence["Batch"]) -> "Batch":
+        whole = cls(np.concatenate([each.lost for each in parts]), Episodes.join([each.episodes for each in parts]))
+        for each in parts:
+            whole.steps += each.steps
+            whole.cut |= each.cut
+            whole.failures += each.failures
+            whole.doubts |= each.doubts
+            whole.groups |= each.groups
+        return whole
 
 
 class TimeStep(NamedTuple):
@@ -237,11 +247,6 @@ class Controller:
             ) from None
 
 
-def copies_at_once(actor: object, copies: int, horizon: int) -> int:
-    """Return how many copies of a vector environment an actor may run. Episodes of one step cannot overlap."""
-    return 1 if isinstance(actor, Controller) and actor.alone and horizon > 1 else copies
-
-
 def _place(timestep: TimeStep) -> str:
     return f"at step {timestep.stage} of an episode, on the observation {reprlib.repr(timestep.observation)}"
 
@@ -298,7 +303,11 @@ class Chooser:
         self.rule, self.actions = rule, actions
         history, self.reads_masks = getattr(rule, "history", None), getattr(rule, "reads_masks", False)
         if isinstance(like, Tensor):
-            self.rule, history = _on_device(rule, like), history and history.to(like.device)
+            history = history and history.to(like.device)
+            if hasattr(rule, "on_device"):
+                self.rule = rule.on_device(like.device)
+            else:
+                self.rule = lambda *arrays: beside(rule(*map(on_host, arrays)), like)
         self.windows = history.rolling() if history else None
 
     def __call__(self, rows: Array, stages: int | Array, totals: Array, draws: Array, masks: Array | None) -> Array:
@@ -315,9 +324,3 @@ class Chooser:
         """Drop the episodes that have ended. The arrays hold the episodes' numbers."""
         if self.windows and len(now) < len(before):
             self.windows.keep(np.isin(before, now))
-
-
-def _on_device(rule: Rule, like: Tensor) -> Rule:
-    if hasattr(rule, "on_device"):
-        return rule.on_device(like.device)
-    return lambda *arrays: beside(rule(*map(on_host, arrays)), like)

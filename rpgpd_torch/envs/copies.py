@@ -32,6 +32,7 @@ from rpgpd_torch.envs.wrappers import (
     refuse_running_statistics,
     registered_ids,
     set_attribute,
+    spaces_of,
 )
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.description import describe_space, is_laid_out_alike
@@ -95,7 +96,7 @@ class Copies:
                 first.close()
             raise
         (env,) = self.envs
-        self.ids, self.spaces = registered_ids(env), copy.deepcopy(_spaces_of(env))
+        self.ids, self.spaces = registered_ids(env), copy.deepcopy(spaces_of(env))
         self.kind = "separate" if not isinstance(env, VectorEnv) else "members" if _is_bare(env) else "vector"
         self.copies = env.num_envs if self.kind == "vector" else 1
         self.chains = self.kind == "vector" and resets_itself(env)
@@ -123,7 +124,7 @@ class Copies:
     def changed_space(self) -> str | None:
         """Say how a space is no longer the one that the policy has. The bounds of observations may move."""
         for env in (members(self.envs[0]) if self.kind == "members" else self.envs)[:2]:
-            for role, before, now in zip(("observation", "action"), self.spaces, _spaces_of(env), strict=True):
+            for role, before, now in zip(("observation", "action"), self.spaces, spaces_of(env), strict=True):
                 if before != now and (role == "action" or not is_laid_out_alike(*map(describe_space, (before, now)))):
                     return f"{role} space has changed from {before} to {now}"
         return None
@@ -233,11 +234,6 @@ def open_source(env: Any, width: int, memory: float | None, timeout: float | Non
     if any(id(layers(each)[-1]) in existing for each in (first, *members(first))):
         return Copies(lambda: first, first, width, owned=False, timeout=timeout)
     return Copies(make, first, width, owned=True, memory=memory, timeout=timeout)
-
-
-def _spaces_of(env: Any) -> tuple[Any, ...]:
-    prefix = "single_" if isinstance(env, VectorEnv) else ""
-    return tuple(getattr(env, f"{prefix}{role}_space", None) for role in ("observation", "action"))
 
 
 def _is_bare(env: Any) -> bool:

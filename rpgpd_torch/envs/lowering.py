@@ -4,14 +4,14 @@ A rate is at most b exactly if the mean total of `signal − b · per` is at mos
 only in its own episodes. Without `per`, each episode counts 1.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rpgpd_torch.constraints import MOST_GROUPS, Constraint
-from rpgpd_torch.envs.signals import GroupSignal, group_code, group_name
+from rpgpd_torch.envs.signals import GroupNames, GroupSignal, group_code, group_name
 from rpgpd_torch.episodes import Episodes, Ragged
 from rpgpd_torch.errors import InputError
 
@@ -79,12 +79,12 @@ class Lowering:
                 "budget of its own. Merge them into fewer groups."
             )
 
-    def see_episodes(self, played: Episodes, names: Mapping[float, str]) -> None:
+    def see_episodes(self, played: Episodes, names: GroupNames) -> None:
         """Note their groups. `names` are those of the groups' codes, where they are not the numbers themselves."""
         for key, column in self._keys.items() if len(played.lengths) else ():
             codes = played.signals[:, column]
             firsts = codes[played.starts].repeat(played.lengths)
-            found = {each: names.get(each) or group_name(each) for each in np.unique(codes).tolist()}
+            found = {each: names.get((key, each)) or group_name(each) for each in np.unique(codes).tolist()}
             for step in np.flatnonzero(codes != firsts)[:1]:
                 raise InputError(
                     f"by: info['{key}'] went from {found[firsts[step]]} to {found[codes[step]]} within an episode. An "

@@ -5,7 +5,7 @@ import hashlib
 import random
 import sys
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -26,11 +26,8 @@ PLAIN = int, float, complex, str, bytes, type(None), np.generic
 FEW_ITEMS = 16
 MOST_OBJECTS = 10_000
 ASSIGNMENTS = "STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR"
-
-GLOBAL_GENERATORS = {
-    "numpy.random": np.random.mtrand._rand,
-    "random": random.random.__self__,  # type: ignore[attr-defined]
-}
+# Infinities, NaN and integers that no float can hold are beyond this.
+LARGEST = 1e30
 
 Named = tuple[str, Any]
 
@@ -57,13 +54,30 @@ def reachable(**roots: object) -> Iterator[Named]:
             waiting.extend(found)
 
 
-def own_functions(root: object) -> list[FunctionType]:
-    """Return the user's functions and methods that `root` can reach."""
-    return [each for _, each in reachable(root=root) if isinstance(each, FunctionType) and is_own(each.__module__)]
+def own_code(root: object) -> list[FunctionType | type]:
+    """Return the user's functions, methods and classes that `root` can reach."""
+    found = (each for _, each in reachable(root=root) if isinstance(each, FunctionType | type))
+    return [each for each in found if is_own(each.__module__)]
 
 
 def instructions_of(function: FunctionType) -> list[dis.Instruction]:
     return [each for code in _code_of(function) for each in dis.get_instructions(code)]
+
+
+def operands(code: Iterable[object], operations: Sequence[str]) -> list[Any]:
+    """Return the name or the constant of each use of these bytecode operations, in the functions among the `code`."""
+    instructions = (one for each in code if isinstance(each, FunctionType) for one in instructions_of(each))
+    return [each.argval for each in instructions if each.opname in operations]
+
+
+def values_of(owner: object) -> Iterable[Named]:
+    """Return what a function uses from outside its body, or what an object or a class holds."""
+    return variables_of(owner) if isinstance(owner, FunctionType) else getattr(owner, "__dict__", {}).items()
+
+
+def is_number(value: Any, *kinds: type) -> bool:
+    """Whether a value is a finite number of one of these kinds, and not a flag."""
+    return issubclass(type(value), kinds) and not isinstance(value, bool) and -LARGEST < value < LARGEST
 
 
 def _code_of(function: FunctionType) -> list[CodeType]:
@@ -147,7 +161,8 @@ def global_generators() -> dict[str, Any]:
     import torch
 
     on_gpus = {f"torch.cuda.{at}": each for at, each in enumerate(torch.cuda.default_generators)}
-    return GLOBAL_GENERATORS | {"torch.random": torch.default_generator} | on_gpus
+    python = random.random.__self__  # type: ignore[attr-defined]
+    return {"numpy.random": np.random.mtrand._rand, "random": python, "torch.random": torch.default_generator} | on_gpus
 
 
 def find_generators(**roots: object) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from gymnasium.spaces import Discrete
 from gymnasium.wrappers import OrderEnforcing
 
 from rpgpd_torch.constraints import Step
-from rpgpd_torch.envs.actors import Act, Actor, Chooser, Controller, EnvironmentSpec, Status, TimeStep
+from rpgpd_torch.envs.actors import Act, Batch, Chooser, Controller, EnvironmentSpec, Request, TimeStep
 from rpgpd_torch.envs.copies import Copies, limited
 from rpgpd_torch.envs.wrappers import MASK_METHOD, attribute, called_mask
 from rpgpd_torch.episodes import Episodes, join_masks
@@ -28,20 +28,29 @@ LAST_OBSERVATION = "final_obs", "final_observation", "terminal_observation"
 LAST_INFO = "final_info", "terminal_info"
 
 
+class GivenUpError(Exception):
+    """More episodes have failed than the request's patience allows."""
+
+
 @dataclass
 class Rollout:
-    """One call's episodes. `take` returns copies for that many episodes at once, or as many as there are."""
+    """Runs one request, and notes in the `batch` what became of it. `take` is as `Copies.take`."""
 
     source: Copies
     take: Callable[[int], list[Any]]
     spec: EnvironmentSpec
-    status: Status
+    request: Request
+    batch: Batch
 
-    def fail(self, env: Any, positions: Any, seed: int, place: str, error: Exception) -> None:
+    def fail(self, env: Any, positions: Any, place: str, error: Exception) -> None:
         """Count these episodes as lost. An error of the simulator's own may have left its copy broken."""
         if not isinstance(error, InputError):
             self.source.discard(env)
-        self.status.fail(positions, seed, place, error)
+        self.batch.lost[positions] = True
+        seed = self.request.seeds[np.min(positions)]
+        self.batch.failures.append(self.request.failure(seed, np.size(positions), place, error))
+        if self.batch.failed > self.request.patience:
+            raise GivenUpError
 
 
 class Episode:
@@ -80,12 +89,16 @@ class Episode:
                 has_mask = use_masks and (asks_for_masks or MASK_KEY in info)
                 self.mask = read_mask(spec, self.observation, info, call_method) if has_mask else None
                 action, given = yield True
-                self.length, result = stage + 1, take(given)
-                following, reward, ended, truncated, info = (
-                    result if type(result) is tuple and len(result) == 5 else _unpack_step(result)
-                )
+                self.length = stage + 1
+                if type(result := take(given)) is tuple and len(result) == 5:
+                    following, reward, ended, truncated, info = result
+                    costs = None
+                else:
+                    following, reward, costs, ended, truncated, info = unpack_step(result)
                 if ended or truncated:
                     following, info = before_autoreset(following, info)
+                if costs:
+                    info = with_cost(info, costs)
                 if type(following) is not int:
                     following = snapshot(following)
                 step = new(Step, (self.observation, action, reward, following, ended, info))
@@ -109,9 +122,15 @@ class Episode:
         yield False
 
     def read_deferred(self) -> None:
-        for step in self.unread:
+        unread, self.unread = self.unread, []
+        for step in unread:
             self.read(step, self.values)
-        self.unread = []
+
+
+def in_order(parts: list[Episodes], positions: list[np.ndarray]) -> Episodes:
+    """Join episodes that were not run in the order of their seeds."""
+    episodes, ranks = Episodes.join(parts), np.concatenate([np.arange(0), *positions])
+    return episodes if (np.diff(ranks) > 0).all() else episodes.select(ranks.argsort())
 
 
 def read_mask(spec: EnvironmentSpec, observation: Any, info: Mapping[str, Any], call_method: Any) -> np.ndarray:
@@ -136,24 +155,18 @@ def seeded_reset(env: Any, seed: Any, timeout: float | None) -> tuple[Any, Any]:
     return result[0], result[1]
 
 
-def checked_step(result: Any) -> Any:
+def unpack_step(result: Any) -> Any:
+    """Return a step's observation, reward, list of no cost or one, terminated, truncated and info."""
     if not isinstance(result, tuple | list) or len(result) not in (5, 6):
         raise InputError(
             "the environment's step() must return (observation, reward, terminated, truncated, info), "
             f"with an optional cost after the reward; found {result!r}."
         )
-    return result
+    return *result[:2], result[2:-3], *result[-3:]
 
 
-def _unpack_step(result: Any) -> Any:
-    """Return a step's five values, moving the cost of a six-value step into `info`."""
-    if len(checked_step(result)) == 5:
-        return result
-    observation, reward, cost, terminated, truncated, info = result
-    if terminated or truncated:
-        observation, info = before_autoreset(observation, info)
-        info = {key: each for key, each in info.items() if key not in LAST_INFO}
-    return observation, reward, terminated, truncated, {**info, "cost": cost}
+def with_cost(info: Any, costs: Any) -> Any:
+    return {**info, "cost": costs[0]} if costs else info
 
 
 def before_autoreset(observation: Any, info: Any) -> tuple[Any, Any]:
@@ -197,10 +210,10 @@ class LockstepRollout(Rollout):
         has_method = attribute(self.take(1)[0], MASK_METHOD) is not None
         self.asks_for_masks = has_method or holds_mask(self.spec.observations.space)
 
-    def run(self, rule: Actor, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
-        """`draws`, `[episode, stage, ...]`, are the uniform numbers that pick the actions."""
-        width = self.spec.at_once(min(self.status.request.width or len(seeds), self.source.width))
-        width = 1 if isinstance(rule, Controller) and rule.alone else width
+    def run(self) -> Episodes:
+        actor, seeds = self.request.actor, self.request.seeds
+        width = self.spec.at_once(actor, min(self.request.width or len(seeds), self.source.width))
+        width = 1 if isinstance(actor, Controller) and actor.alone else width
         parts, order, waiting = [], [], np.arange(len(seeds))
         while len(waiting):
             envs = self.take(min(width, len(waiting)))
@@ -210,20 +223,20 @@ class LockstepRollout(Rollout):
                 member = (seeds[waiting] * 2654435761 % 2**32) * len(envs) >> 32
                 chosen = np.sort(np.unique(member, return_index=True)[1])[:width]
                 envs = [envs[each] for each in member[chosen]]
-            batch, waiting = waiting[chosen], np.delete(waiting, chosen)
-            defers, starts = self.spec.defers_signals(len(batch)), zip(envs, batch.tolist(), strict=False)
+            begun, waiting = waiting[chosen], np.delete(waiting, chosen)
+            defers, starts = self.spec.defers_signals(len(begun)), zip(envs, begun.tolist(), strict=False)
             episodes = {at: Episode(env, self.spec, int(seeds[at]), self.asks_for_masks, defers) for env, at in starts}
-            parts.append(self._lockstep(rule, episodes, draws))
-            order.append(batch[~self.status.lost[batch]])
-        rollouts, ranks = Episodes.join(parts), np.concatenate(order)
-        return rollouts if (np.diff(ranks) > 0).all() else rollouts.select(ranks.argsort())
+            parts.append(self._lockstep(episodes))
+            order.append(begun[~self.batch.lost[begun]])
+        return in_order(parts, order)
 
-    def _lockstep(self, rule: Actor, episodes: dict[int, Episode], draws: np.ndarray) -> Episodes:
-        actions, tracked, keep = self.spec.actions, self.spec.spending.columns, self.status.request.keep
+    def _lockstep(self, episodes: dict[int, Episode]) -> Episodes:
+        actor, draws, keep = self.request.actor, self.request.draws, self.request.keep
+        actions, tracked = self.spec.actions, self.spec.spending.columns
         totals, frames, signals = np.zeros((len(draws), len(tracked))), list[Any](), 1 + len(self.spec.signals.readers)
         running = {at: each for at, each in episodes.items() if each.send(None) or self.end(at, each)}
         acts: dict[int, Act] = {}
-        choose = rule if isinstance(rule, Controller) else Chooser(rule, actions)
+        choose = actor if isinstance(actor, Controller) else Chooser(actor, actions)
         for stage in range(self.spec.horizon):
             rows = self._encode(running)
             if not running:
@@ -254,32 +267,32 @@ class LockstepRollout(Rollout):
     def end(self, position: int, episode: Episode, error: Exception | None = None) -> bool:
         """Take note of an episode that is over, or that fails with this `error`. Returns False."""
         if error := error or episode.error:
-            self.status.steps += episode.length
+            self.batch.steps += episode.length
             place = f"in the episode of reset(seed={episode.seed}), after {episode.length} steps"
-            self.fail(episode.env, position, episode.seed, place, error)
+            self.fail(episode.env, position, place, error)
         return False
 
     def gather(
         self, episodes: dict[int, Episode], owners: np.ndarray, rows: np.ndarray, choices: np.ndarray, masks: Any
     ) -> Episodes:
         """Return the episodes that have not failed. `owners` has the episode of each of the other arrays' steps."""
-        status, signals = self.status, self.spec.signals
-        whole = {at: each for at, each in episodes.items() if not status.lost[at]}
-        if self.spec.signals.in_sequence:
+        batch, signals, keep = self.batch, self.spec.signals, self.request.keep
+        whole = {at: each for at, each in episodes.items() if not batch.lost[at]}
+        if signals.in_sequence:
             self._sift(whole, Episode.read_deferred)
         last, table = self._encode(whole), np.array([value for each in whole.values() for value in each.values], float)
         if not np.isfinite(table).all():
             self._sift(whole, lambda each: signals.check(each.values))
             return self.gather(whole, owners, rows, choices, masks)
-        status.steps += sum(each.length for each in whole.values())
-        status.cut |= any(each.cut for each in whole.values())
+        batch.steps += sum(each.length for each in whole.values())
+        batch.cut |= any(each.cut for each in whole.values())
         steps = owners.argsort(kind="stable")
-        steps = steps[~status.lost[owners[steps]]]
+        steps = steps[~batch.lost[owners[steps]]]
         return Episodes(
             lengths=np.array([each.length for each in whole.values()], int),
             terminated=np.array([each.terminated for each in whole.values()], bool),
-            last_observations=last if status.request.keep else last[:0],
-            observations=rows[steps] if status.request.keep else rows[:0],
+            last_observations=last if keep else last[:0],
+            observations=rows[steps] if keep else rows[:0],
             actions=choices[steps],
             signals=table.reshape(-1, 1 + len(signals.readers)),
             masks=None if masks is None else masks[steps],
@@ -314,9 +327,10 @@ class TableRollout(LockstepRollout):
     A look-up needs no batch, and where a step takes microseconds, NumPy's overhead at each stage would show.
     """
 
-    def run(self, rule: Any, seeds: np.ndarray, draws: np.ndarray) -> Episodes:
-        spec, width, (stages, size, options) = self.spec, self.status.request.width or len(seeds), rule.table.shape
-        thresholds, actions = rule.table.cumsum(-1).ravel().data, spec.actions.values(np.arange(options))
+    def run(self) -> Episodes:
+        table, seeds, draws = self.request.actor.table, self.request.seeds, self.request.draws  # type: ignore[union-attr]
+        spec, width, (stages, size, options) = self.spec, self.request.width or len(seeds), table.shape
+        thresholds, actions = table.cumsum(-1).ravel().data, spec.actions.values(np.arange(options))
         moves, numbers = list(zip(actions, actions, strict=True)), dict[int, int]()
         episodes, states, choices, masks = {}, list[int](), [], {}
         envs = self.take(width)[: self.source.width]
@@ -337,7 +351,7 @@ class TableRollout(LockstepRollout):
                     choice = bisect_right(thresholds, uniforms[each.length] * thresholds[last], first, last) - first
                 else:
                     masks[len(states)] = each.mask
-                    sums = ((rule.table[stage, state] + 1e-300) * each.mask).cumsum().tolist()  # As in sample_options.
+                    sums = ((table[stage, state] + 1e-300) * each.mask).cumsum().tolist()  # As in sample_options.
                     choice = bisect_right(sums, uniforms[each.length] * sums[-1], 0, options - 1)
                 states.append(state)
                 choices.append(choice)

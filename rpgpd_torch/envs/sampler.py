@@ -3,25 +3,16 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.actors import (
-    Actor,
-    Controller,
-    DeterministicRule,
-    EnvironmentSpec,
-    Failure,
-    GivenUpError,
-    Request,
-    Status,
-)
+from rpgpd_torch.envs.actors import Actor, Batch, Controller, DeterministicRule, EnvironmentSpec, Failure, Request
 from rpgpd_torch.envs.copies import Copies
-from rpgpd_torch.envs.findings import SPACES_CHANGED
-from rpgpd_torch.envs.rollout import LockstepRollout, TableRollout, is_table
+from rpgpd_torch.envs.rollout import GivenUpError, LockstepRollout, TableRollout, is_table
 from rpgpd_torch.envs.vector_rollout import VectorRollout
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import extended, require_memory
@@ -38,57 +29,41 @@ FEW_FAILURES = 5
 DESCRIBED = 20
 WARNED = 3
 
-
-class Runner(Protocol):
-    """A `Pool`, here or spread over workers."""
-
-    source: Copies
-    spec: EnvironmentSpec
-
-    def roll_out(
-        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
-    ) -> tuple[Episodes, Status]:
-        """Run one episode for each seed, and return those that did not fail."""
-
-    def call(self, job: Callable[["Pool"], Result]) -> Result:
-        """Run a job where episodes are played: on this pool, or on a worker's."""
-
-    def close(self) -> None: ...
+SPACES_CHANGED = "the environment's {}, so the policy is not one for it. Give it the same spaces in every episode"
 
 
 @dataclass
 class Pool:
-    """Rolls out the copies of a source in this process."""
+    """Rolls out the copies of an environment in this process."""
 
     source: Copies
     spec: EnvironmentSpec
 
-    def roll_out(
-        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request, take: Any = None
-    ) -> tuple[Episodes, Status]:
-        """`take` stands in for the source's own."""
-        source, status = self.source, Status(request, np.zeros(len(seeds), bool), groups=self.spec.signals.groups)
+    def roll_out(self, request: Request, take: Callable[[int], list[Any]] | None = None) -> Batch:
+        """Run one episode for each seed. `take` stands in for `Copies.take`."""
+        source, actor = self.source, request.actor
         spec = replace(self.spec, horizon=request.stages) if request.stages else self.spec
         kind: Any = VectorRollout if source.kind == "vector" else LockstepRollout
-        if isinstance(rule, Controller):
-            spec = replace(spec, actions=rule.actions)
-        elif isinstance(rule, DeterministicRule):
-            spec, rule = replace(spec, actions=spec.actions.deterministic()), rule.rule
-        elif source.kind == "separate" and is_table(rule, spec):
+        if isinstance(actor, Controller):
+            spec = replace(spec, actions=actor.actions)
+        elif isinstance(actor, DeterministicRule):
+            spec, request = replace(spec, actions=spec.actions.deterministic()), request._replace(actor=actor.rule)
+        elif source.kind == "separate" and is_table(actor, spec):
             kind = TableRollout
-        try:
-            rollouts = kind(source, take or source.take, spec, status).run(rule, seeds, draws)
-        except GivenUpError:
-            return Episodes.none(), status
-        if change := source.changed_space():
-            status.doubts.add(SPACES_CHANGED.format(change))
-        return rollouts, status
+        batch = Batch(np.zeros(len(request.seeds), bool), groups=spec.signals.groups)
+        with suppress(GivenUpError):
+            batch.episodes = kind(source, take or source.take, spec, request, batch).run()
+            if change := source.changed_space():
+                batch.doubts.add(SPACES_CHANGED.format(change))
+        return batch
 
     def call(self, job: Callable[["Pool"], Result]) -> Result:
+        """Run a job where the episodes are rolled out."""
         return job(self)
 
-    def close(self) -> None:
-        """The source's owner releases its copies."""
+    def release(self) -> None:
+        """Close what is not kept between uses."""
+        self.source.release()
 
 
 class Sampler:
@@ -98,17 +73,15 @@ class Sampler:
         may_fail: The share of the episodes that may fail before their error is raised.
 
     Attributes:
-        excused: The seeds of episodes that may fail besides.
         stride: It uses every so many of the seeds that it draws.
         warns: Whether it has yet to warn of an episode that is truncated early.
     """
 
     def __init__(
-        self, runner: Runner, constraints: Sequence[Constraint], seed: np.random.SeedSequence, may_fail: float = 0.0
+        self, runner: Pool, constraints: Sequence[Constraint], seed: np.random.SeedSequence, may_fail: float = 0.0
     ) -> None:
         self.runner, self.constraints, self.may_fail = runner, constraints, may_fail
         self.resets, self.choices = map(np.random.default_rng, seed.spawn(2))
-        self.excused: set[int] = set()
         self.asked = self.failed = 0
         self.warns, self.stride = True, 1
 
@@ -117,47 +90,43 @@ class Sampler:
         parts: list[Episodes] = []
         chain = keep and self.runner.source.chains and not self.runner.spec.signals.in_sequence
         while missing := episodes - sum(len(each.lengths) for each in parts):
-            parts.append(self.attempt(rule, missing, Request(keep=keep, chain=chain))[0])
+            parts.append(self.attempt(Request(rule, keep=keep, chain=chain), missing).episodes)
         return Episodes.join(parts)
 
-    def attempt(self, rule: Actor, episodes: int, request: Request) -> tuple[Episodes, Status]:
-        """Run that many episodes, and return those that did not fail."""
-        spec, is_vector = self.runner.spec, self.runner.source.kind == "vector"
+    def attempt(self, request: Request, episodes: int) -> Batch:
+        """Run a request on that many new seeds, of which some may fail."""
+        spec, source = self.runner.spec, self.runner.source
         shape = spec.horizon, *spec.actions.choice_shape
         require_memory(episodes * BYTES_PER_EPISODE, f"a batch of {episodes:,} episodes", "Lower episodes_per_update.")
         # A vector environment's numbers are drawn as it goes, so that all its copies can run at once.
-        most = episodes if is_vector else max(MOST_DRAWS // math.prod(shape), 1)
-        seeds, parts, statuses = self.resets.integers(2**31, size=episodes * self.stride)[:: self.stride], [], []
+        most = episodes if source.kind == "vector" else max(MOST_DRAWS // math.prod(shape), 1)
+        seeds, parts = self.resets.integers(2**31, size=episodes * self.stride)[:: self.stride], []
         self.asked += episodes
-        allowed = max(self.may_fail * self.asked, FEW_FAILURES * self.runner.source.copies if self.may_fail else 0)
+        allowed = max(self.may_fail * self.asked, FEW_FAILURES * source.copies if self.may_fail else 0)
         for share in (seeds[first : first + most] for first in range(0, episodes, most)):
-            request = request._replace(patience=max(allowed - self.failed, 0), excused=frozenset(self.excused))
-            draws = None if is_vector else self.choices.random((len(share), *shape))
-            rollouts, status = self._roll_out(rule, share, draws, request)
-            self.failed += status.unexcused
-            if status.unexcused > request.patience:
-                raise self.error([each for each in status.failures if each.seed not in self.excused][-1])
-            parts.append(rollouts)
-            statuses.append(status)
-        rollouts = Episodes.join(parts)
-        if len(rollouts.lengths) and not request.stages:
-            self._check(rollouts)
-        return rollouts, Status.join(statuses)
+            draws = None if source.kind == "vector" else self.choices.random((len(share), *shape))
+            request = request._replace(seeds=share, draws=draws, patience=max(allowed - self.failed, 0))
+            parts.append(batch := self.run(request))
+            self.failed += batch.failed
+            if batch.failed > request.patience:
+                raise self.error([each for each in batch.failures if each.episodes][-1])
+        batch = Batch.join(parts)
+        if len(batch.episodes.lengths) and not request.stages:
+            self._check(batch.episodes)
+        return batch
 
-    def _roll_out(
-        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
-    ) -> tuple[Episodes, Status]:
-        return self.runner.roll_out(rule, seeds, draws, request)
+    def run(self, request: Request) -> Batch:
+        return self.runner.roll_out(request)
 
     def error(self, failure: Failure) -> Exception:
         count = f" {self.failed:,} of {self.asked:,} episodes have failed." if self.may_fail else ""
         return extended(failure.error, f"This was {failure.place}.{count}")
 
-    def _check(self, rollouts: Episodes) -> None:
+    def _check(self, episodes: Episodes) -> None:
         horizon = self.runner.spec.horizon
-        for constraint, totals in zip(self.constraints, rollouts.totals().T[1:], strict=True):
+        for constraint, totals in zip(self.constraints, episodes.totals().T[1:], strict=True):
             constraint.check_totals(totals)
-        shortest = rollouts.lengths[~rollouts.terminated].min(initial=horizon)
+        shortest = episodes.lengths[~episodes.terminated].min(initial=horizon)
         if shortest < horizon and self.warns:
             self.warns = False
             warnings.warn(
@@ -169,7 +138,7 @@ class Sampler:
 
 @dataclass
 class Accounts:
-    """They count what really happened, so a resume does not roll them back.
+    """The steps that training does not learn from, and the failures. A resume does not roll them back.
 
     Attributes:
         check_steps, check_totals: What the checks ran, and what that spent of each constraint's signal.
@@ -188,29 +157,19 @@ class Accounts:
     failures: list[str] = field(default_factory=list)
     stopped_by: list[int] = field(default_factory=list)
 
-    def add_check(self, rollouts: Episodes, status: Status) -> None:
-        self.check_steps += status.steps
-        for name, total in zip(self.check_totals, rollouts.signals.sum(0)[1:].tolist(), strict=False):
+    def add_check(self, batch: Batch) -> None:
+        self.check_steps += batch.steps
+        for name, total in zip(self.check_totals, batch.episodes.signals.sum(0)[1:].tolist(), strict=False):
             self.check_totals[name] += total
-        self._describe(status, "a check")
+        self.add_failures(batch, "a check")
 
-    def add_training(self, rollouts: Episodes, status: Status) -> None:
-        self.idle_steps += status.steps - len(rollouts.signals)
-        if status.unexcused <= status.request.patience:
-            self.skipped_episodes += int(status.lost.sum())
-            self._describe(status, "training")
-
-    def add_trial(self, rollouts: Episodes, status: Status) -> None:
-        self.trial_steps += status.steps
-        self._describe(status, "a trial")
-
-    def figures(self) -> dict[str, Any]:
-        """Return what a summary shows."""
-        return {name: each for name, each in asdict(self).items() if name != "stopped_by"}
-
-    def _describe(self, status: Status, part: str) -> None:
-        for failure in status.failures:
+    def add_failures(self, batch: Batch, part: str) -> None:
+        for failure in batch.failures:
             if (text := f"{part}: {failure}") not in self.failures:
                 if len(self.failures) < WARNED:
                     warnings.warn(f"an episode has failed in {text}", stacklevel=1)
                 self.failures = [*self.failures, text][-DESCRIBED:]
+
+    def figures(self) -> dict[str, Any]:
+        """Return what a summary shows."""
+        return {name: each for name, each in asdict(self).items() if name != "stopped_by"}

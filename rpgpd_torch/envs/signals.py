@@ -10,14 +10,14 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from types import FunctionType
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 
 from rpgpd_torch.arrays import beside, is_tensor
 from rpgpd_torch.constraints import BatchedStep, Constraint, Step
-from rpgpd_torch.envs.reach import generator_types, instructions_of, own_functions, reachable
+from rpgpd_torch.envs.reach import generator_types, instructions_of, own_code, reachable
 from rpgpd_torch.errors import InputError, suggest
 
 STORES = {"STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
@@ -31,10 +31,14 @@ CHANGES = {
 PLAIN = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.bool_})
 SELECTOR = re.compile(r"(?P<minus>-?)(?P<key>.+?)(\[(?P<index>\d+)\])?")
 
+GroupNames = dict[tuple[str, float], str]
+"""The names of groups, by their key of `info` and their code."""
+
 
 def keeps_state(signal: object) -> bool:
     """Whether any code that the signal can reach changes something outside itself. This errs towards yes."""
-    return any(_changes_state(each) for each in own_functions(signal) if each.__name__ != "__init__")
+    functions = (each for each in own_code(signal) if isinstance(each, FunctionType))
+    return any(_changes_state(each) for each in functions if each.__name__ != "__init__")
 
 
 def copier(signal: Any, env: object, shares: Callable[[Any], bool] | None = None) -> Callable[[], Any] | None:
@@ -83,6 +87,7 @@ class Selector:
     index: int | None = None
     negated: bool = False
     from_info: bool = True
+    advice: ClassVar = "Rename it, or give a signal"
 
     @classmethod
     def parse(cls, name: str, text: str) -> "Selector":
@@ -99,7 +104,7 @@ class Selector:
             keys = sorted(map(str, step.info))
             raise InputError(
                 f"constraint '{self.name}': step() returned no info['{self.key}'] "
-                f"(keys: {', '.join(keys) or 'none'}). Rename it, or give a signal.{suggest(self.key, keys)}"
+                f"(keys: {', '.join(keys) or 'none'}). {self.advice}.{suggest(self.key, keys)}"
             ) from None
         if self.index is not None:
             try:
@@ -117,19 +122,14 @@ class GroupSignal(Constraint):
 
 @dataclass(frozen=True)
 class GroupSelector(Selector):
-    """Reads a group from `info`, and adds it to the `names` by code."""
+    """Reads a group from `info`, and adds it to the `names`."""
 
-    names: dict[float, str] = field(default_factory=dict)
+    names: GroupNames = field(default_factory=dict)
+    advice: ClassVar = "Every step must give its episode's group; that of reset() is not read"
 
     def __call__(self, step: Step) -> float:
-        if self.key not in step.info:
-            keys = sorted(map(str, step.info))
-            raise InputError(
-                f"constraint '{self.name}': step() returned no info['{self.key}'] (keys: {', '.join(keys) or 'none'}). "
-                f"Every step must give its episode's group; that of reset() is not read.{suggest(self.key, keys)}"
-            )
-        name = group_name(step.info[self.key])
-        self.names[group_code(name)] = name
+        name = group_name(super().__call__(step))
+        self.names[self.key, group_code(name)] = name
         return group_code(name)
 
 
@@ -164,14 +164,14 @@ class Signals:
         copiers: For each signal that keeps state in an object, what makes a fresh one.
         in_sequence: Whether any signal keeps state. Not all state can be copied, so it sees one episode after another.
         shares_state: Whether some of that state cannot be copied.
-        groups: The names of those that have been read, by their codes.
+        groups: The names of those that have been read.
     """
 
     def __init__(
         self, constraints: Sequence[Constraint], reward_weights: Sequence[float] | None = None, env: object = None
     ) -> None:
         self.constraints, self.reward_weights = constraints, reward_weights
-        self.groups: dict[float, str] = {}
+        self.groups: GroupNames = {}
         self.readers = [(each.name, _reader(each, self.groups)) for each in constraints]
         stateful = {each.name: each.signal for each in constraints if keeps_state(each.signal)}
         # A partial's copy would still call the same function.
@@ -256,7 +256,7 @@ def _scalar(value: Any) -> float:
     return float(value.item() if hasattr(value, "item") else value)
 
 
-def _reader(constraint: Constraint, groups: dict[float, str]) -> Callable[[Step], Any]:
+def _reader(constraint: Constraint, groups: GroupNames) -> Callable[[Step], Any]:
     if isinstance(constraint, GroupSignal):
         return GroupSelector(constraint.name, str(constraint.signal), names=groups)
     if constraint.signal is None:

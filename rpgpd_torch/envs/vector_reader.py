@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Discrete
@@ -13,30 +13,32 @@ from rpgpd_torch.arrays import Array, beside, cast, copied, library, on_host
 from rpgpd_torch.constraints import BatchedStep, Step
 from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.envs.adapters import info_of, is_batched_simulator, of_the_step, shows_last
-from rpgpd_torch.envs.rollout import LAST_INFO, LAST_OBSERVATION, before_autoreset, detached, read_mask
+from rpgpd_torch.envs.rollout import LAST_INFO, LAST_OBSERVATION, before_autoreset, detached, read_mask, with_cost
 from rpgpd_torch.envs.signals import Selector, Signals, not_finite
 from rpgpd_torch.envs.wrappers import MASK_METHOD, attribute, called_mask, member_attribute
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.actions import MASK_KEY, holds_mask
+
+NO_LAST_OBSERVATION = (
+    "a signal reads next_observation, or the simulator, at an episode's end, when it may show the next episode. Return "
+    "the last observation as info['final_obs'], state metadata['autoreset_mode'], or put the signal in info"
+)
 
 
 class NotArraysError(Exception):
     """A step's results can only be read copy by copy."""
 
 
-class Reading(NamedTuple):
-    """A step of the copies that run, with the observation `following` it. See `vector_rollout._Record`."""
-
-    signals: Array
-    following: Array
-    valid: Array
-    blind: Array
-
-
 class _Watched(BatchedStep):
     """A step that notes whether its `next_observation` is read, by name or by taking it apart."""
 
     was_read = False
+
+    @classmethod
+    def of(cls, step: Step) -> "_Watched":
+        watched = cls._make(step)
+        watched.stage, watched.truncated = step.stage, step.truncated
+        return watched
 
     @property
     def next_observation(self) -> Any:
@@ -56,7 +58,7 @@ class Reader:
     Attributes:
         rows, valid: Their latest observations, encoded, and whether those and their masks are valid.
         masks: `[copy, option]`, for all copies; None if the environment gave none.
-        saw_next_episode: As `_Record.blind`, for the signals that were deferred.
+        saw_next_episode: Whether a signal has read an observation that may be the next episode's.
     """
 
     def __init__(self, env: Any, spec: EnvironmentSpec, slots: np.ndarray, picked: Any, like: Array) -> None:
@@ -71,8 +73,8 @@ class Reader:
         )
         self.readers: dict[int, Any] = {}
         self.errors: dict[int, Exception] = {}
-        self.unread: list[tuple[int, Step]] = []
-        self.saw_next_episode = False
+        self.unread: list[tuple[int, Step, bool]] = []
+        self.saw_next_episode: Array = False
 
     def arrive(self, observations: Any, info: Any) -> None:
         self.observations = (copy.deepcopy if self.has_text else copied)(observations)
@@ -87,62 +89,62 @@ class Reader:
         own = copy.deepcopy(_part(self.observations, self.slots[position]))
         return tree_map(lambda each: each.item() if isinstance(each, np.integer) else each, own)
 
-    def read(self, step: BatchedStep, costs: list[Any], ended: Array, choices: Array, live: Array) -> Reading:
-        """Arrive after a `step` of all copies, and return what it was for those that run, of which some are `live`."""
+    def read(self, step: BatchedStep, costs: Any, ended: Array, choices: Array, live: Array) -> tuple[Array, ...]:
+        """Arrive after a `step` of all copies. Of those that run, some are `live`.
+
+        Returns:
+            Their signals, the observations that follow in the same episodes, and whether those are valid.
+        """
         rows = self.rows
         self.arrive(step.next_observation, step.info)
         info = of_the_step(step.info, ended)
         if self.as_arrays:
             try:
-                return self._whole(step, info, costs, ended, rows)
+                return self._whole(step, info, costs, ended, rows, live)
             except NotArraysError:
                 self.as_arrays = False
         return self._by_copy(step, info, costs, on_host(ended), rows, on_host(choices), on_host(live))
 
-    def _whole(self, step: BatchedStep, info: Any, costs: list[Any], ended: Array, rows: Array) -> Reading:
+    def _whole(self, step: BatchedStep, info: Any, costs: Any, ended: Array, rows: Array, live: Array) -> Any:
         following, info = _batch_before_autoreset(self.observations, info, ended)
-        is_shown, arrays = self.shows_last or following is not self.observations, library(ended)
-        seen = (BatchedStep if is_shown else _Watched)(*step[:3], following, step.terminated, _with_cost(info, costs))
-        seen.stage, seen.truncated = step.stage, step.truncated
+        seen = _Watched(*step[:3], following, step.terminated, with_cost(info, costs))
+        seen.stage, seen.truncated, arrays = step.stage, step.truncated, library(ended)
         signals = arrays.stack(_read_columns(self.spec.signals, seen), axis=1)[self.picked]
-        last, valid = (self.rows, self.valid) if following is self.observations else self._encoded(following)
-        unknown = ended[self.picked] & (not is_shown)
-        if not is_shown:  # The observation before is nearer to the last one than the next episode's is.
-            last = arrays.where(unknown.reshape(-1, *[1] * (rows.ndim - 1)), rows, last)
-        return Reading(signals, last, valid, unknown & getattr(seen, "was_read", False))
+        if following is not self.observations:
+            return signals, *self._encoded(following)
+        if self.shows_last:
+            return signals, self.rows, self.valid
+        unknown = ended[self.picked]
+        self.saw_next_episode = self.saw_next_episode | (seen.was_read and (unknown & live).any())
+        # The observation before is nearer to the last one than the next episode's is.
+        return signals, arrays.where(unknown.reshape(-1, *[1] * (rows.ndim - 1)), rows, self.rows), self.valid
 
     def _by_copy(
-        self, step: BatchedStep, infos: Any, costs: list[Any], ended: Array, rows: Array, choices: Array, live: Array
-    ) -> Reading:
-        terminated, stages, truncated = (
-            on_host(each).tolist() for each in (step.terminated, step.stage, step.truncated)
-        )
-        signals, blind = np.zeros((len(live), 1 + len(self.spec.signals.readers))), np.zeros(len(live), bool)
+        self, step: BatchedStep, infos: Any, costs: Any, ended: Array, rows: Array, choices: Array, live: Array
+    ) -> Any:
+        terminated, stages, cut = (on_host(each).tolist() for each in (step.terminated, step.stage, step.truncated))
+        signals = np.zeros((len(live), 1 + len(self.spec.signals.readers)))
         last, valid, actions = copied(self.rows), copied(self.valid), self.spec.actions.values(choices)
         for position, slot in zip(np.flatnonzero(live).tolist(), self.slots[live].tolist(), strict=True):
             shown, info = _part(self.observations, slot), info_of(infos, slot, len(ended))
             following, info = before_autoreset(shown, info) if ended[slot] else (shown, info)
             is_shown = self.shows_last or not ended[slot] or following is not shown
             fields = _part(step.observation, slot), actions[slot], step.reward[slot], following, terminated[slot]
-            seen = (Step if is_shown else _Watched)(*fields, _with_cost(info, [each[slot] for each in costs]))
-            seen.stage, seen.truncated = stages[slot], truncated[slot]
+            seen = Step(*fields, with_cost(info, [each[slot] for each in costs]))
+            seen.stage, seen.truncated = stages[slot], cut[slot]
             if self.spec.defers_signals(len(live)):
-                self.unread.append((position, detached(seen)))
+                self.unread.append((position, detached(seen), is_shown))
             else:
-                signals[position], blind[position] = self._signals(position, seen), getattr(seen, "was_read", False)
+                signals[position] = self._signals(position, seen, is_shown)
             if not is_shown:
                 last[position] = rows[position]
             elif following is not shown and not terminated[slot]:
                 last[position], valid[position] = (beside(each, last)[0] for each in self._one_by_one([following]))
-        return Reading(beside(signals, self.like), last, valid, beside(blind, self.like))
+        return beside(signals, self.like), last, valid
 
     def read_deferred(self) -> np.ndarray | None:
         """Return `[step, signal]`, one episode after another; None if no step has waited."""
-        table = []
-        for position, step in sorted(self.unread, key=lambda each: each[0]):
-            vars(step)["was_read"] = False
-            table.append(self._signals(position, step))
-            self.saw_next_episode |= vars(step)["was_read"]
+        table = [self._signals(*each) for each in sorted(self.unread, key=lambda each: each[0])]
         return np.array(table, np.float64) if table else None
 
     def fault(self, position: int, valid: bool, totals: np.ndarray) -> Exception:
@@ -163,16 +165,19 @@ class Reader:
         column = int(np.isfinite(totals).argmin())
         return not_finite(totals[column], readers[column - 1][0] if column else None)
 
-    def _signals(self, position: int, step: Step) -> Any:
-        values: list[Any] = []
+    def _signals(self, position: int, step: Step, is_shown: bool) -> Any:
+        """`is_shown` is whether the step's `next_observation` is known to be of its own episode."""
+        seen, values = step if is_shown else _Watched.of(step), list[Any]()
         if position not in self.readers or step.stage == 0:
             self.readers[position] = self.spec.signals.for_episode().read
         try:
-            self.readers[position](step, values)
+            self.readers[position](seen, values)
             return self.spec.signals.check(values)[0]
         except InputError as error:
             self.errors[position] = error
             return np.full(1 + len(self.spec.signals.readers), np.nan)
+        finally:
+            self.saw_next_episode |= getattr(seen, "was_read", False)
 
     def _encoded(self, observations: Any) -> tuple[Array, Array]:
         if self.has_text:
@@ -209,10 +214,6 @@ class Reader:
                 except InputError:
                     masks[slot] = False  # An episode that has just ended may allow nothing. It is then no fault.
         return beside(masks, self.like)
-
-
-def _with_cost(info: Any, costs: list[Any]) -> Any:
-    return {**info, "cost": costs[0]} if costs else info
 
 
 def _part(observations: Any, slot: int) -> Any:

@@ -23,7 +23,6 @@ CHANGES_ACTIONS = gym.ActionWrapper, gym.vector.VectorActionWrapper
 # EnvPool's limit where there is none.
 ENDLESS = 2**31 - 1
 
-
 _SCALES_REWARDS = (
     "scales rewards by running statistics, so the return would not be in true units. "
     "Remove it: training finds the scale of every signal."
@@ -66,19 +65,12 @@ class SeededWrapper:
 
 def layers(env: Any) -> list[Any]:
     """Return the environment and everything that it wraps, outermost first."""
-    found = [env]
-    while inner := _wrapped_by(found[-1]):
-        found += inner
-    return found
-
-
-def _wrapped_by(env: Any) -> list[Any]:
-    """An ordinary environment may keep another as a part, under the same name. That one is not a layer."""
-    is_wrapper = any(
-        "Wrapper" in each.__name__ or each.__module__.startswith(__package__) for each in type(env).__mro__
-    )
-    own = getattr(env, "__dict__", {}) if is_wrapper else {}
-    return [own[name] for name in ("env", "venv") if name in own][:1]
+    # An ordinary environment may keep another as a part, under the same name. That one is not a layer.
+    if any("Wrapper" in each.__name__ or each.__module__.startswith(__package__) for each in type(env).__mro__):
+        for name in ("env", "venv"):
+            if name in getattr(env, "__dict__", {}):
+                return [env, *layers(vars(env)[name])]
+    return [env]
 
 
 def interface_of(env: Any) -> Literal["gymnasium", "vec_env", "batched", "old_gym"] | None:
@@ -115,6 +107,16 @@ def takes_seed(env: Any) -> bool:
     return any(each.name == "seed" or each.kind == each.VAR_KEYWORD for each in parameters)
 
 
+def spaces_of(env: Any) -> tuple[Any, ...]:
+    """Return the spaces of one copy's observations and actions."""
+    prefix = "single_" if isinstance(env, VectorEnv) else ""
+    spaces = {name: getattr(env, name, None) for name in (f"{prefix}observation_space", f"{prefix}action_space")}
+    for name, space in spaces.items():
+        if not isinstance(space, gym.Space):
+            raise InputError(f"the environment's {name} must be a Gymnasium space, found {space!r}.")
+    return tuple(spaces.values())
+
+
 def is_vector(env: Any) -> bool:
     return isinstance(env.env if isinstance(env, SeededWrapper) else env, VectorEnv)
 
@@ -124,6 +126,11 @@ def members(env: Any) -> list[Any]:
     base = layers(env)[-1]
     inner = vars(base).get("envs") if is_vector(env) else None
     return list(inner) if isinstance(inner, list) and len(inner) == env.num_envs else []
+
+
+def all_layers(env: Any) -> list[Any]:
+    """Return the layers of an environment, and those of its members."""
+    return [layer for each in (env, *members(env)) for layer in layers(each)]
 
 
 def attribute(env: Any, name: str) -> Any:
@@ -180,7 +187,7 @@ def registered_ids(env: Any) -> set[str]:
 
 def refuse_running_statistics(env: Any) -> None:
     """Such a wrapper's statistics are not saved with the policy, so the certified policy could not be deployed."""
-    for layer in (layer for each in (env, *members(env)) for layer in layers(each)):
+    for layer in all_layers(env):
         if fault := _statistics_fault(layer):
             raise InputError(f"the wrapper {type(layer).__name__} {fault}")
     if isinstance(env, VectorEnv) and not members(env):
@@ -242,8 +249,7 @@ def clipped_to(env: Any) -> gym.Space | None:
 
 def stacks_frames(env: Any) -> bool:
     """Whether the first axis of each part of the observation is time."""
-    every = (layer for each in (env, *members(env)[:1]) for layer in layers(each))
-    return any(isinstance(each, gym.wrappers.FrameStackObservation) for each in every)
+    return any(isinstance(each, gym.wrappers.FrameStackObservation) for each in all_layers(env))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from einops import rearrange
+from gymnasium.spaces import Discrete
 from torch import Tensor
 
 from rpgpd_torch.constraints import Constraint
@@ -45,12 +46,10 @@ class FiniteCMDP(KnownModel):
         bernoulli: bool = False,
     ) -> None:
         given = _finite("transitions", transitions)
-        if given.ndim not in (3, 4) or given.shape[-1] != given.shape[-3] or not given.numel():
-            raise InputError(
-                "transitions must be [state, action, next_state] or [stage, state, action, next_state], "
-                f"found shape {list(given.shape)}."
-            )
+        form = "[state, action, next_state] or [stage, state, action, next_state]"
+        _require_shape("transitions", given, given.ndim in (3, 4) and given.shape[-1] == given.shape[-3], form)
         self.states, self.actions = given.shape[-3:-1]
+        self.observation_space, self.action_space = Discrete(self.states), Discrete(self.actions)
         self.bernoulli = bernoulli
         axes = ("stage", "state", "action")[4 - given.ndim :]
         self.transitions = _distribution("transitions", given, axes).reshape(-1, *given.shape[-3:])
@@ -98,11 +97,8 @@ class FiniteCMDP(KnownModel):
 
     def _means(self, name: str, values: Any) -> Tensor:
         means = _finite(name, values)
-        if means.ndim not in (2, 3) or means.shape[-2:] != (self.states, self.actions):
-            raise InputError(
-                f"{name} must be [{self.states}, {self.actions}] (state, action), or have a leading "
-                f"stage axis; found shape {list(means.shape)}."
-            )
+        form = f"[{self.states}, {self.actions}] (state, action), or have a leading stage axis"
+        _require_shape(name, means, means.ndim <= 3 and means.shape[-2:] == (self.states, self.actions), form)
         if self.bernoulli and (means.min() < 0 or means.max() > 1):
             raise InputError(f"{name} runs from {means.min():g} to {means.max():g}, but bernoulli=True needs [0, 1].")
         return means.reshape(-1, self.states, self.actions)
@@ -128,20 +124,19 @@ class FiniteCMDP(KnownModel):
         given = _finite("initial", initial)
         if given.ndim == 0:
             return (torch.arange(self.states, device="cpu") == self._state("initial", initial)).double()
-        if given.shape != (self.states,):
-            raise InputError(
-                f"initial must be a state or {self.states} probabilities, found shape {list(given.shape)}."
-            )
+        _require_shape("initial", given, given.shape == (self.states,), f"a state or {self.states} probabilities")
         return _distribution("initial", given, ())
 
     def _features(self, features: Any) -> Tensor:
         given = _finite("features", features)
-        if given.ndim != 3 or given.shape[:2] != (self.states, self.actions) or not given.numel():
-            raise InputError(
-                f"features must be [{self.states}, {self.actions}, dim] (state, action, dim), "
-                f"found shape {list(given.shape)}."
-            )
+        form = f"[{self.states}, {self.actions}, dim] (state, action, dim)"
+        _require_shape("features", given, given.shape[:-1] == (self.states, self.actions), form)
         return given
+
+
+def _require_shape(name: str, values: Tensor, fits: bool, form: str) -> None:
+    if not (fits and values.numel()):
+        raise InputError(f"{name} must be {form}, found shape {list(values.shape)}.")
 
 
 def _finite(name: str, values: Any) -> Tensor:

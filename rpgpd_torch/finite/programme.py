@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.optimize import linprog
+from scipy.optimize import OptimizeResult, linprog
 from torch import Tensor
 
 from rpgpd_torch.constraints import Budgets
@@ -23,18 +23,31 @@ MOST_COLUMNS = 5000
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """The best policy within the budgets.
+class Saddle:
+    """A policy `[stage, action, state]` and multipliers `[constraint]`, with the policy's exact figures.
 
-    Attributes:
-        totals: `[signal]`, the reward first.
-        multipliers: `[constraint]`, the reward gained per unit of extra budget.
-        policy: `[stage, action, state]`.
+    At the optimum, a multiplier is the reward that one more unit of its budget would gain.
     """
 
-    totals: Tensor
-    multipliers: Tensor
     policy: Tensor
+    multipliers: Tensor
+    totals: Tensor
+    occupancy: Tensor
+
+    @classmethod
+    def at(cls, model: Model, policy: Tensor, multipliers: Tensor) -> "Saddle":
+        return cls(policy, multipliers, evaluation.totals(model, policy), evaluation.occupancy(model, policy))
+
+    def potential(self, log_probs: Tensor, multipliers: Tensor) -> Tensor:
+        """Return Φ: the KL divergence along the saddle's own episodes, plus ½‖λ − λ*‖².
+
+        Args:
+            log_probs: `[..., stage, action, state]`.
+            multipliers: `[..., constraint]`.
+        """
+        divergence = (torch.xlogy(self.policy, self.policy) - self.policy * log_probs).sum(-2)
+        distance = (multipliers - self.multipliers).square().sum(-1)
+        return (self.occupancy * divergence).sum((-2, -1)) + distance / 2
 
 
 class _Columns:
@@ -65,21 +78,24 @@ class _Columns:
         self.rows.append(row)
         return True
 
-    def widest_margin(self, units: np.ndarray) -> float:
-        """Return the largest m such that some mixture has slack m · `units` on every constraint."""
+    def mix(self, units: np.ndarray, margin: float | None = None) -> OptimizeResult:
+        """Find the mixture with the most reward whose slacks are at least `margin` · `units`.
+
+        Without a `margin`, make that as large as it can be. The result's `x` holds the shares, and then the margin.
+        """
+        of_reward = float(margin is not None)
         while True:
-            slacks = np.array(self.rows)[:, 1:].T
-            count = slacks.shape[1]
+            rows = np.array(self.rows)
             result = linprog(
-                np.r_[np.zeros(count), -1.0],
-                A_ub=np.c_[-slacks, units],
+                -np.r_[of_reward * rows[:, 0], 1 - of_reward],
+                A_ub=np.c_[-rows[:, 1:].T, units],
                 b_ub=np.zeros(len(units)),
-                A_eq=[np.r_[np.ones(count), 0.0]],
+                A_eq=[np.r_[np.ones(len(rows)), 0.0]],
                 b_eq=[1.0],
-                bounds=[(0, None)] * count + [(None, None)],
+                bounds=[(0, None)] * len(rows) + [(margin, margin)],
             )
-            if not self.add(np.r_[0.0, -result.ineqlin.marginals]):
-                return float(-result.fun)
+            if not self.add(np.r_[of_reward, -result.ineqlin.marginals]):
+                return result
 
     def mixed_policy(self, shares: np.ndarray) -> Tensor:
         """Return the Markov policy whose occupancy is the mixture's."""
@@ -97,27 +113,16 @@ def slater_margin(model: Model, budgets: Budgets) -> float:
         return math.inf
     columns = _Columns(model, budgets)
     smallest = float(columns.sizes[1:].min())
-    return smallest * columns.widest_margin((smallest / columns.sizes[1:]).numpy()) + 0.0
+    return smallest * float(columns.mix((smallest / columns.sizes[1:]).numpy()).x[-1]) + 0.0
 
 
-def solve(model: Model, budgets: Budgets) -> Optimum | None:
+def solve(model: Model, budgets: Budgets) -> Saddle | None:
     """Return the constrained optimum, or None when no policy keeps every budget."""
-    columns = _Columns(model, budgets)
-    margin = columns.widest_margin(np.ones(len(budgets))) if len(budgets) else 0.0
+    columns, units = _Columns(model, budgets), np.ones(len(budgets))
+    margin = columns.mix(units).x[-1] if len(budgets) else 0.0
     if margin < -TOLERANCE:
         return None
-    while True:
-        rows = np.array(columns.rows)
-        result = linprog(
-            -rows[:, 0],
-            A_ub=-rows[:, 1:].T,
-            b_ub=np.full(len(budgets), max(-margin, 0.0)),
-            A_eq=np.ones((1, len(rows))),
-            b_eq=[1.0],
-        )
-        duals = -result.ineqlin.marginals
-        if not columns.add(np.r_[1.0, duals]):
-            break
-    policy = columns.mixed_policy(result.x)
-    multipliers = torch.as_tensor(duals, device="cpu").abs() * columns.sizes[0] / columns.sizes[1:]
-    return Optimum(evaluation.totals(model, policy), multipliers, policy)
+    result = columns.mix(units, min(margin, 0.0))
+    policy = columns.mixed_policy(result.x[:-1])
+    multipliers = torch.as_tensor(result.ineqlin.marginals, device="cpu").abs() * columns.sizes[0] / columns.sizes[1:]
+    return Saddle.at(model, policy, multipliers)

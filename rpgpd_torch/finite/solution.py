@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from rpgpd_torch import theory
 from rpgpd_torch.constraints import Budgets, Constraint, OutOfReach, Spending
 from rpgpd_torch.finite import evaluation, programme
 from rpgpd_torch.finite.model import Model
+from rpgpd_torch.finite.programme import Saddle
 from rpgpd_torch.finite.toy_text import UnknownModelError
 
 # The most combinations of a stage, a state with its totals, an action and an outcome.
@@ -25,31 +26,6 @@ DIGITS = 10
 
 Key = tuple[Any, ...]
 """A state, its stage if the limits' signals depend on that, whether it is an episode's first, and its totals."""
-
-
-@dataclass(frozen=True)
-class Saddle:
-    """A policy `[stage, action, state]` and multipliers `[constraint]`, with the policy's exact figures."""
-
-    policy: Tensor
-    multipliers: Tensor
-    totals: Tensor
-    occupancy: Tensor
-
-    @classmethod
-    def at(cls, model: Model, policy: Tensor, multipliers: Tensor) -> "Saddle":
-        return cls(policy, multipliers, evaluation.totals(model, policy), evaluation.occupancy(model, policy))
-
-    def potential(self, log_probs: Tensor, multipliers: Tensor) -> Tensor:
-        """Return Φ: the KL divergence along the saddle's own episodes, plus ½‖λ − λ*‖².
-
-        Args:
-            log_probs: `[..., stage, action, state]`.
-            multipliers: `[..., constraint]`.
-        """
-        divergence = (torch.xlogy(self.policy, self.policy) - self.policy * log_probs).sum(-2)
-        distance = (multipliers - self.multipliers).square().sum(-1)
-        return (self.occupancy * divergence).sum((-2, -1)) + distance / 2
 
 
 def regularised_saddle(model: Model, budgets: Budgets, tau: float, cap: float = math.inf) -> Saddle:
@@ -86,7 +62,7 @@ class ExactSolution:
         self.model, self.constraints, self.budgets = model, constraints, Budgets.of(constraints)
 
     @cached_property
-    def optimum(self) -> programme.Optimum | None:
+    def optimum(self) -> Saddle | None:
         """None when no policy keeps every budget."""
         return programme.solve(self.model, self.budgets)
 
@@ -105,9 +81,7 @@ class ExactSolution:
 
     def saddle(self, tau: float, cap: float = math.inf) -> Saddle | None:
         """Return the point that a method with this lasting `tau` heads for; the optimum if it is 0."""
-        if tau > 0:
-            return regularised_saddle(self.model, self.budgets, tau, cap)
-        return Saddle.at(self.model, self.optimum.policy, self.optimum.multipliers) if self.optimum else None
+        return regularised_saddle(self.model, self.budgets, tau, cap) if tau > 0 else self.optimum
 
     def assess(self, policy: Tensor) -> dict[str, Any]:
         """Return the exact figures of a policy `[stage, action, state]` beside the optimum."""

@@ -1,7 +1,7 @@
 """Reading the model of a Gymnasium environment that publishes its transition table, `P`."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections import UserDict
 from dataclasses import replace
 from typing import Any
 
@@ -29,22 +29,16 @@ class UnknownModelError(InputError):
         super().__init__(f"the model is not known: {reason}.")
 
 
-class _NoInfo(Mapping[str, Any]):
+class _NoInfo(UserDict[str, Any]):
     """Stands in for `info`, which the table lacks, and notes any attempt to read it."""
 
-    touched = False
+    def __init__(self) -> None:
+        self.touched = False
 
-    def __getitem__(self, key: str) -> Any:
+    @property
+    def data(self) -> dict[str, Any]:  # type: ignore[override]
         self.touched = True
-        raise KeyError(key)
-
-    def __iter__(self) -> Iterator[str]:
-        self.touched = True
-        return iter(())
-
-    def __len__(self) -> int:
-        self.touched = True
-        return 0
+        return {}
 
 
 class _ListedStep(Step):

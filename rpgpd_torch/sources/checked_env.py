@@ -2,10 +2,9 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,18 +15,17 @@ from scipy import stats
 from rpgpd_torch.certification.bounds import sample_means
 from rpgpd_torch.certification.certificate import Certificate, Comparison
 from rpgpd_torch.certification.trial import Evidence, Outcomes, PairedBaseline, Trial
-from rpgpd_torch.checks.audit import Audit, TrialBatch
+from rpgpd_torch.checks.audit import Audit
 from rpgpd_torch.checks.few_rows import FEW_ROWS, number_of_rows
+from rpgpd_torch.checks.findings import FIRSTS_UNKNOWN, NOT_WHOLE, ORDERED, SHORT_FIRSTS, EnvironmentWarning
 from rpgpd_torch.checks.order import depends_on_order
 from rpgpd_torch.checks.recall import MEMORY, OwnController
 from rpgpd_torch.checks.replays import MOST_STAGES
 from rpgpd_torch.config.schema import Settings
-from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.actors import Actor, Controller, Failure, Replay, Request, Status, UniformRule, copies_at_once
+from rpgpd_torch.envs.actors import Actor, Batch, Controller, Failure, Replay, Request, UniformRule
 from rpgpd_torch.envs.adapters import autoreset_mode, is_batched_simulator, resets_itself
-from rpgpd_torch.envs.findings import FIRSTS_UNKNOWN, ORDERED, SHORT_FIRSTS, EnvironmentWarning
 from rpgpd_torch.envs.reach import is_own
-from rpgpd_torch.envs.sampler import Accounts, Pool, Runner, Sampler
+from rpgpd_torch.envs.sampler import Accounts, Pool, Sampler
 from rpgpd_torch.envs.wrappers import Horizon, Registered, layers
 from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import InputError, extended
@@ -44,15 +42,9 @@ MOST_COMPARED = 256
 FALSE_ALARM = 5e-4
 # How many episodes are played again in the environment, for a controller that looks into it.
 REPLAYS = 8
-# The episodes that are begun to find the groups. One of 1% is missed once in 20,000 runs, and one of 0.3% once in 20.
-FIRST_STEPS = 1000
 # A trial's first episodes keep their observations, to be searched for repeats, if those fit in this many bytes.
 KEPT_BYTES = 250_000_000
 
-NOT_WHOLE = (
-    "episodes go on beyond the horizon of {0.steps}, which was taken from the {0.source}, so only their beginnings are "
-    "played. Give the horizon: the most steps in an episode"
-)
 UNSURE_GAIN = "the bounds on the gain are approximate, since {}"
 ONE_SAMPLE = (
     "the {:,} copies of a reset may share a random draw, so they count as one sample, and the trial had {:,}. If they "
@@ -60,82 +52,52 @@ ONE_SAMPLE = (
 )
 
 
-@dataclass(eq=False)
 class CheckedEnv:
     """The copies of an environment, with what steps them and what the checks have shown of them.
 
     Attributes:
-        pool: Plays in this process.
-        constraints: All the signals that are read: the `columns` of a `Lowering`.
+        pool, runner: Roll out in this process, and where the settings say.
         sample: One of the environments. It may have been closed.
+        copies: The size of a vector environment that is stepped as a whole; else 0.
         checked: With `overspend`, the episodes that the checks have played, without their observations.
         warm_up: Whether a batched simulator's first episodes after a reset are passed over, since it shortens them.
-        has_uneven_firsts: Whether training has seen such episodes time out at different stages.
         resets_examined: How many resets have had their first episodes compared with the second.
         are_seeded_apart: Whether the copies are ordinary environments, with only a library's code around them.
     """
 
-    pool: Pool
-    sample: Any
-    time: Horizon
-    constraints: Sequence[Constraint]
-    settings: Settings
-    accounts: Accounts
-    checked: list[Episodes]
-    warm_up: bool = False
-    has_uneven_firsts: bool = False
-    resets_examined: int = 0
-
-    def __post_init__(self) -> None:
-        self.is_vector = self.pool.source.kind == "vector"
-        self.is_batched = self.is_vector and is_batched_simulator(self.sample)
-        has_own_code = any(is_own(type(each).__module__) for each in layers(self.sample))
+    def __init__(self, pool: Pool, sample: Any, time: Horizon, settings: Settings, accounts: Accounts) -> None:
+        self.pool, self.sample, self.time, self.settings, self.accounts = pool, sample, time, settings, accounts
+        self.runner = RemotePool(pool, settings) if settings.workers else pool
+        self.audit = Audit(self.runner, self._add_check)
+        self.copies = pool.source.copies if pool.source.kind == "vector" else 0
+        self.checked: list[Episodes] = []
+        self.warm_up, self.resets_examined = False, 0
+        self.is_batched = is_batched_simulator(sample)
+        has_own_code = any(is_own(type(each).__module__) for each in layers(sample))
         self.are_seeded_apart = not (self.is_batched or has_own_code)
 
-    @cached_property
-    def runner(self) -> Runner:
-        """Plays where the settings say: in this process, or on workers."""
-        settings = self.settings
-        if not settings.workers:
-            return self.pool
-        return RemotePool(self.pool, settings.engine, settings.workers, settings.ray_address, bool(settings.overspend))
+    def _add_check(self, batch: Batch) -> None:
+        self.accounts.add_check(batch)
+        if self.settings.overspend and len(batch.episodes.lengths):
+            self.checked.append(_without_observations(batch.episodes))
 
-    @cached_property
-    def audit(self) -> Audit:
-        return Audit(self.runner, self._add_check)
-
-    def _add_check(self, played: Episodes, status: Status) -> None:
-        self.accounts.add_check(played, status)
-        if self.settings.overspend and len(played.lengths):
-            self.checked.append(replace(played, observations=played.observations[:0].copy()))
-
-    def in_use(self, stages: int = MOST_STAGES) -> AbstractContextManager[None]:
-        """Check that many stages of the environment around training or a trial, and then release copies and workers."""
-        return self.audit.use(min(stages, self.time.steps, MOST_STAGES))
-
-    @property
-    def copies(self) -> int:
-        """The size of a vector environment that is stepped as a whole; else 0."""
-        return self.pool.source.copies if self.is_vector else 0
-
-    def per_reset(self, rule: Actor) -> int:
+    def per_reset(self, actor: Actor) -> int:
         """Return how many episodes of this actor a reset starts."""
-        return copies_at_once(rule, self.pool.spec.at_once(max(self.copies, 1)), self.time.steps)
+        return self.pool.spec.at_once(actor, max(self.copies, 1))
 
-    def per_sample(self, rule: Actor) -> int:
+    def per_sample(self, actor: Actor) -> int:
         """Return how many episodes are one sample. No trial could rule out a rare draw that the copies share."""
         are_independent = self.are_seeded_apart and self.audit.findings.seeded
-        return 1 if self.settings.independent_copies or are_independent else self.per_reset(rule)
+        return 1 if self.settings.independent_copies or are_independent else self.per_reset(actor)
 
-    def compare_firsts(self, rule: Actor, episodes: int = MOST_COMPARED) -> None:
+    def compare_firsts(self, actor: Actor, episodes: int = MOST_COMPARED) -> None:
         """See whether a copy's first episode is shorter than the one that the simulator itself starts after it."""
-        copies = self.per_reset(rule)
         if self.warm_up or not self.is_batched or autoreset_mode(self.sample) == AutoresetMode.DISABLED:
             return
-        seed = stream(self.settings.seed, Stream.CHECKING, self.resets_examined)
-        sampler, request = CheckedSampler(self, seed, self.accounts.add_check), Request(keep=False, chain=True)
+        sampler = CheckedSampler(self, stream(self.settings.seed, Stream.CHECKING, self.resets_examined))
+        copies, request = self.per_reset(actor), Request(actor, keep=False, chain=True)
         sampler.warns, resets = False, -(-min(max(episodes, FEWEST_COMPARED), MOST_COMPARED) // copies)
-        played = Episodes.join([sampler.attempt(rule, 2 * copies, request)[0] for _ in range(resets)])
+        played = Episodes.join([sampler.attempt(request, 2 * copies).episodes for _ in range(resets)])
         self.resets_examined += resets
         if played.slots is not None and firsts_are_shorter(played.lengths, ~played.terminated, played.slots[:, 1] == 0):
             self.warm_up = resets_itself(self.sample)
@@ -146,25 +108,16 @@ class CheckedEnv:
 
     def random_totals(self, episodes: int, check_features: Callable[[], object]) -> np.ndarray:
         """Return those of a uniformly random policy. What would void a certificate is an error here, not a warning."""
-        sampler = CheckedSampler(self, np.random.SeedSequence(0), self.accounts.add_check, may_fail=0.0)
-        rule, rows = UniformRule(self.pool.spec.actions), self.pool.spec.observations
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", EnvironmentWarning)
-            with self.in_use():
-                check_features()
-                self.compare_firsts(rule, episodes)
-                played, _ = sampler.attempt(rule, episodes, Request(warm_up=self.warm_up))
+        sampler, spec = CheckedSampler(self, np.random.SeedSequence(0), may_fail=0.0), self.pool.spec
+        with warnings.catch_warnings(action="ignore", category=EnvironmentWarning), self.audit.use(MOST_STAGES):
+            check_features()
+            self.compare_firsts(UniformRule(spec.actions), episodes)
+            played = sampler.attempt(Request(UniformRule(spec.actions), warm_up=self.warm_up), episodes).episodes
         if doubts := self.audit.findings.doubts:
             raise InputError("\n".join(f"{each}." for each in doubts))
-        if not isinstance(rows, Indexer):
-            _require_within_bounds(rows, np.concatenate([played.observations, played.last_observations]))
-        return self.pool.spec.lowering.totals(played, played.signals)
-
-    def find_groups(self) -> None:
-        """Play the first step of many episodes, which shows their groups."""
-        seed = stream(self.settings.seed, Stream.GROUPS)
-        sampler, rule = CheckedSampler(self, seed, self.accounts.add_check), UniformRule(self.pool.spec.actions)
-        sampler.attempt(rule, FIRST_STEPS, Request(keep=False, stages=1))
+        if not isinstance(spec.observations, Indexer):
+            _require_within_bounds(spec.observations, np.concatenate([played.observations, played.last_observations]))
+        return spec.lowering.totals(played, played.signals)
 
     def evidence(self, actor: Actor, baseline: Controller | None, trial: Trial) -> Evidence:
         """Play a trial, and again if its episodes show that the environment must be played in another way."""
@@ -191,6 +144,10 @@ def firsts_are_shorter(lengths: np.ndarray, truncated: np.ndarray, is_first: np.
     )
 
 
+def _without_observations(episodes: Episodes) -> Episodes:
+    return replace(episodes, observations=episodes.observations[:0].copy())
+
+
 def _require_within_bounds(rows: Rows, observations: np.ndarray) -> None:
     """Training lets a number stray from its Box, since a network can take it. It is still a sign of a mistake."""
     for leaf, part in zip(rows.leaves, rows.split(torch.from_numpy(observations)), strict=True):
@@ -205,54 +162,48 @@ def _require_within_bounds(rows: Rows, observations: np.ndarray) -> None:
 
 
 class CheckedSampler(Sampler):
-    """Tells the checks what its episodes show. `record` is one of the methods of its `Accounts`."""
+    """Tells the checks what its episodes show, and counts their steps as the checks'."""
 
-    def __init__(
-        self,
-        env: CheckedEnv,
-        seed: np.random.SeedSequence,
-        record: Callable[[Episodes, Status], None],
-        may_fail: float = TRIAL_FAILURES,
-    ) -> None:
-        super().__init__(env.runner, env.constraints, seed, max(may_fail, env.settings.skip_failures))
-        self.env, self.record = env, record
+    def __init__(self, env: CheckedEnv, seed: np.random.SeedSequence, may_fail: float = TRIAL_FAILURES) -> None:
+        super().__init__(env.runner, env.pool.spec.lowering.columns, seed, max(may_fail, env.settings.skip_failures))
+        self.env, self.accounts = env, env.accounts
 
-    def _roll_out(
-        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
-    ) -> tuple[Episodes, Status]:
-        time, findings = self.env.time, self.env.audit.findings
-        played, status = self.runner.roll_out(rule, seeds, draws, request)
-        self.record(played, status)
-        self.runner.spec.lowering.see_episodes(played, status.groups)
-        for doubt in sorted(status.doubts):
+    def run(self, request: Request) -> Batch:
+        batch, time, findings = super().run(request), self.env.time, self.env.audit.findings
+        self._record(request, batch)
+        self.runner.spec.lowering.see_episodes(batch.episodes, batch.groups)
+        for doubt in sorted(batch.doubts):
             findings.doubt(doubt)
         # An environment that is made by its id has had its time limit taken off.
         should_end = time.source != "given" and not isinstance(self.runner.source.make, Registered)
-        if status.cut and should_end and not request.stages:
+        if batch.cut and should_end and not request.stages:
             findings.doubt(NOT_WHOLE.format(time))
         findings.announce()
-        return played, status
+        return batch
+
+    def _record(self, request: Request, batch: Batch) -> None:
+        self.accounts.add_check(batch)
 
 
 class TrainingSampler(CheckedSampler):
-    """It notes whether a vector environment times out its first episodes at different stages."""
+    """If a vector environment times out its first episodes at different stages, it has them compared, once."""
 
     def __init__(self, env: CheckedEnv, seed: np.random.SeedSequence) -> None:
-        super().__init__(env, seed, env.accounts.add_training, may_fail=0.0)
+        super().__init__(env, seed, may_fail=0.0)
+        self.has_compared = False
 
-    def _roll_out(
-        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
-    ) -> tuple[Episodes, Status]:
-        self.excused.update(self.env.accounts.stopped_by)
-        request = request._replace(warm_up=self.env.warm_up, excused=frozenset(self.excused))
-        played, status = super()._roll_out(rule, seeds, draws, request)
-        if played.slots is not None:
-            timed_out = played.lengths[~played.terminated & (played.slots[:, 1] == 0)]
-            self.env.has_uneven_firsts |= len(np.unique(timed_out)) > 1
-        return played, status
+    def attempt(self, request: Request, episodes: int) -> Batch:
+        request = request._replace(warm_up=self.env.warm_up, excused=frozenset(self.accounts.stopped_by))
+        batch = super().attempt(request, episodes)
+        if (slots := batch.episodes.slots) is not None and not isinstance(request.actor, Controller):
+            timed_out = batch.episodes.lengths[~batch.episodes.terminated & (slots[:, 1] == 0)]
+            if len(np.unique(timed_out)) > 1 and not self.has_compared:
+                self.has_compared = True
+                self.env.compare_firsts(request.actor)
+        return batch
 
     def error(self, failure: Failure) -> Exception:
-        self.env.accounts.stopped_by.append(failure.seed)
+        self.accounts.stopped_by.append(failure.seed)
         advice = "Raise skip_failures" if self.may_fail else "Set skip_failures=0.01"
         return extended(
             super().error(failure),
@@ -260,31 +211,26 @@ class TrainingSampler(CheckedSampler):
             f"{advice} to skip up to that share of all episodes.",
         )
 
+    def _record(self, request: Request, batch: Batch) -> None:
+        self.accounts.idle_steps += batch.steps - len(batch.episodes.signals)
+        if batch.failed <= request.patience:
+            self.accounts.skipped_episodes += int(batch.lost.sum())
+            self.accounts.add_failures(batch, "training")
+
 
 class TrialSampler(CheckedSampler):
-    """Keeps in `ends` the first and the latest episodes in full.
-
-    One copy plays where that is safer: copies that ignore the seed cannot be shown to leave each other alone, and a
-    number that builds up would be spread thinly over many.
-    """
+    """Keeps its first and its latest batch in `ends`, to be replayed."""
 
     def __init__(self, env: CheckedEnv, seed: np.random.SeedSequence) -> None:
-        super().__init__(env, seed, env.accounts.add_trial)
-        findings = env.audit.findings
-        self.runner = env.runner if findings.seeded else env.pool
-        self.width = 1 if findings.counters or not findings.seeded else None
-        self.ends: list[TrialBatch] = []
+        super().__init__(env, seed)
+        self.runner = env.runner if env.audit.findings.seeded else env.pool
+        self.ends: list[tuple[Request, Batch]] = []
 
-    def _roll_out(
-        self, rule: Actor, seeds: np.ndarray, draws: np.ndarray | None, request: Request
-    ) -> tuple[Episodes, Status]:
-        given = rule.actions if isinstance(rule, Controller) else None
-        roll_out = partial(super()._roll_out, rule, seeds, draws, request._replace(width=self.width))
-        played, status = roll_out()
-        if len(played.lengths):
-            bare = replace(played, observations=played.observations[:0].copy())
-            self.ends[1:] = [TrialBatch(seeds[~status.lost], bare, lambda: roll_out()[0], given)]
-        return played, status
+    def _record(self, request: Request, batch: Batch) -> None:
+        self.accounts.trial_steps += batch.steps
+        self.accounts.add_failures(batch, "a trial")
+        if len(batch.episodes.lengths):
+            self.ends[1:] = [(request, replace(batch, episodes=_without_observations(batch.episodes)))]
 
 
 class TrialEpisodes:
@@ -297,13 +243,17 @@ class TrialEpisodes:
             one episode of the same reset, which stands for them all.
     """
 
-    def __init__(self, env: CheckedEnv, rule: Actor, seed: np.random.SeedSequence, per_sample: int = 1) -> None:
-        self.env, self.rule, self.per_sample = env, rule, per_sample
-        self.sampler, self.at_once = TrialSampler(env, seed), max(env.per_reset(rule), per_sample)
-        self.sampler.stride = self.at_once // env.per_reset(rule)
-        self.totals, self.lengths, self.used = np.empty((0, 1 + len(env.constraints))), np.arange(0), 0
+    def __init__(self, env: CheckedEnv, actor: Actor, seed: np.random.SeedSequence, per_sample: int = 1) -> None:
+        self.env, self.actor, self.per_sample, self.findings = env, actor, per_sample, env.audit.findings
+        self.sampler, self.at_once = TrialSampler(env, seed), max(env.per_reset(actor), per_sample)
+        self.sampler.stride = self.at_once // env.per_reset(actor)
+        # Copies that ignore the seed cannot be shown to leave each other alone, and a number that builds up would be
+        # spread thinly over many.
+        width = 1 if self.findings.counters or not self.findings.seeded else None
+        self.request = Request(actor, width=width, warm_up=env.warm_up)
+        self.totals, self.lengths, self.used = np.empty((0, 1 + len(self.sampler.constraints))), np.arange(0), 0
         self.lowest, self.highest = (np.full(self.totals.shape[1], each) for each in (np.inf, -np.inf))
-        self.first_failure, self.cut, self.warm_up = "", False, env.warm_up
+        self.first_failure, self.cut = "", False
         self.drawn_from: int | None = None
 
     def roll_out(self, episodes: int) -> Outcomes:
@@ -315,47 +265,45 @@ class TrialEpisodes:
 
     def are_confirmed(self) -> bool:
         """Return False if the trial must be played anew, in a way that its episodes have shown to be right."""
-        env, findings = self.env, self.env.audit.findings
-        is_confirmed = env.audit.confirms(self.sampler.ends)
+        env, findings = self.env, self.findings
+        is_confirmed = all(env.audit.confirms(*each, self.sampler.run) for each in self.sampler.ends)
         if findings.doubts or not is_confirmed:
             return bool(findings.doubts)
-        if env.constraints and self.lengths.min() < env.time.steps:
-            env.compare_firsts(self.rule, self.used)
+        if self.sampler.constraints and self.lengths.min() < env.time.steps:
+            env.compare_firsts(self.actor, self.used)
         # Where the horizon stops a first episode, it stands in for the second, which favours those that last.
-        if self.warm_up and self.cut:
+        if self.request.warm_up and self.cut:
             findings.doubt(FIRSTS_UNKNOWN)
-        return self.warm_up == env.warm_up
+        return self.request.warm_up == env.warm_up
 
     def are_independent(self) -> bool:
         """Test what cannot be replayed. Return False if the trial must be played anew, with a reset as one sample."""
-        env, findings = self.env, self.env.audit.findings
+        env, findings = self.env, self.findings
         if (env.copies or not findings.seeded) and not findings.doubts and (name := self._ordered()):
             env.are_seeded_apart = False
-            if env.per_sample(self.rule) > self.per_sample:
+            if env.per_sample(self.actor) > self.per_sample:
                 return False
             findings.doubt(ORDERED.format(name))
         return True
 
     def doubt(self) -> str | None:
         """Say why a user's controller may not have played independent episodes. The environment's doubts come first."""
-        if not isinstance(self.rule, OwnController):
+        if not isinstance(self.actor, OwnController):
             return None
-        if doubt := self.rule.doubt(partial(self._replays, self.rule)):
+        if doubt := self.actor.doubt(partial(self._replays, self.actor)):
             return doubt
-        return MEMORY.format(self.rule.name) if not self.env.audit.findings.doubts and self._ordered() else None
+        return MEMORY.format(self.actor.name) if not self.findings.doubts and self._ordered() else None
 
-    def notes(self, whose: str = "the") -> list[str]:
-        notes = list(self.rule.notes) if isinstance(self.rule, Controller) else []
+    def notes(self, whose: str) -> list[str]:
+        notes = []
         if failed := np.isnan(self.totals[: self.used : self.sampler.stride, 0]).sum():
-            failure = self.first_failure
-            notes.insert(
-                0, f"{failed:,} of {whose} episodes failed, and count as the worst total. The first: {failure}"
-            )
-        return notes
+            first = self.first_failure
+            notes.append(f"{failed:,} of {whose} episodes failed, and count as the worst total. The first: {first}")
+        return notes + (self.actor.notes if isinstance(self.actor, Controller) else [])
 
     def _ordered(self) -> str | None:
         """Return the first signal whose totals depend on the order of the episodes."""
-        names = ["the reward", *(f"'{each.name}'" for each in self.env.constraints)]
+        names = ["the reward", *(f"'{each.name}'" for each in self.sampler.constraints)]
         may_alternate = self.env.pool.source.kind != "separate"
         for name, column in zip(names, self.totals[np.isfinite(self.totals[:, 0])].T, strict=True):
             if depends_on_order(sample_means(column, self.per_sample), may_alternate=may_alternate):
@@ -364,8 +312,8 @@ class TrialEpisodes:
 
     def _replays(self, controller: Controller) -> list[Replay]:
         def again(seed: int, stages: int | None) -> np.ndarray:
-            sampler = CheckedSampler(self.env, np.random.SeedSequence(seed), self.env.accounts.add_check)
-            return sampler.attempt(controller.repeatable(np.array([seed])), 1, Request(stages=stages))[0].actions
+            request = Request(controller.repeatable(np.array([seed])), stages=stages)
+            return CheckedSampler(self.env, np.random.SeedSequence(seed)).attempt(request, 1).episodes.actions
 
         return [Replay(first, partial(again, seed)) for seed in range(REPLAYS) if len(first := again(seed, None))]
 
@@ -373,31 +321,29 @@ class TrialEpisodes:
         spec = self.env.pool.spec
         fits = episodes * spec.horizon * spec.observations.width * spec.observations.dtype().itemsize <= KEPT_BYTES
         keep = fits and not (len(self.totals) or isinstance(spec.observations, Indexer))
-        played, status = self.sampler.attempt(self.rule, episodes, Request(keep=keep, warm_up=self.warm_up))
-        if keep and len(played.lengths):
-            self.drawn_from = number_of_rows(played.select(np.arange(0, len(played.lengths), self.per_sample)))
-        if status.lost.all() and not np.isfinite(self.totals).any():
-            raise self.sampler.error(status.failures[0])
+        batch = self.sampler.attempt(self.request._replace(keep=keep), episodes)
+        played, whole = batch.episodes, ~batch.lost
         totals, lengths = np.full((episodes, self.totals.shape[1]), np.nan), np.zeros(episodes, int)
-        if len(played.lengths):
-            totals[~status.lost], lengths[~status.lost] = (
-                self.env.pool.spec.lowering.totals(played, played.signals),
-                played.lengths,
-            )
+        if whole.any():
+            totals[whole], lengths[whole] = spec.lowering.totals(played, played.signals), played.lengths
             self.lowest = np.minimum(self.lowest, played.signals.min(0))
             self.highest = np.maximum(self.highest, played.signals.max(0))
+            if keep:
+                self.drawn_from = number_of_rows(played.select(np.arange(0, whole.sum(), self.per_sample)))
+        elif not np.isfinite(self.totals).any():
+            raise self.sampler.error(batch.failures[0])
         self.totals = np.concatenate([self.totals, totals.repeat(self.sampler.stride, axis=0)])
         self.lengths = np.concatenate([self.lengths, lengths.repeat(self.sampler.stride)])
-        self.first_failure = self.first_failure or "".join(map(str, status.failures[:1])).rstrip(".")
-        self.cut |= status.cut
+        self.first_failure = self.first_failure or "".join(map(str, batch.failures[:1])).rstrip(".")
+        self.cut |= batch.cut
 
 
 def _with_remarks(certificate: Certificate, ours: TrialEpisodes, theirs: TrialEpisodes | None) -> Evidence:
     """Add what was seen of whoever played. A baseline's faults put only the gain in doubt."""
-    doubts, notes, their_doubt = list(certificate.doubts), [], None
+    doubts, their_doubt = list(certificate.doubts), None
     if doubt := ours.doubt():
         doubts.append(doubt)
-    notes += ours.notes()
+    notes = ours.notes("the")
     if ours.drawn_from:
         notes.append(FEW_ROWS.format(ours.drawn_from))
     if ours.per_sample > 1 and any(each.verdict == "undecided" for each in certificate.constraints):

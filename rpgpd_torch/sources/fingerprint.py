@@ -12,12 +12,12 @@ from typing import Any, Protocol, Self
 import numpy as np
 import torch
 
-from rpgpd_torch.checks.replays import MOST_STAGES, is_number
+from rpgpd_torch.checks.replays import MOST_STAGES
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.lowering import Groups, Lowering
-from rpgpd_torch.envs.reach import ASSIGNMENTS, instructions_of, is_own, reachable, variables_of
+from rpgpd_torch.envs.reach import ASSIGNMENTS, is_number, is_own, operands, reachable, values_of
 from rpgpd_torch.envs.signals import keeps_state
-from rpgpd_torch.envs.wrappers import Horizon, horizon_of, layers, members
+from rpgpd_torch.envs.wrappers import Horizon, all_layers, horizon_of
 from rpgpd_torch.files import read_json, write_json
 from rpgpd_torch.finite import evaluation
 from rpgpd_torch.finite.model import Model
@@ -27,6 +27,7 @@ FINGERPRINT_FILE = "environment.json"
 FINGERPRINT_VERSION = 3
 # Another machine rounds differently.
 TOLERANCE = 1e-4
+CONSTANTS = "LOAD_CONST", "RETURN_CONST", "LOAD_SMALL_INT"
 
 
 class Adjustable(Protocol):
@@ -74,25 +75,24 @@ class Fingerprint:
     def of_simulator(
         cls, env: CheckedEnv | None, model: Model | None, constraints: Sequence[Constraint], time: Horizon
     ) -> Self:
-        episodes, exact, environment, origin, stages, probed_with = None, None, {}, {}, MOST_STAGES, {}
-        if env is not None:
-            report = env.audit.report
-            stages, probed_with = report.stages, as_literals(env.audit.probed_with or {})
-            for path in report.origin:
-                states = " ".join(each[path] for each in (*env.audit.earlier, report.origin) if path in each)
-                origin[path] = " ".join(dict.fromkeys(states.split(" ")))
-            if report.reference is not None:
-                episodes = [
-                    [len(each.actions), float(each.observations.sum(dtype=float)), *each.signals.sum(0).tolist()]
-                    for each in report.reference
-                ]
-            classes = [type(layer) for each in (env.sample, *members(env.sample)) for layer in layers(each)]
-            environment = _numbers([env.pool.source.make, *dict.fromkeys(classes)], float)
+        signals = {each.name: _signal_numbers(each.signal) for each in constraints if callable(each.signal)}
+        exact = None
         if model is not None:
             logits = np.random.default_rng(0).random((1, model.actions, model.states))
             exact = evaluation.totals(model, model.by_stage(torch.from_numpy(logits).softmax(1))).tolist()
-        signals = {each.name: _signal_numbers(each.signal) for each in constraints if callable(each.signal)}
-        return cls(episodes, exact, environment, signals, origin, stages, list(time), probed_with)
+        if env is None:
+            return cls(None, exact, {}, signals, {}, horizon=list(time))
+        audit, findings, origin = env.audit, env.audit.findings, {}
+        for path in findings.origin:
+            states = " ".join(each[path] for each in (*audit.earlier, findings.origin) if path in each)
+            origin[path] = " ".join(dict.fromkeys(states.split(" ")))
+        episodes = [
+            [len(each.actions), float(each.observations.sum(dtype=float)), *each.signals.sum(0).tolist()]
+            for each in findings.reference or ()
+        ]
+        environment = _numbers([env.pool.source.make, *dict.fromkeys(map(type, all_layers(env.sample)))], float)
+        probed_with = as_literals(audit.probed_with or {})
+        return cls(episodes or None, exact, environment, signals, origin, findings.stages, list(time), probed_with)
 
     def with_attributes(self, source: Adjustable) -> Self:
         """Return the fingerprint with what `set_attr` has changed since it was taken, and with the groups."""
@@ -172,25 +172,15 @@ def _signal_numbers(signal: object) -> list[float]:
 def _numbers(roots: list[object], *kinds: type) -> dict[str, list[float]]:
     """Return the numbers that the user's functions and classes hold or refer to, by their names."""
     code = [each for _, each in reachable(roots=roots) if isinstance(each, partial | FunctionType | type)]
-    functions = [each for each in code if isinstance(each, FunctionType)]
-    # A variable that the code assigns to is its state, and not a setting.
-    state = {each.argval for function in functions for each in instructions_of(function) if each.opname in ASSIGNMENTS}
+    state = set(operands(code, ASSIGNMENTS))  # What the code assigns to is not a setting.
     found: dict[str, set[float]] = {}
     for each in code:
         if isinstance(each, partial):
             name, values = "partial", [*each.args, *each.keywords.values()]
         elif is_own(each.__module__):
-            name, values = each.__qualname__.rpartition("<locals>.")[2], _values_in(each, state)
+            name, values = each.__qualname__.rpartition("<locals>.")[2], operands([each], CONSTANTS)
+            values += [value for key, value in values_of(each) if key not in state and not key.startswith("__")]
         else:
             continue
         found.setdefault(name, set()).update(float(value) for value in values if is_number(value, *kinds))
     return {name: sorted(numbers) for name, numbers in found.items()}
-
-
-def _values_in(code: FunctionType | type, state: set[str]) -> list[Any]:
-    if isinstance(code, type):
-        return [value for name, value in vars(code).items() if name not in state and not name.startswith("__")]
-    constants = [
-        each.argval for each in instructions_of(code) if each.opname in ("LOAD_CONST", "RETURN_CONST", "LOAD_SMALL_INT")
-    ]
-    return [*constants, *(value for name, value in variables_of(code) if name not in state)]

@@ -16,13 +16,12 @@ from rpgpd_torch.checks.replays import MOST_STAGES
 from rpgpd_torch.config import references
 from rpgpd_torch.config.schema import EnvConfig, Settings, validate
 from rpgpd_torch.constraints import Constraint
-from rpgpd_torch.envs.actors import Actor, Controller, EnvironmentSpec
+from rpgpd_torch.envs.actors import Actor, Controller, EnvironmentSpec, Request, UniformRule
 from rpgpd_torch.envs.copies import Copies, EnvSource, open_source, require_enforceable, total_memory
 from rpgpd_torch.envs.lowering import Lowering
 from rpgpd_torch.envs.sampler import Pool
 from rpgpd_torch.envs.signals import Signals
-from rpgpd_torch.envs.wrappers import Horizon, horizon_of
-from rpgpd_torch.episodes import Episodes
+from rpgpd_torch.envs.wrappers import Horizon, horizon_of, spaces_of
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.finite import evaluation
 from rpgpd_torch.finite.cmdp import FiniteCMDP
@@ -32,13 +31,14 @@ from rpgpd_torch.finite.solution import ExactSolution, with_totals
 from rpgpd_torch.finite.toy_text import UnknownModelError, read_model
 from rpgpd_torch.policy.controllers import NO_HISTORY, Setting, read_controller
 from rpgpd_torch.policy.policy import Policy, name_of, require_compatible, rule_of, table_probs
-from rpgpd_torch.sources.checked_env import CheckedEnv
+from rpgpd_torch.sources.checked_env import CheckedEnv, CheckedSampler
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals, recorded_horizon
 from rpgpd_torch.sources.source import PLAYING, Source, Stored
-from rpgpd_torch.sources.spaces import actions_of, require_learnable, rows_of, settings_of, spaces_of, wants_table
+from rpgpd_torch.sources.spaces import actions_of, require_learnable, rows_of, settings_of, wants_table
 from rpgpd_torch.spaces.description import describe_space
 from rpgpd_torch.spaces.given import GivenActions
 from rpgpd_torch.spaces.observations import Indexer
+from rpgpd_torch.streams import Stream, stream
 
 # Without `num_envs`: the most copies in one process, and the share of memory that those of all processes may take.
 MOST_COPIES = 128
@@ -48,6 +48,8 @@ COPIES_MEMORY = 0.25
 CHECK_EPISODES = 35
 CHECK_SHARE = 0.1
 FEWEST_STAGES = 8
+# The episodes that are begun to find the groups. One of 1% is missed once in 20,000 runs, and one of 0.3% once in 20.
+FIRST_STEPS = 1000
 # The episodes of a random policy that `rpgpd check` plays, unless it is told.
 PREVIEWED = 30
 # What a step takes while its episode is played.
@@ -82,7 +84,6 @@ class Simulator(Source):
     ) -> None:
         super().__init__(given, constraints, settings := settings or Settings())
         self.lowering = Lowering(self.constraints)
-        columns = self.lowering.columns
         self.use_masks = settings.action_masks and not settings.simulate
         if not settings.workers:
             require_enforceable(settings.step_timeout)
@@ -91,7 +92,7 @@ class Simulator(Source):
         opened = open_source(given, width, memory, settings.step_timeout)
         self.source: Copies | None = opened if isinstance(opened, Copies) else None
         self.sample: Any = opened.envs[0] if isinstance(opened, Copies) else opened
-        self.signals = Signals(columns, settings.reward_weights, self.sample)
+        self.signals = Signals(self.lowering.columns, settings.reward_weights, self.sample)
         self.time = find_horizon(self.sample) if find_horizon else horizon_of(self.sample, settings.horizon)
         self.horizon = self.time.steps
         self.features: Tensor | None = self.sample.features if isinstance(self.sample, FiniteCMDP) else None
@@ -107,11 +108,9 @@ class Simulator(Source):
             self.source.kept = True
         reading = self.observations, self.actions, self.signals, self.horizon, self.use_masks, self.spending
         self.spec = EnvironmentSpec(*reading, self.lowering, settings.step_timeout)
-        self.checked: list[Episodes] = []
         if self.source is not None:
-            pool = Pool(self.source, self.spec)
-            self.env = CheckedEnv(pool, self.sample, self.time, columns, settings, self.accounts, self.checked)
-            self.copies = self.env.copies
+            self.env = CheckedEnv(Pool(self.source, self.spec), self.sample, self.time, settings, self.accounts)
+            self.copies, self.checked = self.env.copies, self.env.checked
 
     def _play_the_model(self, width: int, stepped: bool) -> None:
         if self.lowering.groups:
@@ -173,7 +172,7 @@ class Simulator(Source):
 
     @property
     def probed_observations(self) -> np.ndarray:
-        return self.audit.report.observations
+        return self.audit.findings.observations
 
     def require_env(self) -> CheckedEnv:
         if self.env is None:
@@ -181,8 +180,8 @@ class Simulator(Source):
         return self.env
 
     def in_use(self, stages: int = MOST_STAGES) -> AbstractContextManager[None]:
-        """See `CheckedEnv.in_use`. A model that is sampled needs no checks."""
-        return self.env.in_use(stages) if self.env else nullcontext()
+        """See `Audit.use`. A model that is sampled needs no checks."""
+        return self.audit.use(stages) if self.env else nullcontext()
 
     def controller(self, given: Any, role: str, seed: np.random.SeedSequence) -> Controller:
         """Return a user's controller or baseline in the form that plays. A `Policy` draws from the `seed`."""
@@ -194,20 +193,15 @@ class Simulator(Source):
         if self.lowering and self.settings.overspend:
             raise InputError("overspend limits the running mean of a total, and takes no per or by. Drop one of them.")
         if not all(self.lowering.seen.values()):
-            with self.in_use(FEWEST_STAGES):
-                self.require_env().find_groups()
+            sampler = CheckedSampler(self.require_env(), stream(self.settings.seed, Stream.GROUPS))
+            with self.in_use(FEWEST_STAGES):  # An episode's first step shows its groups.
+                sampler.attempt(Request(UniformRule(self.actions), keep=False, stages=1), FIRST_STEPS)
             self.budget_groups(self.lowering.seen)
 
     @contextmanager
     def training(self, policy: Callable[[], Policy], steps: float) -> Iterator[None]:
-        self._has_compared = False
         with self.in_use(self._stages_to_check(steps)), super().training(policy, steps):
             yield
-
-    def after_update(self, rule: Callable[[], Actor]) -> None:
-        if self.env and self.env.has_uneven_firsts and not self._has_compared:
-            self._has_compared = True
-            self.env.compare_firsts(rule())
 
     def _stages_to_check(self, steps: float) -> int:
         """Return how long the checks' episodes may be, around that many steps of training."""
@@ -221,9 +215,8 @@ class Simulator(Source):
             totals = self.env.random_totals(episodes, partial(self.check_features, policy))
             return totals, {"notes": self.audit.findings.notes}
         model = self.require_model()
-        signals, _ = ModelSampler(model, np.random.SeedSequence(0)).roll_out(
-            evaluation.uniform_policy(model)[None], episodes
-        )
+        sampler = ModelSampler(model, np.random.SeedSequence(0))
+        signals, _ = sampler.roll_out(evaluation.uniform_policy(model)[None], episodes)
         return signals.sum(0), {"notes": []}
 
     def fingerprint(self) -> Fingerprint:
@@ -275,7 +268,7 @@ class Simulator(Source):
 
     def _stepped(self, env: CheckedEnv, controller: Any, trial: Trial) -> Evidence:
         seed, notes = np.random.SeedSequence(trial.draws.generate_state(4)), []
-        with env.in_use():
+        with self.in_use():
             features = self.check_features(controller)
             if isinstance(controller, Policy):
                 actor: Actor = rule_of(controller, trial.device, cached=trial.cached)
@@ -304,35 +297,31 @@ class Simulator(Source):
                 source.close()
         if len({repr(each) for each in former}) == 1:
             self.originals.setdefault(path, former[0])
-        vars(self).pop("_solution", None)
         vars(self).update(solution=None, _model=UnknownModelError(f"set_attr has changed '{path}'"))
-
-    @property
-    def model(self) -> Model | None:
-        """The model, where it is known."""
-        return self._model if isinstance(self._model, Model) else None
 
     @cached_property
     def solution(self) -> ExactSolution | None:
         """It evaluates policies of the state, so there is none for a policy that remembers."""
         try:
-            return self.require_solution() if self.history == 1 else None
+            return self._solve() if self.history == 1 else None
         except UnknownModelError:
             return None
 
     def require_solution(self) -> ExactSolution:
-        return self._solution
+        return self.solution or self._solve()
 
-    @cached_property
-    def _solution(self) -> ExactSolution:
+    def _solve(self) -> ExactSolution:
         if self.lowering:
             raise UnknownModelError("exact figures are of totals, and a budget with per or by is only sampled")
-        model = self.require_model()
-        if self.spending:
-            model = with_totals(model, self.spending)
+        model = with_totals(self.require_model(), self.spending) if self.spending else self.require_model()
         cells = self.horizon * model.actions * model.states
         require_memory(8 * cells * (8 + len(self.constraints)), "exact evaluation", "Lower the horizon.")
         return ExactSolution(model, self.constraints)
+
+    @property
+    def model(self) -> Model | None:
+        """The model, where it is known."""
+        return self._model if isinstance(self._model, Model) else None
 
     def require_model(self) -> Model:
         """Return the model, or raise the reason why it is not known."""

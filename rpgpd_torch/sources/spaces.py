@@ -5,14 +5,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete
-from gymnasium.vector import VectorEnv
 
 from rpgpd_torch.config import references
 from rpgpd_torch.config.schema import Settings
 from rpgpd_torch.constraints import Spending
-from rpgpd_torch.envs.wrappers import clipped_to, stacks_frames
+from rpgpd_torch.envs.wrappers import clipped_to, spaces_of, stacks_frames
 from rpgpd_torch.errors import InputError, suggest
-from rpgpd_torch.finite.cmdp import FiniteCMDP
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.spaces.actions import (
     MOST_OPTIONS,
@@ -31,13 +29,6 @@ from rpgpd_torch.spaces.simplex import Simplex
 SMALL_TABLE = 1_000_000
 # The random actions on which a Box's own `contains` is tried.
 TRIED = 64
-
-
-def spaces_of(env: Any) -> tuple[Any, Any]:
-    """Return the spaces of one copy's observations and actions."""
-    if isinstance(env, FiniteCMDP):
-        return Discrete(env.states), Discrete(env.actions)
-    return _space_of(env, "observation"), _space_of(env, "action")
 
 
 def actions_of(env: Any, settings: Settings) -> Actions:
@@ -118,14 +109,6 @@ def require_learnable(actions: Actions, own: gym.Space, settings: Settings) -> N
                     "its bounds, and a policy knows only those. For shares that sum to one, use "
                     f"rpgpd_torch.Simplex({leaf.width}). Otherwise take any action of a Box, and correct it in step()."
                 )
-
-
-def _space_of(env: Any, role: str) -> Any:
-    name = f"single_{role}_space" if isinstance(env, VectorEnv) else f"{role}_space"
-    space = getattr(env, name, None)
-    if not isinstance(space, gym.Space):
-        raise InputError(f"the environment's {name} must be a Gymnasium space, found {space!r}.")
-    return space
 
 
 def settings_of(policy: Policy) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from tests.envs.faults import RISK, Coin, Hidden, Oven, OwnGenerator, Warm, Wear
 from tests.marks import slow_among
 from tests.problems import built_in
 
-pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.envs.findings.EnvironmentWarning")
+pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.checks.findings.EnvironmentWarning")
 
 
 def certify(env, episodes=600, horizon=1, **settings):

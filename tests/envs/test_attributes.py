@@ -15,7 +15,7 @@ from rpgpd_torch import RPGPD, Constraint, InputError
 from tests.envs.test_gymnasium import Opaque
 from tests.problems import two_arms
 
-pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.envs.findings.EnvironmentWarning")
+pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.checks.findings.EnvironmentWarning")
 TOLL = [Constraint("toll", at_most=1, episode_range=(0, 9))]
 SURCHARGE = 0.0
 

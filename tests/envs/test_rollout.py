@@ -34,17 +34,15 @@ def players(env, stages):
     pool, rng = agent._run.algorithm.collector.sampler.runner, np.random.default_rng(0)
     spec, envs = pool.spec, pool.source.take(3)
     table = rng.dirichlet(np.ones(spec.actions.options), (stages, spec.observations.size))
-    episodes, rule = (
-        (np.arange(EPISODES), rng.random((EPISODES, HORIZON)), Request(width=3)),
-        TableRule(table, spec.spending),
-    )
-    return lambda: pool.roll_out(rule, *episodes), lambda: pool.roll_out(rule.__call__, *episodes), envs
+    rule = TableRule(table, spec.spending)
+    request = Request(rule, np.arange(EPISODES), rng.random((EPISODES, HORIZON)), width=3)
+    return lambda: pool.roll_out(request), lambda: pool.roll_out(request._replace(actor=rule.__call__)), envs
 
 
 @pytest.mark.parametrize("stages", [1, 5, HORIZON])
 @pytest.mark.parametrize("env", ["FrozenLake-v1", "Taxi-v4", Walk])
 def test_the_episodes_are_those_of_lockstep(env, stages):
-    plain, lockstep = (roll_out()[0] for roll_out in players(env, stages)[:2])
+    plain, lockstep = (roll_out().episodes for roll_out in players(env, stages)[:2])
     assert plain.matches(lockstep)
     np.testing.assert_array_equal(plain.masks, lockstep.masks)
     going_on = ~plain.terminated
@@ -54,4 +52,4 @@ def test_the_episodes_are_those_of_lockstep(env, stages):
 def test_an_observation_outside_its_space_is_refused():
     plain, _, envs = players(Walk, 1)
     envs[1].stray = 4
-    assert "outside its space" in str(plain()[1].failures[0].error)
+    assert "outside its space" in str(plain().failures[0].error)

@@ -15,7 +15,7 @@ from rpgpd_torch.envs.signals import keeps_state
 from tests.envs.test_gymnasium import Opaque, roll_out, scripted
 from tests.problems import Arms
 
-pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.envs.findings.EnvironmentWarning")
+pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.checks.findings.EnvironmentWarning")
 
 
 def of(*signals):

@@ -80,7 +80,7 @@ def test_copies_are_kept_busy_in_training_but_a_trial_relies_on_reset_alone():
     shares = []
     for keep in (True, False):
         env.calls = 0
-        shares.append(len(roll_out(160, keep).actions) / (8 * env.calls))
+        shares.append(len(roll_out(160, keep).signals) / (8 * env.calls))
     assert shares[0] > 0.75 > shares[1]
 
 

@@ -1,7 +1,10 @@
 """What the checks can find, in words for the user."""
 
 import warnings
-from dataclasses import dataclass, field
+
+import numpy as np
+
+from rpgpd_torch.episodes import Episodes
 
 _SEED_ADVICE = "Call super().reset(seed=seed), and draw every random number from self.np_random"
 
@@ -45,11 +48,10 @@ RESTARTED = (
     f"episodes that this run has already used. {_SEED_ADVICE}; or make it with another seed, which for an "
     "EnvPool must differ by num_envs or more"
 )
-NO_LAST_OBSERVATION = (
-    "a signal reads next_observation, or the simulator, at an episode's end, when it may show the next episode. Return "
-    "the last observation as info['final_obs'], state metadata['autoreset_mode'], or put the signal in info"
+NOT_WHOLE = (
+    "episodes go on beyond the horizon of {0.steps}, which was taken from the {0.source}, so only their beginnings are "
+    "played. Give the horizon: the most steps in an episode"
 )
-SPACES_CHANGED = "the environment's {}, so the policy is not one for it. Give it the same spaces in every episode"
 ORDERED = (
     "the trial's totals of {} depend on the order of the episodes, so the episodes are not independent. State "
     "outlives reset(), or the copies share their randomness"
@@ -60,7 +62,6 @@ class EnvironmentWarning(UserWarning):
     """A check has found something in the environment."""
 
 
-@dataclass
 class Findings:
     """What is known of an environment so far.
 
@@ -68,25 +69,30 @@ class Findings:
         seeded: Whether an episode follows from its seed and actions.
         counters: The numbers in it that build up over the episodes.
         suspects: Those of them that may be why a replay differs.
+        stages, reference: How long the latest probe's scripts were run, and what they give; None if that varies.
+        observations: A few of their observations, encoded.
+        origin: The first states of the generators that ignore the seed, by path. Several are parted by spaces.
         notes: What is unusual, but valid.
         doubts: What voids the guarantee.
     """
 
-    seeded: bool = True
-    counters: list[str] = field(default_factory=list)
-    suspects: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-    _announced: set[str] = field(default_factory=lambda: {UNSEEDED})
+    def __init__(self) -> None:
+        self.seeded, self.counters, self.suspects = True, list[str](), list[str]()
+        self.stages, self.observations, self.origin = 0, np.empty(0), dict[str, str]()
+        self.reference: list[Episodes] | None = None
+        self.notes, self.doubts, self._announced = list[str](), list[str](), {UNSEEDED}
+
+    @property
+    def can_replay(self) -> bool:
+        return self.reference is not None and not self.doubts
 
     def announce(self) -> None:
         """Warn of what is new, other than a seed that is ignored."""
-        messages = {each: f"{each}." for each in self.notes}
-        messages |= {each: f"{each}. Until then, certificates carry no guarantee." for each in self.doubts}
-        for finding, message in messages.items():
+        for finding in self.notes + self.doubts:
             if finding not in self._announced:
                 self._announced.add(finding)
-                warnings.warn(message, EnvironmentWarning, stacklevel=1)
+                effect = " Until then, certificates carry no guarantee." if finding in self.doubts else ""
+                warnings.warn(f"{finding}.{effect}", EnvironmentWarning, stacklevel=1)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -104,6 +110,5 @@ class Findings:
             self.unseeded()
 
     def unseeded(self) -> None:
-        if self.seeded:
-            self.seeded = False
-            self.notes.append(UNSEEDED)
+        self.seeded = False
+        self.note(UNSEEDED)
