@@ -2,7 +2,6 @@
 
 import os
 import secrets
-import time
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, nullcontext
@@ -15,18 +14,21 @@ from rpgpd_torch.certification.causes import CALLS, COMMANDS, Experience
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.certification.trial import Trial
 from rpgpd_torch.config import references
+from rpgpd_torch.config.constraints import open_constraints
 from rpgpd_torch.config.files import load_config, require_run, with_overrides
 from rpgpd_torch.config.schema import OBJECTS, Amount, CertificateConfig, Config, Settings, validate
-from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.constraints import Constraint, distinct
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.actor import NetworkActor
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.progress import Progress
+from rpgpd_torch.runs.beginning import begin
 from rpgpd_torch.runs.directory import RunDirectory
-from rpgpd_torch.runs.opening import Given, Opened, begin, describe, open_constraints, open_given, reopen
-from rpgpd_torch.runs.recorder import Recorder, versioned_summary
+from rpgpd_torch.runs.opening import Given, names_of, open_given
+from rpgpd_torch.runs.recorder import Recorder
 from rpgpd_torch.runs.run import Run
-from rpgpd_torch.sources.source import distinct
+from rpgpd_torch.runs.saved_run import reopen
+from rpgpd_torch.sources.fingerprint import as_literals
 from rpgpd_torch.streams import trial_stream
 
 
@@ -45,6 +47,8 @@ class RPGPD:
             which training begins from and the certificate compares with.
     """
 
+    _has_warned = False
+
     def __init__(
         self,
         env: Given,
@@ -55,15 +59,13 @@ class RPGPD:
         **settings: Any,
     ) -> None:
         objects = _taken_objects(settings)
-        for key in ("pretrained", "start_from"):
-            if isinstance(settings.get(key), os.PathLike):
-                settings[key] = os.fspath(settings[key])
         chosen = validate(Settings, settings | {key: references.name_of(each) for key, each in objects.items()})
         if not isinstance(runs, int) or runs < 1 or (runs > 1 and out is not None):
             raise InputError(f"runs must be a positive integer, and 1 when out is given; found {runs!r}.")
+        config = validate(Config, chosen.model_dump() | names_of(env, distinct(constraints), objects))
         directory = None if out is None else RunDirectory(Path(out))
-        config = describe(env, distinct(constraints), chosen, list(objects.values()))
-        self._take(*begin(env, constraints, config, objects, directory, runs))
+        self._run, self._recorder = begin(env, constraints, config, objects, directory, runs)
+        self._process = os.getpid()
 
     @classmethod
     def resume(
@@ -88,16 +90,13 @@ class RPGPD:
         """
         objects = _taken_objects(settings)
         config = with_overrides(load_config(require_run(Path(run_dir))), settings)
-        return cls._of(reopen(Path(run_dir), config, env, constraints, objects, code_moved))
+        return cls._of(*reopen(Path(run_dir), config, env, constraints, objects, code_moved))
 
     @classmethod
-    def _of(cls, opened: Opened) -> Self:
+    def _of(cls, run: Run, recorder: Recorder | None) -> Self:
         agent = cls.__new__(cls)
-        agent._take(*opened)
+        agent._run, agent._recorder, agent._process = run, recorder, os.getpid()
         return agent
-
-    def _take(self, run: Run, recorder: Recorder | None) -> None:
-        self._run, self._recorder, self._process, self._has_warned = run, recorder, os.getpid(), False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _process=None)
@@ -129,8 +128,7 @@ class RPGPD:
                 return self
             stack.enter_context(source.training(lambda: self.policy, allowance.most_steps))
             while allowance.affordable(run.spent):
-                began = time.perf_counter()
-                metrics = run.account(algorithm.update(allowance), allowance, time.perf_counter() - began)
+                metrics = run.update(allowance)
                 source.after_update(lambda: algorithm.actor.rule())
                 with recorded(metrics):
                     means = [float(metrics.reward[0]), *metrics.totals[0].tolist()]
@@ -173,7 +171,7 @@ class RPGPD:
         """
         request = validate(CertificateConfig, {"episodes": episodes, "confidence": confidence})
         seed = None if seed is None else validate(Settings, {"seed": seed}).seed
-        own, policy, shown = self._run, self.policies[self._existing(run)], Progress(progress)
+        own, policy, shown = self._run, self._policy_of(run), Progress(progress)
         own.source.require_request(policy, request, seed)
         recorder = self._recorder if self._recorder and self._recorder.directory.claimed else None
         known = max(own.trials, own.certificate.attempt if own.certificate else 0)
@@ -197,9 +195,7 @@ class RPGPD:
         names = [each.name for each in own.config.constraints]
         own.certificate = own.algorithm.annotated(own.source.certify(policy, trial), names)
         if recorder:
-            recorder.write_config(own.config)
-            recorder.write_results()
-            recorder.write_report()
+            recorder.write_certificate()
         return own.certificate
 
     def set_attr(self, name: str, value: Any) -> None:
@@ -210,24 +206,29 @@ class RPGPD:
         """
         if not isinstance(name, str):
             raise InputError(f"set_attr takes the name of an attribute, found {name!r}.")
-        (self._recorder or self._run.source).set_attr(name, value)
+        if self._recorder and not as_literals({name: value}):
+            raise InputError(
+                f"the value of '{name}' must be a number, text, or a list, tuple or dict of those, so that the run can "
+                f"store it for a resume; found {value!r}."
+            )
+        self._run.source.set_attr(name, value)
 
     def exact(self, *, run: int = 0) -> dict[str, Any] | None:
         """Return the policy's exact return and totals beside the optimum, or None if the model is not known."""
-        return self._run.exact(self._existing(run))
+        return self._run.source.exact(self._policy_of(run))
 
     def summary(self) -> dict[str, Any]:
         """Return what `summary.json` holds: what was spent, the multipliers, exact figures and the certificate."""
-        return versioned_summary(self._run)
+        return self._run.summary()
 
     def close(self) -> None:
         """Close a copy of the environment that was kept open, as with `num_envs=1`. Your own instance stays open."""
         self._run.source.close()
 
-    def _existing(self, run: int) -> int:
+    def _policy_of(self, run: int) -> Policy:
         if run not in range(self._run.runs):
             raise InputError(f"run must be from 0 to {self._run.runs - 1}, found {run!r}.")
-        return run
+        return self.policies[run]
 
     def _check_answer(self, answer: object) -> None:
         """Other libraries stop when a callback returns False."""
@@ -244,12 +245,12 @@ class RPGPD:
 def from_config(config: Config, out: Path | None = None, runs: int = 1) -> RPGPD:
     """Begin the run that a config describes."""
     directory = None if out is None else RunDirectory(out)
-    return RPGPD._of(begin(open_given(config), open_constraints(config), config, {}, directory, runs))
+    return RPGPD._of(*begin(open_given(config), open_constraints(config), config, {}, directory, runs))
 
 
 def resumed(path: Path, config: Config, code_moved: bool) -> RPGPD:
     """Open a run at its checkpoint. `config` is its own, with any overrides."""
-    return RPGPD._of(reopen(path, config, code_moved=code_moved))
+    return RPGPD._of(*reopen(path, config, None, None, {}, code_moved))
 
 
 def finish(agent: RPGPD, progress: bool = False) -> Certificate:
@@ -261,21 +262,20 @@ def finish(agent: RPGPD, progress: bool = False) -> Certificate:
 
 def _is_named(config: Config) -> bool:
     """Whether a command can open the run: all its code has names."""
-    names = config.env_name, config.features, config.function_class, config.action_map, config.baseline
-    return references.UNNAMED not in (
-        *names,
-        *(each.signal for each in config.constraints),
-        *(each.per for each in config.constraints),
-    )
+    names = [config.env_name, config.features, config.function_class, config.action_map, config.baseline]
+    names += [name for each in config.constraints for name in (each.signal, each.per)]
+    return references.UNNAMED not in names
 
 
 def _taken_objects(settings: dict[str, Any]) -> dict[str, Any]:
     """Take out the settings that are objects, and not names. A baseline's path is made to hold from anywhere."""
+    for key in ("pretrained", "start_from", "baseline"):
+        if isinstance(settings.get(key), os.PathLike):
+            settings[key] = os.fspath(settings[key])
     objects = {key: settings.pop(key) for key in OBJECTS if callable(settings.get(key))}
-    if not isinstance(settings.get("action_features"), str | None):
-        objects["action_features"] = settings.pop("action_features")
-    if isinstance(baseline := settings.get("baseline"), str | os.PathLike):
-        settings["baseline"] = str(Path(baseline).resolve()) if Path(baseline).exists() else os.fspath(baseline)
-    elif baseline is not None:
-        objects["baseline"] = settings.pop("baseline")
+    for key in ("action_features", "baseline"):
+        if not isinstance(settings.get(key), str | None):
+            objects[key] = settings.pop(key)
+    if (baseline := settings.get("baseline")) and Path(baseline).exists():
+        settings["baseline"] = str(Path(baseline).resolve())
     return objects

@@ -5,7 +5,8 @@ import io
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 from rpgpd_torch.errors import InputError, require_version
 
 Stored = TypeVar("Stored")
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 # A spreadsheet takes a cell that begins with this for text.
 TEXT_MARK = "'"
@@ -45,7 +47,7 @@ def write_atomically(path: Path, content: bytes | str, previous: Path | None = N
 def write_json(path: Path, version: int, values: Any, indent: int | None = None) -> None:
     """Write a dict or a dataclass, with the version of its format."""
     # Pydantic's own JSON would turn infinities into null.
-    plain = TypeAdapter(type(values)).dump_python(values)
+    plain = _adapter(type(values)).dump_python(values)
     write_atomically(path, json.dumps({"version": version, **plain}, indent=indent) + "\n")
 
 
@@ -60,7 +62,7 @@ def read_json(path: Path, newest_version: int, kind: type[Stored], advice: str) 
         raise DamagedFileError(path, f"{error}. {advice}") from error
     require_version(path, version, newest_version)
     try:
-        return TypeAdapter(kind).validate_python(values)
+        return _adapter(kind).validate_python(values)
     except ValidationError as error:
         fault = error.errors()[0]
         raise DamagedFileError(path, f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}. {advice}") from error

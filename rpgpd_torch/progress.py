@@ -4,7 +4,7 @@ import math
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,42 +40,31 @@ class Progress:
         with self._bar("Training") as draw:
             yield show
 
-    @contextmanager
-    def of_trial(self, most: int) -> Iterator[Callable[[int], None]]:
+    def of_trial(self, most: int) -> AbstractContextManager[Callable[[int], None]]:
         """Yield what counts that many more episodes. A trial may stop before the `most`."""
-        played = 0
+        return self._counter(most, f"of at most {most:,} fresh episodes")
 
-        def advance(episodes: int) -> None:
-            nonlocal played
-            played += episodes
-            draw(played / most, f"{played:,} of at most {most:,} fresh episodes")
-
-        with self._bar("Certifying") as draw:
-            advance(0)
-            yield advance
+    def of_held_out(self, episodes: int, steps: int) -> AbstractContextManager[Callable[[int], None]]:
+        """Yield what counts that many more `steps` of the held-out `episodes`, which are weighed side by side."""
+        return self._counter(steps, f"of the {steps:,} steps of {episodes:,} held-out episodes")
 
     @contextmanager
-    def of_held_out(self, episodes: int, steps: int) -> Iterator[Callable[[int], None]]:
-        """Yield what counts that many more `steps` of the held-out `episodes`, which are weighed side by side."""
-        weighed = 0
+    def _counter(self, total: int, text: str) -> Iterator[Callable[[int], None]]:
+        done = 0
 
         def advance(more: int) -> None:
-            nonlocal weighed
-            weighed += more
-            draw(weighed / steps, f"{weighed:,} of the {steps:,} steps of {episodes:,} held-out episodes")
+            nonlocal done
+            done += more
+            draw(done / total, f"{done:,} {text}")
 
         with self._bar("Certifying") as draw:
             advance(0)
             yield advance
-
-    @property
-    def _shows(self) -> bool:
-        return _can_draw() if self.wanted is None else self.wanted
 
     @contextmanager
     def _bar(self, title: str) -> Iterator[Callable[[float, str], None]]:
-        if not (self._shows and _can_draw()):
-            yield _Lines(title) if self._shows else lambda share, text: None
+        if self.wanted is False or not _can_draw():
+            yield _Lines(title) if self.wanted else lambda share, text: None
             return
         # Without ipywidgets, tqdm warns that a notebook gets a bar of text.
         with quiet("tqdm"):

@@ -60,6 +60,7 @@ def test_act_samples_from_probs():
         (lambda: RPGPD(two_arms(), BUDGET, device="cuda:99"), "device 'cuda:99' is not available"),
         (lambda: RPGPD(two_arms(), BUDGET * 2), "two constraints are named 'cost'"),
         (lambda: RPGPD(two_arms(), BUDGET[0]), "must be a list of Constraint objects"),
+        (lambda: RPGPD(None, BUDGET), "env: this key is required"),
         (lambda: RPGPD(7, BUDGET), "a function that builds one"),
         (lambda: RPGPD("FrozenLak-v1", BUDGET), "Did you mean.*FrozenLake"),
         (lambda: RPGPD(two_arms(), BUDGET).learn(), "give one of steps, episodes and updates"),

@@ -144,33 +144,6 @@ class Figures(NamedTuple):
         return cls(batch, totals, 0 * totals, 0 * totals + math.inf, 0 * totals, nothing, nothing, nothing, nothing)
 
 
-def gather_metrics(
-    figures: Figures, multipliers: Tensor, spent: Spent, allowance: Allowance, seconds: float
-) -> Metrics:
-    """Describe the update that has just been made, in that many `seconds`."""
-    batch = figures.batch
-    return Metrics(
-        steps=spent.steps,
-        episodes=spent.episodes,
-        updates=spent.updates,
-        progress=allowance.progress(spent),
-        last=not allowance.affordable(spent),
-        reward=batch.means[:, 0],
-        totals=batch.means[:, 1:],
-        estimates=figures.estimates,
-        margins=figures.margins,
-        multipliers=multipliers,
-        at_cap=multipliers >= 0.5 * figures.cap,
-        jumps=figures.jumps,
-        entropy=figures.entropy,
-        bonus=figures.bonus,
-        actor_error=figures.actor_error,
-        critic_error=figures.critic_error,
-        steps_per_second=batch.steps / seconds,
-        pers=None if batch.pers is None else batch.pers / batch.episodes,
-    )
-
-
 class TrainingCosts:
     """Running sums `[run, constraint]`, fed with each update's metrics.
 

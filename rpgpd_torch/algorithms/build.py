@@ -32,6 +32,7 @@ from rpgpd_torch.algorithms.settings import MethodSettings, NetworkSettings, Tab
 from rpgpd_torch.algorithms.tabular.algorithm import TabularAlgorithm
 from rpgpd_torch.constraints import Budgets
 from rpgpd_torch.critic.function_classes import FunctionClass
+from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.models.actor import ActorHead, NetworkActor
 from rpgpd_torch.models.built_in import BUILT_IN, MLP, Numbers, OnNumbers
@@ -103,9 +104,10 @@ def build_algorithm(
     seed = stream(settings.seed, Stream.TRAINING)
     sampler = None if problem.env is None else TrainingSampler(problem.env, seed)
     algorithm: TabularAlgorithm | NeuralAlgorithm
+    store: Callable[[Episodes], None]
     if isinstance(settings, TableSettings):
         algorithm = TabularAlgorithm(problem, settings, sampler, runs, device)
-        store = algorithm.replay.counter.add_episodes
+        store = partial(algorithm.replay.counter.add_episodes, problem.spec)
     else:
         assert isinstance(settings, NetworkSettings)
         with borrowed_global_state(stream(settings.seed, Stream.WEIGHTS)):
@@ -126,7 +128,7 @@ def _on_rows(
     dim = _feature_width(features, EmbeddingCache(features, device), problem)
     kernels, weights = (sum(each.numel() for each in features.trained if each.ndim >= least) for least in (4, 0))
     if settings.pretrained and not (settings.lora or problem.settings.feature_learning_rate) and 2 * kernels > weights:
-        settings = replace(settings, feature_learning_rate=CONVOLUTIONAL * settings.feature_learning_rate)
+        settings = settings.model_copy(update={"feature_learning_rate": CONVOLUTIONAL * settings.feature_learning_rate})
     assert problem.decisions is not None
     kind = LoggedAlgorithm if problem.decisions.logged else RowAlgorithm
     algorithm = kind(problem.decisions, settings, features, dim, device)

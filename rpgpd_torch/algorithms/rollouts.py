@@ -14,7 +14,6 @@ from torch import Tensor
 
 from rpgpd_torch.algorithms.bank import FEWEST, Bank
 from rpgpd_torch.algorithms.settings import MethodSettings, NetworkSettings
-from rpgpd_torch.config.schema import Amount
 from rpgpd_torch.envs.actors import Controller, Rule
 from rpgpd_torch.envs.reach import reseeded
 from rpgpd_torch.envs.sampler import Sampler
@@ -56,9 +55,6 @@ class Spent:
     updates: int = 0
     latest_length: float = 0.0
 
-    def counts(self) -> dict[str, int]:
-        return {"steps": self.steps, "episodes": self.episodes, "updates": self.updates}
-
 
 @dataclass(frozen=True)
 class Allowance:
@@ -77,22 +73,6 @@ class Allowance:
     settings: MethodSettings
     head_start: float
     copies: int
-
-    @classmethod
-    def of(
-        cls, amount: Amount, spent: Spent, settings: MethodSettings, copies: int = 0, head_start: bool = False
-    ) -> "Allowance":
-        if not amount.given():
-            raise InputError("say how much to train: give one of steps, episodes and updates.")
-        ((unit, size),) = amount.given().items()
-        if unit == "steps" and size < settings.horizon:
-            raise InputError(f"steps is {size}, but one episode can take {settings.horizon}. Allow at least that.")
-        return cls(unit, size, getattr(spent, unit), settings, HEAD_START if head_start else 0.0, copies)
-
-    @property
-    def total(self) -> Amount:
-        """What the run will have spent in all."""
-        return Amount(**{self.unit: self.start + self.amount})
 
     @property
     def most_steps(self) -> int:

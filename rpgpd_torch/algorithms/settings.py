@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, fields
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import torch
 
@@ -37,72 +37,53 @@ class FixedRates:
     multiplier_cap: float | None
 
 
-@dataclass(frozen=True)
-class MethodSettings:
-    """What tables and networks have in common. docs/configuration.md describes each key."""
+class MethodSettings(Settings):
+    """The settings that an algorithm reads. Those that are listed again have been given their defaults."""
 
     horizon: int
-    seed: int
-    stationary: bool
-    start_from: str | None
-    baseline: str | None
-    sampling: Literal["off_policy", "on_policy"]
-    episodes_per_update: int | None
-    rates: PaperRates | FixedRates
     anchor_rate: float
     margin: float
     ridge: float
 
     @property
     def paper(self) -> bool:
-        return isinstance(self.rates, PaperRates)
+        return self.method == "paper"
 
     @property
     def on_policy(self) -> bool:
         return self.sampling == "on_policy"
 
-    def as_keys(self) -> dict[str, Any]:
-        """Return the values by config key."""
-        own = {key: value for key, value in vars(self).items() if key != "rates"}
-        return own | vars(self.rates)
+    @property
+    def rates(self) -> PaperRates | FixedRates:
+        kind = PaperRates if self.paper else FixedRates
+        return kind(**{each.name: getattr(self, each.name) for each in fields(kind)})
 
 
-@dataclass(frozen=True)
 class TableSettings(MethodSettings):
     """Without `features`, the problem's own are used. Without a `coreset`, one is designed."""
 
-    features: Literal["one_hot"] | None
     lookahead: bool
     pool_stages: bool | Literal["auto"]
     solver: Literal["closed_form", "autograd"]
-    coreset: list[list[int | float]] | None
+
+    @property
+    def has_sparse_data(self) -> bool:
+        """Whether few pairs have data: in one batch, or when a good policy acts from the start."""
+        return self.on_policy or self.start_from is not None
 
 
-@dataclass(frozen=True)
 class NetworkSettings(MethodSettings):
-    """A key that may be None is an option which is off."""
+    """A key that is still None is an option which is off."""
 
-    features: str | None
-    pretrained: str | dict[str, str] | None
-    image_size: int | None
-    max_tokens: int | None
-    trained_layers: int | Literal["all"] | None
-    lora: int | None
-    precision: Literal["fp32", "bf16"] | None
-    unfreeze_after: int | None
     share_features: bool
     width: int
     actor_width: int
-    critic: Literal["linear", "mlp"]
     learning_rate: float
     feature_learning_rate: float
     critic_epochs: float
     actor_epochs: float
     minibatch_size: int
-    replay_size: int | None
     replay_ratio: float
-    foresight: int | None
-    compile: bool
 
 
 PAPER_TAU = 0.02
@@ -141,38 +122,26 @@ TABLE_ONLY = "pool_stages", "solver", "coreset", "lookahead"
 NEURAL_ONLY = (
     *NEURAL,
     *("pretrained", "image_size", "max_tokens", "trained_layers", "unfreeze_after", "share_features"),
-    *("function_class", "feature_learning_rate", "foresight", "replay_size", "lora", "precision"),
+    *("function_class", "feature_learning_rate", "foresight", "replay_size", "lora", "precision", "compile"),
 )
-
-
-Resolved = TypeVar("Resolved", TableSettings, NetworkSettings, PaperRates, FixedRates)
 
 
 def resolve(settings: Settings, problem: Source) -> TableSettings | NetworkSettings:
     """Fill in the defaults, and refuse keys that do not apply to the problem."""
-    given = {key: value for key, value in settings if value is not None and key in Settings.model_fields}
-    for key in given.keys() & set(NEURAL_ONLY if problem.tabular else TABLE_ONLY):
-        if problem.tabular:
+    given = settings.model_dump(include=set(Settings.model_fields), exclude_defaults=True)
+    for key in given:
+        if problem.tabular and key in NEURAL_ONLY:
             raise InputError(
                 f"{key} is for neural features, but this problem gets a table. Set features=mlp, or drop it."
             )
-        raise InputError(f"{key} is for a table of states, but this problem gets neural features. Drop it.")
-    if settings.compile and problem.tabular:
-        raise InputError("compile is for neural features, but this problem gets a table. Set features=mlp, or drop it.")
+        if not problem.tabular and key in TABLE_ONLY:
+            raise InputError(f"{key} is for a table of states, but this problem gets neural features. Drop it.")
     if settings.workers and problem.env is None:
         raise InputError("workers step environments, but this problem is sampled from its model. Drop workers.")
     defaults = {**BY_METHOD[settings.method, settings.sampling], "horizon": problem.horizon}
-    defaults |= _table(settings, problem) if problem.tabular else _neural(settings, problem)
-    if problem.decisions:
-        defaults |= _on_rows(settings, defaults, is_logged=bool(problem.decisions.logged))
-        given["stationary"] = settings.stationary or not problem.decisions.logged
-    values = dict(validate(Settings, defaults | given))
-    values["rates"] = _pick(PaperRates, values) if settings.method == "paper" else _pick(FixedRates, values)
-    return _pick(TableSettings, values) if problem.tabular else _pick(NetworkSettings, values)
-
-
-def _pick(kind: type[Resolved], values: dict[str, Any]) -> Resolved:
-    return kind(**{each.name: values[each.name] for each in fields(kind)})
+    if problem.tabular:
+        return validate(TableSettings, defaults | _table(settings, problem) | given)
+    return validate(NetworkSettings, defaults | _neural(settings, problem) | given)
 
 
 def _table(settings: Settings, problem: Source) -> dict[str, Any]:
@@ -197,11 +166,9 @@ def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
     images = any(leaf.is_image or leaf.is_stack for leaf in (rows.of_state if settings.features else rows.pictures))
     frozen = settings.pretrained and not (settings.trained_layers or settings.unfreeze_after or settings.lora)
     is_cheap = frozen or features in ("numbers", "bins", "mlp", "fourier")
+    is_costly = not is_cheap or bool(rows.queue)
     rate = settings.learning_rate or NEURAL["learning_rate"]
-    return {
-        **NEURAL,
-        **({} if is_cheap and not rows.queue else {"minibatch_size": COSTLY_MINIBATCH}),
-        **({"width": CONTINUOUS_WIDTH} if problem.actions.continuous else {}),
+    defaults = NEURAL | {
         "ridge": 1.0,
         "margin": NEURAL_MARGIN if settings.method == "anchored" else 0.0,
         "features": features,
@@ -209,23 +176,21 @@ def _neural(settings: Settings, problem: Source) -> dict[str, Any]:
         # Adapters start from nothing, as new layers do.
         "feature_learning_rate": rate / 10 if settings.pretrained and not settings.lora else rate,
     }
+    if is_costly:
+        defaults["minibatch_size"] = COSTLY_MINIBATCH
+    if problem.actions.continuous:
+        defaults["width"] = CONTINUOUS_WIDTH
+    if not problem.decisions:
+        return defaults
 
-
-def _on_rows(settings: Settings, usual: dict[str, Any], is_logged: bool) -> dict[str, Any]:
-    features = (
-        ("numbers" if is_logged else "bins")
-        if usual["features"] == "mlp" and not settings.features
-        else usual["features"]
-    )
-    is_frozen = usual["minibatch_size"] != COSTLY_MINIBATCH and (settings.pretrained or features != "mlp")
-    own = {
-        "features": features,
-        "width": ROW_WIDTH,
-        "margin": LOGGED_MARGIN if is_logged else ROW_MARGINS[not is_frozen],
-    }
-    if settings.pretrained and not is_frozen:
-        own["minibatch_size"] = FINE_TUNING_MINIBATCH
-    return own
+    is_logged = bool(problem.decisions.logged)
+    if features == "mlp" and not settings.features:
+        features = "numbers" if is_logged else "bins"
+    is_trained = is_costly or (features == "mlp" and not settings.pretrained)
+    if settings.pretrained and is_trained:
+        defaults["minibatch_size"] = FINE_TUNING_MINIBATCH
+    margin = LOGGED_MARGIN if is_logged else ROW_MARGINS[is_trained]
+    return defaults | {"features": features, "width": ROW_WIDTH, "margin": margin, "stationary": not is_logged}
 
 
 def _built_in(rows: Rows, history: int) -> str:

@@ -13,12 +13,10 @@ from torch import Tensor
 from rpgpd_torch.config.files import CONFIG_FILE
 from rpgpd_torch.errors import InputError, require_memory
 from rpgpd_torch.files import DamagedFileError, write_atomically
-from rpgpd_torch.migrations.checkpoints import has_old_network, migrate_checkpoint, restorable
+from rpgpd_torch.migrations.checkpoints import has_old_network, migrate_checkpoint
 from rpgpd_torch.migrations.policies import migrated_policy
 from rpgpd_torch.policy.policy import POLICY_FILE, POLICY_VERSION, Policy, describe_policy
-from rpgpd_torch.runs.layout import entries, require_layout
-from rpgpd_torch.runs.network_transfer import go_on_from
-from rpgpd_torch.runs.state import Capture, Restore, loop_of
+from rpgpd_torch.runs.state import Capture
 from rpgpd_torch.tensor_files import checksum_of, pack, unpack
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
@@ -33,44 +31,27 @@ class Checkpoint:
     """A checkpoint that has been read and found whole.
 
     Attributes:
+        path: Its file. That is the previous one if the newer is damaged or missing.
         policy: The description of the policy, which says what the state fits.
-        damaged: The newer checkpoint, if this one stands in for it.
     """
 
+    path: Path
     version: int
     policy: dict[str, Any]
     state: dict[str, Any]
     tensors: dict[str, Tensor]
-    damaged: Path | None
 
     @property
     def has_old_network(self) -> bool:
         return has_old_network(self.version, self.policy)
 
-    def keep_copy(self, directory: Path) -> None:
+    def keep_copy(self) -> None:
         """Copy the files to a folder that their own release can resume, before a migration drops some of the state."""
-        folder = directory / f"format-{self.version}"
+        folder = self.path.with_name(f"format-{self.version}")
         folder.mkdir(exist_ok=True)
-        sources = {CONFIG_FILE: CONFIG_FILE, CHECKPOINT_FILE: PREVIOUS_FILE if self.damaged else CHECKPOINT_FILE}
-        for name, source in sources.items():
+        for name, source in ((CONFIG_FILE, self.path.with_name(CONFIG_FILE)), (CHECKPOINT_FILE, self.path)):
             if not (folder / name).exists():
-                write_atomically(folder / name, (directory / source).read_bytes())
-
-    def restore(self, parts: dict[str, Any]) -> None:
-        """Fill the parts of a new run, of which one is the `learner`. Nothing is changed unless all entries fit."""
-        run, capture = parts["learner"], Capture()
-        new = {name: capture(each, name) for name, each in parts.items()}
-        expected = dict(entries({"attributes": new}, capture.tensors))
-        try:
-            state, absent = restorable(self.version, self.policy, self.state, new)
-            require_layout(dict(entries({"attributes": state}, self.tensors)), expected, run, absent)
-            restore = Restore(self.tensors, run.device, capture.paths)
-            for name, part in parts.items():
-                restore(part, state[name])
-            if self.has_old_network:
-                go_on_from(run.algorithm, loop_of(self.state), restore, [*range(1 + len(run.source.constraints))])
-        except (RuntimeError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"the checkpoint does not fit the config or the features given: {error}") from error
+                write_atomically(folder / name, source.read_bytes())
 
 
 def pack_checkpoint(policy: Policy, parts: dict[str, Any]) -> tuple[bytes, bool]:
@@ -83,10 +64,6 @@ def pack_checkpoint(policy: Policy, parts: dict[str, Any]) -> tuple[bytes, bool]
     borrowed = {"names": names, "checksum": checksum_of({}, {name: capture.tensors.pop(name) for name in names})}
     header = {"version": CHECKPOINT_VERSION, "policy": describe_policy(policy), "state": state, "borrowed": borrowed}
     return pack(header, capture.tensors), bool(names)
-
-
-def write_checkpoint(directory: Path, content: bytes, *, keep_current: bool) -> None:
-    write_atomically(directory / CHECKPOINT_FILE, content, directory / PREVIOUS_FILE if keep_current else None)
 
 
 def _borrowed(header: dict[str, Any], path: Path) -> dict[str, Tensor]:
@@ -107,26 +84,24 @@ def _borrowed(header: dict[str, Any], path: Path) -> dict[str, Tensor]:
 
 def read_checkpoint(directory: Path) -> Checkpoint | None:
     """Return the newest whole checkpoint, or None if the run stopped before its first."""
-    faults, damaged = [], None
-    for path in (directory / CHECKPOINT_FILE, directory / PREVIOUS_FILE):
-        if path.exists():
-            require_memory(path.stat().st_size, f"reading {path}", "Open it on a larger one. Its policy opens alone.")
-            try:
-                header, tensors = unpack(path, CHECKPOINT_VERSION)
-                tensors |= _borrowed(header, directory / POLICY_FILE)
-            except DamagedFileError as error:
-                faults.append(str(error))
-                damaged = path
-            else:
-                if faults:
-                    warnings.warn(f"{faults[0]} Going on from {path.name}.", stacklevel=1)
-                try:
-                    migrate_checkpoint(header, tensors)
-                except (KeyError, IndexError, TypeError, ValueError) as error:
-                    raise InputError(f"the checkpoint {path} does not fit its own format: {error}") from error
-                return Checkpoint(
-                    header["version"], migrated_policy(header["policy"]), header["state"], tensors, damaged
-                )
+    faults = []
+    for path in filter(Path.exists, (directory / CHECKPOINT_FILE, directory / PREVIOUS_FILE)):
+        require_memory(path.stat().st_size, f"reading {path}", "Open it on a larger one. Its policy opens alone.")
+        try:
+            header, tensors = unpack(path, CHECKPOINT_VERSION)
+            tensors |= _borrowed(header, directory / POLICY_FILE)
+        except DamagedFileError as error:
+            faults.append(str(error))
+            continue
+        if faults:
+            warnings.warn(f"{faults[0]} Going on from {path.name}.", stacklevel=1)
+        try:
+            migrate_checkpoint(header, tensors)
+        except (KeyError, IndexError, TypeError, ValueError) as error:
+            raise InputError(f"the checkpoint {path} does not fit its own format: {error}") from error
+        return Checkpoint(
+            path.absolute(), header["version"], migrated_policy(header["policy"]), header["state"], tensors
+        )
     if faults:
         advice = "No whole checkpoint is left. Remove them to start this run again."
         raise InputError("\n".join([*dict.fromkeys(faults), advice]))

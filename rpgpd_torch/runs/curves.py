@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,10 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from rpgpd_torch.algorithms.algorithm import Metrics, Point
-from rpgpd_torch.algorithms.bank import Bank
-from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.errors import quiet
 from rpgpd_torch.finite import evaluation
 from rpgpd_torch.finite.solution import ExactSolution, Saddle
+from rpgpd_torch.runs.run import Run
 
 POINTS_PER_RUN = 200
 
@@ -43,31 +42,18 @@ DESCRIPTIONS = {
 
 
 class Curves:
-    """Averages the episodes between points, and adds the exact figures where the model is known.
+    """Averages a run's episodes between points, and adds the exact figures where the model is known."""
 
-    Args:
-        log_probs: Returns the current policy, `[stage, action, state]`. Only called with a known model.
-        bank: With `overspend`, what keeps the running means.
-    """
-
-    def __init__(
-        self,
-        constraints: Sequence[Constraint],
-        solution: ExactSolution | None,
-        saddle: Saddle | None,
-        log_probs: Callable[[], Tensor],
-        bank: Bank | None = None,
-    ) -> None:
-        self.bank = bank
-        self.constraints, self.solution, self.saddle, self.log_probs = constraints, solution, saddle, log_probs
-        self.sums = torch.zeros(1 + len(constraints), dtype=torch.float64, device="cpu")
+    def __init__(self, run: Run) -> None:
+        self.run, self.constraints = run, run.source.constraints
+        self.sums = torch.zeros(1 + len(self.constraints), dtype=torch.float64, device="cpu")
         # A rate's signal and its `per`, since the latest point or resume.
-        self.rates = self.sums.new_zeros(2, len(constraints))
+        self.rates = self.sums.new_zeros(2, len(self.constraints))
         self.episodes = self.plotted_episodes = 0
         self.plotted_progress = -1.0
 
-    def add(self, metrics: Metrics, own: Point) -> Point | None:
-        """Take in an update, with the algorithm's `own` curves; return a point if one is due."""
+    def add(self, metrics: Metrics) -> Point | None:
+        """Take in the run's latest update, and return a point if one is due."""
         means = torch.cat([metrics.reward[:1], metrics.totals[0]]).cpu()
         self.sums = self.sums.cpu() + (metrics.episodes - self.episodes) * means
         if metrics.pers is not None:
@@ -92,26 +78,33 @@ class Curves:
             },
             "budget": {f"constraints/{each.name}": each.on_the_mean().budget for each in self.constraints},
         }
-        point |= {line: point.get(line, {}) | values for line, values in own.items()}
-        for name, figures in self.bank.figures().items() if self.bank else ():
-            for line, key in (("", "mean"), ("budget", "limit")):
-                point[line][f"running_mean/{name}"] = figures[key]
-        if self.solution is not None:
-            self._add_exact(point, self.solution, metrics.multipliers[0].cpu())
+        point |= {line: point.get(line, {}) | values for line, values in self.run.own_curves.items()}
+        for name, figures in self.run.bank.figures().items() if self.run.bank else ():
+            point[""][f"running_mean/{name}"] = figures["mean"]
+            point["budget"][f"running_mean/{name}"] = figures["limit"]
+        if (solution := self.run.source.solution) is not None:
+            self._add_exact(point, solution, metrics.multipliers[0].cpu())
         self.sums = torch.zeros_like(self.sums)
         self.plotted_episodes, self.plotted_progress = self.episodes, metrics.progress
         return point
 
     def _add_exact(self, point: Point, solution: ExactSolution, multipliers: Tensor) -> None:
-        log_probs = self.log_probs().cpu()
+        log_probs = self.run.log_table().cpu()
         totals = evaluation.totals(solution.model, log_probs.exp())
         point["exact"] = self._totals(totals)
         point[""] |= self._by_name("exact/constraint_gap", solution.budgets.gaps(totals[1:]))
         if solution.optimum is not None:
             point["optimum"] = {"return": float(solution.optimum.totals[0])}
             point[""]["exact/reward_gap"] = float(solution.optimum.totals[0] - totals[0])
-        if self.saddle is not None:
-            point[""]["exact/potential"] = float(self.saddle.potential(log_probs, multipliers))
+        if self._saddle is not None:
+            point[""]["exact/potential"] = float(self._saddle.potential(log_probs, multipliers))
+
+    @cached_property
+    def _saddle(self) -> Saddle | None:
+        """The point that the method heads for. With a moving anchor that is the optimum itself."""
+        settings = self.run.settings
+        tau = settings.tau if settings.paper and not settings.anchor_rate else 0.0
+        return self.run.source.require_solution().saddle(tau or 0.0, settings.multiplier_cap or math.inf)
 
     def _totals(self, totals: Tensor) -> dict[str, float]:
         return {"return": float(totals[0]), **self._by_name("constraints", totals[1:])}

@@ -15,9 +15,9 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.files import read_json, write_atomically
 from rpgpd_torch.policy.file import stored_hash
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_FILE
+from rpgpd_torch.runs.run import SUMMARY_VERSION
 
 SUMMARY_FILE = "summary.json"
-SUMMARY_VERSION = 3
 LOCK_FILE = ".lock"
 # What a process leaves if it is killed before its config is on disk.
 LEFTOVERS = LOCK_FILE, f".{CONFIG_FILE}.partial"

@@ -75,8 +75,13 @@ def require_layout(stored: dict[str, Any], new: dict[str, Any], run: Run, absent
             fault = _value_fault(value, new[path]) if form is None else _tensor_fault(value, form, sizes)
         if fault:
             raise InputError(f"its entry {path} {fault}.")
-    if not 0 < sizes.get("stages", 1) <= run.source.horizon:
-        raise InputError(f"it has {sizes['stages']} stages, but the horizon is {run.source.horizon}.")
+    stages = sizes.get("stages", 1)
+    if not 0 < stages <= run.source.horizon:
+        raise InputError(f"it has {stages} stages, but the horizon is {run.source.horizon}.")
+    # What is made from the data gains its stages later, so it lags after an update that a baseline has had alone.
+    for name in ("actor", "critic", "labels"):
+        if not 0 < sizes.get(name, 1) <= stages:
+            raise InputError(f"its data has {stages} stages, but its {name} {sizes[name]}.")
 
 
 def _tensor_fault(value: Any, form: Form, sizes: dict[str, int]) -> str | None:
@@ -119,23 +124,18 @@ def _of_table(run: Run, new: dict[str, Any]) -> dict[str, Form]:
     if not problem.tabular:
         return {}
 
-    def by_stage(path: str, stages: int | str = "stages") -> tuple[str, Form]:
-        runs, _, *rest = new[f"{LOOP}.{path}"].shape
-        return path, Form((torch.float64,), (runs, stages, *rest))
-
     runs, states, actions = run.runs, problem.states, problem.actions.options
-    own_stages = 1 if run.settings.stationary else "stages"
-    forms = dict(
-        [
-            *map(by_stage, ("replay.tally.sums", "replay.tally.squares", "replay.tally.visits", "critic.weights")),
-            *(by_stage(each, own_stages) for each in ("actor.weights", "anchor.log_probs")),
-            ("replay.tally.counts", Form((torch.float64,), (runs, "stages", "edges"))),
-            ("replay.tally.keys", Form((torch.int64,), ("edges",))),
-            ("replay.tally.allowed", Form((torch.bool,), (states, actions), optional=True)),
-            ("replay.labels", Form((torch.int64,), (runs, "stages", states * actions), optional=True)),
-            ("actor.blocked", Form((torch.bool,), (actions, states), optional=True)),
-        ]
-    )
+    forms = {
+        "replay.tally.counts": Form((torch.float64,), (runs, "stages", "edges")),
+        "replay.tally.keys": Form((torch.int64,), ("edges",)),
+        "replay.tally.allowed": Form((torch.bool,), (states, actions), optional=True),
+        "replay.labels": Form((torch.int64,), (runs, "labels", states * actions), optional=True),
+        "actor.blocked": Form((torch.bool,), (actions, states), optional=True),
+    }
+    growing: dict[str, int | str] = {f"replay.tally.{name}": "stages" for name in ("sums", "squares", "visits")}
+    growing |= dict.fromkeys(("actor.weights", "anchor.log_probs"), 1 if run.settings.stationary else "actor")
+    for path, stages in (growing | {"critic.weights": "critic"}).items():
+        forms[path] = Form((torch.float64,), (runs, stages, *new[f"{LOOP}.{path}"].shape[2:]))
     return {f"{LOOP}.{path}": each for path, each in forms.items()}
 
 

@@ -1,4 +1,4 @@
-"""Opening a run, new or stored, and the live objects that its config names: a source, modules and controllers."""
+"""From the names in a config to the live objects that they stand for, and back."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -13,152 +13,31 @@ from rpgpd_torch.algorithms.build import OwnCode
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.config import references
 from rpgpd_torch.config.constraints import SIGNALS, open_constraints
-from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.references import UNNAMED
-from rpgpd_torch.config.schema import OBJECTS, Config, ConstraintConfig, RowsConfig, Settings
+from rpgpd_torch.config.schema import OBJECTS, Config, ConstraintConfig, RowsConfig
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.data.logs import Logs
 from rpgpd_torch.data.reading import read_logs
 from rpgpd_torch.data.rows import RowSet, read_rows
-from rpgpd_torch.data.split import with_ancestor
 from rpgpd_torch.envs.copies import EnvSource
 from rpgpd_torch.envs.wrappers import Registered
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.items import digest
 from rpgpd_torch.policy.file import load_policy
 from rpgpd_torch.policy.policy import Policy
-from rpgpd_torch.runs.changes import require_same_code, require_same_run
-from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
-from rpgpd_torch.runs.directory import RunDirectory
-from rpgpd_torch.runs.earlier_run import EarlierRun
-from rpgpd_torch.runs.from_logs import imitate
-from rpgpd_torch.runs.recorder import Recorder
-from rpgpd_torch.runs.run import Run
-from rpgpd_torch.runs.take_over import take_over
-from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals
 from rpgpd_torch.sources.logs import LoggedSource
 from rpgpd_torch.sources.rows import RowSource
 from rpgpd_torch.sources.simulator import Simulator
-from rpgpd_torch.sources.source import Source, Stored, distinct
+from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.columns import Labels, plain
 
 Given = EnvSource | Logs | RowSet
 """What a user gives as `env`."""
-Opened = tuple[Run, Recorder | None]
+Objects = Mapping[str, object]
+"""The settings that a user gives as objects, by config key."""
 
 # The most actions that an error lists.
 MOST_SHOWN = 8
-
-
-def begin(
-    given: Any,
-    constraints: Sequence[Constraint],
-    config: Config,
-    objects: Mapping[str, object],
-    directory: RunDirectory | None,
-    runs: int = 1,
-) -> Opened:
-    """Begin a run: from nothing, or from the earlier run that the config names.
-
-    Args:
-        given: The user's `env`.
-        objects: The user's, by config key. The others are imported by the names in the `config`.
-    """
-    kind = source_type(given)
-    kind.require_supported(config, runs)
-    if config.start_from is None:
-        run = open_run(kind(given, constraints, config), config, objects, runs=runs)
-    else:
-        if runs > 1:
-            raise InputError("start_from continues one policy, so runs must be 1.")
-        earlier = EarlierRun.open(Path(config.start_from), directory.path if directory else None)
-        run = (_on_logs if kind is LoggedSource else _on_simulator)(earlier, given, constraints, config, objects)
-    return run, None if directory is None else Recorder(directory, run)
-
-
-def _on_simulator(
-    earlier: EarlierRun, given: Any, constraints: Sequence[Constraint], config: Config, objects: Mapping[str, object]
-) -> Run:
-    if earlier.chose_once:  # Its weights fit no other learner, so a new network imitates it.
-        config = config.model_copy(
-            update={"features": config.features or "mlp", "start_from": str(earlier.path.resolve())}
-        )
-    else:
-        config = earlier.shaped_alike(config)
-    problem = Simulator(given, constraints, config, partial(earlier.horizon_for, config.horizon))
-    problem.budget_groups(earlier.fingerprint.seen_groups if earlier.fingerprint else {})
-    if earlier.chose_once:
-        imitate(run := open_run(problem, config, objects), earlier.path)
-        return run
-    earlier = earlier.fitted_to(problem)
-    take_over(run := open_run(problem, config, objects, earlier.checkpoint), earlier, config)
-    return run
-
-
-def _on_logs(
-    earlier: EarlierRun, given: Any, constraints: Sequence[Constraint], config: Config, objects: Mapping[str, object]
-) -> Run:
-    config = earlier.shaped_alike(config) if earlier.config.logs else config
-    (source := LoggedSource(given, constraints, config)).prepare_learning()
-    stored = earlier.checkpoint if earlier.goes_on_in(source) else None
-    own = own_code(source, config, objects, stored.policy if stored else None)
-    run = Run(source, config, 1, own, stored.policy["encoder"] if stored else None)
-    if stored and source.origin:
-        source.origin = with_ancestor(source.origin, stored.policy["origin"], given)
-        take_over(run, earlier, config)
-    return run
-
-
-def reopen(
-    path: Path,
-    config: Config,
-    env: Any = None,
-    constraints: Sequence[Constraint] | None = None,
-    objects: Mapping[str, object] | None = None,
-    code_moved: bool = False,
-) -> Opened:
-    """Open a run at its checkpoint. `config` is its own, with any overrides; the others replace what it names.
-
-    Args:
-        code_moved: The user's word that the run's code does the same as before.
-    """
-    directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
-    with directory.held():
-        checkpoint, before = read_checkpoint(path), Fingerprint.read(path)
-    given, objects = open_given(config) if env is None else env, objects or {}
-    kind, budgets = source_type(given), distinct(open_constraints(config) if constraints is None else constraints)
-    if getattr(saved, kind.key) is None:
-        raise InputError(
-            f"the run {path} learnt from {'an environment' if saved.env else saved.source_key}. Give it that."
-        )
-    config = with_objects(config, env, constraints, objects)
-    require_same_run(saved, config, code_moved)
-    if checkpoint is None:
-        return begin(given, budgets, config, objects, directory)
-    kind.require_supported(config, 1)
-    source = kind.reopened(given, budgets, config, Stored(before, checkpoint.policy))
-    run = open_run(source, config, objects, checkpoint)
-    recorder = Recorder(directory, run, checkpoint)
-    recorder.fingerprint = after = source.fingerprint_like(before)
-    if not code_moved:
-        require_same_code(saved, config, before, after, [each.name for each in source.lowering.columns])
-        run.config = with_names_of(saved, run.config)
-    for name, value in from_literals(before.attributes if before else {}).items():
-        recorder.set_attr(name, value)
-    if code_moved:
-        with directory.held():
-            after.with_attributes(source).write(path)
-            recorder.write_config(run.config)
-    return run, recorder
-
-
-def open_run(
-    source: Source, config: Config, objects: Mapping[str, object], stored: Checkpoint | None = None, runs: int = 1
-) -> Run:
-    """Build a run that has learnt nothing. It has the shape of the `stored` one, whose weights it will be given."""
-    source.prepare_learning()
-    own = own_code(source, config, objects, stored.policy if stored else None)
-    return Run(source, config, runs, own, stored.policy["encoder"] if stored else None)
 
 
 def source_type(given: Given) -> type[Source]:
@@ -214,26 +93,14 @@ def _call_factory(factory: Any, kwargs: dict[str, Any]) -> Any:
         raise InputError(f"env.factory cannot be called with env.kwargs {kwargs}: {error}") from error
 
 
-def describe(given: Any, constraints: Sequence[Constraint], settings: Settings, others: Sequence[object]) -> Config:
-    """Return the config of a run started from Python, naming its functions where they have names."""
-    return Config.model_validate(settings.model_dump() | _named(given, constraints, others))
-
-
-def with_objects(
-    config: Config, given: Any, constraints: Sequence[Constraint] | None, objects: Mapping[str, object]
-) -> Config:
-    """Return the config with the names of the objects that stand in for what it names. `objects` are by key."""
-    named = _named(given, constraints, list(objects.values()))
-    named["import_paths"] = list(dict.fromkeys([*named["import_paths"], *config.import_paths]))
-    return config.model_copy(update=named | {key: references.name_of(each) for key, each in objects.items()})
-
-
-def _named(given: Any, constraints: Sequence[Constraint] | None, others: Sequence[object]) -> dict[str, Any]:
-    """Return a config's entries for those of a source and constraints that are not None."""
+def names_of(
+    given: Any, constraints: Sequence[Constraint] | None, objects: Objects, paths: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Return the entries of a config that name a source, constraints and `objects`, as far as those are given."""
     signals = [getattr(each, key) for each in constraints or () for key in SIGNALS]
-    named: dict[str, Any] = {
-        "import_paths": references.folders_of([given, getattr(given, "reward", None), *signals, *others])
-    }
+    folders = references.folders_of([given, getattr(given, "reward", None), *signals, *objects.values()])
+    named: dict[str, Any] = {key: references.name_of(each) for key, each in objects.items()}
+    named["import_paths"] = list(dict.fromkeys([*folders, *paths]))
     if given is not None:
         kind = source_type(given)
         named[kind.key] = kind.describe(given)
@@ -248,19 +115,7 @@ def _named_constraint(constraint: Constraint) -> ConstraintConfig:
     return ConstraintConfig.model_validate(values | names)
 
 
-def with_names_of(saved: Config, config: Config) -> Config:
-    """Give a source and signals that have no names the `saved` ones, which were found to do the same."""
-    constraints = []
-    for old, new in zip(saved.constraints, config.constraints, strict=True):
-        names = {key: getattr(old, key) for key in SIGNALS if getattr(new, key) == UNNAMED}
-        constraints.append(new.model_copy(update=names | {"batched": old.batched} if names else {}))
-    env = saved.env if config.env_name == UNNAMED else config.env
-    logs = saved.logs if config.logs and config.logs.source == UNNAMED else config.logs
-    rows = saved.rows if config.rows and UNNAMED in (config.rows.source, config.rows.reward) else config.rows
-    return config.model_copy(update={"env": env, "logs": logs, "rows": rows, "constraints": constraints})
-
-
-def own_code(source: Source, config: Config, objects: Mapping[str, object], stored: dict[str, Any] | None) -> OwnCode:
+def own_code(source: Source, config: Config, objects: Objects, stored: dict[str, Any] | None) -> OwnCode:
     """`stored` describes the policy whose weights the run will be given, if any."""
     found: dict[str, Any] = {}
     for key in OBJECTS:

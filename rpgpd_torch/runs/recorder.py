@@ -8,30 +8,27 @@ from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from rpgpd_torch.algorithms.algorithm import Metrics
 from rpgpd_torch.algorithms.bank import Bank
-from rpgpd_torch.algorithms.settings import MethodSettings, PaperRates
 from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.certificate import Certificate
-from rpgpd_torch.config.schema import Config
 from rpgpd_torch.envs.sampler import Accounts
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.files import DamagedFileError, read_json, write_json
-from rpgpd_torch.finite.solution import ExactSolution, Saddle
+from rpgpd_torch.files import DamagedFileError, read_json, write_atomically, write_json
 from rpgpd_torch.policy.export import is_export
 from rpgpd_torch.policy.file import save_policy
-from rpgpd_torch.policy.policy import describe_policy, policy_hash
-from rpgpd_torch.runs.checkpoint import Checkpoint, pack_checkpoint, write_checkpoint
+from rpgpd_torch.policy.policy import policy_hash
+from rpgpd_torch.runs.checkpoint import CHECKPOINT_FILE, PREVIOUS_FILE, Checkpoint, pack_checkpoint
 from rpgpd_torch.runs.curves import Curves, EventWriter
-from rpgpd_torch.runs.directory import SUMMARY_FILE, SUMMARY_VERSION, RunDirectory, read_summary
+from rpgpd_torch.runs.directory import SUMMARY_FILE, RunDirectory, read_summary
 from rpgpd_torch.runs.interrupts import deferred_interrupts
 from rpgpd_torch.runs.report import REPORT_FILE, write_report
-from rpgpd_torch.runs.run import Run
-from rpgpd_torch.sources.fingerprint import Fingerprint, as_literals
+from rpgpd_torch.runs.restoring import restore
+from rpgpd_torch.runs.run import SUMMARY_VERSION, Run
+from rpgpd_torch.sources.fingerprint import Fingerprint
 
 ANIMATION_FILE = "episode.gif"
 SUPERSEDED_FOLDER = "superseded"
@@ -51,26 +48,23 @@ class _Slack:
 
 
 class Recorder:
-    """Checkpoints are only taken between updates, so whatever goes wrong inside one leaves the last good state."""
+    """Writes a run. Checkpoints are taken between updates, so whatever goes wrong inside one leaves a good state.
+
+    Args:
+        checkpoint: The run is restored from it, and from the files that count what has happened since.
+    """
 
     def __init__(self, directory: RunDirectory, run: Run, checkpoint: Checkpoint | None = None) -> None:
-        self.directory, self.run = directory, run
-        problem = run.source
-        saddle = _fixed_point(problem.solution, run.settings) if problem.solution else None
-        self.bank = run.algorithm.baseline.bank if run.algorithm.baseline else None
-        self.curves = Curves(problem.constraints, problem.solution, saddle, run.log_table, self.bank)
+        self.directory, self.run, self.curves = directory, run, Curves(run)
         self.parts = {"learner": run, "curves": self.curves} | ({"rates": run.rates} if run.rates else {})
-        self.current_is_whole = not (checkpoint and checkpoint.damaged)
+        self.current_is_whole = checkpoint is None or checkpoint.path.name == CHECKPOINT_FILE
         self.migrated = checkpoint if checkpoint and checkpoint.has_old_network else None
         self.fingerprint: Fingerprint | None = None
-        self.written_fingerprint: Fingerprint | None = None
         self.written_policy: str | None = None
-        self.written_summary: dict[str, Any] | None = None
         if directory.claimed:
             self._restore_accounts()
         if checkpoint is not None:
-            self._require_fit(checkpoint)
-            checkpoint.restore(self.parts)
+            restore(checkpoint, self.parts)
             self._restore_certificate()
         self._restore_slack()
 
@@ -79,7 +73,7 @@ class Recorder:
         """Surround training. What is yielded takes each update, and surrounds the callbacks that follow it."""
         with self.directory.held():
             is_new = not self.directory.claimed
-            self.write_config(self.run.config)
+            self.write_config()
             self._restore_slack()
             try:
                 events, self.due = EventWriter(self.directory.path, self.run.spent.steps + 1), -math.inf
@@ -94,50 +88,38 @@ class Recorder:
                     self.directory.give_up()
                 raise
             self.write_results()
-            self.write_report()
+            write_report(self.directory.path)
 
-    def set_attr(self, path: str, value: Any) -> None:
-        if not as_literals({path: value}):
-            raise InputError(
-                f"the value of '{path}' must be a number, text, or a list, tuple or dict of those, so that the run can "
-                f"store it for a resume; found {value!r}."
-            )
-        self.run.source.set_attr(path, value)
-        self.curves.solution = None
-
-    def write_config(self, config: Config) -> None:
+    def write_config(self) -> None:
         with self.directory.held():
             if self.migrated is not None:
-                self.migrated.keep_copy(self.directory.path)
+                self.migrated.keep_copy()
                 self.migrated = None
-            self.directory.write_config(config)
+            self.directory.write_config(self.run.config)
 
     def write_results(self) -> None:
-        """Write what follows from the checkpoint, the policy and the summary, unless they are up to date."""
-        path, policy, summary = self.directory.path, self.run.policies[0], versioned_summary(self.run)
-        name = policy_hash(policy)
-        fingerprint = self.fingerprint and self.fingerprint.with_attributes(self.run.source)
-        certified = self.run.certificate and self.run.certificate.policy
-        with self.directory.held():
-            if fingerprint is not None and fingerprint != self.written_fingerprint:
-                fingerprint.write(path)
-            # The summary goes first, so that an earlier certificate never stands beside the new policy.
-            if self.written_summary != summary:
-                write_json(path / SUMMARY_FILE, SUMMARY_VERSION, summary, indent=2)
-                self._write_accounts()
-            # A file that is certified stays, although another device may round the checkpoint's table differently.
-            if self.written_policy != name and not (certified and certified == self.written_policy):
-                save_policy(policy, path)
-                self.written_policy = name
-        self.written_fingerprint, self.written_summary = fingerprint, summary
+        """Write what follows from the checkpoint: the fingerprint, the summary and the policy. Hold the lock."""
+        path, run = self.directory.path, self.run
+        if self.fingerprint is not None:
+            self.fingerprint.with_attributes(run.source).write(path)
+        # The summary goes first, so that an earlier certificate never stands beside the new policy.
+        write_json(path / SUMMARY_FILE, SUMMARY_VERSION, run.summary(), indent=2)
+        self._write_accounts()
+        # A file that is certified stays, although another device may round the checkpoint's table differently.
+        is_certified = self.written_policy and run.certificate and run.certificate.policy == self.written_policy
+        if not is_certified and self.written_policy != (name := policy_hash(run.policies[0])):
+            save_policy(run.policies[0], path)
+            self.written_policy = name
 
-    def write_report(self) -> None:
+    def write_certificate(self) -> None:
         with self.directory.held():
+            self.write_config()
+            self.write_results()
             write_report(self.directory.path)
 
     @contextmanager
     def _update(self, events: EventWriter, raise_if_asked: Callable[[], None], metrics: Metrics) -> Iterator[None]:
-        if point := self.curves.add(metrics, self.run.own_curves):
+        if point := self.curves.add(metrics):
             events.write(point, metrics.steps)
         if saved := metrics.last or time.monotonic() >= self.due:
             # A large replay is saved less often, or the run would do little else.
@@ -155,20 +137,21 @@ class Recorder:
 
     def _checkpoint(self, events: EventWriter) -> int:
         """Return its bytes."""
+        path, run = self.directory.path, self.run
         # The curves go first, so that they never end before the state that a resume starts from.
         events.flush()
-        set_aside_stale_files(self.directory.path)
+        _set_aside_stale_files(path)
         if self.fingerprint is None:
-            self.fingerprint = self.written_fingerprint = self.run.source.fingerprint().with_attributes(self.run.source)
-            self.fingerprint.write(self.directory.path)
-            if self.run.trials:  # They were tried before the run had a directory to count them in.
-                count_attempt(self.directory.path, self.run.trials, more=0)
-        if self.bank is not None:
-            self._write_slack(self.bank)
-        content, borrows = pack_checkpoint(self.run.policies[0], self.parts)
+            self.fingerprint = run.source.fingerprint().with_attributes(run.source)
+            self.fingerprint.write(path)
+            if run.trials:  # They were tried before the run had a directory to count them in.
+                count_attempt(path, run.trials, more=0)
+        if run.bank is not None:
+            self._write_slack(run.bank)
+        content, borrows = pack_checkpoint(run.policies[0], self.parts)
         if borrows and self.written_policy is None:
             self.write_results()  # Every later policy has the same frozen weights.
-        write_checkpoint(self.directory.path, content, keep_current=self.current_is_whole)
+        write_atomically(path / CHECKPOINT_FILE, content, path / PREVIOUS_FILE if self.current_is_whole else None)
         self.current_is_whole = True
         self.write_results()
         return len(content)
@@ -188,7 +171,7 @@ class Recorder:
 
     def _restore_slack(self) -> None:
         """Charge the bank with the episodes since its checkpoint."""
-        if (bank := self.bank) is None or not self.directory.claimed:
+        if (bank := self.run.bank) is None or not self.directory.claimed:
             return
         path, advice = self.directory.path / SLACK_FILE, "Remove it to count only what the checkpoint holds."
         if slack := read_json(path, SLACK_VERSION, _Slack, advice):
@@ -208,26 +191,8 @@ class Recorder:
                 self.run.certificate = Certificate.from_dict(summary["certificate"])
                 self.written_policy = self.run.certificate.policy
 
-    def _require_fit(self, checkpoint: Checkpoint) -> None:
-        now = describe_policy(self.run.policies[0])
-        for key in ("horizon", "observations", "actions", "action_grid", "head"):
-            if now[key] != checkpoint.policy[key]:
-                raise InputError(f"the run was trained with {key} {checkpoint.policy[key]}, but now has {now[key]}.")
 
-
-def versioned_summary(run: Run) -> dict[str, Any]:
-    return {"version": SUMMARY_VERSION, **run.summary()}
-
-
-def _fixed_point(solution: ExactSolution, settings: MethodSettings) -> Saddle | None:
-    """Return the point that the method heads for. With a moving anchor that is the optimum itself."""
-    rates = settings.rates
-    if isinstance(rates, PaperRates) and not settings.anchor_rate:
-        return solution.saddle(rates.tau, rates.multiplier_cap or math.inf)
-    return solution.saddle(0.0)
-
-
-def set_aside_stale_files(directory: Path) -> None:
+def _set_aside_stale_files(directory: Path) -> None:
     """Move them to a numbered folder, so that no export or verdict stands beside a policy that it is not about."""
     stale = [path for path in sorted(directory.iterdir()) if path.name == ANIMATION_FILE or is_export(path)]
     report = directory / REPORT_FILE

@@ -13,6 +13,7 @@ from rpgpd_torch.files import write_atomically
 from rpgpd_torch.runs.directory import read_summary
 
 REPORT_FILE = "report.html"
+TEMPLATES = Environment(loader=PackageLoader("rpgpd_torch", "runs"), autoescape=True, undefined=StrictUndefined)
 
 
 def write_report(directory: Path) -> Path:
@@ -51,9 +52,8 @@ def _page(certificate: Certificate | None, **values: Any) -> str:
     from rpgpd_torch.runs.charts import draw_totals
 
     counted = [each for each in certificate.constraints if each.histogram] if certificate else []
-    templates = Environment(loader=PackageLoader("rpgpd_torch", "runs"), autoescape=True, undefined=StrictUndefined)
     totals = counted and _encoded(draw_totals(counted))
-    return templates.get_template("report.jinja").render(certificate=certificate, totals=totals, **values)
+    return TEMPLATES.get_template("report.jinja").render(certificate=certificate, totals=totals, **values)
 
 
 def _encoded(figure: Any) -> str:

@@ -1,52 +1,61 @@
 """The state of one run: its source, its algorithm, what it has spent, and its latest certificate."""
 
+import time
 from dataclasses import asdict, replace
 from typing import Any
 
 from torch import Tensor
 
-from rpgpd_torch.algorithms.algorithm import Figures, Metrics, Point, TrainingCosts, TrainingRates, gather_metrics
-from rpgpd_torch.algorithms.build import OwnCode, build_algorithm
-from rpgpd_torch.algorithms.rollouts import Allowance, Spent
+from rpgpd_torch.algorithms.algorithm import Metrics, Point, TrainingCosts, TrainingRates
+from rpgpd_torch.algorithms.build import build_algorithm
+from rpgpd_torch.algorithms.rollouts import HEAD_START, Allowance, Spent
 from rpgpd_torch.algorithms.settings import choose_device, resolve
 from rpgpd_torch.certification.causes import CostRecord
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.config.schema import Amount, Config
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.policy import Masking, Policy, log_table
+from rpgpd_torch.runs.opening import Objects, own_code
 from rpgpd_torch.sources.logs import OF_NETWORKS
 from rpgpd_torch.sources.source import Source
 from rpgpd_torch.spaces.actions import holds_mask
 from rpgpd_torch.streams import Stream, stream
 
+SUMMARY_VERSION = 3
+
 
 class Run:
-    """It neither trains nor writes: `RPGPD` does the one, and a `Recorder` the other.
+    """A run in memory. `RPGPD` has the loop around its `update`, and a `Recorder` writes it.
 
     Args:
+        source: It has been prepared for learning.
+        objects: The settings that are not among them are imported by the names in the `config`.
+        stored: Describes the policy whose shape it takes, and whose weights it will be given.
         runs: Independent runs to train in one batch.
-        encoder: The description of a stored run's encoder.
 
     Attributes:
         config: With its defaults filled in, and the amount that the run will have spent in all.
+        bank: With `overspend`, what keeps the slack.
         spent_before: What had been spent when the latest allowance began.
         own_curves: What the algorithm adds to the latest update's.
         kept_data: Whether the data of the run that this one started from was kept. None without such a run.
     """
 
     def __init__(
-        self, source: Source, config: Config, runs: int, own: OwnCode, encoder: dict[str, Any] | None = None
+        self, source: Source, config: Config, objects: Objects, stored: dict[str, Any] | None = None, runs: int = 1
     ) -> None:
+        own = own_code(source, config, objects, stored)
         self.source, self.runs, self.baseline = source, runs, own.baseline
         self.device = choose_device(config.device, source.table_size and runs * source.table_size, own.features)
         self.settings = resolve(config, source)
-        self.algorithm = build_algorithm(source, self.settings, runs, own, encoder, self.device)
+        self.algorithm = build_algorithm(source, self.settings, runs, own, stored and stored["encoder"], self.device)
         unused = {key for keys in source.unsupported.values() for key in keys}
         unused |= set(OF_NETWORKS if source.decisions else ())
-        resolved = {key: value for key, value in self.settings.as_keys().items() if key not in unused}
-        self.config = config.model_copy(update=resolved | self.algorithm.chosen)
+        resolved = {key: value for key, value in self.settings if key not in unused} | self.algorithm.chosen
         if self.algorithm.own_amount and not config.given():
-            self.config = self.config.model_copy(update=self.algorithm.own_amount.given())
+            resolved |= self.algorithm.own_amount.given()
+        self.config = config.model_copy(update=resolved)
+        self.bank = self.algorithm.baseline.bank if self.algorithm.baseline else None
         self.costs = TrainingCosts(runs, self.algorithm.dual.budgets.signs, aims=not self.settings.paper)
         self.rates = (
             TrainingRates(source.constraints, self.costs.total) if source.lowering and not source.decisions else None
@@ -63,31 +72,56 @@ class Run:
 
     def allow(self, more: Amount) -> Allowance:
         """Return the allowance for that much `more`. Without an amount, go on with the latest up to the config's."""
+        source, settings = self.source, self.settings
         if self.algorithm.own_amount and any(each.steps or each.episodes for each in (more, self.config)):
             raise InputError(
-                f"{self.source.key} have no steps or episodes to allow. Give no amount, and the run chooses its own."
+                f"{source.key} have no steps or episodes to allow. Give no amount, and the run chooses its own."
             )
-        source, settings = self.source, self.settings
-        amount, start = (more, replace(self.spent)) if more.given() else (self._left(), self.spent_before)
-        # A network with discrete actions gets no head start from a baseline: only its bonus leads away from that.
-        from_baseline = settings.baseline and (source.tabular or source.actions.continuous)
-        allowance = Allowance.of(amount, start, settings, source.copies, bool(settings.start_from or from_baseline))
-        self.spent_before, self.config = start, self.config.model_copy(update=dict(allowance.total))
-        return allowance
-
-    def _left(self) -> Amount:
-        """Return the config's total, counted from where the latest allowance began."""
-        total = self.config.given()
-        for unit, size in total.items():
-            if size < (spent := getattr(self.spent, unit)):
+        if not (given := more.given() or self.config.given()):
+            raise InputError("say how much to train: give one of steps, episodes and updates.")
+        ((unit, size),) = given.items()
+        before = replace(self.spent) if more.given() else self.spent_before
+        start, spent = getattr(before, unit), getattr(self.spent, unit)
+        if not more.given():
+            if size < spent:
                 raise InputError(
                     f"{unit} is the run's new total, and it has already spent {spent:,}. Give more than that."
                 )
-        return Amount(**{unit: max(size - getattr(self.spent_before, unit), 1) for unit, size in total.items()})
+            size = max(size - start, 1)
+        if unit == "steps" and size < settings.horizon:
+            raise InputError(f"steps is {size}, but one episode can take {settings.horizon}. Allow at least that.")
+        self.spent_before, self.config = before, self.config.model_copy(update=dict(Amount(**{unit: start + size})))
+        # A network with discrete actions gets no head start from a baseline: only its bonus leads away from that.
+        from_baseline = settings.baseline and (source.tabular or source.actions.continuous)
+        head_start = HEAD_START if settings.start_from or from_baseline else 0.0
+        return Allowance(unit, size, start, settings, head_start, source.copies)
 
-    def account(self, figures: Figures, allowance: Allowance, seconds: float) -> Metrics:
-        """Take in an update that took that many `seconds`, and return what a callback is told of it."""
-        metrics = gather_metrics(figures, self.algorithm.dual.multipliers, self.spent, allowance, seconds)
+    def update(self, allowance: Allowance) -> Metrics:
+        """Make one update, take account of it, and return what a callback is told."""
+        began = time.perf_counter()
+        figures = self.algorithm.update(allowance)
+        seconds = time.perf_counter() - began
+        spent, batch, multipliers = self.spent, figures.batch, self.algorithm.dual.multipliers
+        metrics = Metrics(
+            steps=spent.steps,
+            episodes=spent.episodes,
+            updates=spent.updates,
+            progress=allowance.progress(spent),
+            last=not allowance.affordable(spent),
+            reward=batch.means[:, 0],
+            totals=batch.means[:, 1:],
+            estimates=figures.estimates,
+            margins=figures.margins,
+            multipliers=multipliers,
+            at_cap=multipliers >= 0.5 * figures.cap,
+            jumps=figures.jumps,
+            entropy=figures.entropy,
+            bonus=figures.bonus,
+            actor_error=figures.actor_error,
+            critic_error=figures.critic_error,
+            steps_per_second=batch.steps / seconds,
+            pers=None if batch.pers is None else batch.pers / batch.episodes,
+        )
         errors = metrics.actor_error + metrics.critic_error
         if not (errors + metrics.entropy + metrics.multipliers.sum()).isfinite().all():
             raise InputError(
@@ -99,7 +133,7 @@ class Run:
         self.costs.add(metrics)
         self.own_curves = figures.curves or {}
         self.certificate, self.seconds = None, self.seconds + seconds
-        return self.rates.raised(metrics, figures.batch.episodes) if self.rates else metrics
+        return self.rates.raised(metrics, batch.episodes) if self.rates else metrics
 
     def records(self, run: int) -> list[CostRecord]:
         return self.rates.records(self.costs, run) if self.rates else self.costs.records(run)
@@ -122,23 +156,20 @@ class Run:
         """Return a run's log-probabilities, `[stage, action, state]`, for a known model."""
         return log_table(self.policies[run], self.source.require_solution().model)
 
-    def exact(self, run: int = 0) -> dict[str, Any] | None:
-        """Return a run's exact figures, if the model is known."""
-        return self.source.exact(self.policies[run])
-
     def summary(self) -> dict[str, Any]:
         names = [each.name for each in self.source.constraints]
         start = {"start_from": self.settings.start_from, "kept_data": self.kept_data}
         return {
-            **self.spent.counts(),
+            "version": SUMMARY_VERSION,
+            **{unit: getattr(self.spent, unit) for unit in Amount.model_fields},
             "seconds": self.seconds,
             **self.source.figures(),
             **(start if self.settings.start_from else {}),
-            "features": self.settings.features or getattr(self.settings, "pretrained", None),
+            "features": self.settings.features or self.settings.pretrained,
             "kappa": self.algorithm.kappa,
             "multipliers": dict(zip(names, self.algorithm.dual.multipliers[0].tolist(), strict=True)),
             "training": dict(zip(names, map(asdict, self.records(0)), strict=True)),
-            "exact": self.exact(),
+            "exact": self.source.exact(self.policies[0]),
             "certificate": self.certificate and self.certificate.to_dict(),
             **self.algorithm.figures(),
         }

@@ -1,4 +1,4 @@
-"""A run on disk, opened to certify its policy again, perhaps against other budgets or in another environment."""
+"""A run on disk, opened to resume it, or to certify its policy again, perhaps against other budgets."""
 
 import secrets
 import shlex
@@ -13,23 +13,77 @@ from rpgpd_torch.certification.attempts import count_attempt, tried
 from rpgpd_torch.certification.causes import COMMANDS, CostRecord, Experience
 from rpgpd_torch.certification.certificate import Certificate, Finding
 from rpgpd_torch.certification.trial import Trial
+from rpgpd_torch.config.constraints import open_constraints
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import Config, ConstraintConfig
+from rpgpd_torch.constraints import Constraint, distinct
+from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.policy import describe_policy, policy_hash
 from rpgpd_torch.progress import Progress
-from rpgpd_torch.runs.changes import EVALUATED, EVALUATED_ON_DATA, require_read
-from rpgpd_torch.runs.checkpoint import read_checkpoint
+from rpgpd_torch.runs import changes
+from rpgpd_torch.runs.beginning import begin
+from rpgpd_torch.runs.checkpoint import Checkpoint, read_checkpoint
 from rpgpd_torch.runs.directory import RunDirectory, read_summary
-from rpgpd_torch.runs.opening import open_constraints, open_controller, open_given, open_policy, open_run, source_type
+from rpgpd_torch.runs.opening import Objects, names_of, open_controller, open_given, open_policy, source_type
 from rpgpd_torch.runs.recorder import Recorder
+from rpgpd_torch.runs.run import Run
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals
 from rpgpd_torch.sources.source import Source, Stored
 from rpgpd_torch.streams import trial_stream
 
 
+def reopen(
+    path: Path, config: Config, env: Any, constraints: Sequence[Constraint] | None, objects: Objects, code_moved: bool
+) -> tuple[Run, Recorder | None]:
+    """Open a run at its checkpoint. `config` is its own, with any overrides; the others replace what it names.
+
+    Args:
+        code_moved: The user's word that the run's code does the same as before.
+    """
+    directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
+    with directory.held():
+        checkpoint, before = read_checkpoint(path), Fingerprint.read(path)
+    given = open_given(config) if env is None else env
+    kind, budgets = source_type(given), distinct(open_constraints(config) if constraints is None else constraints)
+    if getattr(saved, kind.key) is None:
+        raise InputError(
+            f"the run {path} learnt from {'an environment' if saved.env else saved.source_key}. Give it that."
+        )
+    config = config.model_copy(update=names_of(env, constraints, objects, config.import_paths))
+    changes.require_same_run(saved, config, code_moved)
+    if checkpoint is None:
+        return begin(given, budgets, config, objects, directory)
+    kind.require_supported(config, 1)
+    source = kind.reopened(given, budgets, config, Stored(before, checkpoint.policy))
+    recorder = _restored(directory, source, config, objects, checkpoint)
+    recorder.fingerprint = after = source.fingerprint_like(before)
+    if not code_moved:
+        changes.require_same_code(saved, config, before, after, [each.name for each in source.lowering.columns])
+        recorder.run.config = changes.with_names_of(saved, recorder.run.config)
+    _set_attributes(source, before)
+    if code_moved:
+        with directory.held():
+            after.with_attributes(source).write(path)
+            recorder.write_config()
+    return recorder.run, recorder
+
+
+def _restored(
+    directory: RunDirectory, source: Source, config: Config, objects: Objects, checkpoint: Checkpoint
+) -> Recorder:
+    source.prepare_learning()
+    return Recorder(directory, Run(source, config, objects, checkpoint.policy), checkpoint)
+
+
+def _set_attributes(source: Source, stored: Fingerprint | None) -> None:
+    """Repeat what `set_attr` had changed."""
+    for name, value in from_literals(stored.attributes if stored else {}).items():
+        source.set_attr(name, value)
+
+
 class SavedRun:
-    """Nothing is written to the directory but the count of certificates.
+    """A run that is opened to be evaluated. Nothing is written to the directory but the count of certificates.
 
     Args:
         config: The run's own, with any overrides.
@@ -41,18 +95,18 @@ class SavedRun:
 
     def __init__(self, directory: Path, config: Config) -> None:
         self.directory, self.config, self.saved = directory, config, load_config(require_run(directory))
-        require_read(self.saved, config, EVALUATED, "evaluate")
+        changes.require_read(self.saved, config, changes.EVALUATED, "evaluate")
         self.summary, self.policy = read_summary(directory), open_policy(directory, config)
         given, stored = open_given(config), Stored(Fingerprint.read(directory), describe_policy(self.policy))
         kind = source_type(given)
+        self._as_saved = config.model_copy(update={key: getattr(self.saved, key) for key in ("constraints", "horizon")})
         self.trained_on: Source | None = None
         if not kind.plays:
-            require_read(self.saved, config, EVALUATED_ON_DATA, f"evaluate on {kind.key}")
+            changes.require_read(self.saved, config, changes.EVALUATED_ON_DATA, f"evaluate on {kind.key}")
             self.trained_on = kind.reopened(given, open_constraints(self.saved), self._as_saved, stored)
             stored = stored._replace(fingerprint=None)  # It is of the saved constraints' signals.
         self.source = kind.reopened(given, open_constraints(config), config, stored)
-        for name, value in from_literals(stored.fingerprint.attributes if stored.fingerprint else {}).items():
-            self.source.set_attr(name, value)
+        _set_attributes(self.source, stored.fingerprint)
         self.source.require_fit(self.policy)  # Before it is drawn.
 
     def certify(self, seed: int | None, progress: Progress, overrides: Sequence[str] = ()) -> Certificate:
@@ -91,10 +145,6 @@ class SavedRun:
             warnings.warn(f"this certificate cannot be counted in the run: {error}", stacklevel=1)
             return max(tried(self.directory), known) + 1, False
 
-    @property
-    def _as_saved(self) -> Config:
-        return self.config.model_copy(update={"constraints": self.saved.constraints, "horizon": self.saved.horizon})
-
     def _as_trained(self, finding: Finding) -> Finding:
         """What training saw of a mean says nothing of a budget on single episodes that was added since."""
         if finding.probability is None or self.policy.spending:
@@ -105,8 +155,7 @@ class SavedRun:
         """Add the algorithm's own, if the checkpoint has this policy, wherever they are of the same quantity."""
         if (checkpoint := read_checkpoint(self.directory)) is None or self.config.horizon != self.saved.horizon:
             return certificate
-        run = open_run(source, self._as_saved, {}, checkpoint)
-        Recorder(RunDirectory(self.directory, existing=True), run, checkpoint)
+        run = _restored(RunDirectory(self.directory, existing=True), source, self._as_saved, {}, checkpoint).run
         if policy_hash(run.policies[0]) != certificate.policy:
             return certificate
         estimated = list(map(_estimand, self.saved.constraints))

@@ -152,7 +152,7 @@ class Restore:
     def _weights(self, module: nn.Module, stored: dict[str, Tensor], adapt: Adapt) -> None:
         weights = {name: adapt(name, each) for name, each in stored.items()}
         if isinstance(module, LinearSoftmax | LinearCritic):  # These gain stages as episodes get longer.
-            module.weights.data = weights["weights"]
+            module.weights = weights["weights"]
         load_weights(module, weights)
 
     def _moments(self, optimiser: torch.optim.Optimizer, moments: dict[str, Tree]) -> None:

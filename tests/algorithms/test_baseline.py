@@ -167,6 +167,14 @@ def test_a_stopped_run_ends_on_the_same_policy_with_a_baseline_that_is_random(ki
     assert resumed.certify(20).notes == ()
 
 
+@pytest.mark.parametrize("kind", ["table", "network"])
+def test_a_run_resumes_from_the_update_that_only_imitated(kind, tmp_path):
+    whole = agent_for(kind).learn(updates=3)
+    agent_for(kind, out=tmp_path).learn(updates=3, callback=lambda metrics: metrics.stop())
+    resumed = RPGPD.resume(tmp_path, partial(Work, Discrete(2))).learn()
+    assert weights_of(resumed.policy) == weights_of(whole.policy)
+
+
 def test_a_baseline_without_a_name_must_be_given_again(tmp_path):
     make = partial(Work, Discrete(2))
     agent_for("table", baseline=lambda _: 0, out=tmp_path).learn(episodes=20)

@@ -14,6 +14,7 @@ from rpgpd_torch.config.files import load_config
 from rpgpd_torch.policy.policy import POLICY_VERSION
 from rpgpd_torch.runs.checkpoint import CHECKPOINT_VERSION, read_checkpoint
 from rpgpd_torch.runs.layout import entries
+from rpgpd_torch.runs.restoring import restore
 from rpgpd_torch.runs.state import Restore, loop_of
 from rpgpd_torch.tensor_files import pack, unpack
 from tests.problems import CPU, SPACES, Arms, Cues, Offers
@@ -61,6 +62,13 @@ def test_an_old_network_keeps_its_data_and_its_old_files(name, version, tmp_path
     agent.learn(updates=2)
     assert before == {each: (run / f"format-{version}" / each).read_bytes() for each in OLD_FILES}
     assert read_checkpoint(run).version == CHECKPOINT_VERSION
+
+
+def test_an_old_network_goes_on_if_it_was_killed_while_its_checkpoint_was_replaced(tmp_path):
+    run = stored(2, "neural", tmp_path / "run")
+    before = (run / "checkpoint.safetensors").rename(run / "checkpoint-previous.safetensors").read_bytes()
+    RPGPD.resume(run).learn(updates=1)
+    assert (run / "format-2" / "checkpoint.safetensors").read_bytes() == before
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -123,9 +131,9 @@ def test_every_tensor_of_a_checkpoint_is_checked(env, tmp_path):
         for spoilt in (longer, tensor.to(torch.int16)):
             checkpoint.tensors.update({**whole, name: spoilt})
             with pytest.raises(InputError, match="does not fit"):
-                checkpoint.restore(parts)
+                restore(checkpoint, parts)
     checkpoint.tensors.update(whole)
-    checkpoint.restore(parts)
+    restore(checkpoint, parts)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.algorithms.tabular.coreset import RANK_TOLERANCE, Coreset, kappa
-from rpgpd_torch.algorithms.tabular.counts import TransitionCounts, with_stages
+from rpgpd_torch.algorithms.tabular.counts import with_stages
 from rpgpd_torch.algorithms.tabular.features import OneHot, PairFeatures, Solver, minimise, squared_error
 from rpgpd_torch.arrays import on_host
 from rpgpd_torch.constraints import Spending
@@ -28,27 +28,20 @@ POOLED = 0.1
 class LinearSoftmax(nn.Module):
     """π(a | s, stage) ∝ exp⟨φ(s, a), weights[run, stage]⟩, uniform at first.
 
-    Args:
-        horizon: 1 for a stationary policy.
-        stages: How many have weights at first; by default all. The last one's serve all later stages.
-
     Attributes:
+        horizon: 1 for a stationary policy.
+        weights: `[run, stage, dim]`. They gain stages as episodes get longer, and the last serves all later ones.
         blocked: `[action, state]`, the pairs that the environment's masks have never allowed.
     """
 
+    weights: Tensor
+
     def __init__(
-        self,
-        features: PairFeatures,
-        runs: int,
-        horizon: int,
-        device: torch.device,
-        spending: Spending | None = None,
-        stages: int | None = None,
+        self, features: PairFeatures, runs: int, horizon: int, spending: Spending, device: torch.device
     ) -> None:
         super().__init__()
-        self.features, self.horizon, self.spending = features, horizon, spending or Spending()
-        zeros = torch.zeros(runs, stages or horizon, features.dim, dtype=torch.float64, device=device)
-        self.weights = nn.Parameter(zeros, requires_grad=False)
+        self.features, self.horizon, self.spending = features, horizon, spending
+        self.register_buffer("weights", torch.zeros(runs, 1, features.dim, dtype=torch.float64, device=device))
         self.blocked: Tensor | None = None
 
     def logits(self, weights: Tensor) -> Tensor:
@@ -61,12 +54,6 @@ class LinearSoftmax(nn.Module):
         if self.blocked is not None:
             logits = logits.where(~self.blocked, logits.amin(-2, keepdim=True) + FORBIDDEN)
         return logits.log_softmax(-2)
-
-    def log_probs(self, data: TransitionCounts) -> Tensor:
-        self.blocked, stages = data.blocked, min(data.stages, self.horizon)
-        if self.weights.shape[1] < stages:
-            self.weights = nn.Parameter(with_stages(self.weights, stages), requires_grad=False)
-        return self()
 
     def probs(self) -> Tensor:
         return self().exp()
@@ -136,13 +123,9 @@ class TableAnchor:
     −log(π / anchor) is the paper's entropy bonus.
     """
 
-    def __init__(self, log_probs: Tensor, rate: float, floor: float, *, entropy: bool, stationary: bool) -> None:
-        self.rate, self.floor, self.stationary = rate, floor, stationary
+    def __init__(self, log_probs: Tensor, rate: float, floor: float, *, entropy: bool) -> None:
+        self.rate, self.floor = rate, floor
         self.table = torch.zeros_like(log_probs) if entropy else log_probs.clone()
-
-    def log_probs(self, data: TransitionCounts) -> Tensor:
-        self.table = with_stages(self.table, 1 if self.stationary else data.stages)
-        return self.table
 
     def limit(self, log_probs: Tensor, increments: Tensor) -> Tensor:
         """Shorten the increments that would take an allowed action's log-probability below `DEEPEST`."""

@@ -1,5 +1,7 @@
 """Algorithm 1 on a table of states, or on given linear features."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -15,15 +17,15 @@ from rpgpd_torch.algorithms.tabular.actor import (
     imitated,
 )
 from rpgpd_torch.algorithms.tabular.coreset import Coreset, g_optimal
-from rpgpd_torch.algorithms.tabular.counts import TransitionCounter
+from rpgpd_torch.algorithms.tabular.counts import TransitionCounter, TransitionCounts, with_stages
 from rpgpd_torch.algorithms.tabular.critic import LinearCritic
 from rpgpd_torch.algorithms.tabular.features import FeatureTable, OneHot, PairFeatures
 from rpgpd_torch.algorithms.tabular.multipliers import (
     BiasCorrectedTotals,
-    CriticTotals,
     Dual,
     LookaheadDual,
     ObservedTotals,
+    RunningTotals,
 )
 from rpgpd_torch.algorithms.tabular.replay import CountReplay
 from rpgpd_torch.algorithms.tabular.sampling import CountingSimulator, ModelCollector
@@ -60,35 +62,20 @@ class TabularAlgorithm(Algorithm):
         features: PairFeatures = OneHot(actions, states)
         if problem.features is not None and settings.features is None:
             features = FeatureTable(_by_cell(problem.features, problem.spending.cells).to(device))
-        # The paper's method has every stage from the start. Otherwise they are added as episodes reach them.
-        stages = problem.horizon if settings.paper else 1
-        # Few pairs have data in one batch, or when a good policy acts from the start. The others are not evaluated.
-        sparse = settings.on_policy or settings.start_from is not None
-
-        own_horizon = 1 if settings.stationary else problem.horizon
-        self.actor = LinearSoftmax(features, runs, own_horizon, device, problem.spending, min(stages, own_horizon))
+        self.actor = LinearSoftmax(
+            features, runs, 1 if settings.stationary else problem.horizon, problem.spending, device
+        )
         self.actor_fit = LinearFit(self.actor, _coreset(features, settings, device), settings.solver)
-        floor = ON_POLICY_FLOOR if sparse else OFF_POLICY_FLOOR
-        self.anchor = TableAnchor(
-            self.actor(), settings.anchor_rate, floor, entropy=settings.paper, stationary=settings.stationary
-        )
-        self.critic = LinearCritic(
-            features,
-            (runs, problem.horizon, signals),
-            device,
-            ridge=settings.ridge,
-            plain_heads=not settings.paper,
-            skip_untried=not settings.paper and sparse and isinstance(features, OneHot),
-            solver=settings.solver,
-            stages=stages,
-        )
+        floor = ON_POLICY_FLOOR if settings.has_sparse_data else OFF_POLICY_FLOOR
+        self.anchor = TableAnchor(self.actor(), settings.anchor_rate, floor, entropy=settings.paper)
+        self.critic = LinearCritic(features, runs, signals, settings, device)
         self.kappa, self.differentiates = self.actor_fit.kappa, settings.solver == "autograd"
 
         budgets = Budgets.of(problem.budgets, device)
         self.dual = Dual(runs, budgets, settings.anchor_rate)
         if settings.lookahead:
             self.dual = LookaheadDual(runs, budgets, settings.anchor_rate, self.actor_fit.project)
-        totals = CriticTotals if settings.paper else ObservedTotals if settings.on_policy else BiasCorrectedTotals
+        totals = RunningTotals if settings.paper else ObservedTotals if settings.on_policy else BiasCorrectedTotals
         self.totals = totals(runs, budgets.signal_signs)
         self.schedule: TableSchedule | PaperSchedule
         if isinstance(settings.rates, PaperRates):
@@ -96,13 +83,15 @@ class TabularAlgorithm(Algorithm):
         else:
             self.schedule = TableSchedule(settings, budgets, runs)
 
-        counter = TransitionCounter(runs, problem.horizon, signals, actions, states, device, problem.spec, stages)
+        counter = TransitionCounter(runs, problem.horizon, signals, actions, states, device)
         self.replay = CountReplay(counter, on_policy=settings.on_policy, pool_stages=settings.pool_stages)
+        self.lengthen(problem.horizon if settings.paper else 1)
         if sampler is None:
             simulator = CountingSimulator(problem.require_model().to(device), stream(settings.seed, Stream.TRAINING))
             self.collector = ModelCollector(simulator, self.actor.probs, counter)
         else:
-            self.collector = EnvironmentCollector(sampler, self.actor.rule, counter.add_episodes, device)
+            store = partial(counter.add_episodes, problem.spec)
+            self.collector = EnvironmentCollector(sampler, self.actor.rule, store, device)
 
     def update(self, allowance: Allowance) -> Figures:
         spent, time = self.spent, allowance.time(self.spent)
@@ -114,13 +103,12 @@ class TabularAlgorithm(Algorithm):
                 if self.baseline.is_imitated(spent.updates):
                     self._imitate()
                 return Figures.without_update(batch)
-            data = self.replay.dataset()
+            data = self._dataset()
 
             # Line 5: evaluate, and check the critic's totals against the fresh episodes.
-            log_probs = self.actor.log_probs(data)
             step_noise = (self.totals.variance * spent.episodes / spent.steps).sqrt()
             optimism = self.schedule.optimism(data.low, data.high, step_noise, time)
-            estimate = self.critic.evaluate(log_probs, self.anchor.log_probs(data), data, optimism)
+            estimate = self.critic.evaluate(self.actor(), self.anchor.table, data, optimism)
             totals, errors = self.totals.update(estimate.totals, own)
 
             # Line 7: step the multipliers.
@@ -130,7 +118,7 @@ class TabularAlgorithm(Algorithm):
 
             # Line 6: fit the actor.
             actor_error = self.actor_fit.add(self.anchor.limit(estimate.log_probs, increments))
-            log_probs = self.actor.log_probs(data)
+            log_probs = self.actor()
             self.anchor.follow(log_probs)
             self.totals.forecast(estimate, log_probs)
             return Figures(
@@ -139,19 +127,31 @@ class TabularAlgorithm(Algorithm):
                 margins=rates.margins,
                 cap=rates.cap,
                 jumps=(data.high - data.low)[:, 1:],
-                entropy=estimate.step_mean(estimate.entropy()),
+                entropy=estimate.entropy(),
                 bonus=estimate.bonus,
                 actor_error=actor_error,
                 critic_error=estimate.fit_error,
             )
 
+    def lengthen(self, stages: int) -> None:
+        """Tell at least that many stages apart. A new one begins with the policy of the last."""
+        self.replay.counter.lengthen(stages)
+        self.actor.weights = with_stages(self.actor.weights, min(stages, self.actor.horizon))
+        self.anchor.table = with_stages(self.anchor.table, min(stages, self.actor.horizon))
+
+    def _dataset(self) -> TransitionCounts:
+        """Return the replay's data, and give the actor its stages and its masks."""
+        data = self.replay.dataset()
+        self.lengthen(data.stages)
+        self.actor.blocked = data.blocked
+        return data
+
     def _imitate(self) -> None:
         """Clone the baseline, whose episodes are all of the data."""
-        data = self.replay.dataset()
-        before = self.actor.log_probs(data)
-        visits = self.replay.counter.visits.unflatten(2, before.shape[2:])
-        self.actor_fit.add(imitated(visits, before.shape[1]))
-        self.anchor.table = self.actor.log_probs(data).clamp(min=self.anchor.floor)
+        self._dataset()
+        visits = self.replay.counter.visits.unflatten(2, (self.actor.features.actions, -1))
+        self.actor_fit.add(imitated(visits, self.actor.weights.shape[1]))
+        self.anchor.table = self.actor().clamp(min=self.anchor.floor)
 
 
 def _by_cell(features: Tensor, cells: int) -> Tensor:

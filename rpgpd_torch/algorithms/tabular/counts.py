@@ -45,30 +45,17 @@ class TransitionCounts:
 
 
 class TransitionCounter:
-    """Running counts of every transition seen, stage by stage. The `states` include the cells of the `spec`'s spending.
+    """Running counts of every transition seen, stage by stage. The `states` include the cells of the spending.
 
-    A table has only as many stages as its episodes need, so that a distant time limit costs nothing.
-
-    Args:
-        stages: How many it has at first. By default, the whole horizon.
+    A table begins with one stage, and gains those that its episodes need, so that a distant time limit costs nothing.
     """
 
-    def __init__(
-        self,
-        runs: int,
-        horizon: int,
-        signals: int,
-        actions: int,
-        states: int,
-        device: torch.device,
-        spec: EnvironmentSpec | None = None,
-        stages: int | None = None,
-    ) -> None:
-        self.horizon, self.states, self.spec, stages = horizon, states, spec, stages or horizon
-        self.sums = torch.zeros(runs, stages, signals, actions * states, dtype=torch.float64, device=device)
+    def __init__(self, runs: int, horizon: int, signals: int, actions: int, states: int, device: torch.device) -> None:
+        self.horizon, self.states = horizon, states
+        self.sums = torch.zeros(runs, 1, signals, actions * states, dtype=torch.float64, device=device)
         self.squares = torch.zeros_like(self.sums)
-        self.visits = self.sums.new_zeros(runs, stages, actions * states)
-        self.counts = self.sums.new_zeros(runs, stages, 0)
+        self.visits = self.sums.new_zeros(runs, 1, actions * states)
+        self.counts = self.sums.new_zeros(runs, 1, 0)
         self.lowest = self.sums.new_full((runs, signals, actions * states), math.inf)
         self.highest = -self.lowest
         self.keys = torch.zeros(0, dtype=torch.int64, device=device)
@@ -103,12 +90,12 @@ class TransitionCounter:
         self.keys, self.counts = merged, counts
         return torch.searchsorted(merged, keys)
 
-    def add_episodes(self, played: Episodes) -> None:
+    def add_episodes(self, spec: EnvironmentSpec, played: Episodes) -> None:
         """Count a single run's episodes."""
         self.reach(int(played.lengths.max()))
         states, last = played.observations, played.last_observations
-        played = self.spec.counted(played) if self.spec else played
-        if self.spec and (spending := self.spec.spending):
+        played = spec.counted(played)
+        if spending := spec.spending:
             states, last = spending.states(states, played.spent), spending.states(last, played.last_spent)
         target = np.roll(states, -1)
         target[played.lengths.cumsum() - 1] = np.where(played.terminated, self.states, last)
@@ -142,10 +129,6 @@ class TransitionCounter:
         self.visits[:, :stages].scatter_add_(2, source.expand_as(counts), counts)
         self.sums[:, :stages] += sums
         self.squares[:, :stages] += squares
-
-    def add_extremes(self, lowest: Tensor, highest: Tensor) -> None:
-        """Note the least and greatest signal that merged steps had, `[run, signal, pair]`."""
-        self.lowest, self.highest = self.lowest.minimum(lowest), self.highest.maximum(highest)
 
     def transitions(self) -> TransitionCounts:
         """Return the data with each stage on its own."""

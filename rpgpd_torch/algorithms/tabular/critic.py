@@ -10,8 +10,9 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from rpgpd_torch.algorithms.tabular.counts import TransitionCounts, with_stages
-from rpgpd_torch.algorithms.tabular.features import PairFeatures, Solver, minimise, squared_error
+from rpgpd_torch.algorithms.settings import TableSettings
+from rpgpd_torch.algorithms.tabular.counts import TransitionCounts
+from rpgpd_torch.algorithms.tabular.features import OneHot, PairFeatures, minimise, squared_error
 
 # The sweep through the stages that no episode reaches ends once this many of them change no value by more than this
 # share of its component's largest.
@@ -65,8 +66,8 @@ class Estimate:
         return values
 
     def entropy(self) -> Tensor:
-        """Return the policy's, `[run, stage, state]`."""
-        return -(self.probs * self.log_probs).sum(2)
+        """Return the policy's mean over the steps of an episode, `[run]`."""
+        return self.episode_sum(-(self.probs * self.log_probs).sum(2)) / self.occupancy.sum((1, 2))
 
     def over_all_stages(self, known: Tensor, horizon: int) -> "Estimate":
         """Return the estimate for a stationary policy: one stage, with each state's mean values over its visits.
@@ -100,10 +101,6 @@ class Estimate:
         """Sum `[run, stage, state]` along an episode, in expectation, giving `[run]`."""
         return (self.occupancy * values).sum((1, 2))
 
-    def step_mean(self, values: Tensor) -> Tensor:
-        """Average `[run, stage, state]` over the steps of an episode, giving `[run]`."""
-        return self.episode_sum(values) / self.occupancy.sum((1, 2))
-
     def action_variance(self) -> Tensor:
         """Bound how fast each total answers to its multiplier, per unit of step size, `[run, constraint]`.
 
@@ -128,12 +125,11 @@ class Optimism:
 
     Attributes:
         radii: `[run, signal]`, the bonus per unit of width. Negative for a cost, where less is better.
-        low, high: `[run, signal]`, the range of one step's value; a head is truncated to its multiples.
+        high: `[run, signal]`, the most that one step's value may be; a head is truncated to its multiples.
         regulariser_radius: The same as `radii`, for the regulariser's head.
     """
 
     radii: Tensor
-    low: Tensor
     high: Tensor
     regulariser_radius: float = 0.0
 
@@ -146,42 +142,21 @@ class LinearCritic(nn.Module):
     a single batch lacks most rare actions, and says nothing for or against them.
     """
 
+    weights: Tensor
+
     def __init__(
-        self,
-        features: PairFeatures,
-        shape: tuple[int, int, int],
-        device: torch.device,
-        *,
-        ridge: float,
-        plain_heads: bool,
-        skip_untried: bool = False,
-        solver: Solver = "closed_form",
-        stages: int | None = None,
+        self, features: PairFeatures, runs: int, signals: int, settings: TableSettings, device: torch.device
     ) -> None:
-        """`shape` is the number of runs, the horizon, and the number of signals. `stages` have weights at first."""
         super().__init__()
-        runs, self.horizon, self.signals = shape
-        self.features, self.ridge, self.plain_heads, self.solver = features, ridge, plain_heads, solver
-        self.skip_untried = skip_untried
-        components = 2 * self.signals + 1 if plain_heads else self.signals + 1
-        zeros = torch.zeros(runs, stages or self.horizon, components, features.dim, dtype=torch.float64, device=device)
-        self.weights = nn.Parameter(zeros, requires_grad=False)
-
-    def objective(self, weights: Tensor, targets: Tensor, visits: Tensor) -> Tensor:
-        """Return the ridge loss of one stage, `[run, component]`, up to a constant.
-
-        Args:
-            weights: `[run, component, dim]`.
-            targets: Mean regression targets, `[run, component, pair]`.
-            visits: `[run, pair]`.
-        """
-        error = squared_error(self.features(weights), targets, visits[:, None])
-        return error + self.ridge * weights.square().sum(-1)
+        self.features, self.signals, self.settings = features, signals, settings
+        self.horizon, self.plain_heads = settings.horizon, not settings.paper
+        self.skip_untried = not settings.paper and settings.has_sparse_data and isinstance(features, OneHot)
+        components = 2 * signals + 1 if self.plain_heads else signals + 1
+        zeros = torch.zeros(runs, 1, components, features.dim, dtype=torch.float64, device=device)
+        self.register_buffer("weights", zeros)
 
     def evaluate(self, log_probs: Tensor, anchor: Tensor, data: TransitionCounts, optimism: Optimism) -> Estimate:
         """Evaluate a policy. `log_probs` and `anchor` are `[run, stage, action, state]`."""
-        if self.weights.shape[1] < data.stages:
-            self.weights = nn.Parameter(with_stages(self.weights, data.stages), requires_grad=False)
         if log_probs.shape[1] < data.stages:
             log_probs, anchor = (each.expand(-1, data.stages, -1, -1) for each in (log_probs, anchor))
             known = data.visits.unflatten(-1, (self.features.actions, -1)).sum(2)
@@ -195,7 +170,7 @@ class LinearCritic(nn.Module):
         if self.skip_untried:
             tried = data.visits.unflatten(-1, grid) > 0
             probs = torch.nn.functional.normalize(probs * tried, p=1, dim=2, eps=1e-300)
-        precision = self.features.precision(data.visits, self.ridge)
+        precision = self.features.precision(data.visits, self.settings.ridge)
         width = self.features.width(precision)
         radii = self._components(optimism.radii, optimism.regulariser_radius, 0 * optimism.radii)[..., None]
         low, high = self._limits(data, optimism)
@@ -209,8 +184,9 @@ class LinearCritic(nn.Module):
         of_states, of_regulariser = values[..., :-1], values[:, self.signals]
         reward_targets: deque[Tensor] = deque(maxlen=data.stages)
         all_weights = reward_targets.copy()
-        columns = probs[:, :, None], data.counts[:, :, None], data.visits, sums, precision, width[:, :, None]
-        last, *earlier = zip(*map(self._stages, (*columns, low, high, known, action_values.flatten(3))), strict=True)
+        columns = [probs[:, :, None], data.counts[:, :, None], data.visits, sums, precision, width[:, :, None]]
+        columns += [low, high, known, action_values.flatten(3)]
+        last, *earlier = zip(*(_by_stage(each, data.stages)[::-1] for each in columns), strict=True)
         stages = chain(_repeated(last, self.horizon - len(earlier), values), earlier)
         # On a small table each tensor operation costs more than its arithmetic, so this loop has as few as it can.
         for rule, counts, visits, paid, inverse, spread, floor, ceiling, immediate, q in stages:
@@ -221,7 +197,7 @@ class LinearCritic(nn.Module):
             of_regulariser.add_(immediate)
             reward_targets.appendleft(targets[:, 0])
             all_weights.appendleft(weights)
-        self.weights.copy_(torch.stack([*all_weights], dim=1))
+        self.weights = torch.stack([*all_weights], dim=1)
 
         if tried is not None:
             average = (probs[:, :, None] * action_values).sum(3, keepdim=True)
@@ -240,16 +216,16 @@ class LinearCritic(nn.Module):
         )
 
     def _regress(self, sums: Tensor, visits: Tensor, precision: Tensor) -> Tensor:
-        if self.solver == "closed_form":
+        """Return one stage's ridge weights `[run, component, dim]`, from summed targets `[run, component, pair]`."""
+        if self.settings.solver == "closed_form":
             return self.features.solve(precision, sums)
         targets = sums / visits.clamp(min=1)[:, None]
-        return minimise(lambda weights: self.objective(weights, targets, visits), self.weights[:, 0])
 
-    def _stages(self, tensor: Tensor) -> tuple[Tensor, ...]:
-        """Split `[run, stage, ...]` by stage, last first. A stage axis of size 1 serves every stage."""
-        if tensor.shape[1] == 1:
-            return (tensor[:, 0],) * self.weights.shape[1]
-        return tensor.unbind(1)[::-1]
+        def loss(weights: Tensor) -> Tensor:
+            error = squared_error(self.features(weights), targets, visits[:, None])
+            return error + self.settings.ridge * weights.square().sum(-1)
+
+        return minimise(loss, self.weights[:, 0])
 
     def _components(self, optimistic: Tensor, regulariser: float, plain: Tensor) -> Tensor:
         """Lay out per-signal values along a last, component axis."""
@@ -261,7 +237,7 @@ class LinearCritic(nn.Module):
     def _limits(self, data: TransitionCounts, optimism: Optimism) -> tuple[Tensor, Tensor]:
         """Return each head's range at each stage, `[run, stage, component, 1]` twice."""
         remaining = self.horizon - torch.arange(data.stages, dtype=torch.float64, device=data.low.device)[:, None]
-        low = self._components(optimism.low, 0.0, data.low)[:, None] * remaining
+        low = self._components(data.low, 0.0, data.low)[:, None] * remaining
         high = self._components(optimism.high, 0.0, data.high)[:, None] * remaining
         if self.plain_heads:
             low[..., self.signals] = -math.inf  # A negated KL divergence.
@@ -276,7 +252,7 @@ class LinearCritic(nn.Module):
         source, target = (each.expand(len(probs), -1) for each in (data.source, data.target))
         nowhere = probs.new_zeros(len(probs), states + 1)
         present = [data.starts]
-        for rule, transition in zip(probs.unbind(1)[:-1], self._stages(transitions)[::-1], strict=False):
+        for rule, transition in zip(probs.unbind(1)[:-1], _by_stage(transitions, data.stages), strict=False):
             flow = (rule * present[-1][:, None]).flatten(1).gather(1, source).mul_(transition)
             present.append(nowhere.scatter_add(1, target, flow)[:, :-1])
         return torch.stack(present, dim=1)
@@ -284,6 +260,11 @@ class LinearCritic(nn.Module):
     def _fit_error(self, sums: Tensor, visits: Tensor) -> Tensor:
         error = squared_error(self.features(self.weights[:, :, 0]), sums / visits.clamp(min=1), visits)
         return (error.mean(1) / visits.sum(2).mean(1)).sqrt()
+
+
+def _by_stage(tensor: Tensor, stages: int) -> tuple[Tensor, ...]:
+    """Split `[run, stage, ...]` by stage. A stage axis of size 1 serves them all."""
+    return (tensor[:, 0],) * stages if tensor.shape[1] == 1 else tensor.unbind(1)
 
 
 def _repeated(stage: tuple[Tensor, ...], times: int, values: Tensor) -> Iterator[tuple[Tensor, ...]]:

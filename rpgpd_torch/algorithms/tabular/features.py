@@ -1,6 +1,5 @@
 """Frozen features of the state-action pairs of a finite problem. A pair is `action * states + state`."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Literal
 
@@ -11,35 +10,43 @@ from torch import Tensor, nn
 Solver = Literal["closed_form", "autograd"]
 
 
-class PairFeatures(nn.Module, ABC):
-    """A linear map from weights to one value per pair, with the algebra of its ridge regression."""
+class FeatureTable(nn.Module):
+    """Features φ given as a table, `[state, action, dim]`, with the algebra of their ridge regression."""
 
-    def __init__(self, actions: int, states: int, dim: int) -> None:
+    rows: Tensor
+
+    def __init__(self, table: Tensor) -> None:
         super().__init__()
-        self.actions, self.states, self.dim = actions, states, dim
+        self.states, self.actions, self.dim = table.shape
+        self.register_buffer("rows", rearrange(table, "state action dim -> (action state) dim").contiguous())
 
-    @abstractmethod
     def forward(self, weights: Tensor) -> Tensor:
         """Return ⟨φ, weights⟩: `[..., dim]` to `[..., pair]`."""
+        return weights @ self.rows.T
 
-    @abstractmethod
     def precision(self, visits: Tensor, ridge: float) -> Tensor:
-        """Return (ridge · I + Σ visits · φφᵀ)⁻¹ for `visits` `[..., pair]`, in the form this class likes."""
+        """Return (ridge · I + Σ visits · φφᵀ)⁻¹ for `visits` `[..., pair]`."""
+        covariance = (self.rows.T * visits[..., None, :]) @ self.rows
+        diagonal = covariance.diagonal(dim1=-2, dim2=-1)
+        # Collinear features and a tiny ridge would otherwise be singular in floating point.
+        diagonal += (1e-12 * diagonal.amax(-1, keepdim=True)).clamp(min=ridge)
+        return torch.linalg.inv_ex(covariance).inverse
 
-    @abstractmethod
     def solve(self, precision: Tensor, sums: Tensor) -> Tensor:
         """Return ridge weights `[..., component, dim]` from summed targets `[..., component, pair]`."""
+        return sums @ self.rows @ precision
 
-    @abstractmethod
     def width(self, precision: Tensor) -> Tensor:
         """Return ‖φ‖ in the inverse-covariance norm, `[..., pair]`: large where data is scarce."""
+        return ((precision @ self.rows.T) * self.rows.T).sum(-2).clamp(min=0).sqrt()
 
 
-class OneHot(PairFeatures):
-    """One coordinate per pair. The covariance is diagonal, and is never stored as a matrix."""
+class OneHot(nn.Module):
+    """The same for one coordinate per pair. The precision is diagonal, and is held as one row."""
 
     def __init__(self, actions: int, states: int) -> None:
-        super().__init__(actions, states, actions * states)
+        super().__init__()
+        self.actions, self.states, self.dim = actions, states, actions * states
 
     def forward(self, weights: Tensor) -> Tensor:
         return weights
@@ -54,31 +61,7 @@ class OneHot(PairFeatures):
         return precision[..., 0, :].sqrt()
 
 
-class FeatureTable(PairFeatures):
-    """Features given as a table, `[state, action, dim]`."""
-
-    rows: Tensor
-
-    def __init__(self, table: Tensor) -> None:
-        states, actions, dim = table.shape
-        super().__init__(actions, states, dim)
-        self.register_buffer("rows", rearrange(table, "state action dim -> (action state) dim").contiguous())
-
-    def forward(self, weights: Tensor) -> Tensor:
-        return weights @ self.rows.T
-
-    def precision(self, visits: Tensor, ridge: float) -> Tensor:
-        covariance = (self.rows.T * visits[..., None, :]) @ self.rows
-        diagonal = covariance.diagonal(dim1=-2, dim2=-1)
-        # Collinear features and a tiny ridge would otherwise be singular in floating point.
-        diagonal += (1e-12 * diagonal.amax(-1, keepdim=True)).clamp(min=ridge)
-        return torch.linalg.inv_ex(covariance).inverse
-
-    def solve(self, precision: Tensor, sums: Tensor) -> Tensor:
-        return sums @ self.rows @ precision
-
-    def width(self, precision: Tensor) -> Tensor:
-        return ((precision @ self.rows.T) * self.rows.T).sum(-2).clamp(min=0).sqrt()
+PairFeatures = FeatureTable | OneHot
 
 
 def squared_error(prediction: Tensor, target: Tensor, weight: Tensor) -> Tensor:

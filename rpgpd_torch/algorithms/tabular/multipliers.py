@@ -1,6 +1,5 @@
 """A table's damped Lagrange multipliers, and the running estimates of the totals that they follow."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
@@ -43,13 +42,13 @@ class Dual:
             The increments that the actor's logits should take: η times the Q of the regularised Lagrangian,
             `[run, stage, action, state]`. As in the paper, it is weighted by the multipliers from before the step.
         """
-        increments = self._increments(estimate, rates, self.multipliers)
+        increments = self._increments(estimate, rates)
         raised = self._damped(rates) + rates.dual_step_size * (gaps + rates.margins)
         self._move_to(raised.clamp(min=0).minimum(rates.cap))
         return increments
 
-    def _increments(self, estimate: Estimate, rates: Rates, multipliers: Tensor) -> Tensor:
-        values = estimate.scalarize(multipliers * self.budgets.signs, rates.tau)
+    def _increments(self, estimate: Estimate, rates: Rates) -> Tensor:
+        values = estimate.scalarize(self.multipliers * self.budgets.signs, rates.tau)
         return values.mul_(rates.step_size[:, None, None, None])
 
     def _damped(self, rates: Rates) -> Tensor:
@@ -74,31 +73,31 @@ class LookaheadDual(Dual):
         self.project = project
 
     def step(self, estimate: Estimate, gaps: Tensor, rates: Rates) -> Tensor:
-        increments = self.project(self._increments(estimate, rates, self.multipliers))
+        increments = self.project(self._increments(estimate, rates))
         if not len(self.budgets):
             return increments
-        forecast = Forecast(estimate, increments, self.multipliers, self.budgets.signs, rates.step_size)
-        self._move_to(_implicit_step(self.multipliers, self._damped(rates), gaps + rates.margins, rates, forecast))
-        return forecast.increments(self.multipliers)
+        before, signs = self.multipliers, self.budgets.signs
+        forecast = Forecast(estimate, increments, signs, rates.step_size)
+        self._move_to(_implicit_step(before, self._damped(rates), gaps + rates.margins, rates, forecast))
+        changes = rates.step_size[:, None] * (self.multipliers - before) * signs
+        for signal, change in enumerate(changes.T, start=1):
+            increments.addcmul_(change[:, None, None, None], estimate.plain[:, :, signal])
+        return increments
 
 
 class Forecast:
-    """What the actor's next step will do to each constraint, as a function of the multipliers.
+    """What the actor's next step will do to each constraint, as a function of a change to the multipliers.
 
     It is the performance difference lemma, with the current policy's occupancy in place of the next one's.
 
     Args:
-        increments: `[run, stage, action, state]`, the logit step at `multipliers`.
-        multipliers: `[run, constraint]`.
+        increments: `[run, stage, action, state]`, the logit step without that change.
         signs: `[constraint]`, +1 where more of the signal is better.
         step_size: `[run]`, the actor's.
     """
 
-    def __init__(
-        self, estimate: Estimate, increments: Tensor, multipliers: Tensor, signs: Tensor, step_size: Tensor
-    ) -> None:
-        self.estimate, self.base, self.start = estimate, increments, multipliers
-        self.signs, self.step_size = signs, step_size
+    def __init__(self, estimate: Estimate, increments: Tensor, signs: Tensor, step_size: Tensor) -> None:
+        self.step_size = step_size
         stage, state = (estimate.occupancy.amax(0) > NEGLIGIBLE_OCCUPANCY).nonzero(as_tuple=True)
 
         def cells(values: Tensor) -> Tensor:
@@ -111,16 +110,9 @@ class Forecast:
         values = signs[:, None, None] * cells(estimate.plain[:, :, 1:])
         self.advantages = values - (log_probs.exp()[:, None] * values).sum(2, keepdim=True)
 
-    def increments(self, multipliers: Tensor) -> Tensor:
-        """Return the logit step at other multipliers, `[run, stage, action, state]`."""
-        moved = self.base.clone()
-        for index, change in enumerate((self._logit_weights(multipliers) * self.signs).T, start=1):
-            moved.addcmul_(change[:, None, None, None], self.estimate.plain[:, :, index])
-        return moved
-
-    def respond(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    def respond(self, change: Tensor) -> tuple[Tensor, Tensor]:
         """Return a convex function `[run]` whose gradient is the relief, and the next policy."""
-        logits = self.logits + (self._logit_weights(multipliers)[:, :, None, None] * self.advantages).sum(1)
+        logits = self.logits + ((self.step_size[:, None] * change)[:, :, None, None] * self.advantages).sum(1)
         normaliser = logits.logsumexp(1)
         return (self.weight * normaliser).sum(-1) / self.step_size, (logits - normaliser[:, None]).exp()
 
@@ -134,15 +126,12 @@ class Forecast:
         weighted = (self.weight[:, None] * probs)[:, None] * centred
         return self.step_size[:, None, None] * torch.bmm(weighted.flatten(2), centred.flatten(2).mT)
 
-    def _logit_weights(self, multipliers: Tensor) -> Tensor:
-        return self.step_size[:, None] * (multipliers - self.start)
-
 
 def _implicit_step(start: Tensor, damped: Tensor, gaps: Tensor, rates: Rates, forecast: Forecast) -> Tensor:
     """Solve λ = clip(damped + step_size · gap(λ)), the minimum of a convex function, by projected Newton."""
 
     def measure(multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        value, probs = forecast.respond(multipliers)
+        value, probs = forecast.respond(multipliers - start)
         pull = (multipliers - damped).square() / (2 * rates.dual_step_size)
         return value + (pull - multipliers * gaps).sum(-1), probs
 
@@ -174,8 +163,8 @@ def _implicit_step(start: Tensor, damped: Tensor, gaps: Tensor, rates: Rates, fo
     return point
 
 
-class RunningTotals(ABC):
-    """Episode totals and their standard errors, `[run, signal]` each.
+class RunningTotals:
+    """The critic's episode totals as they are, as in the paper, and their standard errors. Both are `[run, signal]`.
 
     Each batch is compared with a forecast made before it was collected, so overfitting shows up too.
 
@@ -194,9 +183,13 @@ class RunningTotals(ABC):
         self.episodes = 0
         self.weight = self.squared_weight = 0.0
 
-    @abstractmethod
     def update(self, estimated: Tensor, batch: BatchTotals | None) -> tuple[Tensor, Tensor]:
         """Return the totals to follow and their standard errors, from the critic's and, if it acted, the policy's."""
+        if batch is not None:
+            surprise, share = self._surprise(batch.means, batch.episodes)
+            self.bias = self.bias + share * surprise
+        self.expected = estimated
+        return estimated, (self.variance / self.episodes).sqrt()
 
     def forecast(self, estimate: Estimate, log_probs: Tensor) -> None:
         """Note what the critic expects of the next batch, which the policy `log_probs` will collect."""
@@ -215,18 +208,7 @@ class RunningTotals(ABC):
         return surprise, share
 
 
-class CriticTotals(RunningTotals):
-    """The critic's totals as they are, as in the paper."""
-
-    def update(self, estimated: Tensor, batch: BatchTotals | None) -> tuple[Tensor, Tensor]:
-        if batch is not None:
-            surprise, share = self._surprise(batch.means, batch.episodes)
-            self.bias = self.bias + share * surprise
-        self.expected = estimated
-        return estimated, (self.variance / self.episodes).sqrt()
-
-
-class BiasCorrectedTotals(CriticTotals):
+class BiasCorrectedTotals(RunningTotals):
     """The critic's totals, less any bias that the batches have proved. For a critic fitted on all the data."""
 
     def update(self, estimated: Tensor, batch: BatchTotals | None) -> tuple[Tensor, Tensor]:

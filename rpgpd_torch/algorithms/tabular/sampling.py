@@ -69,10 +69,8 @@ class CountingSimulator(ModelSampler):
             squares, lowest, highest = sums * signals, signals, signals
         sums, squares = (each.sum(3).flatten(-2) for each in (sums, squares))
         counter.add_counts(self.source, model.successor.flatten(), counts.flatten(2), sums, squares)
-        counter.add_extremes(
-            torch.where(trials > 0, lowest, math.inf).amin((1, 3)).flatten(-2),
-            torch.where(trials > 0, highest, -math.inf).amax((1, 3)).flatten(-2),
-        )
+        counter.lowest = counter.lowest.minimum(lowest.where(trials > 0, math.inf).amin((1, 3)).flatten(-2))
+        counter.highest = counter.highest.maximum(highest.where(trials > 0, -math.inf).amax((1, 3)).flatten(-2))
         return BatchTotals(episodes, int(counts.flatten(1).sum(1).max()), sums.sum((1, 3)))
 
 

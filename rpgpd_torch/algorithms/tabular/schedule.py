@@ -2,17 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from rpgpd_torch.algorithms.rollouts import between
-from rpgpd_torch.algorithms.settings import FixedRates, PaperRates, TableSettings
+from rpgpd_torch.algorithms.settings import PaperRates, TableSettings
 from rpgpd_torch.algorithms.tabular.critic import Estimate, Optimism
 from rpgpd_torch.constraints import Budgets
-
-T = TypeVar("T")
 
 # ητ: the share of the distance to the anchor that one update removes.
 DAMPING = 0.3
@@ -49,8 +46,8 @@ class Rates:
     margins: Tensor
 
 
-def fixed_or(fixed: float | None, adaptive: T) -> float | T:
-    return adaptive if fixed is None else fixed
+def fixed_or(fixed: float | None, adaptive: Tensor) -> Tensor:
+    return adaptive if fixed is None else torch.full_like(adaptive, fixed)
 
 
 @dataclass(frozen=True)
@@ -90,9 +87,7 @@ class TableSchedule:
     """
 
     def __init__(self, settings: TableSettings, budgets: Budgets, runs: int) -> None:
-        assert isinstance(settings.rates, FixedRates)
-        self.fixed: FixedRates = settings.rates
-        self.margin, self.lookahead, self.budgets = settings.margin, settings.lookahead, budgets
+        self.settings, self.budgets = settings, budgets
         self.constants = ON_POLICY if settings.on_policy else OFF_POLICY
         self.last_radius = CAUTION if settings.baseline and not settings.on_policy else 0.0
         self.signs = budgets.signal_signs
@@ -107,33 +102,27 @@ class TableSchedule:
         broad = between(self.constants.radius, progress / EXPLORING) * self.scale
         radii = broad.maximum(self.constants.noise_radius * noise)
         radii = radii if progress < EXPLORING else self.last_radius * self.scale
-        radii = (self.signs * fixed_or(self.fixed.bonus_radius, radii)).expand_as(size)
-        return Optimism(radii, low, torch.cat([CEILING * size[:, :1], high[:, 1:]], dim=1))
+        radii = self.signs * fixed_or(self.settings.bonus_radius, radii)
+        return Optimism(radii, torch.cat([CEILING * size[:, :1], high[:, 1:]], dim=1))
 
     def rates(self, estimate: Estimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float) -> Rates:
         self.spread = _value_spread(estimate)
         errors = errors + 1e-6 * self.scale
-        fixed, step_size = self.fixed, self._step_size(estimate, multipliers, errors, progress)
-        if fixed.tau:
-            step_size = step_size.clamp(max=DAMPING / fixed.tau)
-        step_size = torch.ones_like(step_size) * fixed_or(fixed.step_size, step_size)
-        tau = torch.ones_like(step_size) * fixed_or(fixed.tau, DAMPING / step_size)
-        margins = self.margin * errors[:, 1:]
+        settings, step_size = self.settings, self._step_size(estimate, multipliers, errors, progress)
+        if settings.tau:
+            step_size = step_size.clamp(max=DAMPING / settings.tau)
+        step_size = fixed_or(settings.step_size, step_size)
+        tau = fixed_or(settings.tau, DAMPING / step_size)
+        margins = settings.margin * errors[:, 1:]
 
         exchange_rate = self.scale[:, :1] / self.scale[:, 1:]
         dual_step_size = GROWTH * (multipliers + 0.01 * exchange_rate) / ((gaps + margins).abs() + errors[:, 1:])
-        if not self.lookahead:
+        if not settings.lookahead:
             leverage = step_size[:, None] * estimate.action_variance()
             dual_step_size = 1 / (1 / dual_step_size + leverage / self.constants.response)
-        cap = exchange_rate * between(CAP, progress / EXPLORING)
-        return Rates(
-            step_size=step_size,
-            tau=tau,
-            dual_step_size=torch.ones_like(cap) * fixed_or(fixed.dual_step_size, dual_step_size),
-            damping=(step_size * tau)[:, None],
-            cap=torch.ones_like(cap) * fixed_or(fixed.multiplier_cap, cap),
-            margins=margins,
-        )
+        dual_step_size = fixed_or(settings.dual_step_size, dual_step_size)
+        cap = fixed_or(settings.multiplier_cap, exchange_rate * between(CAP, progress / EXPLORING))
+        return Rates(step_size, tau, dual_step_size, (step_size * tau)[:, None], cap, margins)
 
     def _step_size(self, estimate: Estimate, multipliers: Tensor, errors: Tensor, progress: float) -> Tensor:
         """Divide by what a greedy step would gain per decision, but never by less than the noise."""
@@ -165,15 +154,9 @@ class PaperSchedule:
 
     def optimism(self, low: Tensor, high: Tensor, noise: Tensor, progress: float) -> Optimism:
         radii = (self.constants.bonus_radius * self.signs).expand_as(low)
-        return Optimism(radii, low, high.clamp(min=1.0), self.entropy_radius)
+        return Optimism(radii, high.clamp(min=1.0), self.entropy_radius)
 
     def rates(self, estimate: Estimate, multipliers: Tensor, gaps: Tensor, errors: Tensor, progress: float) -> Rates:
         one = errors.new_ones(len(errors))
-        return Rates(
-            step_size=self.constants.step_size * one,
-            tau=self.constants.tau * one,
-            dual_step_size=self.dual_step_size,
-            damping=self.damping,
-            cap=self.cap,
-            margins=self.margin * errors[:, 1:],
-        )
+        step_size, tau = self.constants.step_size * one, self.constants.tau * one
+        return Rates(step_size, tau, self.dual_step_size, self.damping, self.cap, self.margin * errors[:, 1:])

@@ -10,7 +10,9 @@ from pytest import approx
 from rpgpd_torch import FiniteCMDP, InputError
 from rpgpd_torch.algorithms.tabular.actor import LinearFit, LinearSoftmax
 from rpgpd_torch.algorithms.tabular.coreset import Coreset, g_optimal, kappa
+from rpgpd_torch.algorithms.tabular.counts import with_stages
 from rpgpd_torch.algorithms.tabular.features import FeatureTable, OneHot
+from rpgpd_torch.constraints import Spending
 from rpgpd_torch.finite import evaluation
 from tests.problems import CPU
 
@@ -28,7 +30,8 @@ def test_the_papers_closed_form_trajectory(solver):
     transitions[0, ..., 1:3], transitions[1, ..., 3] = 0.5, 1.0
     model = FiniteCMDP(transitions, torch.stack([0 * x, (1 + x) / 2])).model([])
     features = FeatureTable(torch.stack([torch.ones_like(x), x], dim=-1) / math.sqrt(2))
-    actor = LinearSoftmax(features, 1, 2, CPU)
+    actor = LinearSoftmax(features, 1, 2, Spending(), CPU)
+    actor.weights = with_stages(actor.weights, 2)
     fit = LinearFit(actor, Coreset.given([[2, 1, 0]], features, CPU), solver)
     step_size, tau, slope = 0.5, 0.1, 0.3
     actor.weights[0, 1, 1] = math.sqrt(2) * slope
@@ -50,7 +53,7 @@ def test_both_solvers_give_numpys_minimum_norm_solution(seed, dim, solver):
     state, action, other, root = coreset.state, coreset.action, coreset.other, coreset.weight.sqrt()
     rows = root[:, None] * (table[state, action] - table[state, other])
     expected, *_ = np.linalg.lstsq(rows, root * (increments[action, state] - increments[other, state]), rcond=1e-8)
-    fit = LinearFit(LinearSoftmax(features, 1, 1, CPU), coreset, solver)
+    fit = LinearFit(LinearSoftmax(features, 1, 1, Spending(), CPU), coreset, solver)
     assert fit.solve(increments).numpy() == approx(expected, abs=1e-6)
 
 

@@ -7,17 +7,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from rpgpd_torch.algorithms.settings import resolve
 from rpgpd_torch.algorithms.tabular.counts import TransitionCounter
 from rpgpd_torch.algorithms.tabular.critic import LinearCritic, Optimism
 from rpgpd_torch.algorithms.tabular.features import FeatureTable, OneHot
 from rpgpd_torch.algorithms.tabular.sampling import CountingSimulator
+from rpgpd_torch.config.schema import Settings
 from rpgpd_torch.finite import evaluation
 from tests.problems import CPU, built_in, random_cmdp
 
 PAPER = built_in("paper-on-policy")
 
 
-def evaluate(model, features, episodes, radius, seed=0, ridge=1.0, solver="closed_form"):
+def evaluate(model, features, episodes, radius, seed=0, solver="closed_form"):
     """Evaluate a random policy on uniform data; return the estimate, the true Q and the true entropy Q."""
     signals, grid = model.signals.shape[1], (model.actions, model.states)
     counter = TransitionCounter(1, model.horizon, signals, *grid, CPU)
@@ -26,8 +28,9 @@ def evaluate(model, features, episodes, radius, seed=0, ridge=1.0, solver="close
     )
     log_probs = torch.as_tensor(np.random.default_rng(seed).normal(size=(1, model.horizon, *grid))).log_softmax(2)
     one = torch.ones(1, signals, dtype=torch.float64)
-    optimism = Optimism(radius * one, 0 * one, one, radius * (1 + math.log(model.actions)))
-    critic = LinearCritic(features, (1, model.horizon, signals), CPU, ridge=ridge, plain_heads=False, solver=solver)
+    optimism = Optimism(radius * one, one, radius * (1 + math.log(model.actions)))
+    settings = resolve(Settings(method="paper", solver=solver), PAPER).model_copy(update={"horizon": model.horizon})
+    critic = LinearCritic(features, 1, signals, settings, CPU)
     estimate = critic.evaluate(log_probs, 0 * log_probs, counter.transitions(), optimism)
     policy = log_probs[0].exp()
     values = evaluation.action_values(model, policy, model.mean_signals().transpose(0, 1)).transpose(0, 1)
