@@ -89,8 +89,9 @@ class RPGPD:
                 other keys that do not change what is learnt.
         """
         objects = _taken_objects(settings)
-        config = with_overrides(load_config(require_run(Path(run_dir))), settings)
-        return cls._of(*reopen(Path(run_dir), config, env, constraints, objects, code_moved))
+        saved = load_config(require_run(Path(run_dir)))
+        config = with_overrides(saved, settings)
+        return cls._of(*reopen(Path(run_dir), saved, config, env, constraints, objects, code_moved))
 
     @classmethod
     def _of(cls, run: Run, recorder: Recorder | None) -> Self:
@@ -250,7 +251,7 @@ def from_config(config: Config, out: Path | None = None, runs: int = 1) -> RPGPD
 
 def resumed(path: Path, config: Config, code_moved: bool) -> RPGPD:
     """Open a run at its checkpoint. `config` is its own, with any overrides."""
-    return RPGPD._of(*reopen(path, config, None, None, {}, code_moved))
+    return RPGPD._of(*reopen(path, load_config(require_run(path)), config, None, None, {}, code_moved))
 
 
 def finish(agent: RPGPD, progress: bool = False) -> Certificate:

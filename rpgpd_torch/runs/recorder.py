@@ -88,7 +88,7 @@ class Recorder:
                     self.directory.give_up()
                 raise
             self.write_results()
-            write_report(self.directory.path)
+            write_report(self.directory.path, self.run.config)
 
     def write_config(self) -> None:
         with self.directory.held():
@@ -115,7 +115,7 @@ class Recorder:
         with self.directory.held():
             self.write_config()
             self.write_results()
-            write_report(self.directory.path)
+            write_report(self.directory.path, self.run.config)
 
     @contextmanager
     def _update(self, events: EventWriter, raise_if_asked: Callable[[], None], metrics: Metrics) -> Iterator[None]:

@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.config.files import load_config, require_run
+from rpgpd_torch.config.schema import Config
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.runs.directory import read_summary
 
@@ -16,13 +17,14 @@ REPORT_FILE = "report.html"
 TEMPLATES = Environment(loader=PackageLoader("rpgpd_torch", "runs"), autoescape=True, undefined=StrictUndefined)
 
 
-def write_report(directory: Path) -> Path:
+def write_report(directory: Path, config: Config | None = None) -> Path:
+    """Write a run's page from its files. A caller that holds its `config` spares reading that."""
     # Matplotlib takes a while to import, and most uses of the package draw nothing.
     from rpgpd_torch.runs.charts import draw_curves, draw_frontiers
 
-    summary, config = read_summary(directory), require_run(directory)
+    summary, config_file = read_summary(directory), require_run(directory)
     certificate = summary["certificate"] and Certificate.from_dict(summary["certificate"])
-    constraints, frontiers = load_config(config).constraints, summary.get("frontiers")
+    constraints, frontiers = (config or load_config(config_file)).constraints, summary.get("frontiers")
     misses = [each.name for each in constraints if each.probability]
     misses += [name for name in summary["multipliers"] if name.startswith(tuple(f"{each}[" for each in misses))]
     budgets = {
@@ -36,7 +38,7 @@ def write_report(directory: Path) -> Path:
         misses=misses,
         curves=_encoded(draw_curves(directory, misses=misses)),
         frontiers=frontiers and _encoded(draw_frontiers(frontiers, budgets)),
-        config=config.read_text(encoding="utf-8"),
+        config=config_file.read_text(encoding="utf-8"),
     )
     write_atomically(directory / REPORT_FILE, page)
     return directory / REPORT_FILE

@@ -34,14 +34,21 @@ from rpgpd_torch.streams import trial_stream
 
 
 def reopen(
-    path: Path, config: Config, env: Any, constraints: Sequence[Constraint] | None, objects: Objects, code_moved: bool
+    path: Path,
+    saved: Config,
+    config: Config,
+    env: Any,
+    constraints: Sequence[Constraint] | None,
+    objects: Objects,
+    code_moved: bool,
 ) -> tuple[Run, Recorder | None]:
-    """Open a run at its checkpoint. `config` is its own, with any overrides; the others replace what it names.
+    """Open a run at its checkpoint. `env`, `constraints` and `objects` replace what it names, if they are given.
 
     Args:
+        saved, config: Its config as it is stored, and with any overrides.
         code_moved: The user's word that the run's code does the same as before.
     """
-    directory, saved = RunDirectory(path, existing=True), load_config(require_run(path))
+    directory = RunDirectory(path, existing=True)
     with directory.held():
         checkpoint, before = read_checkpoint(path), Fingerprint.read(path)
     given = open_given(config) if env is None else env

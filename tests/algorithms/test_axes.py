@@ -50,7 +50,7 @@ def test_a_million_joint_actions_are_learnt_axis_by_axis():
 @pytest.mark.one_in(3)
 def test_mixed_actions_resume_exactly_and_are_certified_and_saved(settings, tmp_path):
     make, budget = partial(Targets, MIXED), [Constraint("cost", at_most=3, episode_range=(-4, 12))]
-    settings = SMALL | settings | {"horizon": 2, "episodes_per_update": 10, "device": "cpu"}
+    settings = SMALL | settings | {"horizon": 2, "episodes_per_update": 10, "minibatch_size": 16, "device": "cpu"}
     whole = RPGPD(make, budget, **settings).learn(updates=4)
     RPGPD(make, budget, out=tmp_path, **settings).learn(
         updates=4, callback=lambda each: (each.updates == 2 and each.stop()) or None

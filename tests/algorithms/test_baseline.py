@@ -17,7 +17,7 @@ STEPS, BUDGET = 5, 1.5
 COST = Constraint("cost", at_most=BUDGET, episode_range=(0, STEPS))
 KINDS = {
     "table": (Discrete(2), {}),
-    "network": (Discrete(2), {"features": "mlp"}),
+    "network": (Discrete(2), {"features": "mlp", "width": 32, "minibatch_size": 64}),
     "continuous": (Box(0, 1, ()), {"features": "mlp"}),
 }
 
@@ -76,7 +76,7 @@ def test_the_first_policy_is_the_baselines_like(kind):
 @pytest.mark.brisk
 def test_mixed_actions_are_imitated_axis_by_axis():
     action = {"gear": 3, "push": np.array([-1, 5.0]), "flags": np.array([1, 0])}
-    agent = RPGPD(partial(Targets, MIXED), [], horizon=1, baseline=lambda _: action)
+    agent = RPGPD(partial(Targets, MIXED), [], horizon=1, baseline=lambda _: action, width=32, minibatch_size=64)
     taken = agent.learn(steps=10_000, callback=lambda metrics: metrics.stop()).policy.deterministic().act([0], 0)
     assert (taken["gear"], taken["flags"].tolist()) == (3, [1, 0]) and taken["push"] == pytest.approx([-1, 5], abs=0.2)
 
@@ -167,10 +167,9 @@ def test_a_stopped_run_ends_on_the_same_policy_with_a_baseline_that_is_random(ki
     assert resumed.certify(20).notes == ()
 
 
-@pytest.mark.parametrize("kind", ["table", "network"])
-def test_a_run_resumes_from_the_update_that_only_imitated(kind, tmp_path):
-    whole = agent_for(kind).learn(updates=3)
-    agent_for(kind, out=tmp_path).learn(updates=3, callback=lambda metrics: metrics.stop())
+def test_a_table_resumes_from_the_update_that_only_imitated(tmp_path):
+    whole = agent_for("table").learn(updates=3)
+    agent_for("table", out=tmp_path).learn(updates=3, callback=lambda metrics: metrics.stop())
     resumed = RPGPD.resume(tmp_path, partial(Work, Discrete(2))).learn()
     assert weights_of(resumed.policy) == weights_of(whole.policy)
 

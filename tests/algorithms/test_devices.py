@@ -24,7 +24,7 @@ BUDGET, META = [Constraint("cost", at_most=2)], torch.device("meta")
 NEURAL = {
     "mlp": (Offers, BUDGET, {"horizon": 5}),
     "on-policy": (Offers, BUDGET, {"horizon": 5, "sampling": "on_policy", "features": "fourier", "method": "paper"}),
-    "rare-cost": (Road, SKIDS, {"horizon": 50}),
+    "rare-cost": (Road, SKIDS, {"horizon": 50, "episodes_per_update": 32, "replay_ratio": 0.5}),
     "stable-bonus": (Offers, BUDGET, {"horizon": 5, "critic": "mlp"}),
     "axes": (lambda: Targets(MIXED), [Constraint("cost", at_most=2, probability=0.9)], {"horizon": 2}),
     "catalogue": (lambda: Shop(masks=True), BUDGET, {"horizon": 1, "action_features": TRAITS}),
@@ -70,7 +70,8 @@ def test_the_two_checks_can_fail():
 @pytest.mark.one_in(2)
 def test_no_update_makes_a_tensor_without_a_device(name):
     env, constraints, settings = (NEURAL | TABLES)[name]
-    agent = RPGPD(env, constraints, device="cpu", **settings)
+    small = {"minibatch_size": 16, "episodes_per_update": 8, "replay_ratio": 8} if name in NEURAL else {}
+    agent = RPGPD(env, constraints, device="cpu", **small | settings)
     with RequireDevice():
         assert agent.learn(updates=3).certify(10).episodes == 10
 

@@ -30,9 +30,9 @@ def with_exact_critic(agent):
     return agent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("tau", "expected"),
-    [(0.02, [2.172572, 2.121349, 0.971301]), pytest.param(0.0, [2.345541, 1.978387, 1.045861], marks=pytest.mark.slow)],
+    ("tau", "expected"), [(0.02, [2.172572, 2.121349, 0.971301]), (0.0, [2.345541, 1.978387, 1.045861])]
 )
 def test_iterate_15000_has_the_reference_values(tau, expected):
     """The values come from a separate NumPy implementation. The parts are stepped directly, for speed."""

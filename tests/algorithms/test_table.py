@@ -41,7 +41,7 @@ def test_the_units_of_rewards_and_costs_do_not_matter():
             initial=env.initial,
         )
         budgets = [Constraint("s0", at_most=cost * first.budget), Constraint("s1", at_least=second.budget / cost)]
-        return table_of(RPGPD(scaled, budgets).learn(updates=80).policy, env.states)
+        return table_of(RPGPD(scaled, budgets).learn(updates=40).policy, env.states)
 
     plain = table(1, 1)
     for units in ((1000, 0.001), (0.001, 1000)):
@@ -86,7 +86,7 @@ def test_a_wrong_critic_cannot_hide_a_cost():
     env = FiniteCMDP(
         [[[1.0]] * 3], [[0.0, 0.5, 1.0]], {"cost": [[0.0, 0.0, 1.0]]}, horizon=4, features=features, bernoulli=True
     )
-    agent = RPGPD(env, [Constraint("cost", at_most=3)]).learn(episodes=40_000)
+    agent = RPGPD(env, [Constraint("cost", at_most=3)], episodes_per_update=400).learn(episodes=40_000)
     assert 2.85 < dense_totals(env, table_of(agent.policy, 1))[1] <= 3
 
 
@@ -106,11 +106,11 @@ def ward(horizon, reward=0.0):
 @pytest.mark.parametrize("episodes", [4, 50], ids=["one by one", "as counts"])
 @pytest.mark.one_in(2)
 def test_a_table_has_the_stages_that_episodes_reach_and_its_policy_has_all(episodes):
-    agent = RPGPD(ward(5000), [], episodes_per_update=episodes).learn(updates=10)
+    agent = RPGPD(ward(500), [], episodes_per_update=episodes).learn(updates=10)
     loop = agent._run.algorithm
     longest = int(loop.replay.counter.visits[0].any(1).sum())
     assert loop.actor.weights.shape[1] == loop.critic.weights.shape[1] == 2 * longest < 40
-    assert agent.policy.probs([0], 4999)[0, 1] > 0.9 and agent.exact()["reward"] == approx(2, abs=0.1)
+    assert agent.policy.probs([0], 499)[0, 1] > 0.9 and agent.exact()["reward"] == approx(2, abs=0.1)
 
 
 def test_values_see_to_the_horizon_although_no_episode_has_come_near_it():

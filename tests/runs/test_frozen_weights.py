@@ -22,7 +22,7 @@ def features(seed=0):
 
 def agent(out, seed=0):
     settings = {"trained_layers": 1, "width": 4, "actor_width": 4, "minibatch_size": 4, "checkpoint_seconds": 0}
-    return RPGPD(CUES, [], horizon=1, features=features(seed), out=out, replay_ratio=50, **settings)
+    return RPGPD(CUES, [], horizon=1, features=features(seed), out=out, replay_ratio=200, **settings)
 
 
 def resumed(run):

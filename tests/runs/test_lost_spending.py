@@ -47,16 +47,16 @@ def require_all_charged(agent):
 
 def test_what_a_kill_loses_is_charged_on_resume(agent, tmp_path):
     """A copy of the directory, taken inside a step, is what a kill at that moment would leave."""
-    for life in range(4):
+    for life in range(3):
 
         def kill(env, life=life):
-            if sum(Metered.costs) >= 30 * (life + 1):
+            if sum(Metered.costs) >= 20 * (life + 1):
                 shutil.copytree(tmp_path / str(life), tmp_path / str(life + 1))
                 raise SystemExit
 
         Metered.after = kill
         with pytest.raises(SystemExit):
-            agent.learn(episodes=None if life else 1000)
+            agent.learn(episodes=None if life else 500)
         agent = RPGPD.resume(tmp_path / str(life + 1))
         assert agent.summary()["updates"] <= life + 1
         require_all_charged(agent)

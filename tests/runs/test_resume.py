@@ -20,12 +20,12 @@ LEARNERS = {
     "table": lambda: (
         "Taxi-v4",
         [Constraint("north", at_most=1, signal=lambda step: step.action == 1)],
-        {"horizon": 5},
+        {"horizon": 5, "num_envs": 2},
     ),
     "simulated": lambda: (*random_cmdp(0, 2, bernoulli=True), {"sampling": "on_policy"}),
-    "mlp": lambda: (Offers, BUDGET, {"horizon": 5, "replay_size": 400}),
+    "mlp": lambda: (Offers, BUDGET, {"horizon": 5, "replay_size": 100}),
     "stable-bonus": lambda: (Offers, BUDGET, {"horizon": 5, "critic": "mlp", "width": 16}),
-    "warm-up": lambda: (Offers, BUDGET, {"horizon": 5, "features": layers(), "unfreeze_after": 600}),
+    "warm-up": lambda: (Offers, BUDGET, {"horizon": 5, "features": layers(), "unfreeze_after": 150}),
 }
 
 
@@ -78,7 +78,7 @@ def test_a_fault_in_the_environment_leaves_the_last_good_checkpoint(fault, tmp_p
     resumed = RPGPD.resume(tmp_path, Arms).learn()
     assert weights_of(resumed.policy) == weights_of(arms(None).learn(updates=10).policy)
     for lines in read_events(tmp_path).values():
-        assert all(steps == list(range(160, 1601, 160)) for steps, _ in lines.values())
+        assert all(steps == list(range(40, 401, 40)) for steps, _ in lines.values())
 
 
 @pytest.mark.parametrize(("number", "error"), [(signal.SIGINT, KeyboardInterrupt), (signal.SIGTERM, SystemExit)])
@@ -135,7 +135,7 @@ def test_a_stale_agent_cannot_write_over_newer_training(tmp_path):
 
 
 def test_resume_extends_to_a_new_total_and_refuses_other_changes(rpgpd):
-    arms("run").learn(steps=500)
+    arms("run", episodes_per_update=20).learn(steps=500)
     assert json.loads(rpgpd("resume", "run", "steps=800", "certificate.episodes=10", "--json")[1])["steps"] == 800
     assert json.loads(rpgpd("resume", "run", "--json")[1])["steps"] == 800
     for override, message in (
@@ -148,8 +148,8 @@ def test_resume_extends_to_a_new_total_and_refuses_other_changes(rpgpd):
 
 
 def test_a_second_process_is_refused_and_kill_9_loses_nothing(rpgpd):
-    arguments = "paper-off-policy", "updates=150", "checkpoint_seconds=0.02", "certificate.episodes=10", "device=cpu"
-    command = [sys.executable, "-m", "rpgpd_torch", "train", *arguments, "--out", "killed"]
+    arguments = "paper-off-policy", "updates=30", "certificate.episodes=10", "device=cpu"
+    command = [sys.executable, "-m", "rpgpd_torch", "train", *arguments, "checkpoint_seconds=0", "--out", "killed"]
     with subprocess.Popen(command, stderr=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": "1"}) as process:
         while not Path("killed/checkpoint-previous.safetensors").exists() and process.poll() is None:
             time.sleep(0.005)
@@ -157,7 +157,7 @@ def test_a_second_process_is_refused_and_kill_9_loses_nothing(rpgpd):
         status, _, err = rpgpd("resume", "killed")
         process.kill()
     assert (status, "another process is writing" in err) == (2, True)
-    assert rpgpd("resume", "killed")[0] == rpgpd("train", *arguments, "--out", "alone")[0] == 0
+    assert rpgpd("resume", "killed", "checkpoint_seconds=30")[0] == rpgpd("train", *arguments, "--out", "alone")[0] == 0
     assert Path("killed/policy.safetensors").read_bytes() == Path("alone/policy.safetensors").read_bytes()
     assert read_events(Path("killed"))["return"] == read_events(Path("alone"))["return"]
 

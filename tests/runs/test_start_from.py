@@ -30,9 +30,10 @@ def files_of(run):
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     root = tmp_path_factory.mktemp("earlier")
-    RPGPD(Offers, [COST], horizon=5, width=16, out=root / "network").learn(updates=5)
-    RPGPD(Offers, [COST, SINGLE], horizon=5, width=16, critic="mlp", out=root / "stable").learn(updates=3)
-    RPGPD(Arms, [COST], horizon=5, out=root / "table").learn(updates=30)
+    small = {"horizon": 5, "episodes_per_update": 8, "width": 16, "actor_width": 16, "minibatch_size": 16}
+    RPGPD(Offers, [COST], out=root / "network", replay_ratio=8, **small).learn(updates=5)
+    RPGPD(Offers, [COST, SINGLE], critic="mlp", out=root / "stable", replay_ratio=8, **small).learn(updates=3)
+    RPGPD(Arms, [COST], horizon=5, out=root / "table").learn(updates=10)
     return root
 
 

@@ -10,6 +10,7 @@ from rpgpd_torch import RPGPD, Constraint, InputError, read_logs
 from tests.data.tables import CUSTOMERS, MAILING, briefly, mailing
 
 STAMPS = [Constraint("stamps", at_most=0.25)]
+WIDE = {"actor_width": 64, "minibatch_size": 256}
 CHANNELS = ["phone", "web"]
 
 
@@ -48,7 +49,7 @@ def test_the_policy_is_the_same_on_named_parts_in_another_order(run, months):
 def test_a_policy_of_the_learner_of_rows_is_imitated(months, tmp_path):
     before = briefly(constraints=STAMPS, out=tmp_path / "run").policy.probs(CUSTOMERS, 0)
     space = Dict({"channel": Discrete(2), "months": months})
-    agent = RPGPD(lambda: Shop(space, Discrete(2)), STAMPS, horizon=1, start_from=tmp_path / "run")
+    agent = RPGPD(lambda: Shop(space, Discrete(2)), STAMPS, horizon=1, start_from=tmp_path / "run", **WIDE)
     seen = [each | {"channel": CHANNELS.index(each["channel"])} for each in CUSTOMERS]
     assert before.std(0).min() > 0.05 and np.allclose(agent.policy.probs(seen, 0), before, atol=0.02)
     assert agent.learn(updates=2).summary()["kept_data"] is False

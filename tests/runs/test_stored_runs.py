@@ -17,9 +17,11 @@ from rpgpd_torch.runs.layout import entries
 from rpgpd_torch.runs.restoring import restore
 from rpgpd_torch.runs.state import Restore, loop_of
 from rpgpd_torch.tensor_files import pack, unpack
+from tests.marks import slow_except
 from tests.problems import CPU, SPACES, Arms, Cues, Offers
 
 HALF_DONE, FINISHED = ["table", "neural", "default-table", "default-network"], ["finished-table", "finished-network"]
+OLD_RUNS = [f"{version}/{name}" for version in (1, 2) for name in HALF_DONE + FINISHED]
 OLD_FILES = "checkpoint.safetensors", "config.yaml"
 
 
@@ -29,8 +31,8 @@ def stored(version, name, place):
 
 @pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", HALF_DONE + FINISHED)
-def test_a_stored_run_opens_whole_and_ends(name, version, rpgpd):
-    run = stored(version, name, Path("run"))
+def test_a_stored_run_opens_whole(name, version, tmp_path):
+    run = stored(version, name, tmp_path / "run")
     expected, agent = json.loads((run / "expected.json").read_text()), RPGPD.resume(run)
     for policy in (load_policy(run), agent.policy):
         probs = policy.probs(map(np.array, expected["observations"]), expected["stage"])
@@ -39,9 +41,17 @@ def test_a_stored_run_opens_whole_and_ends(name, version, rpgpd):
     assert summary["multipliers"] == approx(expected["multipliers"])
     was_certified = bool(json.loads((run / "summary.json").read_text())["certificate"])
     assert (summary["updates"], bool(summary["certificate"])) == (8 if name in FINISHED else 4, was_certified)
-    if name in ("table", "finished-network"):
-        assert rpgpd("report", run)[0] == 0
-        assert ("not certified" in (run / "report.html").read_text("utf-8")) != was_certified
+
+
+@pytest.mark.parametrize(
+    "place", slow_except(OLD_RUNS, "1/table", "1/neural", "2/finished-table", "2/finished-network")
+)
+def test_a_stored_run_is_reported_and_evaluated_and_ends(place, rpgpd):
+    version, name = place.split("/")
+    run = stored(version, name, Path("run"))
+    was_certified = bool(json.loads((run / "summary.json").read_text())["certificate"])
+    assert rpgpd("report", run)[0] == 0
+    assert ("not certified" in (run / "report.html").read_text("utf-8")) != was_certified
     assert json.loads(rpgpd("evaluate", run, "--episodes", 20, "--json")[1])["guaranteed"]
     total = 9 if name in FINISHED else 8
     more = ["updates=9"] * (name in FINISHED)
@@ -116,7 +126,7 @@ def test_a_run_of_the_third_release_acts_as_it_did_and_goes_on(kind, finished, t
 
 
 def small_run(env, out):
-    settings = {"width": 4, "actor_width": 4} if env is Offers else {}
+    settings = {"width": 4, "actor_width": 4, "minibatch_size": 4} if env is Offers else {}
     return RPGPD(env, [Constraint("cost", at_most=1)], horizon=2, device="cpu", out=out, **settings).learn(updates=2)
 
 
