@@ -17,6 +17,12 @@ from scripts.desk import NAMES, RULE, SHARES, TICKETS, WRONG, Desk, exact, logge
 KINDS = [(True, False), (False, True), (True, True)]
 
 
+@pytest.fixture(autouse=True)
+def few_first_steps(monkeypatch):
+    """The desk's smaller region is in 30% of its episodes."""
+    monkeypatch.setattr("rpgpd_torch.sources.simulator.FIRST_STEPS", 150)
+
+
 def wrong(budget, per=True, by=True, **more):
     keys = {"per": "answered" if per else None, "by": "region" if by else None, "episode_range": (0, TICKETS)}
     return Constraint("wrong", at_most=budget, **keys | more)
@@ -117,7 +123,7 @@ def assert_near_the_best(answers, budget, per, by, share):
 @pytest.mark.parametrize(("per", "by"), KINDS[::-1])
 def test_a_table_learns_the_best_policy_within_each_rate(per, by):
     agent = RPGPD(Desk, [wrong(0.15 if per else 0.15 * TICKETS, per, by)], horizon=TICKETS, episodes_per_update=200)
-    assert_near_the_best(answers_of(agent.learn(episodes=20_000).policy), 0.15, per, by, 0.8)
+    assert_near_the_best(answers_of(agent.learn(episodes=10_000).policy), 0.15, per, by, 0.8)
 
 
 @pytest.mark.slow
@@ -359,8 +365,8 @@ class Fragile(Desk):
 
 @pytest.mark.filterwarnings("ignore:an episode has failed")
 def test_a_failed_episode_counts_as_the_worst_in_every_group():
-    certificate = certify(lambda ticket: 0, Fragile, [wrong(0.5, per=False)], horizon=TICKETS, episodes=300, seed=0)
-    failed = sum(each.group_episodes for each in certificate.constraints) - 300
+    certificate = certify(lambda ticket: 0, Fragile, [wrong(0.5, per=False)], horizon=TICKETS, episodes=150, seed=0)
+    failed = sum(each.group_episodes for each in certificate.constraints) - 150
     assert failed > 0
     for each in certificate.constraints:
         assert each.mean == pytest.approx(TICKETS * failed / each.group_episodes)

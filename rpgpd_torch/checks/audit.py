@@ -176,7 +176,7 @@ class Probe(Replayer):
     def examine(self, findings: Findings) -> tuple[Findings, int, bool, bool]:
         """Return the findings, and the source's `width`, `kept` and `local`, since this may be on a worker."""
         source, self.findings = self.source, findings
-        traces = [self.trace(each) for each in self.scripts + self.scripts[::-1]]
+        traces = self.trace(self.scripts + self.scripts[::-1])
         first, second = traces[: len(self.scripts)], traces[len(self.scripts) :][::-1]
         findings.stages, findings.reference = 0, None  # One that is interrupted is made again.
         findings.observations = np.stack([each.episodes.observations[-1] for each in first])

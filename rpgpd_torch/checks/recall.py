@@ -97,7 +97,7 @@ class OwnController(Controller):
         return partial(self._record, self.begin(), self.recorded[-1])
 
     def _record(self, act: Act, calls: list[Call], timestep: TimeStep) -> Any:
-        states = [self.states.setdefault(digest(each), get_state(each)) for each in self.generators]
+        states = [self.states.setdefault(digest(each), each) for each in map(get_state, self.generators)]
         seen, action = copy.deepcopy(timestep), act(timestep)
         calls.append(Call(states, seen, self.read(action, timestep)))
         self.steps += 1
@@ -105,10 +105,12 @@ class OwnController(Controller):
 
     def _cause(self, episodes: list[list[Call]], begin: Callable[[], Act]) -> Literal["memory", "chance"] | None:
         def again(calls: list[Call], steps: int) -> np.ndarray:
-            act, choices = begin(), []
+            act, choices, latest = begin(), [], dict[Any, Any]()
             for states, timestep, _ in calls[:steps]:
                 for generator, state in zip(self.generators, states, strict=True):
-                    set_state(generator, state)
+                    if latest.get(generator) is not state:  # Otherwise nothing had drawn from it since.
+                        set_state(generator, state)
+                    latest[generator] = state
                 choices.append(self.read(act(copy.deepcopy(timestep)), timestep))
             return np.array(choices)
 

@@ -123,19 +123,28 @@ class Replayer:
         self.pinned = pinned
         return [self.run(each) for each in self.scripts[-3:]]
 
-    def trace(self, script: Request) -> Trace:
-        """Run a script alone, before anything is pinned."""
-        before, start = reach.digests(self.generators()), dict[str, str]()
-        episodes = self.run(script, after_reset=lambda: start.update(reach.digests(self.generators())))
-        end = reach.digests(self.generators())
-        return Trace(script.seeds, episodes, before, start, end, read_numbers(self.source.envs[0]))
+    def trace(self, scripts: Sequence[Request]) -> list[Trace]:
+        """Run these scripts alone, one after another, before anything is pinned."""
+        traces, states = [], list[dict[str, str]]()
+
+        def look() -> None:
+            states.append(reach.digests(self.generators()))
+
+        look()
+        for script in scripts:
+            before, episodes = states[-1], self.run(script, after_reset=look)
+            look()
+            traces.append(
+                Trace(script.seeds, episodes, before, states[-2], states[-1], read_numbers(self.source.envs[0]))
+            )
+        return traces
 
     def is_reseeded(self, path: str) -> bool:
         """Whether a reset puts this generator back in its present state, after it has been disturbed."""
         generator = self.generators()[path]
-        usual = reach.digest(generator)
+        usual = reach.digest(reach.get_state(generator))
         with reach.reseeded([generator], int(self.scripts[1].seeds[0])):
-            return self.trace(self.scripts[0]).start.get(path) == usual
+            return self.trace(self.scripts[:1])[0].start.get(path) == usual
 
     def generators(self, copy: int = 0) -> dict[str, Any]:
         return reach.find_generators(env=self.source.envs[copy], signals=self.signals)
@@ -192,7 +201,7 @@ def drawn_once(traces: Sequence[Trace]) -> list[str]:
         return []
     drawn = []
     for each in traces:
-        unused = {reach.digest(np.random.default_rng(seed)) for seed in each.seeds}
+        unused = {reach.digest(np.random.default_rng(seed).bit_generator.state) for seed in each.seeds}
         drawn.append({each.start[path]: path for path in each.touched() if each.start[path] not in unused})
     return list(drawn[0].values()) if all(each.keys() <= drawn[0].keys() for each in drawn) else []
 

@@ -7,7 +7,7 @@ import sys
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -185,6 +185,8 @@ def set_state(generator: Any, state: Any) -> None:
         generator.bit_generator.state = state
     elif isinstance(generator, random.Random):
         generator.setstate(state)
+    elif isinstance(state, tuple):  # A RandomState reads its key four times as fast from a list.
+        generator.set_state((state[0], state[1].tolist(), *state[2:]))
     else:
         generator.set_state(state)
 
@@ -211,13 +213,13 @@ def reseeded(generators: Sequence[Any], seed: int) -> Iterator[None]:
             set_state(each, state)
 
 
-def digest(generator: Any) -> str:
-    """Return a short text that is equal for two generators exactly when their states are."""
-    return hashlib.sha256(_as_bytes(get_state(generator))).hexdigest()[:16]
+def digest(state: Any) -> str:
+    """Return a short text that is equal for two states of generators exactly when they are."""
+    return hashlib.sha256(_as_bytes(state)).hexdigest()[:16]
 
 
 def digests(generators: Mapping[str, Any]) -> dict[str, str]:
-    return {path: digest(each) for path, each in generators.items()}
+    return {path: digest(get_state(each)) for path, each in generators.items()}
 
 
 def _as_bytes(state: Any) -> bytes:
@@ -227,4 +229,8 @@ def _as_bytes(state: Any) -> bytes:
         return b"".join(map(_as_bytes, state.values()))
     if isinstance(state, tuple) and any(isinstance(each, np.ndarray) for each in state):
         return b"".join(map(_as_bytes, state))
-    return repr(state).encode()
+    return (_written_out(state) if isinstance(state, tuple) else repr(state)).encode()
+
+
+# The state of Python's own generator is slow to write out, and seldom changes.
+_written_out = lru_cache(4)(repr)

@@ -65,12 +65,14 @@ class SeededWrapper:
 
 def layers(env: Any) -> list[Any]:
     """Return the environment and everything that it wraps, outermost first."""
+    own = getattr(env, "__dict__", {})
+    inner = own.get("env", own.get("venv"))
     # An ordinary environment may keep another as a part, under the same name. That one is not a layer.
-    if any("Wrapper" in each.__name__ or each.__module__.startswith(__package__) for each in type(env).__mro__):
-        for name in ("env", "venv"):
-            if name in getattr(env, "__dict__", {}):
-                return [env, *layers(vars(env)[name])]
-    return [env]
+    return [env, *layers(inner)] if inner is not None and _is_wrapper(type(env)) else [env]
+
+
+def _is_wrapper(kind: type) -> bool:
+    return any("Wrapper" in each.__name__ or each.__module__.startswith(__package__) for each in kind.__mro__)
 
 
 def interface_of(env: Any) -> Literal["gymnasium", "vec_env", "batched", "old_gym"] | None:

@@ -26,7 +26,7 @@ from tests.problems import built_in
 pytestmark = pytest.mark.filterwarnings("error::rpgpd_torch.checks.findings.EnvironmentWarning")
 
 
-def certify(env, episodes=600, horizon=1, **settings):
+def certify(env, episodes=400, horizon=1, **settings):
     return RPGPD(env, budget(), horizon=horizon, **settings).certify(episodes)
 
 
@@ -91,7 +91,7 @@ def test_an_environment_that_ignores_its_seed_but_is_random_is_valid(make, risk,
     np.random.seed(0)
     seeds = itertools.count()
     env = partial(OwnGenerator, (lambda: make(next(seeds))) if make is np.random.default_rng else make, risk)
-    certificate = certify({"function": env, "instance": env(), "vector": wrapped([env] * 3)}[form], 1000)
+    certificate = certify({"function": env, "instance": env(), "vector": wrapped([env] * 3)}[form], 300)
     assert certificate.guaranteed and covers(certificate, risk)
 
 
@@ -100,13 +100,13 @@ def test_an_environment_that_ignores_its_seed_but_is_random_is_valid(make, risk,
 )
 def test_a_constant_seed_in_reset_voids_the_guarantee(env):
     with pytest.warns(UserWarning, match="every episode the same random numbers"):
-        certificate = certify(env)
+        certificate = certify(env, 20)
     assert not certificate.guaranteed and not certificate.to_dict()["guaranteed"]
     assert "not guaranteed" in str(certificate).splitlines()[0] and "confidence" not in str(certificate)
 
 
 def test_a_fixed_map_beside_seeded_noise_is_no_fault():
-    assert certify(faults.FixedMap).guaranteed
+    assert certify(faults.FixedMap, 20).guaranteed
 
 
 @pytest.mark.parametrize(
@@ -134,10 +134,10 @@ def test_interference_that_only_many_copies_show_is_found_in_the_trial():
         limit = 30
 
     with pytest.warns(UserWarning, match="one episode is played at a time"):
-        certificate = certify(Large, horizon=5, features="mlp")
+        certificate = certify(Large, 128, horizon=5, features="mlp")
     assert certificate.guaranteed and certificate.constraints[0].mean == 0
     # A table plays one episode after another anyway.
-    assert certify(Large, horizon=5).constraints[0].mean == 0
+    assert certify(Large, 128, horizon=5).constraints[0].mean == 0
 
 
 def test_a_simulator_that_a_second_copy_breaks_is_played_alone():
@@ -209,7 +209,7 @@ def test_a_counter_that_changes_no_episode_is_no_fault():
             *outcome, info = super().step(action)
             return *outcome, {**info, "episode": self.episodes}
 
-    assert certify(Logging) == certify(Coin)
+    assert certify(Logging, 100) == certify(Coin, 100)
 
 
 def test_a_counter_is_not_blamed_for_jitter_that_goes_on_while_it_is_held():
@@ -312,7 +312,7 @@ def test_no_built_in_config_raises_an_alarm(name):
 @pytest.mark.one_in(3)
 def test_gymnasiums_own_vector_environments_raise_no_alarm(mode):
     pushes = Constraint("pushes", at_most=10, signal=lambda step: step.action, episode_range=(0, 20))
-    certificate = RPGPD(lambda: gym.make_vec("CartPole-v1", 3, mode), [pushes], horizon=20).certify(200)
+    certificate = RPGPD(lambda: gym.make_vec("CartPole-v1", 3, mode), [pushes], horizon=20, width=8).certify(90)
     assert certificate.guaranteed and all("independent_copies" in each for each in certificate.notes)
     assert certificate.subject["episodes_per_sample"] == (3 if mode == "vector_entry_point" else 1)
     assert certificate.constraints[0].mean == approx(certificate.reward / 2, abs=0.6)

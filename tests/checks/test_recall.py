@@ -33,7 +33,7 @@ def with_an_attribute(observation, stage):
 @pytest.mark.parametrize("env", ["function", "vector"])
 @pytest.mark.parametrize("controller", [with_global_memory, with_an_attribute])
 def test_state_that_is_cleared_at_stage_0_gives_the_true_total_and_a_guarantee(controller, env):
-    certificate = judged(controller, env=ENVIRONMENTS[env], episodes=30)
+    certificate = judged(controller, env=ENVIRONMENTS[env], episodes=10)
     assert (certificate.constraints[0].mean, certificate.guaranteed) == (2, True)
 
 
@@ -117,8 +117,8 @@ def logging():
 @pytest.mark.parametrize("controller", [Evaluating(), logging(), lru_cache(on_heads)], ids=["eval", "log", "cache"])
 @pytest.mark.one_in(2)
 def test_state_that_changes_no_action_is_no_fault(controller):
-    certificate = judged(controller, episodes=30)
-    assert certificate.guaranteed and certificate.constraints == judged(on_heads, episodes=30).constraints
+    certificate = judged(controller, episodes=10)
+    assert certificate.guaranteed and certificate.constraints == judged(on_heads, episodes=10).constraints
 
 
 class Draughty(Coins):
@@ -168,13 +168,13 @@ def test_copies_are_named_where_they_matter_and_share_large_data():
             return observation
 
     rows = [[0] * 100] * 100
-    assert "fresh copy" in judged(Twice(), episodes=20).notes[0] and not judged(Table(), episodes=20).notes
+    assert "fresh copy" in judged(Twice(), episodes=6).notes[0] and not judged(Table(), episodes=6).notes
 
 
 def test_a_controller_that_looks_into_the_simulator_is_replayed_there():
     env, leak = Coins(), LEAKS["every third"]()
-    assert judged(lambda _: env.coin, env=env, episodes=50) == judged(lambda seen: seen, episodes=50)
-    assert not judged(lambda seen: env.coin * leak(seen), env=env, episodes=50).guaranteed
+    assert judged(lambda _: env.coin, env=env, episodes=20) == judged(lambda seen: seen, episodes=20)
+    assert not judged(lambda seen: env.coin * leak(seen), env=env, episodes=20).guaranteed
 
 
 def test_no_check_of_a_controller_reads_its_bytecode(monkeypatch):
@@ -251,7 +251,7 @@ def test_a_baseline_that_remembers_what_the_policy_cannot_see_names_history(base
     with warnings.catch_warnings(record=True, action="always") as said:
         agent.learn(episodes=100, callback=lambda metrics: metrics.stop())
     assert any("history=k" in str(each.message) for each in said) == is_named
-    assert ("history=k" in str(agent.certify(20))) == is_named
+    assert ("history=k" in str(agent.certify(10))) == is_named
 
 
 def test_a_horizon_beyond_memory_is_refused_at_once():

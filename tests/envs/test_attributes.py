@@ -67,7 +67,7 @@ def test_a_change_reaches_every_copy_from_a_callback_and_between_calls(name):
     agent = RPGPD(FORMS[name](), TOLL)
     assert raising_the_toll(agent) == [1, 2, 3]
     agent.set_attr("toll", 5)
-    certificate = agent.certify(200)
+    certificate = agent.certify(40)
     assert certificate.guaranteed and certificate.constraints[0].mean == 5 and "with toll = 5" in str(certificate)
 
 

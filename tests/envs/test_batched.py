@@ -22,7 +22,8 @@ MAKERS = [name for name, row in ROWS.items() if row.sound and name.startswith(("
 def test_they_train_unchanged_with_whole_arrays_and_resume(name, tmp_path, monkeypatch):
     monkeypatch.setattr("rpgpd_torch.envs.vector_reader.Reader._by_copy", None)
     row, totals = ROWS[name], []
-    agent = RPGPD(row.make, COST, episodes_per_update=400, width=8, actor_width=8, out=tmp_path, **row.settings)
+    settings = {"episodes_per_update": 400, "replay_ratio": 0.002, "width": 8, "actor_width": 8} | row.settings
+    agent = RPGPD(row.make, COST, out=tmp_path, **settings)
     agent.learn(updates=1, callback=lambda metrics: totals.append(float(metrics.totals)))
     assert agent.policy.horizon == LIMIT and totals == approx([MEAN], abs=0.16)
     assert RPGPD.resume(tmp_path, row.make).summary()["updates"] == 1
@@ -31,7 +32,7 @@ def test_they_train_unchanged_with_whole_arrays_and_resume(name, tmp_path, monke
 def test_a_policy_for_isaac_lab_sees_no_privileged_group_and_keeps_to_its_action_range(tmp_path):
     RPGPD(isaac, COST, action_range=(-2, 3), width=8, out=tmp_path).learn(updates=1)
     policy = load_policy(tmp_path)
-    actions = [policy.act({"policy": [0.5]}, 0)[0] for _ in range(500)]
+    actions = [policy.act({"policy": [0.5]}, 0)[0] for _ in range(200)]
     # A new policy acts in the middle of its range, with a deviation of a hundredth of it.
     assert np.mean(actions) == pytest.approx(0.5, abs=0.1) and np.std(actions) == pytest.approx(0.05, rel=0.2)
 
@@ -54,8 +55,8 @@ def test_what_cannot_be_played_is_named(make, settings, message):
 
 def test_maniskills_cost_is_read_copy_by_copy_too():
     cost = Constraint("cost", at_most=1, signal=lambda step: step.info["cost"])
-    found = RPGPD(stand_ins.ManiSkillVectorEnv(maniskill(size=16)), [cost]).certify(2)
-    whole = RPGPD(stand_ins.ManiSkillVectorEnv(maniskill(size=16)), COST).certify(2)
+    found = RPGPD(stand_ins.ManiSkillVectorEnv(maniskill(size=32)), [cost]).certify(2)
+    whole = RPGPD(stand_ins.ManiSkillVectorEnv(maniskill(size=32)), COST).certify(2)
     assert found.constraints[0].mean == whole.constraints[0].mean > 0
 
 

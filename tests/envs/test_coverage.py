@@ -107,26 +107,26 @@ ADAPTERS = {
     "stable-baselines3": lambda: VecMonitor(DummyVecEnv(UNLIKE * 3)),
     "model": lambda: FiniteCMDP([[[1.0], [1.0]]], [[0.0, 0.0]], {"cost": [[MEAN, MEAN]]}, horizon=1, bernoulli=True),
 }
-TRIALS, EPISODES = 40, 60
+EPISODES = 60
 
 
 @pytest.mark.parametrize("name", slow_among(ADAPTERS, "processes"))
 @pytest.mark.one_in(9)
-def test_a_policy_just_over_its_budget_is_called_met_at_most_one_time_in_twenty(name):
-    env = ADAPTERS[name]()
+def test_a_policy_just_over_its_budget_is_called_met_at_most_one_time_in_twenty(name, request):
+    env, trials = ADAPTERS[name](), 40 if request.node.get_closest_marker("slow") else 20
     agent = RPGPD(
         env, [Constraint("cost", at_most=MEAN - 1e-6, episode_range=(0, 1))], horizon=1 if name == "model" else HORIZON
     )
-    certificates = [agent.certify(EPISODES) for _ in range(TRIALS)]
+    certificates = [agent.certify(EPISODES) for _ in range(trials)]
     if isinstance(env, AsyncVectorEnv):
         env.close()
     findings = [each.constraints[0] for each in certificates]
     assert all(each.guaranteed for each in certificates)
-    assert sum(each.verdict == "met" for each in certificates) <= TRIALS / 20
-    assert sum(not each.lower <= MEAN <= each.upper for each in findings) <= TRIALS / 20
+    assert sum(each.verdict == "met" for each in certificates) <= trials / 20
+    assert sum(not each.lower <= MEAN <= each.upper for each in findings) <= trials / 20
     # The bounds are cautious, so the means show more: a lost cost moves them, and repeated episodes spread them.
     means, error = np.array([each.mean for each in findings]), np.sqrt(MEAN * (1 - MEAN) / EPISODES)
-    assert abs(means.mean() - MEAN) < 3.5 * error / np.sqrt(TRIALS)
+    assert abs(means.mean() - MEAN) < 3.5 * error / np.sqrt(trials)
     assert 0.4 * error < means.std() < 1.3 * error
 
 

@@ -132,7 +132,7 @@ def test_a_natively_vectorised_environment_agrees_with_the_ordinary_one():
         return gym.make_vec("CartPole-v1", 50, "vector_entry_point")
 
     assert isinstance(native(), VectorEnv)
-    lengths = [roll_out(each, [], 400, horizon=None).lengths for each in (native, "CartPole-v1")]
+    lengths = [roll_out(each, [], 400, horizon=None, num_envs=50).lengths for each in (native, "CartPole-v1")]
     assert lengths[0].mean() == approx(lengths[1].mean(), abs=2.5)
 
 

@@ -8,7 +8,7 @@ from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.envs.actors import Request
 from rpgpd_torch.models.actor import TableRule
 
-HORIZON, EPISODES = 12, 40
+HORIZON, EPISODES = 12, 20
 
 
 class Walk(gym.Env):

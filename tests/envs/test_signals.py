@@ -147,7 +147,7 @@ def test_a_signal_that_only_reads_is_not_taken_to_keep_state():
 
 def test_a_known_model_follows_the_stage_and_gives_up_on_memory():
     def agent(signal):
-        return RPGPD("FrozenLake-v1", of(signal), horizon=6)
+        return RPGPD("FrozenLake-v1", of(signal), horizon=6, num_envs=2)
 
     assert agent(lambda step: step.last).exact()["totals"]["0"] == approx(1)
     late = agent(lambda step: step.stage * step.action)

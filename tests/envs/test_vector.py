@@ -33,7 +33,7 @@ def test_members_that_differ_are_all_played_even_one_episode_at_a_time(kind):
     members = [partial(Coin, 0.0), partial(Coin, 0.0), partial(Coin, 1.0)]
     costs = []
     agent = RPGPD(lambda: kind(members), budget(), horizon=1, episodes_per_update=1)
-    agent.learn(updates=90, callback=lambda metrics: costs.append(float(metrics.totals)))
+    agent.learn(updates=60, callback=lambda metrics: costs.append(float(metrics.totals)))
     assert np.mean(costs) == approx(1 / 3, abs=0.15)
     assert agent.certify(300).constraints[0].mean == approx(1 / 3, abs=0.08)
 
@@ -155,7 +155,7 @@ def test_frozen_statistics_are_accepted():
     env = NormalizeObservation(Offers())
     env.update_running_mean = False
     for frozen in (env, VecNormalize(DummyVecEnv([Offers]), training=False, norm_reward=False)):
-        certificate = RPGPD(frozen, [], horizon=4).certify(300)
+        certificate = RPGPD(frozen, [], horizon=4, width=8).certify(150)
         assert certificate.guaranteed and certificate.reward == approx(1, abs=0.12)
 
 

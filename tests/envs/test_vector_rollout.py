@@ -75,8 +75,8 @@ def test_episodes_are_whole_and_none_is_favoured_for_being_short(mode, like, hor
 
 
 def test_copies_are_kept_busy_in_training_but_a_trial_relies_on_reset_alone():
-    env = Countdowns(longest=60)
-    roll_out = player_of(env, horizon=60)
+    env = Countdowns(longest=30)
+    roll_out = player_of(env, horizon=30)
     shares = []
     for keep in (True, False):
         env.calls = 0

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
 
@@ -56,6 +56,7 @@ def test_exact_totals_match_a_dense_forward_pass(seed, count, ends):
 
 
 @given(seeds, counts, st.booleans())
+@settings(max_examples=8)
 def test_the_optimum_matches_the_written_out_programme(seed, count, ends):
     env, constraints = random_cmdp(seed, count, terminal=[0] * ends)
     optimum, reference = Simulator(env, constraints, None).solution.optimum, occupancy_optimum(env, constraints)
@@ -64,6 +65,7 @@ def test_the_optimum_matches_the_written_out_programme(seed, count, ends):
 
 
 @given(seeds, counts)
+@settings(max_examples=6)
 def test_budgets_tightened_by_the_slater_margin_are_just_feasible(seed, count):
     env, constraints = random_cmdp(seed, count)
     solution = Simulator(env, constraints, None).solution

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from rpgpd_torch import RPGPD, Constraint, InputError, certify, read_logs
-from tests.data.tables import MAILING, SENT, briefly, mailing
+from tests.data.tables import MAILING, SENT, mailing
 from tests.problems import Arms
 
 COST = [Constraint("cost", at_most=2, episode_range=(0, 3))]
@@ -28,7 +28,7 @@ def test_an_evaluation_may_shorten_the_horizon_as_certify_may(rpgpd):
 
 @pytest.fixture(scope="module")
 def agent():
-    return briefly()
+    return RPGPD(read_logs(mailing(), **MAILING), [SENT]).learn(updates=1)
 
 
 @pytest.mark.parametrize("argument", [{"episodes": 10}, {"seed": 1}])
