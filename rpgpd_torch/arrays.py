@@ -50,7 +50,7 @@ def on_host(array: Array) -> np.ndarray:
 
 
 def cast(array: Array, dtype: Any) -> Array:
-    """`dtype` is NumPy's."""
+    """Convert an array or a tensor to NumPy's `dtype`."""
     if is_tensor(array):
         return array.to(getattr(library(array), np.dtype(dtype).name))
     return array.astype(dtype, copy=False)

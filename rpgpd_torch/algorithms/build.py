@@ -400,7 +400,7 @@ def _encoder(rows: Rows, settings: NetworkSettings, module: nn.Module | None) ->
 
 
 def _from_run(path: Path, rows: Rows, settings: NetworkSettings, module: nn.Module | None) -> Encoder:
-    encoder = load_encoder(path, module)
+    encoder = load_encoder(path, module, rows.space)
     if encoder is None:
         raise InputError(f"pretrained: the run {path} learnt a table, which has no features to reuse.")
     if describe_space(encoder.rows.space) != describe_space(rows.space):

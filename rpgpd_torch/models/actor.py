@@ -1,6 +1,7 @@
-"""The actor: as a policy stores it (`Network`, `LogitTable`), and as it acts in rollouts (the other three).
+"""The actor. A network is inputs, then an encoder, then a head.
 
-A network is inputs, then an encoder, then a head. A stored actor's `rule` returns the fastest form for rollouts.
+A policy stores a `Network` or a `LogitTable`. Their `rule` returns the fastest form for rollouts: a `NetworkActor`, a
+`NumpyActor` or a `TableRule`.
 """
 
 import copy
@@ -65,7 +66,7 @@ class ActorHead(nn.Module):
         nn.init.zeros_(self.output.bias)
 
     def forward(self, features: Tensor, stages: Tensor, side: Tensor | None, rows: Tensor, masks: Array) -> Tensor:
-        """`rows` are observations or embeddings. They and the `masks` are only read for a queue."""
+        """Return the outputs. The `rows`, observations or embeddings, and the `masks` are only read for a queue."""
         if self.items is None:
             return self.output(self.hidden(features, stages, side))
         keys, side = self.items(rows, None if masks is None else beside(masks, rows), side)
@@ -91,7 +92,7 @@ class Network(nn.Module):
         return self.head(by_frame(self.encoder, rows), stages, side, rows, masks)
 
     def rule(self, actions: Actions, device: torch.device, cached: bool) -> Rule:
-        """It is moved to `device`. If `cached`, its encoder sees each distinct observation once."""
+        """Return its form for rollouts, moved to `device`. If `cached`, each distinct observation is encoded once."""
         features = FeatureMap(self.to(device).encoder, [], frozen=cached)
         return NetworkActor(features, self.head, EmbeddingCache(features, device), actions, self.spending).rule()
 

@@ -26,9 +26,6 @@ BESIDE_BINS = 0.3
 class Categories(nn.Module):
     """One-hot vectors of each entry, side by side."""
 
-    entry: Tensor
-    value: Tensor
-
     def __init__(self, leaf: Leaf) -> None:
         super().__init__()
         lowest, counts = (each.tolist() for each in leaf.levels() or ())
@@ -39,8 +36,8 @@ class Categories(nn.Module):
                 f"{MOST_CATEGORIES:,}. Give a module with an nn.Embedding as features."
             )
         pairs = [(entry, lowest[entry] + step) for entry, count in enumerate(counts) for step in range(count)]
-        for name, column in zip(("entry", "value"), torch.tensor(pairs, device="cpu").T, strict=True):
-            self.register_buffer(name, column.clone(), persistent=False)
+        columns = torch.tensor(pairs, device="cpu").T
+        self.entry, self.value = (nn.Buffer(each.clone(), persistent=False) for each in columns)
 
     def forward(self, values: Tensor) -> Tensor:
         spread = values if values.shape[1] == 1 else values.index_select(1, self.entry)
@@ -66,9 +63,7 @@ class Numbers(nn.Module):
 
     def __init__(self, rows: Rows, leaves: Sequence[Leaf]) -> None:
         super().__init__()
-        paths = {leaf.path for leaf in leaves}
-        self.rows, self.positions = rows, [at for at, leaf in enumerate(rows.leaves) if leaf.path in paths]
-        self.parts, self.width = nn.ModuleList(), 0
+        self.columns, self.parts, self.width = [leaf.columns for leaf in leaves], nn.ModuleList(), 0
         for leaf in leaves:
             if leaf.is_categorical:
                 self.parts.append(categories := Categories(leaf))
@@ -82,11 +77,8 @@ class Numbers(nn.Module):
     def raw(self, rows: Tensor) -> Tensor:
         if self.as_given:
             return rows.float()
-        if not self.width:
-            return rows[:, :0].float()
-        columns = rows.float().split([leaf.width for leaf in self.rows.leaves], dim=1)
-        parts = [part(columns[at]) for at, part in zip(self.positions, self.parts, strict=True)]
-        return torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+        parts = [part(rows[:, columns].float()) for part, columns in zip(self.parts, self.columns, strict=True)]
+        return torch.cat(parts, dim=1) if parts else rows[:, :0].float()
 
     def forward(self, rows: Tensor) -> Tensor:
         return self.standardise(self.raw(rows))
@@ -97,6 +89,8 @@ class Numbers(nn.Module):
 
 
 class OnNumbers(Encoder):
+    """An encoder that starts from the standardised numbers of the observation."""
+
     def __init__(self, rows: Rows, width: int) -> None:
         super().__init__(rows, width)
         self.numbers = Numbers(rows, rows.of_state)
@@ -107,7 +101,7 @@ class OnNumbers(Encoder):
 
 
 class Plain(OnNumbers):
-    """For a head that has the layers."""
+    """The numbers themselves, for a head that has the layers."""
 
     kind = "numbers"
 
@@ -130,14 +124,12 @@ class Fourier(OnNumbers):
     """Cosines of fixed random projections, at length scales from the data's whole spread to a tenth of it."""
 
     kind = "fourier"
-    frequencies: Tensor
-    phases: Tensor
 
     def __init__(self, rows: Rows, width: int) -> None:
         super().__init__(rows, width)
         scales = torch.logspace(-0.5, 0.5, FOURIER_FEATURES, device="cpu") / math.sqrt(self.numbers.width)
-        self.register_buffer("frequencies", scales * torch.randn(self.numbers.width, FOURIER_FEATURES, device="cpu"))
-        self.register_buffer("phases", 2 * math.pi * torch.rand(FOURIER_FEATURES, device="cpu"))
+        self.frequencies = nn.Buffer(scales * torch.randn(self.numbers.width, FOURIER_FEATURES, device="cpu"))
+        self.phases = nn.Buffer(2 * math.pi * torch.rand(FOURIER_FEATURES, device="cpu"))
 
     def forward(self, rows: Tensor) -> Tensor:
         return torch.addmm(self.phases, self.numbers(rows), self.frequencies).cos()
@@ -151,13 +143,12 @@ class Bins(OnNumbers):
     """
 
     kind = "bins"
-    edges: Tensor
 
     def __init__(self, rows: Rows, width: int) -> None:
         super().__init__(rows, width)
-        self.binned = [rows.columns(leaf.path).start for leaf in rows.of_state if isinstance(leaf.space, Quantity)]
+        self.binned = [leaf.columns.start for leaf in rows.of_state if isinstance(leaf.space, Quantity)]
         bins = min(BINS, ALL_BINS // max(len(self.binned), 1))
-        self.register_buffer("edges", torch.zeros(len(self.binned), 1 + bins, device="cpu"))
+        self.edges = nn.Buffer(torch.zeros(len(self.binned), 1 + bins, device="cpu"))
 
     def observe(self, rows: Tensor) -> bool:
         for column, edges in zip(self.binned, self.edges, strict=True) if not self.edges.any() else ():
@@ -188,6 +179,11 @@ def channels_first(images: Tensor) -> Tensor:
     return (images.permute(0, 3, 1, 2) if images.shape[3] <= images.shape[1] else images).float()
 
 
+def image_shape(leaf: Leaf) -> torch.Size:
+    """Return its channels, height and width."""
+    return channels_first(torch.empty(0, *leaf.shape, device="cpu")).shape[1:]
+
+
 class CNN(Encoder):
     """Convolutions halve each image until it is at most 6 across. Other leaves join at the dense layer.
 
@@ -203,12 +199,12 @@ class CNN(Encoder):
             raise InputError(
                 f"features 'cnn' needs an image of at least 8x8, but the observation space is {rows.space}."
             )
-        others = [leaf for leaf in rows.of_state if rows.leaves.index(leaf) not in self.positions]
+        self.images = [rows.leaves[at] for at in self.positions]
+        others = [leaf for leaf in rows.of_state if leaf not in self.images]
         self.numbers = Numbers(rows, others) if others else None
         self.standardise, self.stacks = nn.ModuleList(), nn.ModuleList()
         joined = self.numbers.width if self.numbers else 0
-        for at in self.positions:
-            channels, *size = channels_first(torch.empty(0, *rows.leaves[at].shape, device="cpu")).shape[1:]
+        for channels, *size in map(image_shape, self.images):
             self.standardise.append(Standardise(channels))
             stack = nn.Sequential()
             while max(size) > 6:
@@ -241,8 +237,7 @@ class CNN(Encoder):
         return self.join(torch.cat(parts, dim=1)).relu()
 
     def _pixels(self, rows: Tensor) -> list[Tensor]:
-        parts = self.rows.split(rows)
-        return [channels_first(parts[at]).permute(0, 2, 3, 1) for at in self.positions]
+        return [channels_first(leaf.part_of(rows)).permute(0, 2, 3, 1) for leaf in self.images]
 
 
 BUILT_IN: dict[str, type[OnNumbers | CNN]] = {

@@ -9,19 +9,24 @@ from rpgpd_torch.models.built_in import BUILT_IN, CNN
 from rpgpd_torch.models.encoder import Custom, Encoder, Treatment
 from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.joined import Joined
+from rpgpd_torch.models.loading import empty_model
 from rpgpd_torch.spaces.observations import Rows
 
 
 def rebuild_encoder(description: dict[str, Any], rows: Rows, module: nn.Module | None) -> Encoder:
     """Return the architecture, without its weights."""
-    if description["kind"] == "hugging_face":
-        return HuggingFace.rebuild(rows, description)
-    if description["kind"] == "joined":
-        return Joined.rebuild(rows, description)
-    if description["kind"] == "cnn":
+    kind = description["kind"]
+    if kind == "hugging_face":
+        model = empty_model(description["config"])
+        return HuggingFace(rows, model, description["preparation"], description.get("lora"))
+    if kind == "joined":
+        stored = description["models"]
+        models: Any = {at: rebuild_encoder(each, Rows(rows.leaves[at].space), None) for at, each in stored}
+        return Joined(rows, models, description["width"], description["is_new"])
+    if kind == "cnn":
         return CNN(rows, description["width"], description["images"])
-    if description["kind"] != "custom":
-        return BUILT_IN[description["kind"]](rows, description["width"])
+    if kind != "custom":
+        return BUILT_IN[kind](rows, description["width"])
     if module is None:
         raise InputError(
             f"this policy's features are your own module, a {description['class']}, and its code is not in the "

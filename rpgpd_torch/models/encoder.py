@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -84,16 +84,16 @@ def once_each(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
     return function(rows) if len(distinct) == len(rows) else function(distinct).index_select(0, copies)
 
 
-def as_module(features: OwnFeatures | None, rows: Rows) -> nn.Module | None:
+def as_module(given: OwnFeatures | None, rows: Rows | None, key: str = "features") -> nn.Module | None:
     """Return the user's module. A function builds it, from the observation space if it needs an argument."""
-    if features is None or isinstance(features, nn.Module):
-        return features
-    if not callable(features):
-        raise InputError(f"features must be a torch.nn.Module, or a function that builds one; found {features!r}.")
-    needs = [each for each in inspect.signature(features).parameters.values() if each.default is each.empty]
-    module = features(rows.space) if any(each.kind <= each.POSITIONAL_OR_KEYWORD for each in needs) else features()
+    if given is None or isinstance(given, nn.Module):
+        return given
+    if not callable(given):
+        raise InputError(f"{key} must be a torch.nn.Module, or a function that builds one; found {given!r}.")
+    needs = [each for each in inspect.signature(given).parameters.values() if each.default is each.empty]
+    module = given(rows.space) if rows and any(each.kind <= each.POSITIONAL_OR_KEYWORD for each in needs) else given()
     if not isinstance(module, nn.Module):
-        raise InputError(f"features: the function must return a torch.nn.Module, found {type(module).__name__}.")
+        raise InputError(f"{key}: the function must return a torch.nn.Module, found {type(module).__name__}.")
     return module
 
 
@@ -173,7 +173,7 @@ class Treatment:
         if not self.new_layers:
             return False
         devices = {each.device for each in module.buffers() if each.is_cuda}
-        with gathering(self.norms(module)), ExitStack() as undo, torch.random.fork_rng(devices):
+        with _hooked(self.norms(module), _accumulate), ExitStack() as undo, torch.random.fork_rng(devices):
             # A layer of the user's own may also be random in training mode.
             for generator in (torch.default_generator, *(torch.cuda.default_generators[at.index] for at in devices)):
                 generator.manual_seed(0)
@@ -244,11 +244,6 @@ def _allowing_backward(layers: list[nn.RNNBase]) -> Iterator[None]:
         yield
 
 
-def gathering(norms: Iterable[Norm]) -> AbstractContextManager[None]:
-    """Add their inputs to their statistics. Each sees its input as the earlier ones now scale it."""
-    return _hooked(norms, _accumulate)
-
-
 @contextmanager
 def fitting(norms: Iterable[Norm], run_sample: Callable[[], object]) -> Iterator[None]:
     """Use the minibatch's statistics wherever a gradient passes through a norm; then take those of `run_sample`.
@@ -271,14 +266,14 @@ def fitting(norms: Iterable[Norm], run_sample: Callable[[], object]) -> Iterator
     if outdated:
         for norm in outdated:
             norm.num_batches_tracked.zero_()
-        with gathering(outdated), torch.no_grad():
+        with _hooked(outdated, _accumulate), torch.no_grad():
             run_sample()
         for norm, count in outdated.items():
             norm.num_batches_tracked.copy_(count)
 
 
 def _accumulate(norm: Norm, values: Tensor) -> Tensor:
-    """`num_batches_tracked` counts values. A momentum would take hundreds of batches to forget the first mean of 0."""
+    """Add to a norm's statistics, counted in values. A momentum would take long to forget the first mean of 0."""
     by_channel = values.transpose(0, 1).flatten(1)
     variance, mean = torch.var_mean(by_channel.double(), 1, correction=0)
     norm.num_batches_tracked += by_channel.shape[1]

@@ -117,7 +117,7 @@ class FeatureMap(nn.Module):
             return self._once_each(part, rows).float()
 
     def _once_each(self, function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-        """A user's module may be too small to be worth a GPU's wait, or take its statistics from the minibatch."""
+        """Skip repeated rows, unless a user's module takes statistics from them, or is too small to make a GPU wait."""
         if isinstance(self.encoder, Custom) and (self.encoder.treatment.new_layers or not rows.is_cpu):
             return function(rows)
         return once_each(function, rows) if self.is_costly else function(rows)
@@ -146,7 +146,9 @@ class EmbeddingCache:
     def __call__(self, rows: np.ndarray) -> Tensor:
         if not self.features.has_front:
             return torch.as_tensor(rows, device=self.device)
-        digests = [hashlib.blake2b(row, digest_size=16).digest() for row in rows[:, self.features.encoder.columns]]
+        # A batched simulator's observations may be stored by column.
+        read = np.ascontiguousarray(rows)[:, self.features.encoder.columns]
+        digests = [hashlib.blake2b(row, digest_size=16).digest() for row in read]
         unseen = {digest: row for row, digest in enumerate(digests) if digest not in self.positions}
         if unseen and self.table is not None:
             most = min(CACHE_ENTRIES, CACHE_BYTES // (4 * self.table.shape[1]))
@@ -199,13 +201,10 @@ class TrainingEmbedder:
             # Embeddings so far are the whole encoder's output, and cannot be trained through.
             self.cache.clear()
         self.steps_seen += len(rows)
-        encoder = self.maps[0].encoder
-        for leaf, model in text_models_of(encoder):
+        for leaf, model in text_models_of(self.maps[0].encoder):
             texts, cut, longest = (0, 0, 0) if self.lengths is None else self.lengths
-            found = model.tokens.lengths(Rows.texts(torch.as_tensor(rows[:, encoder.rows.columns(leaf.path)])))
-            self.lengths = np.array(
-                [texts + len(found), cut + (found > model.tokens.limit).sum(), max(longest, *found)]
-            )
+            found = model.tokens.lengths(Rows.texts(torch.as_tensor(rows[:, leaf.columns])))
+            self.lengths = np.array([texts + len(found), cut + sum(found > model.tokens.limit), max(longest, *found)])
         if rescale:
             on_device = torch.as_tensor(rows, device=self.cache.device)
             for each in self.maps:

@@ -7,91 +7,32 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.rnn import pad_sequence
 
 from rpgpd_torch.errors import InputError, quiet, require_extra
 from rpgpd_torch.models.encoder import Encoder
-from rpgpd_torch.models.lora import adapter_weights, inject_adapters, merge_adapters, plan_adapters
-from rpgpd_torch.models.pixels import TIMM, BilinearPixels, Pixels, measure_processor
-from rpgpd_torch.models.shortcut import Shortcut, agree, hidden_before, possible_shortcuts, same_features
-from rpgpd_torch.models.tokens import PIECE_TOKENS, SHORT, Tokens, by_length, cut, describe_tokenizer, longest
+from rpgpd_torch.models.loading import TIMM, load_model
+from rpgpd_torch.models.pixels import BilinearPixels, Pixels, measure_processor
+from rpgpd_torch.models.shortcut import Shortcut, find_shortcut, hidden_before, same_features
+from rpgpd_torch.models.tokens import PIECE_TOKENS, SHORT, Tokens, by_length, cut, describe_tokenizer
 from rpgpd_torch.spaces.observations import Rows
-
-# An adapter names its weights as the model that it was trained in does.
-CLASS_OF_TASK = {
-    "CAUSAL_LM": "AutoModelForCausalLM",
-    "SEQ_2_SEQ_LM": "AutoModelForSeq2SeqLM",
-    "SEQ_CLS": "AutoModelForSequenceClassification",
-    "TOKEN_CLS": "AutoModelForTokenClassification",
-    "QUESTION_ANS": "AutoModelForQuestionAnswering",
-}
-PREPARING_FILES = "tokenizer_config.json", "tokenizer.json", "preprocessor_config.json", "processor_config.json"
 
 # Texts of different lengths, on which a model is checked.
 EXAMPLE_TEXTS = ["go", "go left, then right", "turn right"]
-# The starts of the keys in a config that can point at code elsewhere.
-BARRED_KEYS = "_", "auto_map", "attn_implementation", "experts_implementation", "checkpoint_path"
 # About the most pixels, after resizing, that pass through a model at once.
 PIECE_PIXELS = 2_000_000
-
-
-def load_model(name: str) -> tuple[Any, str]:
-    """Return the base model that `name` stands for, in float32, and the name of its tokenizer or image processor."""
-    transformers = require_extra("transformers", "pretrained")
-    options = {"dtype": torch.float32, "trust_remote_code": False}
-    if not transformers.utils.find_adapter_config_file(name):
-        if "pretrained_cfg" in transformers.PreTrainedConfig.get_config_dict(name)[0]:
-            return _load_timm(name, options), name
-        return transformers.AutoModel.from_pretrained(name, **options), name
-    peft = require_extra("peft", "pretrained")
-    config = peft.PeftConfig.from_pretrained(name)
-    if config.is_prompt_learning or config.is_adaption_prompt:
-        raise InputError(f"its adapter, {config.peft_type.value}, adds tokens and cannot be merged as LoRA can.")
-    base, named = config.base_model_name_or_path, (config.auto_mapping or {}).get("base_model_class", "")
-    kind = getattr(transformers, CLASS_OF_TASK.get(config.task_type, named), transformers.AutoModel)
-    with quiet("transformers"):  # It reports the task's head, which is not used.
-        model = kind.from_pretrained(base, revision=config.revision, **options)
-        _fit_embeddings(model, peft.load_peft_weights(name, device="cpu"))
-        adapted = peft.PeftModel(model, config)
-        missing = adapted.load_adapter(name, "default", torch_device="cpu", ignore_mismatched_sizes=True).missing_keys
-    if missing:
-        raise InputError(f"its adapter does not fit the base model '{base}': it has no weights for {missing[0]}.")
-    merged = adapted.merge_and_unload().base_model
-    plain = transformers.AutoModel.from_config(merged.config, **options)
-    # A task's model may have a head beside these weights, or lack the pooler. Neither is used.
-    plain.load_state_dict(merged.state_dict(), strict=False)
-    find = partial(transformers.utils.cached_file, name, _raise_exceptions_for_missing_entries=False)
-    return plain, name if any(map(find, PREPARING_FILES)) else base
-
-
-def _load_timm(name: str, options: dict[str, Any]) -> Any:
-    """Its transformers take one size of image, unless they are built to take any."""
-    require_extra("timm", "timm")
-    load = partial(require_extra("transformers", "pretrained").AutoModel.from_pretrained, name, **options)
-    with quiet("transformers"):  # It reports the classifier, which is not used.
-        model = load()
-        if hasattr(model.timm_model, "dynamic_img_size"):
-            return load(model_args=(model.config.model_args or {}) | {"dynamic_img_size": True})
-    return model
-
-
-def _fit_embeddings(model: Any, weights: dict[str, torch.Tensor]) -> None:
-    """An adapter that was trained with added tokens holds the whole, larger table of embeddings."""
-    if model.main_input_name == "input_ids" and hasattr(model.config, "vocab_size"):
-        table = next(name for name, each in model.named_modules() if each is model.get_input_embeddings())
-        for name, each in weights.items():
-            if name.endswith((f"{table}.weight", f"{table}.base_layer.weight")):
-                model.resize_token_embeddings(len(each), mean_resizing=False)
+# A LoRA adapter's output is scaled by this over its rank, so that the best learning rate depends little on the rank.
+ALPHA = 16
 
 
 class HuggingFace(Encoder):
-    """Averages the model's last hidden state over tokens or positions. A timm model pools in its own way.
+    """An encoder that averages a model's last hidden state over tokens or positions. timm pools in its own way.
 
     Args:
         preparation: How observations become the model's inputs, as plain values.
-        lora: The plan of its adapters, if it has any.
+        lora: The `rank`, `alpha` and `targets` of its low-rank adapters (Hu et al., 2021), if it has any.
 
     Attributes:
         leaf: The image or the text that it reads. Only a queue and its mask may be beside that.
@@ -104,7 +45,7 @@ class HuggingFace(Encoder):
     def __init__(self, rows: Rows, model: Any, preparation: dict[str, Any], lora: dict[str, Any] | None = None) -> None:
         super().__init__(rows)
         self.config, self.preparation, self.leaf = model.config, preparation, rows.of_state[0]
-        self.model, self.columns = model.get_submodule(preparation["part"]).eval(), rows.columns(self.leaf.path)
+        self.model, self.columns = model.get_submodule(preparation["part"]).eval(), self.leaf.columns
         self.is_text = self.leaf.is_text
         self.trims = self.is_text and preparation["trims"]
         if self.is_text:
@@ -116,7 +57,7 @@ class HuggingFace(Encoder):
         self.hidden_shape: tuple[int, ...] = ()
         self.lora = lora
         if lora:
-            inject_adapters(self.model, lora)
+            self._add_adapters(lora)
 
     @classmethod
     def fetch(cls, name: str, rows: Rows, image_size: int | None, max_tokens: int | None = None) -> "HuggingFace":
@@ -135,33 +76,23 @@ class HuggingFace(Encoder):
         if model.config.model_type == "vit_mae":
             # It hides a random share of the patches, even in evaluation mode.
             model.config.mask_ratio = 0.0
-        preparation["part"] = part
         short = {"tokens": min(preparation["tokens"] or SHORT, SHORT), "trims": False} if leaf.is_text else {}
-        encoder = cls(rows, model, preparation | short)
+        preparation["part"] = part
+        trial = cls(rows, model, preparation | short)
         try:
             with torch.no_grad():
-                features = encoder.run(encoder._prepare(encoder._examples()))
+                examples = trial._prepare(trial._examples())
+                features = trial.run(examples)
                 if leaf.is_text:
-                    preparation["trims"] = encoder._ignores_padding(features)
+                    preparation["trims"] = trial._ignores_padding(examples, features)
         except Exception as error:
             raise InputError(
                 f"pretrained: '{name}' fails on observations from {rows.space}"
                 f"{f' at image_size {image_size}' if image_size else ''}: {type(error).__name__}: {error}"
             ) from error
         if leaf.is_text and not (preparation["trims"] or max_tokens):
-            preparation["tokens"] = encoder.fixed_length(preparation["tokens"])
+            preparation["tokens"] = trial.fixed_length(preparation["tokens"])
         return cls(rows, model, preparation)
-
-    @classmethod
-    def rebuild(cls, rows: Rows, description: dict[str, Any]) -> "HuggingFace":
-        """Build the architecture from `describe`, offline. Only transformers' own model classes can be named."""
-        transformers = require_extra("transformers", "pretrained")
-        config = transformers.AutoConfig.for_model(**_without_barred_keys(description["config"]))
-        # timm would fetch an architecture whose name is an address.
-        if config.model_type == TIMM and not require_extra("timm", "timm").is_model(config.architecture):
-            raise InputError(f"timm has no architecture '{config.architecture}'. Upgrade it.")
-        model = transformers.AutoModel.from_config(config, dtype=torch.float32, trust_remote_code=False)
-        return cls(rows, model, description["preparation"], description.get("lora"))
 
     def describe(self) -> dict[str, Any]:
         config = json.loads(self.config.to_json_string(use_diff=False))
@@ -184,23 +115,36 @@ class HuggingFace(Encoder):
         blocks = self.layers()
         # The hidden state of a long, padded text would fill the replay.
         fits = not self.is_text or self.trims or self.tokens.limit <= SHORT
-        self.splits = fits and count < len(blocks) and self._find_shortcut(len(blocks) - count)
-        if not self.splits:
-            self.shortcut = None
+        self.shortcut = self._find_shortcut(len(blocks) - count) if fits and count < len(blocks) else None
+        self.splits = self.shortcut is not None
         return [each for block in blocks[-count:] for each in block.parameters()]
 
     def train_adapters(self, rank: int, count: int | None) -> list[nn.Parameter]:
         """Return the weights of adapters in the last `count` blocks, or in all. A stored run has them already."""
         if self.lora is None:
-            self.lora = plan_adapters(self.model, self.layers()[-(count or 0) :], rank)
-            inject_adapters(self.model, self.lora)
+            layers = {each for block in self.layers()[-(count or 0) :] for each in block.modules() if _adaptable(each)}
+            if not layers:
+                kind = type(self.model).__name__
+                raise InputError(f"lora: {kind} has no blocks with linear layers. Use trained_layers=all.")
+            targets = [name for name, each in self.model.named_modules() if each in layers]
+            self.lora = {"rank": rank, "alpha": ALPHA, "targets": targets}
+            self._add_adapters(self.lora)
         if count:
             self.train_last(count)
-        return adapter_weights(self.model)
+        return [each for name, each in self.model.named_parameters() if ".lora_" in name]
+
+    def _add_adapters(self, lora: dict[str, Any]) -> None:
+        peft = require_extra("peft", "pretrained")
+        config = peft.LoraConfig(r=lora["rank"], lora_alpha=lora["alpha"], target_modules=lora["targets"])
+        with quiet("peft"):
+            peft.inject_adapter_in_model(config, self.model).eval()
 
     def absorb_adapters(self) -> None:
-        if self.lora:
-            merge_adapters(self.model, self.lora)
+        """Fold any adapters into the weights that they adapt."""
+        for name in self.lora["targets"] if self.lora else ():
+            layer = self.model.get_submodule(name)
+            layer.merge()
+            self.model.set_submodule(name, layer.get_base_layer())
         self.lora = None
 
     def from_tokens(self, rows: Tensor, tokens: Iterator[Tensor]) -> Tensor:
@@ -210,10 +154,10 @@ class HuggingFace(Encoder):
         return self._in_pieces(self.run, self._prepare(rows[:, self.columns]))
 
     def front(self, rows: Tensor) -> Tensor:
-        return self._embed(rows[:, self.columns]) if self.splits else rows
+        return self._embed(rows[:, self.columns], self.shortcut.first_trained) if self.shortcut else rows
 
     def back(self, embeddings: Tensor) -> Tensor:
-        return self._from_embeddings(embeddings) if self.splits else self(embeddings)
+        return self._from_embeddings(embeddings, self.shortcut) if self.shortcut else self(embeddings)
 
     def run(self, prepared: Tensor) -> Tensor:
         """Return the features of tokenised text, or of raw images. No shape depends on a value, so it exports."""
@@ -253,49 +197,35 @@ class HuggingFace(Encoder):
         """Return a small batch of rows. Texts may be longer than the space allows."""
         device = next(self.model.parameters()).device
         if self.is_text:
-            return pad_sequence(
-                [torch.tensor(list(map(ord, each)), device=device) for each in EXAMPLE_TEXTS], True
-            ).float()
+            return torch.tensor(np.array(EXAMPLE_TEXTS)[:, None].view(np.int32), dtype=torch.float32, device=device)
         low, high = self.preparation["range"]
         shares = torch.rand(2, self.leaf.width, generator=torch.Generator().manual_seed(0), device="cpu")
         return low + (high - low) * shares.to(device)
 
-    def _ignores_padding(self, padded: Tensor) -> bool:
-        """Return whether the examples' features are the same without padding. A convolution over tokens sees it."""
+    def _ignores_padding(self, tokens: Tensor, features: Tensor) -> bool:
+        """Return whether these texts' features are the same without padding. A convolution over tokens sees it."""
         try:
-            alone = [self.run(cut(each, longest(each))) for each in self._prepare(self._examples()).split(1)]
+            return same_features(torch.cat([by_length(self.run, each) for each in tokens.split(1)]), features)
         except (RuntimeError, ValueError, IndexError):
             # A model that pools tokens can fail on a short text.
             return False
-        return same_features(torch.cat(alone), padded)
 
     @torch.no_grad()
-    def _find_shortcut(self, first_trained: int) -> bool:
-        """Keep the first shortcut that gives the whole model's features; return whether there is one."""
+    def _find_shortcut(self, first_trained: int) -> Shortcut | None:
         blocks, examples = self.layers(), self._examples()
         if self.trims:
             # An example that overflows its embedding would not take the shortcut.
             examples = examples[:, : max(self._usual_tokens() - 3, 1)]
-
-        def whole() -> Tensor:
-            return self._in_pieces(self.run, self._prepare(examples))
-
-        def shortened() -> Tensor:
+        whole = partial(self._in_pieces, self.run, self._prepare(examples))
+        try:
+            shape = hidden_before(blocks[first_trained], whole).shape[1:]
+            self.hidden_shape = (self._usual_tokens(), *shape[1:]) if self.trims else tuple(shape)
             # As in the replay, embeddings that were made apart are used together.
-            return self._from_embeddings(embeddings)
-
-        for shortcut in possible_shortcuts(blocks, first_trained, whole):
-            self.shortcut = shortcut
-            try:
-                shape = hidden_before(blocks[first_trained], whole).shape[1:]
-                self.hidden_shape = (self._usual_tokens(), *shape[1:]) if self.trims else tuple(shape)
-                embeddings = torch.cat([self._embed(each) for each in examples.split(1)])
-            except (RuntimeError, LookupError, AttributeError):
-                # The block's input is not one tensor with a row for each observation.
-                return False
-            if agree(blocks[first_trained:], whole, shortened):
-                return True
-        return False
+            embeddings = torch.cat([self._embed(each, first_trained) for each in examples.split(1)])
+        except (RuntimeError, LookupError, AttributeError):
+            # The block's input is not one tensor with a row for each observation.
+            return None
+        return find_shortcut(blocks, first_trained, whole, partial(self._from_embeddings, embeddings))
 
     def _usual_tokens(self) -> int:
         """Return how many tokens an embedding holds: one for each byte of the space's texts, and two for the ends.
@@ -306,55 +236,56 @@ class HuggingFace(Encoder):
         character_bytes = max((len(each.encode(errors="replace")) for each in space.character_set), default=1)
         return min(character_bytes * space.max_length + 2, self.tokens.limit, SHORT)
 
-    def _embed(self, rows: Tensor) -> Tensor:
+    def _embed(self, rows: Tensor, first_trained: int) -> Tensor:
         """Return the observations, each followed by its input to the first trained block.
 
         They are prepared, unless they are texts whose tokens have no fixed length.
         """
-        prepared = self._prepare(rows)
-        # What is left of a text that overflows its embedding is never used.
-        hidden = self._in_pieces(self._frozen_blocks, cut(prepared, self.hidden_shape[0]) if self.trims else prepared)
-        return torch.cat([rows if self._embeds_text else prepared, hidden.flatten(1)], dim=1)
+        block, prepared, room = self.layers()[first_trained], self._prepare(rows), self.hidden_shape[0]
 
-    def _frozen_blocks(self, prepared: Tensor) -> Tensor:
-        assert self.shortcut is not None
-        hidden = hidden_before(self.layers()[self.shortcut.first_trained], lambda: self.run(prepared))
-        return nn.functional.pad(hidden, (0, 0, 0, self.hidden_shape[0] - hidden.shape[1])) if self.trims else hidden
+        def frozen_blocks(piece: Tensor) -> Tensor:
+            hidden = hidden_before(block, partial(self.run, piece))
+            return nn.functional.pad(hidden, (0, 0, 0, room - hidden.shape[1])) if self.trims else hidden
+
+        # What is left of a text that overflows its embedding is never used.
+        hidden = self._in_pieces(frozen_blocks, cut(prepared, room) if self.trims else prepared)
+        return torch.cat([rows if self._embeds_text else prepared, hidden.flatten(1)], dim=1)
 
     @property
     def _embeds_text(self) -> bool:
         return self.is_text and self.tokens.padded is None
 
-    def _from_embeddings(self, embeddings: Tensor) -> Tensor:
-        prepared, hidden = embeddings.tensor_split([embeddings.shape[1] - math.prod(self.hidden_shape)], dim=1)
-        prepared = self._prepare(prepared) if self._embeds_text else prepared
-        return self._in_pieces(self._trained_blocks, prepared, hidden.unflatten(1, self.hidden_shape))
+    def _from_embeddings(self, embeddings: Tensor, shortcut: Shortcut) -> Tensor:
+        blocks, size = self.layers(), math.prod(self.hidden_shape)
 
-    def _trained_blocks(self, prepared: Tensor, hidden: Tensor) -> Tensor:
-        assert self.shortcut is not None
-        if self.trims:
-            length = prepared.shape[1] // 2
+        def trained_blocks(piece: Tensor, hidden: Tensor) -> Tensor:
+            length = piece.shape[1] // 2 if self.trims else hidden.shape[1]
             if length > hidden.shape[1]:
                 # A text did not fit in its embedding, so the frozen blocks run again.
-                return self.run(prepared)
-            hidden = hidden[:, :length]
-        # Some blocks change their input in place, and the embeddings belong to the replay.
-        with self.shortcut.taken(self.layers(), hidden.clone()):
-            return self.run(prepared)
+                return self.run(piece)
+            # Some blocks change their input in place, and the embeddings belong to the replay.
+            with shortcut.taken(blocks, hidden[:, :length].clone()):
+                return self.run(piece)
+
+        prepared = self._prepare(embeddings[:, :-size]) if self._embeds_text else embeddings[:, :-size]
+        return self._in_pieces(trained_blocks, prepared, embeddings[:, -size:].unflatten(1, self.hidden_shape))
+
+
+def _adaptable(layer: nn.Module) -> bool:
+    """Whether it is linear, or an ungrouped convolution. GPT-2's linear layers are of a class of their own."""
+    linear = nn.Linear, require_extra("transformers.pytorch_utils", "pretrained").Conv1D
+    return isinstance(layer, linear) or (isinstance(layer, nn.Conv2d) and layer.groups == 1)
 
 
 def _timm_blocks(model: nn.Module) -> list[nn.Module]:
-    """Most architectures have one list. A ResNet's stages are side by side, between its stem and its head."""
+    """Return its one list of blocks or, as in a ResNet, the stages between its stem and its head."""
     children = dict(model.named_children())
     for name in ("blocks", "stages", "layers", "features"):
         if name in children:
             children = dict(children[name].named_children())
             break
-    return [each for name, each in children.items() if name != "head" and any(map(_has_weights, each.children()))]
-
-
-def _has_weights(module: nn.Module) -> bool:
-    return next(module.parameters(), None) is not None
+    children.pop("head", None)
+    return [each for each in children.values() if any(list(layer.parameters()) for layer in each.children())]
 
 
 def _part_for(model: Any, rows: Rows) -> str:
@@ -365,12 +296,3 @@ def _part_for(model: Any, rows: Rows) -> str:
     if model.main_input_name != ("input_ids" if is_text else "pixel_values"):
         raise InputError(f"it takes {model.main_input_name}, but the observation space is {rows.space}")
     return "encoder" if is_text and children >= {"encoder", "decoder"} else ""
-
-
-def _without_barred_keys(config: dict[str, Any]) -> dict[str, Any]:
-    """Each tower's own config is cleaned too."""
-    return {
-        key: _without_barred_keys(value) if isinstance(value, dict) else value
-        for key, value in config.items()
-        if not key.startswith(BARRED_KEYS)
-    }

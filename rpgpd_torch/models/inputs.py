@@ -1,7 +1,8 @@
 """The blocks of a network's inputs, each written once: for acting, export, the replay and logs.
 
 A head reads, side by side: the features of each observation in its window, the time step, a summary of the queue, the
-earlier actions in the window, and the budget state. The last three are its *side* inputs.
+earlier actions in the window, and the budget state. The last three are its *side* inputs. Those that need the features
+of actions are added by `ItemMap`.
 """
 
 import math
@@ -40,23 +41,18 @@ class Standardise(nn.Module):
         shared: The share of the average variance added to each entry's, for entries that have common units.
     """
 
-    count: Tensor
-    mean: Tensor
-    variance: Tensor
-    shift: Tensor
-    gain: Tensor
-
     def __init__(self, width: int, shared: float = 0.0) -> None:
         super().__init__()
         self.shared = shared
-        for name, shape in (("count", ()), ("mean", (width,)), ("variance", (width,))):
-            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64, device="cpu"))
-        self.register_buffer("shift", torch.zeros(width, device="cpu"))
-        self.register_buffer("gain", torch.ones(width, device="cpu"))
+        self.count = nn.Buffer(torch.zeros((), dtype=torch.float64, device="cpu"))
+        self.mean = nn.Buffer(torch.zeros(width, dtype=torch.float64, device="cpu"))
+        self.variance = nn.Buffer(torch.zeros(width, dtype=torch.float64, device="cpu"))
+        self.shift = nn.Buffer(torch.zeros(width, device="cpu"))
+        self.gain = nn.Buffer(torch.ones(width, device="cpu"))
 
     def observe(self, values: Tensor) -> None:
         variance, mean = torch.var_mean(values.double(), 0, correction=0)
-        self.count += len(values)
+        self.count.add_(len(values))
         share = len(values) / self.count
         self.variance.copy_(self.variance.lerp(variance, share) + share * (1 - share) * (mean - self.mean).square())
         self.mean.lerp_(mean, share)
@@ -82,8 +78,6 @@ class StagedInputs(nn.Module):
         width: The number of outputs.
     """
 
-    clock: Tensor
-
     def __init__(
         self,
         dim: int,
@@ -96,7 +90,7 @@ class StagedInputs(nn.Module):
         depth: int = 1,
     ) -> None:
         super().__init__()
-        self.register_buffer("clock", _clock(horizon) if horizon else torch.zeros(1, 0, device="cpu"))
+        self.clock = nn.Buffer(_clock(horizon) if horizon else torch.zeros(1, 0, device="cpu"))
         self.standardise = Standardise(dim, shared=0.01) if standardise else None
         self.stationary, self.sizes = horizon is None, [frames * dim, self.clock.shape[1], side]
         self.width = width or sum(self.sizes)
@@ -145,7 +139,8 @@ class History:
     each episode has had.
 
     Args:
-        features: How many features an action has, if it has any. It is then remembered by those: see `embedded`.
+        features: How many features an action has, if it has any. `inputs` then has its position, which `ItemMap`
+            replaces by those.
 
     Attributes:
         entries: How many numbers an action has.
@@ -202,17 +197,6 @@ class History:
         else:
             windows = observations[np.arange(len(places))[:, None], places]
         return windows, self.inputs(actions, known)
-
-    @staticmethod
-    def embedded(side: Tensor, earlier: int, embed: Callable[[Tensor], Tensor]) -> Tensor:
-        """Return side inputs with each of the `earlier` actions' features in place of its position.
-
-        Args:
-            embed: Maps positions `[n, earlier]` to features `[n, earlier, feature]`.
-        """
-        happened, positions = side[:, : 2 * earlier].unflatten(1, (earlier, 2)).split(1, dim=2)
-        features = embed(positions[..., 0].long()).where(happened > 0, 0.0)
-        return torch.cat([torch.cat([happened, features], dim=2).flatten(1), side[:, 2 * earlier :]], dim=1)
 
     def to(self, device: torch.device) -> Self:
         """Return a copy that takes tensors on that device."""
@@ -286,14 +270,3 @@ class Queue:
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         start = min(self.start, rows.shape[-1] - self.size)
         return rows[..., :start], rows[..., start : start + self.size], rows[..., start + self.size :]
-
-
-def queue_summary(keys: Tensor, allowed: Tensor) -> list[Tensor]:
-    """Return the mean and the greatest of a queue's keys, and how full it is.
-
-    Args:
-        keys: `[row, action, entry]`, 0 in the places that are empty.
-        allowed: `[row, action, 1]`, true in the others.
-    """
-    count = allowed.sum(1)
-    return [keys.sum(1) / count, keys.where(allowed, -1e4).amax(1), 2 * count / allowed.shape[1] - 1]

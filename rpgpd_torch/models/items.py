@@ -7,7 +7,6 @@ import copy
 import hashlib
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.models.encoder import Treatment
-from rpgpd_torch.models.inputs import History, Queue, Standardise, dense, queue_summary
+from rpgpd_torch.models.encoder import Treatment, as_module
+from rpgpd_torch.models.inputs import Queue, Standardise, dense
 from rpgpd_torch.spaces.observations import Rows
 
 # The entries of a key, and the hidden units of the built-in map that makes it.
@@ -36,15 +35,13 @@ class Items(nn.Module):
         count, width: The number of actions, and of features that each has.
     """
 
-    table: Tensor
-
     def __init__(self, rows: Rows, source: str | np.ndarray) -> None:
         super().__init__()
         self.key, self.queue = source if isinstance(source, str) else None, Queue(rows)
         if isinstance(source, str):
             self.count, *rest = next(leaf.shape for leaf in rows.leaves if leaf.path == (source,))
         else:
-            self.register_buffer("table", torch.tensor(source, dtype=torch.float32, device="cpu"))
+            self.table = nn.Buffer(torch.tensor(source, dtype=torch.float32, device="cpu"))
             self.count, *rest = source.shape
         self.width = math.prod(rest)
         self.standardise = Standardise(self.width)
@@ -55,16 +52,24 @@ class Items(nn.Module):
         """Return the queue of each observation or embedding, `[..., action, feature]`."""
         return self.queue.read(rows).unflatten(-1, (self.count, -1))
 
-    def embed(self, rows: Tensor, positions: Tensor) -> Tensor:
-        """Return the standardised features, `[..., feature]`, of the action that was taken at each of the `rows`."""
+    def remembered(self, rows: Tensor, side: Tensor) -> Tensor:
+        """Return `side` with each earlier action's standardised features in place of its position.
+
+        Args:
+            rows: `[n, earlier, entry]`, the observations or embeddings at which those actions were taken.
+        """
+        earlier = rows.shape[1]
+        happened, positions = side[:, : 2 * earlier].unflatten(1, (earlier, 2)).split(1, dim=2)
         if self.key is None:
-            return self.standardise(self.table[positions])
-        places = positions[..., None, None].expand(*positions.shape, 1, self.width)
-        return self.standardise(self.listed(rows).gather(-2, places)[..., 0, :])
+            taken = self.table[positions[..., 0].long()]
+        else:
+            taken = self.listed(rows).gather(2, positions.long()[..., None].expand(-1, -1, 1, self.width))[:, :, 0]
+        features = self.standardise(taken).where(happened > 0, 0.0)
+        return torch.cat([torch.cat([happened, features], dim=2).flatten(1), side[:, 2 * earlier :]], dim=1)
 
 
 class Keys(NamedTuple):
-    """Those that are each row's `own`, `[row, action, KEY]`, and then those that all rows share, `[action, KEY]`."""
+    """The actions' keys: each row's `own`, `[row, action, KEY]`, and then those that all share, `[action, KEY]`."""
 
     own: Tensor | None
     shared: Tensor | None
@@ -82,14 +87,15 @@ class ItemMap(nn.Module):
         stored: The description of the map whose weights this one will be given, if any.
 
     Attributes:
-        summary_width: The number of inputs that describe a queue as a whole.
+        summary_width: The number of inputs that describe a queue: its keys' mean and greatest, and how full it is.
     """
 
     def __init__(self, items: Items, module: OwnMap | None, stored: dict[str, Any] | None = None) -> None:
         super().__init__()
         self.items, self.is_own = items, module is not None
         self.summary_width = 2 * KEY + 1 if items.key else 0
-        first = nn.Sequential(dense(items.width, HIDDEN), nn.SiLU()) if module is None else _built(module)
+        own = as_module(module, None, "action_map")
+        first = nn.Sequential(dense(items.width, HIDDEN), nn.SiLU()) if own is None else own
         self.treatment = Treatment.of(first) if stored is None else Treatment.stored(stored)
         self.first = self.treatment.adopt(first)
         self.last = nn.Linear(self._width_of_first(), KEY, device="cpu")
@@ -118,8 +124,7 @@ class ItemMap(nn.Module):
             options: `[row, action]`, a shortlist of the catalogue. Rows differ only in their first.
         """
         if rows.ndim == 3 and side is not None:
-            side = History.embedded(side, rows.shape[1] - 1, partial(self.items.embed, rows[:, :-1]))
-            rows = rows[:, -1]
+            side, rows = self.items.remembered(rows[:, :-1], side), rows[:, -1]
         if options is not None:
             keys = self._keys(self.items.table[torch.cat([options[:, 0], options[0, 1:]])])
             return Keys(keys[: len(options), None], keys[len(options) :]), side
@@ -128,7 +133,8 @@ class ItemMap(nn.Module):
         listed = self.items.listed(rows)
         allowed = (torch.ones_like(listed[..., 0], dtype=torch.bool) if masks is None else masks)[..., None]
         keys = self._keys(listed.flatten(0, 1)).unflatten(0, (-1, self.items.count)).where(allowed, 0.0)
-        summary = queue_summary(keys, allowed)
+        count = allowed.sum(1)
+        summary = [keys.sum(1) / count, keys.where(allowed, -1e4).amax(1), 2 * count / self.items.count - 1]
         return Keys(keys, None), torch.cat(summary if side is None else [*summary, side], dim=1)
 
     def describe(self) -> dict[str, Any]:
@@ -143,7 +149,7 @@ class ItemMap(nn.Module):
         return self.last(self.treatment.run(self.first, features).float())
 
     def _width_of_first(self) -> int:
-        """Try it out too: with keys that depend on the batch, the deployed policy is not the certified one."""
+        """Find it by a trial. With keys that depend on the batch, the deployed policy is not the certified one."""
         items = self.items
         examples = torch.arange(2.0, device="cpu")[:, None].repeat(1, items.width) if items.key else items.table[:2]
         try:
@@ -163,10 +169,3 @@ class ItemMap(nn.Module):
 
 def digest(table: Tensor) -> str:
     return hashlib.sha256(table.cpu().numpy().tobytes()).hexdigest()
-
-
-def _built(module: OwnMap) -> nn.Module:
-    built = module if isinstance(module, nn.Module) else module()
-    if not isinstance(built, nn.Module):
-        raise InputError(f"action_map: the function must return a torch.nn.Module, found {type(built).__name__}.")
-    return built

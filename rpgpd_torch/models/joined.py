@@ -47,11 +47,6 @@ class Joined(Encoder):
             self.leaves.append(others)
         self.fixed, self.sizes = list[bool](), list[int]()
 
-    @classmethod
-    def rebuild(cls, rows: Rows, description: dict[str, Any]) -> "Joined":
-        models = {at: HuggingFace.rebuild(Rows(rows.leaves[at].space), each) for at, each in description["models"]}
-        return cls(rows, models, description["width"], description["is_new"])
-
     def describe(self) -> dict[str, Any]:
         models = [[at, each.describe()] for at, each in self.models.items()]
         return {"kind": "joined", "models": models, "width": self.width, "is_new": self.is_new}
@@ -91,7 +86,7 @@ class Joined(Encoder):
         return [once_each(part if fixed else part.front, each).float() for part, fixed, each in pieces]
 
     def _columns(self, rows: Tensor) -> list[Tensor]:
-        return [torch.cat([rows[:, self.rows.columns(leaf.path)] for leaf in each], dim=1) for each in self.leaves]
+        return [torch.cat([rows[:, leaf.columns] for leaf in each], dim=1) for each in self.leaves]
 
 
 def fetch_encoder(

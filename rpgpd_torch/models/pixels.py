@@ -14,18 +14,17 @@ from PIL import Image
 from torch import Tensor, nn
 
 from rpgpd_torch.errors import InputError, require_extra
-from rpgpd_torch.models.built_in import channels_first
+from rpgpd_torch.models.built_in import channels_first, image_shape
+from rpgpd_torch.models.loading import TIMM
 from rpgpd_torch.spaces.leaves import Leaf
 
 # The level of a full channel in a processor's input.
 WHITE = 255
 # How many levels a pixel may differ by. Pillow rounds to whole levels after each axis, and `Pixels` does not.
 ROUNDING = 2
-# The `model_type` of every model of the timm library.
-TIMM = "timm_wrapper"
 
 
-def resampling_weights(length: int, resized: int, cropped: int, resample: int, rounds: bool = False) -> Tensor:
+def resampling_weights(length: int, resized: int, cropped: int, resample: int, rounds: bool) -> Tensor:
     """Return the matrix `[cropped, length]` that resizes an axis with a Pillow filter and keeps its centre.
 
     Resizing is linear, so Pillow's weights, antialiasing included, are what it makes of the identity.
@@ -49,20 +48,15 @@ class Pixels(nn.Module):
             `primaries`.
     """
 
-    vertical: Tensor
-    horizontal: Tensor
-    black: Tensor
-    primaries: Tensor
-
     def __init__(self, leaf: Leaf, preparation: dict[str, Any]) -> None:
         super().__init__()
         self.shape, self.range = leaf.shape, preparation["range"]
-        axes = zip(_shape(leaf)[1:], preparation["resized"], preparation["cropped"], strict=True)
-        for name, lengths in zip(("vertical", "horizontal"), axes, strict=True):
-            weights = resampling_weights(*lengths, preparation["resample"], preparation.get("rounds", False))
-            self.register_buffer(name, weights, persistent=False)
-        for name in ("black", "primaries"):
-            self.register_buffer(name, torch.tensor(preparation[name], device="cpu"), persistent=False)
+        axes = zip(image_shape(leaf)[1:], preparation["resized"], preparation["cropped"], strict=True)
+        resample, rounds = preparation["resample"], preparation.get("rounds", False)
+        weights = [resampling_weights(*lengths, resample, rounds) for lengths in axes]
+        self.vertical, self.horizontal = (nn.Buffer(each, persistent=False) for each in weights)
+        self.black = nn.Buffer(torch.tensor(preparation["black"], device="cpu"), persistent=False)
+        self.primaries = nn.Buffer(torch.tensor(preparation["primaries"], device="cpu"), persistent=False)
 
     def forward(self, rows: Tensor) -> Tensor:
         low, high = self.range
@@ -113,7 +107,7 @@ def measure_processor(name: str, leaf: Leaf, config: Any, image_size: int | None
         config: The model's. A grey image is given to all of its channels.
         image_size: If given, the whole image becomes a square of this side, and nothing is cropped.
     """
-    space, (found, height, width) = leaf.space, _shape(leaf)
+    space, (found, height, width) = leaf.space, image_shape(leaf)
     low, high = float(np.min(space.low)), float(np.max(space.high))
     if not space.is_bounded() or low == high:
         raise InputError("a pretrained image model needs finite bounds on the observation space, to scale pixels by.")
@@ -155,11 +149,6 @@ def measure_processor(name: str, leaf: Leaf, config: Any, image_size: int | None
         f"its {type(processor).__name__} does more than resize, crop and normalise an image. "
         "Set image_size, and the whole image is resized to that."
     )
-
-
-def _shape(leaf: Leaf) -> torch.Size:
-    """Return the observations' channels, height and width."""
-    return channels_first(torch.empty(0, *leaf.shape, device="cpu")).shape[1:]
 
 
 def _open_processor(name: str) -> Any:

@@ -6,8 +6,7 @@ replaced. They return NaN, so that a model which needs more from them cannot see
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -33,8 +32,7 @@ def hidden_before(block: nn.Module, run: Run) -> Tensor:
     return reached[0]
 
 
-@dataclass(frozen=True)
-class Shortcut:
+class Shortcut(NamedTuple):
     """A way past the frozen blocks.
 
     Attributes:
@@ -50,69 +48,61 @@ class Shortcut:
     @contextmanager
     def taken(self, blocks: Sequence[nn.Module], hidden: Tensor) -> Iterator[None]:
         """Make one forward pass skip the frozen blocks, and go on from `hidden`."""
-        unknown, extras = torch.full_like(hidden, torch.nan), self.extras
+        unknown, running = torch.full_like(hidden, torch.nan), 1 if self.runs_first else 0
 
         def skip(*args: Any, **kwargs: Any) -> Any:
+            extras = first_outputs[-1][1:] if first_outputs else self.extras
             return unknown if extras is None else (unknown, *extras)
-
-        def keep_extras(block: nn.Module, args: Any, output: Any) -> None:
-            nonlocal extras
-            extras = tuple(output[1:])
 
         def enter(block: nn.Module, args: Any, kwargs: Any) -> tuple[Any, Any]:
             # ALBERT runs a block several times in a row.
             entering.remove()
             return ((hidden, *args[1:]), kwargs) if args else (args, kwargs | {"hidden_states": hidden})
 
-        with ExitStack() as undo:
-            entering = blocks[self.first_trained].register_forward_pre_hook(enter, with_kwargs=True)
-            undo.enter_context(entering)
-            if self.runs_first:
-                undo.enter_context(blocks[0].register_forward_hook(keep_extras))
-            for block in blocks[1 if self.runs_first else 0 : self.first_trained]:
+        entering = blocks[self.first_trained].register_forward_pre_hook(enter, with_kwargs=True)
+        with entering, _traced(blocks[:running]) as (_, first_outputs), ExitStack() as undo:
+            for block in blocks[running : self.first_trained]:
                 block.forward = skip
                 undo.callback(delattr, block, "forward")
             yield
 
 
-def possible_shortcuts(blocks: Sequence[nn.Module], first_trained: int, run: Run) -> list[Shortcut]:
-    """Return the shortcuts that are worth checking, the fastest first."""
-    outputs: list[Any] = []
-    with blocks[first_trained - 1].register_forward_hook(lambda block, args, output: outputs.append(output)):
-        run()
-    if not outputs:
-        return []
-    if not isinstance(outputs[-1], tuple | list):
-        return [Shortcut(first_trained, None, runs_first=False)]
-    # Tensors belong to one batch, so they cannot be kept.
-    extras = tree_map_only(Tensor, lambda _: None, tuple(outputs[-1][1:]))
-    return [Shortcut(first_trained, extras, runs_first) for runs_first in (False, True)]
-
-
-def agree(blocks: Sequence[nn.Module], whole: Run, shortened: Run) -> bool:
-    """Return whether two runs give `blocks` tensors of the same shapes, and end in the same features.
+def find_shortcut(
+    blocks: Sequence[nn.Module], first_trained: int, whole: Run, shortened: Callable[[Shortcut], Tensor]
+) -> Shortcut | None:
+    """Return the fastest shortcut that gives the whole model's features, and its trained blocks the same shapes.
 
     The shapes show a missing input even where the weights hide it, as those of a model that is yet to be loaded can.
     """
-
-    def trace(run: Run) -> tuple[Tensor, list[torch.Size]]:
-        shapes: list[torch.Size] = []
-
-        def note(block: nn.Module, args: Any, kwargs: Any) -> None:
-            shapes.extend(each.shape for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor))
-
-        with ExitStack() as undo:
-            for block in blocks:
-                undo.enter_context(block.register_forward_pre_hook(note, with_kwargs=True))
-            return run(), shapes
-
-    expected, expected_shapes = trace(whole)
-    try:
-        features, shapes = trace(shortened)
-    except Exception:
+    with _traced([blocks[first_trained - 1]]) as (_, outputs), _traced(blocks[first_trained:]) as (expected_shapes, _):
+        expected = whole()
+    candidates = [Shortcut(first_trained, None, runs_first=False)] if outputs else []
+    if outputs and isinstance(outputs[-1], tuple | list):
+        # Tensors belong to one batch, so they cannot be kept.
+        extras = tree_map_only(Tensor, lambda _: None, tuple(outputs[-1][1:]))
+        candidates = [Shortcut(first_trained, extras, runs_first) for runs_first in (False, True)]
+    for shortcut in candidates:
         # The whole model has just run, so the fault is the shortcut's, whatever the model's code raises.
-        return False
-    return shapes == expected_shapes and same_features(features, expected)
+        with suppress(Exception), _traced(blocks[first_trained:]) as (shapes, _):
+            if same_features(shortened(shortcut), expected) and shapes == expected_shapes:
+                return shortcut
+    return None
+
+
+@contextmanager
+def _traced(blocks: Sequence[nn.Module]) -> Iterator[tuple[list[torch.Size], list[Any]]]:
+    """Collect the shapes of the tensors that these blocks are given, and what they return."""
+    shapes: list[torch.Size] = []
+    outputs: list[Any] = []
+
+    def note(block: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+        shapes.extend(each.shape for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor))
+        outputs.append(output)
+
+    with ExitStack() as undo:
+        for block in blocks:
+            undo.enter_context(block.register_forward_hook(note, with_kwargs=True))
+        yield shapes, outputs
 
 
 def same_features(features: Tensor, expected: Tensor) -> bool:

@@ -71,7 +71,7 @@ class Tokens:
 
     def __call__(self, texts: list[str], device: torch.device) -> Tensor:
         """Return `[n, 2 * token]`, as floats."""
-        tokens = [each.ids + each.attention_mask for each in self.tokenizer.encode_batch(texts)]
+        tokens = [each.ids + each.attention_mask for each in self._encode(texts)]
         # A model cannot run on no tokens at all.
         return torch.tensor([each or [self.pad_id, 0] for each in tokens], dtype=torch.float32, device=device)
 
@@ -81,10 +81,19 @@ class Tokens:
         self.tokenizer.no_truncation()
         self.tokenizer.no_padding()
         try:
-            lengths = dict(zip(distinct, map(len, self.tokenizer.encode_batch(distinct)), strict=True))
+            lengths = dict(zip(distinct, map(len, self._encode(distinct)), strict=True))
         finally:
             self._cut_and_pad()
         return np.array([lengths[each] for each in texts])
+
+    def fix_length(self, length: int) -> None:
+        """Cut or pad every text to that many tokens."""
+        self.limit = self.padded = length
+        self._cut_and_pad()
+
+    def _encode(self, texts: list[str]) -> list[Any]:
+        """Tokenise them. Half of a surrogate pair, as JSON has where an emoji was cut, is read as a question mark."""
+        return self.tokenizer.encode_batch([each.encode(errors="replace").decode() for each in texts])
 
     def _cut_and_pad(self) -> None:
         self.tokenizer.enable_truncation(self.limit, direction=self.side)
@@ -104,17 +113,10 @@ def by_length(function: Callable[..., Tensor], tokens: Tensor, *others: Tensor) 
             sizes.append(0)
             total = 0
         sizes[-1], total = sizes[-1] + 1, total + length
-    results = [
-        function(cut(tokens[rows], longest(tokens[rows])), *(each[rows] for each in others))
-        for rows in order.split(sizes)
-    ]
+    # A piece is in the order of length, so its last text is its longest.
+    pieces = zip(order.split(sizes), lengths.split(sizes), strict=True)
+    results = [function(cut(tokens[rows], int(own[-1])), *(each[rows] for each in others)) for rows, own in pieces]
     return torch.cat(results).index_select(0, order.argsort())
-
-
-def longest(tokens: Tensor) -> int:
-    """Return the number of tokens in the longest text, or 1 if all are empty."""
-    _, mask = tokens.chunk(2, dim=1)
-    return max(int(mask.sum(1).max()), 1)
 
 
 def cut(tokens: Tensor, length: int) -> Tensor:

@@ -14,13 +14,10 @@ NORM = 3.0
 class Ensemble(nn.Module):
     """Each member is a linear model beside one hidden layer. It maps features to the logits of some targets."""
 
-    shift: Tensor
-    gain: Tensor
-
     def __init__(self, dim: int, members: int, width: int, targets: int) -> None:
         super().__init__()
-        self.register_buffer("shift", torch.zeros(dim, device="cpu"))
-        self.register_buffer("gain", torch.ones(dim, device="cpu"))
+        self.shift = nn.Buffer(torch.zeros(dim, device="cpu"))
+        self.gain = nn.Buffer(torch.ones(dim, device="cpu"))
         self.hidden = nn.Parameter(torch.randn(members, width, dim, device="cpu") / (2 * NORM))
         self.hidden_bias = nn.Parameter(torch.zeros(members, width, device="cpu"))
         self.output = nn.Parameter(0.01 * torch.randn(members, targets, width, device="cpu"))
@@ -28,7 +25,7 @@ class Ensemble(nn.Module):
         self.bias = nn.Parameter(torch.zeros(members, targets, device="cpu"))
 
     def scale_to(self, features: Tensor) -> None:
-        """Scales are evened out only in part, or a rare category would weigh as much as a common one."""
+        """Centre them, and even out their scales only in part, or a rare category would weigh as a common one does."""
         variance, mean = torch.var_mean(features, 0, correction=0)
         gain = (variance + variance.sum() / variance.count_nonzero()).rsqrt().nan_to_num(1.0)
         self.shift.copy_(mean)
@@ -63,10 +60,6 @@ class ValueHead(nn.Module):
 
     history = items = None
     reads_masks = False
-    readout: Tensor
-    weights: Tensor
-    gate_columns: Tensor
-    gate_values: Tensor
 
     def __init__(
         self,
@@ -83,10 +76,10 @@ class ValueHead(nn.Module):
         self.sizes: dict[str, Any] = {"dim": dim, "members": members, "width": width, "targets": targets}
         self.sizes |= {"exclusive": exclusive, "actions": actions, "components": components, "gates": gates}
         self.ensemble = Ensemble(dim, members, width, targets)
-        self.register_buffer("readout", torch.zeros(1 + targets, actions * components, device="cpu"))
-        self.register_buffer("weights", torch.zeros(1 + gates, components, device="cpu"))
-        self.register_buffer("gate_columns", torch.zeros(gates, dtype=torch.int64, device="cpu"))
-        self.register_buffer("gate_values", torch.zeros(gates, device="cpu"))
+        self.readout = nn.Buffer(torch.zeros(1 + targets, actions * components, device="cpu"))
+        self.weights = nn.Buffer(torch.zeros(1 + gates, components, device="cpu"))
+        self.gate_columns = nn.Buffer(torch.zeros(gates, dtype=torch.int64, device="cpu"))
+        self.gate_values = nn.Buffer(torch.zeros(gates, device="cpu"))
 
     def predictions(self, logits: Tensor) -> Tensor:
         return logits.softmax(-1) if self.sizes["exclusive"] else logits.sigmoid()

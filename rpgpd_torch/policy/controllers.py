@@ -65,7 +65,7 @@ class Interface:
 
 
 def read_controller(given: Any, role: str, setting: Setting, seed: np.random.SeedSequence) -> Controller:
-    """`role` is "controller" or "baseline". A `Policy` draws its actions from the `seed`."""
+    """Return it as a rollout calls it. `role` is "controller" or "baseline". A `Policy` draws from the `seed`."""
     name, spec = f"the {role} {name_of(given)}", setting.spec
     if isinstance(given, Policy):
         require_compatible(given, name, spec.observations.space, spec.actions.space, spec.horizon, spec.spending.names)

@@ -210,7 +210,7 @@ class Recording:
 
 
 def _append(file: io.FileIO, path: Path, header: bytes, rows: bytes) -> None:
-    """All the rows are written, or none."""
+    """Write all of the rows at the end of the file, or none."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     found = file.readline().removeprefix(codecs.BOM_UTF8)
@@ -231,7 +231,7 @@ def _append(file: io.FileIO, path: Path, header: bytes, rows: bytes) -> None:
 
 
 def _cells(leaves: Iterable[Leaf], value: Any) -> list[Any]:
-    """A column of a table is written as it was given."""
+    """Return one cell for each entry. A column of a table is written as it was given."""
     cells: list[Any] = []
     for leaf in leaves:
         part = leaf.pick(value)

@@ -3,7 +3,6 @@
 import copy
 import io
 import json
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -73,15 +72,14 @@ class _Graph(nn.Module):
         self.takes_masks = lacks_masks and network.reads_masks
         self.leaves_masks = lacks_masks and not network.reads_masks
         self.indexer = with_tensors(rows, CPU) if isinstance(rows, Indexer) else None
-        self.names = list(self.examples([1] * len(self.texts)))
+        self.names = list(self.examples())
 
-    def examples(self, lengths: Sequence[int]) -> dict[str, Tensor]:
+    def examples(self) -> dict[str, Tensor]:
         batch: tuple[int, ...] = (EXAMPLE_BATCH, self.history.size) if self.history else (EXAMPLE_BATCH,)
-        inputs = {
-            name: torch.ones(*batch, length, dtype=torch.int64)
-            for names, length in zip(self.tokens, lengths, strict=True)
-            for name in names
-        }
+        inputs: dict[str, Tensor] = {}
+        for (_, model), names in zip(self.texts, self.tokens, strict=True):
+            length = model.tokens.padded or EXAMPLE_TOKENS
+            inputs |= {name: torch.ones(*batch, length, dtype=torch.int64) for name in names}
         for leaf in self.leaves:
             values = np.zeros((*batch, *leaf.shape), np.int64 if leaf.is_text else leaf.space.dtype)
             if levels := leaf.levels():
@@ -133,7 +131,7 @@ class _Graph(nn.Module):
 def export_policy(
     network: nn.Module, rows: Rows, actions: Actions, facts: dict[str, Any], masks_in_observation: bool, path: Path
 ) -> None:
-    """`facts` are stored beside the graph as JSON, with the names of its inputs and outputs, and how to sample."""
+    """Write the graph, and as JSON the `facts`, the names of its inputs and outputs, and how to sample."""
     if path.suffix not in (".onnx", ".pt2"):
         raise InputError(f"an exported policy's name must end in .onnx or .pt2, found {path}.")
     if path.suffix == ".onnx":
@@ -229,28 +227,26 @@ def _sampling_facts(actions: Actions) -> dict[str, Any]:
 
 def _traced(graph: _Graph) -> Any:
     """Take any number of tokens where the models allow it. Otherwise make the graph's tokenizers pad to one length."""
-    models = [model for _, model in graph.texts]
-    lengths = [each.tokens.padded or each.fixed_length(each.tokens.limit) for each in models]
-    if free := [at for at, each in enumerate(models) if each.tokens.padded is None and lengths[at] > SHORT]:
+    free = {model.tokens: model.fixed_length(model.tokens.limit) for _, model in graph.texts if not model.tokens.padded}
+    for tokens, length in free.items():
+        if length <= SHORT:
+            tokens.fix_length(length)
+    if not all(tokens.padded for tokens in free):
         # A model's code may branch on the length, and PyTorch has several errors for that.
         with suppress(Exception):
-            return _trace(graph, lengths, free)
-    return _trace(graph, lengths, [])
+            return _trace(graph)
+    for tokens, length in free.items():
+        tokens.fix_length(length)
+    return _trace(graph)
 
 
-def _trace(graph: _Graph, lengths: list[int], free: list[int]) -> Any:
-    """The texts at the positions `free` may have any number of tokens, and the others have their `lengths`."""
-    examples = graph.examples([EXAMPLE_TOKENS if at in free else each for at, each in enumerate(lengths)])
+def _trace(graph: _Graph) -> Any:
+    examples = graph.examples()
     shapes: dict[str, dict[int, Any]] = {name: {0: torch.export.Dim.DYNAMIC} for name in examples}
     for at, (_, model) in enumerate(graph.texts):
-        tokens = model.tokens
-        if at in free:
-            axis = torch.export.Dim(f"token{at or ''}", max=tokens.limit)
-            for name in graph.tokens[at]:
-                shapes[name][2 if graph.history else 1] = axis
-        else:
-            tokens.tokenizer.enable_truncation(lengths[at], direction=tokens.side)
-            tokens.tokenizer.enable_padding(pad_id=tokens.pad_id, length=lengths[at])
+        axis = torch.export.Dim(f"token{at or ''}", max=model.tokens.limit) if model.tokens.padded is None else None
+        for name in graph.tokens[at]:
+            shapes[name][2 if graph.history else 1] = axis
     return torch.export.export(graph, tuple(examples.values()), dynamic_shapes=(tuple(shapes.values()),))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import Space
 from torch import Tensor, nn
 
 from rpgpd_torch.constraints import Constraint, Spending
@@ -14,13 +15,13 @@ from rpgpd_torch.files import DamagedFileError, write_atomically
 from rpgpd_torch.migrations.policies import migrated_policy
 from rpgpd_torch.models.actor import ActorHead, LogitTable, Network
 from rpgpd_torch.models.description import rebuild_encoder
-from rpgpd_torch.models.encoder import Custom, Encoder, OwnFeatures, as_module, copy_of
+from rpgpd_torch.models.encoder import Encoder, OwnFeatures, as_module, copy_of
 from rpgpd_torch.models.inputs import History
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
 from rpgpd_torch.models.values import ValueHead
 from rpgpd_torch.policy.policy import POLICY_FILE, POLICY_VERSION, Masking, Policy, describe_policy, hash_of
 from rpgpd_torch.spaces.actions import read_actions
-from rpgpd_torch.spaces.description import rebuild_space
+from rpgpd_torch.spaces.description import describe_space, rebuild_space
 from rpgpd_torch.spaces.observations import Indexer, Rows
 from rpgpd_torch.streams import borrowed_global_state
 from rpgpd_torch.tensor_files import load_weights, pack, unpack
@@ -41,44 +42,48 @@ def load_policy(
         action_map: Likewise.
     """
     path, header, tensors = _read(run_dir, features)
-    space = rebuild_space(header["observations"])
-    actions = read_actions(rebuild_space(header["actions"]), header["action_grid"])
     if action_map is not None and not (header["items"] or {}).get("module"):
         raise InputError(f"{path} has no module of yours for its actions, so leave action_map unset.")
-    masking = Masking(header["masked"], header["needs_masks"], header["masks_in_observation"])
+    actions = read_actions(rebuild_space(header["actions"]), header["action_grid"])
+    actions = actions.deterministic() if header["deterministic"] else actions
     spending = Spending([Constraint(**each) for each in header["limits"]])
     spending.signals |= header["signals"]
-    actions = actions.deterministic() if header["deterministic"] else actions
-    interface = actions, header["horizon"], masking, header["stationary"]
+    rows, stages = _rows(header), None if header["stationary"] else header["horizon"]
     if header["encoder"] is None:
-        states = Indexer(space)
-        shape = 1 if header["stationary"] else header["horizon"], actions.options, states.size * spending.cells
-        return Policy(LogitTable(_table(path, tensors, shape), spending), states, *interface)
-    rows, stages = Rows(space, (header["items"] or {}).get("key")), None if header["stationary"] else header["horizon"]
-    with borrowed_global_state(np.random.SeedSequence(0)):
-        items = _item_map(header["items"], rows, action_map)
-        history = History(header["history"], actions.space, items.items.width if items else 0)
-        sizes = header["head"] | {"spending": spending.width, "outputs": actions.outputs}
-        if "targets" in sizes:
-            head: nn.Module = ValueHead(**header["head"])
-        else:
-            head = ActorHead(horizon=stages, history=history, items=items, **sizes)
-        encoder = rebuild_encoder(header["encoder"], rows, copy_of(as_module(features, rows)))
-    network = Network(encoder, head, spending).cpu()
-    _fill(path, network, tensors, encoder, items)
-    return Policy(network, rows, *interface, header["origin"])
+        rows = Indexer(rows.space)
+        shape = stages or 1, actions.options, rows.size * spending.cells
+        network: nn.Module = LogitTable(torch.empty(shape, dtype=torch.float64, device="cpu"), spending)
+    else:
+        with borrowed_global_state(np.random.SeedSequence(0)):
+            items, sizes = _item_map(header["items"], rows, action_map), header["head"]
+            history = History(header["history"], actions.space, items.items.width if items else 0)
+            if "targets" in sizes:
+                head: nn.Module = ValueHead(**sizes)
+            else:
+                sizes = sizes | {"spending": spending.width, "outputs": actions.outputs}
+                head = ActorHead(horizon=stages, history=history, items=items, **sizes)
+        network = Network(_encoder(header, rows, features), head, spending).cpu()
+    _fill(network, tensors, path, header)
+    masking = Masking(header["masked"], header["needs_masks"], header["masks_in_observation"])
+    return Policy(network, rows, actions, header["horizon"], masking, header["stationary"], header["origin"])
 
 
-def load_encoder(run_dir: Path, features: nn.Module | None) -> Encoder | None:
-    """Open a policy's features alone, which need none of its other modules. A table has none."""
+def load_encoder(run_dir: Path, features: nn.Module | None, space: Space | None = None) -> Encoder | None:
+    """Open a policy's features alone, which need none of its other modules. A table has none.
+
+    Args:
+        space: Stands for the stored one if it is described alike. A description lacks the `charset` of a `Text`,
+            which sets the size of an embedding.
+    """
     path, header, tensors = _read(run_dir, features)
     if header["encoder"] is None:
         return None
-    rows = Rows(rebuild_space(header["observations"]), (header["items"] or {}).get("key"))
-    with borrowed_global_state(np.random.SeedSequence(0)):
-        encoder = rebuild_encoder(header["encoder"], rows, copy_of(as_module(features, rows))).cpu().eval()
+    rows = _rows(header)
+    if space is not None and describe_space(space) == describe_space(rows.space):
+        rows = Rows(space, rows.queue)
+    encoder = _encoder(header, rows, features)
     weights = {name.removeprefix("encoder."): each for name, each in tensors.items() if name.startswith("encoder.")}
-    _fill(path, encoder, weights, encoder)
+    _fill(encoder, weights, path, header)
     return encoder
 
 
@@ -112,6 +117,15 @@ def _read(
     return path, header, tensors
 
 
+def _rows(header: dict[str, Any]) -> Rows:
+    return Rows(rebuild_space(header["observations"]), (header["items"] or {}).get("key"))
+
+
+def _encoder(header: dict[str, Any], rows: Rows, features: OwnFeatures | None) -> Encoder:
+    with borrowed_global_state(np.random.SeedSequence(0)):
+        return rebuild_encoder(header["encoder"], rows, copy_of(as_module(features, rows))).cpu().eval()
+
+
 def _item_map(description: dict[str, Any] | None, rows: Rows, module: OwnMap | None) -> ItemMap | None:
     """Return the architecture, without its weights or its catalogue."""
     if description is None:
@@ -124,23 +138,14 @@ def _item_map(description: dict[str, Any] | None, rows: Rows, module: OwnMap | N
     return ItemMap(Items(rows, rows.queue or np.zeros(description["shape"])), copy_of(module), description)
 
 
-def _table(path: Path, tensors: dict[str, Tensor], shape: tuple[int, int, int]) -> Tensor:
-    found = {name: (each.dtype, tuple(each.shape)) for name, each in tensors.items()}
-    if found != {"logits": (torch.float64, shape)}:
-        raise DamagedFileError(path, f"it should hold float64 logits of shape {shape}, found {found}.")
-    return tensors["logits"]
-
-
-def _fill(
-    path: Path, network: nn.Module, tensors: dict[str, Tensor], encoder: Encoder, items: ItemMap | None = None
-) -> None:
-    """Load and freeze its weights. If they do not fit, a user's module in the `encoder` or the `items` is why."""
+def _fill(network: nn.Module, tensors: dict[str, Tensor], path: Path, header: dict[str, Any]) -> None:
+    """Load and freeze its weights. If they do not fit, any module of the user's is why."""
     try:
         load_weights(network, tensors)
     except RuntimeError as error:
-        if items and items.is_own and "head.items" in str(error):
+        if "head.items" in str(error) and (header["items"] or {}).get("module"):
             raise InputError(f"action_map: the module is not like the one that was trained. {error}") from error
-        if isinstance(encoder, Custom):
+        if (header["encoder"] or {}).get("kind") == "custom":
             raise InputError(f"features: the module is not like the one that was trained. {error}") from error
         raise DamagedFileError(path, error) from error
     network.requires_grad_(False)

@@ -13,7 +13,7 @@ from rpgpd_torch.spaces.simplex import with_shares
 
 
 def named_outputs(actions: Actions, outputs: Tensor, masks: Tensor | None, is_final: bool = True) -> dict[str, Tensor]:
-    """`actions` is on the device of the `outputs`, `[n, output]`.
+    """Return `probabilities`, `mean` and `deviation`, as far as they apply. `actions` is on the `outputs`' device.
 
     Args:
         is_final: Whether no mask is still to come. Until then a deterministic policy keeps its order of preference.

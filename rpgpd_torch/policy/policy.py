@@ -41,7 +41,7 @@ Totals = Mapping[str, Any] | None
 
 
 class Draws:
-    """Unless the user has asked for a seed, a copy that is pickled or forked draws numbers of its own.
+    """The uniform numbers of `act`. Unless the user has asked for a seed, a pickled or forked copy draws its own.
 
     Otherwise every task of a process pool would repeat the same actions, and not be the certified policy.
     """
@@ -195,10 +195,8 @@ class Policy(nn.Module):
 
     def episode(self, *, record: bool = False) -> Episode:
         """Return what acts in one episode, and keeps its stage, totals and history. It can `record` it as logs."""
-        recording = (
-            Recording(self.observations, self.actions, self.distribution, self.origin, self.horizon) if record else None
-        )
-        return Episode(self.act, self.spending.signals, recording, self.history)
+        begin = partial(Recording, self.observations, self.actions, self.distribution, self.origin, self.horizon)
+        return Episode(self.act, self.spending.signals, begin() if record else None, self.history)
 
     def deterministic(self) -> "Policy":
         """Return the policy that takes the likeliest action, or the mean. It needs a certificate of its own."""
@@ -229,14 +227,9 @@ class Policy(nn.Module):
         totals: Totals,
         pasts: Iterable[Past] | None,
     ) -> tuple[Tensor, np.ndarray | None]:
-        if hasattr(observations, "iloc") and getattr(observations, "ndim", 1) == 2:
-            observations = self._rows_of(observations)
-        if not isinstance(observations, Iterable) or isinstance(observations, str | Mapping):
-            raise InputError(f"probs takes a sequence of observations, found {observations!r}. Put it in a list.")
-        observations, column = list(observations), (self.origin or {}).get("column")
-        if column is not None:  # The observation is one column, but a whole row will do.
-            observations = [each[column] if hasattr(each, "keys") and column in each else each for each in observations]
-        encoded, masks = self.observations.encode(observations), None
+        """Return the network's outputs, and the masks that have been read."""
+        observations = self._listed(observations)
+        encoded, masks, device = self.observations.encode(observations), None, self._device
         if action_mask is None and self.masking.in_observation and observations:
             action_mask = [each[MASK_KEY] for each in observations]
         if action_mask is not None:
@@ -251,28 +244,26 @@ class Policy(nn.Module):
                 stacklevel=3,
             )
         if not observations:
-            return torch.empty(0, self.actions.outputs, device=self._device), masks
-        device, past = self._device, None
+            return torch.empty(0, self.actions.outputs, device=device), masks
+        stage, past = self._stage(stage), None
         if self.window:
-            at = None if self.stationary else self._stage(stage)
+            at = None if self.stationary else stage
             encoded, past = read_windows(self.window, self.observations, self.actions, encoded, pasts, at)
-        stages = torch.full((len(encoded),), self._stage(stage), device=device)
+        stages = torch.full((len(encoded),), stage, device=device)
         spent = torch.as_tensor(read_totals(totals, self.spending.names, len(encoded)), device=device)
         with torch.no_grad():
             return self.network(torch.as_tensor(encoded, device=device), stages, spent, past, masks), masks
 
-    def _rows_of(self, frame: Any) -> list[Any]:
-        """Return a DataFrame's rows as observations. Its columns are matched by name, if the policy's have names."""
-        column, paths = (self.origin or {}).get("column"), [leaf.path for leaf in self.observations.leaves]
-        names = [column] if column else [path[0] for path in paths if path and isinstance(path[0], str)]
-        if not names:
-            return list(frame.to_numpy().reshape(-1, *self.observations.space.shape or ()))
-        found = {plain(each): each for each in frame.columns} | {each: each for each in frame.columns}
-        for name in names:
-            if plain(name) not in found:
-                raise InputError(f"the table has no column '{name}'.{suggest(name, map(str, frame.columns))}")
-        columns = [frame[found.get(each, found[plain(each)])].tolist() for each in names]
-        return [dict(zip(names, each, strict=True)) for each in zip(*columns, strict=True)]
+    def _listed(self, observations: Any) -> list[Any]:
+        """Return them one by one. Where the observation is one column of a table, a whole row will do."""
+        column = (self.origin or {}).get("column")
+        if hasattr(observations, "iloc") and getattr(observations, "ndim", 1) == 2:
+            observations = _rows_of(observations, self.observations, column)
+        if not isinstance(observations, Iterable) or isinstance(observations, str | Mapping):
+            raise InputError(f"probs takes a sequence of observations, found {observations!r}. Put it in a list.")
+        if column is None:
+            return list(observations)
+        return [each[column] if hasattr(each, "keys") and column in each else each for each in observations]
 
     def _probabilities(self, named: dict[str, Tensor]) -> Tensor:
         if self.actions.continuous:
@@ -292,6 +283,20 @@ class Policy(nn.Module):
                 "For a policy that needs none and can run for ever, train with stationary=True."
             )
         return operator.index(stage)
+
+
+def _rows_of(frame: Any, rows: Rows, column: str | None) -> list[Any]:
+    """Return a DataFrame's rows as observations. Its columns are matched by name, if the policy's have names."""
+    keys = [key for leaf in rows.leaves for key in leaf.path[:1] if isinstance(key, str)]
+    names = [column] if column else keys
+    if not names:
+        return list(frame.to_numpy().reshape(-1, *rows.space.shape or ()))
+    by_plain_name, columns = {plain(each): each for each in frame.columns}, []
+    for name in names:
+        if plain(name) not in by_plain_name:
+            raise InputError(f"the table has no column '{name}'.{suggest(name, map(str, frame.columns))}")
+        columns.append(frame[name if name in frame else by_plain_name[plain(name)]].tolist())
+    return [dict(zip(names, each, strict=True)) for each in zip(*columns, strict=True)]
 
 
 def describe_policy(policy: Policy) -> dict[str, Any]:
@@ -326,7 +331,11 @@ def policy_hash(policy: Policy) -> str:
 
 def hash_of(actions: dict[str, Any], horizon: int, is_deterministic: bool, weights: dict[str, Tensor]) -> str:
     facts = [actions, horizon, "deterministic"] if is_deterministic else [actions, horizon]
-    return _weights_hash(facts, weights)
+    digest = hashlib.sha256(json.dumps(facts).encode())
+    for name, tensor in sorted(weights.items()):
+        digest.update(name.encode())
+        digest.update(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
 
 
 def name_of(given: Any) -> str:
@@ -391,14 +400,6 @@ def table_probs(policy: Policy) -> Tensor:
 
 
 def rule_of(policy: Policy, device: torch.device, *, cached: bool) -> Rule:
-    """A network is moved to `device`. If `cached`, its encoder sees each distinct observation once."""
+    """Return its form for rollouts, moved to `device`. If `cached`, each distinct observation is encoded once."""
     rule = policy.network.rule(policy.actions, device, cached)
     return DeterministicRule(rule) if policy.actions.is_deterministic else rule
-
-
-def _weights_hash(facts: Any, tensors: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256(json.dumps(facts).encode())
-    for name, tensor in sorted(tensors.items()):
-        digest.update(name.encode())
-        digest.update(tensor.detach().cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
-    return digest.hexdigest()

@@ -14,7 +14,7 @@ from rpgpd_torch.arrays import Array, by_column, cast, library, normal_quantile,
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.columns import Labels, named
 from rpgpd_torch.spaces.leaves import Leaf, leaves_of, nest
-from rpgpd_torch.spaces.masks import read_axis_masks, read_mask
+from rpgpd_torch.spaces.masks import read_masks
 from rpgpd_torch.spaces.simplex import Simplex, in_half_widths, nearest_shares, with_shares
 
 if TYPE_CHECKING:
@@ -82,10 +82,6 @@ class Actions(ABC):
         """Return choices `[n, ...]`, by inverting each distribution function at its uniform draw."""
 
     @abstractmethod
-    def uniform(self, count: int) -> np.ndarray:
-        """Return that many rows of the distribution that a new policy has."""
-
-    @abstractmethod
     def certain(self, choice: Any) -> np.ndarray:
         """Return the distribution `[1, output]` that always gives this choice."""
 
@@ -105,13 +101,14 @@ class Actions(ABC):
     def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
         """Return a mask that has been read as one for each entry that has levels."""
 
+    def uniform(self, count: int) -> np.ndarray:
+        """Return that many rows of the distribution that a new policy has."""
+        return self.distribution(np.zeros((count, self.outputs)))
+
     def parts(self, choices: Array) -> list[Array]:
         """Return each leaf's values, `[n, ...]`. They are copies, which an environment may change."""
-        entries, parts, start = self.entries(choices), [], 0
-        for leaf in self.leaves:
-            part, start = entries[:, start : start + leaf.width], start + leaf.width
-            parts.append(cast(part.reshape(len(entries), *leaf.shape), leaf.space.dtype))
-        return parts
+        entries = self.entries(choices)
+        return [cast(leaf.part_of(entries), leaf.space.dtype) for leaf in self.leaves]
 
     def batch(self, choices: Array) -> Any:
         """Return the actions as a vector environment takes them."""
@@ -155,9 +152,6 @@ class JointActions(Actions):
     def sample(self, distribution: Array, draws: Array, masks: Array | None = None) -> Array:
         return sample_options(distribution, None if self.is_deterministic else draws, masks)
 
-    def uniform(self, count: int) -> np.ndarray:
-        return np.ones((count, self.options))
-
     def certain(self, choice: Any) -> np.ndarray:
         return (np.arange(self.options) == choice)[None]
 
@@ -173,7 +167,7 @@ class JointActions(Actions):
         return super().values(choices) if self._numbers is None else self._numbers[choices].tolist()
 
     def read_mask(self, mask: Any) -> np.ndarray:
-        return read_mask(mask, self.counts, self.space)
+        return read_masks(mask, self.counts, self.space, joint=True)[0]
 
     def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
         joint = mask.reshape(self.counts)
@@ -217,9 +211,8 @@ class Axes(Actions):
         self.table = np.zeros(self.real.shape)
         self.table[self.real] = np.concatenate([[], *listed])
         self.rows = np.arange(self.discrete)
-        ends = zip(self.leaves, np.cumsum([leaf.width for leaf in self.leaves]), strict=True)
-        stops = [(int(self.order[end - 1]) + 1 - self.discrete, leaf) for leaf, end in ends]
-        self.shares = [slice(stop - leaf.width, stop) for stop, leaf in stops if isinstance(leaf.space, Simplex)]
+        groups = [self.order[leaf.columns] - self.discrete for leaf in self.leaves if isinstance(leaf.space, Simplex)]
+        self.shares = [slice(int(axes[0]), int(axes[-1]) + 1) for axes in groups]
 
     def split(self, outputs: Array) -> tuple[Array, Array, Array]:
         """Cut `[n, output]` into `[n, discrete, levels]`, and `[n, continuous]` twice."""
@@ -244,9 +237,6 @@ class Axes(Actions):
             levels = sample_options(weights, None if self.is_deterministic else draws[:, : self.discrete], allowed)
             choices = arrays.concatenate([levels, choices], axis=1)
         return cast(choices, np.float32)
-
-    def uniform(self, count: int) -> np.ndarray:
-        return self.distribution(np.zeros((count, self.outputs)))
 
     def certain(self, choice: Any) -> np.ndarray:
         picked = np.arange(self.levels) == choice[: self.discrete, None]
@@ -276,7 +266,7 @@ class Axes(Actions):
 
     def read_mask(self, mask: Any) -> np.ndarray:
         allowed = np.zeros_like(self.real)
-        allowed[self.real] = np.concatenate([[], *read_axis_masks(mask, self.counts, self.space)])
+        allowed[self.real] = np.concatenate([[], *read_masks(mask, self.counts, self.space)])
         return allowed.ravel()
 
     def mask_by_entry(self, mask: np.ndarray) -> list[np.ndarray]:
@@ -307,7 +297,7 @@ def deviations_of(scales: Array) -> Array:
 
 
 def read_actions(space: Space, grid: Grid = None) -> Actions:
-    """Few enough combinations get one softmax, which can tie the entries together. Otherwise each has its own."""
+    """Return one softmax, which can tie the entries together, if their combinations are few; otherwise `Axes`."""
     if isinstance(space, spaces.Discrete) and grid is None:
         if space.n > MOST_ITEMS:
             raise InputError(f"the action space {space} has more values than the limit of {MOST_ITEMS:,}.")

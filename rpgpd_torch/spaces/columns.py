@@ -74,7 +74,7 @@ class Category(str):
 
 
 class Labels(spaces.Discrete):
-    """Users give and get the `labels`. Everything else works on their positions, as in any `Discrete`.
+    """A space of categories. Users give and get the `labels`, and everything else works on their positions.
 
     Args:
         labels: None among them stands for a missing value.
@@ -137,7 +137,7 @@ def _key(value: Any) -> Any:
 
 
 class Quantity(spaces.Box):
-    """Times are held as seconds since 1970 in UTC, and durations as seconds.
+    """A space of one number, time or duration. Times are held as seconds since 1970 in UTC, and durations as seconds.
 
     Args:
         ends: A value beyond them is read as the nearer one.

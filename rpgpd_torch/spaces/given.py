@@ -19,7 +19,7 @@ ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
 class GivenActions(Actions):
-    """A choice holds the values of the space's entries, `[entry]`. Distributions and masks are those of `learnt`.
+    """Actions whose choice is the values of the space's entries. Distributions and masks are those of `learnt`.
 
     Args:
         space: The environment's own, of which `learnt` may use a part.
@@ -43,9 +43,6 @@ class GivenActions(Actions):
 
     def sample(self, distribution: Array, draws: Array, masks: Array | None = None) -> Array:
         return cast(self.learnt.entries(self.learnt.sample(distribution, draws, masks)), np.float64)
-
-    def uniform(self, count: int) -> np.ndarray:
-        return self.learnt.uniform(count)
 
     def certain(self, choice: Any) -> np.ndarray:
         return self.learnt.certain(self.learnt.nearest(choice[None])[0])

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from gymnasium import Space, spaces
 
+from rpgpd_torch.arrays import Array
 from rpgpd_torch.errors import InputError
 
 SIMPLE = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary, spaces.Text
@@ -16,47 +16,26 @@ SIMPLE = spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary, 
 LARGE = 32
 
 
-@dataclass(frozen=True)
 class Leaf:
-    """A simple space, and the keys and positions that lead to it."""
+    """A simple space, and the keys and positions that lead to it.
 
-    path: tuple[Any, ...]
-    space: Any
+    Attributes:
+        shape: Text is held as its code points, padded with zeros.
+        columns: Where its entries are, once those of all leaves are laid side by side.
+        is_image: Whether it is a Box of two or three axes, two of them at least 8 long.
+        is_stack: Whether it is a Box of several colour images: one axis more than `is_image` allows.
+    """
 
-    @property
-    def name(self) -> str:
-        return ".".join(map(str, ("observation", *self.path)))
-
-    @property
-    def is_text(self) -> bool:
-        return isinstance(self.space, spaces.Text)
-
-    @property
-    def is_box(self) -> bool:
-        return isinstance(self.space, spaces.Box)
-
-    @property
-    def is_categorical(self) -> bool:
-        return isinstance(self.space, spaces.Discrete | spaces.MultiDiscrete)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Text is held as its code points, padded with zeros."""
-        return (self.space.max_length,) if self.is_text else self.space.shape
-
-    @property
-    def width(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def is_image(self) -> bool:
-        """Whether this is a Box of two or three axes, two of them at least 8 long."""
-        return self.is_box and len(self.shape) in (2, 3) and sorted(self.shape)[-2] >= 8
-
-    @property
-    def is_stack(self) -> bool:
-        """Whether this is a Box of several colour images: one axis more than `is_image` allows."""
-        return self.is_box and len(self.shape) == 4 and sorted(self.shape[1:])[-2] >= 8
+    def __init__(self, path: tuple[Any, ...], space: Any, start: int) -> None:
+        self.path, self.space = path, space
+        self.name = ".".join(map(str, ("observation", *path)))
+        self.is_text, self.is_box = isinstance(space, spaces.Text), isinstance(space, spaces.Box)
+        self.is_categorical = isinstance(space, spaces.Discrete | spaces.MultiDiscrete)
+        self.shape: tuple[int, ...] = (space.max_length,) if self.is_text else space.shape
+        self.width = math.prod(self.shape)
+        self.columns = slice(start, start + self.width)
+        self.is_image = self.is_box and len(self.shape) in (2, 3) and sorted(self.shape)[-2] >= 8
+        self.is_stack = self.is_box and len(self.shape) == 4 and sorted(self.shape[1:])[-2] >= 8
 
     def levels(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return each entry's least value and its number of values, or None unless they are few enough to count."""
@@ -87,13 +66,19 @@ class Leaf:
             observation = observation[key]
         return observation
 
+    def part_of(self, rows: Array) -> Array:
+        """Return its columns of `[n, entry]`, in its own shape."""
+        return rows[:, self.columns].reshape(rows.shape[0], *self.shape)
 
-def leaves_of(space: Space, path: tuple[Any, ...] = ()) -> Iterator[Leaf]:
+
+def leaves_of(space: Space, path: tuple[Any, ...] = (), start: int = 0) -> Iterator[Leaf]:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for key, part in space.spaces.items() if isinstance(space, spaces.Dict) else enumerate(space.spaces):
-            yield from leaves_of(part, (*path, key))
+            for leaf in leaves_of(part, (*path, key), start):
+                start = leaf.columns.stop
+                yield leaf
     elif isinstance(space, SIMPLE):
-        yield Leaf(path, space)
+        yield Leaf(path, space, start)
     else:
         raise InputError(
             f"the space {space} is not supported. Use Box, Discrete, MultiDiscrete, MultiBinary, Text, "
@@ -111,7 +96,7 @@ def nest(space: Space, parts: Iterator[Any]) -> Any:
 
 
 def is_picture(leaf: Leaf) -> bool:
-    """A CNN gives all of a channel's entries one scale. So they must be seen to share their units."""
+    """Whether a leaf is for a CNN, which gives a channel one scale. Its entries must be seen to share their units."""
     if not (leaf.is_image or leaf.is_stack):
         return False
     low, high, (*_, side, longest) = leaf.space.low, leaf.space.high, sorted(leaf.shape)

@@ -17,7 +17,7 @@ GREY_MODES = "1", "L", "LA"
 
 
 class FreeText(spaces.Text):
-    """A missing text is empty, and a longer one is cut to its first `max_length` characters."""
+    """Any text. A missing one is empty, and a longer one is cut to its first `max_length` characters."""
 
     def __init__(self, max_length: int) -> None:
         super().__init__(max_length, min_length=0)
@@ -64,7 +64,7 @@ def open_image(value: Any) -> Image.Image:
         if isinstance(value, Image.Image):
             # Pillow would clip 16 bits to 8, where they must be scaled.
             value = ImageOps.exif_transpose(value)
-            return Image.fromarray((np.asarray(value) >> 8).astype(np.uint8)) if value.mode == "I;16" else value
+            return Image.fromarray((np.asarray(value) >> 8).astype(np.uint8)) if "I;16" in value.mode else value
         array = _as_bytes(value)
         is_channel_first = array.ndim == 3 and array.shape[0] < min(array.shape[1:])
         return Image.fromarray((np.moveaxis(array, 0, -1) if is_channel_first else array).squeeze())

@@ -49,14 +49,10 @@ class Rows:
 
     def columns(self, path: tuple[Any, ...]) -> slice:
         """Return where a row holds the leaf at this path."""
-        at = [leaf.path for leaf in self.leaves].index(path)
-        start = sum(leaf.width for leaf in self.leaves[:at])
-        return slice(start, start + self.leaves[at].width)
+        return next(leaf.columns for leaf in self.leaves if leaf.path == path)
 
     def split(self, rows: Array) -> list[Array]:
-        """Return each leaf's part of `rows` in the leaf's own shape, `[n, ...]`."""
-        parts = rows.split([leaf.width for leaf in self.leaves], dim=1)
-        return [part.reshape(part.shape[0], *leaf.shape) for leaf, part in zip(self.leaves, parts, strict=True)]
+        return [leaf.part_of(rows) for leaf in self.leaves]
 
     def structure(self, rows: Array) -> Any:
         """Return the batch that a user's module receives: floats, integers for categories, lists of text."""

@@ -10,6 +10,7 @@ from gymnasium.spaces import Text
 from torch.testing import assert_close
 
 from rpgpd_torch import InputError, load_policy
+from rpgpd_torch.models.description import rebuild_encoder
 from tests.models.models import fetch, rows_of, save_image_model, save_text_model
 from tests.problems import SPACES, cue_agent
 
@@ -45,7 +46,7 @@ def test_an_adapter_counts_whatever_task_it_was_trained_for(kind, task, options,
     ids = transformers.AutoTokenizer.from_pretrained(tmp_path / "base")("go left", return_tensors="pt")["input_ids"]
     expected = (adapted.encoder if kind == "t5" else adapted)(input_ids=ids).last_hidden_state.mean(1)
     encoder, base = (fetch(tmp_path / each, Text(12)) for each in ("adapter", "base"))
-    for each in (encoder, type(encoder).rebuild(encoder.rows, encoder.describe())):
+    for each in (encoder, rebuild_encoder(encoder.describe(), encoder.rows, None)):
         each.load_state_dict(encoder.state_dict())
         assert_close(each(rows_of(each, ["go left"])), expected, atol=1e-5, rtol=1e-4)
     assert not torch.allclose(base(rows_of(base, ["go left"])), expected, atol=1e-3)

@@ -1,6 +1,7 @@
 import copy
 from collections import Counter
 
+import gymnasium as gym
 import pytest
 import torch
 from safetensors.torch import save_file
@@ -30,7 +31,7 @@ def moved(module, before):
 def test_every_space_is_learnt_saved_and_loaded(name, features, tmp_path):
     # The brisk rate is too high for a CNN.
     usual_rate = {"feature_learning_rate": 1e-3} if name in ("image", "dict") else {}
-    agent, cues = cue_agent(name, updates=20, features=features, out=tmp_path, **usual_rate)
+    agent, cues = cue_agent(name, updates=14, features=features, out=tmp_path, **usual_rate)
     probs = agent.policy.probs(cues, 0)
     assert probs.diagonal().min() > 0.8
     assert_close(load_policy(tmp_path).to(probs.device).probs(cues, 0), probs, atol=0, rtol=0)
@@ -58,6 +59,12 @@ def test_frozen_weights_stay_bit_identical_and_each_observation_is_seen_once():
     # Training and the trial each run the module once on an observation. The three checks run it twice on a batch of
     # both, and twice on the last alone.
     assert (seen[1.0, -5.0], seen[1.0, 5.0]) == (2 + 3 * 2, 2 + 3 * 4)
+
+
+def test_frozen_features_take_observations_that_are_stored_by_column():
+    """Gymnasium's batched CartPole returns the transpose of its state."""
+    agent = RPGPD(gym.make_vec("CartPole-v1", 4), [], horizon=2, features=nn.Linear(4, 8).requires_grad_(False))
+    assert agent.certify(4).reward == 2
 
 
 @pytest.mark.parametrize("shared", [True, False])

@@ -14,7 +14,7 @@ from tokenizers import Tokenizer
 from torch.testing import assert_close
 
 from rpgpd_torch import RPGPD, InputError, load_policy
-from rpgpd_torch.models.hugging_face import HuggingFace
+from rpgpd_torch.models.description import rebuild_encoder
 from tests.models.models import fetch, rows_of, save_image_model, save_text_model
 from tests.problems import SPACES, Cues, cue_agent, weights_of
 
@@ -170,7 +170,7 @@ def test_a_towers_stored_config_cannot_choose_its_code(tmp_path):
     encoder = fetch(tmp_path, SPACES["image"][0])
     description = encoder.describe()
     description["config"]["vision_config"] |= {"auto_map": {"AutoModel": "own.Model"}, "attn_implementation": "own"}
-    assert not hasattr(HuggingFace.rebuild(encoder.rows, description).model.config, "auto_map")
+    assert not hasattr(rebuild_encoder(description, encoder.rows, None).model.config, "auto_map")
 
 
 @pytest.mark.slow

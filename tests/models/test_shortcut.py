@@ -6,7 +6,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from rpgpd_torch.models.hugging_face import HuggingFace
+from rpgpd_torch.models.description import rebuild_encoder
 from tests.models.models import IMAGE_MODELS, TEXT_MODELS, fetch, rows_of, save_image_model, save_text_model
 from tests.problems import SPACES
 
@@ -15,7 +15,7 @@ WITHOUT_SHORTCUT = "xlm", "xlnet"
 
 
 def rebuilt(encoder):
-    return HuggingFace.rebuild(encoder.rows, json.loads(json.dumps(encoder.describe())))
+    return rebuild_encoder(json.loads(json.dumps(encoder.describe())), encoder.rows, None)
 
 
 @pytest.mark.parametrize(

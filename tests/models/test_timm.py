@@ -14,7 +14,7 @@ from safetensors.torch import save_file
 from torch.testing import assert_close
 
 from rpgpd_torch import InputError, load_policy
-from rpgpd_torch.models.hugging_face import HuggingFace
+from rpgpd_torch.models.description import rebuild_encoder
 from tests.models.models import fetch, rows_of
 from tests.problems import SPACES, cue_agent
 
@@ -88,10 +88,10 @@ def test_a_stored_policy_cannot_make_timm_read_elsewhere(timm, tmp_path):
     encoder = fetch(tmp_path, SPACES["image"][0])
     description = encoder.describe()
     description["config"]["model_args"]["checkpoint_path"] = str(tmp_path / "model.safetensors")
-    assert HuggingFace.rebuild(encoder.rows, description).config.model_args == TINY["resnet18"]
+    assert rebuild_encoder(description, encoder.rows, None).config.model_args == TINY["resnet18"]
     description["config"]["architecture"] = f"local-dir:{tmp_path}"
     with pytest.raises(InputError, match="timm has no architecture"):
-        HuggingFace.rebuild(encoder.rows, description)
+        rebuild_encoder(description, encoder.rows, None)
 
 
 def test_without_timm_the_error_names_the_extra(tmp_path, monkeypatch):

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 from rpgpd_torch import RPGPD, InputError, load_policy
 from rpgpd_torch.models.feature_map import FeatureMap
+from rpgpd_torch.policy.file import load_encoder
 from tests.models.models import fetch, rows_of, save_text_model
 from tests.problems import Cues, cue_agent
 
@@ -142,6 +143,23 @@ def test_a_tokenizer_needs_no_padding_token_and_a_text_no_tokens(tmp_path):
     features = encoder(rows_of(encoder, ["go", "go left", ""]))
     assert_close(features[:2], authors_features(tmp_path, model, ["go", "go left"]))
     assert not features[2].any() and not encoder(rows_of(encoder, [""])).any()
+
+
+def test_half_of_an_emoji_is_read_as_a_question_mark(tmp_path):
+    save_text_model("bert", tmp_path)
+    encoder, cut = fetch(tmp_path, Text(12)), json.loads('"go \\ud83d"')
+    assert encoder(rows_of(encoder, [cut])).equal(encoder(rows_of(encoder, ["go ?"])))
+    assert encoder.tokens.lengths([cut]).tolist() == [4]
+
+
+def test_an_earlier_runs_features_have_room_for_the_characters_of_the_space(tmp_path):
+    """A resumed run builds them on the environment's space, and must find embeddings of the same size."""
+    save_text_model("bert", tmp_path / "model")
+    space = Text(10, charset="".join(CHINESE))
+    RPGPD(partial(Cues, space, CHINESE), [], horizon=1, pretrained=tmp_path / "model").policy.save(tmp_path / "kept")
+    encoder = load_encoder(tmp_path / "kept", None, space)
+    encoder.train_last(1)
+    assert encoder.hidden_shape == (3 * 10 + 2, 16)
 
 
 def test_a_model_that_sees_padding_does_not_see_the_rest_of_the_batch(tmp_path):

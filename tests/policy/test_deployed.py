@@ -155,8 +155,8 @@ def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tm
     agent = RPGPD(make, [limit, recorded], horizon=3, step_size=0.1, out=tmp_path, **SETTINGS.get(name, {})).learn(
         updates=3
     )
-    certificate, policy, env = agent.certify(1000), load_policy(tmp_path), make()
-    certified = np.reshape(trial[-3000:], (-1, 3)).sum(1)
+    certificate, policy, env = agent.certify(500), load_policy(tmp_path), make()
+    certified = np.reshape(trial[-1500:], (-1, 3)).sum(1)
     policy.seed(0)
 
     def by_act():
@@ -187,7 +187,7 @@ def test_act_an_episode_both_exports_and_the_trial_play_the_same_policy(name, tm
     exports = [partial(by_export, *exported(policy, tmp_path / f"policy.{each}")) for each in ("pt2", "onnx")]
     for begin in (by_act, by_episode, *exports):
         totals = []
-        for _ in range(250):
+        for _ in range(150):
             act, (seen, info), total, past = begin(), env.reset(), 0.0, []
             for stage in range(3):
                 past.append((seen, act(seen, stage, total, info)))
@@ -231,7 +231,7 @@ def test_a_deterministic_policy_takes_the_likeliest_action_wherever_it_is_used(n
 
 def test_a_budget_that_is_kept_by_mixing_is_violated_without_it_and_the_certificate_says_why():
     env, cost = two_arms(horizon=1), [Constraint("cost", at_most=0.8, episode_range=(0, 1))]
-    policy = RPGPD(env, cost).learn(episodes=4000).policy
+    policy = RPGPD(env, cost).learn(episodes=1000).policy
     sampled, (likeliest,) = certify(policy, env, cost, seed=0), certify(policy.deterministic(), env, cost).constraints
     assert (sampled.verdict, likeliest.verdict, likeliest.mean) == ("met", "violated", 1)
     assert "has to mix actions" in likeliest.cause

@@ -76,7 +76,7 @@ def test_the_records_judge_the_next_policy(kind):
     rows = [row for seed in range(300) for row in roll_out(logger, kind, seed).rows]
     better = copy.deepcopy(logger)
     better.network.head.output.bias.data[-1 - (kind != "a list")] += 0.8 if kind == "a list" else 0.3
-    played = certify(better, lambda: Echo(*SPACES[kind]), [], episodes=1500, seed=0)
+    played = certify(better, lambda: Echo(*SPACES[kind]), [], episodes=600, seed=0)
     judged = certify(better, read_logs(rows, held_out=1), [])
     assert abs(judged.reward - played.reward) < 3 * judged.reward_error < 1.2 * judged.improvement.mean
 

@@ -52,6 +52,7 @@ def built(name):
     package, space = MODELS[name]
     kind = Masked if name == "MaskablePPO" else Track
     options = {"n_steps": 64} if "PPO" in name else {"buffer_size": 100}
+    options["policy_kwargs"] = {"net_arch": [8]} | ({"lstm_hidden_size": 8} if name == "RecurrentPPO" else {})
     policy = "MlpLstmPolicy" if name == "RecurrentPPO" else "MlpPolicy"
     model = getattr(import_module(package), name)(policy, kind(space), seed=0, device="cpu", **options)
     if name in ("SAC", "TD3"):  # Its tanh saturates, and is scaled to just beyond the bound.

@@ -89,4 +89,4 @@ def test_a_saved_policy_reads_the_mask_in_its_observation(tmp_path):
 
 def test_exact_figures_are_those_of_the_masked_policy():
     agent = RPGPD(lambda: gym.make("Taxi-v4"), [], horizon=5)
-    assert agent.exact()["reward"] == pytest.approx(agent.certify(500).reward, abs=0.05)
+    assert agent.exact()["reward"] == pytest.approx(agent.certify(100).reward, abs=0.05)

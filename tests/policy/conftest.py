@@ -1,0 +1,1 @@
+from tests.models.conftest import small_fits  # noqa: F401
