@@ -6,7 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -103,48 +103,33 @@ class Constraint:
         if not isinstance(self.name, str) or not self.name.strip():
             raise InputError(f"a constraint's name must be non-empty text, found {self.name!r}.")
         if (self.at_most is None) == (self.at_least is None):
-            raise InputError(
-                f"constraint '{self.name}': give exactly one of at_most and at_least. "
-                "For both, use two constraints with the same signal."
-            )
-        side = "at_least" if self.at_most is None else "at_most"
-        object.__setattr__(self, side, self._number(side, getattr(self, side)))
+            self._refuse("give exactly one of at_most and at_least. For both, use two constraints with the same signal")
+        object.__setattr__(self, self.side, self._number(self.side, self.budget))
         for role, given in (("signal", self.signal), ("per", self.per)):
             if not (given is None or callable(given) or isinstance(given, str)):
-                raise InputError(f"constraint '{self.name}': {role} must be a function or a key, found {given!r}.")
-        if not (self.by is None or isinstance(self.by, str)):
-            raise InputError(f"constraint '{self.name}': by must name a column or a key of info, found {self.by!r}.")
+                self._refuse(f"{role} must be a function or a key, found {given!r}")
+        if not isinstance(self.by, str | None):
+            self._refuse(f"by must name a column or a key of info, found {self.by!r}")
         if self.per is not None and self.probability is not None:
-            raise InputError(
-                f"constraint '{self.name}': a rate is over all episodes together, so per takes no probability."
-            )
+            self._refuse("a rate is over all episodes together, so per takes no probability")
         if self.episode_range is not None:
             ends = self.episode_range if isinstance(self.episode_range, Sequence) else ()
             span = tuple(self._number("episode_range", end) for end in ends)
             if len(span) != 2 or span[0] >= span[1]:
-                raise InputError(
-                    f"constraint '{self.name}': episode_range must be (low, high) with low < high, "
-                    f"found {self.episode_range!r}."
-                )
+                self._refuse(f"episode_range must be (low, high) with low < high, found {self.episode_range!r}")
             object.__setattr__(self, "episode_range", span)
         if self.probability is not None:
-            object.__setattr__(self, "probability", self._probability())
+            object.__setattr__(self, "probability", self._number("probability", self.probability))
+            if self.probability == 1:
+                self._refuse(
+                    "probability=1 cannot be certified, since no number of sampled episodes rules out a rarer one. "
+                    "Give a share such as 0.999, which takes about 5,000 clean episodes to certify. "
+                    "For never, forbid the actions with an action mask, or check a known model with rpgpd solve"
+                )
+            if not 0 < self.probability < 1:
+                self._refuse(f"probability must be between 0 and 1, such as 0.95, found {self.probability:g}")
         if self.batched not in (True, False) or (self.batched and self.signal is None):
-            raise InputError(f"constraint '{self.name}': batched is True or False, and is for a signal function.")
-
-    def _probability(self) -> float:
-        share = self._number("probability", self.probability)
-        if share == 1:
-            raise InputError(
-                f"constraint '{self.name}': probability=1 cannot be certified, since no number of sampled episodes "
-                "rules out a rarer one. Give a share such as 0.999, which takes about 5,000 clean episodes to certify. "
-                "For never, forbid the actions with an action mask, or check a known model with rpgpd solve."
-            )
-        if not 0 < share < 1:
-            raise InputError(
-                f"constraint '{self.name}': probability must be between 0 and 1, such as 0.95, found {share:g}."
-            )
-        return share
+            self._refuse("batched is True or False, and is for a signal function")
 
     def _number(self, field: str, value: Any) -> float:
         try:
@@ -152,27 +137,34 @@ class Constraint:
         except (TypeError, ValueError):
             number = math.nan
         if not math.isfinite(number):
-            raise InputError(f"constraint '{self.name}': {field} must be a finite number, found {value!r}.")
+            self._refuse(f"{field} must be a finite number, found {value!r}")
         return number
+
+    def _refuse(self, complaint: str) -> NoReturn:
+        raise InputError(f"constraint '{self.name}': {complaint}.")
 
     def check_totals(self, totals: np.ndarray) -> None:
         """Refuse episode totals outside `episode_range`, which would void the certificate."""
         if self.episode_range is not None:
             low, high = self.episode_range
             rounding = 1e-6 * (high - low)
-            outside = totals[(totals < low - rounding) | (totals > high + rounding)]
-            if len(outside):
-                raise InputError(
-                    f"constraint '{self.name}': an episode's total was {outside[0]:g}, outside its "
-                    f"episode_range ({low:g}, {high:g}). Widen the range."
+            for total in totals[(totals < low - rounding) | (totals > high + rounding)][:1]:
+                self._refuse(
+                    f"an episode's total was {total:g}, outside its episode_range ({low:g}, {high:g}). Widen the range"
                 )
+
+    def check_per(self, totals: np.ndarray) -> None:
+        if (totals < 0).any():
+            self._refuse(f"a total of per was {totals.min():g}. It must not be negative")
+
+    @property
+    def side(self) -> str:
+        return "at_least" if self.at_most is None else "at_most"
 
     @property
     def budget(self) -> float:
         """The bound, whichever side it is on."""
-        bound = self.at_least if self.at_most is None else self.at_most
-        assert bound is not None
-        return bound
+        return getattr(self, self.side)
 
     @property
     def sign(self) -> float:
@@ -188,10 +180,6 @@ class Constraint:
         """Return whether each episode total is on the wrong side of the bound, by more than rounding."""
         rounding = min(ROUNDING * abs(self.budget), max(MOST_ROUNDING, 1e-9 * abs(self.budget))) or ROUNDING_OF_ZERO
         return self.sign * (self.budget - totals) > rounding
-
-    def check_per(self, totals: np.ndarray) -> None:
-        if (totals < 0).any():
-            raise InputError(f"constraint '{self.name}': a total of per was {totals.min():g}. It must not be negative.")
 
     def in_group(self, group: object) -> Constraint:
         """Return the budget of one of the groups of `by`."""
@@ -275,9 +263,9 @@ class Spending:
 
     def __init__(self, constraints: Sequence[Constraint] = ()) -> None:
         self.columns = [at for at, each in enumerate(constraints, start=1) if each.probability is not None]
-        self.limits = [replace(constraints[at - 1], signal=None, batched=False, by=None) for at in self.columns]
-        self.names = [each.name for each in self.limits]
         given = [constraints[at - 1] for at in self.columns]
+        self.limits = [replace(each, signal=None, batched=False, by=None) for each in given]
+        self.names = [each.name for each in given]
         self.signals = {each.name: None if callable(each.signal) else each.signal or each.name for each in given}
         self.edges = [_edges(each) for each in self.limits]
         self.cells, self.width = math.prod(len(each) + 2 for each in self.edges), INPUTS * len(self.limits)

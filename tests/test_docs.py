@@ -21,26 +21,37 @@ PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # The page on language models downloads two, so tests/language runs it, as a slow test.
 WITH_SAMPLES = [each for each in PAGES if "```" in each.read_text("utf-8") and each.stem != "language"]
+# The samples are of full size. These patterns make them small.
+SMALLER = {
+    r"(?<=steps=)[\d_]{7,}": "400",
+    r"(steps(=|: ))\d\d_000\b": r"\g<1>1000",
+    r"(?<=episodes=)200\b": "10",
+    r"(?=--episodes 200)": "horizon=10 ",
+    r"(?<=\[lost\], horizon=20)\)": ", episodes=20)",
+    r"(?<=horizon=)[12]00\b": "20",
+    r"(?<=default_rng\(0\), )20_000": "6000",
+}
+
+
+def smaller(text):
+    for pattern, replacement in SMALLER.items():
+        text = re.sub(pattern, replacement, text)
+    return text
 
 
 @pytest.mark.parametrize("page", WITH_SAMPLES, ids=lambda each: each.stem)
 def test_the_samples_run(page, rpgpd, monkeypatch):
-    # The samples are runs of full length.
     monkeypatch.setattr("rpgpd_torch.algorithms.rollouts.ON_POLICY_UPDATES", 10)
     monkeypatch.setattr("rpgpd_torch.algorithms.rollouts.OFF_POLICY_UPDATES", 10)
     monkeypatch.setattr("rpgpd_torch.certification.trial.LEAST_EPISODES", 50)
     monkeypatch.setattr("rpgpd_torch.certification.trial.TABLE_TRIAL", 1)
     monkeypatch.syspath_prepend(Path.cwd())
-    if page.name in ("README.md", "example.md", "controllers.md"):
-        learn = RPGPD.learn
-        monkeypatch.setattr(RPGPD, "learn", lambda agent, steps: learn(agent, steps // 1000))
     if page.name == "README.md":
-        monkeypatch.setattr(RPGPD, "learn", lambda agent, steps=None: learn(agent, steps and steps // 1000))
         Path("tickets.csv").write_text("text,team\n" + "pay,billing\nlate,delivery\n" * 30)
         save_text_model("bert", Path("sentence-transformers/all-MiniLM-L6-v2"))
     monkeypatch.setattr("rpgpd_torch.algorithms.offline.constants.ROUNDS", 20)
     names = {}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
+    for language, code in BLOCK.findall(smaller(page.read_text("utf-8"))):
         if saved := re.match(r"# file: (.+)", code):
             Path(saved[1]).write_text(code)
         elif language == "python":

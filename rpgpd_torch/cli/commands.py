@@ -18,7 +18,7 @@ from rpgpd_torch.certification.causes import Advice
 from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.cli import text
 from rpgpd_torch.cli.sweep import Job
-from rpgpd_torch.cli.sweep_jobs import gather, run_jobs, write_results
+from rpgpd_torch.cli.sweep_jobs import run_jobs, write_results
 from rpgpd_torch.cli.text import FAILED, NOT_MET, Result
 from rpgpd_torch.config.files import load_config, require_run
 from rpgpd_torch.config.schema import Config
@@ -31,13 +31,7 @@ from rpgpd_torch.runs.animation import write_animation
 from rpgpd_torch.runs.changes import require_read
 from rpgpd_torch.runs.directory import unused_path
 from rpgpd_torch.runs.judging import certify_opened
-from rpgpd_torch.runs.opening import (
-    open_constraints,
-    open_controller,
-    open_given,
-    open_policy,
-    open_problem,
-)
+from rpgpd_torch.runs.opening import open_constraints, open_controller, open_given, open_policy, open_problem
 from rpgpd_torch.runs.recorder import ANIMATION_FILE
 from rpgpd_torch.runs.report import REPORT_FILE, write_certificate, write_report
 from rpgpd_torch.runs.saved_run import SavedRun
@@ -83,7 +77,7 @@ def _previewed(budget: Budget, reason: OutOfReach | None) -> dict[str, Any]:
     has_totals = budget.per is None and count
     return {
         "name": each.name,
-        "side": "at_least" if each.sign > 0 else "at_most",
+        "side": each.side,
         "budget": each.budget,
         "probability": each.probability,
         "is_rate": budget.per is not None,
@@ -126,8 +120,7 @@ def certify(controller: str, config: Config, seed: int | None, page: Path | None
     certificate = certify_opened(opened, baseline, given, constraints, config, request, seed, progress, advice)
     if page:
         write_certificate(certificate, page)
-    lines = [certificate, page and f"Saved {page}"]
-    return Result(certificate.to_dict(), lines, _status(certificate))
+    return Result(certificate.to_dict(), [certificate, page and f"Saved {page}"], _status(certificate))
 
 
 def report(directory: Path) -> Result:
@@ -135,14 +128,15 @@ def report(directory: Path) -> Result:
     return Result({"report": str(path)}, [path])
 
 
-def export(directory: Path, config: Config, paths: list[Path], onnx_is_optional: bool) -> Result:
+def export(directory: Path, config: Config, paths: list[Path]) -> Result:
+    """Among several `paths`, that of ONNX is passed over if its extra is missing."""
     require_read(load_config(require_run(directory)), config, ["import_paths"], "export")
     policy, written, missing = open_policy(directory, config), [], {}
     for path in paths:
         try:
             policy.export(path)
         except MissingExtraError as error:
-            if not (onnx_is_optional and path.suffix == ".onnx"):
+            if len(paths) == 1 or path.suffix != ".onnx":
                 raise
             missing[str(path)] = str(error)
             typer.echo(f"warning: {path} was not written: {error}", err=True)
@@ -158,9 +152,8 @@ def sweep(jobs: Sequence[Job], out: Path, engine: str, workers: int | None, addr
     from rpgpd_torch.cli.sweep_plot import draw_sweep
 
     start = partial(open_engine, engine, workers or psutil.cpu_count(logical=False) or 1, address)
-    failures = run_jobs(jobs, out, start, partial(typer.echo, err=True))
-    results = gather(jobs, out, failures)
-    write_results(results, out)
+    failures = run_jobs(jobs, out, start)
+    results = write_results(jobs, out, failures)
     draw_sweep(jobs, results, out / "sweep.png")
     saved = f"Saved results.csv, results.json and sweep.png in {out}"
     return Result(results, [text.sweep_text(results), saved], FAILED if failures else 0)

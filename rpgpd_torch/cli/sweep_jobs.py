@@ -6,6 +6,7 @@ A worker trains in a folder of its own and sends the files back.
 import json
 import shutil
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import partial
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import typer
 from filelock import FileLock, Timeout
 
 from rpgpd_torch.agent import finish, from_config
@@ -32,9 +34,7 @@ RESULTS_VERSION = 1
 QUANTILES = {"median": 0.5, "q1": 0.25, "q3": 0.75}
 
 
-def run_jobs(
-    jobs: Sequence[Job], out: Path, open_engine: Callable[[], Engine], tell: Callable[[str], None]
-) -> dict[str, str]:
+def run_jobs(jobs: Sequence[Job], out: Path, open_engine: Callable[[], Engine]) -> dict[str, str]:
     """Run the jobs that have no directory under `out` yet; return the error of each that failed, by name."""
     for job in jobs:
         _import_code(job.config)
@@ -48,32 +48,32 @@ def run_jobs(
         raise InputError(f"another process is running the sweep {out}. Wait for it, or stop it.") from None
     with held:
         waiting = [job for job in jobs if not (runs / job.name).is_dir()]
-        tell(f"{len(waiting)} runs to do; {len(jobs) - len(waiting)} are already finished.")
-        if waiting:
-            with closing(open_engine()) as engine:
-                for done, (name, error) in enumerate(_in_rounds(waiting, runs, engine), start=1):
-                    if error is not None:
-                        failures[name] = error
-                    tell(f"[{done}/{len(waiting)}] {name} {'done' if error is None else f'failed: {error}'}")
+        typer.echo(f"{len(waiting)} runs to do; {len(jobs) - len(waiting)} are already finished.", err=True)
+        if not waiting:
+            return {}
+        with closing(open_engine()) as engine:
+            for done, (name, error) in enumerate(_in_rounds(waiting, runs, engine), start=1):
+                if error is not None:
+                    failures[name] = error
+                outcome = "done" if error is None else f"failed: {error}"
+                typer.echo(f"[{done}/{len(waiting)}] {name} {outcome}", err=True)
     return failures
 
 
 def _in_rounds(waiting: list[Job], runs: Path, engine: Engine) -> Iterator[tuple[str, str | None]]:
     """Yield each job's name and its error, if any. A job of a chain waits for the round after the one it follows."""
     while waiting:
-        names, ready, later = {job.name for job in waiting}, [], []
+        names, ready = {job.name for job in waiting}, []
         for job in waiting:
-            if job.after in names:
-                later.append(job)
-            elif job.after and not (runs / job.after).is_dir():
-                yield job.name, f"it starts from {job.after}, which failed"
-            else:
+            if not job.after or (runs / job.after).is_dir():
                 ready.append(job)
+            elif job.after not in names:
+                yield job.name, f"it starts from {job.after}, which failed"
         for position, result in engine.run([partial(_train, _config_of(job, runs), job.name) for job in ready]):
             if not isinstance(result, Exception):
                 _store(result, runs / ready[position].name)
             yield ready[position].name, str(result) if isinstance(result, Exception) else None
-        waiting = later
+        waiting = [job for job in waiting if job.after in names]
 
 
 def _config_of(job: Job, runs: Path) -> Config:
@@ -107,37 +107,36 @@ def _import_code(config: Config) -> None:
         references.follow(getattr(config, key), key, config.import_paths)
 
 
-def gather(jobs: Sequence[Job], out: Path, failures: dict[str, str]) -> dict[str, Any]:
-    runs = []
-    cells: dict[str, list[dict[str, Any]]] = {}
+def write_results(jobs: Sequence[Job], out: Path, failures: dict[str, str]) -> dict[str, Any]:
+    """Write `results.json` and `results.csv`, and return what the first holds."""
+    runs, cells = [], defaultdict(list)
     for job in jobs:
         run = {"name": job.name, "settings": job.cell, "seed": job.config.seed, "error": failures.get(job.name)}
         summary = {} if job.name in failures else read_summary(out / RUNS_FOLDER / job.name)
         runs.append(run | {key: summary.get(key) for key in ("certificate", "exact")})
-        cells.setdefault(json.dumps(job.cell), []).append(runs[-1])
-    return {"version": RESULTS_VERSION, "table": list(map(_row, cells.values())), "runs": runs}
-
-
-def write_results(results: dict[str, Any], out: Path) -> None:
+        cells[json.dumps(job.cell)].append(runs[-1])
+    table = list(map(_row, cells.values()))
+    results = {"version": RESULTS_VERSION, "table": table, "runs": runs}
     write_json(out / "results.json", RESULTS_VERSION, results, indent=2)
-    header = list(dict.fromkeys(key for row in results["table"] for key in row))
-    write_atomically(out / "results.csv", csv_text([header, *(map(row.get, header) for row in results["table"])]))
+    header = list(dict.fromkeys(key for row in table for key in row))
+    write_atomically(out / "results.csv", csv_text([header, *(map(row.get, header) for row in table)]))
+    return results
 
 
 def _row(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the counts, medians and quartiles of one combination's runs."""
     finished = [run for run in runs if run["certificate"]]
     met = sum(run["certificate"]["verdict"] == "met" for run in finished)
     row = {**runs[0]["settings"], "runs": len(runs), "failed": len(runs) - len(finished), "met": met}
     row["guaranteed"] = sum(Certificate.from_dict(run["certificate"]).guaranteed for run in finished)
-    figures: dict[str, list[float]] = {}
+    figures = defaultdict(list)
     for run in finished:
-        named = {"reward": run["certificate"]["reward"]}
-        named |= {f"total.{each['name']}": each["mean"] for each in run["certificate"]["constraints"]}
+        figures["reward"].append(run["certificate"]["reward"])
+        for finding in run["certificate"]["constraints"]:
+            figures[f"total.{finding['name']}"].append(finding["mean"])
         if run["exact"]:
-            named["exact_reward"] = run["exact"]["reward"]
-        for name, value in named.items():
-            if value is not None:
-                figures.setdefault(name, []).append(value)
+            figures["exact_reward"].append(run["exact"]["reward"])
     for name, values in figures.items():
-        row |= {f"{name}.{label}": float(np.quantile(values, share)) for label, share in QUANTILES.items()}
+        if known := [each for each in values if each is not None]:
+            row |= {f"{name}.{label}": float(np.quantile(known, share)) for label, share in QUANTILES.items()}
     return row

@@ -1,16 +1,15 @@
 """A command's result, and its text for a person."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 # Exit statuses.
 FAILED = 1
+BAD_INPUT = 2
 NOT_MET = 3
 
 
-@dataclass(frozen=True)
-class Result:
+class Result(NamedTuple):
     """A command's result as JSON `values` and as `lines` of text, of which empty ones are left out."""
 
     values: dict[str, Any]
@@ -38,29 +37,27 @@ def training_text(summary: dict[str, Any]) -> str:
             f"Learnt from {rows['training']:,} rows of {rows['name']} in {summary['seconds']:.0f} s, and held out "
             f"{rows['held_out']:,}. The features are {summary['features']}."
         )
-    text = (
+    parts = [
         f"Trained for {summary['steps']:,} steps ({summary['episodes']:,} episodes, {summary['updates']:,} updates) "
         f"in {summary['seconds']:.0f} s."
-    )
+    ]
     if summary.get("features"):
-        text += f" The features are {summary['features']}."
+        parts.append(f"The features are {summary['features']}.")
     if summary["check_steps"]:
         spent = "".join(f", and spent {total:,.6g} of {name}" for name, total in summary["check_totals"].items())
-        text += f" The checks took {summary['check_steps']:,} more{spent}."
+        parts.append(f"The checks took {summary['check_steps']:,} more{spent}.")
     if summary["skipped_episodes"]:
-        text += f" {summary['skipped_episodes']:,} episodes failed and were skipped."
+        parts.append(f"{summary['skipped_episodes']:,} episodes failed and were skipped.")
     if summary["kappa"] is not None:
-        text += f" Coreset kappa_G: {summary['kappa']:.3g}."
+        parts.append(f"Coreset kappa_G: {summary['kappa']:.3g}.")
     if "baseline_episodes" in summary:
-        text += f" The baseline played {summary['baseline_episodes']:,} of the episodes."
+        parts.append(f"The baseline played {summary['baseline_episodes']:,} of the episodes.")
     for name, each in summary.get("overspend", {}).items():
-        if each["worst"] is not None:
-            text += (
-                f" The running mean of {name} was {each['worst']:.5g} at worst, and its limit is {each['limit']:.5g}."
-            )
+        if (worst := each["worst"]) is not None:
+            parts.append(f"The running mean of {name} was {worst:.5g} at worst, and its limit is {each['limit']:.5g}.")
     if "start_from" in summary:
-        text += f" Started from {summary['start_from']}, {'with' if summary['kept_data'] else 'without'} its data."
-    return text
+        parts.append(f"Started from {summary['start_from']}, {'with' if summary['kept_data'] else 'without'} its data.")
+    return " ".join(parts)
 
 
 def solution_text(solution: dict[str, Any]) -> str:

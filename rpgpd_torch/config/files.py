@@ -12,6 +12,9 @@ from rpgpd_torch.migrations.configs import migrated_config
 BUILT_IN = Path(__file__).parents[1] / "configs"
 # The name of the config in a run directory.
 CONFIG_FILE = "config.yaml"
+AMOUNTS = set(Amount.model_fields)
+# Overriding one of several alternatives replaces the others.
+ALTERNATIVES = AMOUNTS, {"at_most", "at_least"}, {"id", "factory"}
 
 
 def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
@@ -25,35 +28,28 @@ def load_config(source: str | Path, overrides: Sequence[str] = ()) -> Config:
     for override in overrides:
         _apply(values, override)
     config = validate(Config, values)
-    if path.parent == BUILT_IN:
-        return config
-    return _with_full_paths(config, path.parent)
+    return config if path.parent == BUILT_IN else _with_full_paths(config, path.parent)
 
 
 def _with_full_paths(config: Config, folder: Path) -> Config:
     """Return the config with the files that it names looked up from its `folder`."""
     found: dict[str, Any] = {"import_paths": [str((folder / each).resolve()) for each in config.import_paths or ["."]]}
     if isinstance(config.pretrained, dict):
-        found["pretrained"] = {part: _beside(folder, name) for part, name in config.pretrained.items()}
+        found["pretrained"] = {part: _full_path(name, folder) for part, name in config.pretrained.items()}
     elif config.pretrained:
-        found["pretrained"] = _beside(folder, config.pretrained)
+        found["pretrained"] = _full_path(config.pretrained, folder)
     if config.start_from and (folder / config.start_from / CONFIG_FILE).is_file():
-        found["start_from"] = str((folder / config.start_from).resolve())
+        found["start_from"] = _full_path(config.start_from, folder)
     if config.baseline:
-        found["baseline"] = _full_path(folder, config.baseline)
-    if (key := config.source_key) != "env":
-        table = getattr(config, key)
-        found[key] = table.model_copy(update={"source": _full_path(folder, table.source)})
+        found["baseline"] = _full_path(config.baseline, folder, Path())
+    if table := config.logs or config.rows:
+        found[config.source_key] = table.model_copy(update={"source": _full_path(table.source, folder, Path())})
     return config.model_copy(update=found)
 
 
-def _beside(folder: Path, name: str) -> str:
-    return str((folder / name).resolve()) if (folder / name).exists() else name
-
-
-def _full_path(folder: Path, name: str) -> str:
-    """Look beside the config, and then in the working directory. A name that is in neither stays as it is."""
-    return next((str(each.resolve()) for each in (folder / name, Path(name)) if each.exists()), name)
+def _full_path(name: str, *folders: Path) -> str:
+    """Look in each of the `folders`. A name that is in none stays as it is."""
+    return next((str((each / name).resolve()) for each in folders if (each / name).exists()), name)
 
 
 def require_run(directory: Path) -> Path:
@@ -65,10 +61,8 @@ def require_run(directory: Path) -> Path:
 
 def with_overrides(config: Config, overrides: dict[str, Any]) -> Config:
     """Replace top-level keys, checking the result."""
-    kept = config.model_dump(
-        exclude=set(Amount.model_fields) if overrides.keys() & Amount.model_fields.keys() else None
-    )
-    return validate(Config, kept | overrides)
+    replaced = AMOUNTS if AMOUNTS & overrides.keys() else None
+    return validate(Config, config.model_dump(exclude=replaced) | overrides)
 
 
 def _locate(source: str) -> Path:
@@ -88,8 +82,6 @@ def _apply(values: dict[str, Any], override: str) -> None:
         parse_yaml(path, f"the override '{override}'")  # This names a character that came from a web page.
     if not equals or not path:
         raise InputError(f"the override '{override}' should look like key=value or key.path=value.")
-    # Overriding one of several alternatives replaces the others.
-    alternatives = [set(Amount.model_fields), {"at_most", "at_least"}, {"id", "factory"}]
     *parents, last = path.split(".")
     place: Any = values
     for part in parents:
@@ -101,7 +93,7 @@ def _apply(values: dict[str, Any], override: str) -> None:
         place = place[key]
     key = _key(place, last, path)
     if isinstance(place, dict) and "kwargs" not in parents:
-        for rival in next((group for group in alternatives if key in group), ()):
+        for rival in next((group for group in ALTERNATIVES if key in group), ()):
             place.pop(rival, None)
     place[key] = parse_yaml(text, f"the override '{override}'")
 

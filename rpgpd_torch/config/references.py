@@ -68,20 +68,17 @@ def name_of(function: object) -> str:
 
 def own_modules() -> dict[str, Path]:
     """Return the user's top-level modules and packages that are imported but not installed, with their places."""
-    installed = [
+    installed: list[str | Path] = [
         Path(__file__).parents[1],
-        *(Path(sysconfig.get_path(each)) for each in ("stdlib", "purelib", "scripts")),
+        *map(sysconfig.get_path, ("stdlib", "purelib", "scripts")),
     ]
     found = {}
     for name, module in list(sys.modules.items()):
         file = getattr(module, "__dict__", {}).get("__file__")
         if isinstance(file, str) and "." not in name and not name.startswith("__"):
             place = Path(file).parent if Path(file).name == "__init__.py" else Path(file)
-            if (
-                place.stem == name
-                and "site-packages" not in place.parts
-                and not any(map(place.is_relative_to, installed))
-            ):
+            is_installed = "site-packages" in place.parts or any(map(place.is_relative_to, installed))
+            if place.stem == name and not is_installed:
                 found[name] = place.absolute()
     return found
 

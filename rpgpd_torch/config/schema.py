@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator, model_validator
 
-from rpgpd_torch.config.references import UNNAMED
+from rpgpd_torch.config.references import is_reference
 from rpgpd_torch.errors import InputError, suggest
 
 FORMAT_VERSION = 3
@@ -34,6 +34,7 @@ Name = Annotated[str, Field(min_length=1)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Integer = Annotated[int, BeforeValidator(_not_boolean)]
 Count = Annotated[Integer, Field(ge=1)]
+Whole = Annotated[Integer, Field(ge=0)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 
@@ -46,7 +47,7 @@ class Settings(_Strict):
     """How to learn. docs/configuration.md describes each key; None leaves it to the method."""
 
     horizon: Count | None = None
-    seed: Annotated[Integer, Field(ge=0)] = 0
+    seed: Whole = 0
     device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:\d+)?)$")] = "auto"
     compile: bool = False
     method: Literal["anchored", "paper"] = "anchored"
@@ -54,8 +55,8 @@ class Settings(_Strict):
     episodes_per_update: Count | None = None
     checkpoint_seconds: NonNegative = 30.0
     stationary: bool = False
-    start_from: Annotated[str, Field(min_length=1)] | None = None
-    baseline: Annotated[str, Field(min_length=1)] | None = None
+    start_from: Name | None = None
+    baseline: Name | None = None
     overspend: Positive | None = None
     reward_range: tuple[Number, Number] | None = None
 
@@ -63,7 +64,7 @@ class Settings(_Strict):
     action_grid: Annotated[Integer, Field(ge=2)] | list[Annotated[Integer, Field(ge=2)]] | None = None
     action_masks: bool = True
     action_range: tuple[Number | list[Number], Number | list[Number]] | None = None
-    action_features: Annotated[str, Field(min_length=1)] | list[list[Number]] | None = None
+    action_features: Name | list[list[Number]] | None = None
     action_map: str | None = None
     history: Annotated[Count, Field(le=1024)] = 1
     num_envs: Count | None = None
@@ -71,7 +72,7 @@ class Settings(_Strict):
     skip_failures: Annotated[Number, Field(ge=0, le=0.5)] = 0.0
     step_timeout: Positive | None = None
     simulate: bool = False
-    workers: Annotated[Integer, Field(ge=0)] = 0
+    workers: Whole = 0
     engine: Literal["local", "ray"] = "local"
     ray_address: str | None = None
 
@@ -93,13 +94,13 @@ class Settings(_Strict):
     pretrained: Name | Annotated[dict[str, Name], Field(min_length=1), BeforeValidator(_by_part)] | None = None
     image_size: Count | None = None
     max_tokens: Count | None = None
-    trained_layers: Annotated[Integer, Field(ge=0)] | Literal["all"] | None = None
+    trained_layers: Whole | Literal["all"] | None = None
     lora: Count | None = None
     precision: Literal["fp32", "bf16"] | None = None
     unfreeze_after: Count | None = None
     share_features: bool | None = None
     width: Annotated[Count, Field(le=4096)] | None = None
-    actor_width: Annotated[Integer, Field(ge=0, le=4096)] | None = None
+    actor_width: Annotated[Whole, Field(le=4096)] | None = None
     critic: Literal["linear", "mlp"] | None = None
     function_class: str | None = None
     learning_rate: Positive | None = None
@@ -114,7 +115,7 @@ class Settings(_Strict):
     @field_validator("features")
     @classmethod
     def _names_features(cls, name: str | None) -> str | None:
-        if name is not None and name not in FEATURES and name != UNNAMED and ":" not in name:
+        if name is not None and name not in FEATURES and not is_reference(name):
             raise ValueError(f"should be {', '.join(FEATURES)} or module:function")
         return name
 
@@ -174,7 +175,7 @@ class EnvConfig(_Strict):
 class LogsConfig(_Strict):
     """The arguments of `read_logs`, which checks them."""
 
-    source: Annotated[str, Field(min_length=1)]
+    source: Name
     observation: str | list[str] | None = None
     action: str | list[str] | None = None
     reward: str | None = None
@@ -192,7 +193,7 @@ class LogsConfig(_Strict):
 class RowsConfig(_Strict):
     """The arguments of `read_rows`, which checks them. `source` is a path, or a function that returns a table."""
 
-    source: Annotated[str, Field(min_length=1)]
+    source: Name
     observation: str | list[str]
     actions: list[Any]
     reward: str
@@ -282,23 +283,19 @@ def validate(schema: type[Checked], values: Mapping[str, Any]) -> Checked:
 
 
 def _describe(schema: type[BaseModel], fault: Any) -> tuple[str, str]:
-    location = fault["loc"]
-    section = _SECTIONS.get(location[0], schema) if len(location) > 1 else schema
-    if fault["type"] == "extra_forbidden":
-        path = ".".join(map(str, location))
-        hint = suggest(location[-1], section.model_fields) or f" The keys are {', '.join(section.model_fields)}."
-        return path, f"unknown key '{path}'.{hint}"
-    # A union adds the name of each alternative to the location.
-    path = ".".join(
-        str(part) for part in location if isinstance(part, int) or part in section.model_fields or part == location[0]
-    )
-    if fault["type"] == "missing":
-        return path, f"{path}: this key is required."
-    message = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
-    if fault["type"] == "model_type":
-        message = f"should be a mapping with keys among {', '.join(_SECTIONS.get(location[0], schema).model_fields)}"
-    else:
-        message = _PLAINER_MESSAGES.get(path, message)
+    """Return a fault's key path, and its message."""
+    location, message = fault["loc"], fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if not location:
         return message, f"{message}."
-    return path, f"{path}: {message}, found {fault['input']!r}."
+    keys = _SECTIONS.get(location[0], schema).model_fields
+    if fault["type"] == "extra_forbidden":
+        path, keys = ".".join(map(str, location)), keys if len(location) > 1 else schema.model_fields
+        hint = suggest(location[-1], keys) or f" The keys are {', '.join(keys)}."
+        return path, f"unknown key '{path}'.{hint}"
+    # A union adds the name of each alternative to the location.
+    path = ".".join(str(part) for part in location if isinstance(part, int) or part in (location[0], *keys))
+    if fault["type"] == "missing":
+        return path, f"{path}: this key is required."
+    if fault["type"] == "model_type":
+        message = f"should be a mapping with keys among {', '.join(keys)}"
+    return path, f"{path}: {_PLAINER_MESSAGES.get(path, message)}, found {fault['input']!r}."

@@ -10,8 +10,10 @@ import re
 import unicodedata
 import warnings
 from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ruamel.yaml import YAML, MappingNode, Node, ScalarNode, SequenceNode
 from ruamel.yaml.error import MarkedYAMLError
@@ -41,43 +43,27 @@ SCALARS = {
     "merge": r"<<",
 }
 DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)+([eE][-+]?\d+)?")
-LINE_BREAK = re.compile(r"\r\n|\r|\n")
 
 SPACES = r"\u00a0\u1680\u2000-\u200a\u202f\u205f\u3000"
-INVISIBLE = r"\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060-\u2064\u2066-\u2069\ufeff"
-JOINERS = r"\u200c\u200d"
-QUOTES = r"\u00ab\u00bb\u2018-\u201f\u2032\u2033"
+INVISIBLE = r"\u00ad\u200b-\u200f\u202a-\u202e\u2060-\u2064\u2066-\u2069\ufeff"
 DASHES = r"\u2010-\u2015\u2022\u2212"
-ARTEFACT = re.compile(
-    rf"""
-      (?P<comment>   (?<![^ \t\r\n]) \# [^\r\n]* )
-    | (?P<quoted>    (?<![^\s\[{{,:]) ( "(\\.|[^"\\\r\n])*" | '[^'\r\n]*' ) )
-    | (?P<prose>     \w \u2019 \w | \w [ ] [{DASHES}] [ ] | [^\x00-\x7f] (?<![{SPACES}]) [{JOINERS}] )
-    | (?P<fence>     (?<![^\r\n]) [ ]{{0,3}} (```|~~~) )
-    | (?P<entity>    & (nbsp|quot|amp|lt|gt|\#\d+) ; )
-    | (?P<space>     [{SPACES}] )
-    | (?P<invisible> [{INVISIBLE}{JOINERS}] )
-    | (?P<quote>     [{QUOTES}] )
-    | (?P<dash>      [{DASHES}] )
-    | (?P<wide>      (?<![^\x00-\x7f]) [\uff01-\uff5e] )
-    """,
-    re.VERBOSE,
+# Nothing is an artefact in a comment, between straight quotes, or where prose has it.
+HARMLESS = (
+    r"(?<![^ \t\r\n])#[^\r\n]*",
+    r"""(?<![^\s\[{,:])(?:"(?:\\.|[^"\\\r\n])*"|'[^'\r\n]*')""",
+    rf"\w\u2019\w|\w [{DASHES}] |[^\x00-\x7f{SPACES}][\u200c\u200d]",
 )
-# For each group of ARTEFACT that is one: what was found, and what to do. The other groups are passed over.
-ADVICE = {
-    "fence": "a Markdown code fence. Delete the lines that open and close the block",
-    "entity": "the HTML entity {}. Type the character that it stands for",
-    "space": "{}, which YAML does not take for a space. Type an ordinary space, or delete it",
-    "invisible": "{}, which is invisible. Delete it, or type the line again",
-    "quote": "{}, a typographic quote. Type a straight one",
-    "dash": "{}, which YAML does not take for a hyphen. Type - instead",
-    "wide": "{}. Type its ASCII form",
+# Each artefact's pattern, with what was found and what to do.
+ARTEFACTS = {
+    r"(?<![^\r\n]) {0,3}(?:```|~~~)": "a Markdown code fence. Delete the lines that open and close the block",
+    r"&(?:nbsp|quot|amp|lt|gt|#\d+);": "the HTML entity {}. Type the character that it stands for",
+    f"[{SPACES}]": "{}, which YAML does not take for a space. Type an ordinary space, or delete it",
+    f"[{INVISIBLE}]": "{}, which is invisible. Delete it, or type the line again",
+    r"[\u00ab\u00bb\u2018-\u201f\u2032\u2033]": "{}, a typographic quote. Type a straight one",
+    f"[{DASHES}]": "{}, which YAML does not take for a hyphen. Type - instead",
+    r"(?<![^\x00-\x7f])[\uff01-\uff5e]": "{}. Type its ASCII form",
 }
-
-
-class _Artefact(NamedTuple):
-    position: int
-    description: str
+SUSPECT = re.compile("|".join([*HARMLESS, *(f"({each})" for each in ARTEFACTS)]))
 
 
 class _Resolver(VersionedResolver):
@@ -106,14 +92,19 @@ def yaml_text(values: Any) -> str:
 
 
 def read_yaml(path: Path) -> Any:
+    """Editors save UTF-8 or UTF-16, with or without a byte order mark. They are told apart as for JSON."""
     try:
         with path.open("rb") as file:
             raw = file.read(MOST_BYTES + 1)
+        if len(raw) > MOST_BYTES:
+            raise InputError(f"{path} is larger than the limit for a config, 1 MB.")
+        text = raw.decode(json.detect_encoding(raw))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from error
-    if len(raw) > MOST_BYTES:
-        raise InputError(f"{path} is larger than the limit for a config, 1 MB.")
-    return parse_yaml(_decode(raw, path), str(path), is_config=True)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
+    return parse_yaml(text, str(path), is_config=True)
 
 
 def parse_yaml(text: str, source: str, *, is_config: bool = False) -> Any:
@@ -122,15 +113,23 @@ def parse_yaml(text: str, source: str, *, is_config: bool = False) -> Any:
     Args:
         is_config: Whether the text is a whole config, whose keys outside `kwargs` are the names of settings.
     """
-    artefacts = _find_artefacts(text)
+    artefacts = [each for each in SUSPECT.finditer(text) if each.lastindex]
+    first = f"{source}, line {_line_at(text, artefacts[0].start())}: {_described(artefacts)}." if artefacts else ""
     try:
         if (root := _yaml().compose(text)) is None:
             return None
-        _check(root, text)
-        in_keys = _in_setting_keys(root, artefacts) if is_config else []
+        _check(root, text, artefacts if is_config else [])
         values = _yaml().constructor.construct_document(root)
     except MarkedYAMLError as error:
-        raise InputError(_explain(error, artefacts, text, source)) from None
+        mark = error.problem_mark or error.context_mark
+        line, problem = mark.line + 1 if mark else 1, error.problem or ""
+        if "'\\t'" in problem:
+            problem = "found a tab. YAML takes only spaces, for indenting and after a colon"
+        elif "'`'" in problem:
+            problem = "found a backtick, which is Markdown and not YAML"
+        if isinstance(error, ScannerError | ParserError) and artefacts and _line_at(text, artefacts[0].start()) <= line:
+            raise InputError(f"{first}\nReading stopped at line {line}: {problem}.") from None
+        raise InputError(f"{source}, line {line}: {problem}.") from None
     except ReaderError as error:
         line = _line_at(text, error.position)
         raise InputError(f"{source}, line {line}: found the control character {error.character:#x}.") from None
@@ -138,107 +137,60 @@ def parse_yaml(text: str, source: str, *, is_config: bool = False) -> Any:
         raise InputError(f"{source} is nested more deeply than the limit of {MOST_DEPTH} levels.") from None
     except (ValueError, TypeError) as error:
         raise InputError(f"{source}: {error}.") from None
-    if in_keys:
-        raise InputError(_report(in_keys, text, source))
     if artefacts:
-        warning = _report(artefacts, text, source)
-        warnings.warn(f"{warning} If it is meant, put the text in straight quotes.", stacklevel=2)
+        warnings.warn(f"{first} If it is meant, put the text in straight quotes.", stacklevel=2)
     return values
 
 
-def _explain(error: MarkedYAMLError, artefacts: list[_Artefact], text: str, source: str) -> str:
-    mark = error.problem_mark or error.context_mark
-    line = mark.line + 1 if mark else 1
-    problem = error.problem or ""
-    if "'\\t'" in problem:
-        problem = "found a tab. YAML takes only spaces, for indenting and after a colon"
-    elif "'`'" in problem:
-        problem = "found a backtick, which is Markdown and not YAML"
-    is_syntax = isinstance(error, ScannerError | ParserError)
-    if is_syntax and artefacts and _line_at(text, artefacts[0].position) <= line:
-        return f"{_report(artefacts, text, source)}\nReading stopped at line {line}: {problem}."
-    return f"{source}, line {line}: {problem}."
+def _check(root: Node, text: str, artefacts: list[re.Match[str]]) -> None:
+    """Refuse what would be misread, before anything is built. None of the `artefacts` may be in a setting's key."""
+    nodes = list(islice(_expanded(root), MOST_VALUES + 1))
+    if len(nodes) > MOST_VALUES:
+        raise _at(root, f"with its aliases expanded, the config exceeds the limit of {MOST_VALUES:,} values")
+    starts = [each.start() for each in artefacts]
+    for node, in_kwargs in nodes:
+        lines: dict[str, int] = {}
+        for key, value in node.value if isinstance(node, MappingNode) else ():
+            first, end = bisect_left(starts, key.start_mark.index), bisect_left(starts, key.end_mark.index)
+            if first < end and not in_kwargs:
+                raise _at(key, _described(artefacts[first:]))
+            if isinstance(key, ScalarNode):
+                if key.value in lines:
+                    raise _at(key, f"the key '{key.value}' is given twice; it is also on line {lines[key.value]}")
+                lines[key.value] = key.start_mark.line + 1
+            # Between braces, "0,05" parses as the value 0 and a stray key, so look at the text itself.
+            if isinstance(value, ScalarNode) and (number := DECIMAL_COMMA.match(text, value.start_mark.index)):
+                raise _at(value, f"'{number[0]}' has a comma. Write decimals with a point and thousands with _")
 
 
-def _find_artefacts(text: str) -> list[_Artefact]:
-    """Return those outside comments and quotes, in order."""
-    found = (each for each in ARTEFACT.finditer(text) if each.lastgroup in ADVICE)
-    return [_Artefact(each.start(), ADVICE[str(each.lastgroup)].format(_name(each[0]))) for each in found]
-
-
-def _name(found: str) -> str:
-    if len(found) > 1:
-        return found
-    name = unicodedata.name(found).lower().replace("no-break", "non-breaking")
-    if found == "\ufeff":
-        name = "byte order mark"
-    return f"{'an' if name[0] in 'aeio' else 'a'} {name} (U+{ord(found):04X})"
-
-
-def _in_setting_keys(node: Node, artefacts: list[_Artefact]) -> list[_Artefact]:
-    """Return the artefacts from the first one in a key onwards. Keys under `kwargs` are the user's own."""
-    if isinstance(node, SequenceNode):
-        for entry in node.value:
-            if found := _in_setting_keys(entry, artefacts):
-                return found
-    elif isinstance(node, MappingNode):
+def _expanded(node: Node, in_kwargs: bool = False, depth: int = 0) -> Iterator[tuple[Node, bool]]:
+    """Yield every node, as often as aliases repeat it, and whether it is under `kwargs`."""
+    if depth > MOST_DEPTH:
+        raise _at(node, f"with its aliases expanded, the config exceeds the limit of {MOST_DEPTH} levels")
+    yield node, in_kwargs
+    if isinstance(node, MappingNode):
         for key, value in node.value:
-            first = bisect_left(artefacts, key.start_mark.index, key=lambda each: each.position)
-            if first < len(artefacts) and artefacts[first].position < key.end_mark.index:
-                return artefacts[first:]
-            if key.value != "kwargs" and (found := _in_setting_keys(value, artefacts)):
-                return found
-    return []
+            yield from _expanded(key, in_kwargs, depth + 1)
+            yield from _expanded(value, in_kwargs or key.value == "kwargs", depth + 1)
+    elif isinstance(node, SequenceNode):
+        for entry in node.value:
+            yield from _expanded(entry, in_kwargs, depth + 1)
 
 
-def _report(artefacts: list[_Artefact], text: str, source: str) -> str:
+def _described(artefacts: list[re.Match[str]]) -> str:
     """Describe the first of them, and say how far the others reach."""
-    first, last = _line_at(text, artefacts[0].position), _line_at(text, artefacts[-1].position)
-    report = f"{source}, line {first}: found {artefacts[0].description}."
-    if last > first:
-        report += f" There are more such characters, the last on line {last}."
-    return report
+    match, found = artefacts[0], artefacts[0][0]
+    if len(found) == 1:
+        name = "byte order mark" if found == "\ufeff" else unicodedata.name(found).lower()
+        found = f"{'an' if name[0] in 'aeio' else 'a'} {name.replace('no-break', 'non-breaking')} (U+{ord(found):04X})"
+    advice = next(each for each, group in zip(ARTEFACTS.values(), match.groups(), strict=True) if group)
+    first, last = _line_at(match.string, match.start()), _line_at(match.string, artefacts[-1].start())
+    more = f". There are more such characters, the last on line {last}" if last > first else ""
+    return f"found {advice.format(found)}{more}"
 
 
 def _line_at(text: str, position: int) -> int:
-    return len(LINE_BREAK.findall(text, 0, position)) + 1
-
-
-def _decode(raw: bytes, path: Path) -> str:
-    """Editors save UTF-8 or UTF-16, with or without a byte order mark. They are told apart as for JSON."""
-    try:
-        return raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 or UTF-16 text. Save it as UTF-8.") from None
-
-
-def _check(root: Node, text: str) -> None:
-    """Walk the document with its aliases expanded, before anything is built from it."""
-    pending, seen = [(root, 0)], 0
-    while pending:
-        node, depth = pending.pop()
-        seen += 1
-        if seen + len(pending) > MOST_VALUES or depth > MOST_DEPTH:
-            limit = f"{MOST_VALUES:,} values and {MOST_DEPTH} levels"
-            raise _at(node, f"with its aliases expanded, the config exceeds the limit of {limit}")
-        if isinstance(node, MappingNode):
-            _check_entries(node, text)
-            pending += [(each, depth + 1) for entry in node.value for each in entry]
-        elif isinstance(node, SequenceNode):
-            pending += [(each, depth + 1) for each in node.value]
-
-
-def _check_entries(mapping: MappingNode, text: str) -> None:
-    lines: dict[str, int] = {}
-    for key, value in mapping.value:
-        if isinstance(key, ScalarNode):
-            if key.value in lines:
-                raise _at(key, f"the key '{key.value}' is given twice; it is also on line {lines[key.value]}")
-            lines[key.value] = key.start_mark.line + 1
-        # Between braces, "0,05" parses as the value 0 and a stray key, so look at the text itself.
-        if isinstance(value, ScalarNode) and (number := DECIMAL_COMMA.match(text, value.start_mark.index)):
-            raise _at(value, f"'{number[0]}' has a comma. Write decimals with a point and thousands with _")
+    return len(re.findall(r"\r\n|\r|\n", text[:position])) + 1
 
 
 def _at(node: Node, problem: str) -> MarkedYAMLError:

@@ -24,43 +24,36 @@ def holds_arrays(series: Any) -> bool:
 
 
 class ArrayColumn(Column):
-    """Its cells are compared by a digest of what they hold. A path is looked up beside the table's file first."""
+    """A column of images, arrays or lists, which are compared by a digest. A path is tried beside the table first."""
 
     def __init__(self, source: str, name: str, series: Any, stated: str | None) -> None:
-        self.cells = np.empty(len(series), object)
+        self.values = np.empty(len(series), object)
         for at, each in enumerate(series.tolist()):
             is_beside = isinstance(each, str) and (Path(source).parent / each).is_file()
-            self.cells[at] = str(Path(source).parent / each) if is_beside else each
+            self.values[at] = str(Path(source).parent / each) if is_beside else each
         super().__init__(source, name, series.map(_digest), None, stated, False)
+        self.comparable = np.array([*self.distinct, np.nan], object)
 
     @cached_property
     def kind(self) -> str:
         """It is "image" for what `Picture` takes, and otherwise "array"."""
-        first = next((each for each in self.cells if not isinstance(each, float | None)), None)
+        first = next((each for each in self.values if not isinstance(each, float | None)), None)
         if isinstance(first, list | tuple) or hasattr(first, "shape"):
-            arrays = self._stacked if self._are_alike else np.asarray(first)[None]
+            arrays = np.asarray(first)[None] if self._stacked is None else self._stacked
             is_shaped = arrays.ndim in (3, 4) and sorted(arrays.shape[1:])[-2] >= 8
             are_bytes = arrays.dtype.kind in "iu" and arrays.min() >= 0 and arrays.max() <= 255
             return "image" if are_bytes and (is_shaped or self.stated) else "array"
         return "image"
 
-    @cached_property
-    def values(self) -> np.ndarray:
-        return self.cells
-
     def given(self, also: Iterable[Any] = ()) -> np.ndarray:
-        return self.cells
-
-    @cached_property
-    def comparable(self) -> np.ndarray:
-        return np.array([*self.distinct, np.nan], object)
+        return self.values
 
     def space(self, rows: np.ndarray) -> Space:
         """Return the space that suits these rows."""
         if self.kind == "image":
             return Picture(self._picture_shape(rows[:MEASURED]))
-        if not self._are_alike or self._stacked.dtype.kind not in "iufb":
-            shapes = [np.shape(each) for each in self.cells]
+        if self._stacked is None or self._stacked.dtype.kind not in "iufb":
+            shapes = [np.shape(each) for each in self.values]
             odd = np.array([each != shapes[0] for each in shapes])
             raise self.fault(odd if odd.any() else ~odd, f"is not an array of numbers of the shape {shapes[0]}")
         low, high = float(self._stacked[rows].min()), float(self._stacked[rows].max())
@@ -69,20 +62,17 @@ class ArrayColumn(Column):
         return spaces.Box(low, high, self._stacked.shape[1:], np.float32)
 
     @cached_property
-    def _are_alike(self) -> bool:
-        return len({np.shape(each) for each in self.cells}) == 1
-
-    @cached_property
-    def _stacked(self) -> np.ndarray:
-        return np.stack(list(self.cells))
+    def _stacked(self) -> np.ndarray | None:
+        """None unless all cells have one shape."""
+        return np.stack(list(self.values)) if len(set(map(np.shape, self.values))) == 1 else None
 
     def _picture_shape(self, rows: np.ndarray) -> tuple[int, ...]:
         sizes, is_grey = [], True
         for row in rows:
             try:
-                image = open_image(self.cells[row])
+                image = open_image(self.values[row])
             except ValueError as error:
-                raise self.fault(np.arange(len(self.cells)) == row, f"is no image: {error}") from error
+                raise self.fault(np.arange(len(self.values)) == row, f"is no image: {error}") from error
             sizes.append(image.size[::-1])
             is_grey &= image.mode in GREY_MODES
         size = np.median(sizes, axis=0)

@@ -2,8 +2,10 @@
 
 import re
 import string
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -34,9 +36,11 @@ ANSWERS = FLAGS | {"yes": True, "no": False, "y": True, "n": False}
 # Numbers among words, or with units, are categories if there are at most this many different ones.
 FEW = 20
 
+MISSING = "is missing. Fill it in, or drop the whole episode"
+
 
 class Column:
-    """Each distinct value is read once.
+    """A column of a table, in each form that its readers need. Each distinct value is read once.
 
     Args:
         separator: Of the text file that it comes from. None where the source has types of its own.
@@ -97,19 +101,17 @@ class Column:
     @cached_property
     def numbers(self) -> np.ndarray:
         """`[row]`, of which none may be missing. True and false, or yes and no, are 1 and 0."""
-        self.require_present(np.isnan(self._numbers))
+        self._refuse_values(np.isnan(self._numbers), MISSING)
         return self._numbers[self.codes]
 
     @cached_property
     def day_first(self) -> bool:
         """Whether dates such as 01/02/2024 begin with the day. Some date of the column must show it."""
-        parts = [found.group(1, 3) for each in self._lower if (found := DAY_AND_MONTH.fullmatch(each))]
-        first, second = np.array(parts, int).reshape(-1, 2).T
+        dates = list(map(DAY_AND_MONTH.fullmatch, self._lower))
+        first, second = np.array([each.group(1, 3) for each in dates if each], int).reshape(-1, 2).T
         if (first != second).any() and (first > 12).any() == (second > 12).any():
-            raise self._fault_at(
-                [bool(DAY_AND_MONTH.fullmatch(each)) for each in self._lower],
-                "is {!r}, and the column does not show whether the day or the month is first. Save it as 2024-12-31",
-            )
+            advice = "the column does not show whether the day or the month is first. Save it as 2024-12-31"
+            self._refuse_values(list(map(bool, dates)), f"is {{!r}}, and {advice}")
         return bool((first > 12).any())
 
     @cached_property
@@ -138,15 +140,17 @@ class Column:
         positions = {text: at for at, text in enumerate(dict.fromkeys(texts))}
         return np.array([positions[each] for each in texts])[self.codes], list(positions)
 
-    def require_present(self, are_missing: Any = None) -> None:
-        """`are_missing` has an entry for each distinct value. By default the empty ones are."""
-        if are_missing is None:
-            are_missing = np.arange(len(self.distinct) + 1) == len(self.distinct)
-            are_missing |= not self.is_numeric and np.array(self._texts, object) == ""
-        self._require(~are_missing, "is missing. Fill it in, or drop the whole episode")
+    def require_present(self) -> None:
+        are_blank = self.codes < 0 if self.is_numeric else (np.array(self._texts, object) == "")[self.codes]
+        self.refuse(are_blank, MISSING)
+
+    def refuse(self, rows: np.ndarray, complaint: str) -> None:
+        """Raise the `fault` of these `rows`, if there are any."""
+        if rows.any():
+            raise self.fault(rows, complaint)
 
     def fault(self, rows: np.ndarray, complaint: str) -> InputError:
-        """Name the first of the `rows`, a mask. Its value goes in the braces of the `complaint`."""
+        """Return an error that names the first of the `rows`, a mask. Its value fills the `complaint`'s braces."""
         first, others = int(rows.argmax()), int(rows.sum()) - 1
         value = self.series.iloc[first]
         complaint = complaint.replace("{!r}", repr(value.item() if isinstance(value, np.generic) else value))
@@ -157,8 +161,13 @@ class Column:
         return f"types={{{self.name!r}: {kind!r}}}"
 
     def _kind_of_texts(self) -> str:
-        if not self.is_action and (unit := self._unit_of_time()):
-            return unit
+        if not self.is_action:
+            if self.distinct.dtype.kind in "Mm":
+                return "time" if self.distinct.dtype.kind == "M" else "duration"
+            if self._all_match(DATE):
+                return "time"
+            if self._all_match(DURATION):
+                return "duration"
         texts = np.array(self._lower, object)
         are_numbers = np.array([number_in(each) is not None for each in texts])
         most = MOST_OPTIONS if self.is_action else FEW
@@ -174,17 +183,12 @@ class Column:
         # A word that comes once among numbers is a slip.
         if dressed.sum() <= most and (self._counts[words].min() > 1 or not are_numbers.any()):
             return "category"
-        raise self._fault_at(
-            words,
+        raise self.fault(
+            words[self.codes],
             "is {!r}, not a plain number. Save numbers without units or separators of thousands, and dates as "
             f"2024-12-31. If the column holds categories, say so: {self.advice('category')}. With the type 'number', "
             "the sign of a currency or a percentage is dropped",
         )
-
-    def _unit_of_time(self) -> str | None:
-        if self.distinct.dtype.kind in "Mm":
-            return "time" if self.distinct.dtype.kind == "M" else "duration"
-        return "time" if self._all_match(DATE) else "duration" if self._all_match(DURATION) else None
 
     def _are_codes(self, texts: np.ndarray) -> bool:
         """Digits are a code if a number would alter them, or if a source that has numbers holds them as text."""
@@ -238,27 +242,26 @@ class Column:
     @cached_property
     def _numbers(self) -> np.ndarray:
         numbers = np.append(self.distinct.astype(float), np.nan) if self.is_numeric else self._parsed()
-        self._require(~np.isinf(numbers), "is {!r}, not a finite number")
+        self._refuse_values(np.isinf(numbers), "is {!r}, not a finite number")
         return numbers
 
     def _parsed(self) -> np.ndarray:
         texts = [each.replace("−", "-") for each in self._lower]
         if self.stated == "number":
             texts = [each.strip(SIGNS) for each in texts]
-        self._require(
-            [each in ANSWERS or each in NO_NUMBER or bool(NUMBER.fullmatch(each)) for each in texts],
+        self._refuse_values(
+            [not (each in ANSWERS or each in NO_NUMBER or NUMBER.fullmatch(each)) for each in texts],
             "is {!r}, not a plain number. Save numbers without units or separators of thousands. With "
             f"{self.advice('number')}, the sign of a currency or a percentage is dropped",
         )
         commas, points = ([mark in each for each in texts] for mark in ",.")
         if any(commas) and any(points):
-            raise self._fault_at(
-                min(commas, points, key=self._count), "is {!r}, but other rows have another decimal mark"
-            )
+            rarer = min(commas, points, key=self._count)
+            self._refuse_values(rarer, "is {!r}, but other rows have another decimal mark")
         # Points separate thousands only where decimals have commas, and such files have another separator.
         marked = commas if any(commas) or self.separator != ";" else points
-        if any(marked) and all(AMBIGUOUS.fullmatch(text) for text, has in zip(texts, marked, strict=True) if has):
-            raise self._fault_at(
+        if all(map(AMBIGUOUS.fullmatch, compress(texts, marked))):
+            self._refuse_values(
                 marked,
                 "is {!r}, which may have decimals or thousands. Save it with commas between columns, a decimal point "
                 "and no separators of thousands",
@@ -271,10 +274,9 @@ class Column:
     def _seconds(self) -> np.ndarray:
         texts = ["" if lower in NO_NUMBER else each for each, lower in zip(self._texts, self._lower, strict=True)]
         unit: Any = self.kind
+        day_first = self.day_first
         try:
-            return seconds_of(texts, unit, self.day_first)
-        except InputError:
-            raise
+            return seconds_of(texts, unit, day_first)
         except ValueError as error:
             raise InputError(
                 f"{self.source}: column '{self.name}' cannot be read as times ({error}). Save them as 2024-12-31 "
@@ -294,12 +296,11 @@ class Column:
         return np.roll(np.bincount(self.codes + 1, minlength=len(self.distinct) + 1), -1)
 
     @cached_property
-    def _spellings(self) -> dict[str, dict[str, int]]:
+    def _spellings(self) -> dict[str, Counter[str]]:
         """How many rows have each spelling of each category."""
-        found: dict[str, dict[str, int]] = {}
+        found: dict[str, Counter[str]] = defaultdict(Counter)
         for text, count in zip(self._texts, self._counts.tolist(), strict=True):
-            counts = found.setdefault(plain(text), {})
-            counts[text] = counts.get(text, 0) + count
+            found[plain(text)][text] += count
         return found
 
     def _all_match(self, pattern: re.Pattern[str]) -> bool:
@@ -309,9 +310,5 @@ class Column:
     def _count(self, of_distinct: Any) -> int:
         return int(self._counts[np.asarray(of_distinct)].sum())
 
-    def _fault_at(self, of_distinct: Any, complaint: str) -> InputError:
-        return self.fault(np.asarray(of_distinct)[self.codes], complaint)
-
-    def _require(self, of_distinct: Any, complaint: str) -> None:
-        if self._count(wrong := ~np.asarray(of_distinct)):
-            raise self._fault_at(wrong, complaint)
+    def _refuse_values(self, of_distinct: Any, complaint: str) -> None:
+        self.refuse(np.asarray(of_distinct)[self.codes], complaint)

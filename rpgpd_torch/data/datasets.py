@@ -1,8 +1,10 @@
-"""Sources that name their own columns: a policy's record, and Minari's and DSRL's data sets in its form."""
+"""Sources that name their own columns: a policy's recording, and Minari's and DSRL's data sets in its form."""
 
+import itertools
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,20 +12,20 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from rpgpd_torch.data import table
+from rpgpd_torch.data.logs import Names
 from rpgpd_torch.errors import InputError, require_extra, require_version
 from rpgpd_torch.files import TEXT_MARK
-from rpgpd_torch.policy.episode import FORMAT, FORMAT_COLUMN, MOST_COLUMNS, columns_of
+from rpgpd_torch.policy.episode import FORMAT, FORMAT_COLUMN, LAYOUT_COLUMN, MOST_COLUMNS, columns_of, is_of, layout_of
 from rpgpd_torch.spaces.leaves import leaves_of
 
 HDF5_SUFFIXES = ".hdf5", ".h5"
 MINARI_ID = re.compile(r"[-\w/]+-v\d+")
 DSRL_KEYS = "observations", "actions", "rewards", "costs", "terminals", "timeouts"
-
-Columns = dict[str, np.ndarray]
+NEEDS_NAMES = "read_logs needs the names of the observation, action and reward columns"
 
 
 class DataSet(NamedTuple):
-    """`spaces` are those of the observations and the actions, if the format has them. `source` opens it again."""
+    """A table, its spaces of observations and actions if the format has them, and a path that opens it again."""
 
     table: table.Table
     spaces: tuple[Space, Space] | None
@@ -54,17 +56,16 @@ def open_data_set(source: Any) -> DataSet | None:
 
 
 def open_recording(source: Any) -> table.Table:
-    try:
-        found = table.open_table(source, [FORMAT_COLUMN])
-    except table.NoColumnError:
-        raise InputError(
-            "read_logs needs the names of the observation, action and reward columns, unless a policy recorded them."
-        ) from None
-    return unmarked(found)
+    with suppress(table.NoColumnError):
+        if FORMAT_COLUMN in (found := table.open_table(source, [FORMAT_COLUMN])):
+            return unmarked(found)
+    raise InputError(f"{NEEDS_NAMES}, unless a policy recorded them.")
 
 
 def unmarked(found: table.Table) -> table.Table:
     """Take the marks off the text of a table's recorded rows. Others, which a user has added, have no format."""
+    if FORMAT_COLUMN not in found:
+        return found
     formats = np.nan_to_num(found[FORMAT_COLUMN].quantities)
     require_version(found.name, int(formats.max()), FORMAT)
     if not found.separator:
@@ -76,6 +77,31 @@ def unmarked(found: table.Table) -> table.Table:
             frame.isetitem(at, cells.mask(marked, cells.str[1:]).mask(cells == "").astype("category"))
     header = [each.removeprefix(TEXT_MARK) if are_marked[0] else each for each in found.header]
     return table.Table(found.name, header, frame, found.separator)
+
+
+def recorded_names(found: table.Table, given: Names) -> Names:
+    """Return the names of a recording's columns, where the user has not `given` one."""
+    if LAYOUT_COLUMN not in found:
+        return given._replace(
+            observation=[each for each in found.header if is_of("observation", each)],
+            action=[each for each in found.header if is_of("action", each)],
+            reward="reward",
+            episode="episode",
+            step="step",
+            probability="probability" if given.probability is None and "probability" in found else given.probability,
+            terminated=given.terminated or "terminated",
+        )
+    # A policy that was learnt from a table records under that table's names.
+    layouts, header = found[LAYOUT_COLUMN].texts, found.header[found.position(LAYOUT_COLUMN) + 1 :]
+    with suppress(ValueError):
+        ends = 2 + np.cumsum([0, *map(int, layouts[0].split()[:3])])
+        (episode, step), (reward, terminated) = header[:2], header[ends[-1] :][:2]
+        observation, action, probabilities = (header[start:end] for start, end in itertools.pairwise(ends))
+        if set(layouts) == {layout_of(observation, action, probabilities, episode, step, reward, terminated)}:
+            probability = next(iter(probabilities), None) if given.probability is None else given.probability
+            ending = given.terminated or terminated
+            return Names(observation, action, reward, episode, step, probability, ending, given.unit, given.time)
+    raise InputError(f"{found.name} is not as one policy recorded it, so {NEEDS_NAMES}.")
 
 
 def _of_minari(data: Any) -> DataSet:
@@ -138,7 +164,7 @@ def _of_dsrl(path: Path) -> DataSet:
     return DataSet(_table(str(path), columns), None, str(path.resolve()))
 
 
-def _entries(role: str, space: Space, values: Any, steps: int) -> Columns:
+def _entries(role: str, space: Space, values: Any, steps: int) -> dict[str, np.ndarray]:
     leaves = list(leaves_of(space))
     arrays = (np.asarray(leaf.pick(values))[:steps].reshape(steps, leaf.width) for leaf in leaves)
     return dict(zip(columns_of(role, leaves), (column for each in arrays for column in each.T), strict=True))
@@ -152,5 +178,5 @@ def _require_small(name: str, steps: int, width: int) -> None:
         )
 
 
-def _table(name: str, columns: Columns) -> table.Table:
+def _table(name: str, columns: dict[str, np.ndarray]) -> table.Table:
     return table.Table(name, list(columns), require_extra("pandas", "logs").DataFrame(columns), None)

@@ -29,11 +29,8 @@ class Names(NamedTuple):
     @property
     def outcomes(self) -> list[str]:
         """The columns that are not known before an action is chosen."""
-        return [
-            each
-            for each in (*self.action, self.reward, self.probability, self.terminated)
-            if each and isinstance(each, str)
-        ]
+        names = *self.action, self.reward, self.probability, self.terminated
+        return [each for each in names if each and isinstance(each, str)]
 
     @property
     def of_steps(self) -> list[str]:
@@ -86,6 +83,12 @@ class Part(Ragged):
     def are_whole(self, horizon: int) -> np.ndarray:
         return self.terminated | (self.lengths >= horizon)
 
+    def changes(self, by_row: np.ndarray) -> np.ndarray:
+        """Return which rows of the table have another value than their episode's first."""
+        changed = np.zeros(len(by_row), bool)
+        changed[self.rows] = by_row[self.rows] != by_row[self.first_rows].repeat(self.lengths)
+        return changed
+
     def totals(self, by_step: np.ndarray) -> np.ndarray:
         return np.add.reduceat(by_step, self.starts)
 
@@ -130,9 +133,8 @@ class SplitTable:
     def frame(self, rows: np.ndarray, names: Sequence[str] | None = None) -> Any:
         """Return a DataFrame of these rows, with the columns of those `names`, or else all."""
         pandas, table, columns = require_extra("pandas", "logs"), self.table, dict[str, Any]()
-        for at, name in (
-            enumerate(table.header) if names is None else zip(map(table.position, names), names, strict=True)
-        ):
+        places = range(len(table.header)) if names is None else map(table.position, names)
+        for at, name in zip(places, table.header if names is None else names, strict=True):
             try:
                 columns[name] = table.column(at).values[rows]
             except InputError:  # A column that nothing reads may have faults, and stays as it was written.

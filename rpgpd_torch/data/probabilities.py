@@ -19,7 +19,7 @@ EVEN = 0.025
 
 
 def read_probabilities(table: Table, names: Names, are_densities: bool) -> np.ndarray | None:
-    """Return that of each row's action."""
+    """Return the behaviour policy's probability of each row's action, if it is given."""
     given = names.probability
     most = np.inf if are_densities else 1 + 1e-6
     demand = "The chance of an action that was taken is above 0" + ("" if are_densities else ", and at most 1")
@@ -38,8 +38,7 @@ def read_probabilities(table: Table, names: Names, are_densities: bool) -> np.nd
             raise InputError(f"probability is {given!r}. {demand}.")
         return np.full(len(table.frame), float(given))
     column = table[given]
-    if (outside := (column.numbers <= 0) | (column.numbers > most)).any():
-        raise column.fault(outside, f"is {{!r}}. {demand}")
+    column.refuse((column.numbers <= 0) | (column.numbers > most), f"is {{!r}}. {demand}")
     return column.numbers
 
 
@@ -52,7 +51,8 @@ def by_action(table: Table, given: dict[Any, str | float], choices: Choices) -> 
             raise InputError(f"{table.row(row)}: the probability of {action!r} is {column[row]:g}, not from 0 to 1.")
         total += column
         try:
-            probs[:, choices.position(_action_of(action, choices))] = column
+            is_stored_tuple = isinstance(action, str) and len(choices.levels) > 1
+            probs[:, choices.position(json.loads(action) if is_stored_tuple else action)] = column
         except ValueError as error:
             unlogged.append(f"probability names {action!r}, but {error}.")
     left_out = [each for each in np.unique(choices.logged) if np.isnan(probs[0, each])]
@@ -99,7 +99,3 @@ def unseen_error(probabilities: np.ndarray) -> np.ndarray:
     """Return how much more each may be without the table showing it, as when 1/3 is logged as 0.33."""
     variances = (probabilities * (1 - probabilities)).clip(min=0) / len(probabilities)
     return rounding_of(probabilities) + UNSEEN * np.sqrt(variances)
-
-
-def _action_of(key: Any, choices: Choices) -> Any:
-    return json.loads(key) if isinstance(key, str) and len(choices.levels) > 1 else key

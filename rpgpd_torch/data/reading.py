@@ -1,10 +1,8 @@
 """`read_logs`: from a table and the names of its columns to checked episodes."""
 
-import itertools
 import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from rpgpd_torch.data import split
-from rpgpd_torch.data.column import Column
-from rpgpd_torch.data.datasets import open_data_set, open_recording, unmarked
+from rpgpd_torch.data.column import MISSING, Column
+from rpgpd_torch.data.datasets import NEEDS_NAMES, open_data_set, open_recording, recorded_names, unmarked
 from rpgpd_torch.data.logs import Logs, Names, Part
 from rpgpd_torch.data.probabilities import read_probabilities, storable
 from rpgpd_torch.data.table import Table, open_table
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy import episode as recording
+from rpgpd_torch.policy.episode import LAYOUT_COLUMN
 from rpgpd_torch.spaces.actions import MOST_OPTIONS
 from rpgpd_torch.spaces.columns import plain
 from rpgpd_torch.spaces.leaves import leaves_of
@@ -64,26 +62,25 @@ def read_logs(
     arguments = split_arguments(types, held_out, seed)
     probs = dict(probability) if isinstance(probability, Mapping) else probability
     given = Names(listed(observation), listed(action), reward or "", episode, step, probs, terminated, unit, time)
-    path = path_of(source)
-    is_shaped = all(each is None for each in (observation, action, reward, episode, step))
+    spaces, path = None, path_of(source)
+    is_unnamed = all(each is None for each in (observation, action, reward, episode, step))
     if data_set := open_data_set(source):
-        if not is_shaped:
-            raise InputError(f"{data_set.table.name} names its own observations, actions and rewards. Give no names.")
-        table, path = data_set.table, data_set.source
-    elif is_shaped:
+        table, spaces, path = data_set
+        if not is_unnamed:
+            raise InputError(f"{table.name} names its own observations, actions and rewards. Give no names.")
+    elif is_unnamed:
         table = open_recording(source)
     elif observation is None or action is None or reward is None:
-        raise InputError("read_logs needs the names of the observation, action and reward columns.")
+        raise InputError(f"{NEEDS_NAMES}.")
     else:
-        table = open_table(source, checked_names(given).columns)
-        table = unmarked(table) if recording.FORMAT_COLUMN in table else table
-    names = checked_names(_own_names(table, given)) if is_shaped else given
+        table = unmarked(open_table(source, checked_names(given).columns))
+    names = checked_names(recorded_names(table, given)) if is_unnamed else given
     table.declare(types or {}, names.action)
-    if data_set and data_set.spaces:
-        continuous = [leaf.levels() is None for leaf in leaves_of(data_set.spaces[1]) for _ in range(leaf.width)]
+    if spaces:
+        continuous = [leaf.levels() is None for leaf in leaves_of(spaces[1]) for _ in range(leaf.width)]
     else:
         continuous = [_is_continuous(table[name]) for name in names.action]
-    arguments |= given._asdict() | dict.fromkeys(("observation", "action", "reward") if is_shaped else ())
+    arguments |= given._asdict() | dict.fromkeys(("observation", "action", "reward") if is_unnamed else ())
     observations, actions = ({name: table[name].values for name in each} for each in (names.observation, names.action))
     rewards, probabilities = table[names.reward].numbers, read_probabilities(table, names, any(continuous))
     return Logs(
@@ -96,8 +93,8 @@ def read_logs(
         continuous=continuous,
         rewards=rewards,
         probabilities=probabilities,
-        is_shaped=is_shaped and recording.LAYOUT_COLUMN not in table,
-        spaces=data_set.spaces if data_set else None,
+        is_shaped=is_unnamed and LAYOUT_COLUMN not in table,
+        spaces=spaces,
     )
 
 
@@ -121,6 +118,7 @@ def listed(names: Any) -> list[str]:
 
 
 def checked_names(names: Names) -> Names:
+    """Return them, unless one is no name or they contradict each other."""
     probs = names.probability.values() if isinstance(names.probability, dict) else [names.probability]
     by_role = {role: [value] for role, value in names._asdict().items()}
     by_role |= {"observation": names.observation, "action": names.action}
@@ -128,10 +126,9 @@ def checked_names(names: Names) -> Names:
     for role, values in by_role.items():
         word = {"terminated": True, "unit": False}.get(role)
         for each in values:
-            if not (isinstance(each, str) or each is None or each is word):
-                raise InputError(
-                    f"{role} must name a column{'' if word is None else f', or be {word}'}, found {each!r}."
-                )
+            if not (isinstance(each, str | None) or each is word):
+                choice = "" if word is None else f", or be {word}"
+                raise InputError(f"{role} must name a column{choice}, found {each!r}.")
     if names.reward and not names.action:
         raise InputError("action must name at least one column.")
     if names.step and not names.episode:
@@ -141,38 +138,6 @@ def checked_names(names: Names) -> Names:
         if plain(name) in later:
             raise InputError(f"'{name}' is not known before the action is chosen, so it cannot be in the observation.")
     return names
-
-
-def _own_names(table: Table, given: Names) -> Names:
-    """Return those of a table that has the columns of a policy's record."""
-    if recording.LAYOUT_COLUMN in table:
-        return _names_by_layout(table, given)
-    return given._replace(
-        observation=[each for each in table.header if recording.is_of("observation", each)],
-        action=[each for each in table.header if recording.is_of("action", each)],
-        reward="reward",
-        episode="episode",
-        step="step",
-        probability="probability" if given.probability is None and "probability" in table else given.probability,
-        terminated=given.terminated or "terminated",
-    )
-
-
-def _names_by_layout(table: Table, given: Names) -> Names:
-    """A policy that was learnt from a table records under that table's names."""
-    layouts, header = table[recording.LAYOUT_COLUMN].texts, table.header[table.position(recording.LAYOUT_COLUMN) + 1 :]
-    with suppress(ValueError):
-        ends = 2 + np.cumsum([0, *map(int, layouts[0].split()[:3])])
-        (episode, step), (reward, terminated) = header[:2], header[ends[-1] :][:2]
-        observation, action, probabilities = (header[start:end] for start, end in itertools.pairwise(ends))
-        if set(layouts) == {recording.layout_of(observation, action, probabilities, episode, step, reward, terminated)}:
-            probability = next(iter(probabilities), None) if given.probability is None else given.probability
-            ending = given.terminated or terminated
-            return Names(observation, action, reward, episode, step, probability, ending, given.unit, given.time)
-    raise InputError(
-        f"{table.name} is not as one policy recorded it, so read_logs needs the names of the observation, action and "
-        "reward columns."
-    )
 
 
 def _is_continuous(column: Column) -> bool:
@@ -198,35 +163,34 @@ def split_episodes(table: Table, names: Names) -> tuple[Part, Callable[[int], np
     """Return the `episodes` and the `lots` of a `SplitTable`."""
     if names.time:
         _require_times(table[names.time])
-    if names.episode:
-        numbers, identifiers = table[names.episode].identities()
-        whole = _episodes(table, names, numbers, identifiers)
-        order = np.array(sorted(range(len(identifiers)), key=lambda at: (len(identifiers[at]), identifiers[at])))
-        whole, lots = whole.take(order), partial(split.lots_of_identifiers, [identifiers[at] for at in order])
-    else:
-        used = [*names.observation, *names.action, *filter(None, [names.reward])]
-        keys = split.row_keys(map(table.__getitem__, used), table.others(used))
-        ends = _ends(table, names, np.arange(len(keys)))
-        whole = Part(np.arange(len(keys)), np.ones(len(keys), int), ends, keys).take(keys.argsort())
-        lots = partial(split.lots_of_keys, whole.units)
+    whole, lots = _by_identifier(table, names, names.episode) if names.episode else _by_row(table, names)
     if not isinstance(names.unit, str):
         return whole, lots
     column = table[names.unit]
     column.require_present()
     units = split.bits_of(column)
-    if (changes := units[whole.rows] != units[whole.first_rows].repeat(whole.lengths)).any():
-        raise column.fault(np.isin(np.arange(len(units)), whole.rows[changes]), "changes within an episode")
+    column.refuse(whole.changes(units), "changes within an episode")
     return replace(whole, units=units[whole.first_rows]), partial(split.lots_of_keys, units[whole.first_rows])
 
 
-def _episodes(table: Table, names: Names, numbers: np.ndarray, identifiers: list[str]) -> Part:
-    """`numbers` has the position of each row's episode among the `identifiers`. Without `step`, `time` orders them."""
+def _by_row(table: Table, names: Names) -> tuple[Part, Callable[[int], np.ndarray]]:
+    """Each row is an episode, and is known by what it holds."""
+    used, rows = [*names.observation, *names.action, *filter(None, [names.reward])], np.arange(len(table.frame))
+    keys = split.row_keys(map(table.__getitem__, used), table.others(used))
+    whole = Part(rows, np.ones_like(rows), _ends(table, names, rows), keys).take(keys.argsort())
+    return whole, partial(split.lots_of_keys, whole.units)
+
+
+def _by_identifier(table: Table, names: Names, episode: str) -> tuple[Part, Callable[[int], np.ndarray]]:
+    """An episode's rows are ordered by `step`, or else by `time`, or else as they stand."""
+    numbers, identifiers = table[episode].identities()
     steps = table[names.step].numbers if names.step else table[names.time].quantities if names.time else 0 * numbers
     rows, lengths = np.lexsort([steps, numbers]), np.bincount(numbers)
     whole = Part(rows, lengths, _ends(table, names, rows[lengths.cumsum() - 1]), split.keys_of_identifiers(identifiers))
     if names.step:
         _require_every_step(table, names.step, whole, identifiers)
-    return whole
+    order = np.array(sorted(range(len(identifiers)), key=lambda at: (len(identifiers[at]), identifiers[at])))
+    return whole.take(order), partial(split.lots_of_identifiers, [identifiers[at] for at in order])
 
 
 def _ends(table: Table, names: Names, last_rows: np.ndarray) -> np.ndarray:
@@ -234,20 +198,17 @@ def _ends(table: Table, names: Names, last_rows: np.ndarray) -> np.ndarray:
     if not isinstance(names.terminated, str):
         return np.ones(len(last_rows), bool)
     column = table[names.terminated]
-    if (unclear := ~np.isin(column.numbers, (0, 1))).any():
-        raise column.fault(unclear, "is {!r}, not true or false")
+    column.refuse(~np.isin(column.numbers, (0, 1)), "is {!r}, not true or false")
     early = column.numbers == 1
     early[last_rows] = False
-    if early.any():
-        raise column.fault(early, "is true, but the episode goes on. Give each episode its own identifier")
+    column.refuse(early, "is true, but the episode goes on. Give each episode its own identifier")
     return column.numbers[last_rows] == 1
 
 
 def _require_every_step(table: Table, name: str, whole: Part, identifiers: list[str]) -> None:
     """Steps count from 1 if no episode has a step 0."""
     column = table[name]
-    if (fractional := column.numbers % 1 != 0).any():
-        raise column.fault(fractional, "is {!r}, not a whole number")
+    column.refuse(column.numbers % 1 != 0, "is {!r}, not a whole number")
     steps = column.numbers[whole.rows]
     expected = whole.stages + (steps.min() > 0)
     for at in np.flatnonzero(steps != expected)[:1]:
@@ -266,8 +227,7 @@ def _require_times(column: Column) -> None:
             f"{column.source}: time must name a column of dates or numbers, but '{column.name}' holds text such as "
             f"{column.texts[0]!r}. If those are dates, say so: {column.advice('time')}."
         )
-    if (gaps := np.isnan(column.quantities)).any():
-        raise column.fault(gaps, "is missing. Fill it in, or drop the whole episode")
+    column.refuse(np.isnan(column.quantities), MISSING)
 
 
 def _is_number(value: object) -> bool:

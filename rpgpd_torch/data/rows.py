@@ -38,19 +38,18 @@ def groups_of(table: Table, constraint: Constraint) -> Groups:
     if constraint.by is None:
         return Groups([None], np.zeros(len(table.frame), int))
     column = table[constraint.by]
-    found, positions = groups_in(column)
-    names, own = np.unique(found, return_inverse=True)
+    names, positions = groups_in(column)
     if len(names) > MOST_GROUPS or isinstance(column, ArrayColumn):
         raise InputError(
             f"constraint '{constraint.name}': '{column.name}' has {len(column.distinct):,} values, and by takes a "
             f"column of at most {MOST_GROUPS} categories. Make a coarser one."
         )
-    return Groups(names.tolist(), own[positions])
+    return Groups(names, positions)
 
 
 @dataclass(repr=False, kw_only=True)
 class RowSet(SplitTable):
-    """What `read_rows` returns.
+    """A data set, as `read_rows` returns it.
 
     Attributes:
         choices: The actions, in the user's order.
@@ -98,14 +97,11 @@ class RowSet(SplitTable):
             readers.append((f"constraint '{each.name}': the signal", _reader(each.name, each.signal or each.name)))
             readers.append((f"constraint '{each.name}': per", _reader(each.name, each.per)))
         shape = len(rows), len(self.choices), len(readers)
-        require_memory(
-            40 * math.prod(shape), f"the outcomes of {shape[1]:,} actions on {shape[0]:,} rows", "Use fewer."
-        )
+        subject = f"the outcomes of {len(self.choices):,} actions on {len(rows):,} rows"
+        require_memory(40 * math.prod(shape), subject, "Use fewer.")
         found = np.empty(shape)
         for at, (row, observation) in enumerate(zip(rows.tolist(), self.observed(rows), strict=True)):
             found[at] = [self._outcome(readers, row, observation, action) for action in self.choices]
-        for row, action, signal in np.argwhere(~np.isfinite(found))[:1]:
-            raise self._fault(readers[signal][0], rows[row], self.choices[action], f"is {found[row, action, signal]}")
         for at, each in enumerate(constraints):
             each.check_totals(found[..., 1 + 2 * at].ravel())
             each.check_per(found[..., 2 + 2 * at].ravel())
@@ -121,7 +117,7 @@ class RowSet(SplitTable):
                 reason = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
                 raise self._fault(subject, row, action, f"failed: {reason}".rstrip(".")) from error
             try:
-                values.append(value if type(value) in PLAIN else as_number(value))
+                values.append(value if type(value) in PLAIN and math.isfinite(value) else as_number(value))
             except InputError:
                 raise self._fault(subject, row, action, f"is {value!r:.80}, not a finite number") from None
             if len(values) == 1:

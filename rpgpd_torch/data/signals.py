@@ -59,9 +59,9 @@ class LoggedValues:
 
     def action(self, row: int) -> Any:
         """Return a value or a tuple of several columns, or else what the environment took."""
-        return self.action_of([self.column(name)[row : row + 1] for name in self.logs.actions])
+        return self._action_of([self.column(name)[row : row + 1] for name in self.logs.actions])
 
-    def action_of(self, columns: list[np.ndarray]) -> Any:
+    def _action_of(self, columns: Sequence[np.ndarray]) -> Any:
         if self.logs.is_shaped:
             return values_of(self._spaces[1], columns)[0]
         return tuple(each.item(0) for each in columns) if len(columns) > 1 else columns[0].item(0)
@@ -71,10 +71,7 @@ class LoggedValues:
         places = np.unravel_index(choices.logged, choices.counts)
         firsts = [np.unique(each, return_index=True)[1] for each in places]
         levels = [self.column(name)[rows, None] for name, rows in zip(self.logs.actions, firsts, strict=True)]
-        return [self.action_of(list(each)) for each in itertools.product(*levels)]
-
-    def info(self, row: int) -> Row:
-        return Row(self.logs.table, self.column, row)
+        return list(map(self._action_of, itertools.product(*levels)))
 
     @cached_property
     def _spaces(self) -> tuple[Space, Space]:
@@ -93,22 +90,21 @@ def signals_of(
 
 
 def groups_in(column: Column) -> tuple[list[str], np.ndarray]:
-    """Return the group of each of its distinct values, and each row's position among those. Names may repeat."""
-    _, firsts, positions = np.unique(column.codes, return_index=True, return_inverse=True)
-    return list(map(group_name, column.values[firsts])), positions
+    """Return the names of a column's groups, sorted, and each row's position among them."""
+    _, firsts, by_value = np.unique(column.codes, return_index=True, return_inverse=True)
+    names, positions = np.unique(np.array(list(map(group_name, column.values[firsts])), object), return_inverse=True)
+    return names.tolist(), positions[by_value]
 
 
 def logged_groups(logs: Logs, key: str) -> list[str]:
     """Return the groups of a column, unless the actions could bear on it: weights would then misjudge each group."""
-    column, part = logs.table[key], logs.episodes
+    column = logs.table[key]
     if any(each in logs.table and logs.table[each] is column for each in logs.names.outcomes):
         raise InputError(f"by: '{key}' is an action or its outcome. On logs a group must be known before any action.")
     names, positions = groups_in(column)
-    groups, are_changed = np.unique(names, return_inverse=True)[1][positions], np.zeros(len(positions), bool)
-    are_changed[part.rows] = groups[part.rows] != groups[part.first_rows].repeat(part.lengths)
-    if are_changed.any():
-        raise column.fault(are_changed, "is {!r}, unlike its episode's first row. For by, an episode is in one group")
-    return [names[each] for each in np.unique(positions[part.rows])]
+    complaint = "is {!r}, unlike its episode's first row. For by, an episode is in one group"
+    column.refuse(logs.episodes.changes(positions), complaint)
+    return names
 
 
 def totals_of(logs: Logs, part: Part, lowering: Lowering, seen: LoggedValues | None = None) -> np.ndarray:
@@ -151,7 +147,7 @@ def _computed(seen: LoggedValues, part: Part, constraint: Constraint) -> np.ndar
         observations = [*map(seen.observation, rows), None]
         for stage, row in enumerate(rows):
             is_last, reward = stage == length - 1, logs.rewards.item(row)
-            outcome = reward, observations[stage + 1], is_last and terminated, seen.info(row)
+            outcome = reward, observations[stage + 1], is_last and terminated, Row(logs.table, seen.column, row)
             step = Step(observations[stage], seen.action(row), *outcome)
             step.stage, step.truncated = stage, is_last and not terminated
             try:
@@ -185,25 +181,18 @@ class Choice:
 def known_for_choices(
     seen: LoggedValues, part: Part, constraint: Constraint, choices: Choices
 ) -> list[np.ndarray] | None:
-    """Return its signal and any `per`, as `_of_choices` does; None unless both are known."""
-    known = []
-    for signal in [constraint.signal] if constraint.per is None else [constraint.signal, constraint.per]:
-        if (values := _of_choices(seen, part, signal, choices)) is None:
-            return None
-        known.append(values)
-    return known
+    """Return its signal and any `per`, each `[episode, action]`, for all `choices` in one-step episodes.
 
-
-def _of_choices(seen: LoggedValues, part: Part, signal: Any, choices: Choices) -> np.ndarray | None:
-    """Return the signal of each of the `choices` in each one-step episode, `[episode, action]`.
-
-    Return None unless it is a function of the observation and the action alone.
+    Return None unless both are functions of the observation and the action alone.
     """
-    if not callable(signal) or keeps_state(signal):
+    signals: list[Any] = [constraint.signal] if constraint.per is None else [constraint.signal, constraint.per]
+    if not all(callable(each) and not keeps_state(each) for each in signals):
         return None
-    actions, observations = seen.every_action(choices), map(seen.observation, part.rows.tolist())
+    actions, known = seen.every_action(choices), []
     try:
-        values = np.array([[signal(Choice(each, action)) for action in actions] for each in observations], float)
+        for signal in signals:
+            observations = map(seen.observation, part.rows.tolist())
+            known.append(np.array([[signal(Choice(each, one)) for one in actions] for each in observations], float))
     except (OutcomeNeeded, Exception):  # It may be undefined for a pair that was never logged.
         return None
-    return values if values.shape == (len(part), len(actions)) and np.isfinite(values).all() else None
+    return known if all(each.shape == (len(part), len(actions)) and np.isfinite(each).all() for each in known) else None

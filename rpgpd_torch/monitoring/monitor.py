@@ -16,6 +16,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 from rpgpd_torch.config.references import name_of
 from rpgpd_torch.constraints import Constraint, distinct
+from rpgpd_torch.envs.signals import group_name
 from rpgpd_torch.errors import InputError, suggest
 from rpgpd_torch.files import read_json, write_json
 from rpgpd_torch.monitoring.detector import Alarm, Detector, Game, ratio
@@ -201,9 +202,8 @@ class Monitor:
 
 
 def _reading(game: Game, detector: Detector) -> Reading:
-    side = "at_least" if game.mean.sign > 0 else "at_most"
     mean, evidence = ratio(*detector.recent), detector.evidence(game)
-    return Reading(detector.name, side, game.mean.budget, detector.episodes, mean, evidence, detector.alarm)
+    return Reading(detector.name, game.mean.side, game.mean.budget, detector.episodes, mean, evidence, detector.alarm)
 
 
 def _described(constraint: Constraint) -> dict[str, Any]:
@@ -243,7 +243,7 @@ def _members(constraint: Constraint, groups: np.ndarray | None, count: int) -> d
         return {"": (constraint.name, np.arange(count))} if count else {}
     members: dict[str, tuple[str, Any]] = {}
     for at, group in enumerate(groups.tolist()):
-        name = "missing" if is_missing(group) else str(group).removesuffix(".0" if isinstance(group, float) else "")
+        name = "missing" if is_missing(group) else group_name(group)
         if (key := plain(name)) not in members:
             members[key] = constraint.in_group(name).name, []
         members[key][1].append(at)

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from rpgpd_torch import load_policy
 
-SMALL = "frozen-lake", "env.id=FrozenLake-v1", "horizon=20", "steps=8000", "episodes_per_update=50"
+SMALL = "frozen-lake", "env.id=FrozenLake-v1", "horizon=10", "steps=2000", "episodes_per_update=50"
 QUICK = *SMALL, "certificate.episodes=300"
 
 
@@ -24,7 +24,7 @@ def test_train_leaves_a_run_that_opens(rpgpd):
     assert "100%" in err
     assert summary == json.loads((run / "summary.json").read_text())
     assert yaml.safe_load((run / "config.yaml").read_text())["margin"] > 0
-    assert load_policy(run).probs([0, 5], stage=19).sum(1).tolist() == approx([1, 1])
+    assert load_policy(run).probs([0, 5], stage=9).sum(1).tolist() == approx([1, 1])
 
     curves = scalars(run)
     learner = ("entropy", "bonus", "actor_fit_error", "critic_fit_error", "steps_per_second")
@@ -71,9 +71,14 @@ def test_modules_are_found_beside_the_config(rpgpd):
     Path("project").mkdir()
     Path("project/beside_config.py").write_text("def left(step):\n    return step.action == 0\n")
     Path("project/lake.yaml").write_text(
-        "env: {id: FrozenLake-v1}\nconstraints: [{name: left, at_most: 1, signal: 'beside_config:left'}]\n"
+        "env: {id: FrozenLake-v1}\nhorizon: 15\nconstraints: [{name: left, at_most: 1, signal: 'beside_config:left'}]\n"
     )
     assert json.loads(rpgpd("solve", "project/lake.yaml", "--json")[1])["optimum"]["totals"]["left"] == approx(1)
+
+
+def test_a_commands_help_goes_to_stdout(rpgpd):
+    status, out, err = rpgpd("train", "--help")
+    assert (status, err) == (0, "") and "Train a policy" in out and "Print the result as JSON" in out
 
 
 @pytest.mark.parametrize(

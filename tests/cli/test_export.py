@@ -16,7 +16,7 @@ ADVICE = "pip install '.[onnx]'"
 def run_without_the_extra(rpgpd, monkeypatch):
     for module in ("onnx", "onnxruntime", "onnxscript"):
         monkeypatch.setitem(sys.modules, module, None)
-    status, _, err = rpgpd("train", "frozen-lake", "updates=3", "certificate.episodes=10", "--out", "run")
+    status, _, err = rpgpd("train", "frozen-lake", "horizon=3", "updates=1", "certificate.episodes=10", "--out", "run")
     assert status == 0, err
 
 

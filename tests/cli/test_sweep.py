@@ -1,5 +1,6 @@
 import csv
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from rpgpd_torch import load_policy
+from rpgpd_torch import InputError, load_policy
 from rpgpd_torch.cli.sweep import plan
 
 QUICK = "paper-off-policy", "updates=20", "certificate.episodes=200", "--workers", 1
@@ -44,7 +45,26 @@ def test_a_budget_sweep_gives_a_table_and_a_plot_and_skips_what_is_finished(rpgp
     assert "1 runs to do; 5 are already finished" in err and json.loads(out) == results
 
 
-def test_one_failure_does_not_lose_the_rest(rpgpd):
+class InProcess:
+    """An engine without a worker, which would take seconds to start."""
+
+    def run(self, tasks):
+        for position, task in enumerate(tasks):
+            try:
+                yield position, pickle.loads(pickle.dumps(task))()
+            except InputError as error:
+                yield position, error
+
+    def close(self):
+        pass
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    monkeypatch.setattr("rpgpd_torch.cli.commands.open_engine", lambda *_: InProcess())
+
+
+def test_one_failure_does_not_lose_the_rest(rpgpd, in_process):
     status, out, err = rpgpd("sweep", *QUICK, "horizon=5,4")
     assert status == 1 and "the horizon and the stage axes must agree" in err
     assert "horizon=5: 0 of 1 met, 1 failed" in out and "horizon=4: 0 of 1 met, reward" in out
@@ -71,7 +91,7 @@ def test_bad_sweeps_are_refused_before_anything_runs(rpgpd, arguments, message):
 
 
 @pytest.mark.slow
-def test_a_chain_starts_each_run_from_that_of_the_previous_budget(rpgpd):
+def test_a_chain_starts_each_run_from_that_of_the_previous_budget(rpgpd, in_process):
     arguments = "sweep", *QUICK, "constraints.utility.at_least=2,1,1.5", "--out", "out", "--json", "--chain"
     status, out, _ = rpgpd(*arguments, "--chain-share", 0.25)
     runs = [Path("out/sweep-runs", each["name"]).resolve() for each in json.loads(out)["runs"]]

@@ -3,6 +3,7 @@
 import datetime
 import json
 import math
+from functools import cache
 
 import numpy as np
 import onnxruntime
@@ -127,7 +128,8 @@ def test_a_gap_is_learnt_from_as_a_value_of_its_own():
     assert chances[:3].min() > 0.8 > 0.2 > chances[3:].max()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
+@cache  # A fixture of the module's scope would be made before `few_fits`.
 def policy():
     random = np.random.default_rng(0)
     days = pd.Timestamp("2024-03-01") + pd.to_timedelta(np.arange(400) % 20, "D")

@@ -7,7 +7,6 @@ from minari.data_collector import EpisodeBuffer
 
 from rpgpd_torch import RPGPD, Constraint, InputError, certify, read_logs
 from rpgpd_torch.data import table
-from tests.data.tables import briefly
 
 pytestmark = pytest.mark.filterwarnings("ignore:`.*` is set to None", "ignore:.*env_spec")
 COST = [Constraint("cost", at_most=2.5, episode_range=(0, 3))]
@@ -46,7 +45,7 @@ def test_minari_by_object_id_and_folder(data_set, tmp_path):
 
 
 def test_a_policy_from_minari_has_the_environments_spaces_and_resumes(data_set, tmp_path):
-    agent = briefly(read_logs(data_set), COST, out=tmp_path / "run")
+    agent = RPGPD(read_logs(data_set), COST, out=tmp_path / "run").learn(updates=1)
     assert agent.policy.act(data_set.observation_space.sample(), 0) in data_set.action_space
     assert RPGPD.resume(tmp_path / "run").certify().constraints == agent.certify().constraints
 
@@ -74,7 +73,7 @@ def dsrl(path, **changes):
 def test_a_dsrl_file_is_cut_into_episodes_and_learnt(tmp_path):
     whole = read_logs(dsrl(tmp_path / "logs.hdf5"), held_out=1).held_out
     assert whole.lengths.tolist() == [4] * 30 + [2, 3] and np.flatnonzero(whole.terminated).tolist() == [30]
-    agent = briefly(read_logs(tmp_path / "logs.hdf5"), [Constraint("cost", at_most=1)])
+    agent = RPGPD(read_logs(tmp_path / "logs.hdf5"), [Constraint("cost", at_most=1)]).learn(updates=1)
     assert agent.policy.act(np.zeros(3), 0) in gym.spaces.Box(-1, 1, (2,))
     assert not agent.certify().guaranteed
 

@@ -135,6 +135,11 @@ def test_arguments_are_checked(tmp_path, names, message):
         read(tmp_path, CLEAN, **names)
 
 
+def test_a_dataframe_without_names_is_told_to_give_them():
+    with pytest.raises(InputError, match=r"needs the names.*unless a policy recorded them"):
+        read_logs(pd.read_csv(io.StringIO(CLEAN)))
+
+
 def test_files_that_cannot_be_read(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="Save it as 'CSV UTF-8'"):
         read(tmp_path, CLEAN.replace("North", "Nörd"), "cp1252")

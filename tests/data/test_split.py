@@ -1,5 +1,7 @@
 """Order changes no certificate, and rows that have trained a policy never certify it."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,7 +62,8 @@ def test_the_rows_of_a_unit_fall_on_one_side_and_are_fitted_or_checked_together(
     assert set(table.who[list(trained_on(table[::-7], unit="who"))]) == sides[0] | sides[1]
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
+@cache  # A fixture of the module's scope would be made before `few_fits`.
 def policies():
     return {each: briefly(read_logs(customers(is_fine=each), **MAILING)).policy for each in (False, True)}
 

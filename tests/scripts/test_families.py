@@ -13,6 +13,7 @@ from scipy.optimize import brentq, linprog
 
 from rpgpd_torch import RPGPD, Constraint
 from scripts.families import __main__ as runner
+from scripts.families.model import Model
 from scripts.families.problems import DECISIONS, FAMILIES, draw
 from tests.marks import slow_among
 
@@ -116,8 +117,9 @@ def test_the_optimum_of_a_large_model_is_its_least_dual_value(family):
     assert reward - price * (cost - budget) == approx(instance.optimal, abs=1e-4 * span)
 
 
-def test_the_quadrature_gives_the_closed_form_of_a_drifting_position():
-    instance = instance_of("quadratic")
+def test_the_quadrature_gives_the_closed_form_of_a_drifting_position(monkeypatch):
+    monkeypatch.setattr(Model, "optimum", lambda *_: [np.nan])  # It takes seconds, and is not needed.
+    instance = draw("quadratic", 1000)
     plant = instance.env().plant
     variances = np.cumsum(plant.growth ** (2 * np.arange(instance.horizon)))
     assert instance.trivial == approx(-plant.units[0] * variances.sum(), rel=1e-4)
@@ -130,8 +132,9 @@ def test_budgets_that_no_policy_keeps_have_no_optimum():
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.one_in(2)
-def test_a_seed_fixes_an_episode(family):
-    env = instance_of(family).env()
+def test_a_seed_fixes_an_episode(family, monkeypatch):
+    monkeypatch.setattr("scripts.families.decisions.ITEMS", 50)
+    env = (draw(family, 1000) if family == "catalogue" else instance_of(family)).env()
 
     def episode(seed):
         first = env.reset(seed=seed)[0]
