@@ -130,7 +130,6 @@ class RPGPD:
             stack.enter_context(source.training(lambda: self.policy, allowance.most_steps))
             while allowance.affordable(run.spent):
                 metrics = run.update(allowance)
-                source.after_update(lambda: algorithm.actor.rule())
                 with recorded(metrics):
                     means = [float(metrics.reward[0]), *metrics.totals[0].tolist()]
                     show(1.0 if metrics.last else metrics.progress, metrics.steps, means)

@@ -109,14 +109,14 @@ def takes_seed(env: Any) -> bool:
     return any(each.name == "seed" or each.kind == each.VAR_KEYWORD for each in parameters)
 
 
-def spaces_of(env: Any) -> tuple[Any, ...]:
+def spaces_of(env: Any) -> tuple[Any, Any]:
     """Return the spaces of one copy's observations and actions."""
     prefix = "single_" if isinstance(env, VectorEnv) else ""
-    spaces = {name: getattr(env, name, None) for name in (f"{prefix}observation_space", f"{prefix}action_space")}
-    for name, space in spaces.items():
-        if not isinstance(space, gym.Space):
+    names = f"{prefix}observation_space", f"{prefix}action_space"
+    for name in names:
+        if not isinstance(space := getattr(env, name, None), gym.Space):
             raise InputError(f"the environment's {name} must be a Gymnasium space, found {space!r}.")
-    return tuple(spaces.values())
+    return getattr(env, names[0]), getattr(env, names[1])
 
 
 def is_vector(env: Any) -> bool:

@@ -15,7 +15,7 @@ from rpgpd_torch.certification.certificate import Certificate
 from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config.schema import CertificateConfig, Settings
 from rpgpd_torch.constraints import Constraint, Spending, distinct
-from rpgpd_torch.envs.actors import Actor, EnvironmentSpec
+from rpgpd_torch.envs.actors import EnvironmentSpec
 from rpgpd_torch.envs.lowering import Budget, Groups, Lowering, lowered
 from rpgpd_torch.envs.sampler import Accounts
 from rpgpd_torch.errors import InputError
@@ -140,9 +140,6 @@ class Source(ABC):
         if not self.tabular:
             self.check_features(policy())
         yield
-
-    def after_update(self, rule: Callable[[], Actor]) -> None:  # noqa: B027  Most sources need not look.
-        """Look into what an update's episodes have shown. `rule` returns the policy that is being trained."""
 
     @abstractmethod
     def preview(self, policy: Policy, episodes: int | None) -> tuple[np.ndarray, dict[str, Any]]:
