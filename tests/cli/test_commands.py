@@ -55,7 +55,7 @@ def test_evaluate_exits_with_3_unless_every_budget_is_met(rpgpd):
     rpgpd("train", *QUICK, "constraints.hole.at_most=0.5", "--out", "run")
     status, out, _ = rpgpd("evaluate", "run", "constraints.hole.at_most=0.99", "--json")
     assert (status, json.loads(out)["verdict"]) == (0, "met")
-    status, out, _ = rpgpd("evaluate", "run", "--episodes", 2)
+    status, out, _ = rpgpd("evaluate", "run", "constraints.hole.at_most=0.7", "--episodes", 1)
     assert (status, "Verdict: undecided" in out) == (3, True)
 
 

@@ -6,10 +6,9 @@ from rpgpd_torch.algorithms.neural import constants
 
 @pytest.fixture(autouse=True)
 def small_fits(request, monkeypatch):
-    """These tests are not about the learner, so its fits are of few rows. One that is slow keeps the usual ones."""
-    if not request.node.get_closest_marker("slow"):
-        size = 64 if request.node.get_closest_marker("brisk") else 16
+    """Unless a test is slow or needs its network to learn, the fits are of few rows."""
+    if not any(map(request.node.get_closest_marker, ("slow", "brisk"))):
         monkeypatch.setattr(constants, "FIT", 4)
         monkeypatch.setattr(constants, "SURVEY", 128)
-        monkeypatch.setitem(settings.NEURAL, "minibatch_size", size)
-        monkeypatch.setattr(settings, "COSTLY_MINIBATCH", size // 2)
+        monkeypatch.setitem(settings.NEURAL, "minibatch_size", 16)
+        monkeypatch.setattr(settings, "COSTLY_MINIBATCH", 8)

@@ -31,7 +31,7 @@ def moved(module, before):
 def test_every_space_is_learnt_saved_and_loaded(name, features, tmp_path):
     # The brisk rate is too high for a CNN.
     usual_rate = {"feature_learning_rate": 1e-3} if name in ("image", "dict") else {}
-    agent, cues = cue_agent(name, updates=14, features=features, out=tmp_path, **usual_rate)
+    agent, cues = cue_agent(name, updates=20, features=features, out=tmp_path, **usual_rate)
     probs = agent.policy.probs(cues, 0)
     assert probs.diagonal().min() > 0.8
     assert_close(load_policy(tmp_path).to(probs.device).probs(cues, 0), probs, atol=0, rtol=0)

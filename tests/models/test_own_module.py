@@ -96,7 +96,7 @@ def test_half_precision_trains_resumes_and_loads_exactly_as_float32(key, dtype, 
 @pytest.mark.brisk
 @pytest.mark.one_in(2)
 def test_a_module_in_half_precision_learns_and_is_exported(build, suffix, tmp_path):
-    agent, cues = cue_agent("box", updates=12, features=seeded(build)(), out=tmp_path)
+    agent, cues = cue_agent("box", updates=24, features=seeded(build)(), out=tmp_path)
     probs, path = agent.policy.probs(cues, 0), tmp_path / f"policy.{suffix}"
     assert probs.diagonal().min() > 0.8
     load_policy(tmp_path, features=build).export(path)
