@@ -97,6 +97,7 @@ def rpgpd(tmp_path, monkeypatch, capsys):
     """Run the command in an empty directory; return its exit status, stdout and stderr."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    imported = set(sys.modules)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:
@@ -105,6 +106,6 @@ def rpgpd(tmp_path, monkeypatch, capsys):
 
     yield run
     # Another test may write a module of the same name.
-    for name, module in list(sys.modules.items()):
-        if str(getattr(module, "__dict__", {}).get("__file__")).startswith(str(tmp_path)):
+    for name in sys.modules.keys() - imported:
+        if str(getattr(sys.modules[name], "__dict__", {}).get("__file__")).startswith(str(tmp_path)):
             del sys.modules[name]

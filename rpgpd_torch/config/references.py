@@ -4,7 +4,7 @@ import importlib
 import pkgutil
 import sys
 import sysconfig
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -66,25 +66,21 @@ def name_of(function: object) -> str:
     return f"{module}:{name}" if importable else UNNAMED
 
 
-def own_modules() -> dict[str, Path]:
-    """Return the user's top-level modules and packages that are imported but not installed, with their places."""
-    installed: list[str | Path] = [
-        Path(__file__).parents[1],
-        *map(sysconfig.get_path, ("stdlib", "purelib", "scripts")),
-    ]
-    found = {}
-    for name, module in list(sys.modules.items()):
-        file = getattr(module, "__dict__", {}).get("__file__")
+def own_places(modules: Iterable[str]) -> list[Path]:
+    """Return where those of these top-level modules and packages are that are imported, but not installed."""
+    installed = [str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib", "scripts"))]
+    places = []
+    for name in modules:
+        file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
         if isinstance(file, str) and "." not in name and not name.startswith("__"):
             place = Path(file).parent if Path(file).name == "__init__.py" else Path(file)
             is_installed = "site-packages" in place.parts or any(map(place.is_relative_to, installed))
             if place.stem == name and not is_installed:
-                found[name] = place.absolute()
-    return found
+                places.append(place.absolute())
+    return places
 
 
 def folders_of(functions: Sequence[object]) -> list[str]:
     """Return the folders that another process must search to import `functions`."""
     names = [name_of(each).partition(":")[0].partition(".")[0] for each in functions if callable(each)]
-    places = own_modules() if set(names) - {UNNAMED} else {}
-    return list(dict.fromkeys(str(places[name].parent) for name in names if name in places))
+    return list(dict.fromkeys(str(each.parent) for each in own_places(names)))

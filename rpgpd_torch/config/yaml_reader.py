@@ -115,11 +115,12 @@ def parse_yaml(text: str, source: str, *, is_config: bool = False) -> Any:
     """
     artefacts = [each for each in SUSPECT.finditer(text) if each.lastindex]
     first = f"{source}, line {_line_at(text, artefacts[0].start())}: {_described(artefacts)}." if artefacts else ""
+    yaml = _yaml()
     try:
-        if (root := _yaml().compose(text)) is None:
+        if (root := yaml.compose(text)) is None:
             return None
         _check(root, text, artefacts if is_config else [])
-        values = _yaml().constructor.construct_document(root)
+        values = yaml.constructor.construct_document(root)
     except MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         line, problem = mark.line + 1 if mark else 1, error.problem or ""

@@ -44,8 +44,10 @@ class Choices:
         entries = self._entries(action)
         if len(entries) != len(self.levels):
             raise ValueError(f"an action has {len(self.levels)} values, one for each column")
-        places = [column.position(each) for each, column in zip(entries, self._columns, strict=True)]
-        return int(np.ravel_multi_index(places, self.counts))
+        position = 0
+        for each, column, count in zip(entries, self._columns, self.counts, strict=True):
+            position = position * count + column.position(each)
+        return position
 
     def read(self, action: Any) -> np.ndarray:
         """Return the position of a controller's action, and note how it was spelt."""

@@ -191,7 +191,8 @@ class Copies:
         except Exception as error:
             reason = f"copy {count + 1} of the environment could not be made ({type(error).__name__}: {error})"
         else:
-            if not any(layers(made)[-1] is layers(each)[-1] for each in self.envs):
+            base = layers(made)[-1]
+            if not any(layers(each)[-1] is base for each in self.envs):
                 self._add(made)
                 if before:
                     self._fit_in_memory(resident_memory() - before)

@@ -113,7 +113,8 @@ class RayEngine(Engine):
         self.owns_connection = not ray.is_initialized()
         if self.owns_connection:
             # Other machines lack the user's own modules, so those are sent along.
-            options: dict[str, Any] = {"runtime_env": {"py_modules": list(map(str, references.own_modules().values()))}}
+            modules = references.own_places(list(sys.modules))
+            options: dict[str, Any] = {"runtime_env": {"py_modules": list(map(str, modules))}}
             if address is None:
                 options = {"include_dashboard": False, "num_cpus": workers, "_node_ip_address": "127.0.0.1"}
             try:

@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import pairwise
 from operator import setitem
 from typing import Any, Literal, NamedTuple
@@ -71,6 +71,7 @@ def layers(env: Any) -> list[Any]:
     return [env, *layers(inner)] if inner is not None and _is_wrapper(type(env)) else [env]
 
 
+@lru_cache
 def _is_wrapper(kind: type) -> bool:
     return any("Wrapper" in each.__name__ or each.__module__.startswith(__package__) for each in kind.__mro__)
 
