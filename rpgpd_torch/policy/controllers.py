@@ -39,15 +39,6 @@ PREDICTS = "{} was called with deterministic=True. To certify its samples, pass 
 
 
 @dataclass(frozen=True)
-class Setting:
-    """Where a controller will act: how the environment `env` is read, and the `actions` that it takes."""
-
-    spec: EnvironmentSpec
-    actions: GivenActions
-    env: object
-
-
-@dataclass(frozen=True)
 class Interface:
     """What a user's own controller is given, and what it gives back.
 
@@ -64,16 +55,17 @@ class Interface:
     env: object
 
 
-def read_controller(given: Any, role: str, setting: Setting, seed: np.random.SeedSequence) -> Controller:
+def read_controller(
+    given: Any, role: str, spec: EnvironmentSpec, actions: GivenActions, env: object, seed: np.random.SeedSequence
+) -> Controller:
     """Return it as a rollout calls it. `role` is "controller" or "baseline". A `Policy` draws from the `seed`."""
-    name, spec = f"the {role} {name_of(given)}", setting.spec
+    name = f"the {role} {name_of(given)}"
     if isinstance(given, Policy):
         require_compatible(given, name, spec.observations.space, spec.actions.space, spec.horizon, spec.spending.names)
         rule, random = rule_of(copy.deepcopy(given), torch.device("cpu"), cached=False), np.random.default_rng(seed)
         begin = partial(_sampling, given, rule, spec, random)
-        return Controller(name, setting.actions, begin, generators=[random], history=given.history)
-    interface = Interface(setting.actions, spec.spending.names, partial(_end_to_end, spec), setting.env)
-    return own_controller(given, role, interface)
+        return Controller(name, actions, begin, generators=[random], history=given.history)
+    return own_controller(given, role, Interface(actions, spec.spending.names, partial(_end_to_end, spec), env))
 
 
 def own_controller(given: Any, role: str, setting: Interface) -> Controller:

@@ -169,12 +169,8 @@ class Recording:
         if self.pending is None:
             raise InputError("record() takes the outcome of an action. Call it once after each act().")
         for name in signals:
-            if (
-                name in self.pending
-                or name in self.roles.values()
-                or is_of("observation", name)
-                or is_of("action", name)
-            ):
+            is_own = name in self.pending or name in self.roles.values()
+            if is_own or is_of("observation", name) or is_of("action", name):
                 raise InputError(f"'{name}' is a column that the policy fills in. Give the signal another name.")
         outcome: dict[str, Any] = {
             self.roles["reward"]: as_number(reward),

@@ -38,9 +38,7 @@ def draw_curves(directory: Path, *, multipliers: bool = True, misses: Sequence[s
         lines = charts.get(name, {})
         for line, (steps, values) in lines.items():
             faint = not line and "exact" in lines
-            style: dict[str, Any] = LINES[line] | (
-                {"label": "limit"} if line and name.startswith("running_mean/") else {}
-            )
+            style = LINES[line] | {"label": "limit"} if line and name.startswith("running_mean/") else LINES[line]
             axes.plot(steps, values, **style, alpha=0.35 if faint else 1, marker="." if len(steps) == 1 else "")
         if lines.keys() >= {"budget", ""} and "validation" not in lines:
             _zoom(axes, lines[""][1], lines["budget"][1][-1])

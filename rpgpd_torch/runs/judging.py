@@ -79,8 +79,6 @@ def certify_opened(
         controller = copy.deepcopy(controller)  # It may be moved to a device.
     with closing(source_type(given).for_controller(given, constraints, settings, controller)) as source:
         draws = stream(secrets.randbits(63) if seed is None else seed, Stream.EVALUATING)
-        training, device = (
-            Experience.unknown(len(source.constraints)),
-            choose_device(settings.device, source.table_size),
-        )
+        training = Experience.unknown(len(source.constraints))
+        device = choose_device(settings.device, source.table_size)
         return source.certify(controller, Trial(request, draws, seed, training, device, progress, advice, baseline))

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from gymnasium.vector import AutoresetMode
 from scipy import stats
 
@@ -150,10 +149,11 @@ def _without_observations(episodes: Episodes) -> Episodes:
 
 def _require_within_bounds(rows: Rows, observations: np.ndarray) -> None:
     """Training lets a number stray from its Box, since a network can take it. It is still a sign of a mistake."""
-    for leaf, part in zip(rows.leaves, rows.split(torch.from_numpy(observations)), strict=True):
+    for leaf in rows.leaves:
         if leaf.is_box:
+            values = leaf.part_of(observations)
             with np.errstate(over="ignore"):
-                values, low, high = part.numpy(), leaf.space.low.astype(rows.dtype), leaf.space.high.astype(rows.dtype)
+                low, high = leaf.space.low.astype(rows.dtype), leaf.space.high.astype(rows.dtype)
             for row, *entry in np.argwhere((values < low) | (values > high))[:1].tolist():
                 raise InputError(
                     f"{leaf.name}{entry} was {values[row, *entry]:g}, outside its space, which allows "

@@ -97,8 +97,8 @@ class Fingerprint:
     def with_attributes(self, source: Adjustable) -> Self:
         """Return the fingerprint with what `set_attr` has changed since it was taken, and with the groups."""
         probed_with = as_literals(source.originals) | self.probed_with
-        changed = replace(self, probed_with=probed_with, attributes=as_literals(source.changes))
-        return replace(changed, groups=dict(source.lowering.groups), seen_groups=dict(source.lowering.seen))
+        attributes, groups, seen = as_literals(source.changes), dict(source.lowering.groups), dict(source.lowering.seen)
+        return replace(self, probed_with=probed_with, attributes=attributes, groups=groups, seen_groups=seen)
 
     @classmethod
     def read(cls, directory: Path) -> Self | None:

@@ -29,7 +29,7 @@ from rpgpd_torch.finite.model import Model, ModelEnv
 from rpgpd_torch.finite.sampling import ModelSampler
 from rpgpd_torch.finite.solution import ExactSolution, with_totals
 from rpgpd_torch.finite.toy_text import UnknownModelError, read_model
-from rpgpd_torch.policy.controllers import NO_HISTORY, Setting, read_controller
+from rpgpd_torch.policy.controllers import NO_HISTORY, read_controller
 from rpgpd_torch.policy.policy import Policy, name_of, require_compatible, rule_of, table_probs
 from rpgpd_torch.sources.checked_env import CheckedEnv, CheckedSampler
 from rpgpd_torch.sources.fingerprint import Fingerprint, from_literals, recorded_horizon
@@ -186,7 +186,7 @@ class Simulator(Source):
     def controller(self, given: Any, role: str, seed: np.random.SeedSequence) -> Controller:
         """Return a user's controller or baseline in the form that plays. A `Policy` draws from the `seed`."""
         actions = GivenActions(self.action_space, self.actions)
-        return read_controller(given, role, Setting(self.spec, actions, self.sample), seed)
+        return read_controller(given, role, self.spec, actions, self.sample, seed)
 
     def prepare_learning(self) -> None:
         require_learnable(self.actions, self.action_space, self.settings)

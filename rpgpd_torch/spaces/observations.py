@@ -51,13 +51,11 @@ class Rows:
         """Return where a row holds the leaf at this path."""
         return next(leaf.columns for leaf in self.leaves if leaf.path == path)
 
-    def split(self, rows: Array) -> list[Array]:
-        return [leaf.part_of(rows) for leaf in self.leaves]
-
     def structure(self, rows: Array) -> Any:
         """Return the batch that a user's module receives: floats, integers for categories, lists of text."""
         parts: list[Any] = []
-        for leaf, part in zip(self.leaves, self.split(rows), strict=True):
+        for leaf in self.leaves:
+            part = leaf.part_of(rows)
             if leaf.is_text:
                 parts.append(self.texts(part))
             else:
