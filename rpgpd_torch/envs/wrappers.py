@@ -67,8 +67,9 @@ def layers(env: Any) -> list[Any]:
     """Return the environment and everything that it wraps, outermost first."""
     own = getattr(env, "__dict__", {})
     inner = own.get("env", own.get("venv"))
+    kind: type = type(env)
     # An ordinary environment may keep another as a part, under the same name. That one is not a layer.
-    return [env, *layers(inner)] if inner is not None and _is_wrapper(type(env)) else [env]
+    return [env, *layers(inner)] if inner is not None and _is_wrapper(kind) else [env]
 
 
 @lru_cache
