@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import time
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, nullcontext
@@ -129,7 +130,8 @@ class RPGPD:
                 return self
             stack.enter_context(source.training(lambda: self.policy, allowance.most_steps))
             while allowance.affordable(run.spent):
-                metrics = run.update(allowance)
+                began = time.perf_counter()
+                metrics = run.account(algorithm.update(allowance), allowance, time.perf_counter() - began)
                 with recorded(metrics):
                     means = [float(metrics.reward[0]), *metrics.totals[0].tolist()]
                     show(1.0 if metrics.last else metrics.progress, metrics.steps, means)

@@ -1,12 +1,11 @@
 """The state of one run: its source, its algorithm, what it has spent, and its latest certificate."""
 
-import time
 from dataclasses import asdict, replace
 from typing import Any
 
 from torch import Tensor
 
-from rpgpd_torch.algorithms.algorithm import Metrics, Point, TrainingCosts, TrainingRates
+from rpgpd_torch.algorithms.algorithm import Figures, Metrics, Point, TrainingCosts, TrainingRates
 from rpgpd_torch.algorithms.build import build_algorithm
 from rpgpd_torch.algorithms.rollouts import HEAD_START, Allowance, Spent
 from rpgpd_torch.algorithms.settings import choose_device, resolve
@@ -25,7 +24,7 @@ SUMMARY_VERSION = 3
 
 
 class Run:
-    """A run in memory. `RPGPD` has the loop around its `update`, and a `Recorder` writes it.
+    """A run in memory. `RPGPD` trains it, and a `Recorder` writes it.
 
     Args:
         source: It has been prepared for learning.
@@ -96,11 +95,8 @@ class Run:
         head_start = HEAD_START if settings.start_from or from_baseline else 0.0
         return Allowance(unit, size, start, settings, head_start, source.copies)
 
-    def update(self, allowance: Allowance) -> Metrics:
-        """Make one update, take account of it, and return what a callback is told."""
-        began = time.perf_counter()
-        figures = self.algorithm.update(allowance)
-        seconds = time.perf_counter() - began
+    def account(self, figures: Figures, allowance: Allowance, seconds: float) -> Metrics:
+        """Take in an update that took that many `seconds`, and return what a callback is told of it."""
         spent, batch, multipliers = self.spent, figures.batch, self.algorithm.dual.multipliers
         metrics = Metrics(
             steps=spent.steps,

@@ -71,7 +71,7 @@ class CheckedEnv:
         self.copies = pool.source.copies if pool.source.kind == "vector" else 0
         self.checked: list[Episodes] = []
         self.warm_up, self.resets_examined = False, 0
-        self.is_batched = is_batched_simulator(sample)
+        self.is_batched = bool(self.copies) and is_batched_simulator(sample)
         has_own_code = any(is_own(type(each).__module__) for each in layers(sample))
         self.are_seeded_apart = not (self.is_batched or has_own_code)
 

@@ -53,7 +53,7 @@ class RequireDevice(TorchFunctionMode):
 
 def two_updates(run):
     allowance = run.allow(Amount(updates=2))
-    return [run.update(allowance) for _ in range(2)]
+    return [run.account(run.algorithm.update(allowance), allowance, 1.0) for _ in range(2)]
 
 
 def test_the_two_checks_can_fail():
