@@ -42,7 +42,7 @@ from rpgpd_torch.models.feature_map import EmbeddingCache, FeatureMap, TrainingE
 from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.inputs import History, StagedInputs
 from rpgpd_torch.models.items import ItemMap, Items, OwnMap
-from rpgpd_torch.models.joined import Joined, fetch_encoder, models_of, text_models_of
+from rpgpd_torch.models.joined import Joined, fetch_encoder
 from rpgpd_torch.policy.file import load_encoder
 from rpgpd_torch.policy.policy import POLICY_FILE
 from rpgpd_torch.sources.checked_env import TrainingSampler
@@ -362,7 +362,7 @@ def _trained(encoder: Encoder, settings: NetworkSettings) -> list[nn.Parameter]:
 
 
 def _require_cut_at(max_tokens: int, encoder: Encoder) -> None:
-    if not (models := text_models_of(encoder)):
+    if not (models := encoder.text_models()):
         raise InputError(
             "max_tokens is for a Hugging Face text model, and these features are not one: they cut no text. "
             "Name such a model as pretrained, or drop max_tokens."
@@ -412,7 +412,7 @@ def _from_run(path: Path, rows: Rows, settings: NetworkSettings, module: nn.Modu
     if module is None and encoder.rows.queue != rows.queue:
         raise InputError(f"pretrained: the run {path} had other action_features, so its features read other keys.")
     if module is None:
-        for _, model in models_of(encoder):
+        for _, model in encoder.pretrained():
             model.absorb_adapters()
         if isinstance(encoder, Joined):
             encoder.is_new = False

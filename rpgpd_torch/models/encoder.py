@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map
 
 from rpgpd_torch.errors import InputError
+from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.observations import Rows
 
 OwnFeatures = nn.Module | Callable[..., nn.Module]
@@ -50,6 +51,13 @@ class Encoder(nn.Module):
     def describe(self) -> dict[str, Any]:
         """Return the architecture as plain JSON values, for `rebuild_encoder`."""
         return {"kind": self.kind, "width": self.width}
+
+    def pretrained(self) -> list[tuple[Leaf, Any]]:
+        """Return its `HuggingFace` encoders, each with the leaf that it reads."""
+        return []
+
+    def text_models(self) -> list[tuple[Leaf, Any]]:
+        return [(leaf, model) for leaf, model in self.pretrained() if leaf.is_text]
 
     def layers(self) -> list[nn.Module]:
         """Return what `trained_layers` counts, first to last."""

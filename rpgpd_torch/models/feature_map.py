@@ -16,7 +16,7 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.models.encoder import Custom, Encoder, once_each
 from rpgpd_torch.models.hugging_face import HuggingFace
 from rpgpd_torch.models.inputs import Queue, by_frame
-from rpgpd_torch.models.joined import Joined, text_models_of
+from rpgpd_torch.models.joined import Joined
 from rpgpd_torch.spaces.observations import Rows
 
 CACHE_BYTES = 256_000_000
@@ -201,7 +201,7 @@ class TrainingEmbedder:
             # Embeddings so far are the whole encoder's output, and cannot be trained through.
             self.cache.clear()
         self.steps_seen += len(rows)
-        for leaf, model in text_models_of(self.maps[0].encoder):
+        for leaf, model in self.maps[0].encoder.text_models():
             texts, cut, longest = (0, 0, 0) if self.lengths is None else self.lengths
             found = model.tokens.lengths(Rows.texts(torch.as_tensor(rows[:, leaf.columns])))
             self.lengths = np.array([texts + len(found), cut + sum(found > model.tokens.limit), max(longest, *found)])
@@ -216,7 +216,7 @@ class TrainingEmbedder:
         """Return how much of training's text a Hugging Face model could not read, for a run's summary."""
         if self.lengths is None:
             return {}
-        model = min((each for _, each in text_models_of(self.maps[0].encoder)), key=lambda each: each.tokens.limit)
+        model = min((each for _, each in self.maps[0].encoder.text_models()), key=lambda each: each.tokens.limit)
         figures = dict(zip(("texts", "cut", "longest"), self.lengths.tolist(), strict=True))
         return {"cut_text": figures | {"max_tokens": model.preparation["tokens"], "side": model.tokens.side}}
 

@@ -17,6 +17,7 @@ from rpgpd_torch.models.loading import TIMM, load_model
 from rpgpd_torch.models.pixels import BilinearPixels, Pixels, measure_processor
 from rpgpd_torch.models.shortcut import Shortcut, find_shortcut, hidden_before, same_features
 from rpgpd_torch.models.tokens import PIECE_TOKENS, SHORT, Tokens, by_length, cut, describe_tokenizer
+from rpgpd_torch.spaces.leaves import Leaf
 from rpgpd_torch.spaces.observations import Rows
 
 # Texts of different lengths, on which a model is checked.
@@ -93,6 +94,9 @@ class HuggingFace(Encoder):
         if leaf.is_text and not (preparation["trims"] or max_tokens):
             preparation["tokens"] = trial.fixed_length(preparation["tokens"])
         return cls(rows, model, preparation)
+
+    def pretrained(self) -> list[tuple[Leaf, Any]]:
+        return [(self.leaf, self)]
 
     def describe(self) -> dict[str, Any]:
         config = json.loads(self.config.to_json_string(use_diff=False))

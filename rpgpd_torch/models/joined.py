@@ -47,6 +47,9 @@ class Joined(Encoder):
             self.leaves.append(others)
         self.fixed, self.sizes = list[bool](), list[int]()
 
+    def pretrained(self) -> list[tuple[Leaf, Any]]:
+        return [(self.rows.leaves[at], each) for at, each in self.models.items()]
+
     def describe(self) -> dict[str, Any]:
         models = [[at, each.describe()] for at, each in self.models.items()]
         return {"kind": "joined", "models": models, "width": self.width, "is_new": self.is_new}
@@ -120,17 +123,6 @@ def fetch_encoder(
         if key in names
     }
     return Joined(rows, models, width)
-
-
-def models_of(encoder: object) -> list[tuple[Leaf, HuggingFace]]:
-    """Return an encoder's Hugging Face models, each with the leaf that it reads."""
-    if isinstance(encoder, Joined):
-        return [(encoder.rows.leaves[at], each) for at, each in encoder.models.items()]
-    return [(encoder.leaf, encoder)] if isinstance(encoder, HuggingFace) else []
-
-
-def text_models_of(encoder: object) -> list[tuple[Leaf, HuggingFace]]:
-    return [(leaf, model) for leaf, model in models_of(encoder) if leaf.is_text]
 
 
 def _key(leaf: Leaf) -> str:

@@ -17,7 +17,6 @@ from rpgpd_torch.errors import InputError, quiet, require_extra
 from rpgpd_torch.files import write_atomically
 from rpgpd_torch.models.encoder import Custom
 from rpgpd_torch.models.inputs import side_inputs
-from rpgpd_torch.models.joined import text_models_of
 from rpgpd_torch.models.tokens import SHORT
 from rpgpd_torch.policy.outputs import named_outputs
 from rpgpd_torch.spaces.actions import MASK_KEY, Actions, Axes
@@ -61,7 +60,7 @@ class _Graph(nn.Module):
         encoder = getattr(network, "encoder", None)
         if isinstance(encoder, Custom) and any(leaf.is_text for leaf in rows.leaves):
             raise InputError("a module of your own that takes text cannot be exported, since a graph has no strings.")
-        self.texts = text_models_of(encoder)
+        self.texts = [] if encoder is None else encoder.text_models()
         self.tokens = [
             [f"{leaf.name}.{name}" if len(self.texts) > 1 else name for name in TOKENS] for leaf, _ in self.texts
         ]
