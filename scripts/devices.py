@@ -1,4 +1,4 @@
-"""The CUDA tests, and the learner's eager and compiled speeds on each device. Run as `scripts/gpu`.
+"""The CUDA tests, and the learner's speeds on each device. Run as `scripts/gpu`.
 
 The CPU's times are CPU seconds, and a GPU's go by the wall clock. The exit status is 0 only if the CUDA tests ran and
 passed.
@@ -15,21 +15,24 @@ import typer
 
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.algorithms.neural.constants import FIT
+from scripts import tables
 from scripts.records import FOLDER, Record, Results, keep
 from scripts.speed import Pushes, cpu_clock, in_turns, seconds
 
 NO_GPU = "PyTorch {} sees no CUDA device. No CUDA test was run, and the speeds are the CPU's alone."
-TURNS = 5
-FITS = 5
+TURNS = 3
+# The fits of a round, as on a robot that trains for 300,000 steps.
+FITS = 20
 
 
 def fits(learner: Any, count: int) -> None:
     """Each draws a sample, computes its targets, and takes the minibatch steps of the critic and of the actor."""
     weight, schedule = torch.ones((), device=learner.replay.low.device), learner.schedule(0.0)
     with torch.no_grad():
-        errors = [learner.fit(weight, schedule) for _ in range(count)]
+        for _ in learner.repeat(count):
+            errors = learner.fit(weight, schedule)
     # Reading the values also waits for a GPU.
-    if not torch.stack(errors).isfinite().all():
+    if not errors.isfinite().all():
         raise RuntimeError("a fit's error is not finite")
 
 
@@ -37,14 +40,18 @@ def speeds(device: str) -> Record:
     """Return minibatch steps a second, with the default networks on 16 observations and 6 continuous axes."""
     settings: dict[str, Any] = {"horizon": 50, "episodes_per_update": 80, "replay_ratio": 0, "device": device}
     timed = partial(seconds, clock=cpu_clock if device == "cpu" else time.perf_counter)
-    learners, first = [], []
-    for compiled in (False, True):
-        agent = RPGPD(partial(Pushes, 6), [Constraint("cost", at_most=0)], compile=compiled, **settings)
-        first.append(timed(partial(agent.learn, updates=2)))
-        learners.append(agent._run.algorithm)
-    timers: list[Any] = [partial(timed, partial(fits, each, FITS)) for each in learners]
-    eager, compiled = FITS * (FIT + FIT // 2) / in_turns(timers, TURNS)
-    return {"eager": eager, "compiled": compiled, "compiling": first[1] - first[0]}
+    learners: dict[str, Any] = {}
+    first = {}
+    for mode in ("eager", "compiled") if device == "cpu" else ("eager", "graphs", "compiled"):
+        agent = RPGPD(partial(Pushes, 6), [Constraint("cost", at_most=0)], compile=mode == "compiled", **settings)
+        first[mode] = timed(partial(agent.learn, updates=2))
+        learners[mode] = agent._run.algorithm
+    learners["eager"].repeat.may_capture = lambda: False
+    timers: list[Any] = [partial(timed, partial(fits, each, FITS)) for each in learners.values()]
+    rates = FITS * (FIT + FIT // 2) / in_turns(timers, TURNS)
+    return dict(zip(learners, rates.tolist(), strict=True)) | {
+        "compiling": first["compiled"] - first["graphs" if "graphs" in first else "eager"]
+    }
 
 
 def main(results: Results = FOLDER / "devices.jsonl") -> None:
@@ -55,9 +62,7 @@ def main(results: Results = FOLDER / "devices.jsonl") -> None:
     found = {name: speeds(device) for device, name in names.items()}
     for name, each in found.items():
         keep(results, {"device": name}, each)
-    print(f"\n{'Minibatch steps a second':32}{'eager':>10}{'compiled':>10}{'compiling':>12}")
-    for name, each in found.items():
-        print(f"{name:32}{each['eager']:10,.0f}{each['compiled']:10,.0f}{each['compiling']:10.0f} s")
+    print(f"\nMinibatch steps a second\n{tables.devices([{'device': name} | each for name, each in found.items()])}")
     print(f"The CUDA tests {'FAILED' if status else 'passed'}." if has_gpu else NO_GPU.format(torch.__version__))
     raise typer.Exit(status)
 

@@ -325,11 +325,20 @@ def highway(records: list[Record]) -> str:
 
 
 def devices(records: list[Record]) -> str:
-    rows = [
-        [run["device"], f"{run['eager']:,.0f}", f"{run['compiled']:,.0f}", f"{run['compiling']:.0f} s"]
-        for run in records
-    ]
-    return markdown("Device | Eager | Compiled | Compiling", rows)
+    def speeds(run: Record) -> list[str]:
+        return [f"{run[each]:,.0f}" if each in run else "–" for each in ("eager", "graphs", "compiled")]
+
+    rows = [[run["device"], *speeds(run), f"{run['compiling']:.0f} s"] for run in records]
+    return markdown("Device | Eager | CUDA graphs | Compiled | Compiling", rows)
+
+
+def wide_bounds(records: list[Record]) -> str:
+    rows = []
+    for run in sorted(records, key=lambda each: (each["axes"], each["seed"])):
+        returns = [f"{run[each]:,.0f}" for each in ("idle", "narrowed", "wide")]
+        share = (run["wide"] - run["idle"]) / (run["narrowed"] - run["idle"])
+        rows.append([f"`{run['row']}`", run["axes"], run["seed"], *returns, f"{share:.1%}"])
+    return markdown("Chain | Axes | Seed | Ordering nothing | With `action_range` | Without | Share of the gain", rows)
 
 
 def on_rows(records: list[Record]) -> str:
@@ -555,6 +564,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "real-logs": ("real-logs", real_logs),
     "gait": ("gait", gait),
     "highway": ("highway", highway),
+    "wide-bounds": ("wide-bounds", wide_bounds),
     "devices": ("devices", devices),
     "rows": ("rows", on_rows),
     "false-met-on-rows": ("rows", false_met_on_rows),

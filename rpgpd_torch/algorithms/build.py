@@ -19,9 +19,10 @@ from rpgpd_torch.algorithms.algorithm import Algorithm
 from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.algorithms.neural.actor import ActionAxes, Actor, new_norms
 from rpgpd_torch.algorithms.neural.algorithm import ActorCritic, NeuralAlgorithm
-from rpgpd_torch.algorithms.neural.critic import Bonus, Critic, covariance_bonus, linear_class, sensitivity_bonus
+from rpgpd_torch.algorithms.neural.bonus import CovarianceBonus, SensitivityBonus
+from rpgpd_torch.algorithms.neural.critic import Critic
 from rpgpd_torch.algorithms.neural.multipliers import Multipliers, RareCostModel, Totals
-from rpgpd_torch.algorithms.neural.optimiser import Optimiser
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser, Repeater
 from rpgpd_torch.algorithms.neural.paper import PaperAlgorithm
 from rpgpd_torch.algorithms.neural.replay import Replay, Steps, Windows
 from rpgpd_torch.algorithms.offline.algorithm import OfflineAlgorithm
@@ -175,10 +176,9 @@ def _network(
 
     horizon = None if endless else problem.horizon
     critic = _critic(policy, axes, 2 + constraints, settings.width, horizon, separate).to(device)
-    bonus: Bonus = partial(covariance_bonus, settings.ridge)
+    bonus = CovarianceBonus(critic, settings.ridge)
     if settings.critic == "mlp":
-        functions = own.function_class or partial(linear_class, ridge=settings.ridge)
-        bonus = partial(sensitivity_bonus, functions(settings.width), generator)
+        bonus = SensitivityBonus(critic, settings.ridge, generator, own.function_class)
     rare_costs = [] if history or items else _rare_cost_models(problem, settings, features, axes, generator)
 
     readers: list[tuple[StagedInputs, FeatureMap]] = [(head.hidden, features), (fitted.hidden, fitted.features)]
@@ -215,6 +215,7 @@ def _network(
         critic=critic,
         critic_optimiser=optimiser(critic, critic_layers, has_features, settings.critic_epochs),
         bonus=bonus,
+        repeat=Repeater(generator, partial(_never_waits, features, own, settings.compile)),
         rare_costs=nn.ModuleList(rare_costs).to(device),
         totals=Totals(constraints, device),
         dual=Multipliers(Budgets.of(problem.budgets, device)),
@@ -222,6 +223,13 @@ def _network(
     )
     algorithm.upkeep += [partial(_write_back, features, items, own), replay.coder.tell_of_cuts]
     return algorithm
+
+
+def _never_waits(features: FeatureMap, own: OwnCode, is_compiled: bool) -> bool:
+    """Whether a fit runs only code that is known not to wait on the host: ours, or a module that compiles whole."""
+    is_traced = is_compiled and isinstance(features.encoder, Custom)
+    is_known = features.frozen or is_traced or not features.is_costly
+    return is_known and own.function_class is None and own.action_map is None
 
 
 def _write_back(features: FeatureMap, items: ItemMap | None, own: OwnCode) -> None:

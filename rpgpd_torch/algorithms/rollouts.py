@@ -32,6 +32,8 @@ OFF_POLICY_EPISODES = 32
 ON_POLICY_EPISODES = 1000
 # The most steps in a network's batch. A long allowance gets more updates, not larger ones.
 NEURAL_STEPS = 4000
+# The first episodes of such a batch are so few that, at full length, they take this many times its steps.
+OVERRUN = 4
 # A vector environment steps all its copies anyway. So a network's batch has an episode for each, as long as that leaves
 # this many updates, and is within this many steps, since it is held in memory.
 FEWEST_UPDATES = 100
@@ -78,6 +80,12 @@ class Allowance:
     def most_steps(self) -> int:
         return self.amount if self.unit == "steps" else self._episodes * self.settings.horizon
 
+    @property
+    def is_sized_by_length(self) -> bool:
+        """Whether a batch is meant to have a number of steps, and can be collected a few episodes at a time."""
+        is_free = not (self.settings.episodes_per_update or self.copies)
+        return self.unit == "steps" and is_free and isinstance(self.settings, NetworkSettings)
+
     def progress(self, spent: Spent) -> float:
         return self._used(spent) / self.amount
 
@@ -91,6 +99,13 @@ class Allowance:
         if self.unit == "updates":
             return math.inf if left > 0 else 0
         return left // self.settings.horizon if self.unit == "steps" else left
+
+    def batches(self) -> float:
+        """Return about how many updates it holds, if its episodes are of full length."""
+        if self.unit == "updates":
+            return self.amount
+        episodes = self.amount / self.settings.horizon if self.unit == "steps" else self.amount
+        return episodes / (self.settings.episodes_per_update or math.ceil(episodes / ON_POLICY_UPDATES))
 
     def first_batch(self, spent: Spent) -> int:
         """Return the number of a baseline's episodes that should be imitated, by their length so far."""
@@ -265,15 +280,21 @@ def collect_batch(
 ) -> tuple[BatchTotals, BatchTotals | None]:
     """Collect an update's batch, and count both as `spent`. Return the batch, and the policy's own part of it.
 
-    It comes in several parts if episodes of full length could overspend the allowance.
+    It comes in several parts if episodes of full length could overspend the allowance. A network's episodes can also
+    get a hundred times longer at once, as when a robot first stands. So its batch ends early if its first ones do.
     """
-    wanted, update, collected = allowance.batch(spent), spent.updates + 1, 0
+    wanted, update, collected, start = allowance.batch(spent), spent.updates + 1, 0, spent.steps
+    most_steps = first = math.inf
+    if allowance.is_sized_by_length and spent.latest_length:
+        most_steps = OVERRUN * wanted * spent.latest_length
+        first = math.ceil(most_steps / allowance.settings.horizon)
     parts: list[BatchTotals] = []
     own_parts: list[BatchTotals] = []
     while True:
         if baseline and baseline.is_imitated(update):
-            wanted = allowance.first_batch(spent)
-        if (episodes := int(min(wanted - collected, allowance.affordable(spent)))) <= 0:
+            wanted, most_steps, first = allowance.first_batch(spent), math.inf, math.inf
+        episodes = int(min(wanted - collected, allowance.affordable(spent), max(first, 3 * collected)))
+        if episodes <= 0 or spent.steps - start > most_steps / 2:
             break
         part, is_own = baseline.collect(episodes, wanted, update) if baseline else (collector.collect(episodes), True)
         parts.append(part)

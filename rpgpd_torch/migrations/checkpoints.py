@@ -16,6 +16,8 @@ ABSENT = (
     *(f"learner.{each}" for each in ("warm_up", "kept_data", "ledger.estimate", "ledger.multipliers", "loop.baseline")),
     *(f"learner.loop.replay.{each}" for each in ("tally.masks_vary", "grading")),
 )
+# Up to format 4, a network kept no champion and had no zoom.
+LATER = "learner.loop.champion", "learner.loop.explored", "learner.loop.zoom"
 # The parts of an old network's algorithm that are restored whole.
 WHOLE = "collector", "actor", "spent", "replay"
 
@@ -53,7 +55,7 @@ def restorable(
 ) -> tuple[dict[str, Tree], tuple[str, ...]]:
     """Return what can be restored whole of a `state`, and how the paths begin that it may lack of the `new` one."""
     if not has_old_network(version, policy):
-        return state, ABSENT if version <= LAST_OLD_VERSION else ()
+        return state, ABSENT if version <= LAST_OLD_VERSION else LATER if version == 4 else ()
     loop = {"attributes": {name: _loop_of(state)[name] for name in WHOLE}}
     state = state | {"learner": {"attributes": state["learner"]["attributes"] | {"loop": loop}}}
     return state, (*ABSENT, *(f"learner.loop.{name}" for name in _loop_of(new) if name not in WHOLE))

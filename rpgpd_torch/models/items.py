@@ -79,6 +79,12 @@ class Keys(NamedTuple):
         parts = [queries @ each.mT for each in self if each is not None]
         return torch.cat(parts, dim=2) if len(parts) > 1 else parts[0]
 
+    def at(self, taken: Tensor) -> Tensor:
+        """Return each row's key, from its one-hot action, `[row, action]`."""
+        parts = [each for each in self if each is not None]
+        pairs = zip(taken[:, None].split([each.shape[-2] for each in parts], dim=2), parts, strict=True)
+        return torch.stack([(weights @ keys)[:, 0] for weights, keys in pairs]).sum(0)
+
 
 class ItemMap(nn.Module):
     """From the actions' features to their keys. A user's `module` gets the features as they were given.

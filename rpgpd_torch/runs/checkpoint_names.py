@@ -7,9 +7,11 @@ A stored name never changes without a new format version and a migration. To ren
 from rpgpd_torch.algorithms.algorithm import TrainingCosts, TrainingRates
 from rpgpd_torch.algorithms.bank import Bank
 from rpgpd_torch.algorithms.neural.algorithm import NeuralAlgorithm
+from rpgpd_torch.algorithms.neural.champion import Champion, Returns
 from rpgpd_torch.algorithms.neural.multipliers import Multipliers, RareCostModel, Totals
 from rpgpd_torch.algorithms.neural.replay import Grading, Replay
 from rpgpd_torch.algorithms.neural.schedule import Caution
+from rpgpd_torch.algorithms.neural.zoom import Zoom
 from rpgpd_torch.algorithms.offline.algorithm import OfflineAlgorithm
 from rpgpd_torch.algorithms.rollouts import Baseline, EnvironmentCollector, Spent
 from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm
@@ -83,8 +85,11 @@ STATE: dict[type, dict[str, str]] = {
     TableSchedule: _names("spread", "regret"),
     # A network.
     NeuralAlgorithm: _names("collector", "replay", "baseline", "caution", "is_behind", "errors", "lengths", "owed")
-    | _names(judge="totals")
+    | _names("champion", "explored", "explored_length", judge="totals", zoom="axes.zoom")
     | _NETWORKS,
+    Champion: _names("kept", "score", "returns", "quarter", "phase"),
+    Returns: _names("count", "total", "squares"),
+    Zoom: _names("middle", "scale", "probed"),
     Replay: _names("columns", "low", "high", "masked", "grading", "wide")
     | _names(seen="coder.steps_seen", cache="coder.cache", text_lengths="coder.lengths"),
     Grading: _names("means", "weight"),

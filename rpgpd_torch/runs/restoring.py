@@ -154,6 +154,9 @@ class _Transfer:
         """Take the multipliers, and what fits of the other networks. `algorithm.actor` must hold the policy already."""
         multipliers = self._attribute("dual", "centre") * self._attribute("dual", "shift").exp()
         algorithm.dual.centre = _picked(multipliers, 0, self.constraints)
+        zoom = algorithm.axes.zoom
+        if "zoom" in self.stored:
+            zoom.middle, zoom.scale = (self._attribute("zoom", each) for each in ("middle", "scale"))
         algorithm.shifted.adopt_policy()
         critic, stored = algorithm.critic, self._weights("critic")
         if isinstance(critic.features, FeatureMap):  # It has fine-tuned them apart from the policy's.
@@ -165,6 +168,8 @@ class _Transfer:
         if "shifted" in self.stored:
             self._take_shift_blocks(algorithm, self._weights("shifted"))
             self._take_ensemble(algorithm, stored)
+        if "zoom" in self.stored and not isinstance(algorithm, NeuralAlgorithm):  # Logs keep their own scale.
+            algorithm.rezoom(0 * zoom.middle, torch.ones_like(zoom.scale))
 
     def _take_shift_blocks(self, algorithm: ActorCritic, stored: dict[str, Tensor]) -> None:
         """Take how the policy answers to each multiplier. A layer with other inputs learns that anew."""

@@ -109,19 +109,3 @@ def test_an_unbounded_box_says_what_to_pass_and_takes_it_inside_a_dict():
     policy = RPGPD(make, [], horizon=1, action_range=([0, 5], [1, 6])).policy
     assert policy.actions.space == Dict(a=Box(0, 1, (1,)), b=Simplex(2), c=Box(5, 6, (1,)))
     assert certify(policy, make, [], episodes=5).episodes == 5
-
-
-@pytest.mark.brisk
-@pytest.mark.parametrize("bound", [1, 100])
-@pytest.mark.one_in(2)
-def test_the_certificate_points_to_bounds_that_are_far_too_wide(bound):
-    class Follows(Takes):
-        def reset(self, *, seed=None, options=None):
-            self.goal = super().reset(seed=seed)[0]
-            return self.goal, {}
-
-        def step(self, action):
-            return self.goal, -float(np.square(action - self.goal).sum()), True, False, {}
-
-    agent = RPGPD(partial(Follows, Box(-bound, bound, (1,))), [], horizon=1, episodes_per_update=20).learn(episodes=600)
-    assert any("action_range" in each for each in agent.certify(10).notes) == (bound == 100)

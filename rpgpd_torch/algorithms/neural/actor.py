@@ -17,6 +17,7 @@ from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.algorithms.neural.optimiser import Optimiser
 from rpgpd_torch.algorithms.neural.replay import Buffer, Shortlisted, Steps
 from rpgpd_torch.algorithms.neural.schedule import Schedule
+from rpgpd_torch.algorithms.neural.zoom import Zoom
 from rpgpd_torch.algorithms.rollouts import between
 from rpgpd_torch.algorithms.settings import FixedRates
 from rpgpd_torch.models.actor import NetworkActor
@@ -35,14 +36,15 @@ class ActionAxes:
 
     Attributes:
         outputs: How many numbers the actor learns: the logits, then the means.
-        clip: Returns the nearest continuous actions that the environment can get.
+        zoom: The units of the continuous axes, everywhere but in the replay and in the policy's last layer.
         stands_for: The log of how many actions each level stands for. It is 0 except in a shortlist.
     """
 
     def __init__(self, actions: Actions, device: torch.device, *, shortlisted: bool = False) -> None:
         listed = constants.SHORTLIST if shortlisted else actions.options
         real = np.asarray(actions.real) if isinstance(actions, Axes) else np.ones((1, listed), bool)
-        self.clip = actions.clip if isinstance(actions, Axes) else torch.clone
+        self.bounded = actions.clip if isinstance(actions, Axes) else torch.clone
+        self.zoom = Zoom(actions, device)
         self.shares, self.has_shares = actions.shares, bool(actions.shares)
         self.shortlisted = shortlisted
         self.stands_for: Tensor | float = 0.0
@@ -57,7 +59,11 @@ class ActionAxes:
         """Return the levels as one-hot `[row, axis, level]`, and the rest as the environment got it, `[row, axis]`."""
         choices = choices.reshape(len(choices), -1)
         levels = choices[:, : self.discrete, None] == torch.arange(self.shape[1], device=choices.device)
-        return levels.float(), self.clip(choices[:, self.discrete :].float())
+        return levels.float(), self.zoom.inward(self.bounded(choices[:, self.discrete :].float()))
+
+    def clip(self, means: Tensor) -> Tensor:
+        """Return the nearest continuous actions that the environment can get."""
+        return self.zoom.inward(self.bounded(self.zoom.outward(means)))
 
     def moved(self, means: Tensor, stepped: Tensor) -> Tensor:
         """Return the actor's targets, for `means` that a step has taken to `stepped`.
@@ -65,7 +71,7 @@ class ActionAxes:
         A share steps from where it is taken, and may end below 0. A target that stopped there would have a kink, and
         the errors of its fit would leak into shares that should be empty.
         """
-        targets, played = stepped.clamp(-1, 1), self.clip(means)
+        targets, played = self.zoom.inward(self.zoom.outward(stepped).clamp(-1, 1)), self.clip(means)
         for group in self.shares:
             targets[:, group] = in_half_widths(levelled, (played + stepped - means)[:, group])
         return targets
@@ -136,6 +142,13 @@ class ShiftedActor(nn.Module):
         for each in (self.weight, self.bias):
             each[0] = at_shift(each.flatten(1)[None], move).view_as(each[0])
 
+    def rezoom(self, stretch: Tensor, offset: Tensor) -> None:
+        """Give `stretch · mean + offset` for each mean. They are the last outputs."""
+        means = slice(self.bias.shape[1] - len(stretch), None)
+        self.weight.data[:, means] *= stretch[:, None]
+        self.bias.data[:, means] *= stretch
+        self.bias.data[0, means] += offset
+
 
 def at_shift(blocks: Tensor, shifts: Tensor) -> Tensor:
     """Return the outputs `[row, output]` for `shifts`, `[constraint]` or `[row, constraint]`."""
@@ -192,10 +205,11 @@ class Actor(nn.Module):
         self.fitted.hidden.load_state_dict(self.anchor.hidden.state_dict())
         if self.fitted.items and self.anchor.items:
             self.fitted.items.load_state_dict(self.anchor.items.state_dict())
-        layer, learnt = self.policy.head.output, self.learnt
+        layer, learnt, zoom = self.policy.head.output, self.learnt, self.axes.zoom
         for each in (self.anchor, self.fitted):
             each.weight.data.zero_()[0] = layer.weight.data[:learnt]
             each.bias.data.zero_()[0] = layer.bias.data[:learnt]
+            each.rezoom(1 / zoom.scale, -zoom.centre / zoom.scale)
 
     def follow(self, rate: float) -> None:
         for behind, ahead in zip(self.anchor.parameters(), self.fitted.parameters(), strict=True):
@@ -210,12 +224,15 @@ class Actor(nn.Module):
         self.fitted.recentre(move)
 
     def set_policy(self, shift: Tensor, std: float) -> None:
-        """Fold the shift and the Gaussians' standard deviation into the policy's last layer."""
-        layer, learnt = self.policy.head.output, self.learnt
+        """Fold the shift, the zoom and the Gaussians' standard deviation into the policy's last layer."""
+        layer, learnt, zoom = self.policy.head.output, self.learnt, self.axes.zoom
         for folded, blocks in ((layer.weight, self.anchor.weight), (layer.bias, self.anchor.bias)):
             folded[:learnt] = at_shift(blocks.flatten(1)[None], shift).view_as(blocks[0])
+        means = slice(learnt - self.axes.continuous, learnt)
+        layer.weight[means] *= zoom.scale[:, None]
+        layer.bias[means] = zoom.outward(layer.bias[means])
         layer.weight[learnt:] = 0
-        layer.bias[learnt:] = math.log(std / FIRST_DEVIATION)
+        layer.bias[learnt:] = math.log(std / FIRST_DEVIATION) + zoom.scale.log()
 
 
 class ActorTargets(NamedTuple):

@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
@@ -22,21 +21,22 @@ from rpgpd_torch.algorithms.neural.actor import (
     masked_log_softmax,
     policy_step,
 )
-from rpgpd_torch.algorithms.neural.critic import Bonus, Critic, slope_of
+from rpgpd_torch.algorithms.neural.bonus import CovarianceBonus
+from rpgpd_torch.algorithms.neural.champion import Champion
+from rpgpd_torch.algorithms.neural.critic import Critic, slope_of
 from rpgpd_torch.algorithms.neural.multipliers import Forecast, Multipliers, RareCostModel, Totals
-from rpgpd_torch.algorithms.neural.optimiser import Optimiser
+from rpgpd_torch.algorithms.neural.optimiser import Optimiser, Repeater
 from rpgpd_torch.algorithms.neural.replay import Replay, Steps
 from rpgpd_torch.algorithms.neural.schedule import Caution, Schedule
+from rpgpd_torch.algorithms.neural.zoom import PROBES
 from rpgpd_torch.algorithms.rollouts import Allowance, EnvironmentCollector, collect_batch
 from rpgpd_torch.algorithms.settings import FixedRates, NetworkSettings
-from rpgpd_torch.certification.certificate import Certificate
+from rpgpd_torch.certification.causes import Experience
+from rpgpd_torch.certification.trial import plan_trial
+from rpgpd_torch.config.schema import CertificateConfig
+from rpgpd_torch.envs.lowering import lowered
 from rpgpd_torch.envs.sampler import Sampler
-from rpgpd_torch.episodes import BatchTotals
-
-TOO_WIDE = (
-    "on the continuous axes {}, the action varies little more than its noise, which is 1% of the interval. If the "
-    "bounds are far wider than is of use, narrow them with action_range"
-)
+from rpgpd_torch.episodes import BatchTotals, Episodes
 
 
 @dataclass(kw_only=True, eq=False)
@@ -55,7 +55,8 @@ class ActorCritic(Algorithm):
     actor_optimiser: Optimiser
     critic: Critic
     critic_optimiser: Optimiser
-    bonus: Bonus
+    bonus: CovarianceBonus
+    repeat: Repeater
     rare_costs: nn.ModuleList
     totals: Totals
     dual: Multipliers
@@ -84,18 +85,27 @@ class ActorCritic(Algorithm):
         self.shifted.follow(self.settings.anchor_rate or 1.0)
         return torch.stack([critic_error, actor_error])
 
+    def rezoom(self, middle: Tensor, scale: Tensor) -> None:
+        """Change the units of the continuous actions. The policy's means and the critic's values stay as they are."""
+        zoom = self.axes.zoom
+        centre, stretch = zoom.centre, zoom.scale / scale
+        zoom.middle, zoom.scale = middle, scale
+        for each in (self.shifted.anchor, self.shifted.fitted, self.critic):
+            each.rezoom(stretch, zoom.inward(centre))
+
     @abstractmethod
     def _policy_step(self, steps: Steps, at: Lagrangian, schedule: Schedule) -> tuple[Tensor, Tensor]:
         """Return the logits and the means that the policy should have next, at these rows."""
 
     def _usual_schedule(self, time: float) -> Schedule:
         settings, bonus, continuous = self.settings, self.settings.rates.bonus_radius, self.axes.continuous
+        first = constants.CONTINUOUS_FIRST_HORIZON if continuous else constants.FIRST_EFFECTIVE_HORIZON
         least = constants.FIRST_EFFECTIVE_HORIZON if continuous else constants.DISCRETE_EFFECTIVE_HORIZON
         afforded = constants.AFFORDED * max(settings.horizon, math.sqrt(len(self.replay)))
         last = settings.foresight or min(max(afforded, least), constants.LONG)
         return Schedule(
             time,
-            effective_horizons=(min(constants.FIRST_EFFECTIVE_HORIZON, last), last),
+            effective_horizons=(min(first, last), last),
             first_bonus=constants.BONUS if bonus is None else bonus,
             caps=constants.CONTINUOUS_CAP if continuous else constants.CAP,
             stds=constants.SHARES_STDS if self.axes.has_shares else constants.STDS,
@@ -206,8 +216,7 @@ class ActorCritic(Algorithm):
         """Return the bonus at each row, before its weight. It is 0 once it has faded."""
         if not schedule.bonus:
             return torch.zeros_like(steps.weights)
-        data, queries = map(self.critic.features_at, (self.replay.rows(constants.SURVEY), steps))
-        return self.bonus(nn.functional.normalize(data), nn.functional.normalize(queries)) * steps.weights
+        return self.bonus(self.replay, steps) * steps.weights
 
     def _report(
         self, batch: BatchTotals, estimates: Tensor, margins: Tensor, entropy: Tensor, bonus: Tensor, errors: Tensor
@@ -234,6 +243,7 @@ class NeuralAlgorithm(ActorCritic):
         owed: The fits that the steps so far have earned and not had.
         errors: Of the latest fits of the critic and of the actor.
         lengths: What to expect of an episode that measures, and of one that explores. Noise can make them far shorter.
+        explored, explored_length: Of the latest batch that explored: a step's mean signals, and an episode's length.
         is_behind: Whether the critic has yet to be fitted to a policy or to data that came from elsewhere.
     """
 
@@ -243,11 +253,15 @@ class NeuralAlgorithm(ActorCritic):
         self.collector = EnvironmentCollector(sampler, self.actor.rule, self.replay.add_episodes, device)
         self.errors, self.lengths = torch.zeros(2, device=device), torch.zeros(2, device="cpu")
         self.owed, self.is_behind, self.caution = 1.0, False, Caution()
+        self.explored, self.explored_length = torch.zeros_like(self.replay.low, dtype=torch.float64), 0.0
+        self.champion = Champion(self._policy_state)
 
     @torch.no_grad()
     def update(self, allowance: Allowance) -> Figures:
         spent, time = self.spent, allowance.time(self.spent)
         schedule = self.schedule(time)
+        if self._probes(allowance):
+            return self._probe(allowance, schedule)
         explores = self.axes.continuous > 0 and schedule.learning and spent.updates % 2 == 0
         # After an imitation the actor waits, until the critic has seen other actions than the baseline's.
         is_held = spent.steps < 2 * self.caution.imitated
@@ -279,7 +293,10 @@ class NeuralAlgorithm(ActorCritic):
         measured = own.episodes if own and not explores else 0
         if measured:
             self.totals.observe(fresh.by_episode(self._charged(fresh).signals[:, 1:])[-measured:])
-        margins = self._margins(batch.episodes / share * (1 - constants.LEARNING))
+            self._judge(fresh, measured, time)
+        if self._zooms and schedule.learning:
+            self._follow_actions(fresh, batch, explores=explores)
+        margins = self._margins(batch.episodes / share)
         forecast = self._forecast(schedule)
 
         # Line 7: step the multipliers. The actor answers to their shift at once.
@@ -291,9 +308,9 @@ class NeuralAlgorithm(ActorCritic):
         if schedule.learning or self._is_stuck:
             bonus_weight = self._prepare_fits(forecast, schedule)
             self.owed += self._fits_for(batch.steps, share)
-            while self.owed >= 1:
+            for _ in self.repeat(int(self.owed)):
                 self.errors = self.fit(bonus_weight, schedule, is_held=is_held)
-                self.owed -= 1
+            self.owed %= 1
         self.shifted.set_policy(self.dual.shift, constants.LAST_STD)
 
         width = self._widths(self.replay.latest(self.settings.minibatch_size), schedule).mean()
@@ -301,17 +318,62 @@ class NeuralAlgorithm(ActorCritic):
         return self._report(batch, self.totals.mean, margins, entropy, bonus, self.errors)
 
     def schedule(self, time: float) -> Schedule:
-        return replace(self._usual_schedule(time), noise_scale=self.caution.noise_scale)
+        spent, is_gait = self.spent, self.axes.continuous and self.replay.endless and not self.baseline
+        fading = constants.LATE_FADING if is_gait and spent.steps < spent.episodes * self.settings.horizon else 1.0
+        return replace(self._usual_schedule(time), noise_scale=self.caution.noise_scale, fading=fading)
 
-    def annotated(self, certificate: Certificate, names: Collection[str]) -> Certificate:
-        """Name the continuous axes whose means vary little more than their noise, and are not at a bound."""
-        if self.axes.has_shares or not (self.axes.continuous and len(self.replay)):
-            return certificate
-        _, means = self.axes.split(self.shifted.anchor.blocks(self.replay.latest(constants.SURVEY))[:, 0])
-        is_drowned = (means.std(0, correction=0) < 2 * constants.LAST_STD) & (means.mean(0).abs() < 0.9)
-        if not is_drowned.any():
-            return certificate
-        return replace(certificate, notes=(*certificate.notes, TOO_WIDE.format(is_drowned.nonzero()[:, 0].tolist())))
+    @property
+    def _zooms(self) -> bool:
+        """Near a baseline the noise follows the trust instead."""
+        return self.axes.continuous > 0 and not (self.axes.has_shares or self.baseline or self.settings.paper)
+
+    def _probes(self, allowance: Allowance) -> bool:
+        """Whether this batch goes to finding the scale of the actions. Only a long run from nothing can afford that."""
+        left = self.axes.zoom.probes_left if self._zooms and not (len(self.replay) or self.is_behind) else 0
+        return 0 < left < len(PROBES) or 0 < left <= constants.PROBING * allowance.batches()
+
+    def _probe(self, allowance: Allowance, schedule: Schedule) -> Figures:
+        """The episodes are not kept: most are far from anything of use, and would set the inputs' normalisation."""
+        self.shifted.set_policy(self.dual.shift, schedule.std)
+        self.replay.pending = []
+        batch, _ = collect_batch(self.collector, None, allowance, self.spent)
+        self.axes.zoom.probe(Episodes.join(self.replay.pending).totals()[:, 0])
+        self.shifted.set_policy(self.dual.shift, constants.LAST_STD)
+        return Figures.without_update(batch)
+
+    def _follow_actions(self, fresh: Steps, batch: BatchTotals, *, explores: bool) -> None:
+        """Zoom by a batch that measures. The noise hurts if the one before, which explored, has a lower Lagrangian.
+
+        Noise that ends episodes early does not count: falling is how a robot that stands learns to move.
+        """
+        by_step = batch.means[0] * batch.episodes / batch.steps
+        if explores:
+            self.explored, self.explored_length = by_step, batch.steps / batch.episodes
+            return
+        lead, weights = by_step - self.explored, self.dual.signed(self.dual.shift).double()
+        lasts = self.explored_length > constants.LASTING * batch.steps / batch.episodes
+        actions = self.axes.bounded(fresh.actions[fresh.weights > 0, self.axes.discrete :])
+        self.rezoom(*self.axes.zoom.fitted_to(actions, (lead[0] + weights @ lead[1:] > 0) & lasts))
+
+    def _judge(self, fresh: Steps, episodes: int, time: float) -> None:
+        """The last `episodes` of the `fresh` ones have measured the policy. It may be kept, or give way to the best."""
+        if self.settings.paper:
+            return
+        returns = fresh.by_episode(fresh.signals[:, :1])[-episodes:, 0]
+        gaps, is_at_limit = self.dual.budgets.gaps(self.totals.mean), self.dual.shift > 0.99
+        is_within = bool(((gaps <= 0) & ~is_at_limit).all())
+        is_stuck = bool((is_at_limit & (gaps > constants.CLEARLY * self.totals.error)).any())
+        if self.champion.see(returns, time, is_within=is_within, is_stuck=is_stuck):
+            self.shifted.fitted.load_state_dict(self.shifted.anchor.state_dict())
+
+    def _policy_state(self) -> dict[str, Tensor]:
+        """Return what the champion keeps. Weights that never move are left out, and shared ones come once."""
+        named = nn.ModuleDict({"actor": self.shifted.anchor, "critic": self.critic}).state_dict(keep_vars=True)
+        names = {each: name for name, each in named.items() if each.requires_grad or not isinstance(each, nn.Parameter)}
+        state = {name: each for each, name in names.items()}
+        for name, part in (("dual", self.dual), ("totals", self.totals), ("zoom", self.axes.zoom)):
+            state |= {f"{name}.{key}": each for key, each in vars(part).items() if isinstance(each, Tensor)}
+        return state
 
     def _policy_step(self, steps: Steps, at: Lagrangian, schedule: Schedule) -> tuple[Tensor, Tensor]:
         assert isinstance(self.settings.rates, FixedRates)
@@ -326,11 +388,31 @@ class NeuralAlgorithm(ActorCritic):
         return bool(((self.dual.shift > 0.99) & (self.dual.budgets.gaps(self.totals.mean) > 0)).any())
 
     def _margins(self, episodes: float) -> Tensor:
-        """Return how far inside each budget to aim, if that many episodes will measure the last policy."""
-        variance = self.totals.variance / max(episodes, 1) + self._rare_cost_variance(self.totals.mean)
+        """Return how far inside each budget to aim, in a run of that many `episodes`.
+
+        That allows for the error of those that will measure the last policy, and for the certificate's bounds.
+        """
+        totals, margin = self.totals, self.settings.margin
+        errors = (
+            totals.variance / max(episodes * (1 - constants.LEARNING), 1) + self._rare_cost_variance(totals.mean)
+        ).sqrt()
         # An aim that no episode has reached would only wind the multiplier up.
-        room = -self.dual.budgets.gaps(torch.stack([self.totals.low, self.totals.high])).amin(0)
-        return (self.settings.margin * variance.sqrt()).minimum(room.nan_to_num(0.0, 0.0, 0.0).clamp(min=0) / 2)
+        room = -self.dual.budgets.gaps(torch.stack([totals.low, totals.high])).amin(0)
+        most = room.nan_to_num(0.0, 0.0, 0.0).clamp(min=0) / 2
+        to_show = self._certificates_radii(episodes) + errors
+        return (margin * errors).maximum(to_show * (to_show < most) * (margin > 0)).minimum(most)
+
+    def _certificates_radii(self, episodes: float) -> Tensor:
+        """Return about those of a default trial. Besides the variance, they allow for a rare, extreme episode."""
+        horizon, constraints = self.settings.horizon, self.replay.spec.lowering.constraints
+        training = Experience(math.ceil(episodes), math.ceil(episodes * self.spent.latest_length), [])
+        plan = plan_trial(CertificateConfig(), training, horizon, tabular=False)
+        share = math.log(4 * len(plan.looks) * max(len(constraints), 1) / (1 - plan.confidence)) / plan.looks[-1]
+        spans = horizon * (self.replay.high - self.replay.low)[1:].double()
+        for at, each in enumerate(constraints):
+            if span := lowered(each).on_the_mean().episode_range:
+                spans[at] = span[1] - span[0]
+        return (2 * share * self.totals.variance).sqrt() + share * spans
 
     def _keep_baselines_batch(self, batch: BatchTotals, *, imitates: bool) -> None:
         """Store a batch from before the policy's first rollout. If it `imitates`, clone the baseline."""
@@ -345,5 +427,5 @@ class NeuralAlgorithm(ActorCritic):
         """Fit the critic alone, so that neither the actor nor the multipliers move on what it does not know."""
         self.is_behind = False
         self._rescale_critic(schedule)
-        for _ in range(math.ceil(self._fits_for(len(self.replay), 1.0) / 4)):
+        for _ in self.repeat(math.ceil(self._fits_for(len(self.replay), 1.0) / 4)):
             self._fit_critic(*self._sample(schedule), replace(schedule, time=constants.EXPLORING))

@@ -42,6 +42,8 @@ MEMBERS = 2
 TRACE = 0.8
 # How many steps ahead values look at first. Early on, what comes later is noise.
 FIRST_EFFECTIVE_HORIZON = 20.0
+# The same with continuous actions, if they look that far in the end. With less, a robot lunges and lands on its back.
+CONTINUOUS_FIRST_HORIZON = 60.0
 # In the end they look this share of the horizon ahead, or of √N after N steps if that is more. With less, a robot runs
 # and falls. With more, the noise of what comes later drowns the critic's slopes.
 AFFORDED = 0.2
@@ -76,8 +78,20 @@ MEAN_STEP = 0.5
 # critic gets this noise, one-step targets, and its recent half from this share of the replay.
 SHARES_STDS = 0.5, 0.5, 0.4
 SHARES_RECENT = 0.5
+# The zoom shrinks while the actions' spread is under the first share of it, and by at most the second in a batch.
+FILLED = 0.25
+SHRINKING = 0.85
+# Nor does it shrink while the noise cuts episodes to under this share of their length.
+LASTING = 0.8
+# The most of a run that may go to probing for the scale of the actions.
+PROBING = 1 / 16
+# A lead is clear beyond this many standard errors.
+CLEARLY = 2.5
 # The size of the bonus's advantages at first, against the reward's. With half of it, a robot stands still or dives.
 BONUS = 1.0
+# A robot that can fall learns to stand first, and needs the bonus to go on. So there it fades only over this last share
+# of exploring. Elsewhere a lasting bonus makes for worse gaits.
+LATE_FADING = 0.4
 
 # The most that the weighted costs' advantages may be together, against the reward's. With more, the reward is drowned
 # and doing nothing wins. With less, a policy settles on overspending before the multiplier can tell.

@@ -3,8 +3,6 @@
 The components are the reward, each constraint's signal, and the bonus.
 """
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -14,20 +12,12 @@ from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.algorithms.neural.actor import ActionAxes, keys_and_side
 from rpgpd_torch.algorithms.neural.optimiser import Optimiser
 from rpgpd_torch.algorithms.neural.replay import Steps
-from rpgpd_torch.critic.function_classes import FunctionClass, LinearisedClass, elliptical_width
-from rpgpd_torch.critic.stable_bonus import StableBonus
 from rpgpd_torch.models.feature_map import FeatureMap
 from rpgpd_torch.models.inputs import StagedInputs, by_frame
 from rpgpd_torch.models.items import KEY, ItemMap, Keys
 
 # A CPU is twice as fast on pieces that fit its cache.
 PIECE = 512
-# StableBonus's α, which puts a linear class's widths on the scale of the covariance bonus, and its oversampling.
-RADIUS = 1 / 28
-OVERSAMPLING = 8.0
-
-Bonus = Callable[[Tensor, Tensor], Tensor]
-"""From an even sample of the replay and some queries, `[point, dim]` of unit norm, to the width at each query."""
 
 
 class BatchedLinear(nn.Module):
@@ -61,12 +51,24 @@ class Ensemble(nn.Module):
         """Return what the first member's heads read, `[row, width]`."""
         return torch.cat([self._hidden(each, 1)[0] for each in _pieces(inputs)])
 
+    def traced(self, inputs: Tensor) -> tuple[Tensor, list[Tensor], list[Tensor]]:
+        """Return the first member's outputs, and what each of its hidden layers reads and gives."""
+        values, read, given = inputs[None], [], []
+        for layer in self.hidden:
+            read.append(values)
+            given.append(layer(values))
+            values = _activated(given[-1])
+        return self.heads(values)[0], read, given
+
     def _hidden(self, inputs: Tensor, members: int) -> Tensor:
         values = inputs.expand(members, -1, -1)
         for layer in self.hidden:
-            values = layer(values)
-            values = nn.functional.silu(nn.functional.layer_norm(values, values.shape[-1:]))
+            values = _activated(layer(values))
         return values
+
+
+def _activated(values: Tensor) -> Tensor:
+    return nn.functional.silu(nn.functional.layer_norm(values, values.shape[-1:]))
 
 
 def _pieces(inputs: Tensor) -> tuple[Tensor, ...]:
@@ -185,9 +187,23 @@ class Critic(nn.Module):
         """Return what the first member's heads read, `[row, width]`."""
         return self.ensemble.features(torch.cat([states.inputs, continuous], dim=1))
 
-    def features_at(self, steps: Steps) -> Tensor:
-        """The same, at the actions that were taken."""
-        return self.hidden(self.states(steps), self.axes.taken(steps.actions)[1])
+    def gradients(self, steps: Steps) -> list[tuple[Tensor, Tensor]]:
+        """Return what each hidden layer of the first member reads, and the gradient of the values by what it gives."""
+        states, (levels, continuous) = self.states(steps), self.axes.taken(steps.actions)
+        action = levels.flatten(1) if states.keys is None else states.keys.at(levels.flatten(1))
+        heads = nn.functional.pad(nn.functional.pad(action, (1, 0), value=1.0), (0, 1)).repeat(1, len(self.unit))
+        with torch.enable_grad():
+            outputs, read, given = self.ensemble.traced(torch.cat([states.inputs, continuous], dim=1))
+            gradients = torch.autograd.grad((outputs * heads).sum(), given)
+        return [(inputs[0].detach(), gradient[0]) for inputs, gradient in zip(read, gradients, strict=True)]
+
+    def rezoom(self, stretch: Tensor, offset: Tensor) -> None:
+        """A continuous action that was `a` will be `stretch · a + offset`. No value changes."""
+        first = self.ensemble.hidden[0]
+        assert isinstance(first, BatchedLinear)
+        by_action = first.weight[:, self.inputs.width :]
+        by_action /= stretch[:, None]
+        first.bias -= (offset @ by_action)[:, None]
 
     def members(self, states: States, stages: Tensor, continuous: Tensor) -> Values:
         outputs, left = self._outputs(states, continuous), self._steps_left(stages, self.horizon)
@@ -276,20 +292,3 @@ class Critic(nn.Module):
         """Return their discounted number, `[row, 1]`."""
         left = torch.full_like(stages, 10**9) if horizon is None else horizon - stages
         return ((1 - self.discount ** left.double()) / (1 - self.discount)).float()[:, None]
-
-
-def covariance_bonus(ridge: float, data: Tensor, queries: Tensor) -> Tensor:
-    """Return ‖φ‖ in the inverse covariance. That is rebuilt each time, so it follows the features as they learn."""
-    return elliptical_width(data, torch.ones_like(data[:, 0]), ridge, queries)
-
-
-def sensitivity_bonus(functions: FunctionClass, generator: torch.Generator, data: Tensor, queries: Tensor) -> Tensor:
-    """Return StableBonus's widths in that class of `functions`."""
-    accuracy = math.sqrt(RADIUS / len(data))
-    bonus = StableBonus(functions, RADIUS, len(data), accuracy, accuracy / 10, OVERSAMPLING)
-    return bonus(torch.zeros_like(data[0]), data, torch.ones_like(data[:, 0]), queries, generator)
-
-
-def linear_class(dim: int, ridge: float) -> FunctionClass:
-    """Return StableBonus's class where the user gives none."""
-    return LinearisedClass(dim, math.sqrt(7 * RADIUS / ridge))

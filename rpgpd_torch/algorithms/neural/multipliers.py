@@ -191,7 +191,9 @@ class Forecast:
         """Return the policy's, in nats a step."""
         logits, _ = self.axes.split(at_shift(self.blocks, shift))
         gaussian = math.log(constants.LAST_STD * math.sqrt(2 * math.pi * math.e))
-        return entropy_of(masked_log_softmax(logits, self.allowed)).mean() + self.axes.continuous * gaussian
+        return (
+            entropy_of(masked_log_softmax(logits, self.allowed)).mean() + (gaussian + self.axes.zoom.scale.log()).sum()
+        )
 
     def __call__(self, shift: Tensor) -> Tensor:
         """Return each component's total at that shift, `[component]`, up to a constant."""

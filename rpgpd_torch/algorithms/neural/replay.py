@@ -49,7 +49,8 @@ class Steps:
         return len(self.stages)
 
     def __getitem__(self, rows: Tensor | slice) -> Self:
-        return type(self)(*(column[rows] for column in vars(self).values()))
+        # Older releases of PyTorch cannot trace `vars`.
+        return type(self)(*(getattr(self, name)[rows] for name in type(self).__match_args__))
 
     def by_episode(self, values: Tensor) -> Tensor:
         """Sum `[row, column]` over each of these whole episodes."""

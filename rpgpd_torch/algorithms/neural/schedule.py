@@ -20,6 +20,7 @@ class Schedule:
         caps: The `cap` at the start, when exploring ends, and when learning ends.
         noise_scale: The share of the usual `std` that is used.
         stds: A Gaussian's standard deviations, at the same three times as the `caps`.
+        fading: The last share of exploring, over which the bonus fades out.
     """
 
     time: float
@@ -28,6 +29,7 @@ class Schedule:
     caps: tuple[float, float, float] = constants.CAP
     noise_scale: float = 1.0
     stds: tuple[float, float, float] = constants.STDS
+    fading: float = 1.0
 
     @property
     def exploring(self) -> bool:
@@ -40,7 +42,7 @@ class Schedule:
     @property
     def bonus(self) -> float:
         """The size of the bonus's advantages, against the reward's."""
-        return self.first_bonus * max(1 - self.time / EXPLORING, 0)
+        return self.first_bonus * min(max((1 - self.time / EXPLORING) / self.fading, 0), 1)
 
     @property
     def discount(self) -> float:

@@ -108,7 +108,7 @@ class OfflineAlgorithm(ActorCritic):
             each.learn(self.replay, checked, schedule.lr_factor)
         bonus_weight, charged = self._prepare_fits(forecast, schedule), self._charged(steps)
         self._measure_noise(charged, before)
-        for _ in range(self._fits):
+        for _ in self.repeat(self._fits):
             errors = self.fit(bonus_weight, schedule, is_held=is_held)
         self.predicted = self.validation.predict(0 * dual.shift)
         self._adapt_learning_rate(charged, before, self.predicted)

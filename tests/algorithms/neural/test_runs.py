@@ -78,3 +78,25 @@ def test_a_batch_is_sized_by_episodes_of_its_own_kind():
 
     RPGPD(Fragile, [], horizon=50, width=8, bonus_radius=0).learn(steps=20_000, callback=note)
     assert all(50 < each < 200 for each in np.diff(steps)[1:]), steps
+
+
+def test_a_batch_ends_early_when_episodes_suddenly_last():
+    class Stands(Offers):
+        is_up = False
+
+        def step(self, action):
+            *step, _, _, info = super().step(action)
+            return *step, not Stands.is_up, False, info
+
+    steps = []
+
+    def note(metrics):
+        steps.append(metrics.steps)
+        Stands.is_up = metrics.updates >= 3
+        if metrics.updates == 4:
+            metrics.stop()
+
+    # Each batch should have 100 steps. The fourth is planned as 100 episodes, which would take 5,000.
+    with pytest.warns(UserWarning, match="State outlives reset"):
+        RPGPD(Stands, [], horizon=50, width=8).learn(steps=20_000, callback=note)
+    assert 100 < steps[3] - steps[2] <= 400
