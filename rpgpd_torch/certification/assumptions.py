@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -10,7 +11,7 @@ from scipy import stats
 from rpgpd_torch.certification.behaviour import likeliest_overweighted
 from rpgpd_torch.data.choices import Choices
 from rpgpd_torch.data.logs import Logs, Part, SplitTable
-from rpgpd_torch.data.probabilities import by_action, rounding_of
+from rpgpd_torch.data.probabilities import by_action, every_probability, rounding_of
 from rpgpd_torch.data.split import bits_of
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.spaces.columns import plain
@@ -72,36 +73,64 @@ def unfinished_episodes(logs: Logs, part: Part, horizon: int) -> Iterator[str]:
                 return
 
 
+class Excess(NamedTuple):
+    """The action that is most clearly too frequent somewhere: by that many standard errors, among so many `tests`."""
+
+    score: float
+    place: str
+    action: int
+    ratio: float
+    tests: int
+
+
 def refuted_probabilities(logs: Logs) -> Iterator[str]:
     """Yield a doubt if an action's rows, each weighted by 1 / its probability, outnumber those that they stand for.
 
-    That is tested among all rows, in ranges of each observed column, and where a classifier expects it. Too few are no
-    fault: they only widen the bounds, and are to be expected where an action is ruled out.
+    That is tested among all rows, in ranges of each observed column, and where a classifier expects it. Too few only
+    widen the bounds of weights, and are to be expected where an action is ruled out. But they bias a doubly robust
+    bound. So where there will be one, each action is also tested for a trend along each column.
     """
     if logs.probabilities is None or any(logs.continuous):
         return
     choices, rows = Choices(logs.actions), logs.episodes.rows
     actions, stated = choices.logged[rows], logs.probabilities[rows]
-    weights = 1 / np.minimum(stated + rounding_of(stated), 1)
-    found, tests = [], 0
-    for name, bins, is_ordered in _contexts(logs, choices, weights):
-        cells, shape = bins * len(choices) + actions, (bins.max() + 1, len(choices))
-        sums = np.stack(
-            [np.bincount(cells, each, math.prod(shape)).reshape(shape) for each in (None, weights, weights**2)]
-        )
-        if is_ordered:
-            sums = np.concatenate([sums.cumsum(1), sums[:, ::-1].cumsum(1)], axis=1)
-        counts, totals, variances = sums[0].sum(1, keepdims=True), sums[1], sums[2] - sums[1]
-        scores = (totals - counts) / np.sqrt(variances + 1)
-        region, action = np.unravel_index(scores.argmax(), scores.shape)
-        found.append((scores.max(), name, action, totals[region, action] / max(counts[region, 0], 1)))
-        tests += scores.size
-    # The mean over all rows matters most, so it has half of the risk to itself.
-    overall, worst = found[0], max(found)
-    for (score, name, action, ratio), count in ((overall, len(choices)), (worst, tests)):
-        if stats.norm.sf(score) < FALSE_ALARM / 2 / count:
-            yield REFUTED.format(name, choices.values()[action], ratio)
+    behaviour, rounding = every_probability(logs, choices) if logs.longest == 1 else None, rounding_of(stated)
+    weights, ranges, trends = 1 / np.minimum(stated + rounding, 1), [], []
+    for place, bins, is_ordered in _contexts(logs, choices, weights):
+        ranges.append(_in_ranges(place, bins, is_ordered, actions, weights, len(choices)))
+        if is_ordered and behaviour is not None and bins.any():
+            trends.append(_along(place, bins, actions, behaviour[rows], rounding))
+    # The mean over all rows matters most, so it has a share of the risk to itself.
+    for found in filter(None, (ranges[:1], ranges, trends)):
+        worst = max(found)
+        if stats.norm.sf(worst.score) < FALSE_ALARM / 2 / sum(each.tests for each in found):
+            yield REFUTED.format(worst.place, choices.values()[worst.action], worst.ratio)
             return
+
+
+def _in_ranges(
+    place: str, bins: np.ndarray, is_ordered: bool, actions: np.ndarray, weights: np.ndarray, count: int
+) -> Excess:
+    """Test each bin or, if they are ordered, all the bins up to each and from each on."""
+    cells, shape = bins * count + actions, (bins.max() + 1, count)
+    sums = np.stack([np.bincount(cells, each, math.prod(shape)).reshape(shape) for each in (None, weights, weights**2)])
+    if is_ordered:
+        sums = np.concatenate([sums.cumsum(1), sums[:, ::-1].cumsum(1)], axis=1)
+    counts, totals, variances = sums[0].sum(1, keepdims=True), sums[1], sums[2] - sums[1]
+    scores = (totals - counts) / np.sqrt(variances + 1)
+    region, action = np.unravel_index(scores.argmax(), scores.shape)
+    return Excess(scores.max(), place, int(action), totals[region, action] / max(counts[region, 0], 1), scores.size)
+
+
+def _along(place: str, bins: np.ndarray, actions: np.ndarray, behaviour: np.ndarray, rounding: float) -> Excess:
+    """The Cochran-Armitage test, against each row's own probabilities."""
+    levels = (bins - bins.mean()) / abs(bins - bins.mean()).max()
+    slopes = np.bincount(actions, levels, behaviour.shape[1]) - levels @ behaviour
+    scores = (abs(slopes) - rounding * abs(levels).sum()) / np.sqrt(levels**2 @ (behaviour * (1 - behaviour)) + 1)
+    action = int(scores.argmax())
+    side = levels * slopes[action] > 0
+    ratio = (actions[side] == action).sum() / max(behaviour[side, action].sum(), 1e-9)
+    return Excess(scores.max(), place, action, ratio, 2 * len(scores))
 
 
 def dependence(

@@ -123,6 +123,10 @@ class RowDual:
         margins = (np.array(radii) + self.luck * errors) * (self.luck > 0)
         return np.minimum(margins, constants.MOST_MARGIN * abs(limits - self.best))
 
+    def rates_of_mean(self, found: Estimates, own: Estimates) -> np.ndarray:
+        """Return the rates of the members' mean. `own` is of it on fitted rows, and `found` of members on the others."""
+        return own.rates
+
     def solve(self, validation: Sample, fitted: Sample | None, limits: np.ndarray) -> np.ndarray:
         """Return the logs at which each gap, with its margin, is the damping times its multiplier.
 
@@ -140,7 +144,7 @@ class RowDual:
             rates = found.rates + (found.predicted - found.rates) / (1 + found.counts / constants.PRIOR_ROWS)
             gaps = self.signs * (limits - rates)
             if fitted:
-                own = self.signs * (limits - self.estimates(fitted, weights).rates)
+                own = self.signs * (limits - self.rates_of_mean(found, self.estimates(fitted, weights)))
                 gaps = np.where(self.are_known, own, np.maximum(gaps, own))
             gaps += self.margins(found, len(validation.gates), limits)
             errors = np.sqrt((found.variances + (limits - self.best) ** 2) / (found.counts + 1))

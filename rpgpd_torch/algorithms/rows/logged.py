@@ -11,6 +11,7 @@ from rpgpd_torch.algorithms.rows import constants
 from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm
 from rpgpd_torch.algorithms.rows.dual import Estimates, RowDual, Sample
 from rpgpd_torch.algorithms.rows.targets import Components
+from rpgpd_torch.algorithms.settings import LOGGED_MARGIN
 from rpgpd_torch.arrays import beside, on_host
 from rpgpd_torch.certification.causes import with_estimates
 from rpgpd_torch.certification.certificate import Certificate
@@ -22,6 +23,11 @@ HELD_BACK = (
     "the bound holds this policy back: to leave it room, training aimed '{}' at {:.4g}, not at {:.4g}, which costs "
     "about {:.2g} of the return. To narrow it, log {}"
 )
+NO_ROOM = (
+    "the bound holds this policy back: room for it would cost too much, so training aimed '{}' at {:.4g}, which should "
+    "keep the budget of {:.4g} but may not show it. {}To narrow the bound, log {}"
+)
+INSIST = "To leave that room anyway, give a baseline or margin=2. "
 MORE_ROWS = "more rows, in which the logger takes this policy's actions more often"
 EVERY_PROBABILITY = "the logger's probability of every action, and pass probability={action: column}"
 
@@ -30,7 +36,10 @@ class LoggedDual(RowDual):
     """Its margins are those of an off-policy certificate, whose width the policy pays for.
 
     Attributes:
-        radii, variances: Of the budgets that need weights: the distance of the bound, and the variance of a row.
+        radii, variances: Of the budgets that need weights: the distance of the bound, and the variance of a row. Both
+            are 0 where the bound gets no room.
+        may_waive: Whether a costly bound gets none. The run's own estimate must then keep the budget, which takes every
+            action's probability. A user who gives a baseline or a larger margin wants the certificate.
         ranges, widths: Of each component as it was logged, and of each budget's signal as the certificate takes it.
         slopes: `[1 + budget]`, how much the return's error and each margin grow with half the weights' mean square.
     """
@@ -47,6 +56,12 @@ class LoggedDual(RowDual):
         self.radii, self.variances, self.slopes = 0 * self.limits, 0 * self.limits, np.zeros(1 + len(self.limits))
         self.ranges = np.ptp(components.outcomes, axis=(0, 1))
         self.widths = np.array([np.ptp(each.span) for each in self.bounds])
+        self.may_waive = self.logged.is_complete and source.settings.baseline is None and 0 < luck <= LOGGED_MARGIN
+
+    @property
+    def are_waived(self) -> np.ndarray:
+        """`[budget]`, whether its margin only keeps the budget, and leaves no room for the certificate's bound."""
+        return ~self.are_known & (self.radii == 0)
 
     @staticmethod
     def spread(outcomes: np.ndarray) -> float:
@@ -70,16 +85,35 @@ class LoggedDual(RowDual):
         known = np.sqrt(2 * self.goals * found.variances / counts) + self.goals * self.widths / counts
         variances = np.where(self.are_known, found.variances, self.variances)
         errors = np.sqrt(variances / counts + found.variances * self.unit_size / (found.counts + 1e-9))
-        luck = self.luck * np.where(self.are_known, constants.KNOWN_LUCK, 1.0)
+        luck = self.luck * np.select([self.are_known, self.are_waived], [constants.KNOWN_LUCK, constants.SAFE_LUCK], 1)
         margins = (np.where(self.are_known, known, self.radii) + luck * errors) * (self.luck > 0)
         return np.minimum(margins, constants.MOST_MARGIN * abs(limits - self.best))
 
-    def rehearse(self, validation: Sample, rows: np.ndarray, are_hopeless: np.ndarray) -> None:
+    def rates_of_mean(self, found: Estimates, own: Estimates) -> np.ndarray:
+        """A row's own outcome sways its action, which biases `own`. Without room to spare, that is too costly."""
+        return np.where(self.are_waived, found.rates + own.predicted - found.predicted, own.rates)
+
+    def held_back(self, sample: Sample, share: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return which margins take over that `share` of their budget's room and clearly cost return, and how much."""
+        weights, rows = self.weights(self.logs, self.limits), len(sample.gates)
+        found = self.estimates(sample, weights)
+        margins = self.margins(found, rows, self.limits)
+        costs = on_host(self.multipliers[0]) * margins * found.counts / rows
+        are_binding = self.signs * (found.rates - self.limits) < 1.5 * margins
+        are_wide = margins > share * abs(self.limits - self.best)
+        return are_binding & are_wide & (costs > self.error_of_return(sample, weights)), costs
+
+    def error_of_return(self, sample: Sample, weights: np.ndarray) -> float:
+        samples = len(sample.gates) / self.unit_size
+        spread = float(self.returns(sample, weights).std())
+        return math.hypot(spread / math.sqrt(samples), (self.ranges[0] or 1.0) / samples)
+
+    def rehearse(self, validation: Sample, rows: np.ndarray, are_waived: np.ndarray) -> None:
         """Work out what the certificate's bounds would come to, for the policy on these `rows`.
 
         Args:
-            are_hopeless: Gains the rates whose margin has left nothing to count. Their bounds get no room, or the
-                policy would give up acting there, and not be certified either.
+            are_waived: The budgets whose bounds get no room. It gains the rates whose margin has left nothing to count,
+                or the policy would give up acting there, and not be certified either.
         """
         weights, logged = self.weights(self.logs, self.limits), self.logged
         found, probs = self.estimates(validation, weights), on_host(self.probs(validation, weights)).astype(float)
@@ -105,8 +139,8 @@ class LoggedDual(RowDual):
             self.radii[budget] = goal / stake / held_out + stake * variance / 2
             self.radii[budget] += logged.is_complete * room * lost[inside].sum() / counts
             self.variances[budget] = variance
-            are_hopeless[budget] |= self.source.stated[at].per is not None and held_out < FEWEST
-        self.radii[are_hopeless] = self.variances[are_hopeless] = 0
+            are_waived[budget] |= self.source.stated[at].per is not None and held_out < FEWEST
+        self.radii[are_waived] = self.variances[are_waived] = 0
         margins = self.margins(found, len(rows), self.limits) * ~self.are_known * found.counts / len(rows)
         error = float(self.returns(validation, weights).std()) / math.sqrt(len(logged.taken))
         self.slopes = np.r_[error, margins] / max(np.square(ratios).mean(), 1)
@@ -131,28 +165,32 @@ class LoggedAlgorithm(RowAlgorithm):
         if self.critic.folds > 1:  # The policy acts on the members' mean, which can be far from any one of them.
             sample = sample._replace(values=self._sample(self.shown, self.critic.shown).values)
         found = dual.estimates(sample, weights)
-        counts = np.r_[rows, found.counts] / dual.unit_size + 1e-9
-        variances = np.r_[float(dual.returns(sample, weights).var()), found.variances]
-        errors = np.hypot(np.sqrt(variances / counts), np.r_[dual.ranges[0] or 1.0, dual.widths] / counts)
-        notes, margins = [], dual.margins(found, rows, dual.limits)
-        costs, rooms = on_host(dual.multipliers[0]) * margins * found.counts / rows, abs(dual.limits - dual.best)
-        aims = dual.limits + dual.signs * margins
-        is_held = (margins > constants.HELD_BACK * rooms) & (dual.signs * (found.rates - aims) < margins / 2)
-        for at in np.flatnonzero(is_held & (costs > errors[0])).tolist():
-            advice = MORE_ROWS if dual.logged.is_complete else EVERY_PROBABILITY
-            advice = "more rows" if dual.are_known[at] else advice
-            notes.append(
-                HELD_BACK.format(self.source.constraints[at].name, aims[at], dual.limits[at], costs[at], advice)
-            )
-        means = np.r_[found.reward, found.rates]
+        counts = found.counts / dual.unit_size + 1e-9
+        errors = np.hypot(np.sqrt(found.variances / counts), dual.widths / counts)
+        aims = dual.limits + dual.signs * dual.margins(found, rows, dual.limits)
+        notes, (are_held, costs) = [], dual.held_back(sample, constants.HELD_BACK)
+        for at, finding in enumerate(self.source.constraints):
+            facts = finding.name, aims[at], dual.limits[at]
+            advice = "more rows" if dual.are_known[at] else MORE_ROWS if dual.logged.is_complete else EVERY_PROBABILITY
+            if dual.are_waived[at] and dual.luck:
+                notes.append(NO_ROOM.format(*facts, INSIST if dual.may_waive else "", advice))
+            elif are_held[at]:
+                notes.append(HELD_BACK.format(*facts, costs[at], advice))
+        means, errors = np.r_[found.reward, found.rates], np.r_[dual.error_of_return(sample, weights), errors]
         return with_estimates(certificate, names, self.source.constraints, means, errors, notes)
 
     def _step_multipliers(self, validation: Sample, fitted: Sample | None) -> None:
+        dual = self.dual
+        self._settle(validation, fitted, np.zeros(len(dual.limits), bool))
+        are_costly = dual.held_back(validation, constants.WAIVED)[0] & ~dual.are_known
+        if dual.may_waive and are_costly.any():
+            self._settle(validation, fitted, are_costly | dual.are_waived)
+
+    def _settle(self, validation: Sample, fitted: Sample | None, are_waived: np.ndarray) -> None:
         """The margins follow from the policy, and the policy from them. So the two take turns."""
-        are_hopeless = np.zeros(len(self.dual.limits), bool)
         for turn in range(constants.REHEARSALS):
             before = self.dual.slopes
-            self.dual.rehearse(validation, self.critic.validation, are_hopeless)
+            self.dual.rehearse(validation, self.critic.validation, are_waived)
             if turn and np.allclose(self.dual.slopes, before, constants.REHEARSED, 0):
                 self.dual.slopes = before
                 break
