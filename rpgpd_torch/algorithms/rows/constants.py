@@ -98,6 +98,7 @@ RAREST = 100.0
 KNOWN_LUCK = 2.0
 # A certificate says that its bound holds the policy back if a margin takes more than this share of a budget's room.
 HELD_BACK = 0.1
-# A bound gets no room if it would take more than this share. The margin that is left has that many times the luck.
+# A bound gets no room if it would take more than this share.
 WAIVED = 0.15
+# The margin that is left has this many times the luck. By default it then keeps the budget 99 times in 100.
 SAFE_LUCK = 1.7

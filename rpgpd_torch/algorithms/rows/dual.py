@@ -124,7 +124,7 @@ class RowDual:
         return np.minimum(margins, constants.MOST_MARGIN * abs(limits - self.best))
 
     def rates_of_mean(self, found: Estimates, own: Estimates) -> np.ndarray:
-        """Return the rates of the members' mean. `own` is of it on fitted rows, and `found` of members on the others."""
+        """Return the rates of the members' mean. `own` is of it on fitted rows, and `found` of them on others."""
         return own.rates
 
     def solve(self, validation: Sample, fitted: Sample | None, limits: np.ndarray) -> np.ndarray:

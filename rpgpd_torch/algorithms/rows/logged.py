@@ -24,8 +24,8 @@ HELD_BACK = (
     "about {:.2g} of the return. To narrow it, log {}"
 )
 NO_ROOM = (
-    "the bound holds this policy back: room for it would cost too much, so training aimed '{}' at {:.4g}, which should "
-    "keep the budget of {:.4g} but may not show it. {}To narrow the bound, log {}"
+    "the bound holds this verdict back: room for it would have cost too much of the return, so training aimed '{}' at "
+    "{:.4g}, just inside its budget of {:.4g}. {}To narrow the bound, log {}"
 )
 INSIST = "To leave that room anyway, give a baseline or margin=2. "
 MORE_ROWS = "more rows, in which the logger takes this policy's actions more often"
@@ -90,7 +90,7 @@ class LoggedDual(RowDual):
         return np.minimum(margins, constants.MOST_MARGIN * abs(limits - self.best))
 
     def rates_of_mean(self, found: Estimates, own: Estimates) -> np.ndarray:
-        """A row's own outcome sways its action, which biases `own`. Without room to spare, that is too costly."""
+        """A row's own outcome sways its action, which biases `own`. A waived budget takes only its predictions."""
         return np.where(self.are_waived, found.rates + own.predicted - found.predicted, own.rates)
 
     def held_back(self, sample: Sample, share: float) -> tuple[np.ndarray, np.ndarray]:
@@ -169,17 +169,19 @@ class LoggedAlgorithm(RowAlgorithm):
         errors = np.hypot(np.sqrt(found.variances / counts), dual.widths / counts)
         aims = dual.limits + dual.signs * dual.margins(found, rows, dual.limits)
         notes, (are_held, costs) = [], dual.held_back(sample, constants.HELD_BACK)
-        for at, finding in enumerate(self.source.constraints):
-            facts = finding.name, aims[at], dual.limits[at]
+        undecided = {each.name for each in certificate.constraints if each.verdict == "undecided"}
+        for at, constraint in enumerate(self.source.constraints):
+            facts = constraint.name, aims[at], dual.limits[at]
             advice = "more rows" if dual.are_known[at] else MORE_ROWS if dual.logged.is_complete else EVERY_PROBABILITY
-            if dual.are_waived[at] and dual.luck:
-                notes.append(NO_ROOM.format(*facts, INSIST if dual.may_waive else "", advice))
-            elif are_held[at]:
+            if are_held[at] and not dual.are_waived[at]:
                 notes.append(HELD_BACK.format(*facts, costs[at], advice))
+            if dual.are_waived[at] and dual.luck and constraint.name in undecided:
+                notes.append(NO_ROOM.format(*facts, INSIST if dual.may_waive else "", advice))
         means, errors = np.r_[found.reward, found.rates], np.r_[dual.error_of_return(sample, weights), errors]
         return with_estimates(certificate, names, self.source.constraints, means, errors, notes)
 
     def _step_multipliers(self, validation: Sample, fitted: Sample | None) -> None:
+        """Leave room for every bound. Where that proves too costly, and the user has not asked for it, take it back."""
         dual = self.dual
         self._settle(validation, fitted, np.zeros(len(dual.limits), bool))
         are_costly = dual.held_back(validation, constants.WAIVED)[0] & ~dual.are_known

@@ -58,15 +58,8 @@ class Components:
         if logged := source.logged:
             parts.append(np.stack([1 / (1 + RAREST * logged.usual), logged.unlogged], axis=2))
             are_hidden = np.r_[logged.is_hidden[signals], False, False]
-        outcomes = np.concatenate(parts, axis=2, dtype=np.float32)
-        return cls(
-            outcomes,
-            are_hidden,
-            np.stack(gates, 1, dtype=np.float32),
-            np.array(places, int).reshape(-1, 2),
-            columns,
-            values,
-        )
+        outcomes, are_open = np.concatenate(parts, axis=2, dtype=np.float32), np.stack(gates, 1, dtype=np.float32)
+        return cls(outcomes, are_hidden, are_open, np.array(places, int).reshape(-1, 2), columns, values)
 
     def targets(self, source: Decisions) -> "Targets":
         """What is hidden has targets for each action. They hold the logged value, and count where it was taken."""

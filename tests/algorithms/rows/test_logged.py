@@ -20,12 +20,29 @@ def doses(count, probability):
     return read_logs(table, observation="case", action="dose", reward="relief", probability=probability)
 
 
-@pytest.mark.parametrize(("probability", "advice"), [(CHANCES, "log more rows"), ("chance", "of every action")])
-@pytest.mark.one_in(2)
-def test_a_margin_leaves_room_for_the_bound_and_the_certificate_says_what_it_costs(probability, advice):
-    agent = RPGPD(doses(6000, probability), [HARM]).learn()
-    harm = 0.5 * float(1 - agent.policy.probs([{"case": each} for each in np.linspace(0, 1, 200)])[:, 0].mean())
-    certificate = agent.certify()
+def harm_of(agent):
+    return 0.5 * float(1 - agent.policy.probs([{"case": each} for each in np.linspace(0, 1, 200)])[:, 0].mean())
+
+
+def test_a_bound_that_would_cost_too_much_gets_no_room_and_the_budget_is_still_kept(tmp_path):
+    agent = RPGPD(logs := doses(6000, CHANCES), [HARM], out=tmp_path).learn()
+    assert 0.17 < harm_of(agent) < 0.2
+    certificate = RPGPD.resume(tmp_path, logs).certify()
+    assert certificate.verdict == "undecided" and "holds this policy back" not in str(certificate)
+    assert "give a baseline or margin=2. To narrow the bound, log more rows" in str(certificate)
+
+
+@pytest.mark.parametrize(
+    ("probability", "settings", "advice"),
+    [
+        (CHANCES, {"baseline": lambda _: 0}, "log more rows"),
+        (CHANCES, {"margin": 2}, "log more rows"),
+        ("chance", {}, "of every action"),
+    ],
+)
+def test_a_margin_leaves_room_for_the_bound_and_the_certificate_says_what_it_costs(probability, settings, advice):
+    agent = RPGPD(doses(6000, probability), [HARM], **settings).learn()
+    harm, certificate = harm_of(agent), agent.certify()
     finding = certificate.constraints[0]
     assert 0.07 < harm < finding.upper <= 0.2 and abs(finding.estimate - harm) < 4 * finding.estimate_error
     assert any("holds this policy back" in each and advice in each for each in certificate.notes)
