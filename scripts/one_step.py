@@ -22,7 +22,7 @@ from sklearn.linear_model import LogisticRegression
 from rpgpd_torch import RPGPD, Constraint, read_logs
 from rpgpd_torch.certification.bounds import Interval
 from rpgpd_torch.certification.doubly_robust import DoublyRobust, control_variates
-from rpgpd_torch.certification.weighted import Samples, weighted_interval
+from rpgpd_torch.certification.weighted import Samples, Weighted
 from rpgpd_torch.data.choices import Choices
 from scripts.records import FOLDER, Record, Results, keep
 
@@ -121,24 +121,18 @@ def bounds(table: pd.DataFrame) -> tuple[Interval, Interval, Interval]:
 
     This leaves out what takes `certify` most of its time: asking the rule row by row, and testing the table.
     """
-    logs, probs, chances = (
-        read_logs(table, **NAMES, held_out=0.5),
-        rule(table[TRAITS].values),
-        table[list(CHANCES.values())].values,
-    )
-    fitted, rows, offers, outcomes = (
-        logs.training.rows,
-        logs.held_out.rows,
-        table.offer.values,
-        table[["bought", "spend"]].values,
-    )
+    logs = read_logs(table, **NAMES, held_out=0.5)
+    fitted, rows = logs.training.rows, logs.held_out.rows
+    probs, chances = rule(table[TRAITS].values), table[list(CHANCES.values())].values
+    offers, outcomes = table.offer.values, table[["bought", "spend"]].values
     weights, other = (probs / chances)[np.arange(len(table)), offers], 0.025 / 3
     predicted = control_variates(logs, Choices(logs.actions), fitted, outcomes[fitted], rows)
-    robust = DoublyRobust(probs[rows], chances[rows], offers[rows], weights[fitted], Samples.of(rows, 1))
+    samples, pilot = Samples.of(rows, 1), weights[fitted]
+    robust = DoublyRobust(weights[rows], samples, probs[rows], chances[rows], offers[rows], pilot, predicted)
     return (
-        robust.interval(predicted[..., 1], outcomes[rows, 1], (0, 8), (other, 0.025)),
-        robust.gain(predicted[..., 0], np.eye(5)[0], outcomes[rows, 0], (0, 1), other),
-        weighted_interval(weights[rows], outcomes[rows, 1], (0, 8), (other, 0.025)),
+        robust.of_signals(slice(1, 2)).interval(outcomes[rows, 1], (0, 8), (other, 0.025)),
+        robust.robust_gain(np.eye(5)[0], outcomes[rows, 0], (0, 1), other),
+        Weighted(weights[rows], samples).interval(outcomes[rows, 1], (0, 8), (other, 0.025)),
     )
 
 

@@ -98,6 +98,8 @@ def seen_span(values: np.ndarray, inside: float, horizon: int) -> tuple[float, f
 def samples_to_decide(totals: np.ndarray, radius: float, distance: float, risk: float) -> int | None:
     """Estimate when the bound's `radius` will be within the mean's `distance` from the budget."""
     count = len(totals)
+    if math.isinf(radius):
+        return rounded(100 * count)
     if not distance:
         # If the totals vary, this is a tie by chance: the true distance is a fraction of the radius.
         return 100 * count if np.ptp(totals) else None

@@ -6,7 +6,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rpgpd_torch.certification.bounds import Interval, approximate_interval, bounded_interval, rounded, sample_means
+from rpgpd_torch.certification.bounds import (
+    Interval,
+    approximate_interval,
+    bounded_interval,
+    rounded,
+    sample_means,
+    samples_to_decide,
+)
 from rpgpd_torch.constraints import Constraint, OutOfReach
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.migrations.certificates import migrated_certificate
@@ -181,11 +188,31 @@ class Finding:
         return lines
 
 
-def finding_of(constraint: Constraint, interval: Interval, mean: float, share_over_budget: float) -> Finding:
-    """Give the verdict that these bounds support."""
-    judged = constraint.on_the_mean()
+def counted(constraint: Constraint, totals: np.ndarray) -> np.ndarray:
+    """Return what a budget is on the mean of. One on single episodes counts those that are beyond it."""
+    return totals if constraint.probability is None else constraint.beyond(totals).astype(float)
+
+
+def finding_of(
+    constraint: Constraint,
+    interval: Interval,
+    mean: float,
+    share_over_budget: float,
+    samples: np.ndarray | None = None,
+    risk: float = 0.05,
+) -> Finding:
+    """Give the verdict that these bounds support. Every finding is made here.
+
+    Args:
+        samples, risk: Independent values whose spread is the mean's, and the risk of the end that can show the budget
+            to be kept. With them, an undecided finding says how many would decide.
+    """
+    judged, needed = constraint.on_the_mean(), None
     worst, best = sorted(judged.sign * (end - judged.budget) for end in interval[:2])
     verdict: Verdict = "met" if worst >= 0 else "violated" if best < 0 else "undecided"
+    if verdict == "undecided" and samples is not None:
+        radius = interval.radius_toward(judged.budget, mean)
+        needed = samples_to_decide(samples, radius, abs(mean - judged.budget), risk)
     return Finding(
         name=constraint.name,
         side="at_least" if constraint.sign > 0 else "at_most",
@@ -194,8 +221,9 @@ def finding_of(constraint: Constraint, interval: Interval, mean: float, share_ov
         mean=mean,
         lower=float(interval.lower),
         upper=float(interval.upper),
-        method=interval.method,
+        method=interval.method if judged.episode_range else "approximate",
         share_over_budget=share_over_budget,
+        episodes_to_decide=needed,
         probability=constraint.probability,
         is_rate=constraint.per is not None,
     )
@@ -203,7 +231,7 @@ def finding_of(constraint: Constraint, interval: Interval, mean: float, share_ov
 
 def absent_finding(constraint: Constraint, group: str | None) -> Finding:
     """Return that of a group which is known to exist, but has no episode to be judged on."""
-    interval = Interval(-math.inf, math.inf, "betting" if constraint.on_the_mean().episode_range else "approximate")
+    interval = Interval(-math.inf, math.inf, "betting")
     cause = f"the group '{group}' has been seen, but none of these episodes was in it"
     return replace(finding_of(constraint, interval, math.nan, math.nan), group=group, group_episodes=0, cause=cause)
 

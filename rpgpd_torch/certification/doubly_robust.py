@@ -7,13 +7,14 @@ bandits*). For an action that is never taken, that is the worst outcome itself.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from rpgpd_torch.certification.bounds import Interval
-from rpgpd_torch.certification.rates import least_ruled_out
-from rpgpd_torch.certification.weighted import Samples, betting_lower, within
+from rpgpd_torch.certification.weighted import Gap, Weighted, betting_lower, within
 from rpgpd_torch.data.choices import Choices
 from rpgpd_torch.data.logs import Logs
 from rpgpd_torch.data.split import bits_of
@@ -31,82 +32,42 @@ RIDGE = 3.0
 
 
 @dataclass(frozen=True)
-class DoublyRobust:
-    """Held-out episodes. Arrays of predictions, like `probs` and `behaviour`, are `[episode, action]`.
+class DoublyRobust(Weighted):
+    """Its means are the weighted ones, and only its bounds differ.
 
     Attributes:
-        probs: The controller's.
+        probs, behaviour: `[episode, action]`, the controller's probabilities and the behaviour policy's.
         pilot: The weights of some other episodes. They set the limit, in which these must have no say.
+        predicted: `[episode, action, signal]`. A bound is of the first signal, and a rate's `per` is the second.
     """
 
     probs: np.ndarray
     behaviour: np.ndarray
     taken: np.ndarray
     pilot: np.ndarray
-    samples: Samples
+    predicted: np.ndarray
 
-    def among(self, inside: np.ndarray | slice) -> "DoublyRobust":
-        samples = Samples.of(self.samples.positions[inside], self.samples.largest)
-        return DoublyRobust(self.probs[inside], self.behaviour[inside], self.taken[inside], self.pilot, samples)
+    def among(self, inside: np.ndarray | slice) -> Self:
+        own = {name: getattr(self, name)[inside] for name in ("probs", "behaviour", "taken", "predicted")}
+        return replace(super().among(inside), **own)
 
-    def interval(
-        self, predicted: np.ndarray, totals: np.ndarray, span: tuple[float, float], risks: tuple[float, float]
-    ) -> Interval:
-        low, high = span
-        above = self._lower(totals - low, predicted - low, high - low, risks[0])
-        below = self._lower(high - totals, high - predicted, high - low, risks[1])
-        return within(low + max(above, 0), high - max(below, 0), low, high)
+    def of_signals(self, signals: slice) -> Self:
+        return replace(self, predicted=self.predicted[..., signals])
 
-    def gain(
-        self, predicted: np.ndarray, theirs: np.ndarray, returns: np.ndarray, span: tuple[float, float], risk: float
-    ) -> Interval:
+    def robust_gain(self, theirs: np.ndarray, returns: np.ndarray, span: tuple[float, float], risk: float) -> Interval:
         """Bound the gain over a baseline with `theirs` as its probabilities. Where the two agree, no noise is left."""
         (low, high), width = span, span[1] - span[0]
-        above, below = (
-            replace(self, probs=sign * (self.probs - theirs))._lower(
-                returns - low, predicted - low, width, risk, -width
-            )
-            for sign in (1, -1)
-        )
+        differences = (replace(self, probs=sign * (self.probs - theirs)) for sign in (1, -1))
+        above, below = (each._lower(lambda own: own - low, [returns], width, risk, -width) for each in differences)
         return within(max(above, -width), min(-below, width), low - high, width)
 
-    def rate(
-        self,
-        predicted: np.ndarray,
-        signal: np.ndarray,
-        per: np.ndarray,
-        span: tuple[float, float],
-        most_per: float,
-        risks: tuple[float, float],
-    ) -> Interval:
-        """`predicted` is `[episode, action, 2]`, of the signal and of `per`."""
-        (low, high), weights = span, (self.probs / self.behaviour.clip(min=1e-12))[np.arange(len(per)), self.taken]
-
-        def upper(sign: int, highest: float, risk: float) -> float:
-            def excess(rate: float) -> float:
-                worst, width = highest + max(-rate, 0) * most_per, high - low + abs(rate) * most_per
-                gaps, forecast = worst - sign * signal + rate * per, worst + predicted @ (-sign, rate)
-                return self._lower(gaps, forecast, width, risk) - worst
-
-            if not (counted := weights @ per):
-                return math.inf
-            # The weighted estimate may lie beyond the bound, so the search begins at the critic's corrected one.
-            ours = corrected(predicted, np.stack([signal, per], 1), self.taken, self.behaviour)
-            total, count = np.einsum("ea,eas->s", self.probs, ours)
-            estimate = sign * float(total / count if count > counted / 2 else weights @ signal / counted)
-            return least_ruled_out(
-                excess, estimate, (high - low + abs(estimate) * most_per) * len(per) ** 0.5 / counted
-            )
-
-        lower = -upper(-1, -low, risks[0])
-        return Interval(max(lower, 0.0) if low >= 0 else lower, upper(1, high, risks[1]), "betting")
-
-    def _lower(self, gaps: np.ndarray, predicted: np.ndarray, width: float, risk: float, least: float = 0.0) -> float:
-        """Bound the mean of `probs` · gap. Gaps are from 0 to `width`. Negative `probs` need a `least` below 0."""
+    def _lower(self, gap: Gap, totals: Sequence[np.ndarray], width: float, risk: float, least: float = 0.0) -> float:
+        """Negative `probs` need a `least` below 0."""
+        gaps, predicted = gap(*totals).clip(0, width), gap(*self.predicted.transpose(2, 0, 1)[: len(totals)])
         limit = width * weight_limit(self.pilot, len(gaps) / self.samples.largest)
         reach = (limit * self.behaviour / abs(self.probs).clip(min=1e-100)).clip(max=width)
         predicted = np.where(self.probs > 0, predicted.clip(0, reach), predicted.clip(width - reach, width))
-        values = (self.probs * corrected(predicted, gaps.clip(0, width), self.taken, self.behaviour)).sum(1)
+        values = (self.probs * corrected(predicted, gaps, self.taken, self.behaviour)).sum(1)
         return betting_lower((values + limit - least).clip(min=0), risk, self.samples) - limit + least
 
 

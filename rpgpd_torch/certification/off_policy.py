@@ -1,55 +1,45 @@
 """Off-policy evaluation: the evidence that the held-out episodes of logs give of a controller."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from gymnasium import Space
 
 from rpgpd_torch.certification import assumptions
-from rpgpd_torch.certification.attempts import count_attempt
 from rpgpd_torch.certification.behaviour import estimated_probabilities
-from rpgpd_torch.certification.certificate import Certificate, Finding, absent_finding
+from rpgpd_torch.certification.bounds import Interval, bounded_interval, rounded, seen_span
+from rpgpd_torch.certification.certificate import (
+    Certificate,
+    Finding,
+    Improvement,
+    absent_finding,
+    checked_range,
+    counted,
+    finding_of,
+)
 from rpgpd_torch.certification.doubly_robust import MOST_FITTED, DoublyRobust, control_variates
+from rpgpd_torch.certification.held_out import HeldOut
+from rpgpd_torch.certification.likelihoods import Advance, Likelihoods, of_controller, of_policy
+from rpgpd_torch.certification.rates import Risks, rate_finding
 from rpgpd_torch.certification.trial import Evidence, Trial
-from rpgpd_torch.certification.weighted import Baseline, Bounds, Samples, WeightedEpisodes, betting_lower
+from rpgpd_torch.certification.weighted import FEWEST, Weighted, deciding_risk
 from rpgpd_torch.constraints import Constraint, Spending
-from rpgpd_torch.data.choices import Choices, positions_in
+from rpgpd_torch.data.choices import Choices
 from rpgpd_torch.data.earlier import earlier_eligible, is_earlier
-from rpgpd_torch.data.logs import Logs, Part, SplitTable
+from rpgpd_torch.data.logs import Logs, Part
 from rpgpd_torch.data.probabilities import every_probability, unseen_error
 from rpgpd_torch.data.signals import LoggedValues, known_for_choices, outcomes_of, signals_of, totals_of
-from rpgpd_torch.data.spaces import by_leaf, entries_of, takes_values, values_of
-from rpgpd_torch.data.split import Eligible, digest_of, eligible_episodes
-from rpgpd_torch.envs.actors import Act, Controller, TimeStep
+from rpgpd_torch.data.split import Eligible, eligible_episodes
 from rpgpd_torch.envs.lowering import Budget, Lowering
-from rpgpd_torch.envs.reach import reseeded
 from rpgpd_torch.errors import InputError
-from rpgpd_torch.policy.controllers import Interface, own_controller
-from rpgpd_torch.policy.episode import columns_of
-from rpgpd_torch.policy.outputs import probs_of
 from rpgpd_torch.policy.policy import Policy, name_of
-from rpgpd_torch.spaces.columns import Labels, plain
-from rpgpd_torch.spaces.leaves import leaves_of
+from rpgpd_torch.spaces.columns import Labels
 
 # A larger weight is lowered to this, which can only widen a bound, so that sums of them stay finite.
 LOG_OF_MOST = 200.0
-# The risk that sound probabilities are called too small.
-FALSE_ALARM = 1e-4
-# The steps that a policy is asked about at once.
-CHUNK = 10_000
 
-Advance = Callable[[int], None]
-"""Shows that a controller has been asked about that many more steps."""
-
-ASSUMED = (
-    "it assumes that nothing outside the logged probabilities drove the logger's choices, that episodes do not affect "
-    "each other, that the world has not changed, and that these episodes had no part in choosing the controller"
-)
 ESTIMATED = "the logs have no probabilities, so the logger's were estimated from the observations"
 NO_DENSITY = "the logs have no densities of their continuous actions, so no episode can be weighted"
 TOO_HEAVY = "the weights have a mean of {:.3g}, and it cannot pass 1. So the logged probabilities are too small"
@@ -63,184 +53,196 @@ EVERY_PROBABILITY = (
     "the bounds must allow for actions that the logger never takes, which widens them. Log its probability of every "
     "action, and pass probability={action: column}"
 )
-UNITS = "the episodes of one '{}' count as one sample. There are {:,}, and it assumes that none has over {:,} episodes"
+SAME_LOGGER = "that counts held-out episodes of the same logger"
+SELDOM = (
+    "the logs show too little of what it does ({:.0%} of its episodes, by the mean weight). Try it on a simulator, or "
+    "log with a policy that takes its actions more often"
+)
 
 
-class Likelihoods(NamedTuple):
-    """What a controller would have done at the steps of a `Part`.
+class HeldOutLogs(HeldOut):
+    """Weighs the held-out episodes by what the controller that is `given` would have done in them.
 
     Attributes:
-        probs: `[step]`, its probability of the logged action, or its density.
-        by_choice: `[step, action]`, its probability of each of the `Choices`. Only for episodes of one step.
+        weighted: Its weights are 0 for the episodes that were cut short.
+        robust: The narrower bounds of one step, if the behaviour policy's probability of every action is known.
+        probs: The controller's `by_choice`, as in `Likelihoods`.
+        other_risk: Of each end that shows no budget to be kept: one of each budget's, and two of the gain's. Those have
+            half of all the risk.
     """
 
-    probs: np.ndarray
-    by_choice: np.ndarray | None
-
-    @property
-    def is_listed(self) -> bool:
-        """Whether no probability falls on actions that were never logged, which have no known signal."""
-        return self.by_choice is not None and bool(self.by_choice.sum(1).min() > 1 - 1e-5)
-
-
-def held_out_evidence(
-    given: Any,
-    logs: Logs,
-    lowering: Lowering,
-    horizon: int,
-    trial: Trial,
-    reward_range: tuple[float, float] | None,
-) -> Evidence:
-    """Weigh the held-out episodes by what the controller that is `given` would have done in them."""
-    eligible, confidence = _eligible(given, logs), trial.request.confidence
-    part = eligible.part.up_to(horizon)
-    are_whole = require_held_out(logs, part, horizon)
-    choices = _choices(given, logs)
-    with trial.progress.of_held_out(len(part), len(part.rows)) as advance:
-        done, doubts, notes = _likelihoods(
-            given, "controller", logs, choices, part, lowering.stated, trial.seed, advance
-        )
-    seen = LoggedValues(logs, _spellings(given, choices))
-    weights, unweighted = _weights(logs, choices, part, done.probs)
-    samples = Samples(part.samples, int(np.bincount(logs.episodes.samples).max()))
-    totals = totals_of(logs, part, lowering, seen)
-    facts = float(part.lengths.mean()), horizon, 1 - confidence, len(lowering.constraints)
-    evidence = WeightedEpisodes(weights * are_whole, are_whole, samples, *facts)
-    for column, each in zip(lowering.columns, totals[are_whole].T[1:], strict=True):
-        column.check_totals(each)
-    returns, findings = totals[:, 0], []
-    is_listed = horizon == 1 and done.is_listed
-    robust, predicted = None, np.empty((len(part), 0, 1 + 2 * len(lowering.stated)))
-    if is_listed and choices and done.by_choice is not None:
-        robust = _doubly_robust(given, logs, choices, part, done.by_choice, samples, lowering, trial)
-        predicted = _predictions(seen, choices, part, lowering) if robust else predicted
-    for at, constraint in enumerate(lowering.stated):
-        known = known_for_choices(seen, part, constraint, choices) if is_listed and choices else None
-        # The groups are tested together, since each test has its own false alarms.
-        residuals = np.zeros(len(part))
-        for budget in lowering.budgets_of(constraint, totals):
-            bounds = _bounds(robust, budget, predicted[..., 1 + 2 * at : 3 + 2 * at]) if robust else None
-            finding, residuals[budget.inside] = _judged(budget, evidence, done.by_choice, known, bounds)
-            if is_listed and not (robust or known) and finding.episodes_to_decide:
-                finding = replace(finding, cause=f"{finding.cause}. Also, {EVERY_PROBABILITY}")
-            findings.append(finding)
-            if budget.group and _are_too_heavy(evidence.among(budget.inside)):
-                doubts.append(FOLLOWS_ACTIONS.format(budget.group, weights[budget.inside].mean()))
-        doubts += assumptions.dependence(logs, part, residuals, f"'{constraint.name}'")
-        notes += assumptions.trend(logs, part, residuals, f"'{constraint.name}'")
-    if _are_too_heavy(replace(evidence, weights=weights)):
-        doubts.append(TOO_HEAVY.format(weights.mean()))
-    doubts += [*eligible.doubts, *unweighted, *assumptions.unfinished_episodes(logs, part, horizon)]
-    unsure_gain = list(assumptions.dependence(logs, part, evidence.residuals(returns), "their return"))[:1]
-    baseline, theirs = Baseline("the logger", np.ones(len(part))), robust.behaviour if robust else None
-    if trial.baseline is not None:
-        baseline, theirs = _baseline(logs, part, lowering.stated, trial, unsure_gain)
-    bounds = partial(robust.gain, predicted[..., 0], theirs) if robust and theirs is not None else None
-    gain = evidence.improvement(returns, reward_range, baseline, bounds)
-    notes += [*eligible.notes, *([] if doubts else unsure_gain)]
-    notes += [*_remarks(logs, evidence), *count_use(logs, trial.attempt)]
-    certificate = Certificate(
-        confidence,
-        len(part),
-        evidence.mean(returns),
-        evidence.error(returns, reward_range),
-        tuple(findings),
-        tuple(doubts),
-        tuple(notes),
-        improvement=gain,
-        effective_episodes=evidence.effective,
+    key, noun = "logs", "episodes"
+    assumed = (
+        "it assumes that nothing outside the logged probabilities drove the logger's choices, that episodes do not "
+        "affect each other, that the world has not changed, and that these episodes had no part in choosing the "
+        "controller"
     )
-    return Evidence(certificate, {"logs": logs.table.name}, bool(unsure_gain), logs.uses)
+
+    def __init__(self, given: Any, logs: Logs, lowering: Lowering, horizon: int, trial: Trial) -> None:
+        eligible = _eligible(given, logs)
+        super().__init__(logs, eligible._replace(part=eligible.part.up_to(horizon)), trial)
+        self.logs, self.lowering, self.horizon = logs, lowering, horizon
+        self.are_whole, self.choices = require_held_out(logs, self.part, horizon), _choices(given, logs)
+        self.risk, self.budgets = 1 - self.confidence, len(lowering.constraints)
+        self.other_risk = self.risk / (2 if self.budgets else 1) / (self.budgets + 2)
+
+        with trial.progress.of_held_out(len(self.part), len(self.part.rows)) as advance:
+            done = self._ask(given, "controller", self.choices, self.part, advance, self.doubts)
+        weights, doubts = _weights(logs, self.choices, self.part, done.probs)
+        if Weighted(weights, self.samples).are_too_heavy:
+            self.doubts.append(TOO_HEAVY.format(weights.mean()))
+        self.doubts += [*doubts, *assumptions.unfinished_episodes(logs, self.part, horizon)]
+        self.seen = LoggedValues(logs, _spellings(given, self.choices))
+        self.weighted = Weighted(weights * self.are_whole, self.samples)
+        self.probs = done.by_choice if horizon == 1 else None
+        self.robust = self._doubly_robust(given)
+
+    def evidence(self, reward_range: tuple[float, float] | None) -> Evidence:
+        weighted, totals = self.weighted, totals_of(self.logs, self.part, self.lowering, self.seen)
+        for column, each in zip(self.lowering.columns, totals[self.are_whole].T[1:], strict=True):
+            column.check_totals(each)
+        findings = tuple(each for at in range(len(self.lowering.stated)) for each in self._findings(at, totals))
+        returns = totals[:, 0]
+        gain = self._improvement(returns, reward_range)
+        if not self.are_whole.all():
+            self.notes.append(CUT_SHORT.format((~self.are_whole).sum(), self.horizon))
+        if not weighted.effective:
+            self.notes.append(UNSEEN)
+        figures = self.confidence, len(returns), weighted.mean(returns), weighted.error(returns, reward_range), findings
+        return self.with_remarks(Certificate(*figures, improvement=gain, effective_episodes=weighted.effective))
+
+    def _ask(
+        self, given: Any, role: str, choices: Choices | None, part: Part, advance: Advance, doubts: list[str]
+    ) -> Likelihoods:
+        logs, spending, spent = self.logs, Spending(self.lowering.stated), np.empty((len(part.rows), 0))
+        if spending:
+            spent = spending.running_totals(signals_of(logs, part, self.lowering.stated), part.lengths)[0]
+        if isinstance(given, Policy):
+            return of_policy(given, logs, choices, part, dict(zip(spending.names, spent.T, strict=True)), advance)
+        assert choices is not None
+        with self.asking(given, role, choices, spending.names, doubts) as controller:
+            return of_controller(controller, logs, choices, part, spent, advance)
+
+    def _doubly_robust(self, given: Any) -> DoublyRobust | None:
+        """Its critic and its pilot come from the first steps of other units' episodes."""
+        logs, choices, rows = self.logs, self.choices, self.part.rows
+        if self.probs is None or choices is None or (behaviour := every_probability(logs, choices)) is None:
+            return None
+        apart = np.flatnonzero(~np.isin(logs.episodes.units, self.part.units))
+        others, pilot = logs.episodes.take(apart[:MOST_FITTED]).up_to(1), np.empty(0)
+        if not isinstance(logs.names.probability, str | dict):
+            pilot = 1 / behaviour[0]
+        elif len(others):
+            done = self._ask(given, "controller", choices, others, lambda steps: None, [])
+            pilot = done.probs / behaviour[others.rows, choices.logged[others.rows]]
+        if len(others):
+            outcomes = outcomes_of(logs, others, self.lowering, self.seen)
+            predicted = control_variates(logs, choices, others.rows, outcomes, rows)
+        else:  # Each budget is its own forecast.
+            pairs = [(0.0, 0.0) if each.per else (each.on_the_mean().budget, 1.0) for each in self.lowering.stated]
+            predicted = np.tile(np.r_[0.0, np.ravel(pairs)], (len(rows), len(choices), 1))
+        logged = behaviour[rows], choices.logged[rows]
+        return DoublyRobust(self.weighted.weights, self.samples, self.probs, *logged, pilot, predicted)
+
+    def _findings(self, at: int, totals: np.ndarray) -> Iterator[Finding]:
+        """Judge the stated constraint at that position, in each of its groups."""
+        constraint, known, residuals = self.lowering.stated[at], None, np.zeros(len(totals))
+        bounds = self.robust.of_signals(slice(1 + 2 * at, 3 + 2 * at)) if self.robust else self.weighted
+        if self.probs is not None and self.choices:
+            known = known_for_choices(self.seen, self.part, constraint, self.choices)
+        for budget in self.lowering.budgets_of(constraint, totals):
+            own = bounds.among(budget.inside)
+            if not (count := len(own.weights)):
+                yield absent_finding(budget.constraint, budget.group)
+                continue
+            if budget.group and own.are_too_heavy:
+                self.doubts.append(FOLLOWS_ACTIONS.format(budget.group, own.weights.mean()))
+            finding, found = self._of_choices(budget, own, known) if known else self._of_weights(budget, own)
+            residuals[budget.inside] = found * (count / len(totals))
+            yield finding.in_group(budget.group, count, len(self.part.rows))
+        self.test_residuals(constraint.name, residuals)
+
+    def _of_weights(self, budget: Budget, own: Weighted) -> tuple[Finding, np.ndarray]:
+        """Return a finding, and what each of its episodes adds to the error of its mean."""
+        constraint, totals = budget.constraint, budget.signal[budget.inside]
+        if budget.per is None:
+            values = counted(constraint, totals)
+            interval = own.interval(values, self._span(constraint, values), self._risks(constraint))
+            finding = _of_mean(constraint, interval, own.mean(values), own.mean(constraint.beyond(totals)), len(totals))
+            residuals = own.residuals(values)
+        else:
+            finding, residuals = self._of_rate(constraint, own, totals, budget.per[budget.inside])
+        # Where the logs show too little of the controller, more would not decide. A group may just be small.
+        is_small = constraint.by is not None and own.effective < FEWEST and finding.episodes_to_decide
+        if finding.verdict == "undecided" and own.are_too_light and not is_small:
+            finding = replace(finding, episodes_to_decide=None, cause=SELDOM.format(min(own.weights.mean(), 1.0)))
+        if self.probs is not None and not self.robust and finding.episodes_to_decide:
+            finding = replace(finding, cause=f"{finding.cause}. Also, {EVERY_PROBABILITY}")
+        return finding, residuals
+
+    def _of_choices(self, budget: Budget, own: Weighted, known: list[np.ndarray]) -> tuple[Finding, np.ndarray]:
+        """Likewise where a signal and any `per` are `known` for every action, `[episode, action]`: without weights."""
+        assert self.probs is not None
+        constraint, probs, signals = budget.constraint, self.probs[budget.inside], known[0][budget.inside]
+        constraint.check_totals(signals[probs > 0])
+        values, even = (probs * counted(constraint, signals)).sum(1), Weighted(np.ones(len(probs)), own.samples)
+        if budget.per is not None:
+            constraint.check_per((pers := known[1][budget.inside])[probs > 0])
+            return self._of_rate(constraint, even, values, (probs * pers).sum(1))
+        span, risks = self._span(constraint, signals), self._risks(constraint)
+        if self.samples.largest > 1:
+            interval = even.interval(values, span, risks)
+        else:
+            shuffled = np.random.default_rng(0).permutation(values)
+            below, above = (bounded_interval(shuffled, span, each) for each in risks)
+            interval = below._replace(upper=above.upper)
+        misses = float((probs * constraint.beyond(signals)).sum(1).mean())
+        return _of_mean(constraint, interval, float(values.mean()), misses, len(values)), even.residuals(values)
+
+    def _of_rate(
+        self, constraint: Constraint, own: Weighted, totals: np.ndarray, per: np.ndarray
+    ) -> tuple[Finding, np.ndarray]:
+        finding = rate_finding(constraint, totals, per, self._risks(constraint), self.horizon, own.rate, own.weights)
+        finding = replace(finding, cause=finding.cause or (SAME_LOGGER if finding.episodes_to_decide else None))
+        return finding, np.nan_to_num(own.weights * (totals - finding.mean * per) / (own.weights @ per or 1.0))
+
+    def _span(self, constraint: Constraint, values: np.ndarray) -> tuple[float, float]:
+        judged = constraint.on_the_mean()
+        return judged.episode_range or seen_span(values, judged.budget, self.horizon)
+
+    def _risks(self, constraint: Constraint) -> Risks:
+        return Risks.of(constraint, deciding_risk(self.risk, self.budgets), self.other_risk)
+
+    def _improvement(self, returns: np.ndarray, reward_range: tuple[float, float] | None) -> Improvement:
+        """It is over the baseline, or else over the behaviour policy, whose weights are all 1."""
+        logs, part, given, ours = self.logs, self.part, self.trial.baseline, self.weighted
+        self.gain_doubts += list(assumptions.dependence(logs, part, ours.residuals(returns), "their return"))[:1]
+        name, weights, probs = "the logger", np.ones(len(part)), self.robust.behaviour if self.robust else None
+        if given is not None:
+            name, choices = f"the baseline {name_of(given)}", _choices(given, logs)
+            self.test_baseline(_eligible(given, logs))
+            with self.trial.progress.of_held_out(len(part), len(part.rows)) as advance:
+                done = self._ask(given, "baseline", choices, part, advance, self.gain_doubts)
+            weights, probs = _weights(logs, choices, part, done.probs)[0], done.by_choice
+        theirs, whole = Weighted(weights * self.are_whole, self.samples), returns[self.are_whole]
+        span = checked_range(reward_range, whole) if reward_range else seen_span(whole, whole[0], self.horizon)
+        if self.robust and probs is not None:
+            lower, upper, method = self.robust.robust_gain(probs, returns, span, self.other_risk)
+        else:
+            lower, upper, method = ours.gain(theirs.weights, returns, span, self.other_risk)
+        gain = float(np.clip(ours.mean(returns) - theirs.mean(returns), lower, upper))
+        method = method if reward_range else "approximate"
+        return Improvement(gain, float(lower), float(upper), method, name, theirs.mean(returns))
 
 
-def _doubly_robust(
-    given: Any,
-    logs: Logs,
-    choices: Choices,
-    part: Part,
-    probs: np.ndarray,
-    samples: Samples,
-    lowering: Lowering,
-    trial: Trial,
-) -> DoublyRobust | None:
-    """Return None unless the behaviour policy's probability of every action is known."""
-    if (behaviour := every_probability(logs, choices)) is None:
-        return None
-    pilot = np.empty(0)
-    if not isinstance(logs.names.probability, str | dict):
-        pilot = 1 / behaviour[0]
-    elif len(others := _others(logs, part)):
-        done, *_ = _likelihoods(given, "controller", logs, choices, others, lowering.stated, trial.seed, lambda _: None)
-        pilot = done.probs / behaviour[others.rows, choices.logged[others.rows]]
-    return DoublyRobust(probs, behaviour[part.rows], choices.logged[part.rows], pilot, samples)
-
-
-def _predictions(seen: LoggedValues, choices: Choices, part: Part, lowering: Lowering) -> np.ndarray:
-    """Return `[episode, action, signal]`, as in `outcomes_of`. With no rows to fit, each budget is its own forecast."""
-    if len(fitted := _others(seen.logs, part)):
-        return control_variates(
-            seen.logs, choices, fitted.rows, outcomes_of(seen.logs, fitted, lowering, seen), part.rows
-        )
-    pairs = [(0.0, 0.0) if each.per else (each.on_the_mean().budget, 1.0) for each in lowering.stated]
-    return np.tile(np.r_[0.0, np.ravel(pairs)], (len(part), len(choices), 1))
-
-
-def _others(logs: Logs, part: Part) -> Part:
-    """Return the first steps of some episodes that share no unit with the `part`."""
-    return logs.episodes.take(np.flatnonzero(~np.isin(logs.episodes.units, part.units))[:MOST_FITTED]).up_to(1)
-
-
-def _bounds(robust: DoublyRobust, budget: Budget, predicted: np.ndarray) -> Bounds:
-    """`predicted` has the budget's signal and its `per`."""
-    own, predicted = robust.among(budget.inside), predicted[budget.inside]
-    return partial(own.interval, predicted[..., 0]) if budget.per is None else partial(own.rate, predicted)
-
-
-def _baseline(
-    logs: Logs, part: Part, constraints: Sequence[Constraint], trial: Trial, doubts: list[str]
-) -> tuple[Baseline, np.ndarray | None]:
-    """Return it with its probability of every action, if those are all listed. Add to the `doubts` of the gain."""
-    given, choices = trial.baseline, _choices(trial.baseline, logs)
-    if (own := _eligible(given, logs)).doubts or not np.isin(part.rows, own.part.rows).all():
-        doubts.append("the baseline was trained on some of these episodes")
-    with trial.progress.of_held_out(len(part), len(part.rows)) as advance:
-        done, raised, _ = _likelihoods(given, "baseline", logs, choices, part, constraints, trial.seed, advance)
-    doubts += raised
-    baseline = Baseline(f"the baseline {name_of(given)}", _weights(logs, choices, part, done.probs)[0])
-    return baseline, done.by_choice if done.is_listed else None
-
-
-def _judged(
-    budget: Budget,
-    evidence: WeightedEpisodes,
-    probs: np.ndarray | None,
-    known: list[np.ndarray] | None,
-    bounds: Bounds | None,
-) -> tuple[Finding, np.ndarray]:
-    """Return a finding, and the residuals of its own episodes. `probs` and what is `known` are `[episode, action]`."""
-    constraint, inside = budget.constraint, budget.inside
-    own, totals = evidence.among(inside), budget.signal[inside]
-    if not len(totals):
-        return absent_finding(constraint, budget.group), totals
-    if known is None or probs is None:
-        finding, residuals = (
-            own.finding(constraint, totals, bounds)
-            if budget.per is None
-            else own.finding_of_rate(constraint, totals, budget.per[inside], bounds)
-        )
-    elif budget.per is None:
-        finding, residuals = own.finding_of_choices(constraint, probs[inside], known[0][inside])
-    else:
-        constraint.check_totals(known[0][probs > 0])
-        constraint.check_per(known[1][probs > 0])
-        signal, per = ((probs * each).sum(1)[inside] for each in known)
-        finding, residuals = own.finding_of_rate(constraint, signal, per, weighted=False)
-    episodes = len(evidence.weights)
-    return finding.in_group(budget.group, len(totals), episodes * evidence.length), residuals * (len(totals) / episodes)
-
-
-def _are_too_heavy(evidence: WeightedEpisodes) -> bool:
-    return betting_lower(evidence.weights, FALSE_ALARM, evidence.samples) > 1 + 1e-4
+def _of_mean(constraint: Constraint, interval: Interval, mean: float, misses: float, count: int) -> Finding:
+    """The whole width of a bound from logs is taken to shrink with the root of the `count` of episodes."""
+    budget, mean = constraint.on_the_mean().budget, float(np.clip(mean, *interval[:2]))
+    finding = finding_of(constraint, interval, mean, misses)
+    if finding.verdict != "undecided" or mean == budget or math.isnan(mean):
+        return finding
+    needed = rounded(1.2 * count * (interval.radius_toward(budget, mean) / (mean - budget)) ** 2)
+    return replace(finding, episodes_to_decide=needed, cause=SAME_LOGGER if needed else None)
 
 
 def require_held_out(logs: Logs, part: Part, horizon: int) -> np.ndarray:
@@ -258,21 +260,6 @@ def require_whole(logs: Logs, part: Part, horizon: int, fewest: int, need: str, 
             f"{f'{change} held_out' if are_whole.all() else advice}."
         )
     return are_whole
-
-
-def count_use(logs: SplitTable, attempt: int) -> list[str]:
-    """The uses of a file are counted in the user's state directory, so that another process goes on from there."""
-    logs.uses = max(logs.uses + 1, attempt)
-    if logs.arguments["source"] is None:
-        return []
-    home = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"))
-    name = digest_of([np.array([logs.arguments["source"]], object), np.sort(logs.held_out.units)])
-    try:
-        (folder := home / "rpgpd" / name).mkdir(parents=True, exist_ok=True)
-        logs.uses = count_attempt(folder, logs.uses - 1)
-    except OSError as error:
-        return [f"earlier processes' certificates from this file are not counted: {error}"]
-    return []
 
 
 def _eligible(given: Any, logs: Logs) -> Eligible:
@@ -303,16 +290,6 @@ def _weights(logs: Logs, choices: Choices | None, part: Part, ours: np.ndarray) 
     return weights, logs.refutations
 
 
-def _remarks(logs: Logs, evidence: WeightedEpisodes) -> Iterator[str]:
-    if not evidence.are_whole.all():
-        yield CUT_SHORT.format((~evidence.are_whole).sum(), evidence.horizon)
-    if logs.names.unit:
-        yield UNITS.format(logs.names.unit, evidence.samples.positions.max() + 1, evidence.samples.largest)
-    if not evidence.effective:
-        yield UNSEEN
-    yield ASSUMED
-
-
 def _spellings(given: Any, choices: Choices | None) -> Sequence[Any]:
     """Return, for each column of the actions, how the controller spells its values."""
     if isinstance(given, Policy):
@@ -330,106 +307,3 @@ def _choices(given: Any, logs: Logs) -> Choices | None:
             "given the logger's density as the probability. For a rule, group the actions into a few values."
         )
     return Choices(logs.actions)
-
-
-def _likelihoods(
-    given: Any,
-    role: str,
-    logs: Logs,
-    choices: Choices | None,
-    part: Part,
-    constraints: Sequence[Constraint],
-    seed: int | None,
-    advance: Advance,
-) -> tuple[Likelihoods, list[str], list[str]]:
-    """Return them, with the doubts and the notes that asking has raised."""
-    spending, spent = Spending(constraints), np.empty((len(part.rows), 0))
-    if spending:
-        spent = spending.running_totals(signals_of(logs, part, constraints), part.lengths)[0]
-    if isinstance(given, Policy):
-        name, totals = f"the {name_of(given)}", dict(zip(spending.names, spent.T, strict=True))
-        return _of_policy(given, name, logs, choices, part, totals, advance), [], []
-    assert choices is not None
-    controller = own_controller(given, role, Interface(choices, spending.names, lambda mask: None, None))
-    with reseeded(controller.generators if seed is not None else (), seed or 0):
-        done = _of_controller(controller, logs, choices, part, spent, advance)
-    doubt = controller.doubt()
-    return done, [doubt] if doubt else [], list(controller.notes)
-
-
-def _of_controller(
-    controller: Controller, logs: Logs, choices: Choices, part: Part, spent: np.ndarray, advance: Advance
-) -> Likelihoods:
-    """Ask at each step until it departs from the log. If it draws its actions, a draw stands for their probability."""
-    chosen, acts, observation_at = np.full(len(part.rows), -1), dict[Any, Act](), LoggedValues(logs).observation
-    for start, length in zip(part.starts.tolist(), part.lengths.tolist(), strict=True):
-        for at in range(start, start + length):
-            timestep = TimeStep(observation_at(part.rows[at]), at - start, None, spent[at])
-            chosen[at] = controller.choose(acts, [(None, timestep)])[0]
-            if chosen[at] != choices.logged[part.rows[at]]:
-                break
-        advance(length)
-    by_choice = 1.0 * (chosen[:, None] == np.arange(len(choices))) if len(chosen) == len(part) else None
-    return Likelihoods((chosen == choices.logged[part.rows]).astype(float), by_choice)
-
-
-def _of_policy(
-    policy: Policy,
-    name: str,
-    logs: Logs,
-    choices: Choices | None,
-    part: Part,
-    spent: dict[str, np.ndarray],
-    advance: Advance,
-) -> Likelihoods:
-    """`spent` has each budget's total before each step."""
-    seen = _columns(logs, "observation", policy.observations.space, name)
-    logged = entries_of(policy.actions.space, _columns(logs, "action", policy.actions.space, name))
-    done, probs = logged[part.rows], np.zeros(len(part.rows))
-    listed = choices if len(probs) == len(part) and len(logs.actions) == 1 else None
-    by_choice = np.zeros((len(part), len(listed))) if listed else None
-    order, extremes = np.argsort(part.stages, kind="stable"), (logged.min(0), logged.max(0))
-
-    def observed(steps: np.ndarray) -> list[Any]:
-        return values_of(policy.observations.space, (each[part.rows[steps]] for each in seen))
-
-    def taken(entries: np.ndarray) -> list[Any]:
-        """An action that the policy cannot take ends the episode's weight, so its nearest will do."""
-        return policy.actions.values(policy.actions.nearest(entries))
-
-    for stage, at_stage in enumerate(np.split(order, np.bincount(part.stages).cumsum()[:-1])):
-        for steps in np.split(at_stage, range(CHUNK, len(at_stage), CHUNK)):
-            totals = {key: each[steps] for key, each in spent.items()}
-            earlier = [steps - age for age in range(min(stage, policy.history - 1), 0, -1)]
-            pairs = [zip(observed(each), taken(done[each]), strict=True) for each in earlier]
-            pasts = zip(*pairs, strict=True) if pairs else [()] * len(steps)
-            named = policy.distribution(observed(steps), stage, totals=totals, history=pasts)
-            probs[steps] = probs_of(policy.actions, named, done[steps], extremes)
-            if listed and by_choice is not None:
-                entries = entries_of(policy.actions.space, [np.array(listed.values(), object)])
-                options = (np.full((len(steps), 1), each) for each in entries)
-                by_choice[steps] = np.stack([probs_of(policy.actions, named, each) for each in options], axis=1)
-            advance(len(steps))
-    return Likelihoods(probs, by_choice)
-
-
-def _columns(logs: Logs, role: str, space: Space, name: str) -> list[np.ndarray]:
-    """Return them in the `space`'s order. They are matched by name or, unless it has named parts, in their own."""
-    columns, leaves = logs.observations if role == "observation" else logs.actions, list(leaves_of(space))
-    by_name = {_bare(key, role): key for key in columns}
-    wanted, keys = [_bare(each, role) for each in columns_of(role, leaves)], list(columns)
-    if sorted(wanted) == sorted(by_name):
-        keys = [by_name[each] for each in wanted]
-    elif len(keys) != len(wanted) or any(isinstance(key, str) for leaf in leaves for key in leaf.path):
-        raise InputError(f"the {role} of {name} has the entries {wanted!s:.200}, but the logs have {keys!s:.200}.")
-    found = []
-    for leaf, own in by_leaf(space, keys):
-        found += [columns[key] if takes_values(leaf.space) else logs.table[key].numbers for key in own]
-        is_strict = role == "observation" and isinstance(leaf.space, Labels) and leaf.space.unknown is None
-        if is_strict and (unseen := positions_in(leaf.space, found[-1]) < 0).any():
-            raise logs.table[own[0]].fault(unseen, "is {!r}, a category that the policy has never seen")
-    return found
-
-
-def _bare(column: str, role: str) -> str:
-    return plain(column).removeprefix(f"{role}.")

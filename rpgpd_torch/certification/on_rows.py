@@ -9,17 +9,17 @@ import numpy as np
 from scipy import stats
 
 from rpgpd_torch.arrays import on_host
-from rpgpd_torch.certification import assumptions
-from rpgpd_torch.certification.bounds import Interval, one_more_event, rounded, samples_to_decide, seen_span
+from rpgpd_torch.certification.bounds import Interval, one_more_event, rounded, seen_span
 from rpgpd_torch.certification.certificate import (
     Certificate,
     Finding,
     Improvement,
     absent_finding,
     checked_range,
+    counted,
     finding_of,
 )
-from rpgpd_torch.certification.off_policy import count_use
+from rpgpd_torch.certification.held_out import HeldOut
 from rpgpd_torch.certification.rates import BINOMIAL, Risks, rate_finding, share_interval
 from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.constraints import Constraint
@@ -27,10 +27,8 @@ from rpgpd_torch.data.choices import Choices
 from rpgpd_torch.data.logs import Part
 from rpgpd_torch.data.rows import RowSet, groups_of
 from rpgpd_torch.data.split import Eligible, eligible_episodes, mixed, row_hashes
-from rpgpd_torch.envs.actors import Act, TimeStep
-from rpgpd_torch.envs.reach import reseeded
+from rpgpd_torch.envs.actors import TimeStep
 from rpgpd_torch.errors import ControllerError, InputError
-from rpgpd_torch.policy.controllers import Interface, own_controller
 from rpgpd_torch.policy.policy import Policy, name_of
 from rpgpd_torch.spaces.columns import Labels
 
@@ -44,12 +42,10 @@ CHUNK = 2000
 REPEATED = 0.05
 MANY_VALUES = 100
 
-ASSUMED = "it assumes that new rows are drawn as these were, and that these had no part in choosing the controller"
 COPIES = (
     "{:.0%} of the held-out rows have the very observation of a training row, so a policy may know them by heart. If "
     "they are copies, drop them, or name their original with unit=. If new rows repeat like this too, pass unit=False"
 )
-UNITS = "the rows of one '{}' count as one sample. There are {:,}, and it assumes that none has over {:,} rows"
 MORE_ROWS = "that counts held-out rows, so the table needs about {:,} in all"
 
 
@@ -72,7 +68,7 @@ class Bound:
     def of(cls, constraint: Constraint, signal: np.ndarray, per: np.ndarray, risks: tuple[float, float]) -> "Bound":
         """`signal` and `per` are those of every action. `risks` are those of the deciding end, and of the other."""
         judged = constraint.on_the_mean()
-        ends = Risks(*(risks if judged.sign > 0 else risks[::-1]))
+        ends = Risks.of(constraint, *risks)
         if constraint.per is None:
             return cls(judged, judged.episode_range or seen_span(signal, judged.budget, 1), True, ends)
         is_share = bool(((signal >= 0) & (signal <= per) & (per <= 1)).all())
@@ -92,87 +88,126 @@ class Bound:
 
 def risks_of(confidence: float, budgets: int, has_baseline: bool = False) -> tuple[float, float]:
     """Return the risk of each end that can show a budget to be kept, and of each other end."""
-    share = DECIDING if budgets else 0.0
-    return (1 - confidence) * share / max(budgets, 1), (1 - confidence) * (1 - share) / max(
-        budgets + 2 * has_baseline, 1
-    )
+    share, others = DECIDING if budgets else 0.0, max(budgets + 2 * has_baseline, 1)
+    return (1 - confidence) * share / max(budgets, 1), (1 - confidence) * (1 - share) / others
 
 
-def counted(constraint: Constraint, signal: np.ndarray) -> np.ndarray:
-    """A budget on single rows counts those that are beyond it."""
-    return signal if constraint.probability is None else constraint.beyond(signal).astype(float)
+class HeldOutRows(HeldOut):
+    """Judges the controller that is `given` by what it is expected to come to on each held-out row.
 
+    Attributes:
+        draws: `[2, sample]`, uniform numbers. They order the samples, and make events of shares.
+        probs: `[row, action]`, the controller's.
+    """
 
-class Samples:
-    """The held-out rows as independent samples, in an order that is drawn. The rows of one unit are one sample."""
+    key = noun = "rows"
+    assumed = "it assumes that new rows are drawn as these were, and that these had no part in choosing the controller"
 
-    def __init__(self, rows: RowSet, part: Part) -> None:
-        self.positions, self.largest = part.samples, int(np.bincount(rows.episodes.samples).max())
-        self.draws = np.random.default_rng(int(mixed(part.units).sum())).random((2, self.positions.max() + 1))
+    def __init__(self, given: Any, rows: RowSet, constraints: Sequence[Constraint], trial: Trial) -> None:
+        super().__init__(rows, _eligible(given, rows), trial)
+        require_held_out(rows, part := self.part)
+        self.rows, self.constraints, self.outcomes = rows, constraints, rows.outcomes(part.rows, constraints)
+        self.draws = np.random.default_rng(int(mixed(part.units).sum())).random((2, part.samples.max() + 1))
+        self.probs = self._ask(given, "controller", self.doubts)
+        self.groups = [groups_of(rows.table, each) for each in constraints]
+        budgets = sum(len(each.names) for each in self.groups)
+        self.risks = risks_of(self.confidence, budgets, trial.baseline is not None)
 
-    def sums(self, chosen: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
+    def evidence(self, reward_range: tuple[float, float] | None) -> Evidence:
+        findings = tuple(each for at in range(len(self.constraints)) for each in self._findings(at))
+        if reward_range:
+            checked_range(reward_range, self.outcomes[..., 0].ravel())
+        gain = None if self.trial.baseline is None else self._improvement(reward_range)
+        rewards = (self.probs * self.outcomes[..., 0]).sum(1)
+        spread = float(np.linalg.norm(np.bincount(self.samples.positions, rewards - rewards.mean()))) / len(rewards)
+        error = spread or one_more_event(rewards, reward_range, len(rewards))
+        self.doubts += _copies(self.rows, self.part)
+        figures = self.confidence, len(rewards), float(rewards.mean()), error
+        return self.with_remarks(Certificate(*figures, findings, improvement=gain))
+
+    def _ask(self, given: Any, role: str, doubts: list[str]) -> np.ndarray:
+        """Return a controller's probabilities, `[row, action]`."""
+        rows, part = self.rows, self.part
+        name, choices = f"the {role} {name_of(given)}", Choices({"action": np.array(rows.choices, object)})
+        choices.space = f"{rows.choices!s:.200}"
+        if isinstance(given, Policy):
+            return _of_policy(given, name, rows, part, self.trial)
+        if hasattr(given, "fit") and hasattr(given, "predict"):
+            chosen = _of_classifier(given, name, rows, part, choices)
+        else:
+            timesteps = ((None, TimeStep(each, 0, None, np.empty(0))) for each in rows.observed(part.rows))
+            with self.asking(given, role, choices, [], doubts) as controller:
+                chosen = controller.choose({}, timesteps)
+        return (chosen[:, None] == choices.logged).astype(float)
+
+    def _findings(self, at: int) -> Iterator[Finding]:
+        """Judge the constraint at that position, in each of its groups."""
+        constraint, (names, positions), residuals = self.constraints[at], self.groups[at], np.zeros(len(self.part))
+        signals, pers = self.outcomes[..., 1 + 2 * at], self.outcomes[..., 2 + 2 * at]
+        by_action = counted(constraint, signals), pers, constraint.beyond(signals)
+        bound = Bound.of(constraint, *by_action[:2], self.risks)
+        signal, per, misses = ((self.probs * each).sum(1) for each in by_action)
+        for position, name in enumerate(names):
+            chosen = positions[self.part.rows] == position
+            own = constraint.in_group(name) if constraint.by else constraint
+            if not (count := int(chosen.sum())):
+                yield absent_finding(own, name)
+                continue
+            if constraint.per is None:
+                finding = self._of_mean(own, bound, chosen, signal, float(misses[chosen].mean()))
+            else:
+                finding = self._of_rate(own, bound, chosen, signal, per)
+            residuals += chosen * (signal - np.nan_to_num(finding.mean) * per)
+            if (needed := finding.episodes_to_decide) and not finding.cause:
+                finding = replace(finding, cause=MORE_ROWS.format(rounded(len(self.rows.episodes) * needed / count)))
+            yield replace(finding, group=name, group_episodes=None if name is None else count)
+        self.test_residuals(constraint.name, residuals, [*self.rows.read, *filter(None, [constraint.by])])
+
+    def _of_mean(
+        self, constraint: Constraint, bound: Bound, chosen: np.ndarray, signal: np.ndarray, misses: float
+    ) -> Finding:
+        mean, interval = float(signal[chosen].mean()), self._interval(signal, bound.span, bound.risks, chosen)
+        residuals, sizes, _ = self._sums(chosen, signal - mean, np.ones(len(signal)))
+        return finding_of(constraint, interval, mean, misses, residuals / sizes.mean(), self.risks[0])
+
+    def _of_rate(
+        self, constraint: Constraint, bound: Bound, chosen: np.ndarray, signal: np.ndarray, per: np.ndarray
+    ) -> Finding:
+        if bound.is_share and per[chosen].sum() < NEGLIGIBLE:
+            signal, per = 0 * signal, 0 * per
+        if span := constraint.episode_range:  # A unit with few rows has a sum near 0.
+            constraint = replace(constraint, episode_range=(min(span[0], 0), max(span[1], 0)))
+        signals, pers, draws = self._sums(chosen, signal, per)
+        if not bound.is_share:
+            return rate_finding(constraint, signals, pers, bound.risks)
+        interval = share_interval(signals, pers, bound.risks, draws)
+        return rate_finding(constraint, signals, pers, bound.risks, bounds=lambda *_: interval)
+
+    def _improvement(self, reward_range: tuple[float, float] | None) -> Improvement:
+        baseline, rewards, risk = self.trial.baseline, self.outcomes[..., 0], self.risks[1]
+        self.test_baseline(_eligible(baseline, self.rows))
+        theirs = self._ask(baseline, "baseline", self.gain_doubts)
+        low, high = reward_range or seen_span(rewards, float(rewards.mean()), 1)
+        gains, everything = ((self.probs - theirs) * rewards).sum(1), np.ones(len(rewards), bool)
+        lower, upper, method = self._interval(gains, (low - high, high - low), Risks(risk, risk), everything)
+        name, mean = f"the baseline {name_of(baseline)}", float((theirs * rewards).sum(1).mean())
+        return Improvement(float(gains.mean()), lower, upper, method if reward_range else "approximate", name, mean)
+
+    def _sums(self, chosen: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
         """Return each sample's sum of each column over the `chosen` rows, over the most rows; and then its draw."""
-        present = np.unique(self.positions[chosen])
+        positions, largest = self.samples
+        present = np.unique(positions[chosen])
         present = present[self.draws[0, present].argsort()]
-        sums = [np.bincount(self.positions, each * chosen)[present] / self.largest for each in columns]
+        sums = [np.bincount(positions, each * chosen)[present] / largest for each in columns]
         return [*sums, self.draws[1, present]]
 
-    def interval(self, values: np.ndarray, span: tuple[float, float], risks: Risks, chosen: np.ndarray) -> Interval:
+    def _interval(self, values: np.ndarray, span: tuple[float, float], risks: Risks, chosen: np.ndarray) -> Interval:
         """Bound the mean of the `chosen` rows' values."""
         low, width = span[0], span[1] - span[0]
-        shares, sizes, draws = self.sums(chosen, ((values - low) / width).clip(0, 1), np.ones(len(values)))
+        shares, sizes, draws = self._sums(chosen, ((values - low) / width).clip(0, 1), np.ones(len(values)))
         lower, upper, method = share_interval(shares, sizes, risks, draws)
         mean = float(values[chosen].mean())
         return Interval(min(low + width * lower, mean), max(low + width * upper, mean), method)
-
-
-def rows_evidence(
-    given: Any,
-    rows: RowSet,
-    constraints: Sequence[Constraint],
-    trial: Trial,
-    reward_range: tuple[float, float] | None,
-) -> Evidence:
-    eligible = _eligible(given, rows)
-    part, doubts, notes = eligible.part, list(eligible.doubts), list(eligible.notes)
-    require_held_out(rows, part)
-    outcomes, samples = rows.outcomes(part.rows, constraints), Samples(rows, part)
-    probs = _probabilities(given, "controller", rows, part, trial, doubts, notes)
-    expected, groups = np.einsum("ra,ras->sr", probs, outcomes), [groups_of(rows.table, each) for each in constraints]
-    risks = risks_of(trial.request.confidence, sum(len(each.names) for each in groups), trial.baseline is not None)
-    findings = []
-    for at, (constraint, (names, positions)) in enumerate(zip(constraints, groups, strict=True)):
-        signal, per = counted(constraint, outcomes[..., 1 + 2 * at]), expected[2 + 2 * at].clip(min=0)
-        bound = Bound.of(constraint, signal, outcomes[..., 2 + 2 * at], risks)
-        signal, misses = (probs * signal).sum(1), (probs * constraint.beyond(outcomes[..., 1 + 2 * at])).sum(1)
-        residuals = np.zeros(len(part))
-        for position, name in enumerate(names):
-            chosen, own = positions[part.rows] == position, constraint.in_group(name) if constraint.by else constraint
-            finding = absent_finding(own, name)
-            if count := int(chosen.sum()):
-                finding = _finding(own, bound, samples, chosen, signal, per, misses)
-                finding = _with_needs(finding, name, count, len(rows.episodes))
-            findings.append(finding)
-            residuals += chosen * (signal - np.nan_to_num(finding.mean) * per)
-        used = [*rows.read, *filter(None, [constraint.by])]
-        doubts += assumptions.dependence(rows, part, residuals, f"'{constraint.name}'", used)
-        notes += assumptions.trend(rows, part, residuals, f"'{constraint.name}'")
-    rewards, gain, gain_doubts = expected[0], None, list[str]()
-    if reward_range:
-        checked_range(reward_range, outcomes[..., 0].ravel())
-    if trial.baseline is not None:
-        if not np.isin(part.rows, (theirs := _eligible(trial.baseline, rows)).part.rows).all() or theirs.doubts:
-            gain_doubts.append("the baseline was trained on some of these rows")
-        others = _probabilities(trial.baseline, "baseline", rows, part, trial, gain_doubts, notes)
-        gain = _gain(trial.baseline, probs, others, outcomes[..., 0], samples, reward_range, risks[1])
-    if rows.names.unit:
-        notes.append(UNITS.format(rows.names.unit, samples.positions.max() + 1, samples.largest))
-    spread = float(np.linalg.norm(np.bincount(samples.positions, rewards - rewards.mean()))) / len(part)
-    error = spread or one_more_event(rewards, reward_range, len(part))
-    notes += [*gain_doubts, ASSUMED, *count_use(rows, trial.attempt)]
-    figures = trial.request.confidence, len(part), float(rewards.mean()), error, tuple(findings)
-    certificate = Certificate(*figures, (*doubts, *_copies(rows, part)), tuple(notes), improvement=gain)
-    return Evidence(certificate, {"rows": rows.table.name}, bool(gain_doubts), rows.uses)
 
 
 def require_held_out(rows: RowSet, part: Part) -> None:
@@ -185,59 +220,6 @@ def _eligible(given: Any, rows: RowSet) -> Eligible:
     return eligible_episodes(origin, rows) if origin and "singles" in origin else Eligible(rows.held_out)
 
 
-def _finding(
-    constraint: Constraint,
-    bound: Bound,
-    samples: Samples,
-    chosen: np.ndarray,
-    signal: np.ndarray,
-    per: np.ndarray,
-    misses: np.ndarray,
-) -> Finding:
-    """Judge the `chosen` rows, from what the controller is expected to come to on each."""
-    if constraint.per is not None:
-        if bound.is_share and per[chosen].sum() < NEGLIGIBLE:
-            signal, per = 0 * signal, 0 * per
-        if span := constraint.episode_range:  # A unit with few rows has a sum near 0.
-            constraint = replace(constraint, episode_range=(min(span[0], 0), max(span[1], 0)))
-        signals, pers, draws = samples.sums(chosen, signal, per)
-        interval = share_interval(signals, pers, bound.risks, draws) if bound.is_share else None
-        return rate_finding(constraint, signals, pers, bound.risks, interval=interval)
-    interval = samples.interval(signal, bound.span, bound.risks, chosen)
-    interval = interval if bound.constraint.episode_range else interval._replace(method="approximate")
-    mean, share = (float(each[chosen].mean()) for each in (signal, misses))
-    finding, budget = finding_of(constraint, interval, mean, share), bound.constraint.budget
-    if finding.verdict != "undecided":
-        return finding
-    residuals, sizes, _ = samples.sums(chosen, signal - mean, np.ones(len(signal)))
-    radius, risk = interval.radius_toward(budget, mean), bound.risks[bound.constraint.sign < 0]
-    needed = samples_to_decide(residuals / sizes.mean(), radius, abs(mean - budget), risk)
-    return replace(finding, episodes_to_decide=needed)
-
-
-def _with_needs(finding: Finding, group: str | None, count: int, total: int) -> Finding:
-    """It rests on a `count` of held-out rows. Say how large a table would decide, where this one has a `total`."""
-    needed = finding.episodes_to_decide
-    cause = finding.cause or (MORE_ROWS.format(rounded(total * needed / count)) if needed else None)
-    return replace(finding, cause=cause, group=group, group_episodes=None if group is None else count)
-
-
-def _gain(
-    baseline: Any,
-    ours: np.ndarray,
-    theirs: np.ndarray,
-    rewards: np.ndarray,
-    samples: Samples,
-    reward_range: tuple[float, float] | None,
-    risk: float,
-) -> Improvement:
-    low, high = reward_range or seen_span(rewards, float(rewards.mean()), 1)
-    gains, everything = ((ours - theirs) * rewards).sum(1), np.ones(len(rewards), bool)
-    lower, upper, method = samples.interval(gains, (low - high, high - low), Risks(risk, risk), everything)
-    name, mean = f"the baseline {name_of(baseline)}", float((theirs * rewards).sum(1).mean())
-    return Improvement(float(gains.mean()), lower, upper, method if reward_range else "approximate", name, mean)
-
-
 def _copies(rows: RowSet, part: Part) -> Iterator[str]:
     """A few categories and whole numbers repeat by chance. A text, an image, or two fractions hardly do."""
     columns = [rows.table[name] for name in rows.observations]
@@ -248,29 +230,6 @@ def _copies(rows: RowSet, part: Part) -> Iterator[str]:
     share = np.isin(hashes[part.rows], hashes[rows.training.rows]).mean()
     if rows.names.unit is None and is_rich and share > REPEATED:
         yield COPIES.format(share)
-
-
-def _probabilities(
-    given: Any, role: str, rows: RowSet, part: Part, trial: Trial, doubts: list[str], notes: list[str]
-) -> np.ndarray:
-    """Return `[row, action]`, and add to the `doubts` and the `notes` what asking has raised."""
-    name, choices = f"the {role} {name_of(given)}", Choices({"action": np.array(rows.choices, object)})
-    choices.space = f"{rows.choices!s:.200}"
-    if isinstance(given, Policy):
-        return _of_policy(given, name, rows, part, trial)
-    if hasattr(given, "fit") and hasattr(given, "predict"):
-        chosen = _of_classifier(given, name, rows, part, choices)
-    else:
-        controller, acts = (
-            own_controller(given, role, Interface(choices, [], lambda mask: None, None)),
-            dict[Any, Act](),
-        )
-        timesteps = ((None, TimeStep(each, 0, None, np.empty(0))) for each in rows.observed(part.rows))
-        with reseeded(controller.generators if trial.seed is not None else (), trial.seed or 0):
-            chosen = controller.choose(acts, timesteps)
-        doubts += filter(None, [controller.doubt()])
-        notes += controller.notes
-    return (chosen[:, None] == choices.logged).astype(float)
 
 
 def _of_classifier(model: Any, name: str, rows: RowSet, part: Part, choices: Choices) -> np.ndarray:

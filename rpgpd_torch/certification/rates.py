@@ -6,20 +6,12 @@ A rate is at most r exactly if the mean of `signal − r · per` is at most 0. S
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
-from rpgpd_torch.certification.bounds import (
-    MOST_STAKE,
-    Interval,
-    binomial_upper,
-    rounded,
-    samples_to_decide,
-    seen_span,
-)
+from rpgpd_torch.certification.bounds import MOST_STAKE, Interval, binomial_upper, seen_span
 from rpgpd_torch.certification.certificate import Finding, finding_of
 from rpgpd_torch.constraints import Constraint
 
@@ -35,6 +27,11 @@ class Risks(NamedTuple):
 
     lower: float
     upper: float
+
+    @classmethod
+    def of(cls, constraint: Constraint, deciding: float, other: float) -> "Risks":
+        """The `deciding` end is the one that can show the budget to be kept."""
+        return cls(deciding, other) if constraint.on_the_mean().sign > 0 else cls(other, deciding)
 
 
 def rate_upper(signal: np.ndarray, per: np.ndarray, highest: float, most_per: float, risk: float) -> float:
@@ -70,17 +67,13 @@ def least_ruled_out(excess: Callable[[float], float], estimate: float, width: fl
 
 
 def rate_interval(
-    signal: np.ndarray,
-    per: np.ndarray,
-    span: tuple[float, float],
-    most_per: float,
-    risks: Risks,
-    upper: Callable[..., float] = rate_upper,
+    signal: np.ndarray, per: np.ndarray, span: tuple[float, float], most_per: float, risks: Risks
 ) -> Interval:
-    """`span` holds each `signal`. `upper` is like `rate_upper`."""
+    """`span` holds each `signal`."""
     low, high = span
-    lower = -upper(-signal, per, -low, most_per, risks.lower)
-    return Interval(max(lower, 0.0) if low >= 0 else lower, upper(signal, per, high, most_per, risks.upper), "betting")
+    lower = -rate_upper(-signal, per, -low, most_per, risks.lower)
+    upper = rate_upper(signal, per, high, most_per, risks.upper)
+    return Interval(max(lower, 0.0) if low >= 0 else lower, upper, "betting")
 
 
 def share_interval(signal: np.ndarray, per: np.ndarray, risks: Risks, draws: np.ndarray) -> Interval:
@@ -103,8 +96,7 @@ def rate_finding(
     per: np.ndarray,
     risks: Risks,
     horizon: int = 1,
-    interval: Interval | Callable[..., Interval] | None = None,
-    upper: Callable[..., float] = rate_upper,
+    bounds: Callable[..., Interval] = rate_interval,
     weights: np.ndarray | float = 1.0,
 ) -> Finding:
     """Judge a constraint that has `per`, from each sample's totals.
@@ -113,32 +105,21 @@ def rate_finding(
     upper bound has a guarantee.
 
     Args:
-        interval: Bounds that the caller has found by knowing more, or what stands in for `rate_interval`.
-        upper, weights: For samples that are weighted or dependent, what stands in for `rate_upper`; and the weights.
+        bounds, weights: For weighted or dependent samples: what stands in for `rate_interval`, and the weights.
     """
     span = constraint.episode_range or seen_span(np.r_[signal, 0.0], 0.0, horizon)
     most_per = max(span[1], 1.0)
     is_wide = bool(per.max(initial=0) > most_per * (1 + 1e-6))
     if is_wide:
         most_per = seen_span(per, 0.0, horizon)[1]
-    if not isinstance(interval, Interval):
-        interval = (interval or partial(rate_interval, upper=upper))(signal.clip(*span), per, span, most_per, risks)
+    interval = bounds(signal.clip(*span), per, span, most_per, risks)
     widest, signal, per = per.max(initial=0), weights * signal, weights * per
     rate, cause = float(signal.sum() / per.sum()) if per.any() else math.nan, None if per.any() else NEVER_COUNTED
     interval = interval._replace(lower=min(interval.lower, rate), upper=max(interval.upper, rate))
-    if constraint.episode_range is None:
-        interval = interval._replace(method="approximate")
-    elif is_wide and span[0] >= 0 > constraint.sign and interval.lower <= constraint.budget:
-        interval = interval._replace(lower=0.0)
-    elif is_wide:
-        interval, cause = interval._replace(method="approximate"), WIDE_PER.format(widest)
-    finding = replace(finding_of(constraint, interval, rate, math.nan), cause=cause)
-    if finding.verdict != "undecided" or not per.any():
-        return finding
-    radius, risk = interval.radius_toward(constraint.budget, rate), risks[constraint.sign < 0]
-    if math.isinf(radius):
-        return replace(finding, episodes_to_decide=rounded(100 * len(per)))
-    residuals = (signal - rate * per) / per.mean()
-    return replace(
-        finding, episodes_to_decide=samples_to_decide(residuals, radius, abs(rate - constraint.budget), risk)
-    )
+    if is_wide and constraint.episode_range:
+        if span[0] >= 0 > constraint.sign and interval.lower <= constraint.budget:
+            interval = interval._replace(lower=0.0)
+        else:
+            interval, cause = interval._replace(method="approximate"), WIDE_PER.format(widest)
+    residuals = (signal - rate * per) / per.mean() if per.any() else None
+    return replace(finding_of(constraint, interval, rate, math.nan, residuals, risks[constraint.sign < 0]), cause=cause)

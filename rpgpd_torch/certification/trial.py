@@ -3,22 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
-from rpgpd_torch.certification.bounds import (
-    approximate_interval,
-    binomial_interval,
-    bounded_interval,
-    one_more_event,
-    rounded,
-    sample_means,
-    samples_to_decide,
-    seen_span,
-)
+from rpgpd_torch.certification import bounds
 from rpgpd_torch.certification.causes import Advice, Experience
 from rpgpd_torch.certification.certificate import (
     Certificate,
@@ -29,8 +19,8 @@ from rpgpd_torch.certification.certificate import (
     checked_range,
     finding_of,
 )
-from rpgpd_torch.certification.rates import Risks, rate_finding, rate_upper
-from rpgpd_torch.certification.weighted import Samples, weighted_interval, weighted_rate_upper
+from rpgpd_torch.certification.rates import Risks, rate_finding, rate_interval
+from rpgpd_torch.certification.weighted import Samples, Weighted
 from rpgpd_torch.config.schema import CertificateConfig
 from rpgpd_torch.constraints import Constraint
 from rpgpd_torch.envs.actors import EnvironmentSpec
@@ -241,12 +231,12 @@ def run_trial(
             is_over &= not _may_yet_show(improvement, look, plan.looks[-1])
         if is_over or 2 * seen.steps > plan.most_steps:
             break
-    samples, doubts = sample_means(rewards := rewards[~np.isnan(rewards)], plan.per_sample), []
+    samples, doubts = bounds.sample_means(rewards := rewards[~np.isnan(rewards)], plan.per_sample), []
     if len(rewards) < look:
         doubts = [UNBOUNDED_FAILURE.format(each.name) for each in findings if each.method == "approximate"]
     error = float(samples.std()) / math.sqrt(max(len(samples) - 1, 1))
     if not np.ptp(rewards):
-        error = one_more_event(rewards, reward_range, len(samples))
+        error = bounds.one_more_event(rewards, reward_range, len(samples))
     mean = float(rewards.mean())
     return Certificate(plan.confidence, look, mean, error, tuple(findings), tuple(doubts), improvement=improvement)
 
@@ -283,8 +273,8 @@ def _examine_rate(
     if span := constraint.episode_range:
         totals = np.nan_to_num(totals, nan=span[constraint.sign < 0])
         per = np.nan_to_num(per, nan=max(span[1], 1) if constraint.sign * constraint.budget > 0 else 0)
-    upper = partial(weighted_rate_upper, np.ones(len(per)), samples) if samples else rate_upper
-    return rate_finding(constraint, totals, per, Risks(risk, risk), horizon, upper=upper)
+    interval = Weighted(np.ones(len(per)), samples).rate if samples else rate_interval
+    return rate_finding(constraint, totals, per, Risks(risk, risk), horizon, interval)
 
 
 def examine(
@@ -311,26 +301,22 @@ def examine(
         totals = np.where(failed, constraint.episode_range[constraint.sign < 0], totals)
     values = totals if constraint.probability is None else misses
     budget, mean = judged.budget, float(values.mean())
-    values = sample_means(values, per_sample)
+    values = bounds.sample_means(values, per_sample)
     if samples:
-        span = judged.episode_range or seen_span(values, budget, horizon)
-        interval = weighted_interval(np.ones(len(values)), values, span, (risk, risk), samples)
-        interval = interval if judged.episode_range else interval._replace(method="approximate")
+        span = judged.episode_range or bounds.seen_span(values, budget, horizon)
+        interval = Weighted(np.ones(len(values)), samples).interval(values, span, (risk, risk))
     elif constraint.probability is not None and per_sample == 1:
-        interval = binomial_interval(values, risk)
+        interval = bounds.binomial_interval(values, risk)
     elif judged.episode_range is not None:
-        interval = bounded_interval(values, judged.episode_range, risk)
+        interval = bounds.bounded_interval(values, judged.episode_range, risk)
     else:
         # The sample may have missed an episode with the largest step at every stage. A signal that has always
         # been 0 gives no hint of its size, so it is taken to count steps.
         jump = horizon * step_range if step_range else max(abs(budget), horizon)
-        interval = approximate_interval(values, jump, risk)
-    finding = finding_of(constraint, interval, mean, float(misses.mean()))
-    needed = None
-    if finding.verdict == "undecided":
-        needed = samples_to_decide(values, interval.radius_toward(budget, mean), abs(budget - mean), risk)
-    needed = needed and needed * per_sample
-    steps = needed and rounded(needed * length)
+        interval = bounds.approximate_interval(values, jump, risk)
+    finding = finding_of(constraint, interval, mean, float(misses.mean()), values, risk)
+    needed = finding.episodes_to_decide and finding.episodes_to_decide * per_sample
+    steps = needed and bounds.rounded(needed * length)
     return replace(finding, episodes_to_decide=needed, steps_to_decide=steps, histogram=_histogram(totals, constraint))
 
 

@@ -7,19 +7,16 @@ on most − total. The idea is from Waudby-Smith et al., *Anytime-valid off-poli
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import logsumexp
 
-from rpgpd_torch.certification.bounds import Interval, bounded_interval, one_more_event, rounded, seen_span
-from rpgpd_torch.certification.certificate import Finding, Improvement, checked_range, finding_of
-from rpgpd_torch.certification.rates import Risks, least_ruled_out, rate_finding
-from rpgpd_torch.constraints import Constraint
+from rpgpd_torch.certification.bounds import Interval, one_more_event
+from rpgpd_torch.certification.rates import least_ruled_out
 
 # The most of its capital that a gambler stakes on one episode.
 MOST_STAKE = 0.95
@@ -27,22 +24,11 @@ MOST_STAKE = 0.95
 PLANNER = 2 / 3
 # With fewer effective episodes than this, the logs do not even say how many more would do.
 FEWEST = 30
-SAME_LOGGER = "that counts held-out episodes of the same logger"
-SELDOM = (
-    "the logs show too little of what it does ({:.0%} of its episodes, by the mean weight). Try it on a simulator, or "
-    "log with a policy that takes its actions more often"
-)
+# The risk that sound probabilities are called too small.
+FALSE_ALARM = 1e-4
 
-
-Bounds = Callable[..., Interval]
-"""Narrower bounds than the weights give, from a caller that knows more."""
-
-
-class Baseline(NamedTuple):
-    """What a gain is over. The behaviour policy's `weights` are all 1."""
-
-    name: str
-    weights: np.ndarray
+Gap = Callable[..., np.ndarray]
+"""From the totals of a signal, and of its `per` if it is a rate's, to their distance from the worst that can be."""
 
 
 class Samples(NamedTuple):
@@ -62,24 +48,34 @@ class Samples(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WeightedEpisodes:
-    """The held-out episodes. `weights` are 0 for those that were cut short.
+class Weighted:
+    """Episodes with their weights. One whose totals are not known has the weight 0, which counts against both bounds.
 
-    Attributes:
-        risk: Of all bounds together. Half goes to the ends that can show the `budgets` to be kept.
+    `risks` are those of a lower bound and of an upper, and a `span` holds every total.
     """
 
     weights: np.ndarray
-    are_whole: np.ndarray
     samples: Samples
-    length: float
-    horizon: int
-    risk: float
-    budgets: int
 
-    @cached_property
+    @property
     def effective(self) -> float:
         return effective_size(self.weights)
+
+    @property
+    def are_too_heavy(self) -> bool:
+        """Whether their mean is clearly above 1, which true probabilities rule out."""
+        return betting_lower(self.weights, FALSE_ALARM, self.samples) > 1 + 1e-4
+
+    @property
+    def are_too_light(self) -> bool:
+        """Whether they are worth few episodes, or their mean is clearly below 1."""
+        most = self.weights.mean() + 3 * self.weights.std() / math.sqrt(len(self.weights))
+        return self.effective < FEWEST or bool(most < 1 - 1e-6)
+
+    def among(self, inside: np.ndarray | slice) -> Self:
+        """Return those of one group. The actions must have no bearing on which episodes are in it."""
+        samples = Samples.of(self.samples.positions[inside], self.samples.largest)
+        return replace(self, weights=self.weights[inside], samples=samples)
 
     def mean(self, values: np.ndarray) -> float:
         """Return the estimate with the weights scaled to sum to 1; NaN if they are all 0."""
@@ -97,99 +93,51 @@ class WeightedEpisodes:
         samples = self.effective * (self.samples.positions.max() + 1) / len(values)
         return math.hypot(spread, one_more_event(values, span, samples))
 
-    def finding(
-        self, constraint: Constraint, totals: np.ndarray, bounds: Bounds | None = None
-    ) -> tuple[Finding, np.ndarray]:
-        """Return it, and the `residuals` of its mean."""
-        misses, judged = constraint.beyond(totals).astype(float), constraint.on_the_mean()
-        values = totals if constraint.probability is None else misses
-        span = judged.episode_range or seen_span(values, judged.budget, self.horizon)
-        bounds = bounds or partial(weighted_interval, self.weights, samples=self.samples)
-        interval = bounds(values, span, self._risks(constraint))
-        finding = self._judged(constraint, interval, self.mean(values), self.mean(misses))
-        return self._unless_seldom(constraint, finding), self.residuals(values)
+    def interval(self, totals: np.ndarray, span: tuple[float, float], risks: tuple[float, float]) -> Interval:
+        low, high = span
+        above = self._lower(lambda each: each - low, [totals], high - low, risks[0])
+        below = self._lower(lambda each: high - each, [totals], high - low, risks[1])
+        return within(low + max(above, 0), high - max(below, 0), low, high)
 
-    def finding_of_rate(
+    def rate(
         self,
-        constraint: Constraint,
-        totals: np.ndarray,
+        signal: np.ndarray,
         per: np.ndarray,
-        bounds: Bounds | None = None,
-        *,
-        weighted: bool = True,
-    ) -> tuple[Finding, np.ndarray]:
-        """Unless they are `weighted`, the totals are the controller's own."""
-        weights, risks = self.weights if weighted else np.ones(len(per)), Risks(*self._risks(constraint))
-        upper = partial(weighted_rate_upper, weights, self.samples)
-        finding = rate_finding(constraint, totals, per, risks, self.horizon, bounds, upper, weights)
-        finding = replace(finding, cause=finding.cause or (SAME_LOGGER if finding.episodes_to_decide else None))
-        residuals = np.nan_to_num(weights * (totals - finding.mean * per) / (weights @ per or 1.0))
-        return self._unless_seldom(constraint, finding) if weighted else finding, residuals
+        span: tuple[float, float],
+        most_per: float,
+        risks: tuple[float, float],
+    ) -> Interval:
+        """Bound a rate as `rate_interval` does, by the bound from above on the mean of `signal − rate · per`."""
+        (low, high), counted = span, self.weights @ per
 
-    def among(self, inside: np.ndarray | slice) -> "WeightedEpisodes":
-        """Return those of one group. The actions must have no bearing on which episodes are in it."""
-        samples = Samples.of(self.samples.positions[inside], self.samples.largest)
-        return replace(self, weights=self.weights[inside], are_whole=self.are_whole[inside], samples=samples)
+        def upper(sign: int, highest: float, risk: float) -> float:
+            def excess(rate: float) -> float:
+                worst, width = highest + max(-rate, 0) * most_per, high - low + abs(rate) * most_per
+                gap = self._lower(lambda own, pers: worst - sign * own + rate * pers, [signal, per], width, risk)
+                return gap - worst
 
-    def finding_of_choices(
-        self, constraint: Constraint, probs: np.ndarray, signals: np.ndarray
-    ) -> tuple[Finding, np.ndarray]:
-        """Judge a signal that is known for every action, `[episode, action]`. That needs no weights."""
-        constraint.check_totals(signals[probs > 0])
-        misses, judged = (probs * constraint.beyond(signals)).sum(1), constraint.on_the_mean()
-        values = (probs * signals).sum(1) if constraint.probability is None else misses
-        span = judged.episode_range or seen_span(signals, judged.budget, self.horizon)
-        if self.samples.largest > 1:
-            interval = weighted_interval(np.ones(len(values)), values, span, self._risks(constraint), self.samples)
-        else:
-            shuffled = np.random.default_rng(0).permutation(values)
-            below, above = (bounded_interval(shuffled, span, each) for each in self._risks(constraint))
-            interval = below._replace(upper=above.upper)
-        finding = self._judged(constraint, interval, float(values.mean()), float(misses.mean()))
-        return finding, (values - values.mean()) / len(values)
+            if not counted:
+                return math.inf
+            estimate = sign * float(self.weights @ signal / counted)
+            step = (high - low + abs(estimate) * most_per) * math.sqrt(len(per)) / counted
+            return least_ruled_out(excess, estimate, step)
 
-    def improvement(
-        self, returns: np.ndarray, reward_range: tuple[float, float] | None, baseline: Baseline, bounds: Bounds | None
-    ) -> Improvement:
-        whole = returns[self.are_whole]
-        span = checked_range(reward_range, whole) if reward_range else seen_span(whole, whole[0], self.horizon)
-        bounds = bounds or partial(gain_interval, self.weights, baseline.weights, self.are_whole, self.samples)
-        lower, upper, method = bounds(returns, span, self._other_risk)
-        theirs = replace(self, weights=baseline.weights * self.are_whole).mean(returns)
-        gain = float(np.clip(self.mean(returns) - theirs, lower, upper))
-        method = method if reward_range else "approximate"
-        return Improvement(gain, float(lower), float(upper), method, baseline.name, theirs)
+        lower = -upper(-1, -low, risks[0])
+        return Interval(max(lower, 0.0) if low >= 0 else lower, upper(1, high, risks[1]), "betting")
 
-    @property
-    def _other_risk(self) -> float:
-        """Of each end that shows no budget to be kept: one of each constraint's, and two of the improvement's."""
-        return self.risk / (2 if self.budgets else 1) / (self.budgets + 2)
+    def gain(self, theirs: np.ndarray, returns: np.ndarray, span: tuple[float, float], risk: float) -> Interval:
+        """Bound the mean return less a baseline's, whose weights are `theirs`. Where they agree, noise cancels."""
+        (low, high), returns = span, returns.clip(*span)
+        width = high - low
+        above, below = (
+            betting_lower(self.weights * each + theirs * (width - each), risk, self.samples) - width
+            for each in (returns - low, high - returns)
+        )
+        return within(above, -below, -width, width)
 
-    def _risks(self, constraint: Constraint) -> tuple[float, float]:
-        """Return those of the lower bound and of the upper."""
-        risks = self._other_risk, deciding_risk(self.risk, self.budgets)
-        return risks[::-1] if constraint.on_the_mean().sign > 0 else risks
-
-    def _unless_seldom(self, constraint: Constraint, finding: Finding) -> Finding:
-        """Where the logs show too little of the controller, more would not decide. A group may just be small."""
-        covered = self.weights.mean() + 3 * self.weights.std() / math.sqrt(len(self.weights))
-        is_small = constraint.by is not None and self.effective < FEWEST and finding.episodes_to_decide
-        if finding.verdict == "undecided" and not is_small and (self.effective < FEWEST or covered < 1 - 1e-6):
-            share = min(float(self.weights.mean()), 1.0)
-            return replace(finding, episodes_to_decide=None, steps_to_decide=None, cause=SELDOM.format(share))
-        return finding
-
-    def _judged(self, constraint: Constraint, interval: Interval, mean: float, misses: float) -> Finding:
-        judged, mean = constraint.on_the_mean(), float(np.clip(mean, *interval[:2]))
-        finding = finding_of(constraint, interval, mean, misses)
-        if not judged.episode_range:
-            finding = replace(finding, method="approximate")
-        if finding.verdict != "undecided" or not abs(mean - judged.budget) > 0:
-            return finding
-        radius = interval.radius_toward(judged.budget, mean)
-        needed = rounded(1.2 * len(self.weights) * (radius / (mean - judged.budget)) ** 2)
-        cause = SAME_LOGGER if needed else None
-        return replace(finding, episodes_to_decide=needed, steps_to_decide=rounded(needed * self.length), cause=cause)
+    def _lower(self, gap: Gap, totals: Sequence[np.ndarray], width: float, risk: float) -> float:
+        """Bound the policy's mean gap, which is from 0 to `width`."""
+        return betting_lower(self.weights * gap(*totals).clip(0, width), risk, self.samples)
 
 
 def betting_lower(values: np.ndarray, risk: float, samples: Samples | None = None) -> float:
@@ -234,61 +182,6 @@ def _planned_stakes(sums: np.ndarray, sizes: np.ndarray, risk: float) -> np.ndar
         seen = np.arange(len(sums))
         stakes = np.sqrt(2 * math.log(1 / risk) * seen / (len(sums) * (deviations + squares / seen)))
     return np.nan_to_num(stakes, nan=0.0).clip(max=MOST_STAKE)
-
-
-def weighted_interval(
-    weights: np.ndarray,
-    totals: np.ndarray,
-    span: tuple[float, float],
-    risks: tuple[float, float],
-    samples: Samples | None = None,
-) -> Interval:
-    """Give an episode the weight 0 if its total is not known. That counts against both bounds."""
-    (low, high), totals = span, totals.clip(*span)
-    above = betting_lower(weights * (totals - low), risks[0], samples)
-    below = betting_lower(weights * (high - totals), risks[1], samples)
-    return within(low + above, high - below, low, high)
-
-
-def weighted_rate_upper(
-    weights: np.ndarray,
-    samples: Samples | None,
-    signal: np.ndarray,
-    per: np.ndarray,
-    highest: float,
-    most_per: float,
-    risk: float,
-) -> float:
-    """Bound a rate as `rate_upper` does, by the bound from above on the mean of `signal − rate · per`."""
-    if not (counted := weights @ per):
-        return math.inf
-
-    def excess(rate: float) -> float:
-        worst = highest + max(-rate, 0) * most_per
-        return betting_lower(weights * (worst - signal + rate * per).clip(min=0), risk, samples) - worst
-
-    estimate = float(weights @ signal / counted)
-    width = (abs(highest) + abs(estimate) * most_per or 1.0) * math.sqrt(len(per)) / counted
-    return least_ruled_out(excess, estimate, width)
-
-
-def gain_interval(
-    weights: np.ndarray,
-    theirs: np.ndarray,
-    are_whole: np.ndarray,
-    samples: Samples,
-    returns: np.ndarray,
-    span: tuple[float, float],
-    risk: float,
-) -> Interval:
-    """Bound the policy's mean return less a baseline's, whose weights are `theirs`. Where they agree, noise cancels."""
-    (low, high), returns = span, returns.clip(*span)
-    width = high - low
-    above, below = (
-        betting_lower(are_whole * (weights * each + theirs * (width - each)), risk, samples) - width
-        for each in (returns - low, high - returns)
-    )
-    return within(above, -below, -width, width)
 
 
 def effective_size(weights: np.ndarray) -> float:

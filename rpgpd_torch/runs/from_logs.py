@@ -53,9 +53,7 @@ def restated(checkpoint: Checkpoint, observations: Space, actions: Actions) -> C
     own_names: dict[str, Any] = {each: each for each in tensors}
     names = {path: name for path, name in entries({"attributes": checkpoint.state}, own_names) if isinstance(name, str)}
     logged = read_actions(rebuild_space(described["actions"]))
-    pairs = _pairs(
-        _entries("observation", rebuild_space(described["observations"])), _entries("observation", observations)
-    )
+    pairs = _pairs(rebuild_space(described["observations"]), observations)
     _require_same_actions(logged, actions)
     stretch, offset = _rescaling(logged, actions)
     frames = described["history"]
@@ -92,9 +90,7 @@ def imitate(run: Run, path: Path) -> None:
     encoder = teacher.network.encoder
     if not (isinstance(algorithm, NeuralAlgorithm) and isinstance(encoder, OnNumbers)) or source.history > 1:
         raise InputError(f"start_from: a run on logs fits other spaces only if its features are 'mlp'. {ADVICE}")
-    pairs = _pairs(
-        _entries("observation", teacher.observations.space), _entries("observation", source.observations.space)
-    )
+    pairs = _pairs(teacher.observations.space, source.observations.space)
     _require_same_actions(teacher.actions, source.actions)
     generator, statistics = torch.Generator().manual_seed(run.settings.seed), encoder.numbers.standardise
     ours, theirs = [], {}
@@ -110,25 +106,21 @@ def imitate(run: Run, path: Path) -> None:
     labels = teacher(torch.stack([theirs[each] for each in sorted(theirs)], 1), stages).to(run.device)
     actor, stages = algorithm.actor, stages.to(run.device)
     actor.features.observe(rows)
-    student, totals = (
-        Network(actor.features.encoder, actor.head, source.spending),
-        rows.new_zeros(IMITATED, len(source.spending.names)),
-    )
-    weights = list(student.requires_grad_().parameters())
-    optimiser = Optimiser(
-        dict.fromkeys(weights, IMITATION_RATE), 1, algorithm.settings.minibatch_size, algorithm.generator
-    )
+    student = Network(actor.features.encoder, actor.head, source.spending).requires_grad_()
+    totals = rows.new_zeros(IMITATED, len(source.spending.names))
+
+    def loss(at: Tensor) -> Tensor:
+        return cross_entropy(student(rows[at], stages[at], totals[at]), labels[at])
+
+    rates = dict.fromkeys(student.parameters(), IMITATION_RATE)
+    optimiser = Optimiser(rates, 1, algorithm.settings.minibatch_size, algorithm.generator)
     for epoch in range(EPOCHS):
-        optimiser.minimise(
-            lambda at: cross_entropy(student(rows[at], stages[at], totals[at]), labels[at]),
-            IMITATED,
-            1 - epoch / EPOCHS,
-        )
+        optimiser.minimise(loss, IMITATED, 1 - epoch / EPOCHS)
     algorithm.shifted.adopt_policy()
     algorithm.is_behind, run.kept_data = True, False
 
 
-def _entries(role: str, space: Space) -> list[Entry]:
+def _entries(space: Space) -> list[Entry]:
     found: list[Entry] = []
     for leaf in leaves_of(space):
         levels: list[Any] = [None] * leaf.width
@@ -136,12 +128,14 @@ def _entries(role: str, space: Space) -> list[Entry]:
             levels = [leaf.space.labels]
         elif isinstance(leaf.space, spaces.Discrete | spaces.MultiDiscrete):
             levels = [list(range(first, first + count)) for first, count in zip(*leaf.levels() or (), strict=True)]
-        found += map(Entry, (plain(each).removeprefix(f"{role}.") for each in columns_of(role, [leaf])), levels)
+        names = (plain(each).removeprefix("observation.") for each in columns_of("observation", [leaf]))
+        found += map(Entry, names, levels)
     return found
 
 
-def _pairs(old: list[Entry], new: list[Entry]) -> list[tuple[slice, Entry, Entry]]:
-    """Match them by name, or else in order. Each pair comes with the old entry's place among a layer's inputs."""
+def _pairs(logged: Space, now: Space) -> list[tuple[slice, Entry, Entry]]:
+    """Match their entries by name, or else in order. Each pair comes with the old one's place in a layer's inputs."""
+    old, new = _entries(logged), _entries(now)
     if len(old) != len(new):
         raise InputError(
             f"start_from: the logs' observation has {len(old)} entries, and the environment's {len(new)}. {ADVICE}"

@@ -1,13 +1,12 @@
 """Logs as a source of episodes: some to learn from, and others that are held out for certificates."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from rpgpd_torch.certification.assumptions import refuted_probabilities, require_episodes, unfinished_episodes
-from rpgpd_torch.certification.off_policy import held_out_evidence, require_held_out, require_whole
+from rpgpd_torch.certification.off_policy import HeldOutLogs, require_held_out, require_whole
 from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config.references import UNNAMED
 from rpgpd_torch.config.schema import CertificateConfig, LogsConfig, Settings
@@ -26,10 +25,10 @@ from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.policy import Policy, name_of, require_compatible
 from rpgpd_torch.sources.decisions import Decisions, Logged
-from rpgpd_torch.sources.fingerprint import Fingerprint
 from rpgpd_torch.sources.rows import RowSource
-from rpgpd_torch.sources.source import PLAYING, Source, Stored, first_changed
+from rpgpd_torch.sources.source import PLAYING, Stored, first_changed
 from rpgpd_torch.sources.spaces import rows_in
+from rpgpd_torch.sources.tables import TableSource
 from rpgpd_torch.spaces.actions import MASK_KEY, MOST_OPTIONS, JointActions, holds_mask, read_actions
 from rpgpd_torch.spaces.description import rebuild_space
 
@@ -44,10 +43,8 @@ PROBED = 32
 # The settings that the learner of rows lacks. With one of them, the network learner takes one step as it does many.
 OF_NETWORKS = tuple(key for keys in RowSource.unsupported.values() for key in keys if key != "start_from")
 
-NOT_PLAYED = "logs take no {}: nothing is played, and all held-out episodes are judged."
 
-
-class LoggedSource(Source):
+class LoggedSource(TableSource):
     """What `read_logs` returns, with constraints.
 
     Attributes:
@@ -56,7 +53,7 @@ class LoggedSource(Source):
     """
 
     key = "logs"
-    plays = False
+    not_played = "logs take no {}: nothing is played, and all held-out episodes are judged."
     unsupported: ClassVar = {
         "nothing is played": (
             *(key for key in PLAYING if key != "action_range"),
@@ -71,7 +68,6 @@ class LoggedSource(Source):
         super().__init__(given, constraints, settings)
         self.logs, self.horizon, self.horizon_source = given, settings.horizon or given.longest, "given"
         self.action_columns = list(given.actions)
-        self._probed: np.ndarray | None = None
         self.lowering = Lowering(self.constraints)
         for key in self.lowering.seen:
             self.lowering.see(key, logged_groups(given, key))
@@ -83,26 +79,15 @@ class LoggedSource(Source):
 
     @classmethod
     def reopened(cls, given: Logs, constraints: Sequence[Constraint], settings: Settings, stored: Stored) -> Self:
-        """In other logs than the run's own, episodes that it was trained on might now be held out."""
-        before, policy = stored
-        if is_earlier(policy["origin"]):
+        if is_earlier((policy := stored.policy)["origin"]):
             given = as_first_read(given, rebuild_space(policy["observations"]), rebuild_space(policy["actions"]))
-        source = cls(given, constraints, settings)
-        source.origin = policy["origin"]
-        if before is not None and before.logs != source._digest:
-            raise InputError(
-                f"the logs have changed since this run began: {given.table.name} has other rows, signals or held-out "
-                "episodes. Restore them, or start a new run. To judge its policy on new logs, use certify."
-            )
-        return source
+        return super().reopened(given, constraints, settings, stored)
 
     @classmethod
     def for_controller(
         cls, given: Logs, constraints: Sequence[Constraint], settings: Settings, controller: Any
     ) -> Self:
-        if key := first_changed(settings, PLAYING):
-            raise InputError(NOT_PLAYED.format(key))
-        source = cls(given, constraints, settings)
+        source = super().for_controller(given, constraints, settings, controller)
         if settings.horizon is None and isinstance(controller, Policy):
             source.horizon, source.horizon_source = controller.horizon, "policy"
         elif settings.horizon is None:
@@ -111,13 +96,9 @@ class LoggedSource(Source):
 
     @classmethod
     def require_supported(cls, settings: Settings, runs: int) -> None:
-        if runs > 1:
-            raise InputError("logs train one policy at a time, so runs must be 1.")
         super().require_supported(settings, runs)
         if settings.critic == "mlp":
             raise InputError("critic=mlp is for StableBonus, and logs have the covariance bonus. Drop it.")
-        if settings.features == "one_hot":
-            raise InputError("logs are learnt by a network, which has one-hot inputs for categories. Drop features.")
 
     def prepare_learning(self) -> None:
         logs = self.logs
@@ -141,11 +122,7 @@ class LoggedSource(Source):
         self.spec = EnvironmentSpec(
             self.observations, self.actions, signals, self.horizon, False, self.spending, self.lowering
         )
-        self._probed = self._encoded(self.fitted.rows[:PROBED])
-
-    @property
-    def probed_observations(self) -> np.ndarray | None:
-        return self._probed
+        self.probed_observations = self._encoded(self.fitted.rows[:PROBED])
 
     def episodes(self, part: Part, endless: bool = False) -> tuple[Episodes, np.ndarray]:
         """Return them, and their rows of the table.
@@ -190,9 +167,6 @@ class LoggedSource(Source):
             sizes |= dict.fromkeys(("fitted", "validation"), len(self.logs.training))
         return super().figures() | {"logs": {"name": self.logs.table.name, **sizes}}
 
-    def fingerprint(self) -> Fingerprint:
-        return Fingerprint(None, None, {}, {}, {}, logs=self._digest)
-
     def require_fit(self, policy: Policy) -> None:
         name, logs = f"the {name_of(policy)}", self.logs
         spaces = policy.observations.space, policy.actions.space  # The columns are matched to them by name.
@@ -213,10 +187,8 @@ class LoggedSource(Source):
 
     def require_request(self, controller: Any, request: CertificateConfig, seed: int | None) -> None:
         super().require_request(controller, request, seed)
-        if request.episodes is not None:
-            raise InputError(NOT_PLAYED.format("episodes"))
         if seed is not None and isinstance(controller, Policy):
-            raise InputError(NOT_PLAYED.format("seed for a policy"))
+            raise InputError(self.not_played.format("seed for a policy"))
         if self.origin:  # They are split as a run's own.
             require_held_out(self.logs, self.logs.held_out.up_to(self.horizon), self.horizon)
 
@@ -224,12 +196,11 @@ class LoggedSource(Source):
         self.check_features(controller)
         if isinstance(trial.baseline, Policy):
             self.require_fit(trial.baseline)
-        found = held_out_evidence(controller, self.logs, self.lowering, self.horizon, trial, self.settings.reward_range)
+        held_out = HeldOutLogs(controller, self.logs, self.lowering, self.horizon, trial)
+        found = held_out.evidence(self.settings.reward_range)
         return found._replace(subject=found.subject | {"horizon_source": self.horizon_source})
 
-    @cached_property
-    def _digest(self) -> str:
-        """Of everything that training and a certificate read."""
+    def digest(self) -> str:
         logs, parts = self.logs, [self.logs.training, self.logs.held_out]
         if is_earlier(self.origin):
             columns = [*logs.observations.values(), *logs.actions.values()]

@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
-from rpgpd_torch.certification.on_rows import counted, require_held_out, rows_evidence
+from rpgpd_torch.certification.certificate import counted
+from rpgpd_torch.certification.on_rows import HeldOutRows, require_held_out
 from rpgpd_torch.certification.trial import Evidence, Trial
 from rpgpd_torch.config import references
 from rpgpd_torch.config.schema import CertificateConfig, RowsConfig, Settings
@@ -21,8 +22,8 @@ from rpgpd_torch.errors import InputError
 from rpgpd_torch.policy.file import stored_origin
 from rpgpd_torch.policy.policy import Policy
 from rpgpd_torch.sources.decisions import Decisions
-from rpgpd_torch.sources.fingerprint import Fingerprint
-from rpgpd_torch.sources.source import PLAYING, Source, Stored, first_changed
+from rpgpd_torch.sources.source import PLAYING
+from rpgpd_torch.sources.tables import TableSource
 from rpgpd_torch.spaces.actions import read_actions
 from rpgpd_torch.spaces.columns import Labels
 from rpgpd_torch.spaces.observations import Rows
@@ -31,10 +32,8 @@ FEWEST_ROWS = 20
 # The rows on which a user's features are checked.
 PROBED = 16
 
-NOT_PLAYED = "rows take no {}: each is one decision, and all that are held out are judged."
 
-
-class RowSource(Source):
+class RowSource(TableSource):
     """What `read_rows` returns, with constraints.
 
     Attributes:
@@ -43,7 +42,7 @@ class RowSource(Source):
     """
 
     key = "rows"
-    plays = False
+    not_played = "rows take no {}: each is one decision, and all that are held out are judged."
     unsupported: ClassVar = {
         "nothing is played": (
             *PLAYING,
@@ -64,7 +63,7 @@ class RowSource(Source):
     def __init__(self, given: RowSet, constraints: Sequence[Constraint], settings: Settings) -> None:
         super().__init__(given, constraints, settings)
         if settings.horizon not in (None, 1):
-            raise InputError(NOT_PLAYED.format("horizon"))
+            raise InputError(self.not_played.format("horizon"))
         self.rows, self.horizon, self.stated, self.spending = given, 1, self.constraints, Spending()
         self.groups = [groups_of(given.table, each) for each in self.stated]
         self.constraints = tuple(
@@ -72,39 +71,11 @@ class RowSource(Source):
             for each, groups in zip(self.stated, self.groups, strict=True)
             for name in groups.names
         )
-        self._probed: np.ndarray | None = None
 
     @classmethod
     def describe(cls, given: RowSet) -> RowsConfig:
         named = {"source": given.arguments["source"] or references.UNNAMED, "reward": references.name_of(given.reward)}
         return RowsConfig.model_validate(given.arguments | named)
-
-    @classmethod
-    def reopened(cls, given: RowSet, constraints: Sequence[Constraint], settings: Settings, stored: Stored) -> Self:
-        source = cls(given, constraints, settings)
-        source.origin = stored.policy["origin"]
-        if stored.fingerprint is not None and stored.fingerprint.logs != source._digest:
-            raise InputError(
-                f"the rows have changed since this run began: {given.table.name} has other rows, outcomes or held-out "
-                "rows. Restore them, or start a new run. To judge its policy on new rows, use certify."
-            )
-        return source
-
-    @classmethod
-    def for_controller(
-        cls, given: RowSet, constraints: Sequence[Constraint], settings: Settings, controller: Any
-    ) -> Self:
-        if key := first_changed(settings, PLAYING):
-            raise InputError(NOT_PLAYED.format(key))
-        return cls(given, constraints, settings)
-
-    @classmethod
-    def require_supported(cls, settings: Settings, runs: int) -> None:
-        if runs > 1:
-            raise InputError("rows train one policy at a time, so runs must be 1.")
-        if settings.features == "one_hot":
-            raise InputError("rows are learnt by a network, which has one-hot inputs for categories. Drop features.")
-        super().require_supported(settings, runs)
 
     def prepare_learning(self) -> None:
         rows, training = self.rows, self.rows.training
@@ -128,7 +99,7 @@ class RowSource(Source):
         self.spec = EnvironmentSpec(
             self.observations, self.actions, Signals([]), 1, False, self.spending, self.lowering
         )
-        self._probed = self.encoded(np.arange(PROBED))
+        self.probed_observations = self.encoded(np.arange(PROBED))
         budgets = self.stated, self.constraints, self.groups
         self.decisions = Decisions(
             rows, rows.choices, *budgets, self.outcomes, self.observations, self.encoded, self.settings
@@ -146,10 +117,6 @@ class RowSource(Source):
         """Return the observations at these positions among the rows to learn from, as a deployed policy reads them."""
         return self.observations.encode(self.rows.observed(self.rows.training.rows[positions]))
 
-    @property
-    def probed_observations(self) -> np.ndarray | None:
-        return self._probed
-
     def preview(self, policy: Policy, episodes: int | None) -> tuple[np.ndarray, dict[str, Any]]:
         self.check_features(policy)
         rows = self.rows.training.rows[:episodes]
@@ -166,24 +133,18 @@ class RowSource(Source):
         sizes = {"training": len(self.rows.training), "held_out": len(self.rows.held_out)}
         return {"rows": {"name": self.rows.table.name, **sizes}}
 
-    def fingerprint(self) -> Fingerprint:
-        return Fingerprint(None, None, {}, {}, {}, logs=self._digest)
-
     def require_fit(self, policy: Policy) -> None:
         """A policy is matched to the rows' columns and actions when it is asked about them."""
 
     def require_request(self, controller: Any, request: CertificateConfig, seed: int | None) -> None:
-        if request.episodes is not None:
-            raise InputError(NOT_PLAYED.format("episodes"))
+        super().require_request(controller, request, seed)
         require_held_out(self.rows, self.rows.held_out)
 
     def evidence(self, controller: Any, trial: Trial) -> Evidence:
         self.check_features(controller)
-        return rows_evidence(controller, self.rows, self.stated, trial, self.settings.reward_range)
+        return HeldOutRows(controller, self.rows, self.stated, trial).evidence(self.settings.reward_range)
 
-    @cached_property
-    def _digest(self) -> str:
-        """Of all that training reads, and of which rows are held out."""
+    def digest(self) -> str:
         rows, order = self.rows, self.rows.episodes.rows
         observed = row_hashes(rows.table[name] for name in rows.observations)
         groups = (each.positions[order] for each in self.groups)

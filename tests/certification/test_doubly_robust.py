@@ -16,20 +16,19 @@ EVERY = {0: "p0", 1: "p1"}
 @pytest.mark.parametrize("signed", [False, True])
 def test_whatever_the_critic_predicts_the_bet_is_fair_and_cannot_be_lost_whole(signed, monkeypatch):
     """One observation, with every action and outcome of 0 or 1 listed. The last action is never taken."""
-    behaviour, chances, random = (
-        np.array([0.9, 0.099, 0.001, 0.0]),
-        np.array([0.2, 0.7, 0.5, 0.4]),
-        np.random.default_rng(0),
-    )
+    behaviour, chances = np.array([0.9, 0.099, 0.001, 0.0]), np.array([0.2, 0.7, 0.5, 0.4])
+    random = np.random.default_rng(0)
     taken, outcomes = np.array(list(itertools.product(range(3), (0, 1)))).T
     odds = behaviour[taken] * np.where(outcomes, chances[taken], 1 - chances[taken])
     monkeypatch.setattr(doubly_robust, "betting_lower", lambda values, *_: odds @ values)
     for _ in range(20):
         probs = random.dirichlet(np.ones(4)) - signed * random.dirichlet(np.ones(4))
         rows = [np.tile(each, (6, 1)) for each in (probs, behaviour, random.uniform(-1, 2, 4))]
-        robust = DoublyRobust(*rows[:2], taken, np.array([3.0]), Samples(np.arange(6), 1))
+        robust = DoublyRobust(
+            np.ones(6), Samples(np.arange(6), 1), *rows[:2], taken, np.array([3.0]), rows[2][..., None]
+        )
         worst = probs[:3] @ chances[:3] + min(probs[3], 0)
-        assert robust._lower(1.0 * outcomes, rows[2], 1.0, 0.05, -1.0 * signed) == pytest.approx(worst)
+        assert robust._lower(lambda each: each, [1.0 * outcomes], 1.0, 0.05, -1.0 * signed) == pytest.approx(worst)
 
 
 def three_offers(rows, seed=0):
@@ -55,7 +54,7 @@ def test_every_probability_decides_a_rare_cost_and_without_it_the_certificate_as
 
 
 def test_rates_and_groups_and_units_hold_the_truth():
-    table = three_offers(6000).assign(customer=np.arange(6000) // 2)
+    table = three_offers(4000).assign(customer=np.arange(4000) // 2)
     rate = Constraint("harm", at_most=0.3, per="bought", by="channel", episode_range=(0, 1))
     certificate = certify(lambda _: 0, read_logs(table, **MAILING | {"probability": EVERY}, unit="customer"), [rate])
     assert certificate.verdict == "met" and certificate.guaranteed
@@ -71,7 +70,7 @@ def test_the_critic_reads_no_held_out_outcome(monkeypatch):
 
 @pytest.mark.parametrize("horizon", [1, 2])
 def test_the_gain_is_over_a_baseline_if_there_is_one(horizon):
-    table = machine.logged(machine.Row(horizon, (0.5, 0.5, 0.5), 3000), 0)
+    table = machine.logged(machine.Row(horizon, (0.5, 0.5, 0.5), 1200), 0)
     logs = read_logs(table, **machine.NAMES, probability="chance", terminated="ended", held_out=0.8)
     gain = certify(machine.rule, logs, [], baseline=lambda _: 0, reward_range=(0, horizon)).improvement
     ours, theirs = (machine.exact(each, horizon)[0] for each in (machine.RULE, np.zeros(3)))

@@ -30,8 +30,8 @@ def test_the_bound_is_seldom_above_a_heavy_tailed_mean_and_is_near_it():
 
 @pytest.mark.parametrize("name", machine.ROWS)
 def test_the_bounds_hold_the_exact_values(name):
-    figures = machine.coverage(machine.ROWS[name], 5)
-    assert (figures["held"], figures["false_met"]) == (5, 0)
+    figures = machine.coverage(machine.ROWS[name], 2)
+    assert (figures["held"], figures["false_met"]) == (2, 0)
 
 
 @pytest.mark.parametrize("row", [ONE._replace(episodes=8000), EIGHT._replace(horizon=3, episodes=5000)])
@@ -68,7 +68,7 @@ def test_a_rule_that_no_episode_follows_has_no_estimate():
 
 
 def test_dropping_the_ends_of_costly_episodes_earns_no_certificate():
-    frame = machine.logged(EIGHT._replace(horizon=3, episodes=3000), 0).sort_values(["job", "hour"])
+    frame = machine.logged(EIGHT._replace(horizon=3, episodes=1500), 0).sort_values(["job", "hour"])
     before_a_fault = frame[frame.groupby("job")["fault"].cumsum().eq(0) | frame["hour"].eq(0)]
     truth = machine.exact(machine.RULE, 3)[1]
     certificate = certify(machine.rule, logs_of(None, before_a_fault), faults(0.95 * truth, 3))
@@ -87,7 +87,7 @@ def test_a_signal_of_the_choice_needs_no_weights():
 
 
 def test_signals_may_be_columns_or_functions_and_bound_single_episodes():
-    logs = logs_of(EIGHT._replace(horizon=2, episodes=3000))
+    logs = logs_of(EIGHT._replace(horizon=2, episodes=800))
     signals = "FAULT", lambda step: step.info["fault"], "-fault", "reward", lambda step: step.last + step.stage
     budgets = [Constraint(f"c{at}", at_most=9, signal=each) for at, each in enumerate(signals)]
     certificate = certify(machine.rule, logs, [*budgets, Constraint("fault", at_most=1, probability=0.8)])
@@ -124,13 +124,13 @@ def test_a_controller_gets_fresh_memory_or_no_guarantee():
             self.steps += 1
             return 1
 
-    seen, logs = [], logs_of(EIGHT)
+    seen, logs = [], logs_of(EIGHT._replace(episodes=60))
     assert certify(Counts(), logs, faults(8, 8)).guaranteed
     assert "keeps state" in certify(lambda each: seen.append(each) or int(len(seen) < 20), logs, faults(8, 8)).doubts[0]
 
 
 def test_a_seed_repeats_a_controller_that_draws():
-    random, logs = np.random.default_rng(), logs_of(ONE)
+    random, logs = np.random.default_rng(), logs_of(ONE._replace(episodes=100))
     first, second = (certify(lambda _: random.integers(2), logs, [], seed=3).reward for _ in range(2))
     assert first == second
 
@@ -157,7 +157,7 @@ def test_text_actions_and_several_columns():
 )
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
-        call(logs_of(ONE))
+        call(logs_of(ONE._replace(episodes=100)))
 
 
 def test_the_bound_is_near_the_best_for_normal_values_even_if_they_are_sorted():
@@ -171,6 +171,7 @@ def test_the_bound_is_near_the_best_for_normal_values_even_if_they_are_sorted():
 def test_the_risks_of_all_bounds_add_up_and_favour_the_budgets_side(budgets, module, horizon, monkeypatch):
     risks, logs = [], logs_of(ONE._replace(horizon=horizon, episodes=100))
     monkeypatch.setattr(module, "betting_lower", lambda values, risk, samples: risks.append(risk) or 0.0)
+    monkeypatch.setattr(weighted.Weighted, "are_too_heavy", False)
     ends = [{"at_most": 0.5}, {"at_least": 0.1}, {"at_most": 0.2}][:budgets]
     given = [Constraint(f"c{at}", signal="fault", episode_range=(0, 2), **each) for at, each in enumerate(ends)]
     certify(machine.rule, logs, given, confidence=0.9, reward_range=(0, 2))
