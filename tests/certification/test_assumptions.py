@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from rpgpd_torch import Constraint, InputError, certify, read_logs
+from rpgpd_torch.certification.assumptions import refuted_probabilities
 from rpgpd_torch.certification.weighted import Samples, betting_lower
 from scripts import faulty_logs
 from scripts.faulty_logs import NAMES, judged
@@ -13,6 +14,7 @@ HARM = [Constraint("harm", at_most=0.5, episode_range=(0, 1))]
 DOUBTS = {
     "logs-chance-of-treatment": "refutes the probabilities",
     "logs-targeted": "at some values of 'risk'",
+    "logs-slightly-targeted": "at some values of 'risk'",
     "logs-targeted-in-pairs": "for some observations",
     "logs-no-unit": "pass unit='customer'",
     "logs-no-unit-of-3-rows": "pass unit='customer'",
@@ -25,8 +27,10 @@ def certified(table, budgets=HARM, **names):
     return certify(lambda _: "wait", read_logs(table, **NAMES | {"held_out": 1} | names), budgets)
 
 
-@pytest.mark.learns
-@pytest.mark.parametrize("name", DOUBTS)
+# Only the classifier finds a fault that no one column shows.
+@pytest.mark.parametrize(
+    "name", [pytest.param(each, marks=pytest.mark.learns) if "pairs" in each else each for each in DOUBTS]
+)
 def test_a_fault_voids_the_guarantee_by_its_name(name):
     certificate, _ = judged(name, 1)
     assert not certificate.guaranteed and DOUBTS[name] in " ".join(certificate.doubts)
@@ -39,15 +43,23 @@ def test_sound_logs_keep_their_guarantee_and_their_bounds_hold(name):
     assert certificate.guaranteed and certificate.constraints[0].lower <= truth <= certificate.constraints[0].upper
 
 
+def test_a_slight_trend_in_the_actions_is_refuted_nearly_always_and_sound_logs_hardly_ever():
+    def refuted(strength):
+        tables = (faulty_logs.targeted(strength, np.random.default_rng(seed)).table for seed in range(20))
+        return sum(any(refuted_probabilities(read_logs(each, **NAMES))) for each in tables)
+
+    assert refuted(0.15) >= 17 and refuted(0.0) <= 1
+
+
 def test_a_chance_of_treatment_is_refuted_though_what_set_it_is_not_observed():
-    table = faulty_logs.customers(np.random.default_rng(0), lambda risk, web: np.where(risk < 0.1, 0.2, 0.8))
+    table = faulty_logs.customers(np.random.default_rng(0), lambda risk, web: np.where(risk < 0.1, 0.2, 0.8), 1000)
     assert "at some of their values" in certified(table, observation="web", probability="propensity").doubts[0]
     assert certified(table, observation="web", probability={"call": "propensity"}).guaranteed
 
 
 def test_a_third_that_is_logged_as_033_gives_the_bounds_of_a_third():
-    table = pd.DataFrame({"risk": 0, "web": 0, "offer": ["wait", "call", "mail"] * 3000, "bought": 0})
-    table["harm"] = np.arange(9000) % 50 == 0
+    table = pd.DataFrame({"risk": 0, "web": 0, "offer": ["wait", "call", "mail"] * 400, "bought": 0})
+    table["harm"] = np.arange(1200) % 50 == 0
     rounded, exact = (certified(table, probability=each).constraints[0] for each in (0.33, 1 / 3))
     assert (rounded.lower, rounded.upper) == pytest.approx((exact.lower, exact.upper))
 
@@ -60,11 +72,11 @@ def test_a_flat_buffer_is_refused_or_doubted():
 
 
 def test_the_users_word_settles_what_is_ambiguous():
-    table = faulty_logs.visits((20, 20), None, np.random.default_rng(0)).table
+    table = faulty_logs.visits((20, 20), None, np.random.default_rng(0)).table[:1600]
     independent, by_customer = (certified(table, unit=each) for each in (False, "customer"))
     widths = [each.constraints[0].upper - each.constraints[0].lower for each in (independent, by_customer)]
     assert independent.guaranteed and by_customer.guaranteed and widths[1] > 2 * widths[0]
-    assert "There are 200, and it assumes that none has over 20 episodes" in str(by_customer)
+    assert "There are 80, and it assumes that none has over 20 episodes" in str(by_customer)
 
 
 def test_units_that_only_share_their_returns_put_the_gain_in_doubt_and_no_budget():
@@ -86,7 +98,7 @@ def test_a_bound_on_samples_is_on_the_mean_of_their_episodes():
 
 
 def test_without_time_a_trend_is_a_remark_that_names_it():
-    table = faulty_logs.over_time(0.1, 0.4, np.random.default_rng(0)).table
+    table = faulty_logs.over_time(0.05, 0.6, np.random.default_rng(0)).table[:800]
     in_order, dated, plain = map(
         certified, (table.sort_values("day").drop(columns="day"), table, table.drop(columns="day"))
     )

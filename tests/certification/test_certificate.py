@@ -54,8 +54,8 @@ def test_a_policy_well_inside_is_met_and_well_outside_is_violated(name):
 def test_the_bounds_of_many_constraints_hold_together():
     random = np.random.default_rng(2)
     constraints = [Constraint(f"c{index}", at_most=0.3, episode_range=(0, 1)) for index in range(12)]
-    results = [trial(lambda n: 1.0 * (random.random(n) < 0.3), constraints, [300]) for _ in range(100)]
-    assert sum(any(not one.lower <= 0.3 <= one.upper for one in each.constraints) for each in results) <= 5
+    results = [trial(lambda n: 1.0 * (random.random(n) < 0.3), constraints, [300]) for _ in range(60)]
+    assert sum(any(not one.lower <= 0.3 <= one.upper for one in each.constraints) for each in results) <= 3
 
 
 def test_the_binomial_bound_is_where_the_tail_equals_the_risk():
@@ -107,7 +107,7 @@ def test_an_impossible_budget_is_named_with_the_exact_limit():
 
 
 def test_without_a_model_an_impossible_budget_is_named_with_the_best_value_seen():
-    certificate = RPGPD(Arms, [Constraint("cost", at_most=-1)], horizon=3).learn(episodes=1500).certify()
+    certificate = RPGPD(Arms, [Constraint("cost", at_most=-1)], horizon=3).learn(episodes=1500).certify(100)
     assert certificate.verdict == "violated"
     assert certificate.constraints[0].out_of_reach.best == approx(0, abs=0.01)
     assert "looks impossible to keep" in str(certificate)

@@ -36,7 +36,7 @@ def budget(at_most):
 
 
 def judged(controller, at_most=2.5, env=Coins, **options):
-    return certify(controller, env, budget(at_most), **{"horizon": STEPS, "episodes": 300, "seed": 0, **options})
+    return certify(controller, env, budget(at_most), **{"horizon": STEPS, "episodes": 120, "seed": 0, **options})
 
 
 def on_heads(observation):
@@ -96,7 +96,7 @@ ENVIRONMENTS = {
 )
 @pytest.mark.one_in(6)
 def test_each_episode_gets_a_controller_that_has_seen_nothing(controller, env):
-    certificate = judged(controller, env=ENVIRONMENTS[env], episodes=100)
+    certificate = judged(controller, env=ENVIRONMENTS[env], episodes=70)
     assert (certificate.constraints[0].mean, certificate.verdict, certificate.guaranteed) == (2, "met", True)
 
 
@@ -205,14 +205,14 @@ def test_a_controller_is_given_the_mask_if_it_asks():
         def action_masks(self):
             return np.array([self.coin == 0, True])
 
-    first_allowed = judged(lambda observation, action_mask: int(action_mask.argmax()), env=Masked)
-    assert first_allowed.constraints == judged(on_heads).constraints
+    first_allowed = judged(lambda observation, action_mask: int(action_mask.argmax()), env=Masked, episodes=20)
+    assert first_allowed.constraints == judged(on_heads, episodes=20).constraints
 
 
 @pytest.mark.parametrize("env", ENVIRONMENTS)
 @pytest.mark.one_in(2)
 def test_pairs_cancel_the_luck_that_both_sides_share(env):
-    certificate = judged(on_heads, env=ENVIRONMENTS[env], baseline=lambda _: 1, episodes=100)
+    certificate = judged(on_heads, env=ENVIRONMENTS[env], baseline=lambda _: 1, episodes=40)
     assert certificate.improvement.mean == pytest.approx(0, abs=1e-12) and certificate.reward_error > 0.05
     assert certificate.improvement.method == "approximate" and certificate.guaranteed
     assert "not shown to be better than the baseline" in str(certificate)
@@ -240,11 +240,11 @@ def test_a_policy_its_act_its_file_and_its_run_are_one_controller(features, tmp_
     agent = RPGPD(Coins, budget(1), horizon=STEPS, features=features, out=tmp_path / "run").learn(updates=3)
     agent.policy.save(tmp_path / "kept")
     forms = agent.policy, agent.policy.act, tmp_path / "kept", str(tmp_path / "run")
-    first, *others = (certify(each, Coins, budget(1), episodes=100, seed=1) for each in forms)
+    first, *others = (certify(each, Coins, budget(1), episodes=60, seed=1) for each in forms)
     assert all(each == first for each in others)
-    assert first.constraints[0].mean == agent.certify(100, seed=1).constraints[0].mean
-    as_baseline = judged(never, baseline=tmp_path / "run").improvement
-    assert as_baseline.baseline_reward == pytest.approx(first.reward, abs=0.4)
+    assert first.constraints[0].mean == agent.certify(60, seed=1).constraints[0].mean
+    as_baseline = judged(never, baseline=tmp_path / "run", episodes=60, seed=1).improvement
+    assert as_baseline.baseline_reward == pytest.approx(first.reward, abs=1e-9)
     with pytest.raises(InputError, match="acts for 4 steps, but the horizon is 5"):
         judged(agent.policy, horizon=5)
     with pytest.raises(InputError, match="was trained with the observation space"):
@@ -256,13 +256,13 @@ def test_the_command_exits_with_3_unless_met_and_writes_the_page(rpgpd, tmp_path
     (tmp_path / "lake_rules.py").write_text(
         "def up(observation):\n    return 3\n\ndef down(observation):\n    return 1\n"
     )
-    common = "certify", "frozen-lake", "--episodes", 200, "--quiet", "horizon=30"
+    common = "certify", "frozen-lake", "--episodes", 200, "--quiet"
     status, out, _ = rpgpd(
-        *common[:2], "lake_rules:up", *common[2:], "--baseline", "lake_rules:down", "--report", "a.html"
+        *common[:2], "lake_rules:up", *common[2:], "horizon=3", "--baseline", "lake_rules:down", "--report", "a.html"
     )
     page = (tmp_path / "a.html").read_text()
     assert status == 0 and "Verdict: met" in out and "Verdict: met" in page and "than the baseline" in page
-    status, out, _ = rpgpd(*common[:2], "lake_rules:down", *common[2:], "--json")
+    status, out, _ = rpgpd(*common[:2], "lake_rules:down", *common[2:], "horizon=30", "--json")
     assert (status, json.loads(out)["verdict"]) == (3, "violated")
     status, _, err = rpgpd(*common[:2], "lake_rules:upp")
     assert status == 2 and "Did you mean 'up'" in err

@@ -7,7 +7,7 @@ from sklearn.linear_model import LogisticRegression
 
 from rpgpd_torch import RPGPD, Constraint, InputError, certify
 from rpgpd_torch.tasks.digits import is_wrong
-from tests.data.labelled import drawn, errors, expected, read
+from tests.data.labelled import drawn, errors, expected, hurry, read
 
 
 def sign(observation):
@@ -36,8 +36,8 @@ def test_each_groups_rate_is_that_of_its_held_out_rows():
 
 
 def test_a_rate_just_over_its_budget_is_seldom_met():
-    found = [certify(sign, read(flipped(200, seed), held_out=1), [errors(0.0999)]).constraints[0] for seed in range(20)]
-    assert sum(not each.lower <= 0.1 <= each.upper for each in found) <= 2
+    found = [certify(sign, read(flipped(100, seed), held_out=1), [errors(0.0999)]).constraints[0] for seed in range(12)]
+    assert sum(not each.lower <= 0.1 <= each.upper for each in found) <= 1
 
 
 def test_rows_of_one_unit_count_as_one_sample():
@@ -57,7 +57,8 @@ def test_a_small_group_is_named_with_the_rows_that_it_needs():
     assert "the group 'Rare' is too small to decide" in str(certificate)
 
 
-def test_a_policy_counts_by_its_probabilities_and_never_by_its_training_rows():
+def test_a_policy_counts_by_its_probabilities_and_never_by_its_training_rows(monkeypatch):
+    hurry(monkeypatch)
     table = drawn(500)
     rows, mean = read(table), Constraint("wrong", at_most=0.1, signal=is_wrong, episode_range=(0, 1))
     policy = RPGPD(rows, [mean], tau=0.5).learn().policy

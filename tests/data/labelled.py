@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 from rpgpd_torch import Constraint, read_rows
+from rpgpd_torch.algorithms.rows import constants
 from rpgpd_torch.tasks.digits import is_answer, is_right, is_wrong
 
 ACTIONS = ["yes", "no", "defer"]
@@ -31,3 +32,10 @@ def expected(policy, table):
     """Return each row's probability of a right answer, and of any."""
     yes, no, _ = policy.probs(table).numpy().T
     return yes * table.chance + no * (1 - table.chance), pd.Series(yes + no, table.index)
+
+
+def hurry(monkeypatch):
+    """Make the learner of rows so quick that it learns little, for a test of something else."""
+    for name in ("FROZEN", "FINE_TUNED", "FROM_NOTHING", "LOGGED"):
+        monkeypatch.setattr(constants, name, getattr(constants, name)._replace(updates=2, minibatches=(8, 8)))
+    monkeypatch.setattr(constants, "DUAL_STEPS", 10)

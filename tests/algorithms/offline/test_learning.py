@@ -10,6 +10,7 @@ import torch
 from rpgpd_torch import RPGPD, Constraint, InputError, certify, load_policy, read_logs
 from rpgpd_torch.algorithms.offline import constants
 from scripts import logs as machine
+from tests.data.labelled import hurry
 from tests.data.tables import CUSTOMERS, MAILING, SENT, briefly, lift, mailing
 
 SMALL = {"minibatch_size": 32, "learning_rate": 3e-3}
@@ -17,8 +18,10 @@ JOBS = machine.NAMES | {"probability": "chance", "terminated": "ended"}
 
 
 @pytest.fixture(autouse=True)
-def few_rounds(monkeypatch):
+def few_rounds(request, monkeypatch):
     monkeypatch.setattr(constants, "ROUNDS", 30)
+    if not request.node.get_closest_marker("learns"):
+        hurry(monkeypatch)
 
 
 @pytest.mark.learns
@@ -89,7 +92,9 @@ def test_held_out_outcomes_have_no_part_in_the_policy():
 
 @pytest.fixture(scope="module")
 def policy():
-    return briefly().policy
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        hurry(monkeypatch)
+        return briefly().policy
 
 
 def test_the_policy_speaks_in_the_logged_values(policy, tmp_path):

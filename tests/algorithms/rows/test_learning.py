@@ -19,8 +19,13 @@ from rpgpd_torch import RPGPD, Constraint, InputError, load_policy, read_rows
 from rpgpd_torch.algorithms.rows.targets import targets_of
 from rpgpd_torch.runs.curves import read_events
 from rpgpd_torch.tasks.digits import is_answer, is_right, is_wrong
-from tests.data.labelled import ACTIONS, drawn, errors, expected, read
+from tests.data.labelled import ACTIONS, drawn, errors, expected, hurry, read
 from tests.models.models import save_image_model, save_text_model
+
+
+@pytest.fixture
+def hurried(monkeypatch):
+    hurry(monkeypatch)
 
 
 def best_return(table, budget, groups):
@@ -102,7 +107,7 @@ def test_labels_need_one_target_each_however_many_signals_follow_from_them():
 
 
 @pytest.mark.parametrize("features", [None, "mlp"])
-def test_a_run_that_is_stopped_and_resumed_ends_with_the_same_policy(tmp_path, features):
+def test_a_run_that_is_stopped_and_resumed_ends_with_the_same_policy(tmp_path, features, hurried):
     rows, budget = read(drawn(400)), [errors(0.2, by="site")]
     whole = RPGPD(rows, budget, features=features).learn()
     RPGPD(rows, budget, features=features, out=tmp_path).learn(callback=lambda metrics: metrics.stop())
@@ -137,7 +142,7 @@ def test_the_curves_show_validation_beside_training_and_the_report_shows_return_
     assert "Return against budget" in (tmp_path / "report.html").read_text()
 
 
-def test_the_saved_policy_and_its_export_act_as_the_certified_one(tmp_path):
+def test_the_saved_policy_and_its_export_act_as_the_certified_one(tmp_path, hurried):
     table = drawn(600)
     policy = RPGPD(read(table), [errors(0.15, by="site")], out=tmp_path).learn().policy
     assert torch.equal(load_policy(tmp_path).probs(table), policy.probs(table))
@@ -146,7 +151,7 @@ def test_the_saved_policy_and_its_export_act_as_the_certified_one(tmp_path):
     assert torch.allclose(torch.export.load(tmp_path / "policy.pt2").module()(*inputs), policy.probs(table), atol=1e-3)
 
 
-def test_features_that_were_trained_on_rows_now_held_out_are_refused(tmp_path):
+def test_features_that_were_trained_on_rows_now_held_out_are_refused(tmp_path, hurried):
     table = drawn(400)
     RPGPD(read(table), [], features="mlp", out=tmp_path).learn()
     assert RPGPD(read(table), [errors(0.2)], pretrained=tmp_path).learn().certify().guaranteed
@@ -188,7 +193,7 @@ def test_a_text_model_beside_a_column_learns_resumes_offline_and_exports(tmp_pat
     assert torch.allclose(graph(*(torch.tensor(each).long() for each in inputs)), policy.probs(table), atol=1e-2)
 
 
-def test_a_convolutional_model_gets_a_higher_rate_unless_one_is_given_and_keeps_it_when_resumed(tmp_path):
+def test_a_convolutional_model_gets_a_higher_rate_unless_one_is_given_and_keeps_it_when_resumed(tmp_path, hurried):
     save_image_model("resnet", model := tmp_path / "model")
     rows = read(drawn(40).assign(image=list(np.random.default_rng(0).integers(256, size=(40, 8, 8)))), "image")
 

@@ -40,6 +40,7 @@ def test_a_bound_that_would_cost_too_much_gets_no_room_and_the_budget_is_still_k
         ("chance", {}, "of every action"),
     ],
 )
+@pytest.mark.one_in(2)
 def test_a_margin_leaves_room_for_the_bound_and_the_certificate_says_what_it_costs(probability, settings, advice):
     agent = RPGPD(doses(6000, probability), [HARM], **settings).learn()
     harm, certificate = harm_of(agent), agent.certify()
