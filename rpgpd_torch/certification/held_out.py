@@ -43,7 +43,7 @@ class HeldOut:
 
     @contextmanager
     def asking(
-        self, given: Any, role: str, choices: Choices, spent: Sequence[str], doubts: list[str]
+        self, given: Any, role: str, choices: Choices, spent: list[str], doubts: list[str]
     ) -> Iterator[Controller]:
         """Open a user's own controller, and afterwards add to the `doubts` what its answers have raised."""
         controller = own_controller(given, role, Interface(choices, spent, lambda mask: None, None))
