@@ -233,6 +233,14 @@ def continuous(records: list[Record]) -> str:
     return markdown(header, [[*outcomes(runs), loss, most_spent(runs)]])
 
 
+def sparse_bonuses(records: list[Record]) -> str:
+    rows = []
+    for variant, bonus in BONUSES.items():
+        if runs := select(records, family="sparse", variant=variant):
+            rows.append([f"`{variant}`", bonus, *outcomes(runs), median_and_worst(column(runs, "share"), ".1%")])
+    return markdown("Variant | Bonus | Instances | Feasible | Certified | Of the way", rows)
+
+
 def lock(records: list[Record]) -> str:
     rows = []
     for variant, bonus in BONUSES.items():
@@ -545,6 +553,7 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "paper-table": ("paper-table", paper_table),
     "neural": ("quality", neural),
     "finite-mlp": ("quality", finite_mlp),
+    "sparse-bonuses": ("families-short-variants", sparse_bonuses),
     "lock": ("quality", lock),
     "single": ("quality", single),
     "new-budget": ("new-budget", new_budget),

@@ -5,6 +5,7 @@ for reporting; an instance's number is also its run's seed. Give tuning runs a `
 """
 
 import time
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,18 +18,18 @@ from scripts import tables
 from scripts.families.logged import OnVectors, logs_of
 from scripts.families.problems import DECISIONS, FAMILIES, draw
 from scripts.families.rules import weak_rule
+from scripts.quality import VARIANTS
 from scripts.records import FOLDER, Record, Resume, keep, read, select, training_spent
 
 SHORTER, OVERSPEND = 5, 0.1
 
 
-def measure(family: str, number: int, short: bool, from_rule: bool = False) -> Record:
+def measure(family: str, number: int, short: bool, from_rule: bool = False, variant: str = "default") -> Record:
     """`totals` and `spent` are multiples of each budget: of the last policy, and of a mean training episode."""
     instance, began = draw(family, number), time.process_time()
     start: dict[str, Any] = {"baseline": weak_rule(family, instance), "overspend": OVERSPEND} if from_rule else {}
-    agent = RPGPD(
-        instance.env, instance.constraints, horizon=instance.horizon, seed=number, **instance.settings, **start
-    )
+    settings = instance.settings | start | VARIANTS[variant]
+    agent = RPGPD(instance.env, instance.constraints, horizon=instance.horizon, seed=number, **settings)
     agent.learn(steps=instance.steps // SHORTER if short else instance.steps)
     seconds = time.process_time() - began
     certificate = agent.certify()
@@ -84,6 +85,7 @@ def main(
     short: Annotated[bool, typer.Option(help="Allow a fifth of the steps. Such runs have their own file.")] = False,
     from_rule: Annotated[bool, typer.Option(help="Start from a weak rule, with overspend=0.1. So do these.")] = False,
     from_logs: Annotated[bool, typer.Option(help="Learn from a sloppy rule's logs alone. And these.")] = False,
+    variant: Annotated[str | None, typer.Option(help=f"Among {', '.join(VARIANTS)}. And these.")] = None,
     results: Annotated[Path | None, typer.Option(help="Where each run is kept, as a line of JSON.")] = None,
     resume: Resume = False,
 ) -> None:
@@ -94,17 +96,20 @@ def main(
         raise typer.BadParameter("--from-logs takes no --from-rule, and the names of families with discrete actions")
     if (from_logs or from_rule) and set(families) & set(DECISIONS):
         raise typer.BadParameter(f"{', '.join(DECISIONS)} have no rule and no logs")
-    results = (
-        results or FOLDER / f"families{'-from-rule' * from_rule}{'-from-logs' * from_logs}{'-short' * short}.jsonl"
-    )
+    kinds = {"from-rule": from_rule, "from-logs": from_logs, "short": short, "variants": variant}
+    results = results or FOLDER / f"{'-'.join(['families', *filter(kinds.get, kinds)])}.jsonl"
     torch.set_num_threads(1)
     numbers = range(first, first + instances)
     for number, family in product(numbers, families):
-        key = {"family": family, "instance": number}
+        key = {"family": family, "instance": number} | ({"variant": variant} if variant else {})
         if not (resume and select(read(results), **key)):
-            figures = measure_on_logs(family, number, short) if from_logs else measure(family, number, short, from_rule)
-            keep(results, key, figures)
-    runs = [each for each in read(results) if each["instance"] in numbers and each["family"] in families]
+            run = measure_on_logs if from_logs else partial(measure, from_rule=from_rule, variant=variant or "default")
+            keep(results, key, run(family, number, short))
+    runs = [
+        each
+        for each in select(read(results), variant=variant)
+        if each["instance"] in numbers and each["family"] in families
+    ]
     if set(families) - {"continuous", *DECISIONS}:
         print(tables.from_logs(runs) if from_logs else tables.families(runs))
     if set(families) & set(DECISIONS):

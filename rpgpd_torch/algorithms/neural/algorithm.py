@@ -384,8 +384,11 @@ class NeuralAlgorithm(ActorCritic):
 
     @property
     def _is_stuck(self) -> bool:
-        """Whether a budget is missed even at the largest multiplier that the actor knows."""
-        return bool(((self.dual.shift > 0.99) & (self.dual.budgets.gaps(self.totals.mean) > 0)).any())
+        """Whether a budget is missed even at the largest multiplier that the actor knows.
+
+        The miss must be more than noise. Learning on makes the estimates noisy again, so it would never stop.
+        """
+        return bool(((self.dual.shift > 0.99) & (self.dual.budgets.gaps(self.totals.mean) > self.totals.error)).any())
 
     def _margins(self, episodes: float) -> Tensor:
         """Return how far inside each budget to aim, in a run of that many `episodes`.
