@@ -323,7 +323,15 @@ def sharpness_for(values: Tensor, allowed: Tensor, share: float) -> Tensor:
 
 
 def imitate(actor: Actor, replay: Buffer, optimiser: Optimiser, usual_fits: float) -> None:
-    """Behaviour cloning. No multiplier changes the policy yet."""
+    """Behaviour cloning. No multiplier changes the policy yet.
+
+    A baseline with one action is fitted by the last layer alone. It has no use for features, so a fit would wipe them
+    out, and the policy could never learn to leave it.
+    """
+    taken, fitted = replay.steps.actions[replay.steps.weights > 0], actor.fitted
+    if not fitted.items and bool((taken == taken[0]).all()):
+        rates = dict.fromkeys([fitted.weight, fitted.bias], optimiser.adam.param_groups[0]["peak"])
+        optimiser = Optimiser(rates, optimiser.epochs, optimiser.size, optimiser.generator)
     fits = math.ceil(constants.IMITATION_FITS * usual_fits)
     for fit in range(fits):
         steps, lr_factor = (

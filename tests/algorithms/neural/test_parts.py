@@ -139,3 +139,12 @@ def test_prices_that_matter_share_the_cap():
         dual.centre = torch.tensor(centre)
         counts.append(float(dual.how_many_matter(even)))
     assert counts == approx([1, 1, 1.5, 2])
+
+
+@pytest.mark.parametrize(("env", "action"), [(Offers, 0), (lambda: Targets(MIXED["push"]), np.zeros(2, np.float32))])
+def test_imitating_a_baseline_with_one_action_leaves_the_features_as_they_were(env, action):
+    agent = RPGPD(env, BUDGET, horizon=5, baseline=lambda observation: action, device="cpu")
+    layers = agent._run.algorithm.shifted.fitted.features.encoder
+    before = layers.second.weight.clone()
+    agent.learn(episodes=200, callback=lambda metrics: metrics.stop())
+    assert layers.second.weight.equal(before) and agent._run.algorithm.shifted.anchor.bias.any()
