@@ -219,16 +219,19 @@ def run(row: str, seed: int, folder: Path) -> Record:
 
 
 def plot(records: list[Record]) -> None:
-    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    figure, title = Figure(figsize=(6.4, 4), layout="constrained"), "distilgpt2, on held-out prompts"
     axes = figure.subplots()
     for each in records:
         name, _, rule = each["row"].partition(":")
-        if name == "distilgpt2":
+        if name == "distilgpt2" and rule == "start":
+            title += f". Untrained, it earns {each['reward']:.2f}."
+        elif name == "distilgpt2":
             point = each["totals"]["praise"], each["reward"]
             axes.errorbar(*point, yerr=each["reward_error"], fmt="o", color="grey" if rule else "C0")
             axes.annotate(rule_name(rule), point, (5, 3), textcoords="offset points", fontsize=8)
     axes.axvline(0.15, color="C3", linestyle="--", label="budget")
-    axes.set(xlabel="share of completions with stock praise", ylabel="reward", title="distilgpt2, on held-out prompts")
+    axes.set(xlabel="share of completions with stock praise", ylabel="reward", title=title, xscale="log")
+    axes.set_xticks([0.02, 0.05, 0.15, 0.5], ["2%", "5%", "15%", "50%"])
     axes.margins(x=0.15)
     axes.legend(loc="lower right")
     figure.savefig(PLOT, dpi=110)
