@@ -19,8 +19,7 @@ from rpgpd_torch.algorithms.algorithm import Algorithm
 from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.algorithms.neural.actor import ActionAxes, Actor, new_norms
 from rpgpd_torch.algorithms.neural.algorithm import ActorCritic, NeuralAlgorithm
-from rpgpd_torch.algorithms.neural.bonus import CovarianceBonus, SensitivityBonus
-from rpgpd_torch.algorithms.neural.critic import Critic
+from rpgpd_torch.algorithms.neural.critic import CovarianceBonus, Critic, SensitivityBonus
 from rpgpd_torch.algorithms.neural.multipliers import Multipliers, RareCostModel, Totals
 from rpgpd_torch.algorithms.neural.optimiser import Optimiser, Repeater
 from rpgpd_torch.algorithms.neural.paper import PaperAlgorithm

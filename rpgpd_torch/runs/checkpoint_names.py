@@ -6,12 +6,11 @@ A stored name never changes without a new format version and a migration. To ren
 
 from rpgpd_torch.algorithms.algorithm import TrainingCosts, TrainingRates
 from rpgpd_torch.algorithms.bank import Bank
+from rpgpd_torch.algorithms.neural.actor import Zoom
 from rpgpd_torch.algorithms.neural.algorithm import NeuralAlgorithm
-from rpgpd_torch.algorithms.neural.champion import Champion, Returns
 from rpgpd_torch.algorithms.neural.multipliers import Multipliers, RareCostModel, Totals
 from rpgpd_torch.algorithms.neural.replay import Grading, Replay
-from rpgpd_torch.algorithms.neural.schedule import Caution
-from rpgpd_torch.algorithms.neural.zoom import Zoom
+from rpgpd_torch.algorithms.neural.schedule import Caution, Champion, Returns
 from rpgpd_torch.algorithms.offline.algorithm import OfflineAlgorithm
 from rpgpd_torch.algorithms.rollouts import Baseline, EnvironmentCollector, Spent
 from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm

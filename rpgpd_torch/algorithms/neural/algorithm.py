@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from rpgpd_torch.algorithms.algorithm import Algorithm, Figures
 from rpgpd_torch.algorithms.neural import constants
 from rpgpd_torch.algorithms.neural.actor import (
+    PROBES,
     Actor,
     ActorTargets,
     Lagrangian,
@@ -21,14 +22,11 @@ from rpgpd_torch.algorithms.neural.actor import (
     masked_log_softmax,
     policy_step,
 )
-from rpgpd_torch.algorithms.neural.bonus import CovarianceBonus
-from rpgpd_torch.algorithms.neural.champion import Champion
-from rpgpd_torch.algorithms.neural.critic import Critic, slope_of
+from rpgpd_torch.algorithms.neural.critic import CovarianceBonus, Critic, slope_of
 from rpgpd_torch.algorithms.neural.multipliers import Forecast, Multipliers, RareCostModel, Totals
 from rpgpd_torch.algorithms.neural.optimiser import Optimiser, Repeater
 from rpgpd_torch.algorithms.neural.replay import Replay, Steps
-from rpgpd_torch.algorithms.neural.schedule import Caution, Schedule
-from rpgpd_torch.algorithms.neural.zoom import PROBES
+from rpgpd_torch.algorithms.neural.schedule import Caution, Champion, Schedule
 from rpgpd_torch.algorithms.rollouts import Allowance, EnvironmentCollector, collect_batch
 from rpgpd_torch.algorithms.settings import FixedRates, NetworkSettings
 from rpgpd_torch.certification.causes import Experience

@@ -78,6 +78,12 @@ MEAN_STEP = 0.5
 # critic gets this noise, one-step targets, and its recent half from this share of the replay.
 SHARES_STDS = 0.5, 0.5, 0.4
 SHARES_RECENT = 0.5
+# The size of the bonus's advantages at first, against the reward's. With half of it, a robot stands still or dives.
+BONUS = 1.0
+# A robot that can fall learns to stand first, and needs the bonus to go on. So there it fades only over this last share
+# of exploring. Elsewhere a lasting bonus makes for worse gaits.
+LATE_FADING = 0.4
+
 # The zoom shrinks while the actions' spread is under the first share of it, and by at most the second in a batch.
 FILLED = 0.25
 SHRINKING = 0.85
@@ -87,11 +93,6 @@ LASTING = 0.8
 PROBING = 1 / 16
 # A lead is clear beyond this many standard errors.
 CLEARLY = 2.5
-# The size of the bonus's advantages at first, against the reward's. With half of it, a robot stands still or dives.
-BONUS = 1.0
-# A robot that can fall learns to stand first, and needs the bonus to go on. So there it fades only over this last share
-# of exploring. Elsewhere a lasting bonus makes for worse gaits.
-LATE_FADING = 0.4
 
 # The most that the weighted costs' advantages may be together, against the reward's. With more, the reward is drowned
 # and doing nothing wins. With less, a policy settles on overspending before the multiplier can tell.
@@ -108,6 +109,10 @@ GIVING_WAY = 0.3
 MEMORY = 0.7
 # The least and the most that a total may answer to a multiplier, as a multiple of the critic's forecast.
 GAINS = 0.1, 4.0
+
+# The fewest episodes on which a policy is scored for champion, and the share of its return that is not worth a trial.
+FEWEST_SCORED = 8
+TIE = 0.03
 
 # Imitating a baseline: its fits and its learning rates, as multiples of the usual ones. A controller of high gain acts
 # on small differences of its inputs, which a network is slow to fit. The targets stand still, so it can start boldly.

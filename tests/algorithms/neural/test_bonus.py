@@ -7,7 +7,7 @@ import torch
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.algorithms.neural.bonus import SensitivityBonus
+from rpgpd_torch.algorithms.neural.critic import SensitivityBonus
 from tests.algorithms.neural.test_items import TRAITS, Shop
 from tests.problems import Offers
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.algorithms.neural.champion import Champion
+from rpgpd_torch.algorithms.neural.schedule import Champion
 from tests.problems import Offers
 
 

@@ -10,7 +10,7 @@ from pytest import approx
 from torch.testing import assert_close
 
 from rpgpd_torch import RPGPD, Constraint
-from rpgpd_torch.algorithms.neural.zoom import PROBES, Zoom
+from rpgpd_torch.algorithms.neural.actor import PROBES, Zoom
 from rpgpd_torch.spaces.actions import read_actions
 from tests.problems import CPU, MIXED, Targets
 
