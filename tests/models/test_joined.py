@@ -46,7 +46,7 @@ def problem(*keys, telling=None):
 def test_a_plain_name_goes_to_the_one_image_or_text_and_every_part_is_read(telling, models):
     part = "camera" if telling == "angle" else telling
     make, cues = problem("angle", "gear", part, telling=telling)
-    policy = RPGPD(make, [], horizon=1, pretrained=models[part]).learn(updates=12).policy
+    policy = RPGPD(make, [], horizon=1, pretrained=models[part]).learn(updates=20).policy
     assert policy.probs(cues, 0).diagonal().min() > 0.7
 
 

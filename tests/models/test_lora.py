@@ -71,7 +71,7 @@ def test_mixed_precision_gives_nearly_the_same_features_past_frozen_blocks(space
 def test_mixed_precision_trains_in_bfloat16_and_certifies_what_is_deployed():
     module, seen = nn.Sequential(nn.Linear(2, 8), nn.Tanh()), set()
     module[0].register_forward_hook(lambda _, inputs, output: seen.add((output.dtype, output.requires_grad)))
-    agent, cues = cue_agent("box", updates=12, features=module, precision="bf16")
+    agent, cues = cue_agent("box", updates=20, features=module, precision="bf16")
     assert (torch.bfloat16, True) in seen and (torch.float32, True) not in seen
     assert {each.dtype for each in agent.policy.parameters()} == {torch.float32}
     seen.clear()

@@ -35,6 +35,7 @@ from rpgpd_torch.config.schema import CertificateConfig
 from rpgpd_torch.envs.lowering import lowered
 from rpgpd_torch.envs.sampler import Sampler
 from rpgpd_torch.episodes import BatchTotals, Episodes
+from rpgpd_torch.models.feature_map import FeatureMap
 
 
 @dataclass(kw_only=True, eq=False)
@@ -366,8 +367,10 @@ class NeuralAlgorithm(ActorCritic):
 
     def _policy_state(self) -> dict[str, Tensor]:
         """Return what the champion keeps. Weights that never move are left out, and shared ones come once."""
-        named = nn.ModuleDict({"actor": self.shifted.anchor, "critic": self.critic}).state_dict(keep_vars=True)
-        names = {each: name for name, each in named.items() if each.requires_grad or not isinstance(each, nn.Parameter)}
+        networks = nn.ModuleDict({"actor": self.shifted.anchor, "critic": self.critic})
+        maps = [each for each in networks.modules() if isinstance(each, FeatureMap)]
+        frozen = {weight for each in maps for weight in set(each.parameters()) - set(each.trained)}
+        names = {each: name for name, each in networks.state_dict(keep_vars=True).items() if each not in frozen}
         state = {name: each for each, name in names.items()}
         for name, part in (("dual", self.dual), ("totals", self.totals), ("zoom", self.axes.zoom)):
             state |= {f"{name}.{key}": each for key, each in vars(part).items() if isinstance(each, Tensor)}
