@@ -34,7 +34,7 @@ class Remote(torch.Tensor):
 
 
 class _Operations(TorchDispatchMode):
-    reads = 0
+    reads = uploads = 0
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -47,6 +47,7 @@ class _Operations(TorchDispatchMode):
         stays = bool(remote) if kwargs.get("device") is None else kwargs["device"] == DEVICE
         by_mask = operation.overloadpacket is aten.index and any(each.dtype == torch.bool for each in tensors[1:])
         self.reads += bool(remote) and (operation.overloadpacket in READING or by_mask or not stays)
+        self.uploads += stays and any(each.ndim and not isinstance(each, Remote) for each in tensors)
         if kwargs.get("device") is not None:
             kwargs["device"] = torch.device("cpu")
         args, kwargs = tree_map_only(Remote, lambda each: each.held, (args, kwargs))
@@ -61,11 +62,17 @@ class _Operations(TorchDispatchMode):
 class _Constructors(TorchFunctionMode):
     """These functions do not pass through the dispatcher."""
 
+    def __init__(self, operations):
+        super().__init__()
+        self.operations = operations
+
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
+            self.operations.uploads += not isinstance(args[0], Remote)
             return args[0] if isinstance(args[0], Remote) else Remote(function(*args, **kwargs | {"device": "cpu"}))
         if function is torch.Tensor.new_tensor and isinstance(args[0], Remote):
+            self.operations.uploads += 1
             return Remote(args[0].held.new_tensor(*args[1:], **kwargs))
         if function is torch.Tensor.tolist:
             return args[0].cpu().tolist()
@@ -74,6 +81,7 @@ class _Constructors(TorchFunctionMode):
 
 @contextmanager
 def elsewhere():
-    """Yield an object whose `reads` counts the waits for `DEVICE`."""
-    with _Constructors(), _Operations() as operations:
+    """Yield an object whose `reads` counts the waits for `DEVICE`, and whose `uploads` the copies to it."""
+    operations = _Operations()
+    with _Constructors(operations), operations:
         yield operations

@@ -214,7 +214,7 @@ def _network(
         critic=critic,
         critic_optimiser=optimiser(critic, critic_layers, has_features, settings.critic_epochs),
         bonus=bonus,
-        repeat=Repeater(generator, partial(_never_waits, features, own, settings.compile)),
+        repeat=Repeater(generator, partial(_may_capture, policy, settings, own, is_offline)),
         rare_costs=nn.ModuleList(rare_costs).to(device),
         totals=Totals(constraints, device),
         dual=Multipliers(Budgets.of(problem.budgets, device)),
@@ -224,10 +224,13 @@ def _network(
     return algorithm
 
 
-def _never_waits(features: FeatureMap, own: OwnCode, is_compiled: bool) -> bool:
-    """Whether a fit runs only code that is known not to wait on the host: ours, or a module that compiles whole."""
-    is_traced = is_compiled and isinstance(features.encoder, Custom)
-    is_known = features.frozen or is_traced or not features.is_costly
+def _may_capture(actor: NetworkActor, settings: NetworkSettings, own: OwnCode, is_offline: bool) -> bool:
+    """Whether fits become CUDA graphs: plain ones always, and with `compile` all that are known never to wait."""
+    features = actor.features
+    if not settings.compile:
+        has_more = actor.head.items or actor.history or actor.actions.shares or settings.critic == "mlp" or is_offline
+        return isinstance(features.encoder, MLP) and not has_more
+    is_known = features.frozen or not features.is_costly or isinstance(features.encoder, Custom)
     return is_known and own.function_class is None and own.action_map is None
 
 

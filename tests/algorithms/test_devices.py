@@ -97,10 +97,11 @@ def test_a_neural_update_stays_on_its_device_and_a_fit_never_waits_on_the_host(n
     with elsewhere() as device:
         learner = RPGPD(env, constraints, minibatch_size=16, **settings)._run
         *_, metrics = two_updates(learner)
-        network, reads = learner.algorithm, device.reads
+        network, before = learner.algorithm, (device.reads, device.uploads)
         with torch.no_grad():
             errors = network.fit(torch.ones((), device=META), network.schedule(0.0))
-        assert device.reads == reads and {each.device for each in errors} == {META}
+        # A CUDA graph can capture neither.
+        assert (device.reads, device.uploads) == before and all(before) and {each.device for each in errors} == {META}
     assert {each.device for each in vars(metrics).values() if isinstance(each, torch.Tensor)} == {META}
 
 

@@ -16,7 +16,7 @@ def test_every_table_on_the_page_is_made_from_data():
     names = re.findall(r"<!-- table: (\S+) -->", page)
     assert len(names) == len(set(names)) and set(names) <= set(tables.TABLES)
     written = re.findall(r"(?<!-->)\n\| (\w+) .*\n\|---", page)  # These describe, or are others' figures.
-    assert written == ["Column", "Benchmark", "Robot", "Problem"]
+    assert written == ["Column", "Benchmark", "Problem", "Model"]
     assert {tables.TABLES[name][0] for name in names} == {path.stem for path in tables.FOLDER.iterdir()}
 
 
