@@ -84,6 +84,7 @@ class ActorCritic(Algorithm):
         self.shifted.follow(self.settings.anchor_rate or 1.0)
         return torch.stack([critic_error, actor_error])
 
+    @torch.no_grad()
     def rezoom(self, middle: Tensor, scale: Tensor) -> None:
         """Change the units of the continuous actions. The policy's means and the critic's values stay as they are."""
         zoom = self.axes.zoom
@@ -370,7 +371,8 @@ class NeuralAlgorithm(ActorCritic):
         networks = nn.ModuleDict({"actor": self.shifted.anchor, "critic": self.critic})
         maps = [each for each in networks.modules() if isinstance(each, FeatureMap)]
         frozen = {weight for each in maps for weight in set(each.parameters()) - set(each.trained)}
-        names = {each: name for name, each in networks.state_dict(keep_vars=True).items() if each not in frozen}
+        named = networks.state_dict(keep_vars=True).items()
+        names = {each: name for name, each in named if isinstance(each, Tensor) and each not in frozen}
         state = {name: each for each, name in names.items()}
         for name, part in (("dual", self.dual), ("totals", self.totals), ("zoom", self.axes.zoom)):
             state |= {f"{name}.{key}": each for key, each in vars(part).items() if isinstance(each, Tensor)}
@@ -397,9 +399,8 @@ class NeuralAlgorithm(ActorCritic):
         That allows for the error of those that will measure the last policy, and for the certificate's bounds.
         """
         totals, margin = self.totals, self.settings.margin
-        errors = (
-            totals.variance / max(episodes * (1 - constants.LEARNING), 1) + self._rare_cost_variance(totals.mean)
-        ).sqrt()
+        measuring = max(episodes * (1 - constants.LEARNING), 1)
+        errors = (totals.variance / measuring + self._rare_cost_variance(totals.mean)).sqrt()
         # An aim that no episode has reached would only wind the multiplier up.
         room = -self.dual.budgets.gaps(torch.stack([totals.low, totals.high])).amin(0)
         most = room.nan_to_num(0.0, 0.0, 0.0).clamp(min=0) / 2

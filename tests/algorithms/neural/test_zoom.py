@@ -102,3 +102,15 @@ def test_bounds_a_hundred_times_too_wide_are_learnt_and_a_later_run_keeps_their_
     later = RPGPD(env, [], start_from=str(tmp_path), **SMALL)
     assert_close(later._run.algorithm.axes.zoom.scale, agent._run.algorithm.axes.zoom.scale)
     assert orders_for(later.learn(updates=4).policy, [12, 20, 28]) == approx([12, 20, 28], abs=4)
+
+
+def test_a_run_that_stops_among_its_probes_resumes_to_the_same_scale(tmp_path):
+    def stop_at(update):
+        return lambda metrics: metrics.stop() if metrics.updates == update else None
+
+    env, settings = partial(Orders, 0, 60), SMALL | {"episodes_per_update": 30}
+    alone = RPGPD(env, [], **settings).learn(updates=100, callback=stop_at(8))
+    RPGPD(env, [], out=tmp_path, **settings).learn(updates=100, callback=stop_at(3))
+    resumed = RPGPD.resume(tmp_path, env, []).learn(callback=stop_at(8))
+    assert_close(resumed.policy.state_dict(), alone.policy.state_dict(), atol=0, rtol=0)
+    assert orders_for(resumed.policy, [20])[0] < 60
