@@ -305,7 +305,7 @@ class NeuralAlgorithm(ActorCritic):
         entropy = forecast.entropy(self.dual.shift)
 
         # Line 6: fit the actor, in turns with the critic.
-        if schedule.learning or self._is_stuck:
+        if schedule.learning or self._is_stuck(1.0):
             bonus_weight = self._prepare_fits(forecast, schedule)
             self.owed += self._fits_for(batch.steps, share)
             for _ in self.repeat(int(self.owed)):
@@ -360,10 +360,8 @@ class NeuralAlgorithm(ActorCritic):
         if self.settings.paper:
             return
         returns = fresh.by_episode(fresh.signals[:, :1])[-episodes:, 0]
-        gaps, is_at_limit = self.dual.budgets.gaps(self.totals.mean), self.dual.shift > 0.99
-        is_within = bool(((gaps <= 0) & ~is_at_limit).all())
-        is_stuck = bool((is_at_limit & (gaps > constants.CLEARLY * self.totals.error)).any())
-        if self.champion.see(returns, time, is_within=is_within, is_stuck=is_stuck):
+        is_within = bool(((self.dual.budgets.gaps(self.totals.mean) <= 0) & ~self.dual.is_at_limit).all())
+        if self.champion.see(returns, time, is_within=is_within, is_stuck=self._is_stuck(constants.CLEARLY)):
             self.shifted.fitted.load_state_dict(self.shifted.anchor.state_dict())
 
     def _policy_state(self) -> dict[str, Tensor]:
@@ -385,13 +383,13 @@ class NeuralAlgorithm(ActorCritic):
             means = self.shifted.imitated(steps)[1].lerp(means, self.caution.trust)
         return logits, means
 
-    @property
-    def _is_stuck(self) -> bool:
-        """Whether a budget is missed even at the largest multiplier that the actor knows.
+    def _is_stuck(self, errors: float) -> bool:
+        """Whether a budget is missed by that many standard `errors`, at the largest multiplier that the actor knows.
 
         The miss must be more than noise. Learning on makes the estimates noisy again, so it would never stop.
         """
-        return bool(((self.dual.shift > 0.99) & (self.dual.budgets.gaps(self.totals.mean) > self.totals.error)).any())
+        is_missed = self.dual.budgets.gaps(self.totals.mean) > errors * self.totals.error
+        return bool((self.dual.is_at_limit & is_missed).any())
 
     def _margins(self, episodes: float) -> Tensor:
         """Return how far inside each budget to aim, in a run of that many `episodes`.

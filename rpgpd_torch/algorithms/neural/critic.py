@@ -195,15 +195,19 @@ class Critic(nn.Module):
         """Return what the first member's heads read, `[row, width]`."""
         return self.ensemble.features(torch.cat([states.inputs, continuous], dim=1))
 
-    def gradients(self, steps: Steps) -> list[tuple[Tensor, Tensor]]:
-        """Return what each hidden layer of the first member reads, and the gradient of the values by what it gives."""
+    def as_taken(self, steps: Steps) -> tuple[Tensor, Tensor]:
+        """Return the ensemble's inputs at the actions that were taken, and the discrete ones: one-hot, or as keys."""
         states, (levels, continuous) = self.states(steps), self.axes.taken(steps.actions)
         action = levels.flatten(1) if states.keys is None else states.keys.at(levels.flatten(1))
+        return torch.cat([states.inputs, continuous], dim=1), action
+
+    def gradients(self, inputs: Tensor, action: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Return what each hidden layer of the first member reads, and the gradient of the values by what it gives."""
         heads = nn.functional.pad(nn.functional.pad(action, (1, 0), value=1.0), (0, 1)).repeat(1, len(self.unit))
         with torch.enable_grad():
-            outputs, read, given = self.ensemble.traced(torch.cat([states.inputs, continuous], dim=1))
+            outputs, read, given = self.ensemble.traced(inputs)
             gradients = torch.autograd.grad((outputs * heads).sum(), given)
-        return [(inputs[0].detach(), gradient[0]) for inputs, gradient in zip(read, gradients, strict=True)]
+        return [(each[0].detach(), gradient[0]) for each, gradient in zip(read, gradients, strict=True)]
 
     def rezoom(self, stretch: Tensor, offset: Tensor) -> None:
         """A continuous action that was `a` will be `stretch · a + offset`. No value changes."""
@@ -323,18 +327,15 @@ class CovarianceBonus:
 
     def __call__(self, replay: Buffer, steps: Steps) -> Tensor:
         """Return the width at each of the `steps`. The features move, so the covariance is measured anew each time."""
-        data, queries = (nn.functional.normalize(self.points(each)) for each in (replay.rows(constants.SURVEY), steps))
+        taken = map(self.critic.as_taken, (replay.rows(constants.SURVEY), steps))
+        data, queries = (nn.functional.normalize(self.points(*each)) for each in taken)
         return self.widths(data, len(replay) / len(data), queries)
 
-    def points(self, steps: Steps) -> Tensor:
+    def points(self, inputs: Tensor, action: Tensor) -> Tensor:
         """A head for the state, and one for each level of a discrete axis or each entry of a key."""
-        critic, states = self.critic, self.critic.states(steps)
-        levels, continuous = critic.axes.taken(steps.actions)
-        hidden, action = critic.hidden(states, continuous), levels.flatten(1)
+        hidden = self.critic.ensemble.features(inputs)
         if not self.options:
             return hidden
-        if states.keys is not None:
-            action = states.keys.at(action)
         return torch.cat([hidden, hidden * (nn.functional.normalize(action) @ self.of_actions)], dim=1)
 
     def widths(self, data: Tensor, count: float, queries: Tensor) -> Tensor:
@@ -367,11 +368,12 @@ class SensitivityBonus(CovarianceBonus):
         norm = math.sqrt(7 * RADIUS / ridge)
         self.functions = function_class(self.dim) if function_class else LinearisedClass(self.dim, norm)
 
-    def points(self, steps: Steps) -> Tensor:
+    def points(self, inputs: Tensor, action: Tensor) -> Tensor:
         """The heads count for as much as each hidden layer."""
-        layers = zip(self.critic.gradients(steps), self.of_inputs, strict=True)
-        parts = [gradient * (inputs @ projection) for (inputs, gradient), projection in layers]
-        return torch.cat([nn.functional.normalize(each) for each in (super().points(steps), *parts)], dim=1)
+        layers = zip(self.critic.gradients(inputs, action), self.of_inputs, strict=True)
+        parts = [super().points(inputs, action)]
+        parts += [gradient * (read @ projection) for (read, gradient), projection in layers]
+        return torch.cat([nn.functional.normalize(each) for each in parts], dim=1)
 
     def widths(self, data: Tensor, count: float, queries: Tensor) -> Tensor:
         count = max(round(count), 1)

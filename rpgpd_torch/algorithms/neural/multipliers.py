@@ -45,6 +45,11 @@ class Multipliers:
         """`[1, constraint]`."""
         return (self.centre * self.shift.exp()).double()[None]
 
+    @property
+    def is_at_limit(self) -> Tensor:
+        """`[constraint]`, whether the shift is the largest that the actor knows."""
+        return self.shift > 0.99
+
     def signed(self, shifts: Tensor) -> Tensor:
         """Return each signal's weight in the Lagrangian at `shifts`, `[..., constraint]`: negative for a cost."""
         return self.budgets.signs.float() * self.centre * shifts.exp()

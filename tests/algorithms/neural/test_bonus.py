@@ -44,11 +44,12 @@ def test_it_is_wider_for_an_action_that_was_never_taken_and_shrinks_with_the_dat
 def test_the_sensitivity_bonus_samples_on_the_gradients_of_the_critics_hidden_layers():
     algorithm = algorithm_of("mlp")
     critic, steps = algorithm.critic, algorithm.replay.steps[:1]
-    assert isinstance(algorithm.bonus, SensitivityBonus) and algorithm.bonus.points(steps).shape == (1, 4 * 16)
+    taken = critic.as_taken(steps)
+    assert isinstance(algorithm.bonus, SensitivityBonus) and algorithm.bonus.points(*taken).shape == (1, 4 * 16)
     with torch.enable_grad():
         outputs = critic.ensemble(critic.states(steps).inputs)[0, 0].view(len(critic.unit), -1)
         value = (outputs[:, 0] + outputs[:, 1 + steps.actions[0]]).sum()
         expected = torch.autograd.grad(value, [each.weight for each in critic.ensemble.hidden])
-    for (inputs, gradient), whole in zip(critic.gradients(steps), expected, strict=True):
+    for (inputs, gradient), whole in zip(critic.gradients(*taken), expected, strict=True):
         assert whole[0].abs().max() > 0
         torch.testing.assert_close(inputs.T @ gradient, whole[0])
