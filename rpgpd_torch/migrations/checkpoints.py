@@ -16,8 +16,8 @@ ABSENT = (
     *(f"learner.{each}" for each in ("warm_up", "kept_data", "ledger.estimate", "ledger.multipliers", "loop.baseline")),
     *(f"learner.loop.replay.{each}" for each in ("tally.masks_vary", "grading")),
 )
-# Up to format 4, a network kept no champion and had no zoom.
-LATER = "learner.loop.champion", "learner.loop.explored", "learner.loop.zoom"
+# Up to format 4, a network kept no champion, no record of its progress and no zoom.
+LATER = tuple(f"learner.loop.{each}" for each in ("champion", "progress", "explored", "zoom"))
 # The parts of an old network's algorithm that are restored whole.
 WHOLE = "collector", "actor", "spent", "replay"
 
@@ -27,7 +27,11 @@ def has_old_network(version: int, policy: dict[str, Any]) -> bool:
 
 
 def migrate_checkpoint(header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Give an old network's replay, multipliers and critic's features today's names and shapes, in place."""
+    """Give an earlier network's replay, multipliers and critic's features today's names and shapes, in place."""
+    loop = _loop_of(header["state"])
+    if header["version"] <= 4 and (grading := loop["replay"]["attributes"].get("grading")):
+        means = grading["attributes"]["means"]["array"]
+        tensors[means] = tensors[means][1:]  # The first was of the misses.
     if not has_old_network(header["version"], header["policy"]):
         return
 
@@ -35,7 +39,6 @@ def migrate_checkpoint(header: dict[str, Any], tensors: dict[str, Tensor]) -> No
         tensors[name] = tensor
         return {"tensor": name}
 
-    loop = _loop_of(header["state"])
     replay = {name: each for name, each in loop["replay"]["attributes"].items() if name not in ("hazards", "generator")}
     for name in ("low", "high"):  # They had a leading run axis.
         replay[name] = added(name, tensors[replay[name]["tensor"]].flatten().float())

@@ -10,7 +10,7 @@ from rpgpd_torch.algorithms.neural.actor import Zoom
 from rpgpd_torch.algorithms.neural.algorithm import NeuralAlgorithm
 from rpgpd_torch.algorithms.neural.multipliers import Multipliers, RareCostModel, Totals
 from rpgpd_torch.algorithms.neural.replay import Grading, Replay
-from rpgpd_torch.algorithms.neural.schedule import Caution, Champion, Returns
+from rpgpd_torch.algorithms.neural.schedule import Caution, Champion, Progress, Returns
 from rpgpd_torch.algorithms.offline.algorithm import OfflineAlgorithm
 from rpgpd_torch.algorithms.rollouts import Baseline, EnvironmentCollector, Spent
 from rpgpd_torch.algorithms.rows.algorithm import RowAlgorithm
@@ -84,10 +84,11 @@ STATE: dict[type, dict[str, str]] = {
     TableSchedule: _names("spread", "regret"),
     # A network.
     NeuralAlgorithm: _names("collector", "replay", "baseline", "caution", "is_behind", "errors", "lengths", "owed")
-    | _names("champion", "explored", "explored_length", judge="totals", zoom="axes.zoom")
+    | _names("champion", "progress", "explored", "explored_length", judge="totals", zoom="axes.zoom")
     | _NETWORKS,
     Champion: _names("kept", "score", "returns", "quarter", "phase"),
     Returns: _names("count", "total", "squares"),
+    Progress: _names("record", "time", "low", "high"),
     Zoom: _names("middle", "scale", "probed"),
     Replay: _names("columns", "low", "high", "masked", "grading", "wide")
     | _names(seen="coder.steps_seen", cache="coder.cache", text_lengths="coder.lengths"),

@@ -67,8 +67,11 @@ class Zoom:
 
         The scale shrinks while they fill little of it and the noise hurts, and grows back when it does not. So on a
         plateau it stays wide. If the noise gets too small to show the critic its slopes, the actions scatter.
+
+        An action on a bound counts from the origin, since that bound is not too wide. Otherwise a joint that is held
+        at its limit would lose its noise, and stay there.
         """
-        reach = (actions - self.middle).square().mean(0).sqrt()
+        reach = (actions - torch.where(actions.abs() < 1, self.middle, self.origin)).square().mean(0).sqrt()
         shrunk = (reach / constants.FILLED).clamp(constants.SHRINKING * self.scale, self.scale)
         scale = torch.where(noise_hurts, shrunk, self.scale / constants.SHRINKING).maximum(reach)
         return actions.mean(0), scale.clamp(PROBES[-1], 1)

@@ -26,7 +26,7 @@ from rpgpd_torch.algorithms.neural.critic import CovarianceBonus, Critic, slope_
 from rpgpd_torch.algorithms.neural.multipliers import Forecast, Multipliers, RareCostModel, Totals
 from rpgpd_torch.algorithms.neural.optimiser import Optimiser, Repeater
 from rpgpd_torch.algorithms.neural.replay import Replay, Steps
-from rpgpd_torch.algorithms.neural.schedule import Caution, Champion, Schedule
+from rpgpd_torch.algorithms.neural.schedule import Caution, Champion, Progress, Schedule
 from rpgpd_torch.algorithms.rollouts import Allowance, EnvironmentCollector, collect_batch
 from rpgpd_torch.algorithms.settings import FixedRates, NetworkSettings
 from rpgpd_torch.certification.causes import Experience
@@ -254,7 +254,7 @@ class NeuralAlgorithm(ActorCritic):
         self.errors, self.lengths = torch.zeros(2, device=device), torch.zeros(2, device="cpu")
         self.owed, self.is_behind, self.caution = 1.0, False, Caution()
         self.explored, self.explored_length = torch.zeros_like(self.replay.low, dtype=torch.float64), 0.0
-        self.champion = Champion(self._policy_state)
+        self.champion, self.progress = Champion(self._policy_state), Progress(self.explored.clone())
 
     @torch.no_grad()
     def update(self, allowance: Allowance) -> Figures:
@@ -294,6 +294,8 @@ class NeuralAlgorithm(ActorCritic):
         if measured:
             self.totals.observe(fresh.by_episode(self._charged(fresh).signals[:, 1:])[-measured:])
             self._judge(fresh, measured, time)
+        if self._learns_a_gait:
+            self.progress.see(batch.means[0], self.dual.signed(self.dual.shift).double(), time, explores=explores)
         if self._zooms and schedule.learning:
             self._follow_actions(fresh, batch, explores=explores)
         margins = self._margins(batch.episodes / share)
@@ -318,9 +320,17 @@ class NeuralAlgorithm(ActorCritic):
         return self._report(batch, self.totals.mean, margins, entropy, bonus, self.errors)
 
     def schedule(self, time: float) -> Schedule:
-        spent, is_gait = self.spent, self.axes.continuous and self.replay.endless and not self.baseline
-        fading = constants.LATE_FADING if is_gait and spent.steps < spent.episodes * self.settings.horizon else 1.0
-        return replace(self._usual_schedule(time), noise_scale=self.caution.noise_scale, fading=fading)
+        """A robot that can fall needs the bonus to do more than stand. One that cannot, it lures onto its back."""
+        usual = replace(self._usual_schedule(time), noise_scale=self.caution.noise_scale)
+        if not self._learns_a_gait:
+            return usual
+        if self.spent.steps < self.spent.episodes * self.settings.horizon:
+            return replace(usual, fading=constants.LATE_FADING)
+        return replace(usual, first_bonus=usual.first_bonus * self.progress.stalled(time))
+
+    @property
+    def _learns_a_gait(self) -> bool:
+        return self.axes.continuous > 0 and self.replay.endless and not self.baseline
 
     @property
     def _zooms(self) -> bool:
@@ -330,7 +340,7 @@ class NeuralAlgorithm(ActorCritic):
     def _probes(self, allowance: Allowance) -> bool:
         """Whether this batch goes to finding the scale of the actions. Only a long run from nothing can afford that."""
         left = self.axes.zoom.probes_left if self._zooms and not (len(self.replay) or self.is_behind) else 0
-        return 0 < left < len(PROBES) or 0 < left <= constants.PROBING * allowance.batches()
+        return 0 < left < len(PROBES) or 0 < left <= constants.OPENING * allowance.batches()
 
     def _probe(self, allowance: Allowance, schedule: Schedule) -> Figures:
         """The episodes are not kept: most are far from anything of use, and would set the inputs' normalisation."""

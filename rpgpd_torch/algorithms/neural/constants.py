@@ -80,8 +80,7 @@ SHARES_STDS = 0.5, 0.5, 0.4
 SHARES_RECENT = 0.5
 # The size of the bonus's advantages at first, against the reward's. With half of it, a robot stands still or dives.
 BONUS = 1.0
-# A robot that can fall learns to stand first, and needs the bonus to go on. So there it fades only over this last share
-# of exploring. Elsewhere a lasting bonus makes for worse gaits.
+# For a robot that can fall, the bonus fades only over this last share of exploring.
 LATE_FADING = 0.4
 
 # The zoom shrinks while the actions' spread is under the first share of it, and by at most the second in a batch.
@@ -89,8 +88,8 @@ FILLED = 0.25
 SHRINKING = 0.85
 # Nor does it shrink while the noise cuts episodes to under this share of their length.
 LASTING = 0.8
-# The most of a run that may go to probing for the scale of the actions.
-PROBING = 1 / 16
+# The share of a run that may go to probing for the scale of the actions, or to trying without a bonus.
+OPENING = 1 / 16
 # A lead is clear beyond this many standard errors.
 CLEARLY = 2.5
 
@@ -110,7 +109,7 @@ MEMORY = 0.7
 # The least and the most that a total may answer to a multiplier, as a multiple of the critic's forecast.
 GAINS = 0.1, 4.0
 
-# The fewest episodes on which a policy is scored for champion, and the share of its return that is not worth a trial.
+# The fewest episodes on which a policy is scored for champion, and the share of a return that counts as a tie.
 FEWEST_SCORED = 8
 TIE = 0.03
 

@@ -20,7 +20,7 @@ from rpgpd_torch.spaces.actions import Actions
 
 # The weight of a new batch in the running means of a `Grading`.
 GRADING_RATE = 0.1
-# While all episodes miss, the signal counts for this many misses over the totals' usual distance from the bound.
+# A total that is its usual distance beyond the bound counts for up to this many more misses.
 GRADE = 3.0
 
 
@@ -360,26 +360,28 @@ def _followed_by(stored: Tensor, values: Tensor) -> Tensor:
 
 
 class Grading:
-    """Adds the signal itself to each miss, which gives a direction at every step. The multipliers see true misses.
+    """Adds to each miss how far the total goes beyond its bound. The multipliers see true misses.
 
-    From misses alone a network learns nothing while all episodes miss, and then only to give up at the bound. The
-    signal counts for less as misses get rare, and where a single step can decide an episode.
+    From misses alone a network learns nothing while all episodes miss. What is spent within the bound stays free: a
+    charge on that can outweigh all that it buys, and the policy then gives up. The distance counts for less where a
+    single step can decide an episode.
 
     Attributes:
-        means: `[3, limit]`, running means of the misses, the totals' distance from the bound and the largest step.
+        means: `[2, limit]`, running means of the totals' distance from the bound, and of the largest step.
     """
 
     def __init__(self, spending: Spending) -> None:
-        self.spending, self.means, self.weight = spending, np.zeros((3, len(spending.limits))), 0.0
+        self.spending, self.means, self.weight = spending, np.zeros((2, len(spending.limits))), 0.0
 
     def __call__(self, played: Episodes) -> Episodes:
         columns, charged = self.spending.columns, played.with_misses(self.spending)
         signs, bounds = np.array([(each.sign, each.budget) for each in self.spending.limits]).T
         spent, signals = played.signals[:, columns], charged.signals.copy()
-        latest = charged.totals()[:, columns].mean(0), np.abs(charged.last_spent - bounds).mean(0), np.abs(spent).max(0)
+        latest = np.abs(charged.last_spent - bounds).mean(0), np.abs(spent).max(0)
         self.weight += GRADING_RATE * (1 - self.weight)
         self.means += GRADING_RATE / self.weight * (latest - self.means)
-        misses, distance, step = self.means
+        distance, step = self.means
         scale = distance + GRADE * step
-        signals[:, columns] -= signs * GRADE * np.sqrt(misses) * distance / np.where(scale > 0, scale, 1) ** 2 * spent
+        before, after = ((signs * (bounds - each)).clip(min=0) for each in (charged.spent, charged.spent + spent))
+        signals[:, columns] += GRADE * distance / np.where(scale > 0, scale, 1) ** 2 * (after - before)
         return replace(charged, signals=signals)

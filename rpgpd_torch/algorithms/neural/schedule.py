@@ -137,6 +137,32 @@ def _stepped(share: float, news: float) -> float:
 
 
 @dataclass
+class Progress:
+    """When the Lagrangian last set a record, so that the bonus can wait while a policy gains without it.
+
+    Attributes:
+        record: `[signal]`, the mean totals of that batch. They are priced anew, since the multipliers move.
+        low, high: The extremes of the batches' mean returns. A record must be more than a tie on that scale.
+    """
+
+    record: Tensor
+    time: float = 0.0
+    low: float = math.inf
+    high: float = -math.inf
+
+    def see(self, means: Tensor, weights: Tensor, time: float, *, explores: bool) -> None:
+        """Take in a batch's `means`. The `weights` are the signed multipliers."""
+        self.low, self.high = min(self.low, float(means[0])), max(self.high, float(means[0]))
+        lead = means - self.record
+        if not explores and (not self.time or lead[0] + weights @ lead[1:] > constants.TIE * (self.high - self.low)):
+            self.record, self.time = means, time
+
+    def stalled(self, time: float) -> float:
+        """Return a share that is 0 in the opening and at a record, and 1 once the run is twice as old."""
+        return min(max(time / max(self.time, constants.OPENING) - 1, 0), 1)
+
+
+@dataclass
 class Returns:
     count: int = 0
     total: float = 0.0

@@ -1,13 +1,17 @@
 """The bonus is a width at the state and the action, on all the data so far."""
 
 from dataclasses import replace
+from functools import partial
 
+import gymnasium as gym
+import numpy as np
 import pytest
 import torch
 from pytest import approx
 
 from rpgpd_torch import RPGPD, Constraint
 from rpgpd_torch.algorithms.neural.critic import SensitivityBonus
+from rpgpd_torch.algorithms.neural.schedule import Progress
 from tests.algorithms.neural.test_items import TRAITS, Shop
 from tests.problems import Offers
 
@@ -53,3 +57,45 @@ def test_the_sensitivity_bonus_samples_on_the_gradients_of_the_critics_hidden_la
     for (inputs, gradient), whole in zip(critic.gradients(*taken), expected, strict=True):
         assert whole[0].abs().max() > 0
         torch.testing.assert_close(inputs.T @ gradient, whole[0])
+
+
+def test_progress_is_a_clear_gain_in_the_lagrangian_of_a_batch_that_measures():
+    progress, price = Progress(torch.zeros(2)), torch.tensor([-2.0])
+
+    def stalled_after(reward, cost, time, explores=False):
+        progress.see(torch.tensor([reward, cost]), price, time, explores=explores)
+        return progress.stalled(time)
+
+    assert stalled_after(0.0, 0.0, 0.01) == 0
+    assert stalled_after(0.0, 0.0, 0.13) == 1
+    assert stalled_after(100.0, 10.0, 0.2) == 0
+    assert stalled_after(102.0, 10.0, 0.22) == approx(0.1)
+    assert stalled_after(150.0, 40.0, 0.24) == approx(0.2)
+    assert stalled_after(150.0, 0.0, 0.26, explores=True) == approx(0.3)
+    assert stalled_after(95.0, 0.0, 0.3) == 0
+
+
+class Treadmill(gym.Env):
+    """Episodes never end by themselves. The reward is that `trend` times the steps so far."""
+
+    observation_space = action_space = gym.spaces.Box(-1, 1, (1,))
+
+    def __init__(self, trend):
+        self.trend, self.steps = trend, 0
+
+    def reset(self, *, seed=None, options=None):
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        self.steps += 1
+        return np.zeros(1, np.float32), self.trend * self.steps, False, False, {}
+
+
+@pytest.mark.filterwarnings("ignore:the same seed and the same actions")
+@pytest.mark.parametrize(("trend", "has_bonus"), [(1.0, False), (-1.0, True)])
+def test_a_robot_that_cannot_fall_gets_the_bonus_only_once_it_has_stalled(trend, has_bonus):
+    settings = {"horizon": 10, "foresight": 5, "width": 8, "minibatch_size": 8, "episodes_per_update": 1}
+    agent = RPGPD(partial(Treadmill, trend), [], num_envs=1, **settings)
+    agent.learn(updates=40, callback=lambda metrics: metrics.stop() if metrics.updates == 10 else None)
+    assert agent._run.algorithm.schedule(0.0).bonus == 0
+    assert (agent._run.algorithm.schedule(0.225).bonus > 0) == has_bonus

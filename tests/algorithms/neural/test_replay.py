@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 import torch
 
-from rpgpd_torch import RPGPD, InputError
-from rpgpd_torch.algorithms.neural.replay import Buffer, Steps, replay_bytes
+from rpgpd_torch import RPGPD, Constraint, InputError
+from rpgpd_torch.algorithms.neural.replay import Buffer, Grading, Steps, replay_bytes
+from rpgpd_torch.constraints import Spending
+from rpgpd_torch.episodes import Episodes
 from rpgpd_torch.runs.checkpoint import read_checkpoint
 from tests.problems import SPACES, Cues, Offers
 
@@ -96,3 +98,13 @@ def test_images_stay_bytes_beside_floats_and_no_value_changes(history, tmp_path)
     codes, rows = replay.at(slice(None)).codes, agent.policy.observations.encode(cues).tolist()
     assert codes[:4].equal(first) and all(each in rows for each in codes[4:].flatten(0, -2).tolist())
     assert replay.steps.codes[0].nbytes == 362 + 3 * 4
+
+
+@pytest.mark.parametrize(
+    ("bound", "charged"), [({"at_most": 2.5}, [0, 0, 0.5, 1, 0, 0]), ({"at_least": 2.5}, [-1, -1, -0.5, 0, -1, -1])]
+)
+def test_a_miss_is_graded_by_the_distance_beyond_the_bound_alone(bound, charged):
+    spending, none = Spending([Constraint("cost", probability=0.9, **bound)]), np.empty(0)
+    played = Episodes(np.array([4, 2]), np.ones(2, bool), none, none, none, np.ones((6, 2)), None)
+    grades = (Grading(spending)(played).signals - played.with_misses(spending).signals)[:, 1]
+    assert grades / np.abs(grades).max() == pytest.approx(charged)

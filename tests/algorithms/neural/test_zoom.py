@@ -93,6 +93,12 @@ def test_the_scale_follows_the_actions_and_shrinks_only_while_the_noise_hurts(sp
     assert float(scale) == approx(expected, rel=1e-3)
 
 
+def test_an_axis_that_is_held_at_a_bound_keeps_its_noise_unless_that_bound_is_zero():
+    zoom = zoom_of([-5, 0, 0], [5, 5, 5])
+    zoom.middle = held = torch.tensor([-1.0, 1.0, -1.0])
+    assert zoom.fitted_to(held.expand(10, -1), torch.tensor(True))[1].tolist() == approx([1, 1, 0.85])
+
+
 @pytest.mark.brisk
 @pytest.mark.parametrize(("low", "supply"), [(0, 60), pytest.param(-3000, 3000, marks=pytest.mark.slow)])
 def test_bounds_a_hundred_times_too_wide_are_learnt_and_a_later_run_keeps_their_scale(low, supply, tmp_path):
