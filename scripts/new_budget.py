@@ -18,31 +18,28 @@ from scripts.families.problems import FAMILIES, draw
 from scripts.quality import ROWS
 from scripts.records import FOLDER, Record, Results, keep
 
-PROBLEMS = "power-control", "acrobot", "sparse", "delayed", "quadratic"
+PROBLEMS = "power-control", "sparse"
 # What the first budget is multiplied by, and the share of the steps that the run which starts from another gets.
 FACTORS, SHARE = {"tightened": 2 / 3, "loosened": 1.5}, 0.2
-# The episodes that judge a policy where there is no model.
-EPISODES = 1000
 
 
 @dataclass(frozen=True)
 class Task:
-    """`judge` returns a policy's return and totals. `optimum` returns the best return within some budgets, if known."""
+    """`judge` returns a policy's return and totals. `optimum` returns the best return within some budgets."""
 
     env: Any
     constraints: list[Constraint]
     horizon: int | None
     steps: int
     judge: Callable[[RPGPD], list[float]]
-    optimum: Callable[[RPGPD, list[Constraint]], float | None]
+    optimum: Callable[[RPGPD, list[Constraint]], float]
     trivial: float
 
 
 def totals_of(agent: RPGPD) -> list[float]:
-    if exact := agent.exact():
-        return [exact["reward"], *exact["totals"].values()]
-    certificate = agent.certify(EPISODES)
-    return [certificate.reward, *(each.mean for each in certificate.constraints)]
+    exact = agent.exact()
+    assert exact is not None
+    return [exact["reward"], *exact["totals"].values()]
 
 
 def task_of(name: str, seed: int) -> Task:
@@ -68,7 +65,7 @@ def task_of(name: str, seed: int) -> Task:
         horizon,
         steps,
         totals_of,
-        lambda agent, _: (agent.exact() or {}).get("optimal_reward"),
+        lambda agent, _: (agent.exact() or {})["optimal_reward"],
         uniform,
     )
 
@@ -92,17 +89,16 @@ def train(task: Task, constraints: list[Constraint], steps: int, **settings: Any
 
 
 def measure(name: str, seed: int) -> Iterator[tuple[Record, Record]]:
-    """`ahead` is in shares of the way from the trivial policy to the optimum, or else to the earlier run."""
+    """`ahead` is in shares of the way from the trivial policy to the optimum."""
     task = task_of(name, seed)
     with tempfile.TemporaryDirectory() as earlier:
-        _, before = train(task, task.constraints, task.steps, seed=seed, out=earlier)
+        train(task, task.constraints, task.steps, seed=seed, out=earlier)
         for change, factor in FACTORS.items():
             first, *others = task.constraints
             constraints = [replace(first, at_most=factor * first.budget), *others]
             agent, cold = train(task, constraints, task.steps, seed=seed + 1)
             _, warm = train(task, constraints, int(SHARE * task.steps), seed=seed + 1, start_from=earlier)
-            best = task.optimum(agent, constraints) or before["reward"]
-            ahead = (warm["reward"] - cold["reward"]) / (best - task.trivial)
+            ahead = (warm["reward"] - cold["reward"]) / (task.optimum(agent, constraints) - task.trivial)
             yield {"problem": name, "change": change, "seed": seed}, {"cold": cold, "warm": warm, "ahead": ahead}
 
 

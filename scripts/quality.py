@@ -57,9 +57,6 @@ ROWS = {
     "power-control": built_in("power-control"),
     "taxi": built_in("taxi"),
     "random": Row(random_problem, None, {"episodes": 100_000}, None),
-    **{
-        f"{name}-mlp": built_in(name, "features=mlp", "steps=1e6") for name in ("frozen-lake", "cliff", "power-control")
-    },
     "acrobot": built_in("acrobot"),
     "lander": built_in("lander"),
     **{name: built_in(name) for name in ("hopper", "half-cheetah", "swimmer", "walker", "ant")},

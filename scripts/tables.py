@@ -38,10 +38,7 @@ ROBOTS = {
     "walker": ("2,982", "3,207, TRPO-Lagrangian"),
     "ant": ("3,262", "3,262, PPO-Lagrangian"),
 }
-FINITE_MLP = "frozen-lake", "cliff", "power-control"
 BONUSES = {"default": "Covariance", "stable-bonus": "StableBonus", "no-bonus": "None"}
-PEER_TASKS = {"frozen-lake": ("FrozenLake 8x8, 1M steps", ".3f"), "acrobot": ("Acrobot, 500,000 steps", ".0f")}
-SIDES = {"ours": "rpgpd-torch", "fsrl": "FSRL, tuned", "sb3": "Stable-Baselines3"}
 # Medians over 30 seeds, from the table in Tran et al.
 TRAN = {("on", 0.02): 0.0027, ("on", 0.0): 0.2234, ("off", 0.02): 0.0068, ("off", 0.0): 0.1790}
 # The measure, what it compares, and how to show its record.
@@ -167,17 +164,6 @@ def neural(records: list[Record]) -> str:
     return markdown(f"{header} | Training spent, in budgets", rows)
 
 
-def finite_mlp(records: list[Record]) -> str:
-    rows = []
-    for name in FINITE_MLP:
-        form = f".{FINITE[name][2]}f"
-        if not (runs := reported(records, f"{name}-mlp")):
-            continue
-        returns = f"{runs[0]['optimal_reward']:{form}}", median_and_worst(column(runs, "reward"), form)
-        rows.append([f"`{name}-mlp`", *returns, len(runs), sum(column(runs, "feasible"))])
-    return markdown("Row | Optimum | Return | Seeds | Feasible", rows)
-
-
 def single(records: list[Record]) -> str:
     rows = []
     for row, (budget, allowance, form) in SINGLE.items():
@@ -210,7 +196,7 @@ def robots(records: list[Record]) -> str:
 
 
 def equal_time(records: list[Record]) -> str:
-    labels, rows = {"ours": "rpgpd-torch", "omnisafe": "OmniSafe's PPO-Lagrangian", "sac": "FSRL's SAC-Lagrangian"}, []
+    labels, rows = {"ours": "rpgpd-torch", "sac": "FSRL's SAC-Lagrangian"}, []
     for side, label in labels.items():
         for run in select(records, side=side):
             rates = f"{run['cpu_seconds'] / 60:.1f}", f"{run['steps']:,}", f"{run['steps'] / run['cpu_seconds']:,.0f}"
@@ -485,41 +471,6 @@ def logs_cost(records: list[Record]) -> str:
     return markdown("Reading and certifying | CPU time | Memory", rows)
 
 
-def side_summary(runs: list[Record]) -> Record:
-    """Return the figures of one side on one task."""
-    summary: Record = {"seeds": len(runs), "speed": median(each["steps"] / each["cpu_seconds"] for each in runs)}
-    if "reward" in runs[0]:
-        summary |= {"feasible": sum(column(runs, "feasible")), "rewards": column(runs, "reward")}
-    if "settled" in runs[0]:
-        summary["settled"] = [each for each in column(runs, "settled") if each is not None]
-    return summary
-
-
-def peers(records: list[Record]) -> str:
-    rows = []
-    for task, (label, form) in PEER_TASKS.items():
-        sides = {side: side_summary(runs) for side in SIDES if (runs := select(records, task=task, side=side))}
-        for side, each in sides.items():
-            speeds = f"{each['speed']:,.0f}", f"{sides['ours']['speed'] / each['speed']:.1f}x" if side != "ours" else ""
-            ends = (each["feasible"], span(each["rewards"], form)) if "rewards" in each else ("", "")
-            settled = ""
-            if "settled" in each:
-                settled = span(each["settled"], ".1f") if each["settled"] else "never"
-            rows.append([label, SIDES[side], each["seeds"], *speeds, *ends, settled])
-    return markdown(
-        "Task | Learner | Seeds | Steps a second | Our speed | Feasible | Returns | Seconds to settle", rows
-    )
-
-
-def fsrl_grid(records: list[Record]) -> str:
-    rows = []
-    for each in select(records, side="fsrl-grid"):
-        gains = ", ".join(f"{gain:f}".rstrip("0").rstrip(".") for gain in each["pid"])
-        task = f"`{each['task']}`"
-        rows.append([task, gains, each["rate"], each["gamma"], f"{each['reward']:.4g}", f"{each['cost']:.3g}"])
-    return markdown("Task | PID gains | Learning rate | Discount | Return | Cost", rows)
-
-
 def listed_model(records: list[Record]) -> str:
     rows = [
         (prompts, median_and_worst(column(runs, "share"), ".1%"), median_totals(runs), *outcomes(runs))
@@ -552,13 +503,11 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "paper-method": ("quality", paper_method),
     "paper-table": ("paper-table", paper_table),
     "neural": ("quality", neural),
-    "finite-mlp": ("quality", finite_mlp),
     "sparse-bonuses": ("families-short-variants", sparse_bonuses),
     "lock": ("quality", lock),
     "single": ("quality", single),
     "new-budget": ("new-budget", new_budget),
     "robots": ("quality", robots),
-    "omnisafe": ("omnisafe", equal_time),
     "sac": ("sac", equal_time),
     "bridge": ("bridge", bridge),
     "continuous": ("families-short", continuous),
@@ -579,8 +528,6 @@ TABLES: dict[str, tuple[str, Callable[[list[Record]], str]]] = {
     "false-met-on-rows": ("rows", false_met_on_rows),
     "listed-model": ("language", listed_model),
     "language": ("language", language),
-    "peers": ("peers", peers),
-    "fsrl-grid": ("peers", fsrl_grid),
     "false-met": ("false-met", false_met),
     "false-met-on-logs": ("false-met", false_met_on_logs),
     "false-met-of-rates": ("false-met", false_met_of_rates),

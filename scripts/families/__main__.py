@@ -92,8 +92,8 @@ def main(
     families = families or [each for each in FAMILIES if each not in DECISIONS]
     if unknown := set(families) - set(FAMILIES):
         raise typer.BadParameter(f"unknown families: {', '.join(sorted(unknown))}")
-    if from_logs and (from_rule or "continuous" in families):
-        raise typer.BadParameter("--from-logs takes no --from-rule, and the names of families with discrete actions")
+    if from_logs and (from_rule or variant or "continuous" in families):
+        raise typer.BadParameter("--from-logs takes no --from-rule or --variant, and only families of discrete actions")
     if (from_logs or from_rule) and set(families) & set(DECISIONS):
         raise typer.BadParameter(f"{', '.join(DECISIONS)} have no rule and no logs")
     kinds = {"from-rule": from_rule, "from-logs": from_logs, "short": short, "variants": variant}

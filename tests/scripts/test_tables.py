@@ -39,11 +39,3 @@ def test_a_row_counts_its_runs_and_leaves_out_tuning_seeds():
     same = {"row": "acrobot", "variant": "default", "steps": 5000, "spent": {"torque": 1.5}}
     records = [{**same, **dict(zip(names, each, strict=True))} for each in runs]
     assert tables.neural(records).endswith("| 5,000 | −100 (−130) | 49 | 3 | 2 | 1 | 1.50 (1.50) |")
-
-
-def test_a_peers_speed_is_set_against_ours():
-    ours = {"task": "acrobot", "side": "ours", "steps": 6000, "cpu_seconds": 10}
-    peer = {"task": "acrobot", "side": "fsrl", "steps": 1000, "cpu_seconds": 10, "reward": -120, "feasible": True}
-    *_, first, second = tables.peers([ours, peer]).splitlines()
-    assert "rpgpd-torch | 1 | 600 |" in first
-    assert "FSRL, tuned | 1 | 100 | 6.0x | 1 | −120 |" in second
