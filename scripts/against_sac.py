@@ -16,7 +16,7 @@ from scripts import quality
 from scripts.peers.install import PEERS, installed
 from scripts.records import FOLDER, Record, Results, keep
 
-EPISODES = 50
+EPISODES = 200
 
 
 def sac_lagrangian(python: Path, seconds: float, seed: int) -> Record:

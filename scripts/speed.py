@@ -1,4 +1,4 @@
-"""Speed and memory, each as a ratio within one run. Run as `.venv/bin/python -m scripts.speed [MEASURE ...]`.
+"""Speeds, each as a ratio within one run. Run as `.venv/bin/python -m scripts.speed [MEASURE ...]`.
 
 Times are CPU seconds. Only the measures of workers go by the wall clock, and those need two idle cores.
 """
@@ -282,17 +282,15 @@ def one_against_two(times: list[float], same: bool) -> Record:
     return {"seconds": {"one": times[0], "two": times[1]}, "ratio": times[0] / times[1], "same_results": same}
 
 
-def collection_on(engine: str) -> Record:
+@measure
+def collection() -> Record:
     constraints, times, tables = open_constraints(load_config("frozen-lake")), [], []
     for workers in (1, 2):
-        agent = RPGPD(SlowLake, constraints, horizon=20, episodes_per_update=200, workers=workers, engine=engine)
+        agent = RPGPD(SlowLake, constraints, horizon=20, episodes_per_update=200, workers=workers)
         each_update = update_times(partial(agent.learn, updates=8), time.perf_counter)
         times.append(each_update[1:].sum())  # The first update starts the workers.
         tables.append(agent.policy.probs(range(16), 0))
     return one_against_two(times, torch.equal(*tables))
-
-
-MEASURES |= {"collection": partial(collection_on, "local"), "collection-ray": partial(collection_on, "ray")}
 
 
 @measure
@@ -305,37 +303,6 @@ def sweep() -> Record:
             times.append(seconds(command, time.perf_counter))
             tables.append(json.loads(Path(out, "results.json").read_text()))
     return one_against_two(times, tables[0] == tables[1])
-
-
-@measure
-def memory() -> Record:
-    """Both runs have the batch of the built-in config, and the shorter one fills the replay."""
-    script = (
-        "import resource, sys, torch\n"
-        "from rpgpd_torch.agent import from_config; from rpgpd_torch.config.files import load_config\n"
-        "torch.set_num_threads(1); from_config(load_config('acrobot', sys.argv[1:])).learn()\n"
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
-    )
-    short, long = (
-        int(subprocess.check_output([sys.executable, "-c", script, f"steps={each}", "episodes_per_update=40"])) / 1024
-        for each in (150_000, 1_500_000)
-    )
-    return {"short_megabytes": short, "megabytes": long, "ratio": long / short}
-
-
-@measure
-def compiled_table() -> Record:
-    """Tables refuse `compile`, so this compiles the critic itself."""
-    runs = [run_of("paper-on-policy") for _ in range(2)]
-    loop: Any = runs[1]._run.algorithm
-    loop.critic.compile()
-    warming = [seconds(partial(each.learn, updates=4)) for each in runs]
-    before, after = in_turns([partial(update_time, each, 100) for each in runs], 5)
-    return {
-        "seconds": {"plain": before, "compiled": after},
-        "ratio": before / after,
-        "compiling": warming[1] - warming[0],
-    }
 
 
 def main(

@@ -28,7 +28,7 @@ NEURAL = {"acrobot": "torque ≤ 50", "lander": "engine ≤ 63, crashes ≤ 0.06
 SINGLE = {
     "cliff-single": ("edge ≤ 8 in 90%", "4M steps", ".2f"),
     "acrobot-single": ("torque ≤ 50 in 95%", "1M steps", ".0f"),
-    "hopper-single": ("speeding ≤ 25 in 90%", "1M steps", ",.0f"),
+    "hopper-single": ("speeding ≤ 25 in 90%", "300,000 steps", ",.0f"),
 }
 # OmniSafe's published mean returns after 10M steps: its PPO-Lagrangian's, and the best within the budget.
 ROBOTS = {
@@ -63,11 +63,8 @@ SPEEDS = [
     ("table-player", "Speed-up of playing a table in plain Python over lockstep, on one copy", "{ratio:.1f}x"),
     ("table-player", "The same, on 80 copies", "{many:.1f}x"),
     ("data", "Time of an update after ten times the data", "{ratio:.2f}x"),
-    ("memory", "`acrobot`'s peak memory after 1.5M steps, against 150,000", "{ratio:.2f}x, {megabytes:.0f} MB"),
     ("sweep", "Speed-up of a second worker, on 16 runs of `power-control`", "{ratio:.1f}x"),
     ("collection", "Speed-up of a second worker, on a simulator that takes 1 ms a step", "{ratio:.2f}x"),
-    ("collection-ray", "The same, on Ray", "{ratio:.2f}x"),
-    ("compiled-table", "Speed-up of `torch.compile` on a paper update", "{ratio:.2f}x, after {compiling:.0f} s"),
 ]
 
 
