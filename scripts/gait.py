@@ -1,9 +1,7 @@
-"""HalfCheetah from a slow gait with `overspend`, against a run from nothing.
+"""HalfCheetah from a slow gait with `overspend`.
 
 Run as `.venv/bin/python -m scripts.gait`. Seeds from 1000 up are for tuning.
 """
-
-from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -22,28 +20,24 @@ def slow_gait(observation: np.ndarray, stage: int) -> np.ndarray:
     return SWING * np.sin(2 * np.pi * stage / PERIOD + PHASES)
 
 
-def measure(steps: int, seed: int, from_gait: bool) -> Record:
-    start: dict[str, Any] = {"baseline": slow_gait, "overspend": OVERSPEND} if from_gait else {}
+def measure(steps: int, seed: int) -> Record:
     row = ROWS["half-cheetah"]
-    agent = RPGPD(*row.problem(seed), horizon=row.horizon, seed=seed, **start).learn(steps=steps)
-    certificate, summary = agent.certify(EPISODES), agent.summary()
-    figures: Record = {"reward": certificate.reward, "cost": certificate.constraints[0].mean}
-    figures["spent"] = training_spent(certificate)["speeding"]
-    if certificate.improvement:
-        figures |= summary["overspend"]["speeding"] | {"gaits_reward": certificate.improvement.baseline_reward}
-        figures["baselines_share"] = summary["baseline_episodes"] / summary["episodes"]
-    return figures
+    agent = RPGPD(*row.problem(seed), horizon=row.horizon, seed=seed, baseline=slow_gait, overspend=OVERSPEND)
+    certificate, summary = agent.learn(steps=steps).certify(EPISODES), agent.summary()
+    assert certificate.improvement is not None
+    return {
+        "reward": certificate.reward,
+        "cost": certificate.constraints[0].mean,
+        "spent": training_spent(certificate)["speeding"],
+        **summary["overspend"]["speeding"],
+        "gaits_reward": certificate.improvement.baseline_reward,
+        "baselines_share": summary["baseline_episodes"] / summary["episodes"],
+    }
 
 
-def main(
-    steps: int = 500_000,
-    seed: int = 0,
-    plain: Annotated[bool, typer.Option(help="Also train from nothing, without overspend.")] = True,
-    results: Results = FOLDER / "gait.jsonl",
-) -> None:
+def main(steps: int = 500_000, seed: int = 0, results: Results = FOLDER / "gait.jsonl") -> None:
     torch.set_num_threads(1)
-    for from_gait in (True, False)[: 1 + plain]:
-        keep(results, {"from_gait": from_gait, "steps": steps, "seed": seed}, measure(steps, seed, from_gait))
+    keep(results, {"steps": steps, "seed": seed}, measure(steps, seed))
 
 
 if __name__ == "__main__":

@@ -300,9 +300,8 @@ def growth(records: list[Record]) -> str:
 def gait(records: list[Record]) -> str:
     rows = []
     for run in records:
-        start = f"A gait that earns {run['gaits_reward']:,.0f}" if run["from_gait"] else "Nothing, without `overspend`"
-        worst = f"{run['worst']:.1f}" if run["from_gait"] else ""
-        rows.append([start, f"{run['reward']:,.0f}", f"{run['cost']:.1f}", f"{run['spent']:.2f}", worst])
+        figures = f"{run['reward']:,.0f}", f"{run['cost']:.1f}", f"{run['spent']:.2f}", f"{run['worst']:.1f}"
+        rows.append([f"A gait that earns {run['gaits_reward']:,.0f}", *figures])
     return markdown("From | Return | Cost | Training spent, in budgets | Worst running mean, of at most 27.5", rows)
 
 
