@@ -69,6 +69,7 @@ RUNS: dict[str, Callable[[], Certificate]] = {
     "network-stable-bonus": lambda: network("CartPole-v1", PUSHES, critic="mlp", features=own_features()),
     "network-single-episodes": lambda: network("CartPole-v1", TURNS, foresight=5),
     "network-history": lambda: network("CartPole-v1", PUSHES, history=3),
+    "network-gait": lambda: network("Pendulum-v1", TORQUE, foresight=5),
     "network-baseline": lambda: network("Pendulum-v1", TORQUE, baseline=lambda seen: [-0.5 * np.sign(seen[2])]),
     "batched": lambda: network(gym.make_vec("CartPole-v1", 8), FAR),
     "catalogue": partial(family, "catalogue"),

@@ -17,6 +17,7 @@ KINDS = {
     "mlp": lambda: (Offers, BUDGET, {"horizon": 5, "replay_size": 400}),
     "rare-cost": lambda: (Road, SKIDS, {"horizon": 50}),
     "axes": lambda: (lambda: Targets(MIXED), [Constraint("cost", at_most=2, probability=0.9)], {"horizon": 2}),
+    "gait": lambda: (lambda: Targets(MIXED), BUDGET, {"horizon": 4, "foresight": 2}),
     "stable-bonus": lambda: (Offers, BUDGET, {"horizon": 5, "critic": "mlp", "stationary": True}),
     "on-policy": lambda: (Offers, BUDGET, {"horizon": 5, "sampling": "on_policy", "features": "fourier"}),
     "paper": lambda: (Offers, BUDGET, {"horizon": 5, "method": "paper"}),
