@@ -112,7 +112,8 @@ class HuggingFace(Encoder):
         if self.config.model_type == TIMM:
             return _timm_blocks(self.model.timm_model)
         lists = [each for each in self.model.modules() if isinstance(each, nn.ModuleList)]
-        return list(max(lists, key=lambda each: sum(map(torch.numel, each.parameters())), default=[]))
+        sizes = [sum(weight.numel() for weight in each.parameters()) for each in lists]
+        return list(lists[sizes.index(max(sizes))]) if lists else []  # `compile` cannot trace a `max` with a key.
 
     def train_last(self, count: int) -> list[nn.Parameter]:
         self.model.requires_grad_(False)

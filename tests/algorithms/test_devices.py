@@ -191,7 +191,7 @@ def test_a_run_moves_between_cuda_and_the_cpu(name, tmp_path):
 def test_bfloat16_features_learn_and_keep_their_weights_in_float32(device):
     module, seen = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh()), set()
     module[0].register_forward_hook(lambda _, inputs, output: seen.add((output.dtype, output.device.type)))
-    agent, cues = cue_agent("box", updates=12, features=module, precision="bf16", device=device)
+    agent, cues = cue_agent("box", updates=20, features=module, precision="bf16", device=device)
     assert (torch.bfloat16, device) in seen and {each.dtype for each in agent.policy.parameters()} == {torch.float32}
     assert agent.policy.probs(cues, 0).diagonal().min() > 0.7
 

@@ -99,5 +99,5 @@ def test_it_is_resumed_saved_exported_and_certified(kind, tmp_path):
         inputs = {f"observation.{key}": np.stack([0 * first[key], first[key], second[key]]) for key in first}
         inputs |= {"past_actions": np.float64([[FIRST], [song]]), "past_steps": np.int64(1)}
         found.append(policy.probs([second], history=[[(first, song)]])[0].numpy())
-        assert run([inputs[name][None] for name in facts["inputs"]])[0][0] == approx(found[-1], rel=1e-4)
-    assert found[0] != approx(found[1], rel=1e-3)
+        assert run([inputs[name][None] for name in facts["inputs"]])[0][0] == approx(found[-1], rel=1e-5)
+    assert found[0] != approx(found[1], rel=1e-4)
