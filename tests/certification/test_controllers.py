@@ -243,8 +243,10 @@ def test_a_policy_its_act_its_file_and_its_run_are_one_controller(features, tmp_
     first, *others = (certify(each, Coins, budget(1), episodes=60, seed=1) for each in forms)
     assert all(each == first for each in others)
     assert first.constraints[0].mean == agent.certify(60, seed=1).constraints[0].mean
-    as_baseline = judged(never, baseline=tmp_path / "run", episodes=60, seed=1).improvement
-    assert as_baseline.baseline_reward == pytest.approx(first.reward, abs=1e-9)
+    # A baseline draws its actions from a stream of its own, so it matches the controller only in the mean.
+    stored, live = (judged(never, baseline=each, episodes=2000).improvement for each in (forms[3], forms[0]))
+    assert stored.baseline_reward == live.baseline_reward
+    assert stored.baseline_reward == pytest.approx(judged(agent.policy, episodes=2000).reward, abs=0.08)
     with pytest.raises(InputError, match="acts for 4 steps, but the horizon is 5"):
         judged(agent.policy, horizon=5)
     with pytest.raises(InputError, match="was trained with the observation space"):

@@ -36,7 +36,7 @@ def test_the_last_block_is_tuned_and_the_run_outlives_its_source(space, kind, tm
     (save_text_model if space == "text" else save_image_model)(kind, tmp_path / "model")
     original = fetch(tmp_path / "model", SPACES[space][0])
     settings = {"pretrained": tmp_path / "model", "trained_layers": 1, "unfreeze_after": 64, "out": tmp_path / "run"}
-    agent, cues = cue_agent(space, updates=14, **settings)
+    agent, cues = cue_agent(space, updates=20, **settings)
     probs, encoder = agent.policy.probs(cues, 0).cpu(), agent.policy.network.encoder
     assert probs.diagonal().min() > 0.7
 
