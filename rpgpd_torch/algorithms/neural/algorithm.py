@@ -254,7 +254,7 @@ class NeuralAlgorithm(ActorCritic):
         self.errors, self.lengths = torch.zeros(2, device=device), torch.zeros(2, device="cpu")
         self.owed, self.is_behind, self.caution = 1.0, False, Caution()
         self.explored, self.explored_length = torch.zeros_like(self.replay.low, dtype=torch.float64), 0.0
-        self.champion, self.progress = Champion(self._policy_state), Progress(self.explored.clone())
+        self.champion, self.progress = Champion(self._policy_state), Progress(torch.zeros_like(self.explored))
 
     @torch.no_grad()
     def update(self, allowance: Allowance) -> Figures:
@@ -295,7 +295,7 @@ class NeuralAlgorithm(ActorCritic):
             self.totals.observe(fresh.by_episode(self._charged(fresh).signals[:, 1:])[-measured:])
             self._judge(fresh, measured, time)
         if self._learns_a_gait:
-            self.progress.see(batch.means[0], self.dual.signed(self.dual.shift).double(), time, explores=explores)
+            self.progress.see(batch.means[0], self.dual.lagrangian, time, explores=explores)
         if self._zooms and schedule.learning:
             self._follow_actions(fresh, batch, explores=explores)
         margins = self._margins(batch.episodes / share)
@@ -360,10 +360,10 @@ class NeuralAlgorithm(ActorCritic):
         if explores:
             self.explored, self.explored_length = by_step, batch.steps / batch.episodes
             return
-        lead, weights = by_step - self.explored, self.dual.signed(self.dual.shift).double()
+        hurts = self.dual.lagrangian(by_step - self.explored) > 0
         lasts = self.explored_length > constants.LASTING * batch.steps / batch.episodes
         actions = self.axes.bounded(fresh.actions[fresh.weights > 0, self.axes.discrete :])
-        self.rezoom(*self.axes.zoom.fitted_to(actions, (lead[0] + weights @ lead[1:] > 0) & lasts))
+        self.rezoom(*self.axes.zoom.fitted_to(actions, hurts & lasts))
 
     def _judge(self, fresh: Steps, episodes: int, time: float) -> None:
         """The last `episodes` of the `fresh` ones have measured the policy. It may be kept, or give way to the best."""

@@ -54,6 +54,10 @@ class Multipliers:
         """Return each signal's weight in the Lagrangian at `shifts`, `[..., constraint]`: negative for a cost."""
         return self.budgets.signs.float() * self.centre * shifts.exp()
 
+    def lagrangian(self, totals: Tensor) -> Tensor:
+        """Return what these `totals`, `[signal]`, are worth at the present multipliers."""
+        return totals[0] + self.signed(self.shift).double() @ totals[1:]
+
     def close(self, gaps: Tensor, totals_at: Callable[[Tensor], Tensor], damping: Tensor) -> None:
         """Find the shift at which each forecast gap is `damping` times its move, or else the nearer of −1 and 1.
 

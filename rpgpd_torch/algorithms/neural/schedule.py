@@ -150,11 +150,11 @@ class Progress:
     low: float = math.inf
     high: float = -math.inf
 
-    def see(self, means: Tensor, weights: Tensor, time: float, *, explores: bool) -> None:
-        """Take in a batch's `means`. The `weights` are the signed multipliers."""
+    def see(self, means: Tensor, lagrangian: Callable[[Tensor], Tensor], time: float, *, explores: bool) -> None:
+        """Take in a batch's `means`."""
         self.low, self.high = min(self.low, float(means[0])), max(self.high, float(means[0]))
-        lead = means - self.record
-        if not explores and (not self.time or lead[0] + weights @ lead[1:] > constants.TIE * (self.high - self.low)):
+        tie = constants.TIE * (self.high - self.low)
+        if not explores and (not self.time or lagrangian(means - self.record) > tie):
             self.record, self.time = means, time
 
     def stalled(self, time: float) -> float:

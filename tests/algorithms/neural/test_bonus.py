@@ -60,10 +60,10 @@ def test_the_sensitivity_bonus_samples_on_the_gradients_of_the_critics_hidden_la
 
 
 def test_progress_is_a_clear_gain_in_the_lagrangian_of_a_batch_that_measures():
-    progress, price = Progress(torch.zeros(2)), torch.tensor([-2.0])
+    progress = Progress(torch.zeros(2))
 
     def stalled_after(reward, cost, time, explores=False):
-        progress.see(torch.tensor([reward, cost]), price, time, explores=explores)
+        progress.see(torch.tensor([reward, cost]), torch.tensor([1.0, -2.0]).dot, time, explores=explores)
         return progress.stalled(time)
 
     assert stalled_after(0.0, 0.0, 0.01) == 0
